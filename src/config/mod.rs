@@ -1,0 +1,5 @@
+//! The class file.
+
+mod model;
+
+pub use model::*;

@@ -1,0 +1,11 @@
+//! A file system that gives each class of processes its share of the device.
+#![allow(dead_code, unused)]
+
+mod config;
+mod device;
+mod dispatch;
+mod qos;
+mod runtime;
+mod stats;
+mod store;
+mod throttle;

@@ -1,0 +1,193 @@
+//! Tasks and time. The same code runs on real threads, or on one thread in virtual time.
+
+mod inline;
+mod queue;
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, SystemTime};
+
+pub use async_task::Task;
+pub use inline::run_woken;
+use queue::Queue;
+
+/// A point on the runtime's clock, or a span, in nanoseconds.
+pub type Nanos = u64;
+pub const MICROSECOND: Nanos = 1_000;
+pub const MILLISECOND: Nanos = 1_000_000;
+pub const SECOND: Nanos = 1_000_000_000;
+
+/// Where virtual time starts on the calendar.
+const VIRTUAL_EPOCH: Duration = Duration::from_secs(1_800_000_000);
+
+#[derive(Clone)]
+pub struct Runtime {
+    queue: Arc<Queue>,
+}
+
+impl Runtime {
+    /// Runs tasks on `workers` threads by the real clock, until [`Runtime::shut_down`].
+    pub fn threaded(workers: usize) -> std::io::Result<Self> {
+        let queue = Arc::new(Queue::real());
+        for index in 0..workers {
+            let queue = queue.clone();
+            std::thread::Builder::new()
+                .name(format!("qosfs-task-{index}"))
+                .spawn(move || queue.work())?;
+        }
+        Ok(Self { queue })
+    }
+
+    /// Runs tasks only inside [`Runtime::block_on`], in an order that `seed` decides.
+    /// The clock jumps to the next timer whenever no task is ready.
+    pub fn simulated(seed: u64) -> Self {
+        Self {
+            queue: Arc::new(Queue::simulated(seed)),
+        }
+    }
+
+    pub fn is_simulated(&self) -> bool {
+        self.queue.is_simulated()
+    }
+
+    pub fn now(&self) -> Nanos {
+        self.queue.now()
+    }
+
+    pub fn wall_clock(&self) -> SystemTime {
+        if self.is_simulated() {
+            SystemTime::UNIX_EPOCH + VIRTUAL_EPOCH + Duration::from_nanos(self.now())
+        } else {
+            SystemTime::now()
+        }
+    }
+
+    /// A random number, which follows from the seed in a simulation.
+    pub fn random(&self) -> u64 {
+        self.queue.random()
+    }
+
+    /// Starts a task. Dropping the handle cancels it; `detach` lets it run on.
+    pub fn spawn<T: Send + 'static>(
+        &self,
+        future: impl Future<Output = T> + Send + 'static,
+    ) -> Task<T> {
+        let queue = self.queue.clone();
+        let (runnable, task) = async_task::spawn(future, move |runnable| queue.push(runnable));
+        self.queue.track(&runnable);
+        runnable.schedule();
+        task
+    }
+
+    /// Polls `future` on this thread, and makes it a task only if it waits. When it is woken
+    /// inside [`run_woken`], it goes on on the waking thread.
+    pub fn run_here(&self, future: impl Future<Output = ()> + Send + 'static) {
+        let queue = self.queue.clone();
+        let (runnable, task) = async_task::spawn(future, move |runnable| {
+            if let Some(runnable) = inline::keep_on_this_thread(runnable) {
+                queue.push(runnable);
+            }
+        });
+        task.detach();
+        self.queue.track(&runnable);
+        runnable.run();
+    }
+
+    pub async fn sleep(&self, span: Nanos) {
+        self.sleep_until(self.now().saturating_add(span)).await;
+    }
+
+    pub async fn sleep_until(&self, due: Nanos) {
+        let timer = self.queue.timer(due);
+        std::future::poll_fn(|context| timer.poll(context.waker())).await;
+    }
+
+    /// Gives `None` if `due` comes before the future ends.
+    pub async fn until<T>(&self, due: Nanos, future: impl Future<Output = T>) -> Option<T> {
+        let expiry = async {
+            self.sleep_until(due).await;
+            None
+        };
+        futures_lite::future::or(async { Some(future.await) }, expiry).await
+    }
+
+    /// # Panics
+    /// In a simulation, if nothing is left that could wake `future`.
+    pub fn block_on<T>(&self, future: impl Future<Output = T>) -> T {
+        if !self.is_simulated() {
+            return futures_lite::future::block_on(future);
+        }
+        let mut future = pin!(future);
+        let woken = Arc::new(queue::WakeFlag::raised());
+        let waker = Waker::from(woken.clone());
+        loop {
+            if woken.take() {
+                if let Poll::Ready(value) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
+                    return value;
+                }
+            } else {
+                assert!(
+                    self.queue.step(),
+                    "deadlock: every task waits and no timer is set"
+                );
+            }
+        }
+    }
+
+    /// Ends the worker threads. A simulation also drops every task where it stands, as a crash would.
+    pub fn shut_down(&self) {
+        self.queue.shut_down();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use parking_lot::Mutex;
+
+    fn order_of_tasks(seed: u64) -> Vec<u32> {
+        let runtime = Runtime::simulated(seed);
+        let order = Arc::new(Mutex::new(Vec::new()));
+        for index in 0..16 {
+            let order = order.clone();
+            runtime
+                .spawn(async move { order.lock().push(index) })
+                .detach();
+        }
+        runtime.block_on(runtime.sleep(3600 * SECOND));
+        assert_eq!(runtime.now(), 3600 * SECOND);
+        order.lock().clone()
+    }
+
+    #[test]
+    fn the_seed_alone_decides_the_order_of_tasks() {
+        assert_eq!(order_of_tasks(1), order_of_tasks(1));
+        assert_ne!(order_of_tasks(1), order_of_tasks(2));
+    }
+
+    #[test]
+    fn shutting_a_simulation_down_drops_waiting_tasks() {
+        let runtime = Runtime::simulated(0);
+        let event = Arc::new(event_listener::Event::new());
+        let held = event.clone();
+        runtime.spawn(async move { held.listen().await }).detach();
+        runtime.block_on(runtime.sleep(1));
+        runtime.shut_down();
+        assert_eq!(Arc::strong_count(&event), 1);
+    }
+
+    #[test]
+    fn a_woken_request_goes_on_on_the_waking_thread() {
+        let runtime = Runtime::threaded(1).unwrap();
+        let (wake, woken) = oneshot::channel();
+        let (report, thread) = oneshot::channel();
+        runtime.run_here(async move {
+            woken.await.unwrap();
+            report.send(std::thread::current().id()).unwrap();
+        });
+        run_woken(|| wake.send(()).unwrap());
+        assert_eq!(thread.recv().unwrap(), std::thread::current().id());
+        runtime.shut_down();
+    }
+}

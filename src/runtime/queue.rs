@@ -1,0 +1,198 @@
+//! The ready tasks, the timers and the clock behind a runtime.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::task::{Poll, Wake, Waker};
+use std::time::{Duration, Instant};
+
+use async_task::Runnable;
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::Nanos;
+
+pub(super) struct Queue {
+    clock: Clock,
+    state: Mutex<State>,
+    changed: Condvar,
+    next_timer: AtomicU64,
+}
+
+enum Clock {
+    Real(Instant),
+    Virtual(AtomicU64),
+}
+
+#[derive(Default)]
+struct State {
+    ready: VecDeque<Runnable>,
+    timers: BTreeMap<(Nanos, u64), Waker>,
+    /// Every task of a simulation, so that shutting down can drop those that wait.
+    tracked: Vec<Waker>,
+    rng: fastrand::Rng,
+    stopped: bool,
+}
+
+impl Queue {
+    pub fn real() -> Self {
+        Self::new(Clock::Real(Instant::now()), fastrand::Rng::new())
+    }
+
+    pub fn simulated(seed: u64) -> Self {
+        Self::new(
+            Clock::Virtual(AtomicU64::new(0)),
+            fastrand::Rng::with_seed(seed),
+        )
+    }
+
+    fn new(clock: Clock, rng: fastrand::Rng) -> Self {
+        let state = Mutex::new(State {
+            rng,
+            ..State::default()
+        });
+        Self {
+            clock,
+            state,
+            changed: Condvar::new(),
+            next_timer: AtomicU64::new(0),
+        }
+    }
+
+    pub fn is_simulated(&self) -> bool {
+        matches!(self.clock, Clock::Virtual(_))
+    }
+
+    pub fn now(&self) -> Nanos {
+        match &self.clock {
+            Clock::Real(start) => start.elapsed().as_nanos() as Nanos,
+            Clock::Virtual(now) => now.load(Relaxed),
+        }
+    }
+
+    pub fn random(&self) -> u64 {
+        self.state.lock().rng.u64(..)
+    }
+
+    pub fn track(&self, runnable: &Runnable) {
+        if self.is_simulated() {
+            self.state.lock().tracked.push(runnable.waker());
+        }
+    }
+
+    pub fn push(&self, runnable: Runnable) {
+        // Even after a shutdown: the waker may hold a lock that dropping the task would take.
+        self.state.lock().ready.push_back(runnable);
+        self.changed.notify_one();
+    }
+
+    pub fn timer(&self, due: Nanos) -> Timer<'_> {
+        Timer {
+            queue: self,
+            key: (due, self.next_timer.fetch_add(1, Relaxed)),
+        }
+    }
+
+    /// The life of a worker thread.
+    pub fn work(&self) {
+        let mut state = self.state.lock();
+        while !state.stopped {
+            let next_due = state.timers.first_key_value().map(|((due, _), _)| *due);
+            let wait = next_due.map(|due| due.saturating_sub(self.now()));
+            if wait == Some(0) {
+                let (_, waker) = state.timers.pop_first().expect("a timer is due");
+                MutexGuard::unlocked(&mut state, || waker.wake());
+            } else if let Some(runnable) = state.ready.pop_front() {
+                MutexGuard::unlocked(&mut state, || runnable.run());
+            } else if let Some(wait) = wait {
+                self.changed
+                    .wait_for(&mut state, Duration::from_nanos(wait));
+            } else {
+                self.changed.wait(&mut state);
+            }
+        }
+    }
+
+    /// Runs one task of a simulation, or fires its next timer. False if there is neither.
+    pub fn step(&self) -> bool {
+        let mut state = self.state.lock();
+        let ready = state.ready.len();
+        if ready > 0 {
+            let pick = state.rng.usize(..ready);
+            let runnable = state
+                .ready
+                .swap_remove_back(pick)
+                .expect("the pick is in range");
+            drop(state);
+            runnable.run();
+        } else if let Some(((due, _), waker)) = state.timers.pop_first() {
+            drop(state);
+            if let Clock::Virtual(now) = &self.clock {
+                now.fetch_max(due, Relaxed);
+            }
+            waker.wake();
+        } else {
+            return false;
+        }
+        true
+    }
+
+    pub fn shut_down(&self) {
+        self.state.lock().stopped = true;
+        self.changed.notify_all();
+        loop {
+            let tracked = std::mem::take(&mut self.state.lock().tracked);
+            tracked.into_iter().for_each(Waker::wake);
+            let ready = std::mem::take(&mut self.state.lock().ready);
+            if ready.is_empty() {
+                return;
+            }
+        }
+    }
+}
+
+/// A pending wake-up, cancelled on drop.
+pub(super) struct Timer<'a> {
+    queue: &'a Queue,
+    key: (Nanos, u64),
+}
+
+impl Timer<'_> {
+    pub fn poll(&self, waker: &Waker) -> Poll<()> {
+        if self.queue.now() >= self.key.0 {
+            return Poll::Ready(());
+        }
+        let mut state = self.queue.state.lock();
+        let replaced = state.timers.insert(self.key, waker.clone());
+        let is_first = state.timers.keys().next() == Some(&self.key);
+        drop(state);
+        if is_first && replaced.is_none() {
+            self.queue.changed.notify_one();
+        }
+        Poll::Pending
+    }
+}
+
+impl Drop for Timer<'_> {
+    fn drop(&mut self) {
+        // Bound to a name so that the waker drops after the lock does.
+        let _waker = self.queue.state.lock().timers.remove(&self.key);
+    }
+}
+
+pub(super) struct WakeFlag(AtomicBool);
+
+impl WakeFlag {
+    pub fn raised() -> Self {
+        Self(AtomicBool::new(true))
+    }
+
+    pub fn take(&self) -> bool {
+        self.0.swap(false, SeqCst)
+    }
+}
+
+impl Wake for WakeFlag {
+    fn wake(self: Arc<Self>) {
+        self.0.store(true, SeqCst);
+    }
+}

@@ -1,0 +1,49 @@
+//! The live counters that every layer adds to.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use dashmap::DashMap;
+
+use crate::config::ClassId;
+use crate::runtime::Nanos;
+
+#[derive(Default)]
+pub struct Stats {
+    classes: DashMap<ClassId, Arc<ClassCounters>>,
+}
+
+#[derive(Default)]
+pub struct ClassCounters {
+    pub read_bytes: AtomicU64,
+    pub write_bytes: AtomicU64,
+    pub read_ops: AtomicU64,
+    pub write_ops: AtomicU64,
+    pub device_nanos: AtomicU64,
+    pub share_wait_nanos: AtomicU64,
+    pub limit_wait_nanos: AtomicU64,
+    pub watermark_wait_nanos: AtomicU64,
+    /// Requests that wait now, in a device's queue or at a throttle.
+    pub queued: AtomicU64,
+    pub dirty_bytes: AtomicU64,
+}
+
+/// One device of the volume, at one moment.
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
+pub struct DeviceSnapshot {
+    pub path: String,
+    pub size_bytes: u64,
+    pub used_bytes: u64,
+    pub errors: u64,
+}
+
+impl Stats {
+    pub fn class(&self, class: ClassId) -> Arc<ClassCounters> {
+        self.classes.entry(class).or_default().clone()
+    }
+}
+
+impl ClassCounters {
+    /// Records how long a read, write or sync took, as the application saw it.
+    pub fn record_latency(&self, now: Nanos, took: Nanos) {}
+}

@@ -1,0 +1,5 @@
+//! What each class and device has done.
+
+mod counters;
+
+pub use counters::*;

@@ -1,0 +1,26 @@
+//! The credential that every call carries.
+
+use std::sync::Arc;
+
+use crate::config::{ClassId, FileRate, Tier};
+
+/// Says which class a call is charged to.
+#[derive(Clone, Default)]
+pub struct Pass {
+    pub(crate) class: ClassId,
+    /// The rates and tier of the file that the call is about.
+    pub(crate) read_rate: Option<FileRate>,
+    pub(crate) write_rate: Option<FileRate>,
+    pub(crate) tier: Option<Tier>,
+    /// Asked now and then while the call is throttled: has the caller been killed?
+    pub(crate) abandoned: Option<Arc<dyn Fn() -> bool + Send + Sync>>,
+}
+
+impl Pass {
+    pub(crate) fn of(class: ClassId) -> Self {
+        Self {
+            class,
+            ..Self::default()
+        }
+    }
+}
