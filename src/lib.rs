@@ -1,6 +1,8 @@
 //! A file system that gives each class of processes its share of the device.
 #![allow(dead_code, unused)]
 
+#[doc(hidden)]
+pub mod cli;
 mod config;
 mod device;
 mod dispatch;

@@ -1,0 +1,31 @@
+//! The command line. It only parses and prints; each command has a file.
+
+use std::process::{ExitCode, Termination};
+
+use clap::{Parser, Subcommand};
+
+/// A file system that gives each class of processes its share of the device
+#[derive(Parser)]
+#[command(name = "qosfs", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+// The comment on each command's `Args` is its help text and its man page.
+#[derive(Subcommand)]
+enum Command {}
+
+pub fn main() -> ExitCode {
+    match Cli::parse().command {}
+}
+
+fn finish(outcome: anyhow::Result<impl Termination>) -> ExitCode {
+    match outcome {
+        Ok(status) => status.report(),
+        Err(error) => {
+            eprintln!("qosfs: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
