@@ -1,15 +1,30 @@
 //! What a volume is stored on.
 
 mod buffer;
+mod queue;
+mod simulated;
+mod timing;
+
+use std::io;
 
 pub use buffer::AlignedBuffer;
+pub use queue::{Finished, Operation, Queue, Token};
+pub use simulated::{Faults, IoCounts, Media, Power, SimulatedDevice, SimulatedOptions};
+pub use timing::{Model, Timing};
+
+use crate::runtime::Runtime;
 
 /// The unit of all device I/O: offsets, lengths and memory are aligned to it.
 pub const BLOCK_BYTES: usize = 4096;
 
+/// An open device. Others are kept out until it and its queues are dropped.
 pub trait Device: Send + Sync + 'static {
     /// The device as the user named it.
     fn name(&self) -> &str;
     /// The size now, which may have grown since the device was opened.
     fn size_bytes(&self) -> u64;
+    /// Makes a way to do I/O, with times by `runtime`'s clock.
+    fn queue(&self, runtime: &Runtime) -> io::Result<Box<dyn Queue>>;
+    /// Tells those who want the device that it will soon be free, so that they wait for it.
+    fn announce_closing(&self) {}
 }

@@ -1,27 +1,22 @@
 //! Drives one device by one scheduler.
 
+mod completion;
+mod driver;
+mod requests;
+
 use std::io;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 
 use bytes::Bytes;
+pub use completion::Completion;
+use completion::Reply;
+use driver::{Driver, Ended};
 
 use crate::config::{ClassId, Config};
-use crate::device::Device;
-use crate::qos::Tag;
+use crate::device::{AlignedBuffer, BLOCK_BYTES, Device};
+use crate::qos::{self, Kind, Scheduler, Tag, Urgency};
 use crate::runtime::Runtime;
 use crate::stats::Stats;
-
-/// The result of a request, which was queued when it was made. Dropping this does not cancel it.
-pub struct Completion<T>(oneshot::Receiver<io::Result<T>>);
-
-impl<T> Future for Completion<T> {
-    type Output = io::Result<T>;
-    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        todo!()
-    }
-}
 
 /// Bytes to be written one after the other from `offset`. Each piece is block-aligned.
 pub struct Write {
@@ -29,53 +24,144 @@ pub struct Write {
     pub pieces: Vec<Bytes>,
 }
 
-pub struct Dispatcher {}
+/// Dropping it stops it, without waiting.
+pub struct Dispatcher {
+    device: Arc<dyn Device>,
+    driver: Arc<Driver>,
+    ended: Ended,
+}
 
 impl Dispatcher {
     pub fn start(
         runtime: Runtime,
         device: Arc<dyn Device>,
         config: &Config,
+        shared: &qos::Shared,
         stats: Arc<Stats>,
     ) -> io::Result<Self> {
-        todo!()
+        let scheduler = Scheduler::new(config, shared);
+        let (driver, ended) = Driver::start(runtime, &*device, scheduler, stats)?;
+        Ok(Self {
+            device,
+            driver,
+            ended,
+        })
     }
 
     pub fn device(&self) -> &Arc<dyn Device> {
-        todo!()
+        &self.device
     }
 
     pub fn read(&self, tag: Tag, offset: u64, len: usize) -> Completion<Bytes> {
-        todo!()
+        let checked = check_range(offset, len as u64);
+        Completion::after(checked, |(), sender| {
+            self.submit(tag, Kind::Read, offset, len as u64, Reply::Data(sender));
+        })
     }
 
     pub fn write(&self, tag: Tag, write: Write) -> Completion<()> {
-        todo!()
+        Completion::after(write.aligned(), |write, sender| {
+            self.driver.change(|requests, now| {
+                requests.submit_write(now, tag, write.offset, write.pieces, Reply::Done(sender));
+            });
+        })
     }
 
     /// Does `writes`, then flushes the device's cache. The flush covers those and every write that
     /// had completed before this call, and waits for nothing else in the queues.
+    /// Once a flush has failed, so does every barrier: the device may have dropped what it held.
     pub fn barrier(&self, tag: Tag, writes: Vec<Write>) -> Completion<()> {
-        todo!()
+        let checked: io::Result<Vec<_>> = writes.into_iter().map(Write::aligned).collect();
+        Completion::after(checked, |writes, sender| {
+            let writes = writes.into_iter().map(|write| (write.offset, write.pieces));
+            self.driver.change(|requests, now| {
+                requests.submit_barrier(now, tag, writes, Reply::Done(sender));
+            });
+        })
     }
 
     pub fn discard(&self, tag: Tag, offset: u64, len: u64) -> Completion<()> {
-        todo!()
+        Completion::after(check_range(offset, len), |(), sender| {
+            self.submit(tag, Kind::Discard, offset, len, Reply::Done(sender));
+        })
     }
 
     /// Waits until the policy would serve `class`, which is about to make an immediate request.
-    pub async fn turn(&self, class: ClassId) {}
+    pub async fn turn(&self, class: ClassId) {
+        let tag = Tag::new(class, Urgency::Awaited);
+        let turn = Completion::after(Ok(()), |(), sender| {
+            self.submit(tag, Kind::Turn, 0, 0, Reply::Done(sender));
+        });
+        // It fails only after a stop, which the request that follows will report.
+        let _ = turn.await;
+    }
 
     /// Waits until `class` has paid for immediate and checkpoint I/O; at once if it owes nothing.
-    pub async fn settle(&self, class: ClassId) {}
+    pub async fn settle(&self, class: ClassId) {
+        if self
+            .driver
+            .inspect(|requests| requests.scheduler.owes(class))
+        {
+            self.turn(class).await;
+        }
+    }
 
-    pub fn reconfigure(&self, config: &Config) {}
+    pub fn reconfigure(&self, config: &Config) {
+        self.driver
+            .change(|requests, now| requests.scheduler.reconfigure(now, config));
+    }
+
+    /// From now on no request is held back for the sake of a rate.
+    pub fn lift_limits(&self) {
+        self.driver
+            .change(|requests, _| requests.scheduler.lift_limits());
+    }
 
     /// How many requests have failed.
     pub fn errors(&self) -> u64 {
-        0
+        self.driver.inspect(|requests| requests.errors)
     }
 
     /// Finishes the queued requests, and ends the thread so that the device can close.
-    pub async fn stop(&self) {}
+    pub async fn stop(&self) {
+        self.driver.stop_when_drained();
+        self.ended.wait().await;
+    }
+
+    fn submit(&self, tag: Tag, kind: Kind, offset: u64, len: u64, reply: Reply) {
+        self.driver
+            .change(|requests, now| requests.submit(now, tag, kind, offset, len, reply));
+    }
+}
+
+impl Drop for Dispatcher {
+    fn drop(&mut self) {
+        self.driver.stop_when_drained();
+    }
+}
+
+impl Write {
+    /// Checks the range, and moves pieces whose memory direct I/O would refuse.
+    fn aligned(mut self) -> io::Result<Self> {
+        let mut offset = self.offset;
+        for piece in &mut self.pieces {
+            check_range(offset, piece.len() as u64)?;
+            offset += piece.len() as u64;
+            if !piece.as_ptr().addr().is_multiple_of(BLOCK_BYTES) {
+                *piece = AlignedBuffer::copy_of(piece).freeze();
+            }
+        }
+        check_range(self.offset, offset - self.offset)?;
+        Ok(self)
+    }
+}
+
+/// Addresses may come from damaged metadata, so a bad one is an error and not a panic.
+fn check_range(offset: u64, len: u64) -> io::Result<()> {
+    let is_aligned = (offset | len).is_multiple_of(BLOCK_BYTES as u64);
+    if is_aligned && len > 0 && offset.saturating_add(len) <= i64::MAX as u64 {
+        return Ok(());
+    }
+    let cause = format!("{len} bytes at offset {offset} are not whole blocks of a device");
+    Err(io::Error::new(io::ErrorKind::InvalidInput, cause))
 }

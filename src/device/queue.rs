@@ -1,0 +1,69 @@
+//! How I/O gets to a device and back.
+
+use std::io;
+
+use bytes::Bytes;
+
+use super::AlignedBuffer;
+use crate::runtime::Nanos;
+
+/// The caller's name for an unfinished operation.
+pub type Token = usize;
+
+/// One command to a device. It owns its memory for as long as the device may touch it.
+pub enum Operation {
+    /// Fills the buffers one after the other.
+    Read {
+        offset: u64,
+        buffers: Vec<AlignedBuffer>,
+    },
+    Write {
+        offset: u64,
+        pieces: Vec<Bytes>,
+    },
+    /// Makes durable every write that had finished when the flush was pushed.
+    Flush,
+    /// Advice that a range is unused. Afterwards it may read as anything.
+    Discard {
+        offset: u64,
+        len: u64,
+    },
+}
+
+pub struct Finished {
+    pub token: Token,
+    pub operation: Operation,
+    pub result: io::Result<()>,
+}
+
+/// Any thread may start operations; one thread collects them. They finish in any order.
+pub trait Queue: Send + Sync {
+    /// Puts an operation in line, without blocking. It starts at the next `submit` or sooner.
+    fn push(&self, token: Token, operation: Operation);
+
+    /// Starts all that has been pushed, as one batch.
+    fn submit(&self) {}
+
+    /// Adds what has finished to `finished`. If nothing has, it first blocks until something does,
+    /// until `timeout` is over or until `wake` is called. It may return early.
+    fn collect(&self, timeout: Option<Nanos>, finished: &mut Vec<Finished>);
+
+    /// Ends the `collect` that is blocking now, or else the next one.
+    fn wake(&self);
+
+    /// When the next operation will finish. Only a simulated device knows.
+    fn next_due(&self) -> Option<Nanos> {
+        None
+    }
+}
+
+impl Operation {
+    /// How many bytes it moves.
+    pub fn transfer_bytes(&self) -> usize {
+        match self {
+            Self::Read { buffers, .. } => buffers.iter().map(|buffer| buffer.len()).sum(),
+            Self::Write { pieces, .. } => pieces.iter().map(Bytes::len).sum(),
+            Self::Flush | Self::Discard { .. } => 0,
+        }
+    }
+}

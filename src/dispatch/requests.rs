@@ -1,0 +1,241 @@
+//! The unfinished requests of one device: their data and replies, which the scheduler does not hold.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+use slab::Slab;
+
+use super::completion::Reply;
+use crate::config::ClassId;
+use crate::device::{AlignedBuffer, Finished, Operation, Queue};
+use crate::qos::{Dispatch, Kind, Next, Request, RequestId, Scheduler, Tag};
+use crate::runtime::Nanos;
+use crate::stats::{ClassCounters, Stats};
+
+pub(super) struct Requests {
+    pub scheduler: Scheduler,
+    pub errors: u64,
+    /// Results to deliver once no lock is held.
+    pub answers: Vec<(Reply, io::Result<Bytes>)>,
+    /// When the scheduler wants to be asked again.
+    pub ask_at: Option<Nanos>,
+    device_name: String,
+    unfinished: Slab<Unfinished>,
+    in_flight: Slab<Dispatch>,
+    failed_flush: Option<io::Error>,
+    stats: Arc<Stats>,
+    counters: Vec<Arc<ClassCounters>>,
+}
+
+struct Unfinished {
+    /// A write's data, until it goes to the device.
+    pieces: Vec<Bytes>,
+    recipient: Recipient,
+    /// For a barrier's flush: the first error of its writes.
+    earlier_error: Option<io::Error>,
+}
+
+enum Recipient {
+    Caller(Reply),
+    Barrier { flush: RequestId },
+}
+
+impl Requests {
+    pub fn new(device_name: &str, scheduler: Scheduler, stats: Arc<Stats>) -> Self {
+        Self {
+            scheduler,
+            errors: 0,
+            answers: Vec::new(),
+            ask_at: None,
+            device_name: device_name.to_owned(),
+            unfinished: Slab::new(),
+            in_flight: Slab::new(),
+            failed_flush: None,
+            stats,
+            counters: Vec::new(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.unfinished.is_empty()
+    }
+
+    /// Drops every reply, which tells the callers that no result will come.
+    pub fn abandon(&mut self) {
+        self.unfinished.clear();
+    }
+
+    pub fn submit(&mut self, now: Nanos, tag: Tag, kind: Kind, offset: u64, len: u64, to: Reply) {
+        let request = self.enter(tag, kind, offset, len, Recipient::Caller(to));
+        self.scheduler.submit(now, request);
+    }
+
+    pub fn submit_write(&mut self, now: Nanos, tag: Tag, offset: u64, data: Vec<Bytes>, to: Reply) {
+        let request = self.enter_write(tag, offset, data, Recipient::Caller(to));
+        self.scheduler.submit(now, request);
+    }
+
+    pub fn submit_barrier(
+        &mut self,
+        now: Nanos,
+        tag: Tag,
+        writes: impl Iterator<Item = (u64, Vec<Bytes>)>,
+        to: Reply,
+    ) {
+        let flush = self.enter(tag, Kind::Flush, 0, 0, Recipient::Caller(to));
+        let enter = |(offset, pieces)| {
+            self.enter_write(tag, offset, pieces, Recipient::Barrier { flush: flush.id })
+        };
+        let writes: Vec<_> = writes.map(enter).collect();
+        self.scheduler.submit_barrier(now, &writes, flush);
+    }
+
+    /// Pushes all that the scheduler lets go, and tells whether there was anything.
+    pub fn feed(&mut self, now: Nanos, queue: &dyn Queue) -> bool {
+        let mut pushed = false;
+        self.ask_at = loop {
+            let dispatch = match self.scheduler.next(now) {
+                Next::Dispatch(dispatch) => dispatch,
+                Next::At(time) => break Some(time),
+                Next::Nothing => break None,
+            };
+            for part in &dispatch.parts {
+                let counters = self.counters(part.request.tag.class);
+                counters.queued.fetch_sub(1, Relaxed);
+                counters
+                    .share_wait_nanos
+                    .fetch_add(part.share_wait, Relaxed);
+            }
+            match self.operation_for(&dispatch) {
+                Some(operation) => {
+                    queue.push(self.in_flight.insert(dispatch), operation);
+                    pushed = true;
+                }
+                None => self.complete(now, &dispatch, Ok(()), Vec::new()),
+            }
+        };
+        pushed
+    }
+
+    pub fn finish(&mut self, now: Nanos, finished: Finished) {
+        let dispatch = self.in_flight.remove(finished.token);
+        let mut result = finished.result;
+        if let Err(error) = &result {
+            self.report(&dispatch, error);
+        }
+        if dispatch.kind == Kind::Flush {
+            self.failed_flush = self.failed_flush.take().or(result.err());
+            result = self.failed_flush.as_ref().map(copy_of).map_or(Ok(()), Err);
+        }
+        let buffers = match finished.operation {
+            Operation::Read { buffers, .. } => buffers,
+            _ => Vec::new(),
+        };
+        self.complete(now, &dispatch, result, buffers);
+    }
+
+    fn enter(&mut self, tag: Tag, kind: Kind, offset: u64, len: u64, to: Recipient) -> Request {
+        self.counters(tag.class).queued.fetch_add(1, Relaxed);
+        let key = self.unfinished.insert(Unfinished {
+            pieces: Vec::new(),
+            recipient: to,
+            earlier_error: None,
+        });
+        Request {
+            id: RequestId(key as u64),
+            tag,
+            kind,
+            offset,
+            len,
+        }
+    }
+
+    fn enter_write(&mut self, tag: Tag, offset: u64, pieces: Vec<Bytes>, to: Recipient) -> Request {
+        let len = pieces.iter().map(|piece| piece.len() as u64).sum();
+        let request = self.enter(tag, Kind::Write, offset, len, to);
+        self.entry(request.id).pieces = pieces;
+        request
+    }
+
+    fn operation_for(&mut self, dispatch: &Dispatch) -> Option<Operation> {
+        let Dispatch { offset, len, .. } = *dispatch;
+        let requests = dispatch.parts.iter().map(|part| &part.request);
+        Some(match dispatch.kind {
+            Kind::Read => {
+                // One buffer each, so that caching one request's data does not pin another's.
+                let buffers = requests.map(|read| AlignedBuffer::recycled(read.len as usize));
+                let buffers = buffers.collect();
+                Operation::Read { offset, buffers }
+            }
+            Kind::Write => {
+                let pieces =
+                    requests.flat_map(|write| std::mem::take(&mut self.entry(write.id).pieces));
+                let pieces = pieces.collect();
+                Operation::Write { offset, pieces }
+            }
+            Kind::Flush => Operation::Flush,
+            Kind::Discard => Operation::Discard { offset, len },
+            Kind::Turn => return None,
+        })
+    }
+
+    fn complete(
+        &mut self,
+        now: Nanos,
+        dispatch: &Dispatch,
+        result: io::Result<()>,
+        buffers: Vec<AlignedBuffer>,
+    ) {
+        let device_nanos = self.scheduler.complete(now, dispatch);
+        let counters = self.counters(dispatch.class);
+        counters.device_nanos.fetch_add(device_nanos, Relaxed);
+        let mut data = buffers.into_iter().map(AlignedBuffer::freeze);
+        for part in &dispatch.parts {
+            let request = self.unfinished.remove(part.request.id.0 as usize);
+            let error = request.earlier_error.or(result.as_ref().err().map(copy_of));
+            match request.recipient {
+                Recipient::Caller(reply) => {
+                    let data = data.next().unwrap_or_default();
+                    self.answers.push((reply, error.map_or(Ok(data), Err)));
+                }
+                Recipient::Barrier { flush } => {
+                    let first_error = &mut self.entry(flush).earlier_error;
+                    *first_error = first_error.take().or(error);
+                }
+            }
+        }
+    }
+
+    fn report(&mut self, dispatch: &Dispatch, error: &io::Error) {
+        /// A dead device fails everything, and must not flood the log.
+        const ERRORS_LOGGED: u64 = 100;
+        if self.errors < ERRORS_LOGGED {
+            let Dispatch {
+                kind, offset, len, ..
+            } = dispatch;
+            let name = &self.device_name;
+            log::warn!("{name}: {kind:?} of {len} bytes at offset {offset} failed: {error}");
+        }
+        self.errors += dispatch.parts.len() as u64;
+    }
+
+    fn entry(&mut self, id: RequestId) -> &mut Unfinished {
+        &mut self.unfinished[id.0 as usize]
+    }
+
+    fn counters(&mut self, class: ClassId) -> &ClassCounters {
+        for index in self.counters.len()..=class.index() {
+            self.counters.push(self.stats.class(ClassId(index as u32)));
+        }
+        &self.counters[class.index()]
+    }
+}
+
+fn copy_of(error: &io::Error) -> io::Error {
+    match error.raw_os_error() {
+        Some(code) => io::Error::from_raw_os_error(code),
+        None => io::Error::new(error.kind(), error.to_string()),
+    }
+}
