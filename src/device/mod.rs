@@ -1,14 +1,22 @@
 //! What a volume is stored on.
 
 mod buffer;
+mod error;
+mod local;
+mod mailbox;
+mod open;
 mod queue;
+mod signatures;
 mod simulated;
 mod timing;
 
 use std::io;
 
 pub use buffer::AlignedBuffer;
+pub use error::Error;
+pub use open::{Access, OpenOptions, create_image, open};
 pub use queue::{Finished, Operation, Queue, Token};
+pub use signatures::{foreign_content, wipe_signatures};
 pub use simulated::{Faults, IoCounts, Media, Power, SimulatedDevice, SimulatedOptions};
 pub use timing::{Model, Timing};
 

@@ -57,6 +57,21 @@ pub trait Queue: Send + Sync {
     }
 }
 
+impl dyn Queue {
+    /// Does one operation and blocks until it has finished, on a queue that nobody else uses.
+    pub(super) fn run(&self, operation: Operation) -> io::Result<Operation> {
+        self.push(0, operation);
+        self.submit();
+        let mut finished = Vec::new();
+        loop {
+            self.collect(None, &mut finished);
+            if let Some(one) = finished.pop() {
+                return one.result.map(|()| one.operation);
+            }
+        }
+    }
+}
+
 impl Operation {
     /// How many bytes it moves.
     pub fn transfer_bytes(&self) -> usize {

@@ -3,6 +3,8 @@
 mod completion;
 mod driver;
 mod requests;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::sync::Arc;

@@ -5,6 +5,8 @@ mod cache;
 mod faults;
 mod media;
 mod queue;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::sync::Arc;

@@ -1,0 +1,57 @@
+//! Why a device cannot be used, and what to do about it.
+
+use std::io;
+
+use nix::errno::Errno;
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error(
+        "{device} does not exist; check the name, or make an image with `qosfs mkfs --size SIZE {device}`"
+    )]
+    Missing { device: String },
+    #[error("{device} is in use {holder}")]
+    Busy {
+        device: String,
+        /// Who has it, and how to get it free.
+        holder: String,
+    },
+    #[error("cannot use {device}: {cause}; {remedy}")]
+    Unusable {
+        device: String,
+        cause: String,
+        remedy: String,
+    },
+}
+
+impl Error {
+    pub(super) fn unusable(device: &str, cause: impl ToString, remedy: impl Into<String>) -> Self {
+        Self::Unusable {
+            device: device.to_owned(),
+            cause: cause.to_string(),
+            remedy: remedy.into(),
+        }
+    }
+
+    pub(super) fn of_path(path: &str, error: io::Error) -> Self {
+        let errno = Errno::from_raw(error.raw_os_error().unwrap_or_default());
+        let remedy = match errno {
+            Errno::ENOENT => {
+                return Self::Missing {
+                    device: path.to_owned(),
+                };
+            }
+            Errno::EACCES | Errno::EPERM => "run as root, or as a user who may read and write it",
+            Errno::EROFS => "make it writable, or mount it with `-o ro`",
+            Errno::ENOSPC | Errno::EDQUOT | Errno::EFBIG => {
+                "choose a smaller size, or a file system with room for the image"
+            }
+            Errno::ENXIO | Errno::ENODEV | Errno::ENOMEDIUM | Errno::EIO => {
+                "check that the device is attached and working (see `dmesg`)"
+            }
+            _ => "name a block device or an image file",
+        };
+        Self::unusable(path, error, remedy)
+    }
+}

@@ -1,0 +1,233 @@
+//! I/O through io_uring.
+//!
+//! The ring does the common case. What it cannot do (a discard, too many buffers) or did not finish
+//! (a short or interrupted transfer, or one cancelled because its thread ended) goes to the worker
+//! threads, which do the whole operation with ordinary calls.
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use io_uring::types::{Fd, FsyncFlags, SubmitArgs, Timespec};
+use io_uring::{IoUring, opcode, squeue};
+use nix::errno::Errno;
+use parking_lot::Mutex;
+use slab::Slab;
+
+use super::blocking::{Handle, MAX_VECTORS};
+use super::workers::Workers;
+use crate::device::{Finished, Operation, Queue, Token};
+use crate::runtime::Nanos;
+
+const RING_ENTRIES: u32 = 256;
+/// Marks the empty operation that ends a wait.
+const WAKE_UP: u64 = u64::MAX;
+
+pub(super) struct RingQueue {
+    ring: Arc<Ring>,
+    workers: Workers,
+    handle: Arc<Handle>,
+}
+
+struct Ring {
+    uring: IoUring,
+    /// Also guards this side's ends of both of the ring's queues.
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    in_kernel: Slab<InKernel>,
+    from_workers: Vec<Finished>,
+}
+
+/// Memory that the kernel may be using.
+struct InKernel {
+    token: Token,
+    operation: Operation,
+    vectors: Vec<libc::iovec>,
+}
+
+// SAFETY: the vectors point only into the operation's own buffers, which move with them.
+unsafe impl Send for InKernel {}
+
+impl RingQueue {
+    pub fn new(handle: Arc<Handle>) -> io::Result<Self> {
+        let uring = IoUring::builder()
+            .setup_cqsize(4 * RING_ENTRIES)
+            .build(RING_ENTRIES)?;
+        if !uring.params().is_feature_ext_arg() {
+            return Err(io::Error::other("waiting with a timeout needs Linux 5.11"));
+        }
+        // A sandbox may allow making a ring and still forbid using it.
+        uring.submit()?;
+        let state = Mutex::default();
+        let ring = Arc::new(Ring { uring, state });
+        let outlet = ring.clone();
+        let workers = Workers::new(handle.clone(), move |finished| {
+            outlet.state.lock().from_workers.push(finished);
+            outlet.wake();
+        });
+        Ok(Self {
+            ring,
+            workers,
+            handle,
+        })
+    }
+
+    fn entry_for(&self, operation: &Operation, vectors: &[libc::iovec]) -> Option<squeue::Entry> {
+        let file = Fd(self.handle.file().as_raw_fd());
+        let (list, count) = (vectors.as_ptr(), vectors.len() as u32);
+        Some(match *operation {
+            _ if vectors.len() > MAX_VECTORS => return None,
+            Operation::Read { offset, .. } => {
+                opcode::Readv::new(file, list, count).offset(offset).build()
+            }
+            Operation::Write { offset, .. } => opcode::Writev::new(file, list, count)
+                .offset(offset)
+                .build(),
+            Operation::Flush => opcode::Fsync::new(file).flags(FsyncFlags::DATASYNC).build(),
+            Operation::Discard { .. } => return None,
+        })
+    }
+}
+
+impl Queue for RingQueue {
+    fn push(&self, token: Token, mut operation: Operation) {
+        let vectors = vectors_of(&mut operation);
+        let Some(entry) = self.entry_for(&operation, &vectors) else {
+            return self.workers.start(token, operation);
+        };
+        let mut state = self.ring.state.lock();
+        let key = state.in_kernel.insert(InKernel {
+            token,
+            operation,
+            vectors,
+        });
+        // SAFETY: `in_kernel` keeps the vectors and the buffers until the completion is seen.
+        unsafe { self.ring.push(&mut state, &entry.user_data(key as u64)) };
+    }
+
+    fn submit(&self) {
+        self.ring.submit();
+    }
+
+    fn collect(&self, timeout: Option<Nanos>, finished: &mut Vec<Finished>) {
+        self.ring.wait(timeout);
+        let mut unfinished = Vec::new();
+        let mut state = self.ring.state.lock();
+        finished.append(&mut state.from_workers);
+        // SAFETY: the lock makes this the only view of the completion queue.
+        let completions = unsafe { self.ring.uring.completion_shared() };
+        for completion in completions.filter(|completion| completion.user_data() != WAKE_UP) {
+            let InKernel {
+                token, operation, ..
+            } = state.in_kernel.remove(completion.user_data() as usize);
+            match outcome(completion.result(), operation.transfer_bytes()) {
+                Some(result) => finished.push(Finished {
+                    token,
+                    operation,
+                    result,
+                }),
+                None => unfinished.push((token, operation)),
+            }
+        }
+        drop(state);
+        for (token, operation) in unfinished {
+            self.workers.start(token, operation);
+        }
+    }
+
+    fn wake(&self) {
+        self.ring.wake();
+    }
+}
+
+impl Ring {
+    /// # Safety
+    /// The memory that `entry` points to must stay valid until it has completed.
+    unsafe fn push(&self, _locked: &mut State, entry: &squeue::Entry) {
+        // SAFETY: the lock makes this the only view of the submission queue.
+        while unsafe { self.uring.submission_shared().push(entry) }.is_err() {
+            check_entering(self.uring.submit());
+        }
+    }
+
+    /// The kernel stops at an entry that it rejects, so one call may not take them all.
+    fn submit(&self) {
+        let has_entries = || {
+            let _locked = self.state.lock();
+            // SAFETY: the lock makes this the only view of the submission queue.
+            !unsafe { self.uring.submission_shared() }.is_empty()
+        };
+        while has_entries() && check_entering(self.uring.submit()) {}
+    }
+
+    fn wait(&self, timeout: Option<Nanos>) {
+        let submitter = self.uring.submitter();
+        check_entering(match timeout {
+            Some(span) => {
+                let span = Timespec::from(Duration::from_nanos(span));
+                submitter.submit_with_args(1, &SubmitArgs::new().timespec(&span))
+            }
+            None => submitter.submit_and_wait(1),
+        });
+    }
+
+    fn wake(&self) {
+        let nothing = opcode::Nop::new().build().user_data(WAKE_UP);
+        // SAFETY: it points to no memory.
+        unsafe { self.push(&mut self.state.lock(), &nothing) };
+        self.submit();
+    }
+}
+
+impl Drop for State {
+    /// Closing a ring does not wait for its I/O, so memory that is still in use must never be reused.
+    fn drop(&mut self) {
+        self.in_kernel.drain().for_each(std::mem::forget);
+    }
+}
+
+fn vectors_of(operation: &mut Operation) -> Vec<libc::iovec> {
+    let vector = |start: *mut u8, iov_len| libc::iovec {
+        iov_base: start.cast(),
+        iov_len,
+    };
+    match operation {
+        Operation::Read { buffers, .. } => buffers
+            .iter_mut()
+            .map(|buffer| vector(buffer.as_mut_ptr(), buffer.len()))
+            .collect(),
+        Operation::Write { pieces, .. } => pieces
+            .iter()
+            .map(|piece| vector(piece.as_ptr().cast_mut(), piece.len()))
+            .collect(),
+        Operation::Flush | Operation::Discard { .. } => Vec::new(),
+    }
+}
+
+/// What a completion's result means; `None` if the operation must be done again.
+fn outcome(result: i32, expected_bytes: usize) -> Option<io::Result<()>> {
+    match usize::try_from(result).map_err(|_| Errno::from_raw(-result)) {
+        Ok(moved) => (moved == expected_bytes).then_some(Ok(())),
+        Err(Errno::EINTR | Errno::EAGAIN | Errno::ECANCELED | Errno::ENOMEM) => None,
+        Err(errno) => Some(Err(errno.into())),
+    }
+}
+
+/// Tells whether another try could get further. Entries that were not taken stay in the ring.
+fn check_entering(result: io::Result<usize>) -> bool {
+    let Err(error) = result else { return true };
+    match Errno::from_raw(error.raw_os_error().unwrap_or_default()) {
+        Errno::EINTR | Errno::ETIME => true,
+        // Completions must be collected first, and the collector submits when it waits again.
+        Errno::EBUSY => false,
+        Errno::EAGAIN | Errno::ENOMEM => {
+            std::thread::sleep(Duration::from_millis(1));
+            true
+        }
+        _ => panic!("a ring that was working has failed: {error}"),
+    }
+}

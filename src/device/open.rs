@@ -1,0 +1,52 @@
+//! From the name that a user gives to an open device.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::local::{self, LocalDevice};
+use super::{BLOCK_BYTES, Device, Error};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Access {
+    /// Reading and writing, with everybody else kept out.
+    #[default]
+    Write,
+    /// Reading only, with everybody else kept out.
+    Read,
+    /// A look at a device that may be in use and changing.
+    Inspect,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct OpenOptions {
+    pub access: Access,
+    /// How long to keep trying a device whose holder has not announced that it is closing. It covers
+    /// a daemon that was just killed or unmounted, and udev's brief look at a changed device.
+    pub busy_grace: Duration,
+    /// Fence off whoever holds a Ceph image. A local device is never taken from its holder.
+    pub takeover: bool,
+}
+
+impl Default for OpenOptions {
+    fn default() -> Self {
+        Self {
+            access: Access::Write,
+            busy_grace: Duration::from_secs(2),
+            takeover: false,
+        }
+    }
+}
+
+/// Opens a block device or an image file. If its holder is closing it, this waits for that.
+pub fn open(spec: &str, options: &OpenOptions) -> Result<Arc<dyn Device>, Error> {
+    Ok(Arc::new(LocalDevice::open(spec, options)?))
+}
+
+/// Makes a sparse image, and tells whether it did: whatever has that name already is left alone.
+pub fn create_image(spec: &str, size_bytes: u64) -> Result<bool, Error> {
+    if size_bytes < BLOCK_BYTES as u64 || i64::try_from(size_bytes).is_err() {
+        let cause = format!("an image cannot have {size_bytes} bytes");
+        return Err(Error::unusable(spec, cause, "give a size such as 8G"));
+    }
+    local::create_image(spec, size_bytes)
+}

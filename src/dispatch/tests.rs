@@ -1,0 +1,184 @@
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::*;
+use crate::device::{self, Faults, Model, OpenOptions, SimulatedDevice};
+use crate::runtime::MILLISECOND;
+
+const SIZE: u64 = 64 << 20;
+const BLOCK: u64 = BLOCK_BYTES as u64;
+
+fn tag() -> Tag {
+    Tag::new(ClassId::DEFAULT, Urgency::Awaited)
+}
+
+fn start(runtime: &Runtime, device: Arc<dyn Device>) -> (Dispatcher, Arc<Stats>) {
+    let stats = Arc::new(Stats::default());
+    let (config, shared) = (Config::default(), qos::Shared::default());
+    let dispatcher = Dispatcher::start(runtime.clone(), device, &config, &shared, stats.clone());
+    (dispatcher.unwrap(), stats)
+}
+
+fn simulated(model: Model) -> (Runtime, Arc<SimulatedDevice>, Dispatcher, Arc<Stats>) {
+    let runtime = Runtime::simulated(0);
+    let device = SimulatedDevice::modelled(model, SIZE);
+    let (dispatcher, stats) = start(&runtime, device.clone());
+    (runtime, device, dispatcher, stats)
+}
+
+/// The memory is not aligned.
+fn write(block: u64, byte: u8) -> Write {
+    Write {
+        offset: block * BLOCK,
+        pieces: vec![Bytes::from(vec![byte; BLOCK_BYTES + 1]).slice(1..)],
+    }
+}
+
+/// Queues many neighbours at once, so that the scheduler merges some.
+async fn write_and_read_back(dispatcher: &Dispatcher, first_block: u64) {
+    let blocks = || (first_block..).zip(1..=100);
+    let writes = blocks().map(|(block, byte)| write(block, byte));
+    dispatcher.barrier(tag(), writes.collect()).await.unwrap();
+    let read = |(block, byte)| (dispatcher.read(tag(), block * BLOCK, BLOCK_BYTES), byte);
+    for (read, byte) in blocks().map(read).collect::<Vec<_>>() {
+        assert!(read.await.unwrap() == vec![byte; BLOCK_BYTES]);
+    }
+}
+
+#[test]
+fn each_request_gets_its_own_data() {
+    for model in [Model::Instant, Model::Hdd, Model::Ssd] {
+        let (runtime, _, dispatcher, _) = simulated(model);
+        runtime.block_on(write_and_read_back(&dispatcher, 0));
+    }
+}
+
+#[test]
+fn threads_share_an_image_which_is_free_after_the_stop() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = format!("{}/disk.img", directory.path().display());
+    device::create_image(&path, SIZE).unwrap();
+    let runtime = Runtime::threaded(0).unwrap();
+    let open = || device::open(&path, &OpenOptions::default()).unwrap();
+    let (dispatcher, _) = start(&runtime, open());
+    std::thread::scope(|scope| {
+        for index in 0..4 {
+            let work = write_and_read_back(&dispatcher, index * 1000);
+            scope.spawn(|| runtime.block_on(work));
+        }
+    });
+    runtime.block_on(dispatcher.stop());
+    drop(dispatcher);
+    assert_eq!(open().size_bytes(), SIZE);
+}
+
+#[test]
+fn a_barrier_makes_its_writes_and_the_completed_ones_durable() {
+    let (runtime, device, dispatcher, _) = simulated(Model::Ssd);
+    runtime
+        .block_on(dispatcher.write(tag(), write(0, 1)))
+        .unwrap();
+    runtime
+        .block_on(dispatcher.barrier(tag(), vec![write(9, 2), write(5, 3)]))
+        .unwrap();
+    assert_eq!(device.media().blocks().count(), 3);
+    assert!((0..20).all(|seed| device.surviving_media(seed) == device.media()));
+}
+
+#[test]
+fn a_barrier_fails_if_one_of_its_writes_does() {
+    let (runtime, device, dispatcher, _) = simulated(Model::Instant);
+    let unwritable = Vec::from_iter(Some(5 * BLOCK..6 * BLOCK));
+    device.set_faults(Faults {
+        unwritable,
+        ..Faults::default()
+    });
+    let barrier = dispatcher.barrier(tag(), vec![write(5, 1), write(9, 2)]);
+    assert_eq!(
+        runtime.block_on(barrier).unwrap_err().raw_os_error(),
+        Some(libc::EIO)
+    );
+    assert_eq!(dispatcher.errors(), 1);
+}
+
+#[test]
+fn a_failed_flush_is_not_forgotten_when_the_device_recovers() {
+    let (runtime, device, dispatcher, _) = simulated(Model::Instant);
+    for flush_error_chance in [1.0, 0.0] {
+        device.set_faults(Faults {
+            flush_error_chance,
+            ..Faults::default()
+        });
+        assert!(
+            runtime
+                .block_on(dispatcher.barrier(tag(), Vec::new()))
+                .is_err()
+        );
+    }
+}
+
+#[test]
+fn a_bad_address_is_an_error() {
+    let (runtime, _, dispatcher, _) = simulated(Model::Hdd);
+    for (offset, len) in [
+        (1, 4096),
+        (0, 100),
+        (0, 0),
+        (SIZE, 4096),
+        (u64::MAX - 4095, 8192),
+    ] {
+        assert!(
+            runtime
+                .block_on(dispatcher.read(tag(), offset, len))
+                .is_err()
+        );
+    }
+}
+
+#[test]
+fn the_stats_show_the_queue_and_the_time_that_the_device_worked() {
+    let (runtime, _, dispatcher, stats) = simulated(Model::Hdd);
+    let counters = stats.class(ClassId::DEFAULT);
+    for index in 0..1000 {
+        drop(dispatcher.read(tag(), index * 37 % 1000 * 16 * BLOCK, BLOCK_BYTES));
+    }
+    assert!(counters.queued.load(Relaxed) > 500);
+    runtime.block_on(dispatcher.stop());
+    assert_eq!(counters.queued.load(Relaxed), 0);
+    assert!(runtime.now() > 100 * MILLISECOND);
+    assert!(counters.device_nanos.load(Relaxed).abs_diff(runtime.now()) < runtime.now() / 20);
+}
+
+#[test]
+fn stopping_finishes_what_is_queued_and_refuses_more() {
+    let (runtime, device, dispatcher, _) = simulated(Model::Hdd);
+    for block in 0..50 {
+        drop(dispatcher.write(tag(), write(block * 100, 1)));
+    }
+    runtime.block_on(dispatcher.stop());
+    assert_eq!(device.media().blocks().count(), 50);
+    assert!(
+        runtime
+            .block_on(dispatcher.write(tag(), write(1, 1)))
+            .is_err()
+    );
+    runtime.block_on(dispatcher.turn(ClassId::DEFAULT));
+    runtime.block_on(dispatcher.stop());
+}
+
+#[test]
+fn a_request_that_goes_on_on_the_dispatch_thread_can_submit_and_stop() {
+    let runtime = Runtime::threaded(1).unwrap();
+    let (dispatcher, _) = start(&runtime, SimulatedDevice::modelled(Model::Ssd, SIZE));
+    let (report, reported) = oneshot::channel();
+    runtime.run_here(async move {
+        while std::thread::current().name() != Some("qosfs-dispatch") {
+            dispatcher.read(tag(), 0, BLOCK_BYTES).await.unwrap();
+        }
+        let last = dispatcher.write(tag(), write(0, 1));
+        dispatcher.stop().await;
+        report.send(last.await).unwrap();
+    });
+    let minute = std::time::Duration::from_secs(60);
+    reported.recv_timeout(minute).unwrap().unwrap();
+    runtime.shut_down();
+}
