@@ -1,6 +1,9 @@
 //! What a valid class file means.
 
+use super::rule::{Allow, Rule};
 use crate::runtime::Nanos;
+
+pub const DEFAULT_WEIGHT: u32 = 100;
 
 /// A class's index in [`Config::classes`]. It keeps its meaning across reloads.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -15,11 +18,13 @@ impl ClassId {
     }
 }
 
-#[derive(Clone, Debug)]
+/// The classes of a volume, the rules that put processes in them, and how they share the devices.
+#[derive(Clone, Debug, PartialEq)]
 pub struct Config {
     pub scheduler: SchedulerConfig,
     pub cache: CacheConfig,
     pub classes: Vec<Class>,
+    pub rules: Vec<Rule>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -73,6 +78,10 @@ pub struct Class {
     pub reserve: Rates,
     pub latency_target: Option<Nanos>,
     pub tier: Option<Tier>,
+    /// The most that the class's data may take of the fast tier.
+    pub fast_space_bytes: Option<u64>,
+    /// `None` admits whoever a rule matches.
+    pub allow: Option<Allow>,
     /// Gone from the file at a reload; it keeps its id so that its requests still drain.
     pub retired: bool,
 }
@@ -112,8 +121,43 @@ impl Class {
             reserve: Rates::default(),
             latency_target: None,
             tier: None,
+            fast_space_bytes: None,
+            allow: None,
             retired: false,
         }
+    }
+}
+
+impl Config {
+    pub(crate) fn class(&self, id: ClassId) -> &Class {
+        &self.classes[id.index()]
+    }
+
+    /// Every class with its id, retired ones too.
+    pub(crate) fn classes_by_id(&self) -> impl Iterator<Item = (ClassId, &Class)> {
+        (0..).map(ClassId).zip(&self.classes)
+    }
+
+    pub(crate) fn class_named(&self, name: &str) -> Option<ClassId> {
+        self.classes_by_id()
+            .find(|(_, class)| !class.retired && class.name == name)
+            .map(|(id, _)| id)
+    }
+
+    /// The class itself, then its parent, and so on up.
+    pub(crate) fn lineage(&self, id: ClassId) -> impl Iterator<Item = &Class> {
+        std::iter::successors(Some(self.class(id)), |class| {
+            class.parent.map(|parent| self.class(parent))
+        })
+    }
+
+    /// Whether a user with these groups is on the `allow` lists of the class and its ancestors.
+    pub(crate) fn allows(&self, id: ClassId, uid: u32, gids: &[u32]) -> bool {
+        self.allow_lists(id).all(|allow| allow.admits(uid, gids))
+    }
+
+    pub(crate) fn allow_lists(&self, id: ClassId) -> impl Iterator<Item = &Allow> {
+        self.lineage(id).filter_map(|class| class.allow.as_ref())
     }
 }
 
@@ -125,7 +169,11 @@ impl Default for Config {
                 size_bytes: 256 << 20,
                 watermark_bytes: 128 << 20,
             },
-            classes: vec![Class::new("default", 100), Class::new("maintenance", 10)],
+            classes: vec![
+                Class::new("default", DEFAULT_WEIGHT),
+                Class::new("maintenance", 10),
+            ],
+            rules: Vec::new(),
         }
     }
 }

@@ -1,0 +1,87 @@
+//! What is wrong with a class file, and what was probably meant.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use super::printable;
+
+const MAX_MESSAGE_CHARACTERS: usize = 500;
+
+/// Why a class file was refused: the line, the cause and a suggestion.
+#[derive(Clone, Debug, thiserror::Error)]
+pub struct ConfigError {
+    file: Option<PathBuf>,
+    line: Option<usize>,
+    message: String,
+}
+
+impl ConfigError {
+    pub(super) fn new(line: Option<usize>, message: impl AsRef<str>) -> Self {
+        // A message quotes the file, which may hold anything, at any length.
+        let mut characters: Vec<char> = printable(message.as_ref()).chars().collect();
+        if characters.len() > MAX_MESSAGE_CHARACTERS {
+            let kept = MAX_MESSAGE_CHARACTERS / 2;
+            characters.splice(kept..characters.len() - kept, ['…']);
+        }
+        Self {
+            file: None,
+            line,
+            message: characters.into_iter().collect(),
+        }
+    }
+
+    pub(super) fn in_file(self, file: &Path) -> Self {
+        Self {
+            file: Some(file.to_owned()),
+            ..self
+        }
+    }
+}
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(file) = &self.file {
+            write!(out, "{}: ", printable(file.as_os_str().as_encoded_bytes()))?;
+        }
+        if let Some(line) = self.line {
+            write!(out, "line {line}: ")?;
+        }
+        out.write_str(&self.message)
+    }
+}
+
+/// Asks whether the nearest of the `known` words was meant, or lists them if none is near.
+pub fn suggestion<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    const MAX_LISTED: usize = 20;
+    let known: Vec<&str> = known.into_iter().collect();
+    match nearest(word, known.iter().copied()) {
+        Some(near) => format!("did you mean `{}`?", printable(near)),
+        None => {
+            let listed = known[..known.len().min(MAX_LISTED)].join("`, `");
+            let more = if known.len() > MAX_LISTED {
+                ", …"
+            } else {
+                ""
+            };
+            format!("choose from `{}`{more}", printable(listed))
+        }
+    }
+}
+
+/// The known word that `word` is most likely a slip for.
+pub(super) fn nearest<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    const MIN_LIKENESS: f64 = 0.75;
+    let word: String = word.to_lowercase().chars().take(64).collect();
+    known
+        .map(|candidate| {
+            let lower = candidate.to_lowercase();
+            let one_slip = word.len() > 2 && strsim::osa_distance(&word, &lower) <= 1;
+            (
+                strsim::jaro_winkler(&word, &lower) + f64::from(one_slip),
+                candidate,
+            )
+        })
+        .filter(|(likeness, _)| *likeness >= MIN_LIKENESS)
+        .min_by(|a, b| b.0.total_cmp(&a.0))
+        .map(|(_, candidate)| candidate)
+}

@@ -1,0 +1,223 @@
+//! TOML values that know their key and line, so that every error can name them.
+
+use std::ops::RangeInclusive;
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::{Result, keys};
+use crate::config::{ConfigError, suggestion};
+
+pub struct Document<'a> {
+    lines: Lines,
+    top: Spanned<DeValue<'a>>,
+}
+
+/// The offset at which each line starts.
+struct Lines(Vec<usize>);
+
+#[derive(Clone, Copy)]
+pub struct Value<'a> {
+    pub key: &'a str,
+    value: &'a Spanned<DeValue<'a>>,
+    lines: &'a Lines,
+}
+
+/// A table whose keys are all known.
+pub struct Table<'a>(Vec<Value<'a>>);
+
+impl Lines {
+    fn number_at(&self, offset: usize) -> usize {
+        self.0.partition_point(|start| *start <= offset)
+    }
+}
+
+impl<'a> Document<'a> {
+    pub fn parse(text: &'a str) -> Result<Self> {
+        let later_starts = text.match_indices('\n').map(|(offset, _)| offset + 1);
+        let lines = Lines(std::iter::once(0).chain(later_starts).collect());
+        match DeTable::parse(text) {
+            Ok(top) => Ok(Self {
+                lines,
+                top: Spanned::new(0..0, DeValue::Table(top.into_inner())),
+            }),
+            Err(error) => {
+                let number = error.span().map(|span| lines.number_at(span.start));
+                let line = number
+                    .and_then(|number| text.lines().nth(number - 1))
+                    .unwrap_or("");
+                let (cause, remedy) = (error.message(), syntax_remedy(error.message(), line));
+                Err(ConfigError::new(
+                    number,
+                    format!("{cause}, in `{}`; {remedy}", line.trim()),
+                ))
+            }
+        }
+    }
+
+    pub fn top(&self) -> Value<'_> {
+        Value {
+            key: "",
+            value: &self.top,
+            lines: &self.lines,
+        }
+    }
+}
+
+fn syntax_remedy(cause: &str, line: &str) -> String {
+    let code = line.split('#').next().unwrap_or(line);
+    let is_odd_space =
+        |c: char| !c.is_ascii() && c.is_whitespace() || "\u{200b}\u{feff}".contains(c);
+    let unquoted = code
+        .split_once('=')
+        .filter(|(_, value)| !value.contains(['"', '\'', '[', '{']));
+    if code.contains(['“', '”', '„', '‘', '’']) {
+        "replace the curly quotes with straight ones".into()
+    } else if let Some(space) = code.chars().find(|c| is_odd_space(*c)) {
+        format!(
+            "replace the character U+{:04X} with an ordinary space",
+            u32::from(space)
+        )
+    } else if line
+        .contains(|c: char| c == char::REPLACEMENT_CHARACTER || c.is_control() && c != '\t')
+    {
+        "save the file as plain text in UTF-8".into()
+    } else if cause.contains("duplicate") {
+        "give each key and each class once, and start each rule with `[[rule]]`".into()
+    } else if let Some((key, value)) = unquoted.filter(|(_, value)| !value.trim().is_empty()) {
+        format!(
+            "text goes in quotes, as in `{} = \"{}\"`",
+            key.trim(),
+            value.trim()
+        )
+    } else if code.contains('\\') {
+        "put text with a backslash in single quotes".into()
+    } else {
+        "a line is `[section]`, `key = \"value\"` or a `#` comment".into()
+    }
+}
+
+impl<'a> Value<'a> {
+    pub fn line(self) -> usize {
+        self.lines.number_at(self.value.span().start)
+    }
+
+    pub fn error(self, message: impl AsRef<str>) -> ConfigError {
+        ConfigError::new(Some(self.line()), message)
+    }
+
+    fn mistyped(self, wanted: &str) -> ConfigError {
+        let found = self.value.get_ref().type_str();
+        self.error(format!(
+            "`{}` cannot be of the type {found}; write {wanted}",
+            self.key
+        ))
+    }
+
+    /// A table's values, in the order of the file.
+    pub fn entries(self) -> Result<Vec<Self>> {
+        let Some(table) = self.value.get_ref().as_table() else {
+            return Err(
+                self.mistyped("a section: `[scheduler]`, `[cache]`, `[class.NAME]` or `[[rule]]`")
+            );
+        };
+        let mut entries: Vec<Self> = table
+            .iter()
+            .map(|(key, value)| Self {
+                key: key.get_ref(),
+                value,
+                ..self
+            })
+            .collect();
+        entries.sort_by_key(|entry| entry.value.span().start);
+        Ok(entries)
+    }
+
+    pub fn table(self, known: &[&str]) -> Result<Table<'a>> {
+        let entries = self.entries()?;
+        match entries.iter().find(|entry| !known.contains(&entry.key)) {
+            None => Ok(Table(entries)),
+            Some(entry) => {
+                let remedy = match keys::home_of(entry.key) {
+                    Some(section) => format!("it belongs under `{section}`"),
+                    None => suggestion(entry.key, known.iter().copied()),
+                };
+                Err(entry.error(format!("unknown key `{}`; {remedy}", entry.key)))
+            }
+        }
+    }
+
+    pub fn is_list(self) -> bool {
+        self.value.get_ref().is_array()
+    }
+
+    /// The items of a list, or the value itself if it is not one.
+    pub fn items(self) -> Vec<Self> {
+        match self.value.get_ref().as_array() {
+            Some(items) => items.iter().map(|value| Self { value, ..self }).collect(),
+            None => vec![self],
+        }
+    }
+
+    /// Any single value as text, so that quotes around a number make no difference.
+    pub fn text(self) -> Result<String> {
+        match self.value.get_ref() {
+            DeValue::String(text) => self.decoded(text).map(str::to_owned),
+            DeValue::Integer(number) => Ok(i128::from_str_radix(number.as_str(), number.radix())
+                .map_or_else(|_| number.to_string(), |number| number.to_string())),
+            DeValue::Float(number) => Ok(number.as_str().to_owned()),
+            DeValue::Boolean(truth) => Ok(truth.to_string()),
+            _ => Err(self.mistyped("one value, with text in quotes")),
+        }
+    }
+
+    /// Refuses text from this line that was in an unknown encoding.
+    pub fn decoded(self, text: &'a str) -> Result<&'a str> {
+        if text.contains(char::REPLACEMENT_CHARACTER) {
+            return Err(self.error(format!(
+                "`{text}` is in an unknown encoding; save the file as UTF-8"
+            )));
+        }
+        Ok(text)
+    }
+
+    pub fn read<T>(self, parse: impl FnOnce(&str) -> std::result::Result<T, String>) -> Result<T> {
+        let text = self.text()?;
+        parse(&text).map_err(|cause| self.error(format!("{} = \"{text}\": {cause}", self.key)))
+    }
+}
+
+impl<'a> Table<'a> {
+    pub fn get(&self, key: &str) -> Option<Value<'a>> {
+        self.0.iter().find(|entry| entry.key == key).copied()
+    }
+
+    pub fn read<T>(
+        &self,
+        key: &str,
+        parse: impl FnOnce(&str) -> std::result::Result<T, String>,
+    ) -> Result<Option<T>> {
+        self.get(key).map(|value| value.read(parse)).transpose()
+    }
+}
+
+/// A parser of whole numbers in `range`.
+pub fn whole_number(
+    range: RangeInclusive<u64>,
+) -> impl Fn(&str) -> std::result::Result<u64, String> {
+    move |text| {
+        let text = text.trim();
+        // Not `1.000`, which is a thousand in much of the world.
+        let whole = text
+            .strip_suffix(".0")
+            .or(text.strip_suffix(".00"))
+            .unwrap_or(text);
+        (whole.parse().ok().filter(|number| range.contains(number))).ok_or_else(|| {
+            format!(
+                "write a whole number from {} to {}",
+                range.start(),
+                range.end()
+            )
+        })
+    }
+}

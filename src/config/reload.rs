@@ -1,0 +1,78 @@
+//! Carries the ids of classes from one reading of the class file to the next.
+
+use std::collections::HashMap;
+
+use super::{Class, ClassId, Config, Rates};
+
+impl Config {
+    /// Renumbers this configuration so that each class has the id that its name had in
+    /// `previous`. Classes that are gone stay as retired, with no claim on the device but their weight.
+    pub(crate) fn succeeding(mut self, previous: &Self) -> Self {
+        let known: HashMap<&str, ClassId> = previous
+            .classes_by_id()
+            .map(|(id, class)| (class.name.as_str(), id))
+            .collect();
+        let mut unused = (previous.classes.len() as u32..).map(ClassId);
+        let ids: Vec<ClassId> = (self.classes.iter())
+            .filter_map(|class| {
+                known
+                    .get(class.name.as_str())
+                    .copied()
+                    .or_else(|| unused.next())
+            })
+            .collect();
+
+        let mut classes: Vec<Class> = previous.classes.iter().map(retire).collect();
+        for (mut class, id) in self.classes.into_iter().zip(&ids) {
+            class.parent = class.parent.map(|parent| ids[parent.index()]);
+            match classes.get_mut(id.index()) {
+                Some(place) => *place = class,
+                None => classes.push(class),
+            }
+        }
+        self.classes = classes;
+        for rule in &mut self.rules {
+            rule.class = ids[rule.class.index()];
+        }
+        self
+    }
+}
+
+fn retire(class: &Class) -> Class {
+    Class {
+        retired: true,
+        ..Class::new(&class.name, class.weight)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_keeps_its_id_through_reordering_removal_and_return() {
+        let first = Config::parse("[class.a]\nreserve = '1MB/s'\n[class.b]").unwrap();
+        let (a, b) = (
+            first.class_named("a").unwrap(),
+            first.class_named("b").unwrap(),
+        );
+
+        let text = "[class.c]\nparent = 'b'\n[class.b]\nweight = 7\n[[rule]]\nclass = 'c'";
+        let second = Config::parse(text).unwrap().succeeding(&first);
+        let c = second.class_named("c").unwrap();
+        assert_eq!(
+            (second.class_named("a"), second.class_named("b")),
+            (None, Some(b))
+        );
+        assert!(second.class(a).retired && c != a);
+        assert_eq!(second.class(a).reserve, Rates::default());
+        assert_eq!(
+            (second.class(b).weight, second.class(c).parent),
+            (7, Some(b))
+        );
+        assert_eq!(second.rules[0].class, c);
+
+        let third = Config::parse("[class.a]").unwrap().succeeding(&second);
+        assert_eq!((third.class_named("a"), third.classes.len()), (Some(a), 5));
+    }
+}

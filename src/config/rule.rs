@@ -1,0 +1,177 @@
+//! The rules that put processes in classes, and the lists of who may be there.
+
+use std::fmt;
+use std::str::FromStr;
+
+use super::pattern::Pattern;
+use super::{ClassId, FileRate, printable};
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Rule {
+    pub class: ClassId,
+    /// Where the rule starts in the class file.
+    pub line: usize,
+    /// All of them must hold.
+    pub conditions: Vec<Condition>,
+    /// For files that carry no rate of their own.
+    pub read_rate: Option<FileRate>,
+    pub write_rate: Option<FileRate>,
+}
+
+/// One key of a rule. It holds if any of its values matches.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Condition {
+    User(Vec<Account>),
+    Group(Vec<Account>),
+    Process(Vec<Pattern>),
+    Exe(Vec<Pattern>),
+    Cgroup(Vec<Pattern>),
+    Path(Vec<Pattern>),
+    Ionice(Vec<IoPriority>),
+}
+
+/// A user or a group. The name is only for showing.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Account {
+    pub id: u32,
+    pub name: String,
+}
+
+/// Who may be in a class at all.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Allow {
+    pub users: Vec<Account>,
+    pub groups: Vec<Account>,
+}
+
+/// The scheduling classes of ionice(1).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum IoClass {
+    #[default]
+    None,
+    Realtime,
+    BestEffort,
+    Idle,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct IoPriority {
+    pub class: IoClass,
+    /// In a rule, `None` matches every level.
+    pub level: Option<u8>,
+}
+
+impl Condition {
+    /// Whether any process can make this true of itself, with no privilege.
+    pub fn is_open_to_anyone(&self) -> bool {
+        match self {
+            Self::User(_) | Self::Group(_) => false,
+            Self::Process(_) | Self::Exe(_) | Self::Path(_) => true,
+            // Users name the cgroups below their own, which a leading wildcard reaches.
+            Self::Cgroup(patterns) => patterns.iter().any(|pattern| pattern.prefix().len() <= 1),
+            Self::Ionice(wanted) => wanted.iter().any(|one| one.class != IoClass::Realtime),
+        }
+    }
+}
+
+impl Allow {
+    pub fn admits(&self, uid: u32, gids: &[u32]) -> bool {
+        self.users.iter().any(|user| user.id == uid)
+            || self.groups.iter().any(|group| gids.contains(&group.id))
+    }
+}
+
+impl IoClass {
+    /// By the number that the kernel and ionice(1) give it.
+    pub fn numbered(number: usize) -> Option<Self> {
+        [Self::None, Self::Realtime, Self::BestEffort, Self::Idle]
+            .get(number)
+            .copied()
+    }
+}
+
+impl IoPriority {
+    pub fn covers(self, other: Self) -> bool {
+        self.class == other.class && (self.level.is_none() || self.level == other.level)
+    }
+}
+
+impl FromStr for IoPriority {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (class, level) = text
+            .split_once(':')
+            .map_or((text, None), |(class, level)| (class, Some(level)));
+        let class = match class.trim().parse().ok().and_then(IoClass::numbered) {
+            Some(class) => class,
+            None => class.parse()?,
+        };
+        let has_levels = matches!(class, IoClass::Realtime | IoClass::BestEffort);
+        match level.map(|level| level.trim().parse()) {
+            None => Ok(Self { class, level: None }),
+            Some(Ok(level @ 0..=7)) if has_levels => Ok(Self {
+                class,
+                level: Some(level),
+            }),
+            Some(_) => Err(
+                "only realtime and best-effort have levels, 0 to 7, as in `best-effort:7`".into(),
+            ),
+        }
+    }
+}
+
+impl fmt::Display for IoPriority {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}", self.class)?;
+        self.level.map_or(Ok(()), |level| write!(out, ":{level}"))
+    }
+}
+
+impl fmt::Display for Account {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&printable(&self.name))
+    }
+}
+
+impl fmt::Display for Allow {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let users = self.users.iter().map(Account::to_string);
+        let groups = self.groups.iter().map(|group| format!("@{group}"));
+        let names: Vec<String> = users.chain(groups).collect();
+        if names.is_empty() {
+            out.write_str("nobody")
+        } else {
+            out.write_str(&names.join(", "))
+        }
+    }
+}
+
+impl fmt::Display for Condition {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fn any_of(key: &str, values: &[impl ToString]) -> String {
+            let values: Vec<String> = values.iter().map(ToString::to_string).collect();
+            format!("{key} is {}", values.join(" or "))
+        }
+        out.write_str(&match self {
+            Self::User(users) => any_of("user", users),
+            Self::Group(groups) => any_of("group", groups),
+            Self::Process(patterns) => any_of("process", patterns),
+            Self::Exe(patterns) => any_of("exe", patterns),
+            Self::Cgroup(patterns) => any_of("cgroup", patterns),
+            Self::Path(patterns) => any_of("path", patterns),
+            Self::Ionice(priorities) => any_of("ionice", priorities),
+        })
+    }
+}
+
+/// Says whom the rule matches.
+impl fmt::Display for Rule {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let conditions: Vec<String> = self.conditions.iter().map(Condition::to_string).collect();
+        if conditions.is_empty() {
+            return out.write_str("every process");
+        }
+        out.write_str(&conditions.join(", and "))
+    }
+}

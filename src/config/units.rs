@@ -1,0 +1,243 @@
+//! Sizes, durations and rates, as people write and read them.
+
+use std::fmt;
+use std::str::FromStr;
+
+use super::FileRate;
+use crate::runtime::{MICROSECOND, MILLISECOND, Nanos, SECOND};
+
+const MINUTE: Nanos = 60 * SECOND;
+const HOUR: Nanos = 60 * MINUTE;
+const DAY: Nanos = 24 * HOUR;
+const PREFIXES: &str = "KMGTP";
+
+/// A decimal number, kept exact so that `0.05GB` is `50MB` to the byte.
+#[derive(Clone, Copy)]
+struct Decimal {
+    digits: u64,
+    places: u32,
+}
+
+impl Decimal {
+    /// Splits `text` into its number and the unit after it.
+    fn split(text: &str) -> Result<(Self, &str), String> {
+        let text = text.trim();
+        let end = text.find(|c: char| !c.is_ascii_digit() && !"._,".contains(c));
+        let (number, unit) = text.split_at(end.unwrap_or(text.len()));
+        if number.contains(',') {
+            let (point, joined) = (number.replace(',', "."), number.replace(',', ""));
+            return Err(format!(
+                "a comma in a number is ambiguous; write `{point}{unit}` or `{joined}{unit}`"
+            ));
+        }
+        let number = number.replace('_', "");
+        let (whole, fraction) = number.split_once('.').unwrap_or((&number, ""));
+        if whole.len() + fraction.len() == 0 || fraction.contains('.') {
+            return Err("it must start with a positive number, such as 50 or 1.5".into());
+        }
+        let fraction = fraction.trim_end_matches('0');
+        match format!("0{whole}{fraction}").parse() {
+            Ok(digits) if fraction.len() <= 18 => Ok((
+                Self {
+                    digits,
+                    places: fraction.len() as u32,
+                },
+                unit.trim(),
+            )),
+            _ => Err("the number has too many digits; round it, or use a larger unit".into()),
+        }
+    }
+
+    fn times(self, unit: u64) -> Result<u64, String> {
+        scale(self.digits, unit, 10u64.pow(self.places))
+    }
+}
+
+/// `amount * times / over`, rounded. No size, rate or duration may come to zero.
+fn scale(amount: u64, times: u64, over: u64) -> Result<u64, String> {
+    let over = u128::from(over);
+    match i64::try_from((u128::from(amount) * u128::from(times) + over / 2) / over) {
+        Ok(0) => Err("it comes to zero; give a larger value, or leave it out".into()),
+        Ok(scaled) => Ok(scaled.unsigned_abs()),
+        Err(_) => Err("it is too large; give a smaller value, or leave it out".into()),
+    }
+}
+
+fn bytes_in(unit: &str) -> Result<u64, String> {
+    let upper = unit.to_ascii_uppercase();
+    let (power, rest) = match upper.chars().next().and_then(|first| PREFIXES.find(first)) {
+        Some(index) => (index + 1, &upper[1..]),
+        None => (0, upper.as_str()),
+    };
+    let prefix = &upper[..upper.len() - rest.len()];
+    match rest {
+        "B" | "IB" | "BIT" | "BITS" | "IBIT" if rest.contains('T') || unit.ends_with('b') => {
+            let binary = if rest.starts_with('I') { "i" } else { "" };
+            Err(format!(
+                "`{unit}` could mean bits; write `{prefix}{binary}B` for bytes, and divide bits by 8"
+            ))
+        }
+        "B" | "BYTE" | "BYTES" => Ok(1000u64.pow(power as u32)),
+        "" | "I" | "IB" if power > 0 || rest.is_empty() => Ok(1 << (10 * power)),
+        _ => Err(format!(
+            "unknown unit `{unit}`; use B, kB, MB, GB, TB, KiB, MiB, GiB or TiB"
+        )),
+    }
+}
+
+fn nanos_in(unit: &str) -> Result<Nanos, String> {
+    Ok(match unit.to_lowercase().as_str() {
+        "ns" => 1,
+        "us" | "µs" | "μs" | "usec" => MICROSECOND,
+        "ms" | "msec" => MILLISECOND,
+        "s" | "sec" | "second" | "seconds" => SECOND,
+        "m" | "min" | "minute" | "minutes" => MINUTE,
+        "h" | "hour" | "hours" => HOUR,
+        "d" | "day" | "days" => DAY,
+        "" => return Err("it has no unit of time; add us, ms, s, min, h or d".into()),
+        _ => {
+            return Err(format!(
+                "unknown unit of time `{unit}`; use us, ms, s, min, h or d"
+            ));
+        }
+    })
+}
+
+/// Bytes in `256MiB`, `1.5 GB` or `4096`. As for truncate(1), `8G` is `8GiB`.
+pub fn parse_size(text: &str) -> Result<u64, String> {
+    let (number, unit) = Decimal::split(text)?;
+    number.times(bytes_in(unit)?)
+}
+
+/// Nanoseconds in `30ms`, `1.5s` or `2h`.
+pub fn parse_duration(text: &str) -> Result<Nanos, String> {
+    let (number, unit) = Decimal::split(text)?;
+    number.times(nanos_in(unit)?)
+}
+
+/// Bytes per second in `50MB/s` or `4MB/100ms`.
+pub fn parse_rate(text: &str) -> Result<u64, String> {
+    text.parse().map(FileRate::bytes_per_second)
+}
+
+/// The part of `whole` that `50%` or `12.5 %` names.
+pub(super) fn parse_percentage(text: &str, whole: u64) -> Result<u64, String> {
+    match Decimal::split(text)? {
+        (number, "%") => scale(number.times(1_000_000)?, whole, 100_000_000),
+        _ => Err("write a percentage such as `50%`".into()),
+    }
+}
+
+impl FileRate {
+    pub fn bytes_per_second(self) -> u64 {
+        let rate = u128::from(self.bytes) * u128::from(SECOND) / u128::from(self.period.max(1));
+        u64::try_from(rate).unwrap_or(u64::MAX)
+    }
+}
+
+impl FromStr for FileRate {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        let parts = text
+            .split_once('/')
+            .or_else(|| Some((text.strip_suffix("ps")?, "s")));
+        let (amount, period) = parts.unwrap_or((text, ""));
+        let (number, unit) = Decimal::split(amount)?;
+        let (amount, period) = (amount.trim(), period.trim());
+        if unit.is_empty() {
+            return Err(format!(
+                "a rate needs a unit, such as `{amount}MB/s` or `{amount}kB/s`"
+            ));
+        }
+        let bytes = number.times(bytes_in(unit)?)?;
+        if unit.len() == 1 && unit != "B" {
+            return Err(format!(
+                "the unit is ambiguous; write `{amount}B/s` or `{amount}iB/s`"
+            ));
+        }
+        let period = match period.chars().next() {
+            None => return Err(format!("a rate needs a time, such as `{amount}/s`")),
+            Some(first) if first.is_alphabetic() => nanos_in(period)?,
+            Some(_) => parse_duration(period)?,
+        };
+        if period > DAY || u128::from(bytes) * u128::from(SECOND) < u128::from(period) {
+            return Err("a rate must be 1B/s or more, over a period of a day or less".into());
+        }
+        scale(bytes, SECOND, period)?;
+        Ok(Self { bytes, period })
+    }
+}
+
+impl fmt::Display for FileRate {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let amount = in_largest_unit(self.bytes, &DECIMAL_SIZES);
+        match self.period {
+            SECOND => write!(out, "{amount}/s"),
+            period => write!(out, "{amount}/{}", format_duration(period)),
+        }
+    }
+}
+
+const DECIMAL_SIZES: [(u64, &str); 5] = [
+    (1, "B"),
+    (1_000, "kB"),
+    (1_000_000, "MB"),
+    (1_000_000_000, "GB"),
+    (1_000_000_000_000, "TB"),
+];
+
+/// About three digits of `amount`, in the largest of the ascending `units` that it reaches.
+fn in_largest_unit(amount: u64, units: &[(u64, &str)]) -> String {
+    let (size, name) = units
+        .iter()
+        .rfind(|(size, _)| amount >= *size)
+        .unwrap_or(&units[0]);
+    let value = amount as f64 / *size as f64;
+    let scale = if value < 10.0 {
+        100.0
+    } else if value < 100.0 {
+        10.0
+    } else {
+        1.0
+    };
+    format!("{}{name}", (value * scale).round() / scale)
+}
+
+/// For people, so rounded: `1.5GiB`.
+pub fn format_size(bytes: u64) -> String {
+    let units = [
+        (1, "B"),
+        (1 << 10, "KiB"),
+        (1 << 20, "MiB"),
+        (1 << 30, "GiB"),
+        (1 << 40, "TiB"),
+    ];
+    in_largest_unit(bytes, &units)
+}
+
+/// For people, so rounded: `52.4MB/s`.
+pub fn format_rate(bytes_per_second: u64) -> String {
+    in_largest_unit(bytes_per_second, &DECIMAL_SIZES) + "/s"
+}
+
+/// For people, so rounded: `30ms`.
+pub fn format_duration(span: Nanos) -> String {
+    if span == 0 {
+        return "0s".into();
+    }
+    let units = [
+        (1, "ns"),
+        (MICROSECOND, "us"),
+        (MILLISECOND, "ms"),
+        (SECOND, "s"),
+        (MINUTE, "min"),
+        (HOUR, "h"),
+        (DAY, "d"),
+    ];
+    in_largest_unit(span, &units)
+}
+
+#[cfg(test)]
+mod tests;
