@@ -1,6 +1,7 @@
 //! A file system that gives each class of processes its share of the device.
 #![allow(dead_code, unused)]
 
+mod classify;
 #[doc(hidden)]
 pub mod cli;
 mod config;

@@ -15,6 +15,7 @@ mod warnings;
 
 pub use error::{ConfigError, suggestion};
 pub use model::*;
+pub use pattern::Pattern;
 pub use printable::printable;
 pub use rule::{Condition, IoClass, IoPriority, Rule};
 pub use units::{

@@ -61,6 +61,23 @@ pub struct IoPriority {
     pub level: Option<u8>,
 }
 
+impl Rule {
+    /// The rule's condition on the file, if it has one.
+    pub fn paths(&self) -> Option<&[Pattern]> {
+        self.conditions
+            .iter()
+            .find_map(|condition| match condition {
+                Condition::Path(patterns) => Some(patterns.as_slice()),
+                _ => None,
+            })
+    }
+
+    pub fn covers_path(&self, path: &[u8]) -> bool {
+        self.paths()
+            .is_none_or(|patterns| patterns.iter().any(|pattern| pattern.contains(path)))
+    }
+}
+
 impl Condition {
     /// Whether any process can make this true of itself, with no privilege.
     pub fn is_open_to_anyone(&self) -> bool {

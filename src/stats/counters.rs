@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicU64;
 
 use dashmap::DashMap;
 
+use super::latency::RecentLatency;
 use crate::config::ClassId;
 use crate::runtime::Nanos;
 
@@ -26,24 +27,19 @@ pub struct ClassCounters {
     /// Requests that wait now, in a device's queue or at a throttle.
     pub queued: AtomicU64,
     pub dirty_bytes: AtomicU64,
-}
-
-/// One device of the volume, at one moment.
-#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
-pub struct DeviceSnapshot {
-    pub path: String,
-    pub size_bytes: u64,
-    pub used_bytes: u64,
-    pub errors: u64,
+    pub(super) latency: RecentLatency,
 }
 
 impl Stats {
     pub fn class(&self, class: ClassId) -> Arc<ClassCounters> {
-        self.classes.entry(class).or_default().clone()
+        let known = self.classes.get(&class).map(|counters| counters.clone());
+        known.unwrap_or_else(|| self.classes.entry(class).or_default().clone())
     }
 }
 
 impl ClassCounters {
     /// Records how long a read, write or sync took, as the application saw it.
-    pub fn record_latency(&self, now: Nanos, took: Nanos) {}
+    pub fn record_latency(&self, now: Nanos, took: Nanos) {
+        self.latency.record(now, took);
+    }
 }

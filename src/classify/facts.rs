@@ -1,0 +1,114 @@
+//! What is known about a caller, and whether that meets a rule's conditions.
+
+use super::procfs::{self, SlowFacts, SlowReader, Status};
+use crate::config::{Condition, Config, IoPriority, Pattern};
+
+/// The sender of a request, as the kernel vouches for it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Caller {
+    pub uid: u32,
+    pub gid: u32,
+    /// A thread's id; 0 if the thread is outside the mount's pid namespace.
+    pub tid: u32,
+}
+
+/// What the rules ask about, so that nothing else is read.
+#[derive(Clone, Copy)]
+pub struct Needs {
+    /// Something that a request does not carry, and that `exec` or a reused id would change.
+    pub more_than_ids: bool,
+    slow_facts: bool,
+}
+
+impl Needs {
+    pub fn of(config: &Config) -> Self {
+        let conditions = || config.rules.iter().flat_map(|rule| &rule.conditions);
+        let mut allow_lists = config
+            .classes
+            .iter()
+            .filter_map(|class| class.allow.as_ref());
+        Self {
+            more_than_ids: conditions()
+                .any(|key| !matches!(key, Condition::User(_) | Condition::Path(_)))
+                || allow_lists.any(|allow| !allow.groups.is_empty()),
+            slow_facts: conditions()
+                .any(|key| matches!(key, Condition::Exe(_) | Condition::Cgroup(_))),
+        }
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Facts {
+    pub uid: u32,
+    /// The primary group, then the supplementary ones.
+    pub gids: Vec<u32>,
+    /// 0 if `/proc` does not show the caller. Then only its ids are known.
+    pub pid: u32,
+    pub parent_pid: u32,
+    /// The process's name, not the thread's own.
+    pub name: Option<Vec<u8>>,
+    pub io_priority: Option<IoPriority>,
+    pub slow: SlowFacts,
+}
+
+impl Facts {
+    /// What cannot be read now is taken from the `earlier` facts about the same caller: its
+    /// read-ahead can arrive after it has exited.
+    pub async fn gather(
+        caller: Caller,
+        needs: Needs,
+        reader: &SlowReader,
+        earlier: Option<&Self>,
+    ) -> Self {
+        let Caller { uid, gid, tid } = caller;
+        let mut facts = Self {
+            uid,
+            gids: vec![gid],
+            ..Self::default()
+        };
+        let Some(status) = Status::read(tid) else {
+            return earlier.cloned().unwrap_or(facts);
+        };
+        // Groups open `allow` lists, so they count only if they are surely this user's.
+        if status.file_ids().is_some_and(|(user, _)| user == uid) {
+            facts.gids.extend(status.groups());
+        }
+        facts.pid = status.pid();
+        facts.parent_pid = status.parent_pid();
+        facts.name = procfs::name(facts.pid);
+        facts.io_priority = Some(procfs::io_priority(tid));
+        if needs.slow_facts {
+            let same_program =
+                earlier.filter(|earlier| (earlier.pid, &earlier.name) == (facts.pid, &facts.name));
+            let slow = reader.run(move || SlowFacts::read(tid)).await;
+            facts.slow = slow
+                .or_else(|| same_program.map(|earlier| earlier.slow.clone()))
+                .unwrap_or_default();
+        }
+        facts
+    }
+
+    /// A condition on the path is not about the caller, and passes here.
+    pub fn meet(&self, condition: &Condition) -> bool {
+        let named = |patterns: &[Pattern], name: &Option<Vec<u8>>| {
+            name.as_ref()
+                .is_some_and(|name| patterns.iter().any(|pattern| pattern.matches(name)))
+        };
+        match condition {
+            Condition::User(users) => users.iter().any(|user| user.id == self.uid),
+            Condition::Group(groups) => groups.iter().any(|group| self.gids.contains(&group.id)),
+            Condition::Process(patterns) => named(patterns, &self.name),
+            Condition::Exe(patterns) => named(patterns, &self.slow.exe),
+            Condition::Cgroup(patterns) => (self.slow.cgroups.iter())
+                .any(|path| patterns.iter().any(|pattern| pattern.contains(path))),
+            Condition::Ionice(wanted) => self
+                .io_priority
+                .is_some_and(|priority| wanted.iter().any(|one| one.covers(priority))),
+            Condition::Path(_) => true,
+        }
+    }
+
+    pub fn meet_all(&self, conditions: &[Condition]) -> bool {
+        conditions.iter().all(|condition| self.meet(condition))
+    }
+}

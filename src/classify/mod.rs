@@ -1,0 +1,143 @@
+//! Who is asking? Turns the caller of a FUSE request into a class.
+//!
+//! What is known of a thread is gathered once and kept as an [`Identity`], with the rules
+//! already applied, so the cost of a request does not grow with the number of rules.
+
+mod activity;
+mod facts;
+mod identity;
+mod procfs;
+mod runs;
+mod signals;
+mod steering;
+mod verdict;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use dashmap::DashMap;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use parking_lot::RwLock;
+
+use crate::config::Config;
+use crate::runtime::{MILLISECOND, Nanos, Runtime};
+pub use facts::Caller;
+use facts::{Facts, Needs};
+pub use identity::Identity;
+use procfs::{NameWatch, SlowReader};
+use runs::Runs;
+pub use steering::Explanation;
+use verdict::Verdict;
+
+/// How long a change can go unseen if it leaves the thread's ids and name alone, as a move to
+/// another cgroup does.
+const FRESH_FOR: Nanos = 500 * MILLISECOND;
+/// Each may hold a file descriptor.
+const MAX_THREADS: usize = 4096;
+
+pub struct Classifier {
+    runtime: Runtime,
+    owner_uid: u32,
+    rules: RwLock<(Arc<Config>, Needs)>,
+    /// Advances when every identity has to be worked out again.
+    generation: AtomicU64,
+    /// A thread that changes its user or group is another caller.
+    threads: DashMap<Caller, Arc<Identity>>,
+    runs: Runs,
+    slow_reader: SlowReader,
+}
+
+impl Classifier {
+    pub fn new(runtime: Runtime, config: Arc<Config>, owner_uid: u32) -> Self {
+        // The usual soft limit of 1,024 descriptors is too few for a watch on each thread.
+        let limit = getrlimit(Resource::RLIMIT_NOFILE);
+        if let Err(error) =
+            limit.and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard))
+        {
+            log::warn!("cannot raise the limit on open files: {error}");
+        }
+        Self {
+            slow_reader: SlowReader::new(runtime.clone()),
+            runtime,
+            owner_uid,
+            rules: RwLock::new((config.clone(), Needs::of(&config))),
+            generation: AtomicU64::new(0),
+            threads: DashMap::new(),
+            runs: Runs::default(),
+        }
+    }
+
+    /// Call it after the store knows the new classes, since passes name them from here on.
+    pub fn reconfigure(&self, config: Arc<Config>) {
+        *self.rules.write() = (config.clone(), Needs::of(&config));
+        self.generation.fetch_add(1, Ordering::Release);
+    }
+
+    /// `None` for a request that the kernel makes for itself, such as the write-back of mapped
+    /// pages. It looks like root's, and belongs to whoever last used the file.
+    pub async fn identify(&self, caller: Caller) -> Option<Arc<Identity>> {
+        if caller.tid == 0 && caller.uid == 0 {
+            return None;
+        }
+        let known = self.threads.get(&caller).map(|identity| identity.clone());
+        if known
+            .as_ref()
+            .is_some_and(|identity| self.is_current(identity))
+        {
+            return known;
+        }
+        // Boxed, to keep the future of every request small.
+        let identity = Arc::new(Box::pin(self.examine(caller, known.as_deref())).await);
+        if known.is_none() {
+            self.make_room();
+        }
+        self.threads.insert(caller, identity.clone());
+        Some(identity)
+    }
+
+    fn is_current(&self, identity: &Identity) -> bool {
+        identity.generation == self.generation.load(Ordering::Acquire)
+            && self.runtime.now() < identity.examined_at + FRESH_FOR
+            && identity.watch.as_ref().is_none_or(NameWatch::is_unchanged)
+    }
+
+    async fn examine(&self, caller: Caller, previous: Option<&Identity>) -> Identity {
+        let generation = self.generation.load(Ordering::Acquire);
+        let (config, needs) = self.rules.read().clone();
+        // Set first, so that an exec in the middle of the rest is noticed at the next request.
+        let watched = needs.more_than_ids || !self.runs.is_empty();
+        let watch = watched.then(|| NameWatch::set(caller.tid)).flatten();
+        let earlier = previous.map(|identity| &identity.facts);
+        let facts = Facts::gather(caller, needs, &self.slow_reader, earlier).await;
+        let run_class = self.runs.class_of(&facts, &config, self.owner_uid);
+        let activity = previous.filter(|identity| identity.facts.pid == facts.pid);
+        Identity {
+            verdict: Verdict::reach(&config, &facts, run_class),
+            abandoned: signals::check_for(caller.tid, facts.pid),
+            activity: activity
+                .map(|identity| identity.activity.clone())
+                .unwrap_or_default(),
+            examined_at: self.runtime.now(),
+            runtime: self.runtime.clone(),
+            config,
+            facts,
+            generation,
+            watch,
+        }
+    }
+
+    fn make_room(&self) {
+        if self.threads.len() < MAX_THREADS {
+            return;
+        }
+        let now = self.runtime.now();
+        self.threads
+            .retain(|_, identity| now < identity.examined_at + FRESH_FOR);
+        if self.threads.len() > MAX_THREADS / 2 {
+            self.threads.clear();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

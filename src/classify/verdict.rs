@@ -1,0 +1,78 @@
+//! The rules, applied to one caller as far as they can be without knowing the file.
+
+use parking_lot::Mutex;
+
+use super::facts::Facts;
+use crate::config::{ClassId, Config};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Decision {
+    /// An index into the rules.
+    Rule(usize),
+    Run(ClassId),
+    NoRule,
+}
+
+pub struct Verdict {
+    /// The rules that would decide, in order, if the file's path matched.
+    by_path: Vec<usize>,
+    otherwise: Decision,
+    /// A thread tends to stay with one file.
+    last_path: Mutex<Option<(Vec<u8>, Decision)>>,
+}
+
+impl Verdict {
+    pub fn reach(config: &Config, facts: &Facts, run_class: Option<ClassId>) -> Self {
+        let mut verdict = Self {
+            by_path: Vec::new(),
+            otherwise: Decision::NoRule,
+            last_path: Mutex::default(),
+        };
+        if let Some(class) = run_class {
+            verdict.otherwise = Decision::Run(class);
+            return verdict;
+        }
+        for (index, rule) in config.rules.iter().enumerate() {
+            if facts.meet_all(&rule.conditions) && config.allows(rule.class, facts.uid, &facts.gids)
+            {
+                if rule.paths().is_none() {
+                    verdict.otherwise = Decision::Rule(index);
+                    break;
+                }
+                verdict.by_path.push(index);
+            }
+        }
+        verdict
+    }
+
+    pub fn needs_path(&self) -> bool {
+        !self.by_path.is_empty()
+    }
+
+    pub fn decide(&self, config: &Config, path: Option<&[u8]>) -> Decision {
+        let Some(path) = path.filter(|_| self.needs_path()) else {
+            return self.otherwise;
+        };
+        let mut last = self.last_path.lock();
+        if let Some((_, decision)) = last.as_ref().filter(|(last, _)| last == path) {
+            return *decision;
+        }
+        let matching = self
+            .by_path
+            .iter()
+            .find(|index| config.rules[**index].covers_path(path));
+        let decision = matching.map_or(self.otherwise, |index| Decision::Rule(*index));
+        *last = Some((path.to_vec(), decision));
+        decision
+    }
+}
+
+impl Decision {
+    pub fn class(self, config: &Config) -> ClassId {
+        match self {
+            Self::Rule(index) => config.rules[index].class,
+            Self::Run(class) => class,
+            Self::NoRule => ClassId::DEFAULT,
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! The snapshot as tables for people.
+
+use super::{Columns, Snapshot};
+use crate::config::{format_duration, format_size, printable};
+use crate::runtime::SECOND;
+
+impl Snapshot {
+    /// The contents of `stats`.
+    pub fn table(&self) -> String {
+        let mut parts = vec![self.headline() + "\n"];
+        parts.extend(
+            [self.work(), self.waits(), self.device_table()].map(|table| table.to_string()),
+        );
+        parts.join("\n")
+    }
+
+    /// The state of the whole volume, in one line.
+    pub(crate) fn headline(&self) -> String {
+        let dirty_bytes = self.classes.values().map(|class| class.dirty_bytes).sum();
+        let failure = self
+            .read_only
+            .as_ref()
+            .map(|why| format!("READ-ONLY ({why}), "));
+        printable(format!(
+            "{}policy {}, up {}, cache {} with {} dirty",
+            failure.unwrap_or_default(),
+            self.policy,
+            format_seconds(self.uptime_seconds),
+            format_size(self.cache_bytes),
+            format_size(dirty_bytes),
+        ))
+    }
+
+    fn work(&self) -> Columns {
+        let mut table = Columns::new(&[
+            "CLASS", ">WEIGHT", ">SHARE", ">DEVICE", ">READ", ">WRITTEN", ">READS", ">WRITES",
+            ">DIRTY",
+        ]);
+        let busy_seconds: f64 = self
+            .classes
+            .values()
+            .map(|class| class.device_seconds)
+            .sum();
+        for (name, class) in &self.classes {
+            table.row([
+                name.clone(),
+                class.weight.to_string(),
+                format_percentage(class.device_seconds, busy_seconds),
+                format_seconds(class.device_seconds),
+                format_size(class.read_bytes),
+                format_size(class.write_bytes),
+                class.read_ops.to_string(),
+                class.write_ops.to_string(),
+                format_size(class.dirty_bytes),
+            ]);
+        }
+        table
+    }
+
+    fn waits(&self) -> Columns {
+        let mut table = Columns::new(&[
+            "CLASS",
+            ">P50",
+            ">P99",
+            ">QUEUED",
+            ">SHARE-WAIT",
+            ">LIMIT-WAIT",
+            ">WATERMARK-WAIT",
+        ]);
+        for (name, class) in &self.classes {
+            let latencies = class.latency_ms.formatted();
+            let waits = class
+                .waited_seconds
+                .by_cause()
+                .map(|(_, waited)| format_seconds(waited));
+            table.row(
+                [name.clone()]
+                    .into_iter()
+                    .chain(latencies)
+                    .chain([class.queued.to_string()])
+                    .chain(waits),
+            );
+        }
+        table
+    }
+
+    fn device_table(&self) -> Columns {
+        let mut table = Columns::new(&["DEVICE", ">SIZE", ">USED", ">FULL", ">ERRORS"]);
+        for device in &self.devices {
+            table.row([
+                device.path.clone(),
+                format_size(device.size_bytes),
+                format_size(device.used_bytes),
+                format_percentage(device.used_bytes as f64, device.size_bytes as f64),
+                device.errors.to_string(),
+            ]);
+        }
+        table
+    }
+}
+
+impl super::Latency {
+    /// The median and the 99th percentile, or dashes for an idle class.
+    pub(crate) fn formatted(self) -> [String; 2] {
+        [self.p50, self.p99].map(|ms| {
+            if ms > 0.0 {
+                format_seconds(ms / 1000.0)
+            } else {
+                "-".into()
+            }
+        })
+    }
+}
+
+fn format_seconds(seconds: f64) -> String {
+    format_duration((seconds * SECOND as f64).round() as u64)
+}
+
+pub fn format_percentage(part: f64, whole: f64) -> String {
+    if whole > 0.0 {
+        format!("{:.1}%", 100.0 * part / whole)
+    } else {
+        "-".into()
+    }
+}
