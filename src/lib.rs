@@ -7,6 +7,7 @@ pub mod cli;
 mod config;
 mod device;
 mod dispatch;
+mod fs;
 mod qos;
 mod runtime;
 mod stats;

@@ -1,0 +1,151 @@
+//! The bytes of the file system's items.
+//!
+//! | Table     | Of          | Key                  | Value                |
+//! |-----------|-------------|----------------------|----------------------|
+//! | `Names`   | a directory | name                 | id, type, position   |
+//! | `Listing` | a directory | position             | id, type, name       |
+//! | `Names`   | other files | directory, position  | nothing              |
+//! | `Xattrs`  | any file    | name, 0, piece index | a piece of the value |
+//! | `Symlink` | a link      | nothing              | the target           |
+//!
+//! A file's record holds the place of one of its names, and its `Names` hold those of the others.
+//! Numbers are big-endian, so that keys sort by them.
+
+use bytes::Bytes;
+
+use super::{Error, Inode, InodeId, Kind, MAX_NAME_BYTES, Result};
+use crate::store::Attributes;
+
+/// Positions 0 and 1 stand for `.` and `..`, which are not stored.
+pub const FIRST_POSITION: u64 = 2;
+
+/// A name in a directory. It keeps its position while it exists, and no later name gets a lower one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub position: u64,
+    pub id: InodeId,
+    pub kind: Kind,
+    pub name: Bytes,
+}
+
+impl Entry {
+    pub(super) fn new(position: u64, name: &[u8], inode: &Inode) -> Self {
+        Self {
+            position,
+            id: inode.id(),
+            kind: Kind::of(inode),
+            name: Bytes::copy_from_slice(name),
+        }
+    }
+
+    pub(super) fn names_value(&self) -> Vec<u8> {
+        self.value(&self.position.to_be_bytes())
+    }
+
+    pub(super) fn listing_value(&self) -> Vec<u8> {
+        self.value(&self.name)
+    }
+
+    fn value(&self, rest: &[u8]) -> Vec<u8> {
+        [&self.id.0.to_be_bytes()[..], &[self.kind as u8], rest].concat()
+    }
+
+    pub(super) fn from_names(name: &[u8], value: &[u8]) -> Result<Self> {
+        let entry =
+            split_value(value).and_then(|(head, position)| Self::join(head, position, name));
+        entry.ok_or_else(|| Error::damaged("a directory entry is malformed"))
+    }
+
+    pub(super) fn from_listing(position: &[u8], value: &[u8]) -> Result<Self> {
+        let entry = split_value(value).and_then(|(head, name)| Self::join(head, position, name));
+        entry.ok_or_else(|| Error::damaged("a directory's listing is malformed"))
+    }
+
+    fn join((id, kind): (InodeId, Kind), position: &[u8], name: &[u8]) -> Option<Self> {
+        check_name(name).ok()?;
+        let position = u64::from_be_bytes(position.try_into().ok()?);
+        // A position and the one after it have to fit a directory offset.
+        (FIRST_POSITION..i64::MAX as u64)
+            .contains(&position)
+            .then(|| Self {
+                position,
+                id,
+                kind,
+                name: Bytes::copy_from_slice(name),
+            })
+    }
+}
+
+fn split_value(value: &[u8]) -> Option<((InodeId, Kind), &[u8])> {
+    let (id, rest) = value.split_first_chunk()?;
+    let (kind, rest) = rest.split_first()?;
+    let head = (InodeId(u64::from_be_bytes(*id)), Kind::from_code(*kind)?);
+    Some((head, rest))
+}
+
+pub(super) fn check_name(name: &[u8]) -> Result<()> {
+    match name {
+        b"" | b"." | b".." => Err(Error::invalid("a name cannot be empty, `.` or `..`")),
+        _ if name.len() > MAX_NAME_BYTES => Err(Error::NameTooLong),
+        _ if name.contains(&b'/') || name.contains(&0) => {
+            Err(Error::invalid("a name cannot hold `/` or a NUL byte"))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Where one of an inode's names is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Place {
+    pub directory: InodeId,
+    pub position: u64,
+}
+
+impl Place {
+    pub fn new(directory: &Inode, position: u64) -> Self {
+        Self {
+            directory: directory.id(),
+            position,
+        }
+    }
+
+    pub fn in_record(attributes: &Attributes) -> Self {
+        Self {
+            directory: attributes.parent,
+            position: attributes.position,
+        }
+    }
+
+    pub fn record_in(self, attributes: &mut Attributes) {
+        attributes.parent = self.directory;
+        attributes.position = self.position;
+    }
+
+    pub fn key(self) -> Vec<u8> {
+        [self.directory.0.to_be_bytes(), self.position.to_be_bytes()].concat()
+    }
+
+    pub fn from_key(key: &[u8]) -> Result<Self> {
+        match key.as_chunks() {
+            ([directory, position], []) => Ok(Self {
+                directory: InodeId(u64::from_be_bytes(*directory)),
+                position: u64::from_be_bytes(*position),
+            }),
+            _ => Err(Error::damaged("the place of a hard link is malformed")),
+        }
+    }
+}
+
+pub(super) fn xattr_key(name: &[u8], piece: usize) -> Vec<u8> {
+    [name, &[0, piece as u8]].concat()
+}
+
+/// The xattr's name and the piece's index.
+pub(super) fn split_xattr_key(key: &[u8]) -> Result<(&[u8], usize)> {
+    match key {
+        [name @ .., 0, piece] if !name.is_empty() && !name.contains(&0) => {
+            Ok((name, usize::from(*piece)))
+        }
+        _ => Err(Error::damaged("an extended attribute's name is malformed")),
+    }
+}

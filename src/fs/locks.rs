@@ -1,0 +1,93 @@
+//! A first-come lock for each inode, which takes memory only while it is held.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use dashmap::{DashMap, Entry};
+
+use super::InodeId;
+
+/// No inode has this id. Its lock keeps directories from changing parents, and is taken first.
+pub const SHAPE_OF_TREE: InodeId = InodeId(0);
+
+/// The locks that are held, each with those who wait for it.
+#[derive(Clone, Default)]
+pub struct Locks(Arc<DashMap<InodeId, VecDeque<oneshot::Sender<Guard>>>>);
+
+pub struct Guard {
+    locks: Locks,
+    id: InodeId,
+}
+
+impl Locks {
+    pub async fn lock(&self, id: InodeId) -> Guard {
+        let turn = match self.0.entry(id) {
+            Entry::Vacant(free) => {
+                free.insert(VecDeque::new());
+                return self.guard(id);
+            }
+            Entry::Occupied(mut held) => {
+                let (sender, turn) = oneshot::channel();
+                held.get_mut().push_back(sender);
+                turn
+            }
+        };
+        turn.await.expect("a lock is handed to each who waits")
+    }
+
+    /// Locks in the order of the ids, so that two callers never wait for each other.
+    pub async fn lock_all(&self, mut ids: Vec<InodeId>) -> Vec<Guard> {
+        ids.sort_unstable();
+        ids.dedup();
+        let mut guards = Vec::with_capacity(ids.len());
+        for id in ids {
+            guards.push(self.lock(id).await);
+        }
+        guards
+    }
+
+    fn guard(&self, id: InodeId) -> Guard {
+        let locks = self.clone();
+        Guard { locks, id }
+    }
+}
+
+impl Drop for Guard {
+    fn drop(&mut self) {
+        let mut next = None;
+        self.locks.0.remove_if_mut(&self.id, |_, waiting| {
+            next = waiting.pop_front();
+            next.is_none()
+        });
+        if let Some(next) = next {
+            // If that caller has given up, the guard is dropped here and passes on in turn.
+            drop(next.send(self.locks.guard(self.id)));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::pin::pin;
+
+    use futures_lite::future::{block_on, poll_once};
+
+    use super::*;
+
+    #[test]
+    fn a_lock_passes_over_a_caller_who_gave_up_and_is_forgotten_when_free() {
+        let (locks, id) = (Locks::default(), InodeId(7));
+        block_on(async {
+            let held = locks.lock(id).await;
+            let mut impatient = Box::pin(locks.lock(id));
+            let mut patient = pin!(locks.lock(id));
+            assert!(poll_once(&mut impatient).await.is_none());
+            assert!(poll_once(&mut patient).await.is_none());
+            drop(impatient);
+            assert!(poll_once(&mut patient).await.is_none());
+            drop(held);
+            assert!(poll_once(&mut patient).await.is_some());
+        });
+        assert!(locks.0.is_empty());
+    }
+}

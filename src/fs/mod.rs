@@ -1,0 +1,83 @@
+//! Names, inodes and attributes over the store's objects. One file is one object.
+//!
+//! Nothing here checks who may do what: the kernel does that for a mount, and a program that
+//! holds the devices may do anything.
+
+mod acl;
+mod change;
+mod create;
+mod data;
+mod directory;
+mod edit;
+mod error;
+mod flags;
+mod items;
+mod locks;
+mod metadata;
+mod remove;
+mod rename;
+mod settings;
+mod xattr;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+pub use change::Changes;
+pub use create::{NewInode, Owner, root_attributes};
+pub use data::{Allocation, OpenFile};
+pub use error::{Error, Result};
+pub use items::{Entry, FIRST_POSITION};
+use locks::Locks;
+pub use metadata::{Kind, Metadata};
+pub use rename::{OnTarget, Rename};
+pub use xattr::{Existing, SetXattr};
+
+use crate::store::{self, Store};
+pub use crate::store::{Object as Inode, ObjectId as InodeId};
+use crate::throttle::Pass;
+
+pub const MAX_NAME_BYTES: usize = 255;
+/// The name in the root directory that a mount uses for its pseudo-files.
+pub const RESERVED_NAME: &[u8] = b".qosfs";
+
+/// When reading updates the access time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Atime {
+    /// After the inode has changed, and otherwise once a day.
+    #[default]
+    Relative,
+    Never,
+    Strict,
+}
+
+#[derive(Clone)]
+pub struct FileSystem {
+    store: Store,
+    atime: Atime,
+    /// An inode's lock covers its names, its entries, its mode and its xattrs.
+    locks: Locks,
+    /// Counts changes to `user.qosfs.*` xattrs, so that open files notice them.
+    settings_version: Arc<AtomicU64>,
+}
+
+impl FileSystem {
+    pub fn new(store: Store, atime: Atime) -> Self {
+        Self {
+            store,
+            atime,
+            locks: Locks::default(),
+            settings_version: Arc::default(),
+        }
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub async fn inode(&self, pass: &Pass, id: InodeId) -> Result<Inode> {
+        match self.store.object(pass, id).await {
+            Err(store::Error::NoSuchObject(_)) => Err(Error::NotFound),
+            other => Ok(other?),
+        }
+    }
+}

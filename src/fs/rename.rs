@@ -1,0 +1,207 @@
+//! Moving, replacing and exchanging names, each in one transaction.
+
+use super::create::{Draft, require_room_for_subdirectory};
+use super::directory::{Named, require_open_to};
+use super::edit::Edit;
+use super::items::Place;
+use super::locks::SHAPE_OF_TREE;
+use super::remove::require_removable;
+use super::{Entry, Error, FileSystem, Inode, InodeId, Kind, NewInode, Owner, Result};
+use crate::store::Intent;
+use crate::throttle::Pass;
+
+/// What a rename does with a name that is there already.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum OnTarget {
+    #[default]
+    Replace,
+    Refuse,
+    Exchange,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Rename {
+    pub target: OnTarget,
+    /// Leaves overlayfs's marker of a deleted file, with this owner, under the old name.
+    pub whiteout: Option<Owner>,
+}
+
+/// A rename, with the inodes that its two names stood for when it looked.
+struct Move<'a> {
+    from: &'a Inode,
+    to: &'a Inode,
+    new_name: &'a [u8],
+    source: Named,
+    target: Option<Named>,
+    exchange: bool,
+}
+
+impl FileSystem {
+    /// Returns the inode that lost its name, if one did.
+    pub async fn rename(
+        &self,
+        pass: &Pass,
+        from: &Inode,
+        name: &[u8],
+        to: &Inode,
+        new_name: &[u8],
+        how: Rename,
+    ) -> Result<Option<Inode>> {
+        let exchange = how.target == OnTarget::Exchange;
+        let whiteout = match how.whiteout {
+            Some(_) if exchange => return Err(Error::invalid("an exchange leaves no whiteout")),
+            Some(owner) => {
+                let marker = NewInode::new(Kind::CharacterDevice, 0, owner);
+                Some(self.draft(pass, from, marker).await?)
+            }
+            None => None,
+        };
+        loop {
+            let source = self.find(pass, from, name).await?.ok_or(Error::NotFound)?;
+            let target = self.find(pass, to, new_name).await?;
+            match (&target, how.target) {
+                (Some(_), OnTarget::Refuse) => return Err(Error::Exists),
+                (None, OnTarget::Exchange) => return Err(Error::NotFound),
+                (Some(target), _) if target.entry.id == source.entry.id => return Ok(None),
+                _ => {}
+            }
+            let plan = Move {
+                from,
+                to,
+                new_name,
+                source,
+                target,
+                exchange,
+            };
+            self.prepare(pass, &plan).await?;
+            let intent = if whiteout.is_some() {
+                Intent::Grow
+            } else {
+                Intent::Keep
+            };
+            let mut edit = self.edit(pass, intent).await?;
+            let _locks = self.locks.lock_all(plan.locks()).await;
+            if !self
+                .is_unchanged(pass, from, name, Some(&plan.source))
+                .await?
+                || !self
+                    .is_unchanged(pass, to, new_name, plan.target.as_ref())
+                    .await?
+            {
+                continue;
+            }
+            self.check(pass, &plan).await?;
+            let heir = match plan.replaced() {
+                Some(replaced) => self.another_name(pass, replaced).await?,
+                None => None,
+            };
+            plan.apply(&mut edit, self.listing_end(to), heir, whiteout.as_ref());
+            edit.commit().await?;
+            return Ok(plan.replaced().cloned());
+        }
+    }
+
+    /// Does what may wait, before any lock is held.
+    async fn prepare(&self, pass: &Pass, plan: &Move<'_>) -> Result<()> {
+        for (inode, destination) in plan.moving() {
+            match Kind::of(inode) {
+                // Programs publish a finished file by renaming it. The new name may be free only
+                // because they moved the old version aside, so a free name gets this care too.
+                Kind::File => self.store.order_data(pass, inode).await?,
+                Kind::Directory if plan.changes_shape() => {
+                    drop(self.lineage(pass, destination).await)
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    async fn check(&self, pass: &Pass, plan: &Move<'_>) -> Result<()> {
+        require_open_to(plan.to, plan.new_name)?;
+        for (inode, destination) in plan.moving() {
+            if plan.changes_shape() && Kind::of(inode) == Kind::Directory {
+                let above = self.lineage(pass, destination).await?;
+                if above.iter().any(|directory| directory.id() == inode.id()) {
+                    return Err(Error::invalid("a directory cannot move into itself"));
+                }
+                require_room_for_subdirectory(destination)?;
+            }
+        }
+        match plan.replaced() {
+            Some(replaced) => {
+                require_removable(replaced, plan.source.entry.kind == Kind::Directory)
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+impl Move<'_> {
+    /// Each inode that gets a new name, with the directory that it goes to.
+    fn moving(&self) -> impl Iterator<Item = (&Inode, &Inode)> + Send {
+        let partner = self.target.as_ref().filter(|_| self.exchange);
+        let partner = partner.map(|partner| (&partner.inode, self.from));
+        std::iter::once((&self.source.inode, self.to)).chain(partner)
+    }
+
+    fn replaced(&self) -> Option<&Inode> {
+        let replaced = self.target.as_ref().filter(|_| !self.exchange);
+        replaced.map(|replaced| &replaced.inode)
+    }
+
+    fn changes_shape(&self) -> bool {
+        self.from.id() != self.to.id()
+            && self
+                .moving()
+                .any(|(inode, _)| Kind::of(inode) == Kind::Directory)
+    }
+
+    fn locks(&self) -> Vec<InodeId> {
+        let mut ids = vec![self.from.id(), self.to.id(), self.source.entry.id];
+        ids.extend(self.target.as_ref().map(|target| target.entry.id));
+        ids.extend(self.changes_shape().then_some(SHAPE_OF_TREE));
+        ids
+    }
+
+    fn apply(
+        &self,
+        edit: &mut Edit,
+        unused_position: u64,
+        heir: Option<Place>,
+        whiteout: Option<&Draft>,
+    ) {
+        let Named { entry: old, inode } = &self.source;
+        // Positions are kept where they can be, so that a listing under way meets a replaced name,
+        // or a file that was renamed within its directory, exactly once.
+        let position = match &self.target {
+            Some(target) => target.entry.position,
+            None if self.from.id() == self.to.id() && whiteout.is_none() => old.position,
+            None => unused_position,
+        };
+        let (old_place, new_place) = (
+            Place::new(self.from, old.position),
+            Place::new(self.to, position),
+        );
+
+        edit.remove_entry(self.from, old);
+        if let Some(target) = &self.target {
+            edit.remove_entry(self.to, &target.entry);
+            if self.exchange {
+                edit.add_entry(
+                    self.from,
+                    &Entry::new(old.position, &old.name, &target.inode),
+                );
+                edit.move_link(&target.inode, new_place, old_place);
+            } else {
+                edit.remove_link(&target.inode, new_place, heir);
+            }
+        }
+        edit.add_entry(self.to, &Entry::new(position, self.new_name, inode));
+        edit.move_link(inode, old_place, new_place);
+        if let Some(draft) = whiteout {
+            let marker = edit.create(draft, Some(old_place));
+            edit.add_entry(self.from, &Entry::new(old.position, &old.name, &marker));
+        }
+    }
+}
