@@ -1,6 +1,7 @@
 //! A file system that gives each class of processes its share of the device.
 #![allow(dead_code, unused)]
 
+mod bench;
 mod classify;
 #[doc(hidden)]
 pub mod cli;
@@ -9,6 +10,7 @@ mod device;
 mod dispatch;
 mod fs;
 mod qos;
+mod report;
 mod runtime;
 mod stats;
 mod store;

@@ -1,5 +1,10 @@
 //! The command line. It only parses and prints; each command has a file.
 
+mod bench;
+mod bench_worker;
+mod demo;
+mod output;
+
 use std::process::{ExitCode, Termination};
 
 use clap::{Parser, Subcommand};
@@ -14,10 +19,19 @@ struct Cli {
 
 // The comment on each command's `Args` is its help text and its man page.
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    Demo(demo::Args),
+    Bench(Box<bench::Args>),
+    #[command(hide = true)]
+    BenchWorker(bench_worker::Args),
+}
 
 pub fn main() -> ExitCode {
-    match Cli::parse().command {}
+    match Cli::parse().command {
+        Command::Demo(args) => finish(demo::run(args)),
+        Command::Bench(args) => finish(bench::run(*args)),
+        Command::BenchWorker(args) => finish(bench_worker::run(args)),
+    }
 }
 
 fn finish(outcome: anyhow::Result<impl Termination>) -> ExitCode {

@@ -32,6 +32,20 @@ impl Columns {
     pub fn row(&mut self, cells: impl IntoIterator<Item = String>) {
         self.rows.push(cells.into_iter().map(printable).collect());
     }
+
+    /// Leaves out the columns that have nothing but a heading.
+    pub fn without_empty(mut self) -> Self {
+        for column in (0..self.flush_right.len()).rev() {
+            let is_empty = |row: &Vec<String>| row.get(column).is_none_or(String::is_empty);
+            if self.rows[1..].iter().all(is_empty) {
+                self.flush_right.remove(column);
+                for row in self.rows.iter_mut().filter(|row| column < row.len()) {
+                    row.remove(column);
+                }
+            }
+        }
+        self
+    }
 }
 
 impl fmt::Display for Columns {

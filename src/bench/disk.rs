@@ -1,0 +1,175 @@
+//! A simulated disk that other processes can open: a FUSE mount over a single file.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, UNIX_EPOCH};
+
+use anyhow::{Context, Result};
+use fuser::{
+    BackgroundSession, Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, INodeNo,
+    InitFlags, KernelConfig, LockOwner, MountOption, OpenFlags, ReplyAttr, ReplyData, ReplyEmpty,
+    ReplyOpen, ReplyWrite, Request, WriteFlags,
+};
+use parking_lot::Mutex;
+
+use crate::device::{BLOCK_BYTES, Media, Model, Timing};
+use crate::runtime::{Nanos, Runtime};
+
+/// More than a scheduler ever has in flight, so that the kernel holds nothing back.
+const QUEUE_DEPTH: u16 = 512;
+
+pub struct SimulatedDisk {
+    path: PathBuf,
+    is_timed: Arc<AtomicBool>,
+    runtime: Runtime,
+    _session: BackgroundSession,
+}
+
+impl SimulatedDisk {
+    /// Creates `path`. The disk takes no time until [`SimulatedDisk::start_timing`].
+    pub fn serve(path: &Path, model: Model, size_bytes: u64) -> Result<Self> {
+        File::create(path)?;
+        let runtime = Runtime::threaded(1)?;
+        let is_timed = Arc::<AtomicBool>::default();
+        let server = Server {
+            media: Mutex::new(Media::new(size_bytes)),
+            timing: Mutex::new(Timing::new(model, size_bytes)),
+            is_timed: is_timed.clone(),
+            runtime: runtime.clone(),
+        };
+        let mut options = fuser::Config::default();
+        options.mount_options = vec![MountOption::FSName("qosfs-bench-disk".to_owned())];
+        let session = fuser::spawn_mount(server, path, &options).context(
+            "cannot mount the simulated disk; it needs access to /dev/fuse, \
+             and fusermount3 (package fuse3) unless you are root",
+        )?;
+        Ok(Self {
+            path: path.to_owned(),
+            is_timed,
+            runtime,
+            _session: session,
+        })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn start_timing(&self) {
+        self.is_timed.store(true, Ordering::Relaxed);
+    }
+}
+
+impl Drop for SimulatedDisk {
+    fn drop(&mut self) {
+        self.runtime.shut_down();
+    }
+}
+
+struct Server {
+    media: Mutex<Media>,
+    timing: Mutex<Timing>,
+    is_timed: Arc<AtomicBool>,
+    runtime: Runtime,
+}
+
+impl Server {
+    fn due(&self, ask: impl FnOnce(&mut Timing, Nanos) -> Nanos) -> Nanos {
+        if !self.is_timed.load(Ordering::Relaxed) {
+            return 0;
+        }
+        ask(&mut self.timing.lock(), self.runtime.now())
+    }
+
+    fn reply_at(&self, due: Nanos, reply: impl FnOnce() + Send + 'static) {
+        let runtime = self.runtime.clone();
+        self.runtime.run_here(async move {
+            runtime.sleep_until(due).await;
+            reply();
+        });
+    }
+
+    fn bytes_from(&self, offset: u64) -> u64 {
+        self.media.lock().size_bytes().saturating_sub(offset)
+    }
+}
+
+impl Filesystem for Server {
+    fn init(&mut self, _: &Request, kernel: &mut KernelConfig) -> std::io::Result<()> {
+        // A kernel that refuses either still works, with fewer requests at once.
+        kernel.set_max_background(QUEUE_DEPTH).ok();
+        kernel.add_capabilities(InitFlags::FUSE_ASYNC_DIO).ok();
+        Ok(())
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let attributes = FileAttr {
+            ino,
+            kind: FileType::RegularFile,
+            size: self.bytes_from(0),
+            blksize: BLOCK_BYTES as u32,
+            perm: 0o600,
+            uid: nix::unistd::geteuid().as_raw(),
+            gid: nix::unistd::getegid().as_raw(),
+            nlink: 1,
+            blocks: 0,
+            rdev: 0,
+            flags: 0,
+            crtime: UNIX_EPOCH,
+            ctime: UNIX_EPOCH,
+            mtime: UNIX_EPOCH,
+            atime: UNIX_EPOCH,
+        };
+        reply.attr(&Duration::from_secs(u32::MAX.into()), &attributes);
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        let uncached = FopenFlags::FOPEN_PARALLEL_DIRECT_WRITES | FopenFlags::FOPEN_DIRECT_IO;
+        reply.opened(FileHandle(0), uncached);
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        let len = self.bytes_from(offset).min(len.into());
+        let due = self.due(|timing, now| timing.transfer(now, offset, len));
+        let mut data = vec![0; len as usize];
+        self.media.lock().read(offset, &mut data);
+        self.reply_at(due, move || reply.data(&data));
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        data: &[u8],
+        _: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let len = data.len() as u64;
+        if len > self.bytes_from(offset) {
+            return reply.error(Errno::ENOSPC);
+        }
+        let due = self.due(|timing, now| timing.transfer(now, offset, len));
+        self.media.lock().write(offset, data);
+        self.reply_at(due, move || reply.written(len as u32));
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.reply_at(self.due(|timing, now| timing.flush(now)), || reply.ok());
+    }
+}

@@ -1,0 +1,177 @@
+//! What a benchmark runs on, and the fresh volumes that it makes there.
+
+use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use tempfile::TempDir;
+
+use super::disk::SimulatedDisk;
+use super::mount::Mount;
+use super::process::{catch_interrupts, qosfs, run};
+use super::{GIB, MIB};
+use crate::device::{AlignedBuffer, Model};
+
+const SIMULATED_DISK_BYTES: u64 = 8 * GIB;
+const RAW_READING_TIME: Duration = Duration::from_secs(2);
+/// The kernel cuts a call of this size into enough requests to keep a parallel device busy.
+const RAW_CALL_BYTES: u64 = 32 * MIB;
+
+pub enum Target {
+    /// Each benchmark's own choice of disks, or all of one model.
+    Simulated(Option<Model>),
+    /// The user's devices, which are formatted.
+    Devices {
+        slow: Vec<PathBuf>,
+        fast: Vec<PathBuf>,
+        force: bool,
+    },
+    /// The user's mount, of any file system.
+    Mount(PathBuf),
+}
+
+/// The simulated disks that a benchmark is meant for.
+#[derive(Clone, Copy)]
+pub struct Disks {
+    pub slow: &'static [Model],
+    pub fast: &'static [Model],
+}
+
+impl Disks {
+    pub const HDD: Self = Self {
+        slow: &[Model::Hdd],
+        fast: &[],
+    };
+}
+
+pub struct Rig {
+    target: Target,
+    scratch: TempDir,
+}
+
+impl Rig {
+    pub fn new(target: Target) -> Result<Self> {
+        catch_interrupts()?;
+        let scratch = TempDir::with_prefix("qosfs-bench-")
+            .context("cannot make a temporary directory; set TMPDIR to a writable one")?;
+        Ok(Self { target, scratch })
+    }
+
+    pub(super) fn users_mount(&self) -> Option<&Path> {
+        match &self.target {
+            Target::Mount(dir) => Some(dir),
+            _ => None,
+        }
+    }
+
+    /// Makes an empty volume. Simulated disks take no time until [`Volume::start_timing`].
+    pub(super) fn format(&mut self, disks: Disks) -> Result<Volume> {
+        let mut volume = Volume {
+            description: String::new(),
+            devices: Vec::new(),
+            simulated: Vec::new(),
+            scratch: self.scratch.path().to_owned(),
+        };
+        match &mut self.target {
+            Target::Simulated(chosen) => {
+                let mut names = Vec::new();
+                for (index, &model) in disks.slow.iter().chain(disks.fast).enumerate() {
+                    let model = chosen.unwrap_or(model);
+                    let path = volume.scratch.join(format!("disk-{index}"));
+                    let disk = SimulatedDisk::serve(&path, model, SIMULATED_DISK_BYTES)?;
+                    volume.devices.push(disk.path().to_owned());
+                    volume.simulated.push(disk);
+                    names.push(format!("{model:?}").to_lowercase());
+                }
+                volume.description = format!("simulated {}", names.join(" + "));
+                let (slow, fast) = volume.devices.split_at(disks.slow.len());
+                mkfs(slow, fast, false)?;
+            }
+            Target::Devices { slow, fast, force } => {
+                ensure!(
+                    disks.fast.is_empty() || !fast.is_empty(),
+                    "this benchmark needs a fast tier; name its device with --fast"
+                );
+                mkfs(slow, fast, *force)?;
+                // What the next benchmark overwrites is only this one's volume.
+                *force = true;
+                volume.devices = [&slow[..], fast].concat();
+                let names = volume.devices.iter().map(|path| path.to_string_lossy());
+                volume.description = names.collect::<Vec<_>>().join(" + ");
+            }
+            Target::Mount(_) => {
+                anyhow::bail!("this benchmark makes volumes of its own; leave out --mount")
+            }
+        }
+        Ok(volume)
+    }
+}
+
+fn mkfs(slow: &[PathBuf], fast: &[PathBuf], force: bool) -> Result<()> {
+    let mut command = qosfs("mkfs");
+    command.args(force.then_some("--force"));
+    for device in fast {
+        command.arg("--fast").arg(device);
+    }
+    run(command.arg("--").args(slow)).map(drop)
+}
+
+pub struct Volume {
+    pub description: String,
+    devices: Vec<PathBuf>,
+    simulated: Vec<SimulatedDisk>,
+    scratch: PathBuf,
+}
+
+impl Volume {
+    pub fn start_timing(&self) {
+        self.simulated.iter().for_each(SimulatedDisk::start_timing);
+    }
+
+    pub fn mount(&self, class_file: &str) -> Result<Mount> {
+        let dir = self.scratch.join("mount");
+        let mut command = qosfs("mount");
+        command.arg("--foreground").arg("--config");
+        command.arg(self.write_class_file(class_file)?);
+        Mount::start(command.arg("--").args(&self.devices).arg(&dir), &dir)
+    }
+
+    pub fn reload(&self, mount: &Mount, class_file: &str) -> Result<()> {
+        self.write_class_file(class_file)?;
+        run(qosfs("reload").arg(mount.dir())).map(drop)
+    }
+
+    /// What the devices together stream with no file system, if all of them are paths.
+    pub fn raw_bytes_per_second(&self) -> Result<Option<f64>> {
+        if !self.devices.iter().all(|path| path.exists()) {
+            return Ok(None);
+        }
+        let rates = self.devices.iter().map(|path| {
+            stream(path).with_context(|| format!("cannot read {} directly", path.display()))
+        });
+        rates.sum::<Result<f64>>().map(Some)
+    }
+
+    fn write_class_file(&self, text: &str) -> Result<PathBuf> {
+        let path = self.scratch.join("classes.toml");
+        fs::write(&path, text)?;
+        Ok(path)
+    }
+}
+
+fn stream(path: &Path) -> Result<f64> {
+    let device = (File::options().read(true).custom_flags(libc::O_DIRECT)).open(path)?;
+    let mut buffer = AlignedBuffer::zeroed(RAW_CALL_BYTES as usize);
+    // The first call pays for a seek and for the buffer's pages.
+    let start = device.read_at(&mut buffer, 0)? as u64;
+    let (started, mut offset) = (Instant::now(), start);
+    while started.elapsed() < RAW_READING_TIME {
+        match device.read_at(&mut buffer, offset)? {
+            0 => break,
+            len => offset += len as u64,
+        }
+    }
+    Ok((offset - start) as f64 / started.elapsed().as_secs_f64())
+}

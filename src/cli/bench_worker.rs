@@ -1,0 +1,10 @@
+/// One of the processes that `bench` starts
+#[derive(clap::Args)]
+pub struct Args {
+    job: String,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    println!("{}", crate::bench::sharing::worker::run(&args.job)?);
+    Ok(())
+}

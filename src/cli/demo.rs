@@ -1,0 +1,25 @@
+use super::output::Output;
+use crate::bench::{Rig, Target, sharing};
+
+/// Show a database and a backup on one hard disk, without QoS and then with it
+///
+/// It takes half a minute and needs no root. The disk is simulated in memory; the mount and the
+/// processes are real.
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    output: Output,
+}
+
+const INTRODUCTION: &str = "\
+A database commits 4 KiB at a time while a backup writes with three processes, on one
+simulated hard disk. First the disk serves whoever comes first. Then qosfs shares it,
+with a weight of 80 for the database and 20 for the backup.
+";
+
+pub fn run(mut args: Args) -> anyhow::Result<()> {
+    args.output.check()?;
+    eprintln!("{INTRODUCTION}");
+    let report = sharing::demo().run_briefly(&mut Rig::new(Target::Simulated(None))?)?;
+    args.output.add("demo", report)
+}
