@@ -1,6 +1,7 @@
 //! Who goes next. Pure: no thread, clock, lock or I/O.
 
 mod barrier;
+pub mod placement;
 mod request;
 mod scheduler;
 mod shared;
