@@ -1,0 +1,113 @@
+//! When the log is written and checkpoints are taken unasked, and when commits wait for them.
+
+use std::sync::Arc;
+
+use event_listener::Event;
+
+use super::layout::BLOCK;
+use super::log::Tail;
+use super::{Result, Store};
+use crate::config::ClassId;
+use crate::runtime::{Nanos, SECOND};
+
+const LOG_DELAY: Nanos = SECOND;
+/// Brings freed space back, and heals nodes, on a quiet volume.
+const CHECKPOINT_DELAY: Nanos = 30 * SECOND;
+const FULL_EPOCH_BYTES: u64 = 12 << 20;
+
+#[derive(Default)]
+pub(super) struct Triggers {
+    /// Starts the delays.
+    pub changed: Arc<Event>,
+    /// These cut them short. They are apart from `changed` so that most commits wake nobody.
+    log_due: Event,
+    checkpoint_due: Event,
+}
+
+impl Triggers {
+    pub fn notice(&self, store: &Store, tail: &Tail) {
+        self.changed.notify(usize::MAX);
+        if tail.has_full_batch() {
+            self.log_due.notify(1);
+        }
+        if store.is_checkpoint_due(tail) {
+            self.checkpoint_due.notify(1);
+        }
+    }
+}
+
+fn full_epoch_bytes(tail: &Tail) -> u64 {
+    FULL_EPOCH_BYTES.min(tail.ring.blocks * BLOCK / 4)
+}
+
+impl Store {
+    /// Whether a commit may go ahead. While a checkpoint is behind, the classes that fill the epoch
+    /// stop first, and the others go on.
+    pub(super) fn admits(&self, tail: &Tail, class: ClassId, record_bytes: usize) -> bool {
+        let (view, full) = (self.index.view(), full_epoch_bytes(tail));
+        let own_bytes = view.open.memory_by_class.get(&class).copied().unwrap_or(0);
+        let allowed = if own_bytes > full / 8 {
+            full + full / 4
+        } else {
+            2 * full
+        };
+        view.open.memory_bytes < allowed && tail.has_room(record_bytes)
+    }
+
+    fn is_checkpoint_due(&self, tail: &Tail) -> bool {
+        self.index.view().open.memory_bytes >= full_epoch_bytes(tail)
+            || tail.used_blocks() >= tail.ring.blocks / 3
+    }
+
+    pub(super) fn start_background(&self) {
+        let (for_log, for_checkpoints) = (self.clone(), self.clone());
+        self.runtime
+            .spawn(async move { for_log.write_log_unasked().await })
+            .detach();
+        self.runtime
+            .spawn(async move { for_checkpoints.checkpoint_unasked().await })
+            .detach();
+    }
+
+    async fn write_log_unasked(&self) -> Result<()> {
+        let mut seen_records = 0;
+        loop {
+            self.health
+                .wait_until(&self.triggers.changed, || {
+                    self.log.tail().appended_records > seen_records
+                })
+                .await?;
+            self.delay(LOG_DELAY, &self.triggers.log_due, || {
+                self.log.tail().has_full_batch()
+            })
+            .await?;
+            let class = {
+                let tail = self.log.tail();
+                seen_records = tail.appended_records;
+                tail.last_class
+            };
+            self.log.sync(&self.pool, &self.health, class).await?;
+        }
+    }
+
+    async fn checkpoint_unasked(&self) -> Result<()> {
+        loop {
+            self.health
+                .wait_until(&self.triggers.changed, || self.has_changes())
+                .await?;
+            self.delay(CHECKPOINT_DELAY, &self.triggers.checkpoint_due, || {
+                self.is_checkpoint_due(&self.log.tail())
+            })
+            .await?;
+            self.checkpoint().await?;
+        }
+    }
+
+    async fn delay(&self, span: Nanos, event: &Event, is_due: impl FnMut() -> bool) -> Result<()> {
+        let due = self.health.wait_until(event, is_due);
+        self.runtime
+            .until(self.runtime.now() + span, due)
+            .await
+            .unwrap_or(Ok(()))
+    }
+}

@@ -1,0 +1,141 @@
+//! A checkpoint's writes: gathered into long ones, a few at a time, each booked to a class that caused it.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use bytes::Bytes;
+
+use crate::config::ClassId;
+use crate::device::{AlignedBuffer, BLOCK_BYTES};
+use crate::qos::{Tag, Urgency};
+use crate::store::layout::BLOCK;
+use crate::store::layout::address::{Address, DeviceId, Span, blocks_in};
+use crate::store::layout::extent::MAX_DATA_BLOCKS;
+use crate::store::layout::node::{COPIES, NODE_BLOCKS, NodePointer, node_checksum};
+use crate::store::pool::{Pending, finish_all};
+use crate::store::space::Purpose;
+use crate::store::tree::rebuild::NodeSink;
+use crate::store::{Result, Store};
+
+const WRITES_IN_FLIGHT: usize = 32;
+/// The lanes after those of the node copies.
+const DATA_LANE: usize = COPIES;
+
+#[derive(Default)]
+pub struct Nodes {
+    pub stored: Vec<NodePointer>,
+    pub retired: Vec<NodePointer>,
+}
+
+pub struct Writer<'a> {
+    store: &'a Store,
+    payers: &'a BTreeMap<ClassId, u64>,
+    devices: [Vec<DeviceId>; COPIES],
+    /// The write that is being gathered, for each run of addresses that advances by itself.
+    lanes: [(Span, Vec<Bytes>); COPIES + 1],
+    in_flight: VecDeque<Pending<()>>,
+    nodes: Nodes,
+}
+
+impl<'a> Writer<'a> {
+    pub fn new(store: &'a Store, payers: &'a BTreeMap<ClassId, u64>) -> Self {
+        let devices = store.devices_for_nodes();
+        Self {
+            store,
+            payers,
+            devices,
+            lanes: Default::default(),
+            in_flight: VecDeque::new(),
+            nodes: Nodes::default(),
+        }
+    }
+
+    pub async fn write_block(&mut self, address: Address, data: &[u8]) -> Result<()> {
+        let mut aligned = AlignedBuffer::recycled(BLOCK_BYTES);
+        aligned.copy_from_slice(data);
+        self.gather(DATA_LANE, address.span(1), aligned.freeze())
+            .await
+    }
+
+    /// The nodes stored and retired since the last call.
+    pub fn take_nodes(&mut self) -> Nodes {
+        std::mem::take(&mut self.nodes)
+    }
+
+    pub async fn finish(mut self) -> Result<()> {
+        (0..self.lanes.len()).for_each(|lane| self.submit(lane));
+        finish_all(self.in_flight.into()).await
+    }
+
+    async fn gather(&mut self, lane: usize, span: Span, bytes: Bytes) -> Result<()> {
+        let gathered = &self.lanes[lane].0;
+        if gathered.end != span.start || blocks_in(gathered) + blocks_in(&span) > MAX_DATA_BLOCKS {
+            self.submit(lane);
+            self.lanes[lane].0.start = span.start;
+        }
+        self.lanes[lane].0.end = span.end;
+        self.lanes[lane].1.push(bytes);
+        while self.in_flight.len() > WRITES_IN_FLIGHT {
+            self.in_flight
+                .pop_front()
+                .expect("some are in flight")
+                .finish()
+                .await?;
+        }
+        Ok(())
+    }
+
+    fn submit(&mut self, lane: usize) {
+        let (span, pieces) = std::mem::take(&mut self.lanes[lane]);
+        if !pieces.is_empty() {
+            self.in_flight
+                .push_back(self.store.pool.write(self.tag(), &span, pieces));
+        }
+    }
+}
+
+impl NodeSink for Writer<'_> {
+    /// A class is drawn as often as its part of the epoch.
+    fn tag(&self) -> Tag {
+        let mut draw = self.store.runtime.random() % self.payers.values().sum::<u64>().max(1);
+        let payer = self
+            .payers
+            .iter()
+            .find(|(_, part)| draw.checked_sub(**part).map(|rest| draw = rest).is_none());
+        Tag::new(
+            payer.map_or(ClassId::MAINTENANCE, |(class, _)| *class),
+            Urgency::Checkpoint,
+        )
+    }
+
+    async fn store(&mut self, node: Bytes) -> Result<NodePointer> {
+        let mut pointer = NodePointer {
+            checksum: node_checksum(&node),
+            ..NodePointer::default()
+        };
+        for (copy, purpose) in [Purpose::FirstCopy, Purpose::SecondCopy]
+            .into_iter()
+            .enumerate()
+        {
+            let mut rest = node.clone();
+            let mut addresses = Vec::with_capacity(NODE_BLOCKS);
+            while !rest.is_empty() {
+                let (class, blocks) = (self.tag().class, rest.len() as u64 / BLOCK);
+                let span = self
+                    .store
+                    .space
+                    .allocate(class, &self.devices[copy], purpose, blocks)
+                    .await?;
+                addresses.extend((span.start.0..span.end.0).map(Address));
+                let piece = rest.split_to((blocks_in(&span) * BLOCK) as usize);
+                self.gather(copy, span, piece).await?;
+            }
+            pointer.copies[copy].copy_from_slice(&addresses);
+        }
+        self.nodes.stored.push(pointer);
+        Ok(pointer)
+    }
+
+    fn retire(&mut self, pointer: &NodePointer) {
+        self.nodes.retired.push(*pointer);
+    }
+}

@@ -1,0 +1,128 @@
+//! The blocks of one object that are only in the cache.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::bytes_in;
+use crate::config::ClassId;
+use crate::store::layout::BLOCK;
+use crate::store::layout::address::overlap;
+
+/// Consecutive whole blocks. They never change: a later write replaces them.
+#[derive(Clone)]
+pub struct Run {
+    pub first_block: u64,
+    pub data: Bytes,
+    pub class: ClassId,
+    /// The ticket of the batch that is writing the run.
+    batch: Option<u64>,
+}
+
+impl Run {
+    pub fn blocks(&self) -> Range<u64> {
+        self.first_block..self.first_block + self.len()
+    }
+
+    pub fn len(&self) -> u64 {
+        self.data.len() as u64 / BLOCK
+    }
+
+    pub fn clipped(&self, blocks: &Range<u64>) -> Self {
+        let kept = overlap(&self.blocks(), blocks);
+        let data = self
+            .data
+            .slice(bytes_in(kept.start - self.first_block)..bytes_in(kept.end - self.first_block));
+        Self {
+            first_block: kept.start,
+            data,
+            ..*self
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct DirtyRuns {
+    /// By the block after each.
+    runs: BTreeMap<u64, Run>,
+    blocks: u64,
+    idle_blocks: u64,
+}
+
+impl DirtyRuns {
+    pub fn blocks(&self) -> u64 {
+        self.blocks
+    }
+
+    /// Blocks that no batch is writing.
+    pub fn idle_blocks(&self) -> u64 {
+        self.idle_blocks
+    }
+
+    pub fn insert(&mut self, first_block: u64, data: Bytes, class: ClassId) {
+        let run = Run {
+            first_block,
+            data,
+            class,
+            batch: None,
+        };
+        self.remove_if(&run.blocks(), |_| true);
+        self.add(run);
+    }
+
+    /// The parts of runs that lie within `blocks`.
+    pub fn within(&self, blocks: Range<u64>) -> impl Iterator<Item = Run> {
+        self.overlapping(blocks.clone())
+            .map(move |run| run.clipped(&blocks))
+    }
+
+    /// Gives `batch` the idle runs that end after `block`, until they come to `enough_blocks`.
+    pub fn claim(&mut self, batch: u64, block: u64, enough_blocks: u64) -> Vec<Run> {
+        let (mut claimed, mut blocks) = (Vec::new(), 0);
+        for (_, run) in self
+            .runs
+            .range_mut(block + 1..)
+            .filter(|(_, run)| run.batch.is_none())
+        {
+            if blocks >= enough_blocks {
+                break;
+            }
+            run.batch = Some(batch);
+            blocks += run.len();
+            claimed.push(run.clone());
+        }
+        self.idle_blocks -= blocks;
+        claimed
+    }
+
+    /// Drops what `batch` has written of `blocks`, and keeps what has replaced it since.
+    pub fn remove_written(&mut self, blocks: &Range<u64>, batch: Option<u64>) {
+        self.remove_if(blocks, |run| run.batch == batch);
+    }
+
+    fn overlapping(&self, blocks: Range<u64>) -> impl Iterator<Item = &Run> {
+        let from = self.runs.range(blocks.start + 1..).map(|(_, run)| run);
+        from.take_while(move |run| run.first_block < blocks.end)
+    }
+
+    fn remove_if(&mut self, blocks: &Range<u64>, picked: impl Fn(&Run) -> bool) {
+        let picked = self.overlapping(blocks.clone()).filter(|run| picked(run));
+        for end in picked.map(|run| run.blocks().end).collect::<Vec<_>>() {
+            let run = self.runs.remove(&end).expect("the run was just seen");
+            self.blocks -= run.len();
+            self.idle_blocks -= if run.batch.is_none() { run.len() } else { 0 };
+            for outside in [run.first_block..blocks.start, blocks.end..end] {
+                if !outside.is_empty() {
+                    self.add(run.clipped(&outside));
+                }
+            }
+        }
+    }
+
+    fn add(&mut self, run: Run) {
+        self.blocks += run.len();
+        self.idle_blocks += if run.batch.is_none() { run.len() } else { 0 };
+        self.runs.insert(run.blocks().end, run);
+    }
+}

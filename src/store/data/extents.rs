@@ -1,0 +1,161 @@
+//! Reading and changing the map from an object's blocks to the devices'.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::config::ClassId;
+use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
+use crate::store::layout::key::{self, EXTENTS};
+use crate::store::object::Resident;
+use crate::store::{ObjectId, Result, Store, Transaction};
+
+/// Bounds one transaction, and is enough for all that one data extent can replace.
+const EXTENTS_PER_STEP: usize = MAX_DATA_BLOCKS as usize + 1;
+
+impl Store {
+    /// The extents that overlap `blocks`, whole and as of one moment, but no more than `limit`.
+    pub(in crate::store) async fn extents(
+        &self,
+        class: ClassId,
+        object: ObjectId,
+        blocks: &Range<u64>,
+        limit: usize,
+    ) -> Result<Vec<Extent>> {
+        let keys = key::table_from(object, EXTENTS, &(blocks.start + 1).to_be_bytes());
+        // The keys are ends, so they do not say where to stop: ask for more until the range is passed.
+        let mut wanted =
+            limit.min(1 + (blocks.end - blocks.start).div_ceil(MAX_DATA_BLOCKS) as usize);
+        loop {
+            let items = self.index.scan(class, &keys, wanted).await?;
+            let mut extents = items
+                .into_iter()
+                .map(|(key, value)| Extent::decode(&key, value))
+                .collect::<Result<Vec<_>>>()?;
+            let is_passed = extents
+                .last()
+                .is_some_and(|last| last.blocks.end >= blocks.end);
+            if is_passed || extents.len() < wanted || wanted == limit {
+                extents.retain(|extent| extent.blocks.start < blocks.end);
+                return Ok(extents);
+            }
+            wanted = limit.min(wanted.saturating_mul(8));
+        }
+    }
+
+    /// The first ranges within `blocks` that have no extent, and the block up to which that is all.
+    pub(super) async fn holes(
+        &self,
+        class: ClassId,
+        object: ObjectId,
+        blocks: &Range<u64>,
+    ) -> Result<(Vec<Range<u64>>, u64)> {
+        let extents = self
+            .extents(class, object, blocks, EXTENTS_PER_STEP)
+            .await?;
+        let reached = reached(&extents, blocks);
+        Ok((
+            gaps(
+                extents.iter().map(|extent| extent.blocks.clone()),
+                blocks.start..reached,
+            ),
+            reached,
+        ))
+    }
+
+    /// Takes the extents out of `blocks`, and puts `new` at their start. It gives the block that it
+    /// reached, which is short of the end if there were too many. Hold `mapping` until the commit,
+    /// and call this once in a transaction.
+    pub(super) async fn remap(
+        &self,
+        transaction: &mut Transaction<'_>,
+        object: &Arc<Resident>,
+        blocks: &Range<u64>,
+        new: Option<Extent>,
+    ) -> Result<u64> {
+        // One block earlier, to see an extent that the new one may continue.
+        let around = blocks.start.saturating_sub(1)..blocks.end;
+        let old = self
+            .extents(transaction.class, object.id, &around, EXTENTS_PER_STEP)
+            .await?;
+        let (mut before, mut after, mut removed_blocks) = (None, None, 0);
+        for extent in &old {
+            if let Some(removed) = extent.clipped(blocks) {
+                transaction
+                    .record
+                    .delete(&key::extent(object.id, extent.blocks.end));
+                transaction.give_up(&removed);
+                removed_blocks += removed.len();
+            }
+            before = before.or_else(|| extent.clipped(&(0..blocks.start)));
+            after = extent.clipped(&(blocks.end..u64::MAX));
+        }
+        let added_blocks = new.as_ref().map_or(0, Extent::len);
+        new.iter().for_each(|new| transaction.take_up(new));
+
+        let joined = before
+            .as_ref()
+            .zip(new.as_ref())
+            .and_then(|(before, new)| before.joined(new));
+        let kept = if joined.is_some() {
+            transaction
+                .record
+                .delete(&key::extent(object.id, blocks.start));
+            [joined, None, after]
+        } else {
+            [
+                before.filter(|before| old.first() != Some(before)),
+                new,
+                after,
+            ]
+        };
+        for extent in kept.iter().flatten() {
+            transaction
+                .record
+                .put(&key::extent(object.id, extent.blocks.end), &extent.encode());
+        }
+        transaction.update_state(object, move |state| {
+            state.record.blocks =
+                (state.record.blocks + added_blocks).saturating_sub(removed_blocks);
+        });
+        Ok(reached(&old, blocks))
+    }
+}
+
+fn reached(found: &[Extent], blocks: &Range<u64>) -> u64 {
+    found
+        .get(EXTENTS_PER_STEP - 1)
+        .map_or(blocks.end, |last| last.blocks.end.min(blocks.end))
+}
+
+/// What the sorted ranges `covered` leave of `blocks`.
+pub(super) fn gaps(
+    covered: impl Iterator<Item = Range<u64>>,
+    blocks: Range<u64>,
+) -> Vec<Range<u64>> {
+    let mut gaps = Vec::new();
+    let mut next = blocks.start;
+    for range in covered.chain(std::iter::once(blocks.end..blocks.end)) {
+        if next < range.start {
+            gaps.push(next..range.start);
+        }
+        next = next.max(range.end);
+    }
+    gaps
+}
+
+impl Transaction<'_> {
+    fn take_up(&mut self, extent: &Extent) {
+        match extent.span() {
+            Some(span) => self.record.mark_used(&span),
+            None => self.record.count(0, extent.len() as i64),
+        }
+    }
+
+    pub(in crate::store) fn give_up(&mut self, extent: &Extent) {
+        match extent.span() {
+            Some(span) if span.is_empty() => {}
+            Some(span) => self.record.mark_free(&span),
+            None => self.record.count(0, -(extent.len() as i64)),
+        }
+    }
+}

@@ -1,0 +1,247 @@
+//! Reads ahead of a sequential reader, in long runs and at its class's cost.
+//!
+//! What was fetched is known by its address and verified when it is used, so a write never has to
+//! invalidate it. It is dropped once read: the kernel is the cache of clean data.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::cut_at;
+use super::read::read_tag;
+use crate::config::ClassId;
+use crate::qos::Urgency;
+use crate::store::Store;
+use crate::store::layout::BLOCK;
+use crate::store::layout::address::{Span, overlap};
+use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
+use crate::store::object::Resident;
+use crate::store::pool::Pending;
+use crate::throttle::Pass;
+
+/// A reader is sequential once it has read this much in a row; long random reads stay below it.
+const SEQUENTIAL_BLOCKS: u64 = 384;
+/// The most that one step reads from each device.
+const STEP_BLOCKS: u64 = 2048;
+
+/// A read of consecutive blocks, whose result several readers may wait for.
+pub(super) struct Fetch {
+    pub span: Span,
+    result: tokio::sync::Mutex<FetchState>,
+}
+
+enum FetchState {
+    Reading(Pending<Bytes>),
+    Done(Option<Bytes>),
+}
+
+impl Fetch {
+    pub fn new(read: Pending<Bytes>, span: Span) -> Self {
+        Self {
+            span,
+            result: FetchState::Reading(read).into(),
+        }
+    }
+
+    /// `None` if the device failed.
+    pub async fn bytes(&self) -> Option<Bytes> {
+        let mut state = self.result.lock().await;
+        let bytes = match &mut *state {
+            FetchState::Done(bytes) => return bytes.clone(),
+            FetchState::Reading(read) => read
+                .finish()
+                .await
+                .inspect_err(|error| log::warn!("{error}"))
+                .ok(),
+        };
+        *state = FetchState::Done(bytes.clone());
+        bytes
+    }
+}
+
+/// The read-ahead of one open file.
+#[derive(Default)]
+pub struct ReadAhead(Mutex<Window>);
+
+#[derive(Default)]
+struct Window {
+    /// After the furthest block read.
+    next_block: u64,
+    sequential_blocks: u64,
+    /// After the furthest block fetched.
+    fetched_to: u64,
+    /// Each with the block after those that it is for.
+    fetches: VecDeque<(u64, Arc<Fetch>)>,
+    lease: Option<Lease>,
+}
+
+impl ReadAhead {
+    pub(super) fn fetches_for(&self, extents: &[Extent]) -> Vec<Arc<Fetch>> {
+        let spans = || extents.iter().filter_map(Extent::span);
+        let is_useful = |fetch: &Fetch| spans().any(|span| !overlap(&span, &fetch.span).is_empty());
+        self.0
+            .lock()
+            .fetches
+            .iter()
+            .filter(|(_, fetch)| is_useful(fetch))
+            .map(|(_, fetch)| fetch.clone())
+            .collect()
+    }
+}
+
+impl Window {
+    /// Notes a read. The kernel's own read-ahead may arrive a little out of order.
+    fn advance(&mut self, blocks: &Range<u64>) {
+        let len = blocks.end - blocks.start;
+        let tolerance = if self.lease.is_some() {
+            2 * len.max(MAX_DATA_BLOCKS)
+        } else {
+            2 * len
+        };
+        if blocks.start.abs_diff(self.next_block) > tolerance {
+            *self = Self::default();
+        }
+        self.sequential_blocks += len;
+        self.next_block = self.next_block.max(blocks.end);
+        while self
+            .fetches
+            .pop_front_if(|(end, _)| *end + len <= blocks.start)
+            .is_some()
+        {}
+    }
+}
+
+/// How many sequential readers each class has. The classes share the memory evenly, and a class's
+/// readers share its part.
+#[derive(Default)]
+pub struct ReadAheadBudget(Mutex<BTreeMap<ClassId, Use>>);
+
+#[derive(Default)]
+struct Use {
+    readers: u64,
+    blocks: u64,
+}
+
+/// One reader's place in the budget.
+struct Lease {
+    budget: Arc<ReadAheadBudget>,
+    class: ClassId,
+    blocks: u64,
+}
+
+impl Lease {
+    fn new(budget: Arc<ReadAheadBudget>, class: ClassId) -> Self {
+        budget.0.lock().entry(class).or_default().readers += 1;
+        Self {
+            budget,
+            class,
+            blocks: 0,
+        }
+    }
+
+    /// How many blocks the reader may hold, up to `wanted`, when all readers have `total_blocks`.
+    fn renew(&mut self, wanted: u64, total_blocks: u64) -> u64 {
+        let mut classes = self.budget.0.lock();
+        let part = total_blocks / classes.len() as u64;
+        let own = classes.entry(self.class).or_default();
+        let of_others = own.blocks - self.blocks;
+        self.blocks = wanted
+            .min(part / own.readers)
+            .min(part.saturating_sub(of_others));
+        own.blocks = of_others + self.blocks;
+        self.blocks
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        let mut classes = self.budget.0.lock();
+        let own = classes.entry(self.class).or_default();
+        (own.readers, own.blocks) = (own.readers - 1, own.blocks - self.blocks);
+        if own.readers == 0 {
+            classes.remove(&self.class);
+        }
+    }
+}
+
+impl Store {
+    /// Notes a read of `blocks`, and starts fetching what follows if it is time to.
+    pub(super) async fn read_ahead(
+        &self,
+        pass: &Pass,
+        object: &Resident,
+        ahead: &ReadAhead,
+        blocks: &Range<u64>,
+    ) {
+        let Some(step) = self.next_step(pass, object, ahead, blocks) else {
+            return;
+        };
+        // The reader that gets here reports the error.
+        let Ok(extents) = self.extents(pass.class, object.id, &step, usize::MAX).await else {
+            return;
+        };
+        let tag = read_tag(pass, object, Urgency::Background);
+        let mut window = ahead.0.lock();
+        for unit in cut_at(step, MAX_DATA_BLOCKS) {
+            let first = extents.partition_point(|extent| extent.blocks.end <= unit.start);
+            let within: Vec<_> = extents[first..]
+                .iter()
+                .map_while(|extent| extent.clipped(&unit))
+                .collect();
+            let mut fetches = Vec::new();
+            self.fetch_the_rest(tag, &within, &mut fetches);
+            window
+                .fetches
+                .extend(fetches.into_iter().map(|fetch| (unit.end, fetch)));
+        }
+    }
+
+    fn next_step(
+        &self,
+        pass: &Pass,
+        object: &Resident,
+        ahead: &ReadAhead,
+        blocks: &Range<u64>,
+    ) -> Option<Range<u64>> {
+        let end_block = object.state.lock().size.div_ceil(BLOCK);
+        let window = &mut *ahead.0.lock();
+        window.advance(blocks);
+        if blocks.end >= end_block {
+            window.lease = None;
+        }
+        if window.sequential_blocks < SEQUENTIAL_BLOCKS || blocks.end >= end_block {
+            return None;
+        }
+        let most = (2 * window.sequential_blocks).min(STEP_BLOCKS * self.pool.disks().len() as u64);
+        let lease = window
+            .lease
+            .get_or_insert_with(|| Lease::new(self.read_ahead.clone(), pass.class));
+        // A step is asked for while half of the last is still ahead, so the device never idles.
+        let step = lease.renew(most * 3 / 2, self.read_ahead_blocks()) * 2 / 3;
+        let start = window.fetched_to.max(window.next_block);
+        let unit = if step >= MAX_DATA_BLOCKS {
+            MAX_DATA_BLOCKS
+        } else {
+            1
+        };
+        let end = ((start + step) / unit * unit).min(end_block);
+        (start - window.next_block <= step / 2 && start < end).then(|| {
+            window.fetched_to = end;
+            start..end
+        })
+    }
+
+    /// Read-ahead has the part of the cache that dirty data leaves.
+    fn read_ahead_blocks(&self) -> u64 {
+        let cache_blocks = self.config.read().cache.size_bytes / BLOCK;
+        let dirty_blocks = self
+            .reserved_blocks
+            .load(std::sync::atomic::Ordering::Relaxed);
+        cache_blocks
+            .saturating_sub(dirty_blocks)
+            .clamp(cache_blocks / 8, cache_blocks * 3 / 4)
+    }
+}

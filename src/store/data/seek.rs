@@ -1,0 +1,76 @@
+//! Finding data and holes. Preallocated blocks count as holes.
+
+use std::ops::Range;
+
+use super::blocks_of;
+use crate::store::layout::BLOCK;
+use crate::store::object::Resident;
+use crate::store::{Object, Result, Store};
+use crate::throttle::Pass;
+
+impl Store {
+    /// `None` if there is no data from `offset` on.
+    pub async fn seek_data(
+        &self,
+        pass: &Pass,
+        object: &Object,
+        offset: u64,
+    ) -> Result<Option<u64>> {
+        let size = object.status().size;
+        if offset >= size {
+            return Ok(None);
+        }
+        let data = self
+            .next_data(pass, &object.shared, blocks_of(&(offset..size)))
+            .await?;
+        Ok(data.map(|blocks| offset.max(blocks.start * BLOCK)))
+    }
+
+    /// `None` if `offset` is at or past the end.
+    pub async fn seek_hole(
+        &self,
+        pass: &Pass,
+        object: &Object,
+        offset: u64,
+    ) -> Result<Option<u64>> {
+        let size = object.status().size;
+        if offset >= size {
+            return Ok(None);
+        }
+        let mut blocks = blocks_of(&(offset..size));
+        while !blocks.is_empty() {
+            match self.next_data(pass, &object.shared, blocks.clone()).await? {
+                Some(data) if data.start == blocks.start => blocks.start = data.end,
+                _ => break,
+            }
+        }
+        Ok(Some((blocks.start * BLOCK).clamp(offset, size)))
+    }
+
+    /// The first dirty run or stored extent within `blocks`.
+    pub(super) async fn next_data(
+        &self,
+        pass: &Pass,
+        object: &Resident,
+        mut blocks: Range<u64>,
+    ) -> Result<Option<Range<u64>>> {
+        // Dirty runs first: they turn into extents, never the other way.
+        let dirty = object
+            .state
+            .lock()
+            .dirty
+            .within(blocks.clone())
+            .next()
+            .map(|run| run.blocks());
+        blocks.end = dirty.as_ref().map_or(blocks.end, |dirty| dirty.start);
+        while !blocks.is_empty() {
+            let next = self.extents(pass.class, object.id, &blocks, 1).await?.pop();
+            match next.and_then(|extent| extent.clipped(&blocks)) {
+                Some(extent) if extent.data.is_some() => return Ok(Some(extent.blocks)),
+                Some(promised) => blocks.start = promised.blocks.end,
+                None => break,
+            }
+        }
+        Ok(dirty)
+    }
+}

@@ -1,0 +1,175 @@
+//! Takes a write into the cache.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+
+use super::{blocks_of, byte_range};
+use crate::device::{AlignedBuffer, BLOCK_BYTES};
+use crate::qos::Direction;
+use crate::store::budget::Reservation;
+use crate::store::layout::BLOCK;
+use crate::store::object::{Presence, Resident, State};
+use crate::store::{Intent, Object, Result, Store};
+use crate::throttle::{DirtyCharge, Pass};
+
+/// A write's bytes, copied once into aligned memory.
+pub struct Payload {
+    offset: u64,
+    len: usize,
+    /// Whole blocks. What lies around the bytes is filled in when they enter the cache.
+    blocks: AlignedBuffer,
+}
+
+impl Payload {
+    pub fn new(offset: u64, data: &[u8]) -> Self {
+        let lead = (offset % BLOCK) as usize;
+        let mut blocks = AlignedBuffer::recycled((lead + data.len()).next_multiple_of(BLOCK_BYTES));
+        blocks[lead..][..data.len()].copy_from_slice(data);
+        Self {
+            offset,
+            len: data.len(),
+            blocks,
+        }
+    }
+}
+
+/// Memory in the cache. Its class is charged until the last slice of it is dropped.
+struct Charged {
+    buffer: AlignedBuffer,
+    _charge: DirtyCharge,
+}
+
+impl AsRef<[u8]> for Charged {
+    fn as_ref(&self) -> &[u8] {
+        self.buffer.as_ref()
+    }
+}
+
+pub(super) fn charged(buffer: AlignedBuffer, charge: DirtyCharge) -> Bytes {
+    Bytes::from_owner(Charged {
+        buffer,
+        _charge: charge,
+    })
+}
+
+impl Store {
+    /// Returns once the cache has the bytes. The data calls lock, throttle and count by themselves.
+    pub async fn write(&self, pass: &Pass, object: &Object, payload: Payload) -> Result<()> {
+        let (started, len) = (self.runtime.now(), payload.len as u64);
+        self.health.writable()?;
+        if len > 0 {
+            self.throttle.pace(pass, Direction::Write, len).await?;
+            self.accept(pass, &object.shared, payload).await?;
+        }
+        let (counters, now) = (self.stats.class(pass.class), self.runtime.now());
+        counters.write_bytes.fetch_add(len, Relaxed);
+        counters.write_ops.fetch_add(1, Relaxed);
+        counters.record_latency(now, now - started);
+        Ok(())
+    }
+
+    pub(super) async fn accept(
+        &self,
+        pass: &Pass,
+        object: &Arc<Resident>,
+        mut payload: Payload,
+    ) -> Result<()> {
+        let bytes = byte_range(payload.offset, payload.len as u64)?;
+        let blocks = blocks_of(&bytes);
+        let reservation = self.reserve_for_write(pass, object, &blocks).await?;
+        let charge = self.charge_cache(pass, payload.blocks.len() as u64).await?;
+        let _writing = object.writing.lock().await;
+        self.finish_trim(pass.class, object).await?;
+        self.fill_edges(pass, object, &mut payload).await?;
+        let data = charged(payload.blocks, charge);
+        let now = self.now();
+        self.make_dirty(pass, object, blocks.start, data, reservation, |state| {
+            state.size = state.size.max(bytes.end);
+            state.touch(now);
+        })
+    }
+
+    /// A write that only replaces stored or preallocated blocks gives as much back, so a full
+    /// volume still takes it.
+    async fn reserve_for_write(
+        &self,
+        pass: &Pass,
+        object: &Resident,
+        blocks: &Range<u64>,
+    ) -> Result<Reservation<'_>> {
+        let len = blocks.end - blocks.start;
+        if let Some(reservation) = self.try_reserve(Intent::Grow, len) {
+            return Ok(reservation);
+        }
+        if !self.is_mapped(pass, object, blocks).await? {
+            self.reclaim(pass.class).await?;
+        }
+        let intent = if self.is_mapped(pass, object, blocks).await? {
+            Intent::Keep
+        } else {
+            Intent::Grow
+        };
+        self.reserve(pass.class, intent, len).await
+    }
+
+    async fn is_mapped(&self, pass: &Pass, object: &Resident, blocks: &Range<u64>) -> Result<bool> {
+        let (holes, reached) = self.holes(pass.class, object.id, blocks).await?;
+        Ok(holes.is_empty() && reached == blocks.end)
+    }
+
+    /// Puts the present content around a payload that does not start or end with a block.
+    async fn fill_edges(
+        &self,
+        pass: &Pass,
+        object: &Resident,
+        payload: &mut Payload,
+    ) -> Result<()> {
+        let (first_block, lead) = (payload.offset / BLOCK, (payload.offset % BLOCK) as usize);
+        let size = object.state.lock().size;
+        let mut old: Option<(u64, Bytes)> = None;
+        for edge in [0..lead, lead + payload.len..payload.blocks.len()] {
+            let block = first_block + edge.start as u64 / BLOCK;
+            if edge.is_empty() || first_block * BLOCK + edge.start as u64 >= size {
+                payload.blocks[edge].fill(0);
+                continue;
+            }
+            let content = match old.take().filter(|(known, _)| *known == block) {
+                Some((_, content)) => content,
+                None => {
+                    self.read_blocks(pass, object, block..block + 1, None)
+                        .await?
+                }
+            };
+            payload.blocks[edge.clone()]
+                .copy_from_slice(&content[edge.start % BLOCK_BYTES..][..edge.len()]);
+            old = Some((block, content));
+        }
+        Ok(())
+    }
+
+    /// Hold `writing`.
+    pub(super) fn make_dirty(
+        &self,
+        pass: &Pass,
+        object: &Arc<Resident>,
+        first_block: u64,
+        data: Bytes,
+        reservation: Reservation<'_>,
+        change: impl FnOnce(&mut State),
+    ) -> Result<()> {
+        self.health.writable()?;
+        let mut state = object.state.lock();
+        if state.presence == Presence::Dead {
+            return Ok(());
+        }
+        let before = state.dirty.blocks();
+        state.dirty.insert(first_block, data, pass.class);
+        reservation.hand_over(state.dirty.blocks() - before);
+        change(&mut state);
+        self.schedule_write_back(pass, object, &mut state);
+        Ok(())
+    }
+}

@@ -1,0 +1,226 @@
+//! Decides when dirty data is written. Each class has its own queue and task.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use dashmap::DashMap;
+use event_listener::Event;
+use parking_lot::Mutex;
+
+use super::batch::BATCH_BLOCKS;
+use crate::config::{ClassId, FileRate, Tier};
+use crate::qos::Urgency;
+use crate::runtime::{MILLISECOND, Nanos, SECOND};
+use crate::store::object::{Resident, State};
+use crate::store::{Result, Store};
+use crate::throttle::{DirtyCharge, Pass};
+
+/// With the log's delay, this makes data durable within 5 s.
+const MAX_AGE: Nanos = 3 * SECOND;
+/// For each device. Enough that the class's queue there never runs dry between two batches.
+const IN_FLIGHT_BLOCKS: u64 = 2 * BATCH_BLOCKS;
+/// While writers wait, a short batch starts only below this, so that files still get long runs.
+const LOW_IN_FLIGHT_BLOCKS: u64 = BATCH_BLOCKS / 2;
+
+#[derive(Default)]
+pub struct WriteBack {
+    queues: DashMap<ClassId, Arc<ClassQueue>>,
+}
+
+/// Where one object stands in write-back.
+#[derive(Default)]
+pub struct Schedule {
+    /// The classes that have the object in their `aged`.
+    aged_in: Vec<ClassId>,
+    is_ripe: bool,
+    /// The next batch starts here, so that a hot start of a file cannot starve its end.
+    pub cursor: u64,
+    pub batches_started: u64,
+    pub batches_ended: u64,
+    /// As the last write's pass had them.
+    pub tier: Option<Tier>,
+    pub rate: Option<FileRate>,
+}
+
+#[derive(Default)]
+pub(super) struct ClassQueue {
+    state: Mutex<QueueState>,
+    changed: Event,
+}
+
+#[derive(Default)]
+struct QueueState {
+    /// By when each is due.
+    aged: BTreeMap<(Nanos, u64), Arc<Resident>>,
+    arrivals: u64,
+    /// Objects with a whole batch to write.
+    ripe: VecDeque<Arc<Resident>>,
+    in_flight_blocks: u64,
+    blocked_writers: usize,
+}
+
+enum Next {
+    Aged(Nanos, Arc<Resident>),
+    Ripe(Arc<Resident>),
+    WaitUntil(Option<Nanos>),
+}
+
+impl QueueState {
+    fn next(&mut self, now: Nanos, devices: u64) -> Next {
+        if self.in_flight_blocks >= IN_FLIGHT_BLOCKS * devices {
+            return Next::WaitUntil(None);
+        }
+        let first_due = self.aged.keys().next().map(|(due, _)| *due);
+        let is_overdue = first_due.is_some_and(|due| due <= now);
+        if !is_overdue && let Some(object) = self.ripe.pop_front() {
+            return Next::Ripe(object);
+        }
+        let is_pressed =
+            self.blocked_writers > 0 && self.in_flight_blocks < LOW_IN_FLIGHT_BLOCKS * devices;
+        match (is_overdue || is_pressed)
+            .then(|| self.aged.pop_first())
+            .flatten()
+        {
+            Some(((due, _), object)) => Next::Aged(due, object),
+            None => Next::WaitUntil(first_due),
+        }
+    }
+}
+
+impl ClassQueue {
+    fn enqueue(&self, class: ClassId, object: &Arc<Resident>, state: &mut State, due: Nanos) {
+        let schedule = &mut state.schedule;
+        let joins_aged = state.dirty.idle_blocks() > 0 && !schedule.aged_in.contains(&class);
+        let joins_ripe = state.dirty.idle_blocks() >= BATCH_BLOCKS && !schedule.is_ripe;
+        if !joins_aged && !joins_ripe {
+            return;
+        }
+        let mut queue = self.state.lock();
+        let has_news = joins_ripe || queue.aged.is_empty() || queue.blocked_writers > 0;
+        if joins_aged {
+            schedule.aged_in.push(class);
+            queue.arrivals += 1;
+            let key = (due, queue.arrivals);
+            queue.aged.insert(key, object.clone());
+        }
+        if joins_ripe {
+            schedule.is_ripe = true;
+            queue.ripe.push_back(object.clone());
+        }
+        if has_news {
+            self.changed.notify(1);
+        }
+    }
+
+    pub fn add_in_flight(&self, blocks: u64) {
+        self.state.lock().in_flight_blocks += blocks;
+    }
+
+    pub fn end_in_flight(&self, blocks: u64) {
+        self.state.lock().in_flight_blocks -= blocks;
+        self.changed.notify(1);
+    }
+}
+
+/// Counts a writer as blocked for as long as it lives.
+struct Blocked(Arc<ClassQueue>);
+
+impl Drop for Blocked {
+    fn drop(&mut self) {
+        self.0.state.lock().blocked_writers -= 1;
+    }
+}
+
+impl Store {
+    /// Applies the watermark rule, and hurries the class's write-back while it says no.
+    pub(super) async fn charge_cache(&self, pass: &Pass, bytes: u64) -> Result<DirtyCharge> {
+        if let Some(charge) = self.throttle.try_charge(pass.class, bytes) {
+            return Ok(charge);
+        }
+        let blocked = Blocked(self.class_queue(pass.class));
+        blocked.0.state.lock().blocked_writers += 1;
+        blocked.0.changed.notify(1);
+        Ok(self
+            .health
+            .while_writable(self.throttle.charge(pass, bytes))
+            .await??)
+    }
+
+    pub(super) fn schedule_write_back(
+        &self,
+        pass: &Pass,
+        object: &Arc<Resident>,
+        state: &mut State,
+    ) {
+        (state.schedule.tier, state.schedule.rate) = (pass.tier, pass.write_rate);
+        self.class_queue(pass.class).enqueue(
+            pass.class,
+            object,
+            state,
+            self.runtime.now() + MAX_AGE,
+        );
+    }
+
+    pub(super) fn class_queue(&self, class: ClassId) -> Arc<ClassQueue> {
+        let start = || {
+            let queue = Arc::<ClassQueue>::default();
+            let (store, served) = (self.clone(), queue.clone());
+            self.runtime
+                .spawn(async move {
+                    store
+                        .health
+                        .while_writable(store.serve(class, &served))
+                        .await
+                })
+                .detach();
+            queue
+        };
+        self.write_back
+            .queues
+            .entry(class)
+            .or_insert_with(start)
+            .clone()
+    }
+
+    async fn serve(&self, class: ClassId, queue: &ClassQueue) {
+        loop {
+            let changed = queue.changed.listen();
+            let (now, devices) = (self.runtime.now(), self.pool.disks().len() as u64);
+            let next = queue.state.lock().next(now, devices);
+            let (object, due, enough_blocks) = match next {
+                Next::Aged(due, object) => {
+                    object
+                        .state
+                        .lock()
+                        .schedule
+                        .aged_in
+                        .retain(|other| *other != class);
+                    (object, due.max(now), 1)
+                }
+                Next::Ripe(object) => {
+                    object.state.lock().schedule.is_ripe = false;
+                    (object, now + MAX_AGE, BATCH_BLOCKS)
+                }
+                Next::WaitUntil(Some(due)) => {
+                    self.runtime.until(due, changed).await;
+                    continue;
+                }
+                Next::WaitUntil(None) => {
+                    changed.await;
+                    continue;
+                }
+            };
+            if object.state.lock().dirty.idle_blocks() >= enough_blocks {
+                match object.mapping.clone().try_read_owned().ok() {
+                    Some(mapping) => {
+                        self.start_batch(class, Urgency::Background, &object, mapping)
+                            .await
+                    }
+                    // Waiting for one file's lock would hold up the class's other files.
+                    None => self.runtime.sleep(MILLISECOND).await,
+                }
+            }
+            queue.enqueue(class, &object, &mut object.state.lock(), due);
+        }
+    }
+}

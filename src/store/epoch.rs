@@ -1,0 +1,91 @@
+//! Everything that changes between two checkpoints.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use rangemap::RangeSet;
+
+use super::layout::address::{Address, blocks_in};
+use super::layout::key;
+use super::layout::record::Change;
+use super::layout::superblock::Totals;
+use super::tree::rebuild::Edits;
+use crate::config::ClassId;
+
+/// About what a change takes in the maps below, besides its bytes.
+const OVERHEAD_BYTES: u64 = 112;
+
+/// A freed block is not given out again within its epoch, so `used` applies first, then `freed`.
+#[derive(Default)]
+pub(super) struct Epoch {
+    pub edits: Edits,
+    pub used: RangeSet<Address>,
+    pub freed: RangeSet<Address>,
+    pub freed_blocks: u64,
+    /// Data that is only in the log so far.
+    pub unwritten: BTreeMap<Address, Bytes>,
+    /// A bound on how much the tree grows.
+    pub put_bytes: u64,
+    pub memory_bytes: u64,
+    /// Who caused the memory use, and so who pays for the checkpoint.
+    pub memory_by_class: BTreeMap<ClassId, u64>,
+}
+
+impl Epoch {
+    /// Applies the changes that were decoded from `encoded_bytes` of records.
+    pub fn apply(
+        &mut self,
+        class: ClassId,
+        changes: Vec<Change>,
+        encoded_bytes: usize,
+        totals: &mut Totals,
+    ) {
+        let memory_bytes = encoded_bytes as u64 + changes.len() as u64 * OVERHEAD_BYTES;
+        self.memory_bytes += memory_bytes;
+        *self.memory_by_class.entry(class).or_default() += memory_bytes;
+        for change in changes {
+            match change {
+                Change::Put { key, value } => {
+                    if let Some((object, ..)) = key::split(&key) {
+                        totals.last_object = totals.last_object.max(object.0);
+                    }
+                    self.edit(key, Some(value));
+                }
+                Change::Delete { key } => self.edit(key, None),
+                Change::Use(span) => self.used.insert(span),
+                Change::Free(span) => {
+                    self.unwritten
+                        .extract_if(span.clone(), |_, _| true)
+                        .for_each(drop);
+                    self.freed_blocks += blocks_in(&span);
+                    self.freed.insert(span);
+                }
+                Change::Block { address, data } => drop(self.unwritten.insert(address, data)),
+                Change::Count {
+                    objects,
+                    promised_blocks,
+                } => {
+                    totals.objects = totals.objects.saturating_add_signed(objects);
+                    totals.promised_blocks = totals
+                        .promised_blocks
+                        .saturating_add_signed(promised_blocks);
+                }
+            }
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.memory_bytes == 0
+    }
+
+    fn edit(&mut self, key: Bytes, value: Option<Bytes>) {
+        let key_bytes = key.len();
+        let bytes_of = |value: &Option<Bytes>| {
+            value
+                .as_ref()
+                .map_or(0, |value| (key_bytes + value.len()) as u64)
+        };
+        self.put_bytes += bytes_of(&value);
+        self.put_bytes -= bytes_of(&self.edits.insert(key, value).flatten());
+    }
+}

@@ -1,0 +1,171 @@
+//! The items as they are now: the open epoch, over the one being checkpointed, over the tree.
+
+use std::ops::{Bound, Range};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::{RwLock, RwLockReadGuard};
+
+use super::epoch::Epoch;
+use super::error::Result;
+use super::layout::address::{Address, Span};
+use super::layout::key::Key;
+use super::layout::node::{Entry, NodePointer};
+use super::layout::record::Change;
+use super::layout::superblock::Totals;
+use super::tree::Tree;
+use crate::config::ClassId;
+use crate::qos::{Tag, Urgency};
+
+pub(super) struct Index {
+    pub tree: Tree,
+    view: RwLock<View>,
+}
+
+pub(super) struct View {
+    pub open: Epoch,
+    pub frozen: Option<Arc<Epoch>>,
+    pub root: Option<NodePointer>,
+    pub totals: Totals,
+}
+
+impl View {
+    /// The newest first.
+    pub fn epochs(&self) -> impl Iterator<Item = &Epoch> {
+        std::iter::once(&self.open).chain(self.frozen.as_deref())
+    }
+
+    /// The first `limit` items within `keys`, given those of the tree there.
+    fn overlay(
+        &self,
+        stored: &[Entry],
+        keys: (Bound<&[u8]>, Bound<&[u8]>),
+        limit: usize,
+    ) -> Vec<Entry> {
+        let mut layers: Vec<_> = self
+            .epochs()
+            .map(|epoch| epoch.edits.range::<[u8], _>(keys).peekable())
+            .collect();
+        let mut stored = stored.iter().peekable();
+        let mut entries = Vec::new();
+        while entries.len() < limit {
+            let edited = layers.iter_mut().filter_map(|layer| Some(layer.peek()?.0));
+            let Some(key) = edited.chain(stored.peek().map(|(key, _)| key)).min() else {
+                break;
+            };
+            let mut value = stored
+                .next_if(|entry| entry.0 == key)
+                .map(|(_, value)| value);
+            for layer in layers.iter_mut().rev() {
+                if let Some((_, edit)) = layer.next_if(|edit| edit.0 == key) {
+                    value = edit.as_ref();
+                }
+            }
+            entries.extend(value.map(|value| (key.clone(), value.clone())));
+        }
+        entries
+    }
+}
+
+// A checkpoint may free a node while a reader is on its way to it. The read then fails its checksum,
+// so each look-up starts again if the root has moved, and no reader can hold a checkpoint up.
+impl Index {
+    pub fn new(tree: Tree, root: Option<NodePointer>, totals: Totals) -> Self {
+        Self {
+            tree,
+            view: RwLock::new(View {
+                open: Epoch::default(),
+                frozen: None,
+                root,
+                totals,
+            }),
+        }
+    }
+
+    pub fn view(&self) -> RwLockReadGuard<'_, View> {
+        self.view.read()
+    }
+
+    pub async fn get(&self, class: ClassId, key: &[u8]) -> Result<Option<Bytes>> {
+        loop {
+            let root = {
+                let view = self.view();
+                if let Some(value) = view.epochs().find_map(|epoch| epoch.edits.get(key)) {
+                    return Ok(value.clone());
+                }
+                view.root
+            };
+            let found = self
+                .tree
+                .get(Tag::new(class, Urgency::Immediate), root, key)
+                .await;
+            if found.is_ok() || self.view().root == root {
+                return found;
+            }
+        }
+    }
+
+    /// The first `limit` items within `keys`, all as of one moment.
+    pub async fn scan(
+        &self,
+        class: ClassId,
+        keys: &Range<Key>,
+        limit: usize,
+    ) -> Result<Vec<Entry>> {
+        let mut wanted = limit.max(1);
+        loop {
+            let root = self.view().root;
+            let stored = self
+                .tree
+                .scan(Tag::new(class, Urgency::Immediate), root, keys, wanted)
+                .await;
+            let view = self.view();
+            if view.root != root {
+                continue;
+            }
+            let stored = stored?;
+            let cut_at = stored.last().filter(|_| stored.len() == wanted);
+            let end = cut_at.map_or(Bound::Excluded(&keys.end[..]), |(last, _)| {
+                Bound::Included(&last[..])
+            });
+            let entries = view.overlay(&stored, (Bound::Included(&keys.start), end), limit);
+            if entries.len() == limit || cut_at.is_none() {
+                return Ok(entries);
+            }
+            wanted = wanted.saturating_mul(4);
+        }
+    }
+
+    /// The blocks of `span` that are only in the log so far, in order.
+    pub fn unwritten(&self, span: &Span) -> Vec<(Address, Bytes)> {
+        let view = self.view();
+        let found = view
+            .epochs()
+            .flat_map(|epoch| epoch.unwritten.range(span.clone()));
+        let mut blocks: Vec<_> = found
+            .map(|(address, data)| (*address, data.clone()))
+            .collect();
+        blocks.sort_by_key(|(address, _)| *address);
+        blocks
+    }
+
+    pub fn apply(&self, class: ClassId, changes: Vec<Change>, encoded_bytes: usize) {
+        let view = &mut *self.view.write();
+        view.open
+            .apply(class, changes, encoded_bytes, &mut view.totals);
+    }
+
+    /// Ends the open epoch, for a checkpoint to write.
+    pub fn freeze(&self) -> (Arc<Epoch>, Totals) {
+        let view = &mut *self.view.write();
+        let epoch = Arc::new(std::mem::take(&mut view.open));
+        view.frozen = Some(epoch.clone());
+        (epoch, view.totals)
+    }
+
+    /// Puts the tree that has the frozen epoch in its place.
+    pub fn install(&self, root: Option<NodePointer>) {
+        let view = &mut *self.view.write();
+        (view.root, view.frozen) = (root, None);
+    }
+}

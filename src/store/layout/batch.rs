@@ -1,0 +1,103 @@
+//! A batch: the whole records that one write adds to the log.
+
+use bytes::{Buf, BufMut, Bytes};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::device::{AlignedBuffer, BLOCK_BYTES};
+
+const CHECKED_BYTES: usize = 36;
+pub const HEADER_BYTES: usize = CHECKED_BYTES + 8;
+pub const MAX_BATCH_BYTES: usize = 1 << 20;
+
+/// A place between two batches.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LogPoint {
+    /// Blocks since the volume was made; the ring's size divides it to give the place.
+    pub position: u64,
+    /// Sums up every earlier batch, so that one left over from before a crash cannot follow.
+    pub chain: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header {
+    pub position: u64,
+    /// All before this position was durable, which tells later damage from a torn end.
+    pub durable_before: u64,
+    /// Differs between mounts, so that no two histories have the same chain.
+    pub nonce: u64,
+    body_checksum: u64,
+    body_bytes: u32,
+}
+
+pub fn blocks_for(body_bytes: usize) -> u64 {
+    (HEADER_BYTES + body_bytes).div_ceil(BLOCK_BYTES) as u64
+}
+
+/// The blocks of the batch that follows `at`, and the point after it. `salt` is the volume's
+/// secret, which keeps file data in the ring from passing for a header.
+pub fn encode(
+    salt: u64,
+    at: LogPoint,
+    durable_before: u64,
+    nonce: u64,
+    records: &[Bytes],
+) -> (Bytes, LogPoint) {
+    let body_bytes: usize = records.iter().map(Bytes::len).sum();
+    assert!(
+        HEADER_BYTES + body_bytes <= MAX_BATCH_BYTES,
+        "a transaction is too large for the log"
+    );
+    let mut buffer = AlignedBuffer::zeroed(blocks_for(body_bytes) as usize * BLOCK_BYTES);
+    let (head, body) = buffer.split_at_mut(HEADER_BYTES);
+    let mut rest = &mut *body;
+    records.iter().for_each(|record| rest.put_slice(record));
+    let body_checksum = xxh3_64_with_seed(&body[..body_bytes], at.chain);
+    let header = Header {
+        position: at.position,
+        durable_before,
+        nonce,
+        body_checksum,
+        body_bytes: body_bytes as u32,
+    };
+    let (checked, mut checksum) = head.split_at_mut(CHECKED_BYTES);
+    let mut rest = &mut *checked;
+    for field in [at.position, durable_before, nonce, body_checksum] {
+        rest.put_u64_le(field);
+    }
+    rest.put_u32_le(header.body_bytes);
+    checksum.put_u64_le(xxh3_64_with_seed(checked, salt));
+    (buffer.freeze(), header.end())
+}
+
+impl Header {
+    /// `None` unless `block` starts a batch that was written for `position`.
+    pub fn decode(salt: u64, position: u64, block: &[u8]) -> Option<Self> {
+        let (mut checked, mut checksum) = block.get(..HEADER_BYTES)?.split_at(CHECKED_BYTES);
+        if checksum.get_u64_le() != xxh3_64_with_seed(checked, salt) {
+            return None;
+        }
+        let header = Self {
+            position: checked.get_u64_le(),
+            durable_before: checked.get_u64_le(),
+            nonce: checked.get_u64_le(),
+            body_checksum: checked.get_u64_le(),
+            body_bytes: checked.get_u32_le(),
+        };
+        (header.position == position
+            && header.body_bytes as usize <= MAX_BATCH_BYTES - HEADER_BYTES)
+            .then_some(header)
+    }
+
+    pub fn end(&self) -> LogPoint {
+        LogPoint {
+            position: self.position + blocks_for(self.body_bytes as usize),
+            chain: self.body_checksum ^ self.nonce,
+        }
+    }
+
+    /// The records in the blocks of the batch, if they are whole and follow `chain`.
+    pub fn body<'a>(&self, chain: u64, batch: &'a [u8]) -> Option<&'a [u8]> {
+        let body = batch.get(HEADER_BYTES..HEADER_BYTES + self.body_bytes as usize)?;
+        (xxh3_64_with_seed(body, chain) == self.body_checksum).then_some(body)
+    }
+}

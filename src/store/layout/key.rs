@@ -1,0 +1,63 @@
+//! Keys of the item tree: an object, one of its tables, and a key within the table.
+
+use std::ops::Range;
+
+use super::object::ObjectId;
+
+/// The sorted tables of small items that each object has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Table {
+    Names = 1,
+    Listing = 2,
+    Xattrs = 3,
+    Symlink = 4,
+}
+
+pub const RECORD: u8 = 0;
+pub const EXTENTS: u8 = 5;
+pub const CHORES: u8 = 6;
+pub const SETTINGS: u8 = 7;
+
+/// Holds the items that belong to no object.
+pub const VOLUME: ObjectId = ObjectId(0);
+pub const PREFIX_BYTES: usize = 9;
+pub const MAX_ITEM_KEY_BYTES: usize = 260;
+pub const MAX_ITEM_VALUE_BYTES: usize = 4096;
+pub const MAX_KEY_BYTES: usize = PREFIX_BYTES + MAX_ITEM_KEY_BYTES;
+
+pub type Key = Vec<u8>;
+
+pub fn item(object: ObjectId, table: u8, key: &[u8]) -> Key {
+    [&object.0.to_be_bytes()[..], &[table], key].concat()
+}
+
+pub fn record(object: ObjectId) -> Key {
+    item(object, RECORD, &[])
+}
+
+/// Keyed by where it ends, so that a forward scan from a block finds the extent around it.
+pub fn extent(object: ObjectId, end_block: u64) -> Key {
+    item(object, EXTENTS, &end_block.to_be_bytes())
+}
+
+/// Present while an object has to be deleted or trimmed, so that a crash does not leak it.
+pub fn chore(object: ObjectId) -> Key {
+    item(VOLUME, CHORES, &object.0.to_be_bytes())
+}
+
+/// The keys of a table from `from` on.
+pub fn table_from(object: ObjectId, table: u8, from: &[u8]) -> Range<Key> {
+    item(object, table, from)..item(object, table + 1, &[])
+}
+
+/// The object, the table and the key within it.
+pub fn split(key: &[u8]) -> Option<(ObjectId, u8, &[u8])> {
+    let (object, rest) = key.split_first_chunk()?;
+    let (table, rest) = rest.split_first()?;
+    Some((ObjectId(u64::from_be_bytes(*object)), *table, rest))
+}
+
+/// The number that is the whole key within a table: an extent's end, or a chore's object.
+pub fn number(key: &[u8]) -> Option<u64> {
+    Some(u64::from_be_bytes(split(key)?.2.try_into().ok()?))
+}

@@ -1,0 +1,159 @@
+//! An object's record.
+
+use std::time::{Duration, SystemTime};
+
+use bytes::{Buf, BufMut};
+
+use crate::store::error::{Error, Result};
+
+pub const MAX_OBJECT_BYTES: u64 = i64::MAX as u64;
+const ENCODED_BYTES: usize = 121;
+const NANOS_PER_SECOND: u32 = 1_000_000_000;
+
+/// Never reused within a volume.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ObjectId(pub u64);
+
+impl ObjectId {
+    pub const ROOT: Self = Self(1);
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Timestamp {
+    pub seconds: i64,
+    pub nanos: u32,
+}
+
+impl From<SystemTime> for Timestamp {
+    fn from(time: SystemTime) -> Self {
+        let nanos = match time.duration_since(SystemTime::UNIX_EPOCH) {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        };
+        let second = i128::from(NANOS_PER_SECOND);
+        Self {
+            seconds: nanos.div_euclid(second) as i64,
+            nanos: nanos.rem_euclid(second) as u32,
+        }
+    }
+}
+
+impl From<Timestamp> for SystemTime {
+    fn from(time: Timestamp) -> Self {
+        let seconds = Duration::from_secs(time.seconds.unsigned_abs());
+        let whole = if time.seconds < 0 {
+            Self::UNIX_EPOCH - seconds
+        } else {
+            Self::UNIX_EPOCH + seconds
+        };
+        whole + Duration::from_nanos(time.nanos.into())
+    }
+}
+
+/// What the file system keeps in an object's record. The store sets `modified` and `changed` when
+/// data changes, and deletes an object, with all its items, once it has no links and no handles.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Attributes {
+    /// Type and permission bits, as in `st_mode`.
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    pub rdev: u32,
+    /// Bits for the file system's own use.
+    pub flags: u32,
+    pub accessed: Timestamp,
+    pub modified: Timestamp,
+    pub changed: Timestamp,
+    pub created: Timestamp,
+    /// The directory and listing position of one of the object's names.
+    pub parent: ObjectId,
+    pub position: u64,
+    /// For a directory: how many entries it has, and the next listing position to give out.
+    pub entries: u64,
+    pub next_position: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ObjectRecord {
+    pub attributes: Attributes,
+    /// Trails the size that readers see, so that a crash shows no zeros where data was appended.
+    pub size: u64,
+    /// Blocks in the object's extents.
+    pub blocks: u64,
+    /// A truncation has yet to remove the extents past `size`.
+    pub trimming: bool,
+}
+
+impl ObjectRecord {
+    pub fn encode(&self) -> Vec<u8> {
+        let a = &self.attributes;
+        let mut bytes = Vec::with_capacity(ENCODED_BYTES);
+        for field in [a.mode, a.uid, a.gid, a.links, a.rdev, a.flags] {
+            bytes.put_u32_le(field);
+        }
+        for time in [a.accessed, a.modified, a.changed, a.created] {
+            bytes.put_i64_le(time.seconds);
+            bytes.put_u32_le(time.nanos);
+        }
+        for field in [
+            a.parent.0,
+            a.position,
+            a.entries,
+            a.next_position,
+            self.size,
+            self.blocks,
+        ] {
+            bytes.put_u64_le(field);
+        }
+        bytes.put_u8(self.trimming.into());
+        bytes
+    }
+
+    pub fn decode(mut bytes: &[u8]) -> Result<Self> {
+        let attributes = Attributes {
+            mode: bytes.try_get_u32_le()?,
+            uid: bytes.try_get_u32_le()?,
+            gid: bytes.try_get_u32_le()?,
+            links: bytes.try_get_u32_le()?,
+            rdev: bytes.try_get_u32_le()?,
+            flags: bytes.try_get_u32_le()?,
+            accessed: decode_time(&mut bytes)?,
+            modified: decode_time(&mut bytes)?,
+            changed: decode_time(&mut bytes)?,
+            created: decode_time(&mut bytes)?,
+            parent: ObjectId(bytes.try_get_u64_le()?),
+            position: bytes.try_get_u64_le()?,
+            entries: bytes.try_get_u64_le()?,
+            next_position: bytes.try_get_u64_le()?,
+        };
+        let (size, blocks) = (bytes.try_get_u64_le()?, bytes.try_get_u64_le()?);
+        if size.max(blocks) > MAX_OBJECT_BYTES {
+            return Err(Error::damaged("an object is larger than any can be"));
+        }
+        Ok(Self {
+            attributes,
+            size,
+            blocks,
+            trimming: bytes.try_get_u8()? != 0,
+        })
+    }
+
+    /// Whether the record needs a chore beside it.
+    pub fn has_chore(&self) -> bool {
+        self.trimming || self.attributes.links == 0
+    }
+}
+
+fn decode_time(bytes: &mut &[u8]) -> Result<Timestamp> {
+    let time = Timestamp {
+        seconds: bytes.try_get_i64_le()?,
+        nanos: bytes.try_get_u32_le()?,
+    };
+    if time.nanos >= NANOS_PER_SECOND {
+        return Err(Error::damaged(
+            "a time has more than a second of nanoseconds",
+        ));
+    }
+    Ok(time)
+}

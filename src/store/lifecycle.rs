@@ -1,0 +1,343 @@
+//! Making, opening and closing a volume.
+
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use super::assemble::{Assembly, assemble};
+use super::background::Triggers;
+use super::checkpoint::Checkpoints;
+use super::index::Index;
+use super::layout::BLOCK;
+use super::layout::address::{DeviceId, MAX_DEVICE_BLOCKS, MAX_DEVICES};
+use super::layout::node::NODE_BYTES;
+use super::layout::superblock::{
+    MAX_LABEL_BYTES, MAX_LOG_BLOCKS, MIN_LOG_BLOCKS, Member, Superblock,
+};
+use super::log::Log;
+use super::log::replay::replay;
+use super::object::ObjectTable;
+use super::pool::{Disk, Pool};
+use super::space::Space;
+use super::superblocks::{self, TAG};
+use super::tree::Tree;
+use super::{Attributes, Error, Intent, Result, Store, Volume};
+use crate::config::{ClassId, Config, Tier};
+use crate::device::Device;
+use crate::dispatch::Dispatcher;
+use crate::qos;
+use crate::runtime::Runtime;
+use crate::stats::Stats;
+use crate::throttle::{Pass, Throttle};
+
+pub(super) const MIN_DEVICE_BYTES: u64 = 16 << 20;
+const CACHED_ITEM_NODES: usize = (40 << 20) / NODE_BYTES;
+const CACHED_SPACE_NODES: usize = (4 << 20) / NODE_BYTES;
+
+#[derive(Clone, Default)]
+pub struct OpenOptions {
+    pub read_only: bool,
+    pub discard: bool,
+    /// Open the volume even though its log is damaged, without the changes from there on.
+    pub salvage_log: bool,
+    /// What the schedulers of the volume's devices have in common.
+    pub scheduling: qos::Shared,
+}
+
+pub(super) fn start_dispatcher(
+    runtime: &Runtime,
+    device: Arc<dyn Device>,
+    config: &Config,
+    stats: &Arc<Stats>,
+    shared: &qos::Shared,
+) -> Result<Arc<Dispatcher>> {
+    let name = device.name().to_owned();
+    let started = Dispatcher::start(runtime.clone(), device, config, shared, stats.clone());
+    started
+        .map(Arc::new)
+        .map_err(|error| Error::Device(format!("{name}: cannot start its I/O: {error}")))
+}
+
+pub(super) fn new_uuid(runtime: &Runtime) -> Uuid {
+    if runtime.is_simulated() {
+        Uuid::from_u64_pair(runtime.random(), runtime.random())
+    } else {
+        Uuid::new_v4()
+    }
+}
+
+/// The blocks of `device` that a volume can use.
+pub(super) fn usable_blocks(device: &dyn Device, min_bytes: u64) -> Result<u64> {
+    let (name, size_bytes) = (device.name(), device.size_bytes());
+    if size_bytes < min_bytes {
+        let needed = min_bytes >> 20;
+        return Err(Error::Unusable(format!(
+            "{name} has only {size_bytes} bytes; use a device of {needed} MiB or more"
+        )));
+    }
+    Ok((size_bytes / BLOCK).min(MAX_DEVICE_BLOCKS))
+}
+
+fn first_superblock(
+    runtime: &Runtime,
+    devices: &[(Arc<dyn Device>, Tier)],
+    label: &str,
+) -> Result<Superblock> {
+    if label.len() > MAX_LABEL_BYTES || label.contains(char::is_control) {
+        return Err(Error::Unusable(format!(
+            "a label has at most {MAX_LABEL_BYTES} bytes and no control characters"
+        )));
+    }
+    if !(1..=MAX_DEVICES).contains(&devices.len()) {
+        return Err(Error::Unusable(format!(
+            "a volume has from 1 to {MAX_DEVICES} devices, not {}",
+            devices.len()
+        )));
+    }
+    let member = |(index, (device, tier)): (usize, &(Arc<dyn Device>, Tier))| {
+        let blocks = usable_blocks(&**device, MIN_DEVICE_BYTES)?;
+        Ok(Member {
+            id: DeviceId(index as u16),
+            uuid: new_uuid(runtime),
+            blocks,
+            tier: *tier,
+            joined: 0,
+        })
+    };
+    let members = devices
+        .iter()
+        .enumerate()
+        .map(member)
+        .collect::<Result<Vec<_>>>()?;
+    let smallest = members
+        .iter()
+        .map(|member| member.blocks)
+        .min()
+        .unwrap_or_default();
+    Ok(Superblock {
+        volume: new_uuid(runtime),
+        label: label.to_owned(),
+        salt: new_uuid(runtime).as_u64_pair().1,
+        log_blocks: (smallest / 32).clamp(MIN_LOG_BLOCKS, MAX_LOG_BLOCKS),
+        log_device: super::placement::log_device(&members),
+        members,
+        ..Superblock::default()
+    })
+}
+
+impl Store {
+    /// Says what [`Store::format`] would refuse, and writes nothing.
+    pub fn check_format(
+        runtime: &Runtime,
+        devices: &[(Arc<dyn Device>, Tier)],
+        label: &str,
+    ) -> Result<()> {
+        first_superblock(runtime, devices, label).map(drop)
+    }
+
+    /// Makes a volume whose only object is the root, with the attributes `root`.
+    pub async fn format(
+        runtime: &Runtime,
+        devices: Vec<(Arc<dyn Device>, Tier)>,
+        label: &str,
+        root: Attributes,
+    ) -> Result<()> {
+        let superblock = first_superblock(runtime, &devices, label)?;
+        let devices = devices.into_iter().map(|(device, _)| device).collect();
+        let store = Self::start(
+            runtime,
+            devices,
+            Arc::default(),
+            OpenOptions::default(),
+            Some(superblock),
+        )
+        .await?;
+        let create_root = async {
+            let mut transaction = store.begin(&Pass::default(), Intent::Grow).await?;
+            transaction.create(root);
+            transaction.commit().await
+        };
+        // The checkpoint of closing writes the first superblocks, so a volume never lacks its root.
+        create_root.await.and(store.close().await)
+    }
+
+    pub async fn open(
+        runtime: &Runtime,
+        devices: Vec<Arc<dyn Device>>,
+        config: Arc<Config>,
+        options: OpenOptions,
+    ) -> Result<Self> {
+        Self::start(runtime, devices, config, options, None).await
+    }
+
+    /// Lifts the limits, makes everything durable and stops all I/O.
+    pub async fn close(&self) -> Result<()> {
+        self.lift_limits();
+        let result = match self.health.writable() {
+            Ok(()) => self.reclaim(ClassId::MAINTENANCE).await,
+            Err(error) if self.health.failure().is_some() => Err(error),
+            Err(_) => Ok(()),
+        };
+        self.health.stop("it is closed");
+        let _no_checkpoint = self.checkpoints.superblock.lock().await;
+        for disk in self.pool.disks().values() {
+            disk.dispatcher.stop().await;
+        }
+        // Lets go of the devices, however long handles to the store live on.
+        self.pool.change(|disks| disks.clear());
+        result
+    }
+
+    async fn start(
+        runtime: &Runtime,
+        devices: Vec<Arc<dyn Device>>,
+        config: Arc<Config>,
+        options: OpenOptions,
+        new: Option<Superblock>,
+    ) -> Result<Self> {
+        let stats = Arc::<Stats>::default();
+        let mut dispatchers = Vec::new();
+        let started = async {
+            for device in devices {
+                dispatchers.push(start_dispatcher(
+                    runtime,
+                    device,
+                    &config,
+                    &stats,
+                    &options.scheduling,
+                )?);
+            }
+            let is_new = new.is_some();
+            let mut assembly = match new {
+                Some(superblock) => blank_assembly(superblock, &dispatchers),
+                None => assemble(&dispatchers).await?,
+            };
+            for spare in std::mem::take(&mut assembly.spare) {
+                log::warn!(
+                    "{} is not part of the volume any more, and is left alone",
+                    spare.device().name()
+                );
+                spare.stop().await;
+            }
+            Self::recover(runtime, assembly, is_new, config, options, stats).await
+        };
+        let started = started.await;
+        if started.is_err() {
+            for dispatcher in dispatchers {
+                dispatcher.stop().await;
+            }
+        }
+        started
+    }
+
+    async fn recover(
+        runtime: &Runtime,
+        assembly: Assembly,
+        is_new: bool,
+        config: Arc<Config>,
+        options: OpenOptions,
+        stats: Arc<Stats>,
+    ) -> Result<Self> {
+        let Assembly {
+            mut superblock,
+            disks,
+            lagging,
+            ..
+        } = assembly;
+        let pool = Arc::new(Pool::new(disks));
+        let triggers = Triggers::default();
+        let tree = |cached_nodes| Tree::new(pool.clone(), cached_nodes, triggers.changed.clone());
+        let index = Index::new(tree(CACHED_ITEM_NODES), superblock.items, superblock.totals);
+        let space = Space::new(tree(CACHED_SPACE_NODES), superblock.space);
+
+        let replayed = replay(&pool, &superblock, &index).await?;
+        if replayed.is_damaged && !is_new && !options.salvage_log {
+            return Err(Error::Unusable(format!(
+                "the log on {} is damaged, and changes that were synced after that point cannot be read; \
+                 `qosfs fsck --repair` goes on without them",
+                pool.disk(superblock.log_device)?.name()
+            )));
+        }
+        let in_use = index.view().open.used.clone();
+        match space.load(&superblock, in_use).await {
+            Err(error) if options.read_only => log::warn!("the free space is unknown: {error}"),
+            loaded => loaded?,
+        }
+        if !options.read_only && !is_new {
+            claim(&pool, &mut superblock, lagging).await?;
+        }
+
+        let last_object = index.view().totals.last_object;
+        let store = Self(Arc::new(Volume {
+            runtime: runtime.clone(),
+            throttle: Throttle::new(runtime.clone(), &config, stats.clone()),
+            config: config.into(),
+            log: Log::new(&superblock, replayed.head, runtime.random()),
+            checkpoints: Checkpoints::new(superblock),
+            objects: ObjectTable::new(last_object),
+            health: Default::default(),
+            reserved_blocks: Default::default(),
+            write_back: Default::default(),
+            read_ahead: Default::default(),
+            reaper: Default::default(),
+            options,
+            stats,
+            pool,
+            index,
+            space,
+            triggers,
+        }));
+        if store.options.read_only {
+            store.health.stop("it was opened read-only");
+            return Ok(store);
+        }
+        if replayed.is_damaged {
+            store.abandon_log().await?;
+        }
+        store.start_background();
+        store.resume_chores();
+        Ok(store)
+    }
+
+    /// Starts the log afresh, a whole ring on, where no batch after the damage can turn up again.
+    async fn abandon_log(&self) -> Result<()> {
+        let mut superblock = self.checkpoints.superblock.lock().await;
+        self.log.tail().skip_ring();
+        self.write_checkpoint(&mut superblock, self.freeze()).await
+    }
+}
+
+fn blank_assembly(superblock: Superblock, dispatchers: &[Arc<Dispatcher>]) -> Assembly {
+    let disks = superblock.members.iter().zip(dispatchers);
+    let disks = disks
+        .map(|(member, dispatcher)| Disk {
+            member: *member,
+            dispatcher: dispatcher.clone(),
+        })
+        .collect();
+    Assembly {
+        superblock,
+        disks,
+        lagging: Vec::new(),
+        spare: Vec::new(),
+    }
+}
+
+/// Makes the devices safe to change.
+async fn claim(
+    pool: &Pool,
+    superblock: &mut Superblock,
+    lagging: Vec<(usize, Disk)>,
+) -> Result<()> {
+    // A killed daemon may have left what was just read in a device's volatile cache.
+    pool.flush(TAG, |_| true).await?;
+    // The space of the generation before is about to be reused, so no copy may still name it.
+    for (copy, disk) in lagging {
+        superblocks::write_copy(&disk, TAG, superblock, copy)
+            .finish()
+            .await?;
+    }
+    // From here on, an image copied before this mount is known to be stale.
+    superblock.generation += 1;
+    superblocks::write(pool, TAG, superblock).await
+}

@@ -1,0 +1,142 @@
+//! Reads the log back after a crash.
+
+use bytes::{Buf, Bytes, BytesMut};
+
+use super::Ring;
+use crate::config::ClassId;
+use crate::qos::{Tag, Urgency};
+use crate::store::error::{Error, Result};
+use crate::store::index::Index;
+use crate::store::layout::BLOCK;
+use crate::store::layout::batch::{Header, LogPoint, MAX_BATCH_BYTES};
+use crate::store::layout::record::{self, Change};
+use crate::store::layout::superblock::Superblock;
+use crate::store::pool::Pool;
+
+const READ_BLOCKS: u64 = MAX_BATCH_BYTES as u64 / BLOCK;
+/// How far past a bad batch to look for a later one.
+const LOOK_AHEAD_BLOCKS: u64 = 2 * READ_BLOCKS;
+const TAG: Tag = Tag {
+    class: ClassId::MAINTENANCE,
+    urgency: Urgency::Immediate,
+    stream: None,
+};
+
+pub struct Replayed {
+    /// After the last whole batch.
+    pub head: LogPoint,
+    /// The batch at `head` was durable once, so synced changes from there on are lost.
+    pub is_damaged: bool,
+}
+
+/// The ring's blocks from `position` on.
+struct Reader<'a> {
+    pool: &'a Pool,
+    ring: Ring,
+    position: u64,
+    buffer: BytesMut,
+    unreadable: Vec<u64>,
+}
+
+/// Applies to `index` every whole batch after the checkpoint.
+pub async fn replay(pool: &Pool, superblock: &Superblock, index: &Index) -> Result<Replayed> {
+    let mut head = superblock.log_start;
+    let ring = Ring::of(superblock);
+    let mut reader = Reader {
+        pool,
+        ring,
+        position: head.position,
+        buffer: BytesMut::new(),
+        unreadable: Vec::new(),
+    };
+    let mut end_of_bad_batch = loop {
+        let Some(header) = Header::decode(superblock.salt, head.position, reader.peek(1).await)
+        else {
+            break head.position + 1;
+        };
+        let end = header.end();
+        let blocks = end.position - head.position;
+        let body = header.body(head.chain, reader.peek(blocks).await);
+        let Some(body) =
+            body.filter(|_| end.position - superblock.log_start.position <= ring.blocks)
+        else {
+            break end.position;
+        };
+        let changes = record::decode(Bytes::copy_from_slice(body))?;
+        changes
+            .iter()
+            .try_for_each(|change| check_place(pool, superblock, change))?;
+        index.apply(ClassId::MAINTENANCE, changes, body.len());
+        reader.skip(blocks);
+        head = end;
+    };
+    let mut is_damaged = reader
+        .unreadable
+        .iter()
+        .any(|position| (head.position..end_of_bad_batch).contains(position));
+    end_of_bad_batch += LOOK_AHEAD_BLOCKS;
+    while !is_damaged && reader.position < end_of_bad_batch {
+        let later = Header::decode(superblock.salt, reader.position, reader.peek(1).await);
+        is_damaged = later.is_some_and(|header| header.durable_before > head.position);
+        reader.skip(1);
+    }
+    Ok(Replayed { head, is_damaged })
+}
+
+fn check_place(pool: &Pool, superblock: &Superblock, change: &Change) -> Result<()> {
+    let span = match change {
+        Change::Use(span) | Change::Free(span) => span.clone(),
+        Change::Block { address, .. } => address.span(1),
+        Change::Put { .. } | Change::Delete { .. } | Change::Count { .. } => return Ok(()),
+    };
+    if span.start
+        < pool
+            .disk_of(&span)?
+            .member
+            .data_span(superblock.log_blocks)
+            .start
+    {
+        return Err(Error::damaged(format!(
+            "a log record names {}, which is not for data",
+            span.start
+        )));
+    }
+    Ok(())
+}
+
+impl Reader<'_> {
+    async fn peek(&mut self, blocks: u64) -> &[u8] {
+        let len = (blocks * BLOCK) as usize;
+        while self.buffer.len() < len {
+            let next = self.position + self.buffer.len() as u64 / BLOCK;
+            if !self.read(next, READ_BLOCKS).await {
+                // Block by block, since a bad sector past the log's end does no harm.
+                for position in next..next + READ_BLOCKS {
+                    if !self.read(position, 1).await {
+                        self.unreadable.push(position);
+                        self.buffer.resize(self.buffer.len() + BLOCK as usize, 0);
+                    }
+                }
+            }
+        }
+        &self.buffer[..len]
+    }
+
+    /// Adds all the blocks to the buffer, or none.
+    async fn read(&mut self, position: u64, blocks: u64) -> bool {
+        let before = self.buffer.len();
+        for span in self.ring.spans(position, blocks) {
+            let Ok(bytes) = self.pool.read(TAG, &span).finish().await else {
+                self.buffer.truncate(before);
+                return false;
+            };
+            self.buffer.extend_from_slice(&bytes);
+        }
+        true
+    }
+
+    fn skip(&mut self, blocks: u64) {
+        self.buffer.advance((blocks * BLOCK) as usize);
+        self.position += blocks;
+    }
+}

@@ -1,0 +1,169 @@
+//! The volume's devices, and I/O by address.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::RwLock;
+
+use super::error::{Error, Result};
+use super::layout::BLOCK;
+use super::layout::address::{Address, DeviceId, Span, blocks_in};
+use super::layout::superblock::Member;
+use crate::config::ClassId;
+use crate::dispatch::{Completion, Dispatcher, Write};
+use crate::qos::Tag;
+
+/// A member of the volume with its open device.
+#[derive(Clone)]
+pub(super) struct Disk {
+    pub member: Member,
+    pub dispatcher: Arc<Dispatcher>,
+}
+
+pub(super) type Disks = Arc<BTreeMap<DeviceId, Disk>>;
+
+pub(super) struct Pool {
+    disks: RwLock<Disks>,
+}
+
+/// A request that is under way, whose error names the device.
+pub(super) struct Pending<T> {
+    what: &'static str,
+    started: Result<(Arc<Dispatcher>, Completion<T>)>,
+}
+
+impl<T> Pending<T> {
+    pub fn on(
+        dispatcher: &Arc<Dispatcher>,
+        what: &'static str,
+        start: impl FnOnce(&Dispatcher) -> Completion<T>,
+    ) -> Self {
+        Self {
+            what,
+            started: Ok((dispatcher.clone(), start(dispatcher))),
+        }
+    }
+
+    /// Can be given up and called again, until it has returned once.
+    pub async fn finish(&mut self) -> Result<T> {
+        let (dispatcher, completion) = self.started.as_mut().map_err(|error| error.clone())?;
+        let failed = |error| {
+            Error::Device(format!(
+                "{}: {} failed: {error}",
+                dispatcher.device().name(),
+                self.what
+            ))
+        };
+        completion.await.map_err(failed)
+    }
+}
+
+/// Waits for every request, even after one has failed, and gives the first error.
+pub(super) async fn finish_all(requests: Vec<Pending<()>>) -> Result<()> {
+    let mut result = Ok(());
+    for mut request in requests {
+        result = result.and(request.finish().await);
+    }
+    result
+}
+
+impl Disk {
+    pub fn name(&self) -> &str {
+        self.dispatcher.device().name()
+    }
+
+    pub fn barrier(&self, tag: Tag, writes: Vec<Write>) -> Pending<()> {
+        Pending::on(&self.dispatcher, "a write or flush", |dispatcher| {
+            dispatcher.barrier(tag, writes)
+        })
+    }
+}
+
+impl Pool {
+    pub fn new(disks: impl IntoIterator<Item = Disk>) -> Self {
+        let disks = disks
+            .into_iter()
+            .map(|disk| (disk.member.id, disk))
+            .collect();
+        Self {
+            disks: RwLock::new(Arc::new(disks)),
+        }
+    }
+
+    pub fn disks(&self) -> Disks {
+        self.disks.read().clone()
+    }
+
+    pub fn change(&self, change: impl FnOnce(&mut BTreeMap<DeviceId, Disk>)) {
+        change(Arc::make_mut(&mut self.disks.write()));
+    }
+
+    pub fn disk(&self, device: DeviceId) -> Result<Disk> {
+        let disk = self.disks.read().get(&device).cloned();
+        disk.ok_or_else(|| Error::damaged(format!("the volume has no device {}", device.0)))
+    }
+
+    /// The disk that `span` lies within.
+    pub fn disk_of(&self, span: &Span) -> Result<Disk> {
+        let disk = self.disk(span.start.device())?;
+        if span.end > Address::new(disk.member.id, disk.member.blocks) {
+            return Err(Error::damaged(format!(
+                "{} is past the device's end",
+                span.start
+            )));
+        }
+        Ok(disk)
+    }
+
+    pub fn read(&self, tag: Tag, span: &Span) -> Pending<Bytes> {
+        let len = (blocks_in(span) * BLOCK) as usize;
+        self.start(span, "a read", |dispatcher| {
+            dispatcher.read(tag, span.start.byte_offset(), len)
+        })
+    }
+
+    pub fn write(&self, tag: Tag, span: &Span, pieces: Vec<Bytes>) -> Pending<()> {
+        let write = Write {
+            offset: span.start.byte_offset(),
+            pieces,
+        };
+        self.start(span, "a write", |dispatcher| dispatcher.write(tag, write))
+    }
+
+    pub fn discard(&self, tag: Tag, span: &Span) -> Pending<()> {
+        let len = blocks_in(span) * BLOCK;
+        self.start(span, "a discard", |dispatcher| {
+            dispatcher.discard(tag, span.start.byte_offset(), len)
+        })
+    }
+
+    /// Makes the completed writes durable on the devices that `wanted` picks.
+    pub async fn flush(&self, tag: Tag, wanted: impl Fn(DeviceId) -> bool) -> Result<()> {
+        let disks = self.disks();
+        let picked = disks.values().filter(|disk| wanted(disk.member.id));
+        finish_all(picked.map(|disk| disk.barrier(tag, Vec::new())).collect()).await
+    }
+
+    /// Waits until `class` has paid for the I/O that was done for it out of turn.
+    pub async fn settle(&self, class: ClassId) {
+        for disk in self.disks().values() {
+            disk.dispatcher.settle(class).await;
+        }
+    }
+
+    fn start<T>(
+        &self,
+        span: &Span,
+        what: &'static str,
+        start: impl FnOnce(&Dispatcher) -> Completion<T>,
+    ) -> Pending<T> {
+        match self.disk_of(span) {
+            Ok(disk) => Pending::on(&disk.dispatcher, what, start),
+            Err(error) => Pending {
+                what,
+                started: Err(error),
+            },
+        }
+    }
+}

@@ -1,0 +1,218 @@
+//! The free blocks of one device, and the choice among them. No I/O happens here.
+
+use std::collections::BTreeMap;
+
+use hashlink::LruCache;
+use rangemap::RangeSet;
+
+use crate::config::ClassId;
+use crate::store::layout::address::{Address, Span, blocks_in, overlap};
+use crate::store::layout::group::{GROUP_BLOCKS, Group, Summary};
+
+const LOADED_GROUPS: usize = 16;
+
+/// Each purpose fills a window of its own from start to end, so that its writes are sequential.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Purpose {
+    Bulk(ClassId),
+    /// Fills short holes, which keeps the long ones for bulk data.
+    Small(ClassId),
+    FirstCopy,
+    /// Starts at the far end of the device, so that one scratch does not take both copies of a node.
+    SecondCopy,
+}
+
+impl Purpose {
+    /// The shortest run worth a window while there is one, and the longest window, in blocks.
+    fn window_blocks(self) -> (u64, u64) {
+        match self {
+            Self::Bulk(_) => (2048, 8192),
+            Self::Small(_) | Self::FirstCopy | Self::SecondCopy => (64, 1024),
+        }
+    }
+}
+
+pub enum Taken {
+    Blocks(Span),
+    /// Call [`FreeSpace::load`] with this group's map, and ask again.
+    NeedsMap(Group),
+    Full,
+}
+
+/// A block is free if the space tree does not have it and it is not held.
+pub struct FreeSpace {
+    span: Span,
+    /// Includes the windows.
+    free_blocks: u64,
+    /// Not free, though the space tree says so: windows, blocks given out since the last
+    /// checkpoint, and that tree's own nodes.
+    held: RangeSet<Address>,
+    /// For each group, a length that none of its free runs exceeds.
+    longest: Vec<u16>,
+    loaded: LruCache<Group, RangeSet<Address>>,
+    windows: BTreeMap<Purpose, Span>,
+}
+
+impl FreeSpace {
+    pub fn new(span: Span, summaries: &BTreeMap<Group, Summary>, held: &RangeSet<Address>) -> Self {
+        let mut space = Self {
+            span: span.start..span.start,
+            free_blocks: 0,
+            held: held
+                .overlapping(&span)
+                .map(|run| overlap(run, &span))
+                .collect(),
+            longest: Vec::new(),
+            loaded: LruCache::new(LOADED_GROUPS),
+            windows: BTreeMap::new(),
+        };
+        space.grow(span.end);
+        let mut taken: u64 = space.held.iter().map(blocks_in).sum();
+        for (group, summary) in summaries.range(Group::of(span.start)..=Group::of(span.end)) {
+            space.set_longest(*group, summary.longest_free_run.into());
+            taken += u64::from(summary.used_blocks);
+        }
+        space.free_blocks = space.free_blocks.saturating_sub(taken);
+        space
+    }
+
+    pub fn total_blocks(&self) -> u64 {
+        blocks_in(&self.span)
+    }
+
+    pub fn free_blocks(&self) -> u64 {
+        self.free_blocks
+    }
+
+    pub fn grow(&mut self, end: Address) {
+        let last = Group::of(self.span.end);
+        self.free_blocks += end - self.span.end;
+        self.span.end = end;
+        self.longest
+            .resize(Group::covering(&self.span).count(), GROUP_BLOCKS as u16);
+        self.unload(last, GROUP_BLOCKS);
+    }
+
+    /// Gives out up to `blocks` consecutive blocks.
+    pub fn take(&mut self, purpose: Purpose, blocks: u64) -> Taken {
+        while self.free_blocks > 0 {
+            if let Some(window) = self
+                .windows
+                .get_mut(&purpose)
+                .filter(|window| !window.is_empty())
+            {
+                let span = window.start.span(blocks.min(blocks_in(window)));
+                window.start = span.end;
+                self.free_blocks = self.free_blocks.saturating_sub(blocks_in(&span));
+                return Taken::Blocks(span);
+            }
+            match self.pick_group(purpose) {
+                Some((group, _)) if !self.loaded.contains_key(&group) => {
+                    return Taken::NeedsMap(group);
+                }
+                Some((group, run_blocks)) => self.open_window(purpose, group, run_blocks),
+                None if self.windows.is_empty() => break,
+                None => self.close_windows(),
+            }
+        }
+        Taken::Full
+    }
+
+    pub fn load(&mut self, group: Group, used: &RangeSet<Address>) {
+        let span = overlap(&group.span(), &self.span);
+        let mut free: RangeSet<_> = used.gaps(&span).collect();
+        self.held
+            .overlapping(&span)
+            .for_each(|run| free.remove(run.clone()));
+        self.loaded.insert(group, free);
+    }
+
+    /// Takes in a durable checkpoint's changes. `settled` need holding no more.
+    pub fn settle(
+        &mut self,
+        settled: &RangeSet<Address>,
+        freed: &RangeSet<Address>,
+        summaries: &BTreeMap<Group, Summary>,
+    ) {
+        let span = self.span.clone();
+        settled
+            .overlapping(&span)
+            .for_each(|run| self.held.remove(run.clone()));
+        for run in freed.overlapping(&span) {
+            self.free_blocks += blocks_in(&overlap(run, &span));
+            for group in Group::covering(run) {
+                let longest = summaries
+                    .get(&group)
+                    .map_or(GROUP_BLOCKS, |summary| summary.longest_free_run.into());
+                self.unload(group, longest);
+            }
+        }
+    }
+
+    /// The first group that may have a run long enough, or else the one with the longest.
+    fn pick_group(&self, purpose: Purpose) -> Option<(Group, u64)> {
+        let wanted = purpose.window_blocks().0 as u16;
+        let mut groups = self.longest.iter().copied().enumerate();
+        let fits = |(_, longest): &(usize, u16)| *longest >= wanted;
+        let first = if purpose == Purpose::SecondCopy {
+            groups.clone().rfind(fits)
+        } else {
+            groups.find(fits)
+        };
+        let (index, longest) = first.or_else(|| {
+            self.longest
+                .iter()
+                .copied()
+                .enumerate()
+                .max_by_key(|(_, longest)| *longest)
+        })?;
+        let group = Group(Group::of(self.span.start).0 + index as u64);
+        (longest > 0).then_some((group, longest.min(wanted).into()))
+    }
+
+    /// Opens a window on a run of `run_blocks` or more, or learns that the group has none.
+    fn open_window(&mut self, purpose: Purpose, group: Group, run_blocks: u64) {
+        let free = self.loaded.get_mut(&group).expect("the group is loaded");
+        let fits = |run: &&Span| blocks_in(run) >= run_blocks;
+        let length = |run: &Span| blocks_in(run).min(purpose.window_blocks().1);
+        let window = if purpose == Purpose::SecondCopy {
+            free.iter()
+                .rfind(fits)
+                .map(|run| Address(run.end.0 - length(run))..run.end)
+        } else {
+            free.iter()
+                .find(fits)
+                .map(|run| run.start.span(length(run)))
+        };
+        if let Some(window) = window {
+            free.remove(window.clone());
+            self.held.insert(window.clone());
+            self.windows.insert(purpose, window);
+        } else {
+            let longest = free.iter().map(blocks_in).max().unwrap_or(0);
+            self.set_longest(group, longest);
+        }
+    }
+
+    fn close_windows(&mut self) {
+        for window in std::mem::take(&mut self.windows)
+            .into_values()
+            .filter(|window| !window.is_empty())
+        {
+            self.unload(Group::of(window.start), GROUP_BLOCKS);
+            self.held.remove(window);
+        }
+    }
+
+    fn unload(&mut self, group: Group, longest: u64) {
+        self.loaded.remove(&group);
+        self.set_longest(group, longest);
+    }
+
+    fn set_longest(&mut self, group: Group, blocks: u64) {
+        let index = group.0.wrapping_sub(Group::of(self.span.start).0);
+        if let Some(longest) = self.longest.get_mut(index as usize) {
+            *longest = blocks as u16;
+        }
+    }
+}

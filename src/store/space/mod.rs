@@ -1,0 +1,197 @@
+//! Gives out blocks. Freed ones come back only once a checkpoint without them is durable.
+
+mod free;
+pub mod map;
+
+use std::collections::BTreeMap;
+
+use parking_lot::Mutex;
+use rangemap::RangeSet;
+
+pub(super) use self::free::Purpose;
+use self::free::{FreeSpace, Taken};
+use self::map::SpaceMap;
+use super::error::{Error, Result};
+use super::layout::address::{Address, DeviceId, Span};
+use super::layout::group::{Group, Summary};
+use super::layout::node::NodePointer;
+use super::layout::superblock::Superblock;
+use super::tree::Tree;
+use crate::config::ClassId;
+use crate::qos::{Tag, Urgency};
+
+pub(super) struct Space {
+    pub tree: Tree,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    root: Option<NodePointer>,
+    /// Counts checkpoints, so that a map read before one is not used after it.
+    version: u64,
+    devices: BTreeMap<DeviceId, FreeSpace>,
+    /// The device that is being emptied takes nothing new.
+    draining: Option<DeviceId>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Blocks {
+    pub total: u64,
+    pub free: u64,
+}
+
+/// What a checkpoint did to the space.
+pub(super) struct Settlement {
+    pub root: Option<NodePointer>,
+    /// Now either in the space tree or free.
+    pub settled: RangeSet<Address>,
+    pub freed: RangeSet<Address>,
+    pub summaries: BTreeMap<Group, Summary>,
+}
+
+impl Space {
+    /// Has no devices until [`Space::load`].
+    pub fn new(tree: Tree, root: Option<NodePointer>) -> Self {
+        Self {
+            tree,
+            state: Mutex::new(State {
+                root,
+                ..State::default()
+            }),
+        }
+    }
+
+    /// Reads the summaries. `in_use` are the blocks that the replayed log has taken.
+    pub async fn load(&self, superblock: &Superblock, in_use: RangeSet<Address>) -> Result<()> {
+        let map = self.map(Tag::new(ClassId::MAINTENANCE, Urgency::Immediate));
+        let summaries = map.summaries().await?;
+        let mut held = in_use;
+        held.extend(map.own_blocks().await?);
+        let devices = superblock.members.iter().map(|member| {
+            (
+                member.id,
+                FreeSpace::new(member.data_span(superblock.log_blocks), &summaries, &held),
+            )
+        });
+        self.state.lock().devices = devices.collect();
+        Ok(())
+    }
+
+    pub fn map(&self, tag: Tag) -> SpaceMap<'_> {
+        SpaceMap {
+            tree: &self.tree,
+            root: self.state.lock().root,
+            tag,
+        }
+    }
+
+    /// Over the devices that take new data.
+    pub fn blocks(&self) -> Blocks {
+        let state = self.state.lock();
+        let taking = state
+            .devices
+            .iter()
+            .filter(|(device, _)| state.draining != Some(**device));
+        taking.fold(Blocks::default(), |sum, (_, space)| Blocks {
+            total: sum.total + space.total_blocks(),
+            free: sum.free + space.free_blocks(),
+        })
+    }
+
+    pub fn blocks_on(&self, device: DeviceId) -> Blocks {
+        let blocks = |space: &FreeSpace| Blocks {
+            total: space.total_blocks(),
+            free: space.free_blocks(),
+        };
+        self.state
+            .lock()
+            .devices
+            .get(&device)
+            .map(blocks)
+            .unwrap_or_default()
+    }
+
+    /// Up to `blocks` consecutive blocks on the first of `devices` that has any.
+    pub async fn allocate(
+        &self,
+        class: ClassId,
+        devices: &[DeviceId],
+        purpose: Purpose,
+        blocks: u64,
+    ) -> Result<Span> {
+        loop {
+            let (group, root, version) = {
+                let mut state = self.state.lock();
+                match state.take(devices, purpose, blocks) {
+                    Taken::Blocks(span) => return Ok(span),
+                    Taken::NeedsMap(group) => (group, state.root, state.version),
+                    Taken::Full => return Err(Error::NoSpace),
+                }
+            };
+            let map = SpaceMap {
+                tree: &self.tree,
+                root,
+                tag: Tag::new(class, Urgency::Immediate),
+            };
+            let used = map.used_in(group).await;
+            let mut state = self.state.lock();
+            if state.version == version
+                && let Some(space) = state.devices.get_mut(&group.span().start.device())
+            {
+                space.load(group, &used?);
+            }
+        }
+    }
+
+    pub fn settle(&self, settlement: &Settlement) {
+        let mut state = self.state.lock();
+        state.root = settlement.root;
+        state.version += 1;
+        for space in state.devices.values_mut() {
+            space.settle(
+                &settlement.settled,
+                &settlement.freed,
+                &settlement.summaries,
+            );
+        }
+    }
+
+    /// Adds a device, or the blocks by which it has grown.
+    pub fn extend(&self, span: Span) {
+        let mut state = self.state.lock();
+        let empty = || FreeSpace::new(span.clone(), &BTreeMap::new(), &RangeSet::new());
+        state
+            .devices
+            .entry(span.start.device())
+            .or_insert_with(empty)
+            .grow(span.end);
+    }
+
+    pub fn set_draining(&self, device: Option<DeviceId>) {
+        self.state.lock().draining = device;
+    }
+
+    pub fn remove(&self, device: DeviceId) {
+        self.state.lock().devices.remove(&device);
+    }
+}
+
+impl State {
+    fn take(&mut self, devices: &[DeviceId], purpose: Purpose, blocks: u64) -> Taken {
+        for device in devices
+            .iter()
+            .filter(|device| self.draining != Some(**device))
+        {
+            match self
+                .devices
+                .get_mut(device)
+                .map(|space| space.take(purpose, blocks))
+            {
+                None | Some(Taken::Full) => {}
+                Some(taken) => return taken,
+            }
+        }
+        Taken::Full
+    }
+}

@@ -1,0 +1,170 @@
+//! Tests of the store as a whole, on simulated devices in virtual time.
+
+mod data;
+mod items;
+mod space;
+
+use std::sync::Arc;
+
+use super::*;
+use crate::config::Tier;
+use crate::device::{Device, Media, SimulatedDevice, SimulatedOptions};
+use crate::throttle::Pass;
+
+const MIB: u64 = 1 << 20;
+
+/// A mounted store with the devices under it.
+struct Rig {
+    runtime: Runtime,
+    devices: Vec<Arc<SimulatedDevice>>,
+    store: Store,
+    pass: Pass,
+}
+
+fn as_devices(devices: &[Arc<SimulatedDevice>]) -> Vec<Arc<dyn Device>> {
+    devices
+        .iter()
+        .map(|device| device.clone() as Arc<dyn Device>)
+        .collect()
+}
+
+fn simulated(index: usize, media: Media) -> Arc<SimulatedDevice> {
+    let options = SimulatedOptions {
+        name: format!("disk{index}"),
+        jitter: 100_000,
+        ..SimulatedOptions::default()
+    };
+    SimulatedDevice::with(media, options)
+}
+
+fn linked() -> Attributes {
+    Attributes {
+        links: 1,
+        ..Attributes::default()
+    }
+}
+
+fn noise(rng: &mut fastrand::Rng, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    rng.fill(&mut bytes);
+    bytes
+}
+
+impl Rig {
+    fn new(size_bytes: u64) -> Self {
+        Self::pool(0, &[(size_bytes, Tier::Slow)])
+    }
+
+    fn pool(seed: u64, members: &[(u64, Tier)]) -> Self {
+        let runtime = Runtime::simulated(seed);
+        let devices: Vec<_> = members
+            .iter()
+            .enumerate()
+            .map(|(index, (size, _))| simulated(index, Media::new(*size)))
+            .collect();
+        let tiered = as_devices(&devices)
+            .into_iter()
+            .zip(members.iter().map(|(_, tier)| *tier))
+            .collect();
+        runtime
+            .block_on(Store::format(&runtime, tiered, "test", linked()))
+            .unwrap();
+        Self::open(seed, devices.iter().map(|device| device.media()).collect()).unwrap()
+    }
+
+    fn open(seed: u64, media: Vec<Media>) -> Result<Self> {
+        let runtime = Runtime::simulated(seed);
+        let devices: Vec<_> = media
+            .into_iter()
+            .enumerate()
+            .map(|(index, media)| simulated(index, media))
+            .collect();
+        let store = runtime.block_on(Store::open(
+            &runtime,
+            as_devices(&devices),
+            Arc::default(),
+            OpenOptions::default(),
+        ))?;
+        Ok(Self {
+            runtime,
+            devices,
+            store,
+            pass: Pass::default(),
+        })
+    }
+
+    fn run<T>(&self, future: impl Future<Output = Result<T>>) -> T {
+        self.runtime.block_on(future).unwrap()
+    }
+
+    fn closed(self) -> Vec<Media> {
+        self.run(self.store.close());
+        self.devices.iter().map(|device| device.media()).collect()
+    }
+
+    fn remounted(self) -> Self {
+        Self::open(0, self.closed()).unwrap()
+    }
+
+    fn after_power_cut(self, seed: u64) -> Self {
+        Self::open(
+            seed,
+            self.devices
+                .iter()
+                .map(|device| device.surviving_media(seed))
+                .collect(),
+        )
+        .unwrap()
+    }
+
+    fn create(&self) -> Object {
+        let mut transaction = self.run(self.store.begin(&self.pass, Intent::Grow));
+        let object = transaction.create(linked());
+        self.run(transaction.commit());
+        object
+    }
+
+    fn unlink(&self, object: &Object) {
+        let mut transaction = self.run(self.store.begin(&self.pass, Intent::Keep));
+        transaction.update(object, |attributes| attributes.links = 0);
+        self.run(transaction.commit());
+    }
+
+    fn object(&self, id: ObjectId) -> Object {
+        self.run(self.store.object(&self.pass, id))
+    }
+
+    fn try_write(&self, object: &Object, offset: u64, data: &[u8]) -> Result<()> {
+        self.runtime.block_on(
+            self.store
+                .write(&self.pass, object, Payload::new(offset, data)),
+        )
+    }
+
+    fn write(&self, object: &Object, offset: u64, data: &[u8]) {
+        self.try_write(object, offset, data).unwrap();
+    }
+
+    fn sync(&self, object: &Object) {
+        self.run(self.store.sync(&self.pass, object));
+    }
+
+    fn content(&self, id: ObjectId) -> bytes::Bytes {
+        self.run(
+            self.store
+                .read(&self.pass, &self.object(id), None, 0, usize::MAX),
+        )
+    }
+
+    /// Once everything that can be freed is.
+    fn free_blocks(&self) -> u64 {
+        self.run(self.store.reclaim(self.pass.class));
+        self.store.space.blocks().free
+    }
+}
+
+impl Drop for Rig {
+    fn drop(&mut self) {
+        self.runtime.shut_down();
+    }
+}

@@ -1,0 +1,122 @@
+use super::*;
+
+/// Appends until the volume is full, and gives how much it took. Zeros take the simulation no memory.
+fn fill(rig: &Rig, object: &Object) -> u64 {
+    let mut size = 0;
+    for len in [1 << 20, 4096] {
+        loop {
+            match rig.try_write(object, size, &vec![0; len]) {
+                Ok(()) => size += len as u64,
+                Err(Error::NoSpace) => break,
+                Err(error) => panic!("{error}"),
+            }
+        }
+    }
+    size
+}
+
+#[test]
+fn a_full_volume_keeps_what_it_accepted_and_holds_85_percent() {
+    let rig = Rig::new(512 * MIB);
+    let (object, promised) = (rig.create(), rig.store.usage().available_bytes);
+    let size = fill(&rig, &object);
+    assert!(size >= 512 * MIB * 85 / 100, "{size}");
+    assert!(size.abs_diff(promised) < 5 * MIB, "{size} of {promised}");
+    let rig = rig.remounted();
+    assert_eq!(rig.object(object.id()).status().size, size);
+}
+
+#[test]
+fn a_full_volume_can_overwrite_and_delete() {
+    let rig = Rig::new(32 * MIB);
+    let object = rig.create();
+    let size = fill(&rig, &object);
+    for offset in (0..size - MIB).step_by(1 << 20) {
+        rig.write(&object, offset + 1, &vec![1; 1 << 20]);
+    }
+    rig.run(rig.store.truncate(&rig.pass, &object, size - 1));
+    rig.unlink(&object);
+    drop(object);
+    assert!(fill(&rig, &rig.create()).abs_diff(size) < MIB / 2);
+}
+
+#[test]
+fn preallocated_blocks_can_be_written_after_others_fill_the_volume() {
+    let rig = Rig::new(32 * MIB);
+    let object = rig.create();
+    rig.run(
+        rig.store
+            .preallocate(&rig.pass, &object, 0, 12 * MIB, false),
+    );
+    let rig = rig.remounted();
+    fill(&rig, &rig.create());
+    let object = rig.object(object.id());
+    (0..12).for_each(|index| rig.write(&object, index * MIB, &vec![5; 1 << 20]));
+    assert!(rig.remounted().content(object.id()) == vec![5; 12 << 20]);
+}
+
+#[test]
+fn an_open_unlinked_object_is_freed_after_a_crash() {
+    let rig = Rig::new(64 * MIB);
+    let free_at_first = rig.free_blocks();
+    let object = rig.create();
+    rig.write(&object, 0, &vec![1; 2 << 20]);
+    rig.unlink(&object);
+    rig.sync(&object);
+    assert_eq!(rig.content(object.id()).len(), 2 << 20);
+    let rig = rig.after_power_cut(0);
+    assert_eq!(rig.free_blocks(), free_at_first);
+    assert_eq!(rig.store.usage().objects, 1);
+}
+
+#[test]
+fn a_fragmented_object_is_truncated_in_steps() {
+    let rig = Rig::new(64 * MIB);
+    let object = rig.create();
+    (0..1000).for_each(|index| rig.write(&object, index * 8192, &[1; 4096]));
+    rig.run(rig.store.truncate(&rig.pass, &object, 10));
+    rig.run(rig.store.truncate(&rig.pass, &object, 8 * MIB));
+    assert_eq!(object.status().blocks, 1);
+    assert_eq!(
+        rig.content(object.id())
+            .iter()
+            .filter(|byte| **byte != 0)
+            .count(),
+        10
+    );
+}
+
+#[test]
+fn freed_space_is_discarded_only_on_request() {
+    let discarded = |discard| {
+        let (runtime, devices) = (
+            Runtime::simulated(0),
+            [simulated(0, Rig::new(64 * MIB).closed().remove(0))],
+        );
+        let options = OpenOptions {
+            discard,
+            ..OpenOptions::default()
+        };
+        let store = runtime
+            .block_on(Store::open(
+                &runtime,
+                as_devices(&devices),
+                Arc::default(),
+                options,
+            ))
+            .unwrap();
+        let rig = Rig {
+            runtime,
+            devices: devices.into(),
+            store,
+            pass: Pass::default(),
+        };
+        let object = rig.create();
+        rig.write(&object, 0, &vec![1; 4 << 20]);
+        rig.sync(&object);
+        rig.run(rig.store.truncate(&rig.pass, &object, 0));
+        rig.free_blocks();
+        rig.devices[0].counts().discarded_bytes
+    };
+    assert_eq!((discarded(false), discarded(true)), (0, 4 * MIB));
+}

@@ -1,0 +1,162 @@
+//! The one way in which anything stored changes.
+
+use std::sync::Arc;
+
+use super::layout::address::DeviceSet;
+use super::layout::key::{self, Table};
+use super::layout::record::{self, Record};
+use super::object::{Presence, Resident, State};
+use super::{Attributes, Intent, Object, ObjectId, Result, Store};
+use crate::config::ClassId;
+use crate::throttle::Pass;
+
+/// More than an object's record, its chore and its count add to a log record.
+const BYTES_PER_OBJECT: usize = 192;
+
+type Update = Box<dyn FnOnce(&mut State) + Send>;
+
+/// Changes that become visible, and survive a crash, all together or not at all.
+/// It takes no locks: the caller keeps others from changing what it has read.
+pub struct Transaction<'a> {
+    store: &'a Store,
+    pub(super) class: ClassId,
+    pub(super) record: Record,
+    /// Devices with written data that the record points to.
+    pub(super) unflushed: DeviceSet,
+    updates: Vec<(Arc<Resident>, Vec<Update>)>,
+    /// An object that loses its last link here dies no sooner than the commit.
+    handles: Vec<Object>,
+}
+
+impl Store {
+    /// May wait for the class's debts or for space, so call it before taking locks.
+    pub async fn begin(&self, pass: &Pass, intent: Intent) -> Result<Transaction<'_>> {
+        self.health.writable()?;
+        self.pool.settle(pass.class).await;
+        self.keep_up_with_reaper(pass.class).await?;
+        self.make_room(pass.class, intent).await?;
+        Ok(self.transaction(pass.class))
+    }
+
+    /// For a change whose space is seen to already.
+    pub(super) fn transaction(&self, class: ClassId) -> Transaction<'_> {
+        let (record, unflushed) = Default::default();
+        Transaction {
+            store: self,
+            class,
+            record,
+            unflushed,
+            updates: Vec::new(),
+            handles: Vec::new(),
+        }
+    }
+}
+
+impl Transaction<'_> {
+    pub fn create(&mut self, attributes: Attributes) -> Object {
+        let object = self.store.new_object(attributes);
+        self.update(&object, |_| {});
+        object
+    }
+
+    /// `change` runs at the commit, on the attributes as they are then.
+    pub fn update(
+        &mut self,
+        object: &Object,
+        change: impl FnOnce(&mut Attributes) + Send + 'static,
+    ) {
+        self.handles.push(object.clone());
+        self.update_state(&object.shared, |state| change(&mut state.record.attributes));
+    }
+
+    pub fn put(&mut self, object: ObjectId, table: Table, key: &[u8], value: &[u8]) {
+        self.record.put(&key::item(object, table as u8, key), value);
+    }
+
+    pub fn delete(&mut self, object: ObjectId, table: Table, key: &[u8]) {
+        self.record.delete(&key::item(object, table as u8, key));
+    }
+
+    pub(super) fn update_state(
+        &mut self,
+        object: &Arc<Resident>,
+        change: impl FnOnce(&mut State) + Send + 'static,
+    ) {
+        match self
+            .updates
+            .iter_mut()
+            .find(|(known, _)| known.id == object.id)
+        {
+            Some((_, changes)) => changes.push(Box::new(change)),
+            None => self.updates.push((object.clone(), vec![Box::new(change)])),
+        }
+    }
+
+    /// Waits only while the log or the open epoch is full.
+    pub async fn commit(self) -> Result<()> {
+        let (store, class) = (self.store, self.class);
+        let record_bytes = self.record.len() + self.updates.len() * BYTES_PER_OBJECT;
+        let mut waiting = Some(self);
+        let progress = &store.checkpoints.progress;
+        let mut committed = Vec::new();
+        store.health.writable()?;
+        store
+            .health
+            .wait_until(progress, || {
+                let mut tail = store.log.tail();
+                let admitted = waiting.take_if(|_| store.admits(&tail, class, record_bytes));
+                if let Some(transaction) = admitted {
+                    committed = transaction.apply(&mut tail);
+                }
+                store.triggers.notice(store, &tail);
+                waiting.is_none()
+            })
+            .await
+    }
+
+    /// Gives the handles back, for the caller to drop without the lock.
+    fn apply(self, tail: &mut super::log::Tail) -> Vec<Object> {
+        let Self {
+            store,
+            class,
+            mut record,
+            unflushed,
+            updates,
+            handles,
+        } = self;
+        let (objects, changes): (Vec<_>, Vec<_>) = updates.into_iter().unzip();
+        // Held until the index has the record: a reader that no longer finds a dirty block must
+        // find its extent.
+        let mut states: Vec<_> = objects.iter().map(|object| object.state.lock()).collect();
+        for ((object, state), changes) in objects.iter().zip(&mut states).zip(changes) {
+            let is_new = state.presence == Presence::Uncommitted;
+            let had_chore = !is_new && state.record.has_chore();
+            let dirty_blocks = state.dirty.blocks();
+            changes.into_iter().for_each(|change| change(state));
+            store.release_blocks(dirty_blocks - state.dirty.blocks());
+            state.last_class = class;
+            if state.dirty.blocks() == 0 {
+                state.record.size = state.size;
+            }
+            if is_new {
+                state.presence = Presence::Stored;
+                record.count(1, 0);
+            }
+            match (had_chore, state.record.has_chore()) {
+                (false, true) => record.put(&key::chore(object.id), &[]),
+                (true, false) => record.delete(&key::chore(object.id)),
+                _ => {}
+            }
+            record.put(&key::record(object.id), &state.record.encode());
+        }
+        // By way of the bytes, so that this is the very change that a replay would make.
+        let bytes = record.into_bytes();
+        let changes =
+            record::decode(bytes.clone()).expect("a record that was just encoded decodes");
+        if !changes.is_empty() {
+            store.index.apply(class, changes, bytes.len());
+            tail.append(class, bytes, unflushed);
+        }
+        handles
+    }
+}
