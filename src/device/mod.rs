@@ -6,6 +6,7 @@ mod local;
 mod mailbox;
 mod open;
 mod queue;
+mod rbd;
 mod signatures;
 mod simulated;
 mod timing;
@@ -14,7 +15,7 @@ use std::io;
 
 pub use buffer::AlignedBuffer;
 pub use error::Error;
-pub use open::{Access, OpenOptions, create_image, open};
+pub use open::{Access, OpenOptions, create_image, is_remote, open};
 pub use queue::{Finished, Operation, Queue, Token};
 pub use signatures::{foreign_content, wipe_signatures};
 pub use simulated::{Faults, IoCounts, Media, Power, SimulatedDevice, SimulatedOptions};
@@ -35,4 +36,11 @@ pub trait Device: Send + Sync + 'static {
     fn queue(&self, runtime: &Runtime) -> io::Result<Box<dyn Queue>>;
     /// Tells those who want the device that it will soon be free, so that they wait for it.
     fn announce_closing(&self) {}
+}
+
+fn require_real_time(runtime: &Runtime) -> io::Result<()> {
+    if runtime.is_simulated() {
+        return Err(io::Error::other("a real device cannot run in virtual time"));
+    }
+    Ok(())
 }

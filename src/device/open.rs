@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::local::{self, LocalDevice};
+use super::rbd::{self, RbdDevice};
 use super::{BLOCK_BYTES, Device, Error};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -37,8 +38,16 @@ impl Default for OpenOptions {
     }
 }
 
-/// Opens a block device or an image file. If its holder is closing it, this waits for that.
+/// Does `spec` name a Ceph image, and not a path?
+pub fn is_remote(spec: &str) -> bool {
+    spec.starts_with(rbd::PREFIX)
+}
+
+/// Opens a block device, an image file or `rbd:POOL/IMAGE`. A holder that is closing is waited for.
 pub fn open(spec: &str, options: &OpenOptions) -> Result<Arc<dyn Device>, Error> {
+    if is_remote(spec) {
+        return Ok(Arc::new(RbdDevice::open(spec, options)?));
+    }
     Ok(Arc::new(LocalDevice::open(spec, options)?))
 }
 
@@ -47,6 +56,9 @@ pub fn create_image(spec: &str, size_bytes: u64) -> Result<bool, Error> {
     if size_bytes < BLOCK_BYTES as u64 || i64::try_from(size_bytes).is_err() {
         let cause = format!("an image cannot have {size_bytes} bytes");
         return Err(Error::unusable(spec, cause, "give a size such as 8G"));
+    }
+    if is_remote(spec) {
+        return rbd::create_image(spec, size_bytes);
     }
     local::create_image(spec, size_bytes)
 }

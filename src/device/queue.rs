@@ -73,6 +73,25 @@ impl dyn Queue {
 }
 
 impl Operation {
+    /// Its memory, as the kernel and librbd take it.
+    pub(super) fn vectors(&mut self) -> Vec<libc::iovec> {
+        let vector = |start: *mut u8, iov_len| libc::iovec {
+            iov_base: start.cast(),
+            iov_len,
+        };
+        match self {
+            Self::Read { buffers, .. } => buffers
+                .iter_mut()
+                .map(|buffer| vector(buffer.as_mut_ptr(), buffer.len()))
+                .collect(),
+            Self::Write { pieces, .. } => pieces
+                .iter()
+                .map(|piece| vector(piece.as_ptr().cast_mut(), piece.len()))
+                .collect(),
+            Self::Flush | Self::Discard { .. } => Vec::new(),
+        }
+    }
+
     /// How many bytes it moves.
     pub fn transfer_bytes(&self) -> usize {
         match self {

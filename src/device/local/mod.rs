@@ -76,9 +76,7 @@ impl Device for LocalDevice {
     }
 
     fn queue(&self, runtime: &Runtime) -> io::Result<Box<dyn Queue>> {
-        if runtime.is_simulated() {
-            return Err(io::Error::other("a real device cannot run in virtual time"));
-        }
+        super::require_real_time(runtime)?;
         // Through the page cache, io_uring would use threads too, and let flushes overlap.
         if self.is_direct {
             match RingQueue::new(self.handle.clone()) {

@@ -95,7 +95,7 @@ impl RingQueue {
 
 impl Queue for RingQueue {
     fn push(&self, token: Token, mut operation: Operation) {
-        let vectors = vectors_of(&mut operation);
+        let vectors = operation.vectors();
         let Some(entry) = self.entry_for(&operation, &vectors) else {
             return self.workers.start(token, operation);
         };
@@ -187,24 +187,6 @@ impl Drop for State {
     /// Closing a ring does not wait for its I/O, so memory that is still in use must never be reused.
     fn drop(&mut self) {
         self.in_kernel.drain().for_each(std::mem::forget);
-    }
-}
-
-fn vectors_of(operation: &mut Operation) -> Vec<libc::iovec> {
-    let vector = |start: *mut u8, iov_len| libc::iovec {
-        iov_base: start.cast(),
-        iov_len,
-    };
-    match operation {
-        Operation::Read { buffers, .. } => buffers
-            .iter_mut()
-            .map(|buffer| vector(buffer.as_mut_ptr(), buffer.len()))
-            .collect(),
-        Operation::Write { pieces, .. } => pieces
-            .iter()
-            .map(|piece| vector(piece.as_ptr().cast_mut(), piece.len()))
-            .collect(),
-        Operation::Flush | Operation::Discard { .. } => Vec::new(),
     }
 }
 

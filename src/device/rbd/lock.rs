@@ -1,0 +1,122 @@
+//! One user at a time, by the image's exclusive lock.
+//!
+//! The lock knows its holder only by a network address. So the holder also leaves a note in the
+//! image's metadata, which says who it is and whether it is closing.
+
+use std::ffi::CStr;
+use std::io::{self, ErrorKind};
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use super::image::Image;
+use super::names::ImageName;
+use crate::config::printable;
+use crate::device::{Error, OpenOptions};
+
+const NOTE_KEY: &CStr = c"qosfs.holder";
+const RETRY_PERIOD: Duration = Duration::from_millis(100);
+
+/// It counts only while the client at `address` has the lock.
+#[derive(Serialize, Deserialize)]
+struct Note {
+    address: String,
+    host: String,
+    pid: u32,
+    closing: bool,
+}
+
+/// Calls `still_wanted` whenever the cluster has answered, and gives up if that says no.
+pub(super) fn take(
+    image: &Image,
+    name: &ImageName,
+    options: &OpenOptions,
+    still_wanted: impl Fn() -> bool,
+) -> Result<(), Error> {
+    let failed = |error| name.failed("lock the image", error);
+    if !image.can_be_locked().map_err(failed)? {
+        let remedy = format!("run `rbd feature enable {} exclusive-lock`", name.for_rbd());
+        return Err(name.unusable("the image has no exclusive lock", remedy));
+    }
+    let deadline = Instant::now() + options.busy_grace;
+    loop {
+        // Asked first, because librbd by itself would break the lock of a holder that is silent.
+        let owner = image.lock_owner().map_err(failed)?;
+        if !still_wanted() {
+            return Err(failed(ErrorKind::TimedOut.into()));
+        }
+        let Some(owner) = owner else {
+            match image.lock() {
+                // Another client was quicker.
+                Err(error)
+                    if error.kind() == ErrorKind::ReadOnlyFilesystem
+                        && Instant::now() < deadline =>
+                {
+                    continue;
+                }
+                locked => {
+                    return locked
+                        .and_then(|()| leave_note(image, false))
+                        .map_err(failed);
+                }
+            }
+        };
+        let address = owner.to_string_lossy();
+        let note = image
+            .metadata(NOTE_KEY)
+            .and_then(|text| serde_json::from_str(&text).ok());
+        let note = note.filter(|note: &Note| note.address == address);
+        let holder = match &note {
+            Some(Note { host, pid, .. }) => {
+                format!("qosfs on {} (process {pid}, {address})", printable(host))
+            }
+            None => format!("the Ceph client at {address}"),
+        };
+        if options.takeover {
+            log::warn!("{}: taking over from {holder}", name.spec);
+            let fenced = image
+                .pool
+                .fence(&owner)
+                .and_then(|()| image.break_lock(&owner));
+            match fenced {
+                // It let go just now.
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                fenced => fenced.map_err(|error| name.failed("fence the holder", error))?,
+            }
+            return image
+                .lock()
+                .and_then(|()| leave_note(image, false))
+                .map_err(failed);
+        }
+        let is_closing = note.is_some_and(|note| note.closing)
+            && image.is_watched_from(&owner).map_err(failed)?;
+        // The holder may have finished closing since the first look.
+        if !is_closing
+            && Instant::now() >= deadline
+            && image.lock_owner().map_err(failed)?.is_some()
+        {
+            return Err(Error::Busy {
+                device: name.spec.clone(),
+                holder: format!(
+                    "by {holder}; unmount it there or, if that holder is dead or frozen, mount with `-o takeover`"
+                ),
+            });
+        }
+        std::thread::sleep(RETRY_PERIOD);
+    }
+}
+
+/// Only for the holder of the lock.
+pub(super) fn leave_note(image: &Image, closing: bool) -> io::Result<()> {
+    let note = Note {
+        address: image
+            .lock_owner()?
+            .unwrap_or_default()
+            .to_string_lossy()
+            .into_owned(),
+        host: nix::unistd::gethostname()?.to_string_lossy().into_owned(),
+        pid: std::process::id(),
+        closing,
+    };
+    image.set_metadata(NOTE_KEY, &serde_json::to_string(&note)?)
+}
