@@ -21,7 +21,7 @@ use crate::stats::Stats;
 const NEVER: Nanos = Nanos::MAX;
 
 pub(super) struct Driver {
-    runtime: Runtime,
+    pub runtime: Runtime,
     queue: Box<dyn Queue>,
     state: Mutex<State>,
     /// Wakes the task of a simulation.

@@ -13,12 +13,16 @@ use bytes::Bytes;
 pub use completion::Completion;
 use completion::Reply;
 use driver::{Driver, Ended};
+use requests::Requests;
 
 use crate::config::{ClassId, Config};
 use crate::device::{AlignedBuffer, BLOCK_BYTES, Device};
 use crate::qos::{self, Kind, Scheduler, Tag, Urgency};
-use crate::runtime::Runtime;
+use crate::runtime::{Nanos, Runtime, SECOND};
 use crate::stats::Stats;
+
+/// No working device takes this long over one request.
+const SHORTEST_STALL: Nanos = 2 * SECOND;
 
 /// Bytes to be written one after the other from `offset`. Each piece is block-aligned.
 pub struct Write {
@@ -122,6 +126,13 @@ impl Dispatcher {
     /// How many requests have failed.
     pub fn errors(&self) -> u64 {
         self.driver.inspect(|requests| requests.errors)
+    }
+
+    /// For how long the device has left a request unanswered; 0 unless that is an outage.
+    pub fn stalled_seconds(&self) -> f64 {
+        let start = self.driver.inspect(Requests::oldest_start);
+        let age = start.map(|start| self.driver.runtime.now() - start);
+        age.filter(|&age| age >= SHORTEST_STALL).unwrap_or(0) as f64 / SECOND as f64
     }
 
     /// Finishes the queued requests, and ends the thread so that the device can close.

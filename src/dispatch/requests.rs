@@ -23,7 +23,8 @@ pub(super) struct Requests {
     pub ask_at: Option<Nanos>,
     device_name: String,
     unfinished: Slab<Unfinished>,
-    in_flight: Slab<Dispatch>,
+    /// With the time at which each went to the device.
+    in_flight: Slab<(Dispatch, Nanos)>,
     failed_flush: Option<io::Error>,
     stats: Arc<Stats>,
     counters: Vec<Arc<ClassCounters>>,
@@ -60,6 +61,10 @@ impl Requests {
 
     pub fn is_empty(&self) -> bool {
         self.unfinished.is_empty()
+    }
+
+    pub fn oldest_start(&self) -> Option<Nanos> {
+        self.in_flight.iter().map(|(_, &(_, start))| start).min()
     }
 
     /// Drops every reply, which tells the callers that no result will come.
@@ -110,7 +115,7 @@ impl Requests {
             }
             match self.operation_for(&dispatch) {
                 Some(operation) => {
-                    queue.push(self.in_flight.insert(dispatch), operation);
+                    queue.push(self.in_flight.insert((dispatch, now)), operation);
                     pushed = true;
                 }
                 None => self.complete(now, &dispatch, Ok(()), Vec::new()),
@@ -120,7 +125,7 @@ impl Requests {
     }
 
     pub fn finish(&mut self, now: Nanos, finished: Finished) {
-        let dispatch = self.in_flight.remove(finished.token);
+        let (dispatch, _) = self.in_flight.remove(finished.token);
         let mut result = finished.result;
         if let Err(error) = &result {
             self.report(&dispatch, error);

@@ -182,3 +182,24 @@ fn a_request_that_goes_on_on_the_dispatch_thread_can_submit_and_stop() {
     reported.recv_timeout(minute).unwrap().unwrap();
     runtime.shut_down();
 }
+
+#[test]
+fn a_device_that_does_not_answer_shows_as_stalled_until_it_does() {
+    let runtime = Runtime::simulated(0);
+    let options = device::SimulatedOptions {
+        jitter: 1_000_000 * SECOND,
+        ..Default::default()
+    };
+    let (dispatcher, _) = start(
+        &runtime,
+        SimulatedDevice::with(device::Media::new(SIZE), options),
+    );
+    let read = dispatcher.read(tag(), 0, BLOCK_BYTES);
+    let stalls = [SECOND, 9 * SECOND].map(|span| {
+        runtime.block_on(runtime.sleep(span));
+        dispatcher.stalled_seconds()
+    });
+    assert_eq!(stalls, [0.0, 10.0]);
+    runtime.block_on(read).unwrap();
+    assert_eq!(dispatcher.stalled_seconds(), 0.0);
+}

@@ -45,6 +45,7 @@ const DEVICE: &[Metric<DeviceSnapshot>] = &[
     ("device_size_bytes", Gauge, "Size of the device.", |device| Some(device.size_bytes as f64)),
     ("device_used_bytes", Gauge, "Space in use on the device.", |device| Some(device.used_bytes as f64)),
     ("device_errors", Counter, "Requests that the device failed.", |device| Some(device.errors as f64)),
+    ("device_stalled_seconds", Gauge, "How long the present outage has lasted.", |device| Some(device.stalled_seconds)),
 ];
 
 type Labels = Vec<(&'static str, String)>;

@@ -74,6 +74,8 @@ pub struct DeviceSnapshot {
     pub size_bytes: u64,
     pub used_bytes: u64,
     pub errors: u64,
+    /// During an outage, for how long a request has gone unanswered. Otherwise 0.
+    pub stalled_seconds: f64,
 }
 
 impl Snapshot {
