@@ -74,19 +74,7 @@ pub(super) fn take(
         };
         if options.takeover {
             log::warn!("{}: taking over from {holder}", name.spec);
-            let fenced = image
-                .pool
-                .fence(&owner)
-                .and_then(|()| image.break_lock(&owner));
-            match fenced {
-                // It let go just now.
-                Err(error) if error.kind() == ErrorKind::NotFound => {}
-                fenced => fenced.map_err(|error| name.failed("fence the holder", error))?,
-            }
-            return image
-                .lock()
-                .and_then(|()| leave_note(image, false))
-                .map_err(failed);
+            return take_over(image, &owner).map_err(|error| name.failed("take over", error));
         }
         let is_closing = note.is_some_and(|note| note.closing)
             && image.is_watched_from(&owner).map_err(failed)?;
@@ -104,6 +92,17 @@ pub(super) fn take(
         }
         std::thread::sleep(RETRY_PERIOD);
     }
+}
+
+fn take_over(image: &Image, owner: &CStr) -> io::Result<()> {
+    match image.break_lock(owner) {
+        // It let go just now.
+        Err(error) if error.kind() == ErrorKind::NotFound => {}
+        // Breaking the lock fences its owner for an hour, and would cut a longer fence short.
+        broken => broken.and_then(|()| image.pool.fence(owner))?,
+    }
+    image.lock()?;
+    leave_note(image, false)
 }
 
 /// Only for the holder of the lock.

@@ -148,7 +148,7 @@ impl Drop for Pool {
     }
 }
 
-fn required_settings() -> [(&'static CStr, String); 6] {
+fn required_settings() -> [(&'static CStr, String); 7] {
     [
         (c"client_mount_timeout", CONNECT_SECONDS.to_string()),
         // An outage is waited out: a write that timed out could still land, over newer data.
@@ -158,8 +158,9 @@ fn required_settings() -> [(&'static CStr, String); 6] {
         (c"rbd_io_scheduler", "none".to_owned()),
         // What is flushed must be in the cluster, where a host that takes over can find it.
         (c"rbd_persistent_cache_mode", "disabled".to_owned()),
-        // Breaking a lock renews the fence, for this long.
-        (c"rbd_blocklist_expire_seconds", FENCE_SECONDS.to_string()),
+        // No lock is broken without a fence. Ceph 16 fails to make one with any other expiry.
+        (c"rbd_blocklist_on_break_lock", "true".to_owned()),
+        (c"rbd_blocklist_expire_seconds", "0".to_owned()),
     ]
 }
 
