@@ -95,10 +95,12 @@ pub(super) fn take(
 }
 
 fn take_over(image: &Image, owner: &CStr) -> io::Result<()> {
+    image.pool.fence(owner)?;
     match image.break_lock(owner) {
         // It let go just now.
         Err(error) if error.kind() == ErrorKind::NotFound => {}
-        // Breaking the lock fences its owner for an hour, and would cut a longer fence short.
+        // Breaking the lock makes a fence of an hour. Ceph 16 keeps the first of two fences,
+        // but does not promise to, so ours comes both first and last.
         broken => broken.and_then(|()| image.pool.fence(owner))?,
     }
     image.lock()?;
