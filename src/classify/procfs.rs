@@ -15,7 +15,7 @@ const SLOW_READ_TIMEOUT: Nanos = 250 * MILLISECOND;
 const MAX_SLOW_READS: usize = 64;
 
 /// `/proc/TID/status`. Reading it takes no lock that a thread can hold while it waits for us.
-pub struct Status(String);
+pub struct Status(pub(super) String);
 
 impl Status {
     pub fn read(tid: u32) -> Option<Self> {

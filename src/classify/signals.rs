@@ -37,7 +37,7 @@ fn has_exited(pid: u32) -> bool {
 
 /// Programs do not expect EINTR from a file, so a signal with a handler does not count. Ctrl-C
 /// is the exception: `dd` and every Python script catch it only in order to exit.
-fn is_ending(status: &Status) -> bool {
+pub fn is_ending(status: &Status) -> bool {
     let pending = status.signals("SigPnd") | status.signals("ShdPnd");
     let handled = status.signals("SigCgt") & !bit(libc::SIGINT);
     pending & !(status.signals("SigBlk") | status.signals("SigIgn") | handled | NOT_FATAL) != 0

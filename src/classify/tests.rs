@@ -1,1 +1,408 @@
+//! The callers here are real processes, and the threads of the test itself.
 
+use std::io::{BufRead, BufReader, Write};
+use std::process::{Child, Command, Stdio};
+
+use nix::unistd::{getegid, geteuid, gettid};
+
+use super::*;
+use crate::runtime::SECOND;
+use crate::stats::{Snapshot, Stats};
+
+const OWNER: u32 = 70_000;
+
+struct Fixture {
+    runtime: Runtime,
+    classifier: Classifier,
+}
+
+fn config(rules: &[&str], classes: &str) -> Config {
+    let rules: String = rules.iter().map(|rule| format!("{{ {rule} }},")).collect();
+    Config::parse(format!(
+        "rule = [{rules}]\nclass.a.weight = 1\nclass.b.weight = 1\n{classes}"
+    ))
+    .unwrap()
+}
+
+impl Fixture {
+    /// In virtual time, so nothing here is seen only because an identity grew old.
+    fn new(rules: &[&str], classes: &str) -> Self {
+        let runtime = Runtime::simulated(0);
+        let classifier = Classifier::new(runtime.clone(), Arc::new(config(rules, classes)), OWNER);
+        Self {
+            runtime,
+            classifier,
+        }
+    }
+
+    fn identify(&self, caller: Caller) -> Arc<Identity> {
+        self.runtime
+            .block_on(self.classifier.identify(caller))
+            .unwrap()
+    }
+
+    fn class_at(&self, caller: Caller, path: Option<&str>) -> String {
+        let identity = self.identify(caller);
+        identity
+            .config
+            .class(identity.pass(path.map(str::as_bytes)).class)
+            .name
+            .clone()
+    }
+
+    fn class(&self, caller: Caller) -> String {
+        self.class_at(caller, None)
+    }
+
+    fn enter(&self, caller: Caller, class: &str) -> Result<(), String> {
+        self.runtime.block_on(self.classifier.enter(caller, class))
+    }
+}
+
+fn thread(tid: u32) -> Caller {
+    Caller {
+        uid: geteuid().as_raw(),
+        gid: getegid().as_raw(),
+        tid,
+    }
+}
+
+fn this_thread() -> Caller {
+    thread(gettid().as_raw() as u32)
+}
+
+fn user(uid: u32) -> Caller {
+    Caller {
+        uid,
+        gid: uid,
+        ..this_thread()
+    }
+}
+
+/// A shell that runs each line that it is told.
+struct Shell(Child);
+
+impl Shell {
+    fn start() -> Self {
+        let child = Command::new("sh")
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn();
+        let mut shell = Self(child.unwrap());
+        shell.tell("echo");
+        shell
+    }
+
+    /// Returns once a line comes back.
+    fn tell(&mut self, line: &str) -> String {
+        writeln!(self.0.stdin.as_ref().unwrap(), "{line}").unwrap();
+        BufReader::new(self.0.stdout.as_mut().unwrap())
+            .lines()
+            .next()
+            .unwrap()
+            .unwrap()
+    }
+
+    fn caller(&self) -> Caller {
+        thread(self.0.id())
+    }
+}
+
+impl Drop for Shell {
+    fn drop(&mut self) {
+        self.0.kill().unwrap();
+        self.0.wait().unwrap();
+    }
+}
+
+#[test]
+fn the_first_rule_whose_keys_all_match_decides() {
+    let fixture = Fixture::new(
+        &["class = 'a', uid = 5, gid = 6", "class = 'b', uid = [5, 7]"],
+        "",
+    );
+    assert_eq!(fixture.class(Caller { gid: 6, ..user(5) }), "a");
+    assert_eq!(
+        [5, 7, 6].map(|uid| fixture.class(user(uid))),
+        ["b", "b", "default"]
+    );
+}
+
+#[test]
+fn pid_zero_is_the_kernel_if_it_looks_like_root_and_else_a_user_with_no_name() {
+    let fixture = Fixture::new(
+        &["class = 'a', process = '*'", "class = 'b', uid = [0, 5]"],
+        "",
+    );
+    assert!(
+        fixture
+            .runtime
+            .block_on(fixture.classifier.identify(Caller::default()))
+            .is_none()
+    );
+    let outsider = Caller { tid: 0, ..user(5) };
+    assert_eq!(fixture.class(outsider), "b");
+    assert!(fixture.identify(outsider).pass(None).abandoned.is_none());
+}
+
+#[test]
+fn exec_changes_the_class_at_the_next_request() {
+    let fixture = Fixture::new(
+        &[
+            "class = 'a', process = 'sh'",
+            "class = 'b', process = 'se?'",
+        ],
+        "",
+    );
+    let mut shell = Shell::start();
+    assert_eq!(fixture.class(shell.caller()), "a");
+    shell.tell("exec sed -u -n 1p /etc/passwd -");
+    assert_eq!(fixture.class(shell.caller()), "b");
+}
+
+#[test]
+fn a_watch_ends_with_its_thread_and_late_requests_keep_the_class() {
+    let fixture = Fixture::new(&["class = 'a', process = 'sh'"], "");
+    let shell = Shell::start();
+    let (caller, identity) = (shell.caller(), fixture.identify(shell.caller()));
+    assert!(Arc::ptr_eq(&identity, &fixture.identify(caller)));
+    drop(shell);
+    assert!(
+        !fixture.classifier.is_current(&identity),
+        "a new thread with this id must be examined"
+    );
+    assert_eq!(fixture.class(caller), "a");
+    assert!(identity.pass(None).abandoned.unwrap()());
+}
+
+#[test]
+fn a_thread_goes_by_the_name_of_its_process_however_long() {
+    let program = std::env::current_exe().unwrap();
+    let name = program.file_name().unwrap().to_str().unwrap();
+    let fixture = Fixture::new(
+        &[
+            "class = 'a', process = 'worker'",
+            &format!("class = 'b', process = '{name}'"),
+        ],
+        "",
+    );
+    let worker = std::thread::Builder::new().name("worker".into());
+    assert_eq!(
+        worker
+            .spawn(move || fixture.class(this_thread()))
+            .unwrap()
+            .join()
+            .unwrap(),
+        "b"
+    );
+}
+
+#[test]
+fn a_change_of_io_priority_is_seen_once_the_identity_is_old() {
+    let fixture = Fixture::new(
+        &[
+            "class = 'a', ionice = 'idle'",
+            "class = 'b', ionice = 'best-effort:6'",
+        ],
+        "",
+    );
+    let mut shell = Shell::start();
+    for (options, class) in [("-c3", "a"), ("-c2 -n6", "b"), ("-c2 -n7", "default")] {
+        shell.tell(&format!("ionice {options} -p $$; echo"));
+        fixture.runtime.block_on(fixture.runtime.sleep(FRESH_FOR));
+        assert_eq!(fixture.class(shell.caller()), class);
+    }
+}
+
+#[test]
+fn a_program_matches_through_a_link_and_a_cgroup_by_any_above_it() {
+    let shell = Shell::start();
+    let facts = Facts {
+        slow: procfs::SlowFacts::read(shell.0.id()),
+        ..Facts::default()
+    };
+    let meets = |facts: &Facts, key| {
+        facts.meet_all(&config(&[&format!("class = 'a', {key}")], "").rules[0].conditions)
+    };
+    assert!(
+        meets(&facts, "exe = '/bin/sh'")
+            && meets(&facts, "exe = '*sh'")
+            && meets(&facts, "cgroup = '/'")
+    );
+    assert!(!meets(&facts, "exe = '/bin/cat'") && !meets(&facts, "cgroup = '/no/such'"));
+
+    let mut service = facts;
+    service.slow.cgroups = vec![b"/system.slice/db.service/workers".into()];
+    assert!(meets(&service, "cgroup = 'db.service'") && !meets(&service, "cgroup = 'b.service'"));
+}
+
+#[test]
+fn a_stuck_read_of_proc_times_out() {
+    let runtime = Runtime::simulated(0);
+    let (_release, stuck) = std::sync::mpsc::channel::<()>();
+    assert_eq!(
+        runtime.block_on(SlowReader::new(runtime.clone()).run(move || stuck.recv())),
+        None
+    );
+    assert!(runtime.now() < SECOND);
+}
+
+#[test]
+fn the_path_is_asked_for_only_where_it_could_decide() {
+    let rules = [
+        "class = 'a', uid = 5",
+        "class = 'b', path = ['*.mkv', 'live'], read_rate = '4MB/s'",
+    ];
+    let fixture = Fixture::new(&rules, "");
+    assert!(!fixture.identify(user(5)).needs_path() && fixture.identify(user(6)).needs_path());
+    let classes = ["/x/y.mkv", "/x/y.mkv", "/x/live", "/live/z"]
+        .map(|path| fixture.class_at(user(6), Some(path)));
+    assert_eq!(classes, ["b", "b", "default", "b"]);
+    assert_eq!(
+        fixture.identify(user(6)).pass(Some(b"/live")).read_rate,
+        "4MB/s".parse().ok()
+    );
+}
+
+#[test]
+fn a_user_off_the_allow_list_goes_on_to_the_next_rule() {
+    let rules = [
+        "class = 'child', path = '/db'",
+        "class = 'a', process = '*'",
+        "class = 'b'",
+    ];
+    let fixture = Fixture::new(
+        &rules,
+        "class.a.allow = [5, '@6']\nclass.child.parent = 'a'",
+    );
+    assert_eq!(
+        [5, 6, 7].map(|uid| fixture.class(user(uid))),
+        ["a", "a", "b"]
+    );
+    assert_eq!(
+        [5, 7].map(|uid| fixture.class_at(user(uid), Some("/db"))),
+        ["child", "b"]
+    );
+}
+
+#[test]
+fn a_reload_applies_to_threads_that_are_already_known() {
+    let fixture = Fixture::new(&["class = 'a'"], "");
+    assert_eq!(fixture.class(this_thread()), "a");
+    fixture
+        .classifier
+        .reconfigure(Arc::new(config(&["class = 'b'"], "")));
+    assert_eq!(fixture.class(this_thread()), "b");
+}
+
+#[test]
+fn run_gives_only_what_the_rules_or_an_allow_list_could() {
+    let rules = ["class = 'a', uid = 5", "class = 'b', process = 'restic'"];
+    let fixture = Fixture::new(&rules, "class.listed.allow = 5\nclass.unruled = {}");
+    let open_to = |uid| {
+        ["default", "a", "b", "listed", "unruled"]
+            .into_iter()
+            .filter(|class| fixture.enter(user(uid), class).is_ok())
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(open_to(5), ["a", "listed"]);
+    assert_eq!(open_to(6), ["default", "b"]);
+    assert_eq!(open_to(OWNER), ["default", "a", "b", "unruled"]);
+    assert!(
+        fixture
+            .enter(user(5), "lsted")
+            .unwrap_err()
+            .contains("did you mean `listed`?")
+    );
+}
+
+#[test]
+fn a_run_holds_descendants_until_the_right_is_taken_away() {
+    let allow = format!("class.a.allow = {}", geteuid());
+    let fixture = Fixture::new(&[], &allow);
+    let (mut shell, bystander) = (Shell::start(), Shell::start());
+    fixture.enter(shell.caller(), "a").unwrap();
+    shell.tell("sh -c 'echo; sh; :'");
+    let grandchild = thread(shell.tell("echo $$").parse().unwrap());
+    assert_ne!(grandchild, shell.caller());
+    assert_eq!(
+        [grandchild, bystander.caller()].map(|caller| fixture.class(caller)),
+        ["a", "default"]
+    );
+    assert_eq!(
+        fixture.class(Caller {
+            uid: OWNER + 1,
+            ..grandchild
+        }),
+        "default"
+    );
+    fixture
+        .classifier
+        .reconfigure(Arc::new(config(&[], "class.a.allow = []")));
+    assert_eq!(fixture.class(grandchild), "default");
+}
+
+#[test]
+fn a_pending_signal_abandons_a_call_only_if_it_will_end_the_caller() {
+    use libc::{SIGCHLD, SIGINT, SIGKILL, SIGQUIT, SIGTERM};
+    let ends = |pending, signal: i32, treatment| {
+        let set = format!("{:016x}", 1u64 << (signal - 1));
+        signals::is_ending(&procfs::Status(format!(
+            "{pending}:\t{set}\n{treatment}:\t{set}\n"
+        )))
+    };
+    assert!(
+        ends("SigPnd", SIGKILL, "")
+            && ends("ShdPnd", SIGQUIT, "")
+            && ends("ShdPnd", SIGINT, "SigCgt")
+    );
+    assert!(
+        !ends("ShdPnd", SIGTERM, "SigCgt")
+            && !ends("ShdPnd", SIGTERM, "SigBlk")
+            && !ends("SigPnd", SIGCHLD, "")
+    );
+    assert!(!Fixture::new(&[], "")
+        .identify(this_thread())
+        .pass(None)
+        .abandoned
+        .unwrap()());
+}
+
+#[test]
+fn other_users_processes_are_shown_only_to_root_and_the_owner() {
+    let fixture = Fixture::new(&[], "");
+    for (uid, bytes) in [(5, 2000), (6, 8000)] {
+        let identity = fixture.identify(user(uid));
+        identity.count(&identity.pass(None), bytes);
+    }
+    let seen_by = |viewer| {
+        let mut snapshot =
+            Snapshot::take(&Stats::default(), &Config::default(), 0, Vec::new(), None);
+        fixture.classifier.add_processes(&mut snapshot, viewer);
+        snapshot.classes["default"]
+            .processes
+            .iter()
+            .map(|process| (process.uid, process.bytes_per_second))
+            .collect::<Vec<_>>()
+    };
+    assert_eq!([seen_by(0), seen_by(OWNER)], [[(6, 4000), (5, 1000)]; 2]);
+    assert_eq!((seen_by(5), seen_by(7)), (vec![(5, 1000)], vec![]));
+    let explained = fixture.runtime.block_on(fixture.classifier.explain(
+        OWNER + 1,
+        this_thread().tid,
+        None,
+    ));
+    assert!(explained.unwrap_err().contains("another user's"));
+}
+
+#[test]
+fn the_table_of_threads_is_bounded() {
+    let fixture = Fixture::new(&[], "");
+    for uid in 1..=MAX_THREADS as u32 + 10 {
+        fixture.identify(Caller {
+            tid: 0,
+            ..user(uid)
+        });
+    }
+    assert!(fixture.classifier.threads.len() <= MAX_THREADS);
+}

@@ -2,9 +2,11 @@
 
 mod bench;
 mod bench_worker;
+mod check_config;
 mod demo;
 mod output;
 
+use std::io::{ErrorKind, Write};
 use std::process::{ExitCode, Termination};
 
 use clap::{Parser, Subcommand};
@@ -20,6 +22,7 @@ struct Cli {
 // The comment on each command's `Args` is its help text and its man page.
 #[derive(Subcommand)]
 enum Command {
+    CheckConfig(check_config::Args),
     Demo(demo::Args),
     Bench(Box<bench::Args>),
     #[command(hide = true)]
@@ -28,6 +31,7 @@ enum Command {
 
 pub fn main() -> ExitCode {
     match Cli::parse().command {
+        Command::CheckConfig(args) => finish(check_config::run(args)),
         Command::Demo(args) => finish(demo::run(args)),
         Command::Bench(args) => finish(bench::run(*args)),
         Command::BenchWorker(args) => finish(bench_worker::run(args)),
@@ -41,5 +45,13 @@ fn finish(outcome: anyhow::Result<impl Termination>) -> ExitCode {
             eprintln!("qosfs: {error:#}");
             ExitCode::FAILURE
         }
+    }
+}
+
+/// Writes to standard output. A reader that has seen enough, such as `head`, is no error.
+fn print(text: &str) -> anyhow::Result<()> {
+    match std::io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        written => Ok(written?),
     }
 }

@@ -7,6 +7,7 @@ mod columns;
 mod counters;
 mod latency;
 mod metrics;
+mod shares;
 mod snapshot;
 mod table;
 
@@ -14,3 +15,6 @@ pub use columns::Columns;
 pub use counters::*;
 pub use snapshot::*;
 pub use table::format_percentage;
+
+#[cfg(test)]
+mod tests;

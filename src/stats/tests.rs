@@ -1,0 +1,144 @@
+use std::sync::atomic::Ordering::Relaxed;
+
+use serde_json::json;
+
+use super::*;
+use crate::config::Config;
+use crate::runtime::{MILLISECOND, SECOND};
+
+fn idle(config: &Config) -> Snapshot {
+    Snapshot::take(&Stats::default(), config, 0, Vec::new(), None)
+}
+
+fn busy_database() -> Snapshot {
+    let config = Config::parse("[class.database]\nweight = 400").unwrap();
+    let stats = Stats::default();
+    let counters = stats.class(config.class_named("database").unwrap());
+    counters.read_bytes.store(3 << 20, Relaxed);
+    counters.write_ops.store(7, Relaxed);
+    counters.device_nanos.store(1500 * MILLISECOND, Relaxed);
+    counters.share_wait_nanos.store(SECOND, Relaxed);
+    counters.limit_wait_nanos.store(2 * SECOND, Relaxed);
+    counters.record_latency(SECOND, MILLISECOND / 4);
+    let device = DeviceSnapshot {
+        path: "disk.img".into(),
+        size_bytes: 8192,
+        used_bytes: 2048,
+        ..Default::default()
+    };
+    Snapshot::take(&stats, &config, 2 * SECOND, vec![device], None)
+}
+
+#[test]
+fn json_has_the_promised_fields_and_reads_back() {
+    let snapshot = busy_database();
+    let json: serde_json::Value = serde_json::from_str(&snapshot.json()).unwrap();
+    let promised = json!({ "weight": 400, "read_bytes": 3 << 20, "write_bytes": 0, "read_ops": 0,
+        "write_ops": 7, "device_seconds": 1.5, "throttled_seconds": 3.0, "queued": 0,
+        "dirty_bytes": 0, "latency_ms": { "p50": 0.25, "p99": 0.25 } });
+    for (key, value) in promised.as_object().unwrap() {
+        assert_eq!(&json["classes"]["database"][key], value, "{key}");
+    }
+    assert_eq!(
+        (&json["policy"], &json["devices"][0]["used_bytes"]),
+        (&json!("fair"), &json!(2048))
+    );
+    assert_eq!(serde_json::from_value::<Snapshot>(json).unwrap(), snapshot);
+}
+
+#[test]
+fn the_table_and_the_metrics_show_the_same_figures() {
+    let snapshot = busy_database();
+    let table = snapshot
+        .table()
+        .split_whitespace()
+        .collect::<Vec<_>>()
+        .join(" ");
+    for row in [
+        "database 400 100.0% 1.5s 3MiB 0B 0 7",
+        "database 250us 250us 0 1s 2s 0s",
+        "8KiB 2KiB 25.0%",
+    ] {
+        assert!(table.contains(row), "{row} in {table}");
+    }
+    let metrics = snapshot.metrics("/mnt");
+    for line in [
+        "# TYPE qosfs_class_read_bytes_total counter",
+        r#"qosfs_class_read_bytes_total{mount="/mnt",class="database"} 3145728.0"#,
+        r#"qosfs_class_waited_seconds_total{mount="/mnt",class="database",cause="limit"} 2.0"#,
+        r#"qosfs_read_only{mount="/mnt"} 0.0"#,
+    ] {
+        assert!(
+            metrics.lines().any(|found| found == line),
+            "{line} in {metrics}"
+        );
+    }
+}
+
+#[test]
+fn a_hostile_name_stays_text_in_every_form() {
+    let config = Config::parse(r#"[class."a\"} 1\n\u001b[2J\u009b\u202e\\"]"#).unwrap();
+    let mut snapshot = idle(&config);
+    let name = &config.classes[2].name;
+    snapshot.devices.push(DeviceSnapshot {
+        path: name.clone(),
+        ..Default::default()
+    });
+    snapshot.read_only = Some(name.clone());
+    for form in [snapshot.table(), snapshot.json(), snapshot.metrics(name)] {
+        assert!(
+            form.chars().all(|c| c == '\n' || (' '..='~').contains(&c)),
+            "{form}"
+        );
+        assert!(!form.contains("1\n\\"), "{form}");
+    }
+    assert!(
+        snapshot
+            .metrics("/")
+            .contains(r#"class="a\"} 1\\n\\u{1b}[2J\\u{9b}\\u{202e}\\\\"} 100.0"#)
+    );
+    assert_eq!(
+        serde_json::from_str::<Snapshot>(&snapshot.json()).unwrap(),
+        snapshot
+    );
+}
+
+#[test]
+fn a_retired_class_is_shown_until_it_has_drained() {
+    let old = Config::parse("[class.gone]").unwrap();
+    let (config, stats) = (Config::default().succeeding(&old), Stats::default());
+    let shown = || {
+        Snapshot::take(&stats, &config, 0, Vec::new(), None)
+            .classes
+            .contains_key("gone")
+    };
+    assert!(!shown());
+    stats
+        .class(old.class_named("gone").unwrap())
+        .dirty_bytes
+        .store(1, Relaxed);
+    assert!(shown());
+}
+
+#[test]
+fn target_shares_follow_the_weights_of_the_busy_level_by_level() {
+    let text =
+        "class.a.weight = 300\nclass.b.weight = 100\nclass.c = { parent = 'b', weight = 300 }";
+    let snapshot = idle(&Config::parse(text).unwrap());
+    let shares = |busy: &[&str]| {
+        snapshot
+            .target_shares(|name| busy.contains(&name))
+            .into_values()
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(shares(&["a", "c"]), [0.75, 0.25]);
+    assert_eq!(shares(&["b", "c"]), [0.25, 0.75]);
+    assert_eq!(shares(&["a", "b", "c"]), [0.75, 0.0625, 0.1875]);
+}
+
+#[test]
+fn columns_line_up_by_width_on_the_screen() {
+    let mut table = Columns::new(&["NAME", ">N"]);
+    table.row(["数据库".into(), "10".into()]);
+    assert_eq!(table.to_string(), "NAME     N\n数据库  10\n");
+}
