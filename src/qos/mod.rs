@@ -1,13 +1,29 @@
-//! Who goes next. Pure: no thread, clock, lock or I/O.
+//! Who goes next. Pure: no thread, clock or I/O; time comes in as an argument.
 
 mod barrier;
+mod checkpoint;
+mod cost;
+mod elevator;
+mod learn;
+mod limiter;
+mod load;
 pub mod placement;
+mod policy;
+mod rates;
 mod request;
 mod scheduler;
 mod shared;
 mod tag;
+#[cfg(test)]
+mod tests;
+mod watermark;
+mod weights;
 
+pub use limiter::{Limiter, Passage};
+pub use load::Load;
+pub use policy::{Choice, Classes, Policy, Served};
 pub use request::*;
 pub use scheduler::Scheduler;
 pub use shared::Shared;
 pub use tag::*;
+pub use watermark::{Account, Watermark};

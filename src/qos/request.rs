@@ -1,15 +1,22 @@
 //! What goes into a scheduler, and what comes out.
 
-use super::{Direction, Tag};
+use super::learn::Flight;
+use super::{Direction, Tag, Urgency};
 use crate::config::ClassId;
 use crate::runtime::Nanos;
 
 /// Merging stops at this size. The scheduler never splits, so callers keep requests within it too.
 pub const MAX_TRANSFER_BYTES: u64 = 1 << 20;
 
+/// Up to this size, a request's latency is mostly the time that it waits.
+const SMALL_BYTES: u64 = 64 << 10;
+
 /// Chosen by the caller, and unique among its unfinished requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RequestId(pub u64);
+
+/// The reads or the writes of one file.
+pub(super) type StreamId = (u64, Direction);
 
 /// What a request asks of the device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,6 +39,15 @@ pub struct Request {
     pub len: u64,
 }
 
+/// A request that waits for the device.
+#[derive(Clone, Copy, Debug)]
+pub struct Queued {
+    pub(super) request: Request,
+    /// The request's class, or `default` if the scheduler has not heard of that one yet.
+    pub(super) class: ClassId,
+    pub(super) arrived: Nanos,
+}
+
 /// Neighbouring requests of one class and kind, to be sent to the device as one.
 #[derive(Debug)]
 pub struct Dispatch {
@@ -41,7 +57,7 @@ pub struct Dispatch {
     pub len: u64,
     /// In the order of their offsets, with no gap.
     pub parts: Vec<Part>,
-    pub(super) ticket: usize,
+    pub(super) flight: Flight,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -49,6 +65,7 @@ pub struct Part {
     pub request: Request,
     /// How long it was held back while other classes had the device.
     pub share_wait: Nanos,
+    pub(super) arrived: Nanos,
 }
 
 #[derive(Debug)]
@@ -61,6 +78,7 @@ pub enum Next {
 }
 
 impl Kind {
+    /// `None` for the kinds that move no data.
     pub fn direction(self) -> Option<Direction> {
         match self {
             Self::Read => Some(Direction::Read),
@@ -73,5 +91,49 @@ impl Kind {
 impl Request {
     pub fn end(&self) -> u64 {
         self.offset + self.len
+    }
+
+    /// The bytes that it moves, which for a discard are none.
+    pub(super) fn bytes(&self) -> u64 {
+        self.kind.direction().map_or(0, |_| self.len)
+    }
+
+    /// Its file if that has a rate, and for how long this request keeps that rate.
+    pub(super) fn rated_stream(&self) -> Option<(StreamId, Nanos)> {
+        let stream = self.tag.stream?;
+        let rate = stream.rate?;
+        let span = self.len as f64 * rate.period as f64 / rate.bytes.max(1) as f64;
+        Some(((stream.file, self.kind.direction()?), span as Nanos))
+    }
+
+    /// Does it reach the device without its policy's leave?
+    pub(super) fn is_out_of_turn(&self) -> bool {
+        self.kind != Kind::Turn
+            && matches!(self.tag.urgency, Urgency::Immediate | Urgency::Checkpoint)
+    }
+
+    /// Does its caller feel every millisecond that it waits?
+    pub(super) fn is_impatient(&self) -> bool {
+        self.kind == Kind::Turn || (self.tag.urgency == Urgency::Awaited && self.len <= SMALL_BYTES)
+    }
+}
+
+impl Queued {
+    pub fn class(&self) -> ClassId {
+        self.class
+    }
+
+    pub fn kind(&self) -> Kind {
+        self.request.kind
+    }
+
+    /// The bytes that it reads or writes.
+    pub fn bytes(&self) -> u64 {
+        self.request.bytes()
+    }
+
+    /// When it was submitted, in nanoseconds on the scheduler's clock.
+    pub fn arrived(&self) -> Nanos {
+        self.arrived
     }
 }

@@ -1,36 +1,113 @@
 //! One device's queues, from submission to completion.
+//!
+//! Most requests go through the policy and then the elevator. Immediate ones go round both, and
+//! checkpoint I/O is let in between; the policy is told what those cost, as debt.
 
 use std::collections::VecDeque;
 
 use super::barrier::Barriers;
-use super::{Dispatch, Next, Part, Request, Shared, Urgency};
-use crate::config::{ClassId, Config};
-use crate::runtime::Nanos;
+use super::checkpoint::Checkpoints;
+use super::cost::{self, Cost, Usage};
+use super::elevator::{Batch, Elevator};
+use super::learn::DeviceModel;
+use super::{Choice, Classes, Dispatch, Kind, Load, Next, Policy, Queued, Request, Served};
+use super::{Shared, Urgency, policy};
+use crate::config::{ClassId, Config, PolicyKind};
+use crate::runtime::{MILLISECOND, Nanos, SECOND};
 
-const DEPTH: usize = 8;
+/// A device counts as contended for this long after it has passed from one class to another.
+const CONTENTION_MEMORY: Nanos = 2 * SECOND;
+/// A smaller debt is not worth a wait; the class pays it with its next ordinary request.
+const TRIFLING_DEBT: Nanos = 5 * MILLISECOND;
+
+#[derive(Clone, Default)]
+struct ClassState {
+    /// Where and when its last dispatch left the head, and that dispatch's number.
+    head: u64,
+    dispatched_at: Nanos,
+    dispatch_number: u64,
+    debt: Nanos,
+    /// Time for which the device was kept idle for it, and which no completion has reported yet.
+    held_time: Nanos,
+}
 
 /// After any call that changes it, call [`Scheduler::next`] until it gives no dispatch.
 pub struct Scheduler {
-    queue: VecDeque<(Nanos, Request)>,
+    shared: Shared,
+    policy: Box<dyn Policy>,
+    /// Which policy it is, while the class file decides that.
+    policy_kind: Option<PolicyKind>,
+    cost: &'static dyn Cost,
+    immediate: VecDeque<Queued>,
+    checkpoints: Checkpoints,
     barriers: Barriers,
-    in_flight: usize,
-    last_event: Nanos,
+    elevator: Elevator,
+    model: DeviceModel,
+    classes: Vec<ClassState>,
+    unfinished: usize,
+    /// How many requests the policy holds.
+    undecided: usize,
+    dispatches: u64,
+    last_submitter: Option<ClassId>,
+    contended_until: Nanos,
+    /// For whom the device is being kept idle, and since when.
+    held: Option<(ClassId, Nanos)>,
 }
 
 impl Scheduler {
     pub fn new(config: &Config, shared: &Shared) -> Self {
-        Self {
-            queue: VecDeque::new(),
+        let custom = shared.custom_policy();
+        let mut scheduler = Self {
+            shared: shared.clone(),
+            policy_kind: custom.is_none().then_some(config.scheduler.policy),
+            policy: custom.unwrap_or_else(|| policy::built_in(config.scheduler.policy, shared)),
+            cost: cost::function(policy::cost_kind(config)),
+            immediate: VecDeque::new(),
+            checkpoints: Checkpoints::default(),
             barriers: Barriers::default(),
-            in_flight: 0,
-            last_event: 0,
-        }
+            elevator: Elevator::default(),
+            model: DeviceModel::default(),
+            classes: Vec::new(),
+            unfinished: 0,
+            undecided: 0,
+            dispatches: 0,
+            last_submitter: None,
+            contended_until: 0,
+            held: None,
+        };
+        scheduler.reconfigure(0, config);
+        scheduler
     }
 
     pub fn submit(&mut self, now: Nanos, request: Request) {
-        match request.tag.urgency {
-            Urgency::Immediate => self.queue.push_front((now, request)),
-            _ => self.queue.push_back((now, request)),
+        let is_known = request.tag.class.index() < self.classes.len();
+        let class = if is_known {
+            request.tag.class
+        } else {
+            ClassId::DEFAULT
+        };
+        if self
+            .last_submitter
+            .replace(class)
+            .is_some_and(|last| last != class)
+        {
+            self.contended_until = now + CONTENTION_MEMORY;
+        }
+        self.end_hold(now);
+        self.unfinished += 1;
+        let queued = Queued {
+            request,
+            class,
+            arrived: now,
+        };
+        if !request.is_out_of_turn() {
+            self.undecided += 1;
+            self.policy.push(now, queued);
+        } else if request.tag.urgency == Urgency::Immediate {
+            self.policy.bypassed(now, &queued);
+            self.immediate.push_back(queued);
+        } else {
+            self.checkpoints.push(queued);
         }
     }
 
@@ -43,53 +120,205 @@ impl Scheduler {
     }
 
     pub fn next(&mut self, now: Nanos) -> Next {
-        if self.in_flight >= DEPTH {
-            return Next::Nothing;
+        self.end_hold(now);
+        match self.next_batch(now) {
+            Ok(batch) => Next::Dispatch(self.dispatch(now, batch)),
+            Err(Some(due)) => Next::At(due.max(now + 1)),
+            Err(None) => Next::Nothing,
         }
-        let Some((arrived, request)) = self.queue.pop_front() else {
-            return Next::Nothing;
-        };
-        if self.in_flight == 0 {
-            self.last_event = now;
-        }
-        self.in_flight += 1;
-        Next::Dispatch(Dispatch {
-            class: request.tag.class,
-            kind: request.kind,
-            offset: request.offset,
-            len: request.len,
-            parts: vec![Part {
-                request,
-                share_wait: now - arrived,
-            }],
-            ticket: 0,
-        })
     }
 
     /// Ends a dispatch, failed or not, and gives the device time to book to its class.
     pub fn complete(&mut self, now: Nanos, dispatch: &Dispatch) -> Nanos {
-        self.in_flight -= 1;
+        self.end_hold(now);
+        let measured = self.model.finish(now, &dispatch.flight);
+        let cost = self.cost.of(Usage {
+            requests: if dispatch.kind == Kind::Turn {
+                0
+            } else {
+                dispatch.parts.len() as u64
+            },
+            bytes: dispatch.kind.direction().map_or(0, |_| dispatch.len),
+            time: measured.time,
+        });
+        let served = Served {
+            class: dispatch.class,
+            kind: dispatch.kind,
+            parts: &dispatch.parts,
+            cost,
+            switch_cost: self.cost.of(Usage::of_time(measured.switch_time)),
+            time: measured.time,
+        };
+        let class = &mut self.classes[dispatch.class.index()];
+        if served.is_out_of_turn() {
+            class.debt += measured.time;
+        }
+        let time = measured.time + std::mem::take(&mut class.held_time);
+        let (policy, load) = self.policy_and_load(now);
+        policy.served(now, &served, &load);
+        self.unfinished -= dispatch.parts.len();
         for part in &dispatch.parts {
             if let Some(flush) = self.barriers.completed(part.request.id) {
                 self.submit(now, flush);
             }
         }
-        now - std::mem::replace(&mut self.last_event, now)
+        time
     }
 
     /// Has `class` had immediate or checkpoint I/O that it must pay for by waiting for a turn?
     pub fn owes(&self, class: ClassId) -> bool {
-        false
+        (self.classes.get(class.index())).is_some_and(|class| class.debt > TRIFLING_DEBT)
     }
 
     /// Keeps every queued request.
-    pub fn reconfigure(&mut self, now: Nanos, config: &Config) {}
+    pub fn reconfigure(&mut self, now: Nanos, config: &Config) {
+        let count = config.classes.len().max(self.classes.len());
+        self.classes.resize(count, ClassState::default());
+        self.cost = cost::function(policy::cost_kind(config));
+        let wanted = config.scheduler.policy;
+        if self.policy_kind.is_some_and(|kind| kind != wanted) {
+            let mut successor = policy::built_in(wanted, &self.shared);
+            successor.configure(now, &Classes { config });
+            self.hand_over(now, successor);
+            self.policy_kind = Some(wanted);
+        } else {
+            self.policy.configure(now, &Classes { config });
+        }
+    }
 
     /// From now on nothing is held back for the sake of a rate, so that an unmount drains quickly.
-    pub fn lift_limits(&mut self) {}
+    pub fn lift_limits(&mut self) {
+        self.hand_over(0, policy::built_in(PolicyKind::Fifo, &self.shared));
+        self.policy_kind = None;
+    }
 
     /// Is nothing queued or in flight?
     pub fn is_empty(&self) -> bool {
-        self.in_flight == 0 && self.queue.is_empty()
+        self.unfinished == 0
+    }
+
+    fn hand_over(&mut self, now: Nanos, successor: Box<dyn Policy>) {
+        let mut waiting = std::mem::replace(&mut self.policy, successor).drain();
+        waiting.sort_by_key(|queued| (queued.arrived, queued.request.id));
+        for queued in waiting {
+            self.policy.push(now, queued);
+        }
+    }
+
+    fn policy_and_load(&mut self, now: Nanos) -> (&mut dyn Policy, Load<'_>) {
+        let load = Load {
+            model: &self.model,
+            elevator: &self.elevator,
+            cost: self.cost,
+            is_contended: now < self.contended_until,
+        };
+        (self.policy.as_mut(), load)
+    }
+
+    /// What to send now, or else when to ask again.
+    fn next_batch(&mut self, now: Nanos) -> Result<Batch, Option<Nanos>> {
+        if let Some(first) = self.immediate.pop_front() {
+            let mut batch = Batch::of(first);
+            while self
+                .immediate
+                .pop_front_if(|next| batch.merge(*next))
+                .is_some()
+            {}
+            return Ok(batch);
+        }
+        let has_room = self.model.has_room(now < self.contended_until, 0, 0);
+        let checkpoint_due = self.checkpoints.due().filter(|_| has_room);
+        if checkpoint_due.is_some_and(|due| due <= now) {
+            return self.checkpoint_burst(now).ok_or(None);
+        }
+        let refusal = match self.fill_elevator(now) {
+            Choice::Serve(turn) => return Ok(Batch::of(turn)),
+            refusal => refusal,
+        };
+        if has_room && let Some(batch) = self.elevator.take(self.model.head()) {
+            return Ok(batch);
+        }
+        let is_idle = self.model.in_flight() == 0;
+        let policy_due = match refusal {
+            Choice::HoldFor { class, until } => {
+                self.held = is_idle.then_some((class, now));
+                Some(until)
+            }
+            // A checkpoint need not rest while nobody else can use the device.
+            _ if is_idle && checkpoint_due.is_some() => return self.checkpoints.take().ok_or(None),
+            Choice::WaitUntil(due) => Some(due),
+            Choice::Serve(_) | Choice::Nothing => None,
+        };
+        Err(policy_due.into_iter().chain(checkpoint_due).min())
+    }
+
+    fn checkpoint_burst(&mut self, now: Nanos) -> Option<Batch> {
+        let batch = self.checkpoints.take()?;
+        let time = (self.model).estimate(batch.kind, batch.offset, batch.len, self.model.head());
+        let burst = self.policy_and_load(now).1.short_slice();
+        self.checkpoints.spend(now, time, burst);
+        Some(batch)
+    }
+
+    /// Ends with the policy's refusal, or with a turn, which has no need of the elevator.
+    fn fill_elevator(&mut self, now: Nanos) -> Choice {
+        let mut head = self.model.head();
+        while self.undecided > 0 && self.elevator.has_room() {
+            let (policy, load) = self.policy_and_load(now);
+            let choice = policy.pop(now, &load);
+            let Choice::Serve(queued) = choice else {
+                return choice;
+            };
+            let estimate = load.usage(&queued, head).time;
+            self.undecided -= 1;
+            self.classes[queued.class.index()].debt = 0;
+            if queued.request.kind == Kind::Turn {
+                return choice;
+            }
+            head = queued.request.end();
+            self.elevator.insert(queued, estimate);
+        }
+        Choice::Nothing
+    }
+
+    fn dispatch(&mut self, now: Nanos, mut batch: Batch) -> Dispatch {
+        let class = &mut self.classes[batch.class.index()];
+        if class.dispatch_number != self.dispatches {
+            let first = &mut batch.parts[0];
+            first.share_wait = now.saturating_sub(first.arrived.max(class.dispatched_at));
+        }
+        self.dispatches += 1;
+        (class.dispatched_at, class.dispatch_number) = (now, self.dispatches);
+        let flight = (self.model).start(now, batch.kind, batch.offset, batch.len, class.head);
+        if batch.kind.direction().is_some() {
+            class.head = batch.offset + batch.len;
+        }
+        Dispatch {
+            class: batch.class,
+            kind: batch.kind,
+            offset: batch.offset,
+            len: batch.len,
+            parts: batch.parts,
+            flight,
+        }
+    }
+
+    /// Charges the time for which the device stood idle to the class that it waited for.
+    fn end_hold(&mut self, now: Nanos) {
+        let Some((class, since)) = self.held.take() else {
+            return;
+        };
+        let time = now.saturating_sub(since);
+        self.classes[class.index()].held_time += time;
+        let served = Served {
+            class,
+            kind: Kind::Turn,
+            parts: &[],
+            cost: self.cost.of(Usage::of_time(time)),
+            switch_cost: 0,
+            time,
+        };
+        let (policy, load) = self.policy_and_load(now);
+        policy.served(now, &served, &load);
     }
 }

@@ -1,5 +1,46 @@
 //! What the schedulers of one volume have in common.
 
+use std::any::Any;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::Policy;
+
+type MakePolicy = dyn Fn() -> Box<dyn Policy> + Send + Sync;
+
 /// Made once for a volume, and given to the scheduler of each of its devices.
+///
+/// Weights need no state in common. Rates do, because they are promised for the whole volume.
 #[derive(Clone, Default)]
-pub struct Shared {}
+pub struct Shared {
+    make_policy: Option<Arc<MakePolicy>>,
+    states: Arc<Mutex<Vec<Arc<dyn Any + Send + Sync>>>>,
+}
+
+impl Shared {
+    /// Each device gets a policy from `make`, whichever one the class file names.
+    pub fn with_policy(make: impl Fn() -> Box<dyn Policy> + Send + Sync + 'static) -> Self {
+        Self {
+            make_policy: Some(Arc::new(make)),
+            states: Arc::default(),
+        }
+    }
+
+    pub(super) fn custom_policy(&self) -> Option<Box<dyn Policy>> {
+        self.make_policy.as_ref().map(|make| make())
+    }
+
+    /// The volume's one value of type `T`.
+    pub(super) fn state<T: Default + Send + 'static>(&self) -> Arc<Mutex<T>> {
+        let mut states = self.states.lock();
+        let existing = states
+            .iter()
+            .find_map(|state| state.clone().downcast().ok());
+        existing.unwrap_or_else(|| {
+            let state = Arc::new(Mutex::new(T::default()));
+            states.push(state.clone());
+            state
+        })
+    }
+}

@@ -1,10 +1,19 @@
 //! Where a call waits for its class's limit, or for room in the cache. One for the whole volume.
 
+mod dirty;
+mod limits;
 mod pass;
+#[cfg(test)]
+mod tests;
+mod wait;
 
 use std::sync::Arc;
 
+pub use dirty::DirtyCharge;
+use dirty::DirtyData;
+use limits::Limits;
 pub use pass::Pass;
+use wait::Waiting;
 
 use crate::config::{ClassId, Config};
 use crate::qos::Direction;
@@ -15,14 +24,23 @@ use crate::stats::Stats;
 #[derive(Debug)]
 pub struct Abandoned;
 
-pub struct Throttle {}
-
-/// Dirty bytes held in the cache by one class, given back on drop.
-pub struct DirtyCharge {}
+pub struct Throttle {
+    runtime: Runtime,
+    stats: Arc<Stats>,
+    limits: Limits,
+    dirty: Arc<DirtyData>,
+}
 
 impl Throttle {
     pub fn new(runtime: Runtime, config: &Config, stats: Arc<Stats>) -> Self {
-        Self {}
+        let throttle = Self {
+            runtime,
+            limits: Limits::default(),
+            dirty: Arc::new(DirtyData::new(config, stats.clone())),
+            stats,
+        };
+        throttle.reconfigure(config);
+        throttle
     }
 
     /// Waits until the limits of the pass's class and its ancestors allow one more call.
@@ -32,21 +50,35 @@ impl Throttle {
         direction: Direction,
         bytes: u64,
     ) -> Result<(), Abandoned> {
-        Ok(())
+        self.limits.pace(self.waiting(pass), direction, bytes).await
     }
 
     /// Applies the watermark rule without waiting.
     pub fn try_charge(&self, class: ClassId, bytes: u64) -> Option<DirtyCharge> {
-        Some(DirtyCharge {})
+        self.dirty.try_charge(&Pass::of(class), bytes)
     }
 
     /// Waits until the watermark rule lets the write pass.
     pub async fn charge(&self, pass: &Pass, bytes: u64) -> Result<DirtyCharge, Abandoned> {
-        Ok(DirtyCharge {})
+        self.dirty.charge(self.waiting(pass), bytes).await
     }
 
-    pub fn reconfigure(&self, config: &Config) {}
+    /// Waiting calls keep their places, and what they have waited so far counts.
+    pub fn reconfigure(&self, config: &Config) {
+        self.limits.configure(self.runtime.now(), config);
+        self.dirty.configure(config);
+    }
 
     /// Ends all limits for good, so that an unmount drains quickly.
-    pub fn lift_limits(&self) {}
+    pub fn lift_limits(&self) {
+        self.limits.lift();
+    }
+
+    fn waiting<'a>(&'a self, pass: &'a Pass) -> Waiting<'a> {
+        Waiting {
+            runtime: &self.runtime,
+            stats: &self.stats,
+            pass,
+        }
+    }
 }

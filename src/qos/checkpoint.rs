@@ -1,0 +1,44 @@
+//! Lets checkpoint I/O in between other requests, in bursts: long enough to pay for the seek, and
+//! short enough that no commit waits long.
+
+use std::collections::VecDeque;
+
+use super::Queued;
+use super::elevator::Batch;
+use crate::runtime::Nanos;
+
+/// While others want the device, a burst is followed by this many times its length of rest.
+const REST_PER_BURST: Nanos = 3;
+
+#[derive(Default)]
+pub struct Checkpoints {
+    queue: VecDeque<Queued>,
+    burst_used: Nanos,
+    rests_until: Nanos,
+}
+
+impl Checkpoints {
+    pub fn push(&mut self, queued: Queued) {
+        self.queue.push_back(queued);
+    }
+
+    /// When the next burst may push other requests aside; `None` if nothing is queued.
+    pub fn due(&self) -> Option<Nanos> {
+        (!self.queue.is_empty()).then_some(self.rests_until)
+    }
+
+    pub fn take(&mut self) -> Option<Batch> {
+        let mut batch = Batch::of(self.queue.pop_front()?);
+        while self.queue.pop_front_if(|next| batch.merge(*next)).is_some() {}
+        Some(batch)
+    }
+
+    /// Counts `time` towards a burst of length `burst`.
+    pub fn spend(&mut self, now: Nanos, time: Nanos, burst: Nanos) {
+        self.burst_used += time;
+        if self.burst_used >= burst {
+            self.rests_until = now + self.burst_used * (1 + REST_PER_BURST);
+            self.burst_used = 0;
+        }
+    }
+}

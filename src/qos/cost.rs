@@ -1,0 +1,60 @@
+//! What a request counts for when shares are reckoned.
+
+use crate::config::CostKind;
+use crate::runtime::{MILLISECOND, Nanos};
+
+/// Every cost is given in nanoseconds, so that a policy's constants suit them all. Bytes and
+/// requests are converted as on a nominal device, where 1 MiB is about one request.
+pub const REQUEST_COST: Nanos = 10 * MILLISECOND;
+const BYTE_COST: Nanos = 10;
+
+/// What the device did, or is expected to do.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Usage {
+    pub requests: u64,
+    pub bytes: u64,
+    pub time: Nanos,
+}
+
+pub trait Cost: Sync {
+    fn of(&self, usage: Usage) -> Nanos;
+}
+
+struct Requests;
+struct Bytes;
+struct Time;
+
+impl Cost for Requests {
+    fn of(&self, usage: Usage) -> Nanos {
+        usage.requests * REQUEST_COST
+    }
+}
+
+impl Cost for Bytes {
+    fn of(&self, usage: Usage) -> Nanos {
+        usage.bytes * BYTE_COST
+    }
+}
+
+impl Cost for Time {
+    fn of(&self, usage: Usage) -> Nanos {
+        usage.time
+    }
+}
+
+pub fn function(kind: CostKind) -> &'static dyn Cost {
+    match kind {
+        CostKind::Requests => &Requests,
+        CostKind::Bytes => &Bytes,
+        CostKind::Time => &Time,
+    }
+}
+
+impl Usage {
+    pub fn of_time(time: Nanos) -> Self {
+        Self {
+            time,
+            ..Self::default()
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! The last few milliseconds before the device: merges neighbours, and sweeps across the rest.
+
+use super::{Kind, MAX_TRANSFER_BYTES, Part, Queued};
+use crate::config::ClassId;
+use crate::runtime::{MILLISECOND, Nanos};
+
+/// Holding more device time than this would undo the policy's choices.
+const WINDOW: Nanos = 3 * MILLISECOND;
+const MOST_BATCHES: usize = 16;
+/// Stays well below the kernel's limit on the pieces of one vectored call.
+const MOST_PARTS: usize = 64;
+/// A batch that has been passed over this often goes next, wherever it is.
+const MOST_PASSES: u32 = 16;
+
+/// Requests of one class and kind that follow each other on the device.
+pub struct Batch {
+    pub class: ClassId,
+    pub kind: Kind,
+    pub offset: u64,
+    pub len: u64,
+    pub parts: Vec<Part>,
+    estimate: Nanos,
+    passes: u32,
+}
+
+impl Batch {
+    pub fn of(queued: Queued) -> Self {
+        Self {
+            class: queued.class,
+            kind: queued.request.kind,
+            offset: queued.request.offset,
+            len: queued.request.len,
+            parts: vec![part(queued)],
+            estimate: 0,
+            passes: 0,
+        }
+    }
+
+    /// Where `queued` would go among the parts, if it can join them.
+    fn place_for(&self, queued: &Queued) -> Option<usize> {
+        let request = &queued.request;
+        let fits = queued.class == self.class
+            && request.kind == self.kind
+            && request.kind.direction().is_some()
+            && request.is_out_of_turn() == self.parts[0].request.is_out_of_turn()
+            && self.len + request.len <= MAX_TRANSFER_BYTES
+            && self.parts.len() < MOST_PARTS;
+        if fits && request.offset == self.offset + self.len {
+            Some(self.parts.len())
+        } else {
+            (fits && request.end() == self.offset).then_some(0)
+        }
+    }
+
+    /// Gives false if `queued` cannot join.
+    pub fn merge(&mut self, queued: Queued) -> bool {
+        let Some(place) = self.place_for(&queued) else {
+            return false;
+        };
+        self.parts.insert(place, part(queued));
+        self.offset = self.offset.min(queued.request.offset);
+        self.len += queued.request.len;
+        true
+    }
+}
+
+fn part(queued: Queued) -> Part {
+    Part {
+        request: queued.request,
+        share_wait: 0,
+        arrived: queued.arrived,
+    }
+}
+
+#[derive(Default)]
+pub struct Elevator {
+    /// Oldest first.
+    batches: Vec<Batch>,
+    estimate: Nanos,
+}
+
+impl Elevator {
+    pub fn len(&self) -> usize {
+        self.batches.len()
+    }
+
+    /// The device time of all that it holds.
+    pub fn estimate(&self) -> Nanos {
+        self.estimate
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.estimate < WINDOW && self.batches.len() < MOST_BATCHES
+    }
+
+    pub fn would_merge(&self, queued: &Queued) -> bool {
+        self.batches
+            .iter()
+            .any(|batch| batch.place_for(queued).is_some())
+    }
+
+    pub fn insert(&mut self, queued: Queued, estimate: Nanos) {
+        let merged = self
+            .batches
+            .iter_mut()
+            .position(|batch| batch.merge(queued));
+        let index = merged.unwrap_or_else(|| {
+            self.batches.push(Batch::of(queued));
+            self.batches.len() - 1
+        });
+        self.batches[index].estimate += estimate;
+        self.estimate += estimate;
+    }
+
+    /// The nearest batch at or after `head`; after the last, the sweep starts again from the lowest.
+    pub fn take(&mut self, head: u64) -> Option<Batch> {
+        let index = if self.batches.first()?.passes >= MOST_PASSES {
+            0
+        } else {
+            (0..self.batches.len())
+                .min_by_key(|index| self.batches[*index].offset.wrapping_sub(head))?
+        };
+        for passed in &mut self.batches[..index] {
+            passed.passes += 1;
+        }
+        let batch = self.batches.remove(index);
+        self.estimate -= batch.estimate;
+        Some(batch)
+    }
+}

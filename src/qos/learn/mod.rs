@@ -1,0 +1,204 @@
+//! Learns what requests cost, and how many the device serves at once, from completions alone.
+
+mod parallelism;
+mod table;
+
+use parallelism::{Parallelism, Sample};
+use table::{Shape, Table};
+
+use super::Kind;
+use crate::runtime::{MICROSECOND, MILLISECOND, Nanos, SECOND};
+
+const MOST_IN_FLIGHT: usize = 256;
+/// The device time that may be in flight whatever the depth. With one class at work a long queue in
+/// the device harms nobody; with several, it takes decisions away from the policy.
+const BACKLOG_ALONE: Nanos = 25 * MILLISECOND;
+const BACKLOG_CONTENDED: Nanos = 100 * MICROSECOND;
+
+/// What was known of a request when it left for the device.
+#[derive(Debug, Default)]
+pub struct Flight {
+    kind_and_shape: Option<(Kind, Shape)>,
+    /// Its shape, had the head stayed where its own class left it.
+    undisturbed: Option<Shape>,
+    pub estimate: Nanos,
+    started: Nanos,
+    /// Its number among all dispatches, if it found the device empty.
+    found_empty: Option<u64>,
+    shared_time: Nanos,
+}
+
+/// The device time that a request took.
+#[derive(Clone, Copy, Default)]
+pub struct Measured {
+    pub time: Nanos,
+    /// The part of it spent coming back from another class's place on the device.
+    pub switch_time: Nanos,
+}
+
+/// Divides the passing time equally among the requests of a group that are in flight.
+#[derive(Default)]
+struct SharedClock {
+    in_flight: usize,
+    /// What a request would have got, had it been in flight from the start.
+    time: Nanos,
+}
+
+#[derive(Default)]
+pub struct DeviceModel {
+    times: Table,
+    parallelism: Parallelism,
+    transfers: SharedClock,
+    /// A flush mostly waits for transfers, so it is given only the time when there are none.
+    flushes: SharedClock,
+    advanced_at: Nanos,
+    completed_at: Nanos,
+    dispatches: u64,
+    backlog: Nanos,
+    head: u64,
+    /// The longest latency without queueing, in this second and in the last busy one.
+    longest: [Nanos; 2],
+    longest_since: Nanos,
+}
+
+impl DeviceModel {
+    pub fn in_flight(&self) -> usize {
+        self.transfers.in_flight + self.flushes.in_flight
+    }
+
+    /// Where the last request sent to the device ends.
+    pub fn head(&self) -> u64 {
+        self.head
+    }
+
+    /// How many requests the device serves at once without slowing any of them.
+    pub fn slots(&self) -> usize {
+        self.parallelism.slots()
+    }
+
+    /// How long one of the larger requests of late occupies a slot.
+    pub fn longest_request(&self) -> Nanos {
+        self.longest[0].max(self.longest[1])
+    }
+
+    /// The device time of a request that starts with the head at `head`.
+    pub fn estimate(&self, kind: Kind, offset: u64, len: u64, head: u64) -> Nanos {
+        Shape::of(kind, offset, len, head).map_or(0, |shape| self.times.guess(shape))
+    }
+
+    /// Is one more request useful, beside those in flight and `waiting` more that cost `estimate`?
+    pub fn has_room(&self, is_contended: bool, waiting: usize, estimate: Nanos) -> bool {
+        let count = self.in_flight() + waiting;
+        if self.parallelism.is_probing() {
+            return count == 0;
+        }
+        let backlog = if is_contended {
+            BACKLOG_CONTENDED
+        } else {
+            BACKLOG_ALONE
+        };
+        count < MOST_IN_FLIGHT
+            && (count < self.parallelism.depth(is_contended) || self.backlog + estimate < backlog)
+    }
+
+    /// `class_head` is where the last request of the same class ended.
+    pub fn start(
+        &mut self,
+        now: Nanos,
+        kind: Kind,
+        offset: u64,
+        len: u64,
+        class_head: u64,
+    ) -> Flight {
+        let Some(shape) = Shape::of(kind, offset, len, self.head) else {
+            return Flight::default();
+        };
+        self.advance(now);
+        self.dispatches += 1;
+        let flight = Flight {
+            kind_and_shape: Some((kind, shape)),
+            undisturbed: Shape::of(kind, offset, len, class_head).filter(|own| *own != shape),
+            estimate: self.times.guess(shape),
+            started: now,
+            found_empty: (self.in_flight() == 0).then_some(self.dispatches),
+            shared_time: self.clock(kind).time,
+        };
+        self.clock(kind).in_flight += 1;
+        self.backlog += flight.estimate;
+        if kind.direction().is_some() {
+            self.head = offset + len;
+        }
+        flight
+    }
+
+    pub fn finish(&mut self, now: Nanos, flight: &Flight) -> Measured {
+        let Some((kind, shape)) = flight.kind_and_shape else {
+            return Measured::default();
+        };
+        self.advance(now);
+        let clock = self.clock(kind);
+        clock.in_flight -= 1;
+        let share = clock.time - flight.shared_time;
+        self.backlog -= flight.estimate;
+
+        // A device with one slot has worked on this request alone since the last completion.
+        let is_serial = self.slots() == 1;
+        let since_last = now.saturating_sub(self.completed_at.max(flight.started));
+        self.completed_at = now;
+
+        let latency = now.saturating_sub(flight.started);
+        self.times
+            .record(shape, if is_serial { since_last } else { share });
+        // Side by side, a request's share depends on what it happened to queue behind.
+        let time = match kind {
+            _ if is_serial => since_last,
+            Kind::Read | Kind::Write => self.times.guess(shape),
+            _ => share,
+        };
+        if kind.direction().is_some() {
+            let was_alone = flight.found_empty == Some(self.dispatches);
+            let sample = Sample {
+                shape,
+                latency,
+                share,
+                was_alone,
+            };
+            self.parallelism
+                .observe(now, sample, self.longest_request());
+            self.note_length(
+                now,
+                latency.min(self.times.guess(shape) * self.slots() as Nanos),
+            );
+        }
+        let undisturbed = flight.undisturbed.filter(|_| is_serial);
+        let switch_time = undisturbed.and_then(|own| self.times.known(own));
+        Measured {
+            time,
+            switch_time: switch_time.map_or(0, |own| time.saturating_sub(own)),
+        }
+    }
+
+    fn clock(&mut self, kind: Kind) -> &mut SharedClock {
+        match kind {
+            Kind::Flush => &mut self.flushes,
+            _ => &mut self.transfers,
+        }
+    }
+
+    fn advance(&mut self, now: Nanos) {
+        let passed = now.saturating_sub(self.advanced_at);
+        self.advanced_at += passed;
+        let clocks = [&mut self.transfers, &mut self.flushes];
+        if let Some(clock) = clocks.into_iter().find(|clock| clock.in_flight > 0) {
+            clock.time += passed / clock.in_flight as Nanos;
+        }
+    }
+
+    fn note_length(&mut self, now: Nanos, length: Nanos) {
+        if now >= self.longest_since + SECOND {
+            self.longest = [0, self.longest[0]];
+            self.longest_since = now;
+        }
+        self.longest[0] = self.longest[0].max(length);
+    }
+}

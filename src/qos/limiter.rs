@@ -1,0 +1,219 @@
+//! Token buckets that hold a class to its limits, and the line of calls that wait at them.
+
+use std::collections::BTreeMap;
+
+use super::Direction;
+use super::rates::{self, SCOPES, Scope};
+use super::weights::lineage;
+use crate::config::{Class, ClassId, Config, DEFAULT_WEIGHT};
+use crate::runtime::{MILLISECOND, Nanos, SECOND};
+
+const DEFAULT_BURST: Nanos = 100 * MILLISECOND;
+/// A smaller bucket would overflow while the caller waits for a timer or a seek, and the class
+/// would fall short of its limit.
+const LEAST_BURST: Nanos = 25 * MILLISECOND;
+
+/// One gate that a call must pass.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Passage {
+    gate: (ClassId, Scope),
+    /// The child of the gate's class that the call comes from, or the class itself.
+    from: ClassId,
+    weight: u32,
+}
+
+/// The gates of all classes. `W` is how a waiter is woken.
+#[derive(Default)]
+pub struct Limiter<W> {
+    gates: BTreeMap<(ClassId, Scope), Gate<W>>,
+    /// For each class, the gates on the way of a read and of a write.
+    passages: Vec<[Vec<Passage>; 2]>,
+}
+
+impl<W: Default> Limiter<W> {
+    /// Tokens and places are kept, so no wait starts again.
+    pub fn configure(&mut self, now: Nanos, config: &Config) {
+        for (id, class) in config.classes_by_id() {
+            for scope in SCOPES {
+                if is_limited(class, scope) || self.gates.contains_key(&(id, scope)) {
+                    self.gates
+                        .entry((id, scope))
+                        .or_default()
+                        .configure(now, class, scope);
+                }
+            }
+        }
+        self.passages = (config.classes_by_id())
+            .map(|(id, _)| [Direction::Read, Direction::Write].map(|way| passages(config, id, way)))
+            .collect();
+    }
+
+    pub fn has_limits(&self) -> bool {
+        self.passages
+            .iter()
+            .flatten()
+            .any(|passages| !passages.is_empty())
+    }
+
+    /// The gates on the way of a call, innermost first. It waits at one at a time, so that a tight
+    /// limit further in never ties up the tokens of a wider one.
+    pub fn passages(&self, class: ClassId, direction: Direction) -> Vec<Passage> {
+        let passages = self.passages.get(class.index());
+        passages
+            .map(|both| both[direction as usize].clone())
+            .unwrap_or_default()
+    }
+
+    pub fn gate(&mut self, passage: Passage) -> &mut Gate<W> {
+        self.gates.entry(passage.gate).or_default()
+    }
+}
+
+fn is_limited(class: &Class, scope: Scope) -> bool {
+    rates::in_scope(&class.limit, scope) != [None; 2]
+}
+
+fn passages(config: &Config, class: ClassId, direction: Direction) -> Vec<Passage> {
+    let mut passages = Vec::new();
+    let (mut from, mut weight) = (class, DEFAULT_WEIGHT);
+    for owner in lineage(config, class) {
+        let settings = config.class(owner);
+        let scopes = [Some(direction), None].into_iter();
+        let gates = scopes
+            .filter(|scope| is_limited(settings, *scope))
+            .map(|scope| (owner, scope));
+        passages.extend(gates.map(|gate| Passage { gate, from, weight }));
+        (from, weight) = (owner, settings.weight);
+    }
+    passages
+}
+
+#[derive(Clone, Copy)]
+struct Bucket {
+    per_second: f64,
+    size: f64,
+    /// May exceed `size`, which is applied when a call arrives: see [`Bucket::spill`].
+    tokens: f64,
+    filled_at: Nanos,
+}
+
+impl Bucket {
+    fn fill(&mut self, now: Nanos) {
+        self.tokens += now.saturating_sub(self.filled_at) as f64 * self.per_second / SECOND as f64;
+        self.filled_at = now.max(self.filled_at);
+    }
+
+    /// A bucket always has room for the call at hand, however large that is.
+    fn spill(&mut self, amount: f64) {
+        let late = self.per_second * LEAST_BURST as f64 / SECOND as f64;
+        self.tokens = self.tokens.min(self.size.max(amount + late));
+    }
+
+    fn wait_for(&self, amount: f64) -> Nanos {
+        ((amount - self.tokens) / self.per_second * SECOND as f64).ceil() as Nanos
+    }
+}
+
+/// A place in a gate's line.
+pub type Place = (u128, u64);
+
+/// The limits of one class in one scope. Waiting calls pass in order, and those of different
+/// children in the ratio of the children's weights.
+#[derive(Default)]
+pub struct Gate<W> {
+    /// For bytes, and for operations.
+    buckets: [Option<Bucket>; 2],
+    line: BTreeMap<Place, W>,
+    /// Where in the line each child's next call goes.
+    next_tags: BTreeMap<ClassId, u128>,
+    passed_tag: u128,
+    arrivals: u64,
+}
+
+impl<W> Gate<W> {
+    fn configure(&mut self, now: Nanos, class: &Class, scope: Scope) {
+        let limits = rates::in_scope(&class.limit, scope);
+        let burst = match (class.burst_bytes, limits[0]) {
+            (Some(bytes), Some(per_second)) => rates::span(bytes, per_second),
+            _ => DEFAULT_BURST,
+        };
+        for (bucket, limit) in self.buckets.iter_mut().zip(limits) {
+            let kept = bucket.as_mut().map(|old| {
+                old.fill(now);
+                old.tokens
+            });
+            *bucket = limit.map(|limit| {
+                let per_second = limit.max(1) as f64;
+                let size = per_second * burst as f64 / SECOND as f64;
+                Bucket {
+                    per_second,
+                    size,
+                    tokens: kept.unwrap_or(size),
+                    filled_at: now,
+                }
+            });
+        }
+    }
+
+    /// Lets a call pass at once, if nobody waits and the tokens are there.
+    pub fn try_pass(&mut self, now: Nanos, passage: Passage, bytes: u64) -> bool {
+        let passes = self.line.is_empty() && self.take(now, bytes).is_ok();
+        if passes {
+            self.passed_tag = self.tag(passage, bytes);
+        }
+        passes
+    }
+
+    pub fn join(&mut self, passage: Passage, bytes: u64, waiter: W) -> Place {
+        self.arrivals += 1;
+        let place = (self.tag(passage, bytes), self.arrivals);
+        self.line.insert(place, waiter);
+        place
+    }
+
+    /// Takes the tokens for the call at `place`, which must then leave. Otherwise gives the time
+    /// to try again, which is never for all but the first in the line.
+    pub fn pass(&mut self, now: Nanos, place: Place, bytes: u64) -> Result<(), Nanos> {
+        if self.line.keys().next() != Some(&place) {
+            return Err(Nanos::MAX);
+        }
+        self.take(now, bytes)?;
+        self.passed_tag = self.passed_tag.max(place.0);
+        Ok(())
+    }
+
+    /// Gives the waiter that is first now.
+    pub fn leave(&mut self, place: Place) -> Option<&W> {
+        self.line.remove(&place);
+        self.line.values().next()
+    }
+
+    fn tag(&mut self, passage: Passage, bytes: u64) -> u128 {
+        let amount = if self.buckets[0].is_some() { bytes } else { 1 };
+        let next = self.next_tags.entry(passage.from).or_default();
+        let tag = self.passed_tag.max(*next);
+        *next = tag + (u128::from(amount) << 20) / u128::from(passage.weight);
+        tag
+    }
+
+    fn take(&mut self, now: Nanos, bytes: u64) -> Result<(), Nanos> {
+        let amounts = [bytes as f64, 1.0];
+        let mut wait = 0;
+        for (bucket, amount) in self.buckets.iter_mut().zip(amounts) {
+            if let Some(bucket) = bucket {
+                bucket.fill(now);
+                bucket.spill(amount);
+                wait = wait.max(bucket.wait_for(amount));
+            }
+        }
+        if wait > 0 {
+            return Err(now.saturating_add(wait));
+        }
+        for (bucket, amount) in self.buckets.iter_mut().zip(amounts) {
+            if let Some(bucket) = bucket {
+                bucket.tokens -= amount;
+            }
+        }
+        Ok(())
+    }
+}

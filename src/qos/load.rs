@@ -1,0 +1,65 @@
+//! What a policy may know of its device when it chooses.
+
+use super::cost::{Cost, Usage};
+use super::elevator::Elevator;
+use super::learn::DeviceModel;
+use super::{Kind, Queued};
+use crate::runtime::{MICROSECOND, MILLISECOND, Nanos};
+
+/// The state of a device, and what has been learned about it.
+pub struct Load<'a> {
+    pub(super) model: &'a DeviceModel,
+    pub(super) elevator: &'a Elevator,
+    pub(super) cost: &'static dyn Cost,
+    /// Has more than one class used the device of late?
+    pub(super) is_contended: bool,
+}
+
+impl Load<'_> {
+    /// How many requests have been chosen and have not completed. Merged ones count as one.
+    pub fn outstanding(&self) -> usize {
+        self.model.in_flight() + self.elevator.len()
+    }
+
+    /// Would one more request go straight to the device, and not wait in the elevator?
+    pub fn has_room(&self) -> bool {
+        let waiting = self.elevator;
+        (self.model).has_room(self.is_contended, waiting.len(), waiting.estimate())
+    }
+
+    /// The expected cost of a request, by the cost function in force.
+    pub fn cost_of(&self, queued: &Queued) -> Nanos {
+        self.cost.of(self.usage(queued, self.model.head()))
+    }
+
+    /// What a request is expected to use if it starts with the head at `head`.
+    pub(super) fn usage(&self, queued: &Queued, head: u64) -> Usage {
+        let request = &queued.request;
+        Usage {
+            requests: u64::from(request.kind != Kind::Turn),
+            bytes: request.bytes(),
+            time: (self.model).estimate(request.kind, request.offset, request.len, head),
+        }
+    }
+
+    /// Does the device serve one request at a time, so that their order decides its speed?
+    pub(super) fn is_serial(&self) -> bool {
+        self.model.slots() == 1
+    }
+
+    /// How long to stay with one stream or class while an impatient request waits.
+    pub(super) fn short_slice(&self) -> Nanos {
+        (2 * self.model.longest_request()).clamp(MILLISECOND, 20 * MILLISECOND)
+    }
+
+    /// How long to stay while nobody is in a hurry: enough that seeks take under a tenth of the time.
+    pub(super) fn long_slice(&self) -> Nanos {
+        5 * self.short_slice()
+    }
+
+    /// How long to wait for a class's next request: no longer than giving the device away would
+    /// keep that request waiting.
+    pub(super) fn anticipation(&self) -> Nanos {
+        (self.model.longest_request()).clamp(200 * MICROSECOND, 4 * MILLISECOND)
+    }
+}

@@ -1,0 +1,410 @@
+//! Shares device time by weight, above the floors that reservations set.
+//!
+//! The class that is furthest behind owns the device for a slice. While its queue is empty and it is
+//! expected back, the slots that it needs are kept for it and the others get the rest: on a disk,
+//! which has one slot, that is nothing.
+
+mod presence;
+mod queue;
+mod reserved;
+mod targets;
+mod tree;
+
+use presence::Presence;
+use queue::ClassQueue;
+use reserved::{Promise, Reserved};
+use targets::Targets;
+use tree::Tree;
+
+use super::floors::Spared;
+use super::{Choice, Classes, Policy, Served};
+use crate::config::ClassId;
+use crate::qos::{Direction, Kind, Load, Queued, Shared, Urgency};
+use crate::runtime::{MILLISECOND, Nanos};
+
+/// For this long after a flush, its class is taken to be one that commits.
+const FLUSH_MEMORY: Nanos = 250 * MILLISECOND;
+
+#[derive(Default)]
+struct Class {
+    queue: ClassQueue,
+    presence: Presence,
+    is_listed_as_away: bool,
+    /// Where its last chosen request ends.
+    head: u64,
+    last_direction: Option<Direction>,
+    /// The cost charged in advance for its chosen requests that have not completed, and their number.
+    advance: Nanos,
+    advanced_requests: u64,
+    /// The class for whose reservation it was chosen last.
+    reserver: Option<ClassId>,
+    /// When it asked for the turn that its next flush will end.
+    commit_began: Option<Nanos>,
+    commits_until: Nanos,
+}
+
+#[derive(Clone, Copy)]
+struct Slice {
+    owner: ClassId,
+    /// What it is served for, if not for its weight.
+    promise: Option<Promise>,
+    began: Nanos,
+    /// The device time of its requests so far.
+    used: Nanos,
+    /// Has it served an impatient request?
+    is_hurried: bool,
+    /// A turn has been given, and the commit that follows it has not ended.
+    is_committing: bool,
+}
+
+pub struct Fair {
+    classes: Vec<Class>,
+    tree: Tree,
+    /// The classes with empty queues that may be back soon.
+    away: Vec<ClassId>,
+    slice: Option<Slice>,
+    reserved: Reserved,
+    spared: Spared,
+    targets: Targets,
+    impatient: usize,
+    commits_until: Nanos,
+    /// The class of the last transfer, if that one went out of turn.
+    intruder: Option<ClassId>,
+    /// Whether the last transfer belonged to a class that slices are cut short for.
+    follows_impatient: bool,
+}
+
+impl Fair {
+    pub fn new(shared: &Shared) -> Self {
+        Self {
+            classes: Vec::new(),
+            tree: Tree::default(),
+            away: Vec::new(),
+            slice: None,
+            reserved: Reserved::new(shared),
+            spared: Spared::default(),
+            targets: Targets::default(),
+            impatient: 0,
+            commits_until: 0,
+            intruder: None,
+            follows_impatient: false,
+        }
+    }
+
+    fn note_away(&mut self, id: ClassId) {
+        let class = &mut self.classes[id.index()];
+        if class.queue.is_empty() && !std::mem::replace(&mut class.is_listed_as_away, true) {
+            self.away.push(id);
+        }
+    }
+
+    fn forget_the_absent(&mut self, now: Nanos) {
+        self.away.retain(|id| {
+            let class = &mut self.classes[id.index()];
+            class.is_listed_as_away = class.queue.is_empty() && class.presence.is_present(now);
+            class.is_listed_as_away
+        });
+    }
+
+    /// The class furthest behind, of those that have requests or are expected back.
+    fn furthest_behind(&self, under: Option<ClassId>) -> Option<ClassId> {
+        let is_under =
+            |id: &ClassId| under.is_none_or(|top| self.tree.lineage(*id).any(|up| up == top));
+        let away = self.away.iter().copied().filter(is_under);
+        (self.tree.first(under).into_iter().chain(away)).reduce(|best, other| {
+            if self.tree.precedes(other, best) {
+                other
+            } else {
+                best
+            }
+        })
+    }
+
+    fn claimant(&self, promise: &Promise) -> Option<ClassId> {
+        let id = self.furthest_behind(Some(promise.class))?;
+        let class = &self.classes[id.index()];
+        let wants =
+            |direction| class.queue.has(direction) || class.last_direction == Some(direction);
+        let directions = [Direction::Read, Direction::Write];
+        directions
+            .into_iter()
+            .any(|way| promise.covers(way) && wants(way))
+            .then_some(id)
+    }
+
+    fn goes_on(&self, now: Nanos, slice: &Slice, load: &Load<'_>) -> bool {
+        let owner = &self.classes[slice.owner.index()];
+        // Requests side by side cost each other nothing, except that a flush waits for them all.
+        let needs_slices = load.is_serial() || now < self.commits_until;
+        let is_present = owner.presence.is_present(now);
+        if !needs_slices || (owner.queue.is_empty() && !is_present) {
+            return false;
+        }
+        if slice.is_committing && is_present && slice.used < 2 * load.long_slice() {
+            return true;
+        }
+        let is_hurried = slice.is_hurried || self.impatient > owner.queue.impatient();
+        // A class that misses its target gets short slices too, or it would owe the others long ones.
+        let length = match self.targets.scale(now, None) {
+            Some(scale) => (load.short_slice() as f64 * scale) as Nanos,
+            None if is_hurried => load.short_slice(),
+            None => load.long_slice(),
+        };
+        let is_overdue = !load.is_serial() && now >= slice.began + length;
+        slice.used < length
+            && !is_overdue
+            && slice
+                .promise
+                .is_none_or(|promise| self.reserved.wants_more(now, promise))
+    }
+
+    fn start_slice(&mut self, now: Nanos, load: &Load<'_>) -> Option<Slice> {
+        let for_a_promise = match self.spared.is_owed(load.short_slice()) {
+            true => None,
+            false => self.reserved.choose(now, |promise| self.claimant(promise)),
+        };
+        let owner = for_a_promise
+            .map(|(_, owner)| owner)
+            .or_else(|| self.furthest_behind(None))?;
+        if for_a_promise.is_none() {
+            self.tree.choose(owner);
+        }
+        Some(Slice {
+            owner,
+            promise: for_a_promise.map(|(promise, _)| promise),
+            began: now,
+            used: 0,
+            is_hurried: false,
+            is_committing: false,
+        })
+    }
+
+    /// Serves the next request of `id` if the device can use it now.
+    fn serve(&mut self, now: Nanos, id: ClassId, load: &Load<'_>) -> Choice {
+        let class = &mut self.classes[id.index()];
+        let Some((position, queued)) = class.queue.peek(now, load) else {
+            return Choice::Nothing;
+        };
+        let is_turn = queued.kind() == Kind::Turn;
+        let depth = (self.targets.scale(now, Some(id))).map_or(usize::MAX, |scale| {
+            (load.model.slots() as f64 * scale).ceil() as usize
+        });
+        let has_room = load.has_room() && load.outstanding() < depth;
+        let goes_at_once = is_turn && !load.is_contended;
+        if !(has_room || goes_at_once || load.elevator.would_merge(&queued)) {
+            return Choice::Nothing;
+        }
+
+        let slice = self.slice.as_mut().filter(|slice| slice.owner == id);
+        let follows_own = slice.as_ref().is_some_and(|slice| slice.used > 0);
+        let usage = load.usage(
+            &queued,
+            if follows_own {
+                class.head
+            } else {
+                load.model.head()
+            },
+        );
+        let cost = load.cost.of(usage);
+        class.reserver = slice.as_ref().and_then(|slice| Some(slice.promise?.class));
+        if let Some(slice) = slice {
+            slice.used += usage.time;
+            slice.is_hurried |= queued.request.is_impatient();
+            // A second turn ends the wait for a commit, since not every turn leads to one.
+            slice.is_committing ^= is_turn;
+        }
+        class.queue.take(now, position, usage.time);
+        class.presence.start();
+        class.advance += cost;
+        class.advanced_requests += 1;
+        if is_turn {
+            class.commit_began = Some(queued.arrived);
+        } else {
+            class.head = queued.request.end();
+            class.last_direction = queued.kind().direction();
+        }
+        self.impatient -= usize::from(queued.request.is_impatient());
+        if class.queue.is_empty() {
+            self.tree.remove(id);
+        }
+        self.tree.charge(id, cost as i64, class.reserver);
+        self.reserved
+            .serve(now, self.tree.lineage(id), &queued.request);
+        self.note_away(id);
+        Choice::Serve(queued)
+    }
+
+    /// Gives another class the slots that the owner, whose queue is empty, is not expected to need.
+    fn serve_beside(&mut self, now: Nanos, owner: ClassId, load: &Load<'_>) -> Choice {
+        let Some(guest) = self.tree.first(None) else {
+            return Choice::Nothing;
+        };
+        let ahead = self
+            .away
+            .iter()
+            .filter(|id| **id == owner || self.tree.precedes(**id, guest));
+        let (mut kept, mut first_expiry) = (0, None);
+        for class in ahead.map(|id| &self.classes[id.index()]) {
+            kept += match now < class.commits_until {
+                true => load.model.slots(),
+                false => class.presence.slots_expected(now),
+            };
+            first_expiry = first_expiry
+                .into_iter()
+                .chain(class.presence.expected_until(now))
+                .min();
+        }
+        if load.outstanding() + kept < load.model.slots() {
+            self.tree.choose(guest);
+            return self.serve(now, guest, load);
+        }
+        first_expiry.map_or(Choice::Nothing, |until| Choice::HoldFor {
+            class: owner,
+            until,
+        })
+    }
+
+    /// Who pays for the seek from one class's place on the device to another's, and how much.
+    ///
+    /// Between classes that stream, nobody does: that spreads it by weight, so that equal workloads
+    /// get bytes in the ratio of their weights. Slices that are cut short for an impatient class
+    /// mean many more seeks, which must not come out of that class's share. A class that breaks in
+    /// out of turn pays for the way back too.
+    fn switch_payer(&self, served: &Served<'_>) -> Option<ClassId> {
+        let owns_device = self.slice.is_some_and(|slice| slice.owner == served.class);
+        let breaks_in = served.is_out_of_turn() && !owns_device;
+        let is_impatient = served.parts.iter().any(|part| part.request.is_impatient());
+        let pays_itself = breaks_in || (self.follows_impatient && !is_impatient);
+        self.intruder.or(pays_itself.then_some(served.class))
+    }
+
+    fn observe_latency(&mut self, now: Nanos, served: &Served<'_>) {
+        let class = &mut self.classes[served.class.index()];
+        for part in served.parts {
+            let began = match (served.kind, part.request.tag.urgency) {
+                (Kind::Flush, Urgency::Immediate) => class.commit_began.take(),
+                (Kind::Turn, _) | (_, Urgency::Background | Urgency::Checkpoint) => None,
+                (Kind::Write, Urgency::Immediate) => None,
+                _ => Some(part.arrived),
+            };
+            if let Some(began) = began {
+                self.targets
+                    .observe(now, served.class, now.saturating_sub(began));
+            }
+        }
+    }
+}
+
+impl Policy for Fair {
+    fn configure(&mut self, _now: Nanos, classes: &Classes<'_>) {
+        let config = classes.config;
+        self.classes
+            .resize_with(config.classes.len(), Class::default);
+        self.tree.configure(config);
+        self.reserved.configure(config);
+        self.targets.configure(config);
+        for (class, id) in self.classes.iter().zip((0..).map(ClassId)) {
+            if !class.queue.is_empty() {
+                self.tree.insert(id);
+            }
+        }
+    }
+
+    fn push(&mut self, now: Nanos, request: Queued) {
+        let class = &mut self.classes[request.class.index()];
+        class.presence.arrive(now);
+        class.queue.push(request);
+        self.impatient += usize::from(request.request.is_impatient());
+        self.tree.insert(request.class);
+    }
+
+    fn pop(&mut self, now: Nanos, load: &Load<'_>) -> Choice {
+        // The later the choice, the better: only a turn or a merge cannot wait for room.
+        if load.is_contended && !load.has_room() && load.elevator.len() == 0 {
+            return Choice::Nothing;
+        }
+        self.forget_the_absent(now);
+        if !self
+            .slice
+            .is_some_and(|slice| self.goes_on(now, &slice, load))
+        {
+            self.slice = self.start_slice(now, load);
+        }
+        match self.slice {
+            None => Choice::Nothing,
+            Some(Slice { owner, .. }) if self.classes[owner.index()].queue.is_empty() => {
+                self.serve_beside(now, owner, load)
+            }
+            Some(Slice { owner, .. }) => self.serve(now, owner, load),
+        }
+    }
+
+    fn bypassed(&mut self, now: Nanos, request: &Queued) {
+        let class = &mut self.classes[request.class.index()];
+        class.presence.arrive(now);
+        class.presence.start();
+        if request.kind() == Kind::Flush {
+            class.commits_until = now + FLUSH_MEMORY;
+            self.commits_until = class.commits_until;
+        } else if request.kind() == Kind::Write {
+            class.last_direction = Some(Direction::Write);
+            self.reserved
+                .serve(now, self.tree.lineage(request.class), &request.request);
+        }
+        self.note_away(request.class);
+    }
+
+    fn served(&mut self, now: Nanos, served: &Served<'_>, load: &Load<'_>) {
+        let id = served.class;
+        let switch_payer = self.switch_payer(served).filter(|_| served.switch_cost > 0);
+        let urgency = served.parts.first().map(|part| part.request.tag.urgency);
+        let was_chosen = urgency.is_some() && !served.is_out_of_turn();
+        let class = &mut self.classes[id.index()];
+        let mut cost = (served.cost - served.switch_cost) as i64;
+        if was_chosen {
+            let requests = (served.parts.len() as u64).min(class.advanced_requests);
+            let advance = class.advance * requests / class.advanced_requests.max(1);
+            class.advance -= advance;
+            class.advanced_requests -= requests;
+            cost -= advance as i64;
+        }
+        let is_checkpoint = served.is_out_of_turn() && urgency == Some(Urgency::Checkpoint);
+        if urgency.is_some() && !is_checkpoint {
+            class
+                .presence
+                .finish(now, served.parts.len(), load.anticipation());
+        }
+        let reserver = class.reserver.filter(|_| !is_checkpoint);
+        self.tree.charge(id, cost, reserver);
+        self.spared.note(served.time, reserver.is_some());
+        if let Some(payer) = switch_payer {
+            let reserver = self.classes[payer.index()].reserver;
+            self.tree.charge(payer, served.switch_cost as i64, reserver);
+        }
+
+        let slice = self
+            .slice
+            .as_mut()
+            .filter(|slice| slice.owner == id && !is_checkpoint);
+        if served.kind.direction().is_some() {
+            self.intruder = (served.is_out_of_turn() && slice.is_none()).then_some(id);
+            self.follows_impatient = slice
+                .as_ref()
+                .is_some_and(|slice| served.is_out_of_turn() && slice.is_hurried)
+                || served.parts.iter().any(|part| part.request.is_impatient());
+        }
+        if let Some(slice) = slice {
+            slice.used += if was_chosen { 0 } else { served.time };
+            slice.is_committing &= served.kind != Kind::Flush;
+        }
+        self.observe_latency(now, served);
+        self.note_away(id);
+    }
+
+    fn drain(&mut self) -> Vec<Queued> {
+        self.classes
+            .drain(..)
+            .flat_map(|class| class.queue.into_requests())
+            .collect()
+    }
+}

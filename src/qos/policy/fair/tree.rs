@@ -1,0 +1,201 @@
+//! The classes as a tree in which siblings are ordered by virtual time: cost received over weight.
+
+use crate::config::{ClassId, Config, DEFAULT_WEIGHT};
+use crate::runtime::{MILLISECOND, Nanos, SECOND};
+
+/// How much service a class may save up while it is away or cannot use its share.
+const MOST_CREDIT: Nanos = 200 * MILLISECOND;
+/// Debt beyond this is forgiven, so that no class is shut out for minutes.
+const MOST_DEBT: Nanos = 2 * SECOND;
+const ROOT: usize = 0;
+
+type VirtualTime = i128;
+
+/// Each class has two nodes: one for all that is under it, and in that, one for its own requests.
+/// The second is used only while the class has children.
+#[derive(Clone, Default)]
+struct Node {
+    parent: usize,
+    depth: usize,
+    /// The virtual time of one nanosecond of cost.
+    stride: i64,
+    time: VirtualTime,
+    /// The time of the child that was chosen last.
+    clock: VirtualTime,
+    /// The children that have queued requests under them, as a binary heap by time.
+    ready: Vec<(VirtualTime, usize)>,
+    /// Where it is in its parent's heap.
+    place: Option<usize>,
+    has_children: bool,
+}
+
+#[derive(Default)]
+pub struct Tree {
+    nodes: Vec<Node>,
+}
+
+fn group_node(class: ClassId) -> usize {
+    1 + 2 * class.index()
+}
+
+fn class_of(node: usize) -> ClassId {
+    ClassId((node as u32 - 1) / 2)
+}
+
+impl Tree {
+    /// Keeps who is ahead of whom. Afterwards no class is ready.
+    pub fn configure(&mut self, config: &Config) {
+        self.nodes
+            .resize(1 + 2 * config.classes.len(), Node::default());
+        for node in &mut self.nodes {
+            (node.place, node.has_children) = (None, false);
+            node.ready.clear();
+        }
+        for (id, class) in config.classes_by_id() {
+            let (group, parent) = (group_node(id), class.parent.map_or(ROOT, group_node));
+            let depth = config.lineage(id).count();
+            self.nodes[parent].has_children = true;
+            self.attach(group, parent, depth, class.weight);
+            self.attach(group + 1, group, depth + 1, DEFAULT_WEIGHT);
+        }
+    }
+
+    fn attach(&mut self, index: usize, parent: usize, depth: usize, weight: u32) {
+        let stride = (1 << 30) / i64::from(weight.max(1));
+        let clock = self.nodes[parent].clock;
+        let node = &mut self.nodes[index];
+        if (node.parent, node.stride) != (parent, stride) {
+            node.time = clock;
+        }
+        (node.parent, node.depth, node.stride) = (parent, depth, stride);
+    }
+
+    fn leaf(&self, class: ClassId) -> usize {
+        let group = group_node(class);
+        group + usize::from(self.nodes[group].has_children)
+    }
+
+    /// Says that `class` has queued requests.
+    pub fn insert(&mut self, class: ClassId) {
+        let mut index = self.leaf(class);
+        while index != ROOT && self.nodes[index].place.is_none() {
+            self.advance(index, 0, MOST_DEBT);
+            let Node { parent, time, .. } = self.nodes[index];
+            self.nodes[parent].ready.push((time, index));
+            self.settle(parent, self.nodes[parent].ready.len() - 1);
+            index = parent;
+        }
+    }
+
+    pub fn remove(&mut self, class: ClassId) {
+        let mut index = self.leaf(class);
+        while self.nodes[index].ready.is_empty()
+            && let Some(place) = self.nodes[index].place.take()
+        {
+            index = self.nodes[index].parent;
+            self.nodes[index].ready.swap_remove(place);
+            if place < self.nodes[index].ready.len() {
+                self.settle(index, place);
+            }
+        }
+    }
+
+    /// The class with queued requests that is furthest behind, in all the tree or `under` a class.
+    pub fn first(&self, under: Option<ClassId>) -> Option<ClassId> {
+        let mut index = under.map_or(ROOT, group_node);
+        while let Some((_, child)) = self.nodes[index].ready.first() {
+            index = *child;
+        }
+        self.nodes[index].place.map(|_| class_of(index))
+    }
+
+    /// Is `class` further behind than `other`, where their branches part?
+    pub fn precedes(&self, class: ClassId, other: ClassId) -> bool {
+        let (mut a, mut b) = (&self.nodes[self.leaf(class)], &self.nodes[self.leaf(other)]);
+        while a.parent != b.parent {
+            if a.depth >= b.depth {
+                a = &self.nodes[a.parent];
+            } else {
+                b = &self.nodes[b.parent];
+            }
+        }
+        a.time < b.time
+    }
+
+    /// The class itself, then its parent, and so on up.
+    pub fn lineage(&self, class: ClassId) -> impl Iterator<Item = ClassId> {
+        let parent = |index: &usize| Some(self.nodes[*index].parent).filter(|up| *up != ROOT);
+        std::iter::successors(Some(group_node(class)), parent).map(class_of)
+    }
+
+    /// Says that `class` was chosen for being furthest behind, which is where newcomers then start.
+    pub fn choose(&mut self, class: ClassId) {
+        let mut index = self.leaf(class);
+        while index != ROOT {
+            let Node { parent, time, .. } = self.nodes[index];
+            self.nodes[parent].clock = self.nodes[parent].clock.max(time);
+            index = parent;
+        }
+    }
+
+    /// Adds to what `class` has received, or with a negative `cost` corrects it.
+    ///
+    /// Service for the sake of the reservation of `reserver` counts towards that class's share, but
+    /// leaves it no lasting debt, and costs the classes above it nothing.
+    pub fn charge(&mut self, class: ClassId, cost: i64, reserver: Option<ClassId>) {
+        let mut index = self.leaf(class);
+        while index != ROOT {
+            let is_last = reserver.map(group_node) == Some(index);
+            self.advance(index, cost, if is_last { MOST_CREDIT } else { MOST_DEBT });
+            index = if is_last {
+                ROOT
+            } else {
+                self.nodes[index].parent
+            };
+        }
+    }
+
+    fn advance(&mut self, index: usize, cost: i64, most_debt: Nanos) {
+        let Node {
+            parent,
+            stride,
+            time,
+            place,
+            ..
+        } = self.nodes[index];
+        let scaled = |cost: i64| VirtualTime::from(cost) * VirtualTime::from(stride);
+        let clock = self.nodes[parent].clock;
+        let earliest = clock - scaled(MOST_CREDIT as i64);
+        let latest = time.max(clock + scaled(most_debt as i64));
+        let time = (time.max(earliest) + scaled(cost)).min(latest);
+        self.nodes[index].time = time;
+        if let Some(place) = place {
+            self.nodes[parent].ready[place].0 = time;
+            self.settle(parent, place);
+        }
+    }
+
+    /// Moves the entry at `place` in the heap of `parent` up or down to where it belongs.
+    fn settle(&mut self, parent: usize, mut place: usize) {
+        let mut heap = std::mem::take(&mut self.nodes[parent].ready);
+        let entry = heap[place];
+        loop {
+            let (above, left) = (place.saturating_sub(1) / 2, 2 * place + 1);
+            let is_right_less = left + 1 < heap.len() && heap[left + 1].0 < heap[left].0;
+            let below = left + usize::from(is_right_less);
+            let next = if place > 0 && entry.0 < heap[above].0 {
+                above
+            } else if below < heap.len() && heap[below].0 < entry.0 {
+                below
+            } else {
+                break;
+            };
+            heap[place] = heap[next];
+            self.nodes[heap[place].1].place = Some(place);
+            place = next;
+        }
+        heap[place] = entry;
+        self.nodes[entry.1].place = Some(place);
+        self.nodes[parent].ready = heap;
+    }
+}

@@ -1,0 +1,189 @@
+//! Who may put more dirty data in the cache: the watermark rule of Q-EBOFS.
+//!
+//! A write passes while the cache is under the watermark, or while its class is within its share.
+//! The shares divide the room above the watermark, so whoever filled the part below it cannot
+//! keep a newcomer out, and the total never passes the size of the cache.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use super::weights;
+use crate::config::{CacheConfig, ClassId, Config};
+
+/// With less than this, a class's writes would reach a disk in runs too short to pay for a seek.
+const LEAST_SHARE_BYTES: f64 = (8 << 20) as f64;
+/// A writer with a promised rate must be able to go on for this long while others have the device.
+const PROMISED_SECONDS: f64 = 0.5;
+
+/// Whose dirty data it is. A file with a rate of its own does not wait behind the rest of its class.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Account {
+    pub class: ClassId,
+    /// The bytes per second of the files in this account, if they have a rate.
+    pub rate: Option<u64>,
+}
+
+struct Holding<W> {
+    dirty_bytes: u64,
+    line: VecDeque<(u64, W)>,
+}
+
+/// `W` is how a waiter is woken.
+pub struct Watermark<W> {
+    cache: CacheConfig,
+    weights: Vec<f64>,
+    reserved_bytes_per_second: Vec<u64>,
+    /// The accounts that have dirty data or waiters.
+    active: BTreeMap<Account, Holding<W>>,
+    active_weight: f64,
+    dirty_bytes: u64,
+    waiters: usize,
+}
+
+impl<W> Watermark<W> {
+    pub fn new(config: &Config) -> Self {
+        let mut watermark = Self {
+            cache: config.cache,
+            weights: Vec::new(),
+            reserved_bytes_per_second: Vec::new(),
+            active: BTreeMap::new(),
+            active_weight: 0.0,
+            dirty_bytes: 0,
+            waiters: 0,
+        };
+        watermark.configure(config);
+        watermark
+    }
+
+    pub fn configure(&mut self, config: &Config) {
+        self.cache = config.cache;
+        self.weights = weights::flattened(config);
+        self.reserved_bytes_per_second = (config.classes.iter())
+            .map(|class| {
+                class
+                    .reserve
+                    .bytes
+                    .max(class.reserve.write_bytes)
+                    .unwrap_or(0)
+            })
+            .collect();
+        self.active_weight = self.active.keys().map(|account| self.weight(account)).sum();
+    }
+
+    /// Books the bytes if the rule allows it and no earlier write of the account waits.
+    pub fn try_charge(&mut self, account: Account, bytes: u64) -> bool {
+        let holding = self.holding(account);
+        let (is_first, dirty_bytes) = (holding.line.is_empty(), holding.dirty_bytes);
+        let passes = is_first && self.allows(&account, dirty_bytes, bytes) && self.fits(bytes);
+        if passes {
+            self.book(account, bytes);
+        } else {
+            self.forget_if_idle(account);
+        }
+        passes
+    }
+
+    pub fn join(&mut self, account: Account, bytes: u64, waiter: W) {
+        self.holding(account).line.push_back((bytes, waiter));
+        self.waiters += 1;
+    }
+
+    pub fn is_in_line(&self, account: Account, is_it: impl Fn(&W) -> bool) -> bool {
+        let holding = self.active.get(&account);
+        holding.is_some_and(|holding| holding.line.iter().any(|(_, waiter)| is_it(waiter)))
+    }
+
+    /// Takes a waiter out of the line. Gives false if it has been admitted already.
+    pub fn leave(&mut self, account: Account, is_it: impl Fn(&W) -> bool) -> bool {
+        let line = &mut self.holding(account).line;
+        let position = line.iter().position(|(_, waiter)| is_it(waiter));
+        let left = position
+            .and_then(|position| line.remove(position))
+            .is_some();
+        self.waiters -= usize::from(left);
+        self.forget_if_idle(account);
+        left
+    }
+
+    pub fn release(&mut self, account: Account, bytes: u64) {
+        self.holding(account).dirty_bytes -= bytes;
+        self.dirty_bytes -= bytes;
+        self.forget_if_idle(account);
+    }
+
+    /// Books the bytes of the next waiter that may pass. The account that has used the least of its
+    /// share goes first, which keeps the dirty data of backlogged classes steady: applications then
+    /// see the rates at which the device serves their classes.
+    pub fn admit(&mut self) -> Option<W> {
+        if self.waiters == 0 {
+            return None;
+        }
+        let candidates = self.active.iter().filter_map(|(account, holding)| {
+            let (bytes, _) = holding.line.front()?;
+            let used = holding.dirty_bytes as f64 / self.share_bytes(account);
+            (self.allows(account, holding.dirty_bytes, *bytes)).then_some((used, *account, *bytes))
+        });
+        let (_, account, bytes) = candidates.min_by(|a, b| a.0.total_cmp(&b.0))?;
+        if !self.fits(bytes) {
+            return None;
+        }
+        self.book(account, bytes);
+        self.waiters -= 1;
+        self.holding(account)
+            .line
+            .pop_front()
+            .map(|(_, waiter)| waiter)
+    }
+
+    fn allows(&self, account: &Account, dirty_bytes: u64, bytes: u64) -> bool {
+        dirty_bytes == 0
+            || self.dirty_bytes + bytes <= self.cache.watermark_bytes
+            || (dirty_bytes + bytes) as f64 <= self.share_bytes(account)
+    }
+
+    fn fits(&self, bytes: u64) -> bool {
+        self.dirty_bytes == 0 || self.dirty_bytes + bytes <= self.cache.size_bytes
+    }
+
+    fn share_bytes(&self, account: &Account) -> f64 {
+        let size = self.cache.size_bytes as f64;
+        let room = (size - self.cache.watermark_bytes as f64).max(size / 8.0);
+        let by_weight = room * self.weight(account) / self.active_weight;
+        let reserved = self.reserved_bytes_per_second.get(account.class.index());
+        let promised = account.rate.or(reserved.copied());
+        let needed = LEAST_SHARE_BYTES.max(promised.unwrap_or(0) as f64 * PROMISED_SECONDS);
+        by_weight.max(needed.min(room / self.active.len() as f64))
+    }
+
+    fn weight(&self, account: &Account) -> f64 {
+        let known = self.weights.get(account.class.index());
+        *known.unwrap_or(&self.weights[ClassId::DEFAULT.index()])
+    }
+
+    fn book(&mut self, account: Account, bytes: u64) {
+        self.holding(account).dirty_bytes += bytes;
+        self.dirty_bytes += bytes;
+    }
+
+    fn holding(&mut self, account: Account) -> &mut Holding<W> {
+        let weight = self.weight(&account);
+        self.active.entry(account).or_insert_with(|| {
+            self.active_weight += weight;
+            Holding {
+                dirty_bytes: 0,
+                line: VecDeque::new(),
+            }
+        })
+    }
+
+    fn forget_if_idle(&mut self, account: Account) {
+        let holding = self.holding(account);
+        if holding.dirty_bytes == 0 && holding.line.is_empty() {
+            self.active.remove(&account);
+            // Subtracting alone would let rounding errors pile up.
+            self.active_weight = match self.active.len() {
+                0 => 0.0,
+                _ => self.active_weight - self.weight(&account),
+            };
+        }
+    }
+}

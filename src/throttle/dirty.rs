@@ -1,0 +1,121 @@
+//! Holds writes back at the cache's watermark.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::wait::{Bell, OnDrop, Waiting};
+use super::{Abandoned, Pass};
+use crate::config::Config;
+use crate::qos::{Account, Watermark};
+use crate::runtime::Nanos;
+use crate::stats::{ClassCounters, Stats};
+
+pub struct DirtyData {
+    watermark: Mutex<Watermark<Bell>>,
+    stats: Arc<Stats>,
+}
+
+/// Dirty bytes held in the cache by one class, given back on drop.
+pub struct DirtyCharge {
+    data: Arc<DirtyData>,
+    counters: Arc<ClassCounters>,
+    account: Account,
+    bytes: u64,
+}
+
+fn account_of(pass: &Pass) -> Account {
+    Account {
+        class: pass.class,
+        rate: pass.write_rate.map(|rate| rate.bytes_per_second()),
+    }
+}
+
+impl DirtyData {
+    pub fn new(config: &Config, stats: Arc<Stats>) -> Self {
+        Self {
+            watermark: Mutex::new(Watermark::new(config)),
+            stats,
+        }
+    }
+
+    pub fn configure(&self, config: &Config) {
+        let mut watermark = self.watermark.lock();
+        watermark.configure(config);
+        admit_waiters(watermark);
+    }
+
+    pub fn try_charge(self: &Arc<Self>, pass: &Pass, bytes: u64) -> Option<DirtyCharge> {
+        let account = account_of(pass);
+        let passes = self.watermark.lock().try_charge(account, bytes);
+        passes.then(|| self.receipt(account, bytes))
+    }
+
+    pub async fn charge(
+        self: &Arc<Self>,
+        waiting: Waiting<'_>,
+        bytes: u64,
+    ) -> Result<DirtyCharge, Abandoned> {
+        let account = account_of(waiting.pass);
+        let bell = {
+            let mut watermark = self.watermark.lock();
+            if watermark.try_charge(account, bytes) {
+                return Ok(self.receipt(account, bytes));
+            }
+            let bell = Bell::default();
+            watermark.join(account, bytes, bell.clone());
+            bell
+        };
+        let is_mine = |waiter: &Bell| Arc::ptr_eq(waiter, &bell);
+        let has_receipt = AtomicBool::new(false);
+        let _in_line = OnDrop(|| {
+            if !has_receipt.load(Relaxed) {
+                let mut watermark = self.watermark.lock();
+                if !watermark.leave(account, is_mine) {
+                    watermark.release(account, bytes);
+                }
+                admit_waiters(watermark);
+            }
+        });
+        let attempt = |_| match self.watermark.lock().is_in_line(account, is_mine) {
+            true => Err(Nanos::MAX),
+            false => Ok(()),
+        };
+        waiting
+            .until(&bell, |counters| &counters.watermark_wait_nanos, attempt)
+            .await?;
+        has_receipt.store(true, Relaxed);
+        Ok(self.receipt(account, bytes))
+    }
+
+    fn receipt(self: &Arc<Self>, account: Account, bytes: u64) -> DirtyCharge {
+        let counters = self.stats.class(account.class);
+        counters.dirty_bytes.fetch_add(bytes, Relaxed);
+        DirtyCharge {
+            data: self.clone(),
+            counters,
+            account,
+            bytes,
+        }
+    }
+}
+
+/// Rings only after unlocking, since a woken call may go on on this thread.
+fn admit_waiters(mut watermark: MutexGuard<'_, Watermark<Bell>>) {
+    let admitted: Vec<Bell> = std::iter::from_fn(|| watermark.admit()).collect();
+    drop(watermark);
+    for bell in admitted {
+        bell.notify(1);
+    }
+}
+
+impl Drop for DirtyCharge {
+    fn drop(&mut self) {
+        self.counters.dirty_bytes.fetch_sub(self.bytes, Relaxed);
+        let mut watermark = self.data.watermark.lock();
+        watermark.release(self.account, self.bytes);
+        admit_waiters(watermark);
+    }
+}

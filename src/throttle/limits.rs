@@ -1,0 +1,78 @@
+//! Paces calls by the limits of their classes.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::Mutex;
+
+use super::Abandoned;
+use super::wait::{Bell, OnDrop, Waiting};
+use crate::config::Config;
+use crate::qos::{Direction, Limiter, Passage};
+use crate::runtime::Nanos;
+
+#[derive(Default)]
+pub struct Limits {
+    limiter: Mutex<Limiter<Bell>>,
+    /// Spares a volume without limits the lock.
+    has_any: AtomicBool,
+    is_lifted: AtomicBool,
+}
+
+impl Limits {
+    pub fn configure(&self, now: Nanos, config: &Config) {
+        let mut limiter = self.limiter.lock();
+        limiter.configure(now, config);
+        self.has_any.store(limiter.has_limits(), Relaxed);
+    }
+
+    pub fn lift(&self) {
+        self.is_lifted.store(true, Relaxed);
+    }
+
+    pub async fn pace(
+        &self,
+        waiting: Waiting<'_>,
+        direction: Direction,
+        bytes: u64,
+    ) -> Result<(), Abandoned> {
+        if !self.has_any.load(Relaxed) || self.is_lifted.load(Relaxed) {
+            return Ok(());
+        }
+        let passages = self.limiter.lock().passages(waiting.pass.class, direction);
+        for passage in passages {
+            self.pass(waiting, passage, bytes).await?;
+        }
+        Ok(())
+    }
+
+    async fn pass(
+        &self,
+        waiting: Waiting<'_>,
+        passage: Passage,
+        bytes: u64,
+    ) -> Result<(), Abandoned> {
+        let (bell, place) = {
+            let mut limiter = self.limiter.lock();
+            let gate = limiter.gate(passage);
+            if gate.try_pass(waiting.runtime.now(), passage, bytes) {
+                return Ok(());
+            }
+            let bell = Bell::default();
+            (bell.clone(), gate.join(passage, bytes, bell))
+        };
+        let _in_line = OnDrop(|| {
+            let first = self.limiter.lock().gate(passage).leave(place).cloned();
+            if let Some(bell) = first {
+                bell.notify(1);
+            }
+        });
+        let attempt = |now| match self.is_lifted.load(Relaxed) {
+            true => Ok(()),
+            false => self.limiter.lock().gate(passage).pass(now, place, bytes),
+        };
+        waiting
+            .until(&bell, |counters| &counters.limit_wait_nanos, attempt)
+            .await
+    }
+}
