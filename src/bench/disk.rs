@@ -28,7 +28,7 @@ pub struct SimulatedDisk {
 }
 
 impl SimulatedDisk {
-    /// Creates `path`. The disk takes no time until [`SimulatedDisk::start_timing`].
+    /// Creates `path`. The disk takes no time until it is told to.
     pub fn serve(path: &Path, model: Model, size_bytes: u64) -> Result<Self> {
         File::create(path)?;
         let runtime = Runtime::threaded(1)?;
@@ -57,8 +57,8 @@ impl SimulatedDisk {
         &self.path
     }
 
-    pub fn start_timing(&self) {
-        self.is_timed.store(true, Ordering::Relaxed);
+    pub fn set_timed(&self, is_timed: bool) {
+        self.is_timed.store(is_timed, Ordering::Relaxed);
     }
 }
 

@@ -3,16 +3,31 @@
 //! They use the product as a user does, through its commands. Whatever they start or mount is
 //! held by a value that ends it when dropped, so an error or Ctrl-C leaves nothing behind.
 
+pub mod ageing;
+pub mod decisions;
 mod disk;
+mod loop_device;
 mod mount;
 mod process;
 mod progress;
 mod rig;
+pub mod scale;
+mod settings;
 pub mod sharing;
+pub mod speed;
+mod stream;
 
 pub use rig::{Rig, Target};
+pub use settings::Setting;
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
 const GIB: u64 = 1 << 30;
 const MB: f64 = 1e6;
+
+/// How many seconds `action` takes.
+fn timed<T>(action: impl FnOnce() -> anyhow::Result<T>) -> anyhow::Result<f64> {
+    let started = std::time::Instant::now();
+    action()?;
+    Ok(started.elapsed().as_secs_f64())
+}

@@ -5,63 +5,113 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use anyhow::{Result, ensure};
-use nix::mount::{MntFlags, umount2};
+use anyhow::{Context, Result, ensure};
+use nix::mount::{MntFlags, MsFlags, umount2};
 use nix::sys::signal::Signal;
 
 use super::process::{Child, qosfs, run, wait_until};
 
 pub struct Mount {
     dir: PathBuf,
-    daemon: Child,
+    daemon: Option<Child>,
 }
 
 impl Mount {
+    pub fn qosfs(devices: &[PathBuf], dir: &Path, class_file: &str) -> Result<Self> {
+        let mut command = qosfs("mount");
+        command.args(["--foreground", "--config"]);
+        command.arg(write_class_file(dir, class_file)?);
+        Self::by_daemon(command.arg("--").args(devices).arg(dir), dir)
+    }
+
     /// Returns once `command`, a daemon that stays in the foreground, has mounted `dir`.
-    pub fn start(command: &mut Command, dir: &Path) -> Result<Self> {
-        fs::create_dir_all(dir)?;
-        let mut mount = Self {
-            dir: dir.to_owned(),
-            daemon: Child::spawn(command)?,
-        };
+    pub fn by_daemon(command: &mut Command, dir: &Path) -> Result<Self> {
+        let mut mount = Self::at(dir)?;
+        let daemon = mount.daemon.insert(Child::spawn(command)?);
         wait_until(|| {
-            let has_ended = mount.daemon.has_ended()?;
-            let is_mounted = is_mounted(dir);
-            ensure!(is_mounted || !has_ended, "{command:?} mounted nothing");
-            Ok(is_mounted)
+            ensure!(!daemon.has_ended()?, "{command:?} mounted nothing");
+            Ok(is_mounted(dir))
         })?;
         Ok(mount)
+    }
+
+    pub fn in_kernel(kind: &str, device: &Path, dir: &Path) -> Result<Self> {
+        let mount = Self::at(dir)?;
+        nix::mount::mount(
+            Some(device),
+            dir,
+            Some(kind),
+            MsFlags::empty(),
+            None::<&str>,
+        )
+        .with_context(|| format!("cannot mount {} as {kind}", device.display()))?;
+        Ok(mount)
+    }
+
+    fn at(dir: &Path) -> Result<Self> {
+        fs::create_dir_all(dir)?;
+        Ok(Self {
+            dir: dir.to_owned(),
+            daemon: None,
+        })
     }
 
     pub fn dir(&self) -> &Path {
         &self.dir
     }
 
+    pub fn daemon_id(&self) -> Option<u32> {
+        self.daemon.as_ref().map(Child::id)
+    }
+
+    pub fn reload(&self, class_file: &str) -> Result<()> {
+        write_class_file(&self.dir, class_file)?;
+        run(qosfs("reload").arg(&self.dir)).map(drop)
+    }
+
     /// Returns once the daemon has written everything and gone.
     pub fn unmount(mut self) -> Result<()> {
-        run(qosfs("umount").arg(&self.dir))?;
-        self.daemon.finish().map(drop)
+        if umount2(&self.dir, MntFlags::empty()).is_err() {
+            run(qosfs("umount").arg(&self.dir))?;
+        }
+        self.daemon
+            .iter_mut()
+            .try_for_each(|daemon| daemon.finish().map(drop))
+    }
+
+    pub fn crash(mut self) {
+        self.stop_daemon(Signal::SIGKILL);
+    }
+
+    fn stop_daemon(&mut self, signal: Signal) {
+        if let Some(mut daemon) = self.daemon.take() {
+            daemon.end_by(signal);
+        }
     }
 }
 
 impl Drop for Mount {
     fn drop(&mut self) {
-        self.daemon.end_by(Signal::SIGTERM);
-        if is_mounted(&self.dir) {
-            detach(&self.dir);
+        self.stop_daemon(Signal::SIGTERM);
+        if is_mounted(&self.dir) && umount2(&self.dir, MntFlags::MNT_DETACH).is_err() {
+            let mut as_user = Command::new("fusermount3");
+            let _ = as_user
+                .arg("-uz")
+                .arg(&self.dir)
+                .stderr(Stdio::null())
+                .status();
         }
     }
+}
+
+fn write_class_file(dir: &Path, text: &str) -> Result<PathBuf> {
+    let path = dir.with_file_name("classes.toml");
+    fs::write(&path, text)?;
+    Ok(path)
 }
 
 /// A mount whose daemon is dead counts too.
 fn is_mounted(dir: &Path) -> bool {
     let device = |path: &Path| fs::metadata(path).map(|found| found.dev()).ok();
     device(dir) != dir.parent().and_then(device)
-}
-
-fn detach(dir: &Path) {
-    if umount2(dir, MntFlags::MNT_DETACH).is_err() {
-        let mut as_user = Command::new("fusermount3");
-        let _ = as_user.arg("-uz").arg(dir).stderr(Stdio::null()).status();
-    }
 }

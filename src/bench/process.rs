@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-const POLL_INTERVAL: Duration = Duration::from_millis(5);
+const POLL_INTERVAL: Duration = Duration::from_millis(2);
 /// How long a child has to obey a signal.
 const GRACE: Duration = Duration::from_secs(20);
 
@@ -81,7 +81,8 @@ impl Child {
         command.process_group(0);
         // SAFETY: the hook makes one system call, and neither allocates nor locks.
         unsafe { command.pre_exec(end_with_parent) };
-        let process = (command.spawn()).with_context(|| format!("cannot run {name}"))?;
+        let process =
+            (command.spawn()).with_context(|| format!("cannot run {name}; is it installed?"))?;
         Ok(Self {
             name,
             process,

@@ -1,6 +1,6 @@
 //! What a benchmark runs on, and the fresh volumes that it makes there.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -14,7 +14,6 @@ use super::process::{catch_interrupts, qosfs, run};
 use super::{GIB, MIB};
 use crate::device::{AlignedBuffer, Model};
 
-const SIMULATED_DISK_BYTES: u64 = 8 * GIB;
 const RAW_READING_TIME: Duration = Duration::from_secs(2);
 /// The kernel cuts a call of this size into enough requests to keep a parallel device busy.
 const RAW_CALL_BYTES: u64 = 32 * MIB;
@@ -37,17 +36,19 @@ pub enum Target {
 pub struct Disks {
     pub slow: &'static [Model],
     pub fast: &'static [Model],
+    pub size_bytes: u64,
 }
 
 impl Disks {
     pub const HDD: Self = Self {
         slow: &[Model::Hdd],
         fast: &[],
+        size_bytes: 8 * GIB,
     };
 }
 
 pub struct Rig {
-    target: Target,
+    pub(super) target: Target,
     scratch: TempDir,
 }
 
@@ -59,14 +60,11 @@ impl Rig {
         Ok(Self { target, scratch })
     }
 
-    pub(super) fn users_mount(&self) -> Option<&Path> {
-        match &self.target {
-            Target::Mount(dir) => Some(dir),
-            _ => None,
-        }
+    pub(super) fn scratch(&self) -> &Path {
+        self.scratch.path()
     }
 
-    /// Makes an empty volume. Simulated disks take no time until [`Volume::start_timing`].
+    /// Makes an empty volume. Simulated disks take no time until [`Volume::set_timed`].
     pub(super) fn format(&mut self, disks: Disks) -> Result<Volume> {
         let mut volume = Volume {
             description: String::new(),
@@ -80,7 +78,7 @@ impl Rig {
                 for (index, &model) in disks.slow.iter().chain(disks.fast).enumerate() {
                     let model = chosen.unwrap_or(model);
                     let path = volume.scratch.join(format!("disk-{index}"));
-                    let disk = SimulatedDisk::serve(&path, model, SIMULATED_DISK_BYTES)?;
+                    let disk = SimulatedDisk::serve(&path, model, disks.size_bytes)?;
                     volume.devices.push(disk.path().to_owned());
                     volume.simulated.push(disk);
                     names.push(format!("{model:?}").to_lowercase());
@@ -109,7 +107,7 @@ impl Rig {
     }
 }
 
-fn mkfs(slow: &[PathBuf], fast: &[PathBuf], force: bool) -> Result<()> {
+pub fn mkfs(slow: &[PathBuf], fast: &[PathBuf], force: bool) -> Result<()> {
     let mut command = qosfs("mkfs");
     command.args(force.then_some("--force"));
     for device in fast {
@@ -126,21 +124,14 @@ pub struct Volume {
 }
 
 impl Volume {
-    pub fn start_timing(&self) {
-        self.simulated.iter().for_each(SimulatedDisk::start_timing);
+    pub fn set_timed(&self, is_timed: bool) {
+        self.simulated
+            .iter()
+            .for_each(|disk| disk.set_timed(is_timed));
     }
 
     pub fn mount(&self, class_file: &str) -> Result<Mount> {
-        let dir = self.scratch.join("mount");
-        let mut command = qosfs("mount");
-        command.arg("--foreground").arg("--config");
-        command.arg(self.write_class_file(class_file)?);
-        Mount::start(command.arg("--").args(&self.devices).arg(&dir), &dir)
-    }
-
-    pub fn reload(&self, mount: &Mount, class_file: &str) -> Result<()> {
-        self.write_class_file(class_file)?;
-        run(qosfs("reload").arg(mount.dir())).map(drop)
+        Mount::qosfs(&self.devices, &self.scratch.join("mount"), class_file)
     }
 
     /// What the devices together stream with no file system, if all of them are paths.
@@ -152,12 +143,6 @@ impl Volume {
             stream(path).with_context(|| format!("cannot read {} directly", path.display()))
         });
         rates.sum::<Result<f64>>().map(Some)
-    }
-
-    fn write_class_file(&self, text: &str) -> Result<PathBuf> {
-        let path = self.scratch.join("classes.toml");
-        fs::write(&path, text)?;
-        Ok(path)
     }
 }
 

@@ -1,13 +1,15 @@
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
-use clap::value_parser;
+use anyhow::{Context, Result, bail};
+use clap::{ValueEnum, value_parser};
 
 use super::output::Output;
-use crate::bench::sharing::{self, Adjustments, Scenario, Setting};
-use crate::bench::{Rig, Target};
+use crate::bench::sharing::{self, Adjustments, Scenario};
+use crate::bench::speed::{Contender, Job, Speed};
+use crate::bench::{Rig, Setting, Target, ageing, decisions, scale};
 use crate::device::Model;
-use crate::runtime::{Nanos, SECOND};
+use crate::report::Report;
+use crate::runtime::SECOND;
 use crate::stats::Columns;
 
 /// Measure sharing and speed with real processes on a real mount
@@ -21,10 +23,24 @@ pub struct Args {
     /// List the benchmarks
     #[arg(long, exclusive = true)]
     list: bool,
-    /// Print the class file that the benchmark uses, and run nothing
+    /// The scheduling policy
     #[arg(long)]
-    class_file: bool,
+    policy: Option<String>,
+    /// Set a key of the class file, such as class.high.latency=30ms
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<Setting>,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten, next_help_heading = "Where to run")]
+    place: Place,
+    #[command(flatten, next_help_heading = "Sharing benchmarks")]
+    sharing: Sharing,
+    #[command(flatten, next_help_heading = "speed and scale")]
+    size: Size,
+}
 
+#[derive(clap::Args)]
+struct Place {
     /// The kind of simulated disk [default: the benchmark's own]
     #[arg(long, conflicts_with_all = ["device", "mount"])]
     disk: Option<Disk>,
@@ -40,10 +56,16 @@ pub struct Args {
     /// Run in a temporary directory on this mount, of qosfs or any other file system
     #[arg(long, value_name = "DIR", conflicts_with_all = ["policy", "set"])]
     mount: Option<PathBuf>,
+}
 
-    /// The scheduling policy
-    #[arg(long)]
-    policy: Option<String>,
+#[derive(Clone, Copy, ValueEnum)]
+enum Disk {
+    Hdd,
+    Ssd,
+}
+
+#[derive(clap::Args)]
+struct Sharing {
     /// The weight of each class, such as 10,30,60; extra ones add copies of the first class
     #[arg(long, value_delimiter = ',', value_parser = value_parser!(u32).range(1..=10_000))]
     weights: Vec<u32>,
@@ -56,63 +78,134 @@ pub struct Args {
     /// The length of the warm-up before each window
     #[arg(long, value_name = "SECONDS", value_parser = value_parser!(u64).range(..=3600))]
     warm_up: Option<u64>,
-    /// Set a key of the class file, such as class.high.latency=30ms
-    #[arg(long, value_name = "KEY=VALUE")]
-    set: Vec<Setting>,
-
-    #[command(flatten)]
-    output: Output,
+    /// Print the benchmark's class file, and run nothing
+    #[arg(long)]
+    class_file: bool,
 }
 
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum Disk {
-    Hdd,
-    Ssd,
+#[derive(clap::Args)]
+struct Size {
+    /// Where to keep the image
+    #[arg(long, value_name = "DIR", default_value = "/dev/shm")]
+    images: PathBuf,
+    /// The file systems that speed compares; fifo is qosfs under that policy [default: all]
+    #[arg(long, value_name = "NAMES", value_delimiter = ',')]
+    only: Vec<Contender>,
+    /// The jobs that speed runs [default: all]
+    #[arg(long, value_delimiter = ',')]
+    jobs: Vec<Job>,
+    /// How often speed runs each job
+    #[arg(long, default_value = "3", value_parser = value_parser!(u8).range(1..))]
+    rounds: u8,
+    /// The source tree that speed unpacks
+    #[arg(long, value_name = "DIR", default_value = "/usr/include")]
+    tree: PathBuf,
+    /// The numbers of files that scale compares
+    #[arg(long, value_delimiter = ',', default_value = "100000,1000000")]
+    #[arg(value_parser = value_parser!(u32).range(1..100_000_000))]
+    files: Vec<u32>,
+}
+
+type Runner = fn(&Args, &mut Rig) -> Result<Report>;
+
+/// The benchmarks that are not about sharing.
+const OTHERS: [(&str, &str, Runner); 4] = [
+    (
+        "speed",
+        "qosfs beside ext4, fuse2fs and ntfs-3g; needs root",
+        |args, rig| {
+            args.size
+                .speed()
+                .run(rig, &args.size.images, &args.settings())
+        },
+    ),
+    (
+        "scale",
+        "time and memory with up to a million files",
+        |args, rig| scale::run(rig, &args.size.images, &args.size.files, &args.settings()),
+    ),
+    (
+        "ageing",
+        "streaming after churn on a nearly full disk",
+        |args, rig| ageing::run(rig, &args.settings()),
+    ),
+    (
+        "decisions",
+        "the scheduler's own time for each request",
+        |args, _| decisions::run(&args.settings()),
+    ),
+];
+
+enum Benchmark {
+    Sharing(Scenario),
+    Other(Runner),
 }
 
 pub fn run(mut args: Args) -> Result<()> {
     if args.list {
         let mut table = Columns::new(&["benchmark", "what it runs"]);
-        for scenario in sharing::catalog() {
-            table.row([scenario.name, scenario.about].map(String::from));
+        let scenarios = sharing::catalog()
+            .into_iter()
+            .map(|each| [each.name, each.about]);
+        for row in scenarios.chain(OTHERS.map(|(name, about, _)| [name, about])) {
+            table.row(row.map(String::from));
         }
-        print!("{table}");
+        super::print(&table.to_string())?;
         return Ok(());
     }
-    let scenarios = args.names.iter().map(|name| args.scenario(name));
-    let scenarios = scenarios.collect::<Result<Vec<_>>>()?;
-    if args.class_file {
-        anyhow::ensure!(scenarios.len() == 1, "name one benchmark with --class-file");
-        print!("{}", scenarios[0].class_file(&[]));
+    let benchmarks = args.names.iter().map(|name| args.benchmark(name));
+    let benchmarks = benchmarks.collect::<Result<Vec<_>>>()?;
+    if args.sharing.class_file {
+        let [Benchmark::Sharing(scenario)] = &benchmarks[..] else {
+            bail!("name one sharing benchmark with --class-file, such as reads");
+        };
+        super::print(&scenario.class_file(&[]))?;
         return Ok(());
     }
     args.output.check()?;
-    let mut rig = Rig::new(args.target())?;
-    for scenario in scenarios {
-        args.output.add(scenario.name, scenario.run(&mut rig)?)?;
+    let mut rig = Rig::new(args.place.target())?;
+    for (name, benchmark) in args.names.iter().zip(benchmarks) {
+        let report = match benchmark {
+            Benchmark::Sharing(scenario) => scenario.run(&mut rig)?,
+            Benchmark::Other(run) => run(&args, &mut rig)?,
+        };
+        args.output.add(name, report)?;
     }
     Ok(())
 }
 
 impl Args {
-    fn scenario(&self, name: &str) -> Result<Scenario> {
-        let nanos = |seconds: u64| -> Nanos { seconds * SECOND };
+    fn settings(&self) -> Vec<Setting> {
         let policy = (self.policy.iter()).map(|policy| Setting::new("scheduler.policy", policy));
-        let adjustments = Adjustments {
-            weights: self.weights.clone(),
-            processes: self.processes.iter().map(|&count| count.into()).collect(),
-            warm_up: self.warm_up.map(nanos),
-            window: self.seconds.map(nanos),
-            settings: policy.chain(self.set.iter().cloned()).collect(),
-        };
+        policy.chain(self.set.iter().cloned()).collect()
+    }
+
+    fn benchmark(&self, name: &str) -> Result<Benchmark> {
+        if let Some(&(_, _, run)) = OTHERS.iter().find(|other| other.0 == name) {
+            return Ok(Benchmark::Other(run));
+        }
         let found = sharing::catalog()
             .into_iter()
             .find(|each| each.name == name);
-        found
-            .with_context(|| format!("there is no benchmark {name:?}; see `qosfs bench --list`"))?
-            .adjusted(&adjustments)
+        let scenario = found
+            .with_context(|| format!("there is no benchmark {name:?}; see `qosfs bench --list`"))?;
+        let adjustments = Adjustments {
+            weights: self.sharing.weights.clone(),
+            processes: self
+                .sharing
+                .processes
+                .iter()
+                .map(|&count| count.into())
+                .collect(),
+            warm_up: self.sharing.warm_up.map(|seconds| seconds * SECOND),
+            window: self.sharing.seconds.map(|seconds| seconds * SECOND),
+            settings: self.settings(),
+        };
+        scenario.adjusted(&adjustments).map(Benchmark::Sharing)
     }
+}
 
+impl Place {
     fn target(&self) -> Target {
         if let Some(dir) = &self.mount {
             Target::Mount(dir.clone())
@@ -127,6 +220,25 @@ impl Args {
                 fast: self.fast.clone(),
                 force: self.force,
             }
+        }
+    }
+}
+
+impl Size {
+    fn speed(&self) -> Speed {
+        fn or_all<T: ValueEnum>(chosen: &[T]) -> Vec<T> {
+            if chosen.is_empty() {
+                T::value_variants()
+            } else {
+                chosen
+            }
+            .to_vec()
+        }
+        Speed {
+            contenders: or_all(&self.only),
+            jobs: or_all(&self.jobs),
+            rounds: self.rounds.into(),
+            tree: self.tree.clone(),
         }
     }
 }

@@ -35,10 +35,7 @@ impl Output {
     /// Prints a report and saves all so far, so that a later failure loses none of them.
     pub fn add(&mut self, name: &str, report: Report) -> Result<()> {
         let gap = if self.reports.is_empty() { "" } else { "\n" };
-        std::io::Write::write_all(
-            &mut std::io::stdout(),
-            format!("{gap}{}", report.text).as_bytes(),
-        )?;
+        super::print(&format!("{gap}{}", report.text))?;
         self.reports.push((name.to_owned(), report));
         if let Some(path) = &self.json {
             let reports = self.reports.iter();

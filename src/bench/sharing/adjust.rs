@@ -2,8 +2,8 @@
 
 use anyhow::{Result, ensure};
 
-use super::Setting;
 use super::scenario::{Class, Scenario};
+use crate::bench::Setting;
 use crate::runtime::Nanos;
 
 #[derive(Default)]

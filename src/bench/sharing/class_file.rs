@@ -1,50 +1,12 @@
 //! A scenario's class file, and how its processes get into their classes.
 
-use std::collections::BTreeMap;
-use std::fmt::Write;
-use std::str::FromStr;
-
 use nix::unistd::geteuid;
 
 use super::scenario::{Load, Scenario};
+use crate::bench::settings::{Setting, to_toml};
 
 /// In a range that neither distributions nor systemd give out.
 const FIRST_UID: u32 = 60_600;
-
-/// One key of a class file, by its dotted name.
-#[derive(Clone, Debug)]
-pub struct Setting {
-    pub(super) key: String,
-    pub(super) value: String,
-}
-
-impl Setting {
-    pub fn new(key: &str, value: &str) -> Self {
-        Self {
-            key: key.to_owned(),
-            value: value.to_owned(),
-        }
-    }
-
-    /// The value in TOML, where the user may have left a string's quotes off.
-    fn literal(&self) -> String {
-        let value = self.value.parse::<toml::Value>();
-        value
-            .unwrap_or_else(|_| self.value.as_str().into())
-            .to_string()
-    }
-}
-
-impl FromStr for Setting {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let (key, value) = text
-            .split_once('=')
-            .ok_or("write KEY=VALUE, such as class.high.latency=30ms")?;
-        Ok(Self::new(key.trim(), value.trim()))
-    }
-}
 
 /// Only root can give each class a user of its own. Otherwise the rules go by the process's name.
 fn uid(class_index: usize) -> Option<u32> {
@@ -62,27 +24,45 @@ impl Scenario {
         uid(self.class_index(load))
     }
 
-    /// With `changes` made to it. The last setting of a key counts.
     pub fn class_file(&self, changes: &[Setting]) -> String {
-        let weights = self.classes.iter().map(|class| {
-            let key = format!("class.{}.weight", class.name);
-            (key, class.weight.to_string())
-        });
-        let settings = self.settings.iter().chain(changes);
-        let keys: BTreeMap<_, _> = weights
-            .chain(settings.map(|setting| (setting.key.clone(), setting.literal())))
+        let weights: Vec<_> = (self.classes.iter())
+            .map(|class| {
+                Setting::new(
+                    &format!("class.{}.weight", class.name),
+                    &class.weight.to_string(),
+                )
+            })
             .collect();
-        let mut text = String::new();
-        for (key, value) in keys {
-            let _ = writeln!(text, "{key} = {value}");
-        }
+        let mut text = to_toml(weights.iter().chain(&self.settings).chain(changes));
         for (index, class) in self.classes.iter().enumerate() {
             let condition = match uid(index) {
                 Some(uid) => format!("uid = {uid}"),
                 None => format!("process = \"{}\"", process_name(&class.name)),
             };
-            let _ = writeln!(text, "\n[[rule]]\nclass = \"{}\"\n{condition}", class.name);
+            text += &format!("\n[[rule]]\nclass = \"{}\"\n{condition}\n", class.name);
         }
         text
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::bench::sharing::{catalog, demo};
+    use crate::config::Config;
+
+    #[test]
+    fn every_phase_of_every_scenario_has_a_valid_class_file() {
+        for scenario in catalog().into_iter().chain([demo()]) {
+            for phase in &scenario.phases {
+                let config = Config::parse(&scenario.class_file(&phase.settings)).unwrap();
+                for load in &phase.loads {
+                    let class = config.class_named(&load.class).unwrap();
+                    assert_eq!(
+                        config.classes[class.index()].weight,
+                        scenario.weight_of(load)
+                    );
+                }
+            }
+        }
     }
 }

@@ -2,23 +2,22 @@
 
 use std::collections::BTreeMap;
 use std::fs::{File, Permissions};
-use std::io::Write;
-use std::os::unix::fs::{PermissionsExt, fchown};
+use std::os::unix::fs::{FileExt, PermissionsExt, fchown};
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use tempfile::TempDir;
 
 use super::scenario::{Load, Scenario};
+use super::work::Contents;
 use crate::bench::MIB;
 use crate::bench::process::check_interrupt;
+use crate::device::BLOCK_BYTES;
 
 /// A directory of the benchmark's own on the user's mount.
 pub fn directory_in(mount: &Path) -> Result<TempDir> {
-    let dir = TempDir::with_prefix_in("qosfs-bench-", mount)
-        .with_context(|| format!("cannot make a directory in {}", mount.display()))?;
-    std::fs::set_permissions(&dir, Permissions::from_mode(0o755))?;
-    Ok(dir)
+    TempDir::with_prefix_in("qosfs-bench-", mount)
+        .with_context(|| format!("cannot make a directory in {}", mount.display()))
 }
 
 /// The name and tier of each file of one process, the slow one first.
@@ -30,8 +29,10 @@ pub fn of_process(load: &Load, process: usize) -> Vec<(String, Option<&'static s
     }
 }
 
-/// Files that will be read are filled, one after another. The others start as holes.
+/// One after another, so that each can be laid out in one piece.
 pub fn create(scenario: &Scenario, dir: &Path) -> Result<()> {
+    // Like /tmp: each process may delete its own file.
+    std::fs::set_permissions(dir, Permissions::from_mode(0o1777))?;
     let mut largest_use = BTreeMap::new();
     let mut loads: Vec<_> = scenario
         .stints()
@@ -52,20 +53,23 @@ pub fn create(scenario: &Scenario, dir: &Path) -> Result<()> {
 }
 
 fn create_one(path: &Path, load: &Load, tier: Option<&str>, owner: Option<u32>) -> Result<()> {
-    let mut file = File::create_new(path)?;
+    let file = File::create_new(path)?;
     if let Some(tier) = tier {
         xattr::set(path, "user.qosfs.tier", tier.as_bytes())?;
     }
-    if load.work.read_percent > 0 {
-        // Zeros take no memory on a simulated disk, and qosfs stores them like any other bytes.
-        let zeros = vec![0; MIB as usize];
-        for _ in 0..load.work.file_bytes.div_ceil(MIB) {
-            check_interrupt()?;
-            file.write_all(&zeros)?;
-        }
+    let (piece_bytes, stride_bytes, filled_bytes) = match load.work.contents {
+        Contents::Hole => (0, 1, 0),
+        Contents::Data => (MIB as usize, MIB as usize, load.work.file_bytes),
+        Contents::Fragments => (BLOCK_BYTES, 2 * BLOCK_BYTES, load.work.file_bytes),
+    };
+    // Zeros take no memory on a simulated disk, and qosfs stores them like any other bytes.
+    let zeros = vec![0; piece_bytes];
+    for offset in (0..filled_bytes).step_by(stride_bytes) {
+        check_interrupt()?;
+        file.write_all_at(&zeros, offset)?;
     }
     file.set_len(load.work.file_bytes)?;
-    for (name, value) in load.xattrs {
+    if let Some((name, value)) = load.xattr {
         xattr::set(path, name, value.as_bytes())?;
     }
     fchown(&file, owner, owner)?;

@@ -17,11 +17,10 @@ use anyhow::Result;
 
 pub use adjust::Adjustments;
 pub use catalog::{STANDARD, catalog, demo};
-pub use class_file::Setting;
 pub use scenario::Scenario;
 
-use super::Rig;
 use super::progress::Progress;
+use super::{Rig, Setting, Target};
 use crate::report::Report;
 use outcome::Outcome;
 use scenario::Figure;
@@ -43,15 +42,17 @@ impl Scenario {
     fn measure(&self, rig: &mut Rig) -> Result<Outcome> {
         let progress = Progress::new(self.name);
         progress.step("setting up");
-        match rig.users_mount() {
-            Some(dir) => self.measure_on_mount(dir, &progress),
-            None => self.measure_on_new_volume(rig, &progress),
+        match &rig.target {
+            Target::Mount(dir) => self.measure_on_mount(dir, &progress),
+            _ => self.measure_on_new_volume(rig, &progress),
         }
     }
 
     fn measure_on_mount(&self, mount: &Path, progress: &Progress) -> Result<Outcome> {
         anyhow::ensure!(
-            self.phases.iter().all(|phase| phase.settings.is_empty()),
+            self.phases
+                .iter()
+                .all(|phase| phase.settings.is_empty() && phase.reserves.is_none()),
             "{} changes the class file as it runs, so it needs a mount of its own; \
              leave out --mount",
             self.name
@@ -75,14 +76,14 @@ impl Scenario {
         files::create(self, mount.dir())?;
         mount.unmount()?;
 
-        volume.start_timing();
+        volume.set_timed(true);
         let needs_raw_rate = (self.figures.iter()).any(|figure| matches!(figure, Figure::OfRaw(_)));
         let raw_rate = match needs_raw_rate {
             true => volume.raw_bytes_per_second()?,
             false => None,
         };
         let mount = volume.mount(&self.class_file(&[]))?;
-        let reload = |settings: &[Setting]| volume.reload(&mount, &self.class_file(settings));
+        let reload = |settings: &[Setting]| mount.reload(&self.class_file(settings));
         let record = timeline::run(self, mount.dir(), mount.dir(), progress, reload)?;
         mount.unmount()?;
         Ok(Outcome::new(

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::scenario::{Figure, Load, Rate, Scenario};
+use super::scenario::{Figure, Load, Scenario};
 use super::timeline::{Record, growth};
 use super::worker::TICK;
 use crate::report::fraction;
@@ -46,7 +46,7 @@ pub struct LoadOutcome {
     pub share: f64,
     /// By the weights, where all loads do the same work.
     pub goal_share: Option<f64>,
-    pub goal: Option<Rate>,
+    pub goal_bytes_per_second: Option<f64>,
     pub latency_ms: Latency,
     /// From the stats file, if the load is alone in its class.
     pub stats_bytes_per_second: Option<f64>,
@@ -176,8 +176,9 @@ fn phase(scenario: &Scenario, index: usize, record: &Record) -> PhaseOutcome {
         .collect();
     let bytes_per_second = loads.iter().map(|load| load.bytes_per_second).sum();
     let weights: u32 = loads.iter().map(|load| load.weight).sum();
-    let is_alike = |load: &Load| load.work == phase.loads[0].work && load.goal.is_none();
-    let share_by_weight = loads.len() > 1 && phase.loads.iter().all(is_alike);
+    let is_alike = |load: &Load| load.work == phase.loads[0].work && load.xattr.is_none();
+    let share_by_weight =
+        loads.len() > 1 && !scenario.sets_rates() && phase.loads.iter().all(is_alike);
     for load in &mut loads {
         load.share = fraction(load.bytes_per_second, bytes_per_second);
         load.goal_share = share_by_weight.then(|| fraction(load.weight.into(), weights.into()));
@@ -223,7 +224,8 @@ fn load(scenario: &Scenario, index: usize, load: &Load, record: &Record) -> Load
         calls_per_second,
         share: 0.0,
         goal_share: None,
-        goal: load.goal,
+        goal_bytes_per_second: (phase.goals.iter())
+            .find_map(|(name, goal)| (*name == load.name).then_some(*goal)),
         latency_ms: Latency::of(&latencies),
         stats_bytes_per_second: counted(&["read_bytes", "write_bytes"])
             .map(|bytes| bytes / seconds(phase.window)),

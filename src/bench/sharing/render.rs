@@ -5,7 +5,7 @@ use std::fmt;
 use anyhow::Result;
 
 use super::outcome::{Finding, LoadOutcome, Outcome, Trace};
-use super::scenario::{Rate, Scenario};
+use super::scenario::Scenario;
 use crate::bench::MB;
 use crate::report::{Panel, Report, Series, Span, number, percent};
 use crate::stats::Columns;
@@ -75,7 +75,9 @@ impl Outcome {
         for phase in &self.phases {
             let is_shared = phase.loads.len() > 1;
             for (index, load) in phase.loads.iter().enumerate() {
-                let goal = load.goal.map(|goal| goal.to_string());
+                let goal = load
+                    .goal_bytes_per_second
+                    .map(|goal| format!("{} MB/s", goal / MB));
                 table.row([
                     optional((index == 0).then(|| phase.name.clone())),
                     load.name.clone(),
@@ -104,13 +106,13 @@ impl Outcome {
         let mut series = Vec::new();
         for (colour, trace) in self.traces.iter().enumerate() {
             let (load, _) = stints.iter().find(|(load, _)| load.name == trace.load)?;
-            if load.work.is_small() == in_calls {
+            if load.work.is_small() == in_calls && !load.work.deletes {
                 series.push(Series {
                     name: Some(trace.load.clone()),
                     colour,
                     points: self.curve(trace, in_calls),
                 });
-                series.extend(self.goals(trace, colour));
+                series.extend(self.goals(trace, colour).filter(|_| !in_calls));
             }
         }
         let spans = self.phases.iter().map(|phase| Span {
@@ -154,11 +156,8 @@ impl Outcome {
     fn goals(&self, trace: &Trace, colour: usize) -> impl Iterator<Item = Series> {
         self.phases.iter().filter_map(move |phase| {
             let load = phase.load(&trace.load)?;
-            let level = match load.goal {
-                Some(Rate::BytesPerSecond(rate)) => rate / MB,
-                Some(Rate::CallsPerSecond(rate)) => rate,
-                None => load.goal_share? * phase.bytes_per_second / MB,
-            };
+            let by_weight = load.goal_share.map(|share| share * phase.bytes_per_second);
+            let level = load.goal_bytes_per_second.or(by_weight)? / MB;
             Some(Series {
                 name: None,
                 colour,
@@ -170,15 +169,6 @@ impl Outcome {
 
 fn optional(cell: Option<String>) -> String {
     cell.unwrap_or_default()
-}
-
-impl fmt::Display for Rate {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        match *self {
-            Self::BytesPerSecond(rate) => write!(out, "{} MB/s", number(rate / MB)),
-            Self::CallsPerSecond(rate) => write!(out, "{}/s", number(rate)),
-        }
-    }
 }
 
 impl fmt::Display for Finding {

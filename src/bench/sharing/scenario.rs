@@ -2,11 +2,9 @@
 
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
-
-use super::Setting;
 use super::work::Work;
 use crate::bench::rig::Disks;
+use crate::bench::{MB, Setting};
 use crate::runtime::{Nanos, SECOND};
 
 #[derive(Clone)]
@@ -35,6 +33,10 @@ pub struct Phase {
     pub loads: Vec<Load>,
     /// Put in force at its start, by a reload.
     pub settings: Vec<Setting>,
+    /// At its start, this class reserves this part of the operations that it had in the last window.
+    pub reserves: Option<(&'static str, f64)>,
+    /// The bytes a second that loads should get, by name, to be shown beside what they get.
+    pub goals: Vec<(String, f64)>,
 }
 
 /// Some processes of one class that do the same. A load that is also in the next phase runs on;
@@ -45,17 +47,8 @@ pub struct Load {
     pub class: String,
     pub processes: usize,
     pub work: Work,
-    /// What the load should get, to be shown beside what it gets.
-    pub goal: Option<Rate>,
-    /// Extended attributes of its files.
-    pub xattrs: &'static [(&'static str, &'static str)],
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Rate {
-    BytesPerSecond(f64),
-    CallsPerSecond(f64),
+    /// The name and value of an extended attribute of its files.
+    pub xattr: Option<(&'static str, &'static str)>,
 }
 
 /// A conclusion to draw from the phases, which are given by their index.
@@ -102,6 +95,16 @@ impl Scenario {
         self
     }
 
+    /// Does its class file have a say in the shares beyond the weights?
+    pub(super) fn sets_rates(&self) -> bool {
+        let is_rate = |key: &str| {
+            [".reserve", ".limit", ".parent"]
+                .iter()
+                .any(|word| key.contains(word))
+        };
+        self.settings.iter().any(|setting| is_rate(&setting.key))
+    }
+
     pub(super) fn weight_of(&self, load: &Load) -> u32 {
         self.classes[self.class_index(load)].weight
     }
@@ -141,6 +144,12 @@ impl Scenario {
     }
 }
 
+impl Figure {
+    pub fn against(phase: usize, baseline: usize) -> Self {
+        Self::Against { phase, baseline }
+    }
+}
+
 impl Phase {
     pub fn new(name: &str, loads: &[&Load]) -> Self {
         Self {
@@ -149,11 +158,19 @@ impl Phase {
             window: 15 * SECOND,
             loads: loads.iter().map(|&load| load.clone()).collect(),
             settings: Vec::new(),
+            reserves: None,
+            goals: Vec::new(),
         }
     }
 
     pub fn seconds(mut self, warm_up: u64, window: u64) -> Self {
         (self.warm_up, self.window) = (warm_up * SECOND, window * SECOND);
+        self
+    }
+
+    pub fn goal(mut self, load: &Load, mb_per_second: u32) -> Self {
+        self.goals
+            .push((load.name.clone(), f64::from(mb_per_second) * MB));
         self
     }
 
@@ -170,14 +187,8 @@ impl Load {
             class: class.to_owned(),
             processes,
             work,
-            goal: None,
-            xattrs: &[],
+            xattr: None,
         }
-    }
-
-    pub fn expecting_mb_per_second(mut self, rate: f64) -> Self {
-        self.goal = Some(Rate::BytesPerSecond(rate * crate::bench::MB));
-        self
     }
 }
 

@@ -7,13 +7,13 @@ use anyhow::Result;
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use super::class_file::{Setting, process_name};
+use super::class_file::process_name;
 use super::files;
 use super::scenario::{Load, Phase, Scenario};
 use super::worker::{Job, TICK, Tally, now};
-use crate::bench::MB;
 use crate::bench::process::{Child, check_interrupt, qosfs};
 use crate::bench::progress::Progress;
+use crate::bench::{MB, Setting};
 use crate::report::number;
 use crate::runtime::{MILLISECOND, Nanos, SECOND};
 
@@ -76,8 +76,17 @@ pub fn run(
     let mut stats = Vec::new();
     for (phase, window) in scenario.phases.iter().zip(windows) {
         progress.step(&phase.name);
-        if !phase.settings.is_empty() {
-            reload(&phase.settings)?;
+        let mut settings = phase.settings.clone();
+        if let Some((class, part)) = phase.reserves {
+            let last = stats.len() - 1;
+            let operations = growth(&stats[last], class, &["read_ops", "write_ops"]);
+            let rate =
+                operations.unwrap_or(0.0) * SECOND as f64 / scenario.phases[last].window as f64;
+            let key = format!("class.{class}.reserve_iops");
+            settings.push(Setting::new(&key, &(part * rate).round().to_string()));
+        }
+        if !settings.is_empty() {
+            reload(&settings)?;
         }
         timeline.watch(phase, window.start)?;
         let at_start = timeline.stats();

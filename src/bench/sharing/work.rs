@@ -7,6 +7,9 @@ use crate::bench::{KIB, MIB};
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Work {
     pub file_bytes: u64,
+    pub contents: Contents,
+    /// Does it delete its file and end, instead of making calls on it?
+    pub deletes: bool,
     pub call_bytes: u64,
     /// In either order, a pass touches each part of the file once.
     pub is_random: bool,
@@ -28,9 +31,20 @@ pub enum Access {
     Mapped,
 }
 
+/// What a file holds at the start.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Contents {
+    Hole,
+    Data,
+    /// Every other block, so that each is an extent of its own.
+    Fragments,
+}
+
 impl Work {
     pub const READ: Self = Self {
         file_bytes: 128 * MIB,
+        contents: Contents::Data,
+        deletes: false,
         call_bytes: 512 * KIB,
         is_random: false,
         read_percent: 100,
@@ -41,6 +55,7 @@ impl Work {
     };
     pub const WRITE: Self = Self {
         read_percent: 0,
+        contents: Contents::Hole,
         ..Self::READ
     };
     pub const MIXED: Self = Self {

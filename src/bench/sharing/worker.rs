@@ -79,6 +79,12 @@ impl Job {
         let wait = (self.origin + self.active.start).saturating_sub(now());
         std::thread::sleep(Duration::from_nanos(wait));
 
+        if work.deletes {
+            let started = now() - self.origin;
+            self.files.iter().try_for_each(std::fs::remove_file)?;
+            tally.count(started..now() - self.origin, &self.windows);
+            return Ok(tally);
+        }
         let files = self.files.iter().map(|name| DataFile::open(name, work));
         let mut files = files.collect::<Result<Vec<_>>>()?;
         while now() < self.origin + self.active.end {

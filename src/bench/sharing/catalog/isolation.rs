@@ -1,13 +1,14 @@
-//! The scenarios.
+//! Weights and limits on one disk.
 
-use super::scenario::{Figure, Load, Phase, Scenario};
-use super::work::{Access, Work};
-use crate::bench::{KIB, MIB};
+use crate::bench::rig::Disks;
+use crate::bench::sharing::scenario::{Figure, Load, Phase, Scenario};
+use crate::bench::sharing::work::{Access, Contents, Work};
+use crate::bench::{GIB, KIB, MIB};
 
 /// What runs when no benchmark is named.
 pub const STANDARD: [&str; 6] = ["reads", "writes", "mixed", "lone", "commit", "arrival"];
 
-pub fn catalog() -> Vec<Scenario> {
+pub fn all() -> Vec<Scenario> {
     let (readers, writers) = (
         Load::new("low", 4, Work::READ),
         Load::new("low", 3, Work::WRITE),
@@ -56,6 +57,18 @@ pub fn catalog() -> Vec<Scenario> {
             Work::READ,
             "limit_read",
         ),
+        deletion(
+            "delete-large",
+            "a committer while a file of 100 GiB is deleted",
+            100 * GIB,
+            Contents::Data,
+        ),
+        deletion(
+            "delete-fragmented",
+            "a committer while a file of 500,000 extents is deleted",
+            500_000 * 8 * KIB,
+            Contents::Fragments,
+        ),
     ]
 }
 
@@ -79,7 +92,7 @@ fn two_classes(name: &'static str, about: &'static str, low_weight: u32) -> Scen
     )
 }
 
-fn equals(name: &'static str, about: &'static str, low_weight: u32, low: &Load) -> Scenario {
+pub fn equals(name: &'static str, about: &'static str, low_weight: u32, low: &Load) -> Scenario {
     let high = Load::new("high", low.processes, low.work);
     two_classes(name, about, low_weight)
         .phase(Phase::new("together", &[low, &high]))
@@ -91,10 +104,7 @@ fn beside(name: &'static str, about: &'static str, work: Work, low: &Load) -> Sc
     two_classes(name, about, 20)
         .phase(Phase::new("alone", &[&high]).seconds(1, 5))
         .phase(Phase::new("together", &[low, &high]))
-        .figure(Figure::Against {
-            phase: 1,
-            baseline: 0,
-        })
+        .figure(Figure::against(1, 0))
 }
 
 fn arrival(name: &'static str, about: &'static str, low: &Load) -> Scenario {
@@ -104,6 +114,36 @@ fn arrival(name: &'static str, about: &'static str, low: &Load) -> Scenario {
         .phase(Phase::new("together", &[low, &high]).seconds(3, 8))
         .figure(Figure::OfRaw(0))
         .figure(Figure::Arrival(1))
+}
+
+fn deletion(
+    name: &'static str,
+    about: &'static str,
+    file_bytes: u64,
+    contents: Contents,
+) -> Scenario {
+    let work = Work {
+        file_bytes,
+        contents,
+        deletes: true,
+        call_bytes: 0,
+        ..Work::WRITE
+    };
+    let (low, high) = (
+        Load::new("low", 1, work),
+        Load::new("high", 1, Work::COMMIT),
+    );
+    let scenario = Scenario {
+        disks: Disks {
+            size_bytes: 2 * file_bytes,
+            ..Disks::HDD
+        },
+        ..two_classes(name, about, 20)
+    };
+    scenario
+        .phase(Phase::new("alone", &[&high]).seconds(1, 5))
+        .phase(Phase::new("deleting", &[&low, &high]).seconds(0, 15))
+        .figure(Figure::against(1, 0))
 }
 
 fn limit(name: &'static str, about: &'static str, work: Work, key: &str) -> Scenario {
@@ -128,8 +168,8 @@ fn limit(name: &'static str, about: &'static str, work: Work, key: &str) -> Scen
             file_bytes: (256 * MIB / processes as u64).max(16 * MIB),
             ..work
         };
-        let load = Load::new("limited", processes, work).expecting_mb_per_second(20.0);
-        scenario = scenario.phase(Phase::new(phase, &[&load]).seconds(4, 10));
+        let load = Load::new("limited", processes, work);
+        scenario = scenario.phase(Phase::new(phase, &[&load]).seconds(4, 10).goal(&load, 20));
     }
     scenario
 }
