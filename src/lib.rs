@@ -9,6 +9,7 @@ mod config;
 mod device;
 mod dispatch;
 mod fs;
+mod profile;
 mod qos;
 mod report;
 mod runtime;

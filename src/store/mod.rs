@@ -124,7 +124,7 @@ impl Store {
                 .saturating_sub(self.space.blocks_on(disk.member.id).free)
                 * layout::BLOCK,
             errors: disk.dispatcher.errors(),
-            ..DeviceSnapshot::default()
+            stalled_seconds: disk.dispatcher.stalled_seconds(),
         };
         self.pool.disks().values().map(snapshot).collect()
     }

@@ -119,12 +119,25 @@ impl FreeSpace {
     }
 
     pub fn load(&mut self, group: Group, used: &RangeSet<Address>) {
+        self.loaded.insert(group, self.free_in(group, used));
+    }
+
+    /// The groups that may have a free run of `blocks`.
+    pub fn groups_with_room(&self, blocks: u64) -> Vec<Group> {
+        let groups = Group::covering(&self.span).zip(&self.longest);
+        groups
+            .filter_map(|(group, &longest)| (u64::from(longest) >= blocks).then_some(group))
+            .collect()
+    }
+
+    /// `used` is the group's map.
+    pub fn free_in(&self, group: Group, used: &RangeSet<Address>) -> RangeSet<Address> {
         let span = overlap(&group.span(), &self.span);
         let mut free: RangeSet<_> = used.gaps(&span).collect();
         self.held
             .overlapping(&span)
             .for_each(|run| free.remove(run.clone()));
-        self.loaded.insert(group, free);
+        free
     }
 
     /// Takes in a durable checkpoint's changes. `settled` need holding no more.

@@ -2,6 +2,7 @@
 
 mod free;
 pub mod map;
+mod sample;
 
 use std::collections::BTreeMap;
 
