@@ -5,6 +5,7 @@ mod bench_worker;
 mod check_config;
 mod demo;
 mod output;
+mod profile;
 
 use std::io::{ErrorKind, Write};
 use std::process::{ExitCode, Termination};
@@ -23,6 +24,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     CheckConfig(check_config::Args),
+    Profile(profile::Args),
     Demo(demo::Args),
     Bench(Box<bench::Args>),
     #[command(hide = true)]
@@ -32,6 +34,7 @@ enum Command {
 pub fn main() -> ExitCode {
     match Cli::parse().command {
         Command::CheckConfig(args) => finish(check_config::run(args)),
+        Command::Profile(args) => finish(profile::run(args)),
         Command::Demo(args) => finish(demo::run(args)),
         Command::Bench(args) => finish(bench::run(*args)),
         Command::BenchWorker(args) => finish(bench_worker::run(args)),
