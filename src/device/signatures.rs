@@ -20,7 +20,7 @@ const GPT: &str = "a GPT partition table";
 /// What a device holds if these bytes are at any of these offsets. Short and shared magic numbers
 /// come last, so that the most telling match names the content.
 const SIGNATURES: &[(&str, &[u8], &[u64])] = &[
-    ("a qosfs volume", b"qosfs\0\r\n", &[0]),
+    ("a qosfs volume", b"qosfs\0\r\n", &[0, MIB - BLOCK]),
     (RAID_MEMBER, RAID_MAGIC, &[0, 4 * KIB]),
     ("a LUKS encrypted volume", b"LUKS\xba\xbe", &[0]),
     ("a BitLocker encrypted volume", b"-FVE-FS-", &[3]),

@@ -8,9 +8,9 @@ use std::io;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use async_lock::{Semaphore, SemaphoreGuardArc};
 use event_listener::Event;
 use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::watch;
 
 use super::requests::Requests;
 use crate::device::{Device, Finished, Queue};
@@ -43,11 +43,11 @@ enum Phase {
 }
 
 /// Tells when the thread has let go of the device.
-pub(super) struct Ended(Arc<Semaphore>);
+pub(super) struct Ended(watch::Sender<()>);
 
 impl Ended {
     pub async fn wait(&self) {
-        self.0.acquire().await;
+        self.0.closed().await;
     }
 }
 
@@ -55,7 +55,7 @@ impl Ended {
 struct Duty {
     driver: Arc<Driver>,
     /// Declared last, so that it is dropped after the driver.
-    _running: SemaphoreGuardArc,
+    _running: watch::Receiver<()>,
 }
 
 impl Drop for Duty {
@@ -83,10 +83,10 @@ impl Driver {
             }),
             changed: Event::new(),
         });
-        let ended = Ended(Arc::new(Semaphore::new(1)));
+        let ended = Ended(watch::Sender::new(()));
         let duty = Duty {
             driver: driver.clone(),
-            _running: ended.0.try_acquire_arc().expect("it is new"),
+            _running: ended.0.subscribe(),
         };
         if driver.runtime.is_simulated() {
             driver.runtime.spawn(duty.run_in_virtual_time()).detach();
@@ -155,7 +155,9 @@ impl Driver {
             let mut state = self.state.lock();
             state.alarm = 0;
             self.apply(state, |requests, now| {
-                finished.drain(..).for_each(|one| requests.finish(now, one));
+                finished
+                    .drain(..)
+                    .for_each(|one| requests.finish(now, one, &*self.queue));
             });
         });
         let mut state = self.state.lock();

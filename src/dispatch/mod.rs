@@ -2,6 +2,7 @@
 
 mod completion;
 mod driver;
+mod flight;
 mod requests;
 #[cfg(test)]
 mod tests;

@@ -8,9 +8,10 @@ use bytes::Bytes;
 use slab::Slab;
 
 use super::completion::Reply;
+use super::flight::{Flight, copy_of, read_of};
 use crate::config::ClassId;
-use crate::device::{AlignedBuffer, Finished, Operation, Queue};
-use crate::qos::{Dispatch, Kind, Next, Request, RequestId, Scheduler, Tag};
+use crate::device::{Finished, Operation, Queue};
+use crate::qos::{Dispatch, Kind, Next, Part, Request, RequestId, Scheduler, Tag};
 use crate::runtime::Nanos;
 use crate::stats::{ClassCounters, Stats};
 
@@ -23,8 +24,9 @@ pub(super) struct Requests {
     pub ask_at: Option<Nanos>,
     device_name: String,
     unfinished: Slab<Unfinished>,
-    /// With the time at which each went to the device.
-    in_flight: Slab<(Dispatch, Nanos)>,
+    in_flight: Slab<Flight>,
+    /// Has something been pushed that the queue has not been told to start?
+    has_pushed: bool,
     failed_flush: Option<io::Error>,
     stats: Arc<Stats>,
     counters: Vec<Arc<ClassCounters>>,
@@ -53,6 +55,7 @@ impl Requests {
             device_name: device_name.to_owned(),
             unfinished: Slab::new(),
             in_flight: Slab::new(),
+            has_pushed: false,
             failed_flush: None,
             stats,
             counters: Vec::new(),
@@ -64,7 +67,10 @@ impl Requests {
     }
 
     pub fn oldest_start(&self) -> Option<Nanos> {
-        self.in_flight.iter().map(|(_, &(_, start))| start).min()
+        self.in_flight
+            .iter()
+            .map(|(_, flight)| flight.started)
+            .min()
     }
 
     /// Drops every reply, which tells the callers that no result will come.
@@ -97,9 +103,8 @@ impl Requests {
         self.scheduler.submit_barrier(now, &writes, flush);
     }
 
-    /// Pushes all that the scheduler lets go, and tells whether there was anything.
+    /// Pushes all that the scheduler lets go, and tells whether there is anything to start.
     pub fn feed(&mut self, now: Nanos, queue: &dyn Queue) -> bool {
-        let mut pushed = false;
         self.ask_at = loop {
             let dispatch = match self.scheduler.next(now) {
                 Next::Dispatch(dispatch) => dispatch,
@@ -115,30 +120,32 @@ impl Requests {
             }
             match self.operation_for(&dispatch) {
                 Some(operation) => {
-                    queue.push(self.in_flight.insert((dispatch, now)), operation);
-                    pushed = true;
+                    queue.push(self.in_flight.insert(Flight::new(dispatch, now)), operation);
+                    self.has_pushed = true;
                 }
-                None => self.complete(now, &dispatch, Ok(()), Vec::new()),
+                None => self.complete(now, &dispatch, std::iter::repeat_with(|| Ok(Bytes::new()))),
             }
         };
-        pushed
+        std::mem::take(&mut self.has_pushed)
     }
 
-    pub fn finish(&mut self, now: Nanos, finished: Finished) {
-        let (dispatch, _) = self.in_flight.remove(finished.token);
-        let mut result = finished.result;
-        if let Err(error) = &result {
-            self.report(&dispatch, error);
-        }
-        if dispatch.kind == Kind::Flush {
+    pub fn finish(&mut self, now: Nanos, finished: Finished, queue: &dyn Queue) {
+        let Finished {
+            token,
+            operation,
+            mut result,
+        } = finished;
+        if matches!(operation, Operation::Flush) {
             self.failed_flush = self.failed_flush.take().or(result.err());
             result = self.failed_flush.as_ref().map(copy_of).map_or(Ok(()), Err);
         }
-        let buffers = match finished.operation {
-            Operation::Read { buffers, .. } => buffers,
-            _ => Vec::new(),
-        };
-        self.complete(now, &dispatch, result, buffers);
+        if let Some(next) = self.in_flight[token].advance(operation, result) {
+            queue.push(token, next);
+            self.has_pushed = true;
+        } else {
+            let flight = self.in_flight.remove(token);
+            self.complete(now, &flight.dispatch, flight.results.into_iter());
+        }
     }
 
     fn enter(&mut self, tag: Tag, kind: Kind, offset: u64, len: u64, to: Recipient) -> Request {
@@ -166,18 +173,11 @@ impl Requests {
 
     fn operation_for(&mut self, dispatch: &Dispatch) -> Option<Operation> {
         let Dispatch { offset, len, .. } = *dispatch;
-        let requests = dispatch.parts.iter().map(|part| &part.request);
         Some(match dispatch.kind {
-            Kind::Read => {
-                // One buffer each, so that caching one request's data does not pin another's.
-                let buffers = requests.map(|read| AlignedBuffer::recycled(read.len as usize));
-                let buffers = buffers.collect();
-                Operation::Read { offset, buffers }
-            }
+            Kind::Read => read_of(&dispatch.parts),
             Kind::Write => {
-                let pieces =
-                    requests.flat_map(|write| std::mem::take(&mut self.entry(write.id).pieces));
-                let pieces = pieces.collect();
+                let take = |part: &Part| std::mem::take(&mut self.entry(part.request.id).pieces);
+                let pieces = dispatch.parts.iter().flat_map(take).collect();
                 Operation::Write { offset, pieces }
             }
             Kind::Flush => Operation::Flush,
@@ -190,40 +190,38 @@ impl Requests {
         &mut self,
         now: Nanos,
         dispatch: &Dispatch,
-        result: io::Result<()>,
-        buffers: Vec<AlignedBuffer>,
+        results: impl Iterator<Item = io::Result<Bytes>>,
     ) {
         let device_nanos = self.scheduler.complete(now, dispatch);
         let counters = self.counters(dispatch.class);
         counters.device_nanos.fetch_add(device_nanos, Relaxed);
-        let mut data = buffers.into_iter().map(AlignedBuffer::freeze);
-        for part in &dispatch.parts {
+        for (part, result) in dispatch.parts.iter().zip(results) {
+            if let Err(error) = &result {
+                self.report(&part.request, error);
+            }
             let request = self.unfinished.remove(part.request.id.0 as usize);
-            let error = request.earlier_error.or(result.as_ref().err().map(copy_of));
+            let result = request.earlier_error.map_or(result, Err);
             match request.recipient {
-                Recipient::Caller(reply) => {
-                    let data = data.next().unwrap_or_default();
-                    self.answers.push((reply, error.map_or(Ok(data), Err)));
-                }
+                Recipient::Caller(reply) => self.answers.push((reply, result)),
                 Recipient::Barrier { flush } => {
                     let first_error = &mut self.entry(flush).earlier_error;
-                    *first_error = first_error.take().or(error);
+                    *first_error = first_error.take().or(result.err());
                 }
             }
         }
     }
 
-    fn report(&mut self, dispatch: &Dispatch, error: &io::Error) {
+    fn report(&mut self, request: &Request, error: &io::Error) {
         /// A dead device fails everything, and must not flood the log.
         const ERRORS_LOGGED: u64 = 100;
-        if self.errors < ERRORS_LOGGED {
-            let Dispatch {
+        self.errors += 1;
+        if self.errors <= ERRORS_LOGGED {
+            let Request {
                 kind, offset, len, ..
-            } = dispatch;
+            } = request;
             let name = &self.device_name;
             log::warn!("{name}: {kind:?} of {len} bytes at offset {offset} failed: {error}");
         }
-        self.errors += dispatch.parts.len() as u64;
     }
 
     fn entry(&mut self, id: RequestId) -> &mut Unfinished {
@@ -235,12 +233,5 @@ impl Requests {
             self.counters.push(self.stats.class(ClassId(index as u32)));
         }
         &self.counters[class.index()]
-    }
-}
-
-fn copy_of(error: &io::Error) -> io::Error {
-    match error.raw_os_error() {
-        Some(code) => io::Error::from_raw_os_error(code),
-        None => io::Error::new(error.kind(), error.to_string()),
     }
 }

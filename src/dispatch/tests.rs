@@ -203,3 +203,25 @@ fn a_device_that_does_not_answer_shows_as_stalled_until_it_does() {
     runtime.block_on(read).unwrap();
     assert_eq!(dispatcher.stalled_seconds(), 0.0);
 }
+
+#[test]
+fn a_bad_sector_fails_only_its_own_request_of_a_merged_read() {
+    let (runtime, device, dispatcher, _) = simulated(Model::Hdd);
+    runtime.block_on(write_and_read_back(&dispatcher, 0));
+    let unreadable = Vec::from_iter(Some(70 * BLOCK..70 * BLOCK + 512));
+    device.set_faults(Faults {
+        unreadable,
+        ..Faults::default()
+    });
+    let read_before = device.counts().read_bytes;
+    let read = |block| dispatcher.read(tag(), block * BLOCK, BLOCK_BYTES);
+    for (block, read) in (0..).zip((0..100).map(read).collect::<Vec<_>>()) {
+        let first_byte = runtime.block_on(read).ok().map(|data| data[0]);
+        assert_eq!(first_byte, (block != 70).then_some(block + 1));
+    }
+    assert_eq!(dispatcher.errors(), 1);
+    assert!(
+        device.counts().read_bytes - read_before > 100 * BLOCK,
+        "nothing was merged"
+    );
+}
