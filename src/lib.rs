@@ -9,6 +9,7 @@ mod config;
 mod device;
 mod dispatch;
 mod fs;
+mod fuse;
 mod profile;
 mod qos;
 mod report;

@@ -12,6 +12,13 @@ pub struct Caller {
     pub tid: u32,
 }
 
+impl Caller {
+    pub fn is_in_group(self, gid: u32) -> bool {
+        self.gid == gid
+            || Status::read(self.tid).is_some_and(|status| status.groups().any(|its| its == gid))
+    }
+}
+
 /// What the rules ask about, so that nothing else is read.
 #[derive(Clone, Copy)]
 pub struct Needs {

@@ -4,8 +4,14 @@ mod bench;
 mod bench_worker;
 mod check_config;
 mod demo;
+mod identify;
+mod mkfs;
+mod mount;
 mod output;
 mod profile;
+mod reload;
+mod sync;
+mod umount;
 
 use std::io::{ErrorKind, Write};
 use std::process::{ExitCode, Termination};
@@ -23,6 +29,12 @@ struct Cli {
 // The comment on each command's `Args` is its help text and its man page.
 #[derive(Subcommand)]
 enum Command {
+    Mkfs(mkfs::Args),
+    Mount(mount::Args),
+    Umount(umount::Args),
+    Sync(sync::Args),
+    Reload(reload::Args),
+    Identify(identify::Args),
     CheckConfig(check_config::Args),
     Profile(profile::Args),
     Demo(demo::Args),
@@ -32,7 +44,18 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    match Cli::parse().command {
+    let command = Cli::parse().command;
+    crate::fuse::logging::start(match command {
+        Command::Mount(_) => log::LevelFilter::Info,
+        _ => log::LevelFilter::Warn,
+    });
+    match command {
+        Command::Mkfs(args) => finish(mkfs::run(args)),
+        Command::Mount(args) => finish(mount::run(args)),
+        Command::Umount(args) => finish(umount::run(args)),
+        Command::Sync(args) => finish(sync::run(args)),
+        Command::Reload(args) => finish(reload::run(args)),
+        Command::Identify(args) => finish(identify::run(args)),
         Command::CheckConfig(args) => finish(check_config::run(args)),
         Command::Profile(args) => finish(profile::run(args)),
         Command::Demo(args) => finish(demo::run(args)),

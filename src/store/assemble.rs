@@ -19,6 +19,8 @@ use crate::runtime::Runtime;
 pub struct Identity {
     pub volume: Uuid,
     pub label: String,
+    /// How many devices the volume has.
+    pub devices: usize,
 }
 
 pub(super) struct Assembly {
@@ -40,8 +42,17 @@ pub async fn identify(runtime: &Runtime, device: Arc<dyn Device>) -> Result<Iden
     )?;
     let found = superblocks::read(&dispatcher).await;
     dispatcher.stop().await;
-    let Superblock { volume, label, .. } = found?.newest;
-    Ok(Identity { volume, label })
+    let Superblock {
+        volume,
+        label,
+        members,
+        ..
+    } = found?.newest;
+    Ok(Identity {
+        volume,
+        label,
+        devices: members.len(),
+    })
 }
 
 pub(super) async fn assemble(dispatchers: &[Arc<Dispatcher>]) -> Result<Assembly> {

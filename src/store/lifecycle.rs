@@ -170,6 +170,14 @@ impl Store {
         Self::start(runtime, devices, config, options, None).await
     }
 
+    /// Lifts the limits, and has whoever wants one of the devices wait for it.
+    pub fn prepare_to_close(&self) {
+        self.lift_limits();
+        for disk in self.pool.disks().values() {
+            disk.dispatcher.device().announce_closing();
+        }
+    }
+
     /// Lifts the limits, makes everything durable and stops all I/O.
     pub async fn close(&self) -> Result<()> {
         self.lift_limits();

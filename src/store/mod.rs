@@ -32,7 +32,7 @@ use std::sync::atomic::AtomicU64;
 
 use parking_lot::RwLock;
 
-pub use self::assemble::identify;
+pub use self::assemble::{Identity, identify};
 pub use self::budget::{Intent, Usage};
 pub use self::data::{Payload, ReadAhead};
 pub use self::error::{Error, Result};

@@ -1,0 +1,44 @@
+use crate::config::printable;
+use crate::fuse;
+use crate::store::Identity;
+
+/// Print the UUID and label of the volume on a device
+///
+/// blkid(8) does not know the format.
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print properties for a udev rule
+    #[arg(long)]
+    udev: bool,
+    /// A path, or rbd:POOL/IMAGE; it may be mounted
+    #[arg(value_hint = clap::ValueHint::FilePath)]
+    device: String,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let identity = fuse::identify(&args.device)?;
+    super::print(&match args.udev {
+        true => udev_properties(&identity),
+        false => tags(&identity),
+    })
+}
+
+pub fn tags(Identity { volume, label, .. }: &Identity) -> String {
+    match label.is_empty() {
+        true => format!("UUID={volume}\n"),
+        false => format!("UUID={volume}\nLABEL={}\n", printable(label)),
+    }
+}
+
+fn udev_properties(Identity { volume, label, .. }: &Identity) -> String {
+    let encode = |letter: char| match letter {
+        '#' | '+' | '-' | '.' | ':' | '=' | '@' | '_' => letter.to_string(),
+        _ if letter.is_ascii_alphanumeric() || !letter.is_ascii() => letter.to_string(),
+        _ => format!("\\x{:02x}", letter as u8),
+    };
+    let label: String = label.chars().map(encode).collect();
+    format!(
+        "ID_FS_TYPE=qosfs\nID_FS_USAGE=filesystem\nID_FS_UUID={volume}\n\
+         ID_FS_UUID_ENC={volume}\nID_FS_LABEL_ENC={label}\n"
+    )
+}

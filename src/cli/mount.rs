@@ -1,0 +1,45 @@
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use crate::config::parse_size;
+use crate::fuse::{MountOptions, OPTIONS_HELP, Plan, daemon};
+
+/// Mount a volume, and return once the mount is live
+///
+/// Mounted by root, the volume serves all users under ordinary permissions. The daemon logs to
+/// syslog, rereads the class file at SIGHUP, and unmounts at SIGTERM or SIGINT.
+#[derive(clap::Args)]
+pub struct Args {
+    /// The class file; without one, all processes are in one class
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Make and format the image, such as 8G, and make the directory, if they are missing
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    create: Option<u64>,
+    /// Stay in the foreground until the unmount, and log to standard error
+    #[arg(long)]
+    foreground: bool,
+    #[arg(short, value_name = "OPTS", help = format!("Options, separated by commas: {OPTIONS_HELP}"))]
+    options: Vec<String>,
+    /// Ignore unknown options
+    #[arg(long)]
+    sloppy: bool,
+    #[arg(long, hide = true)]
+    for_mount_helper: bool,
+    /// All devices of the volume, in any order: paths, rbd:POOL/IMAGE, UUID=... or LABEL=...
+    #[arg(required = true, value_name = "DEVICE", value_hint = clap::ValueHint::FilePath)]
+    devices: Vec<String>,
+    /// The mount point
+    dir: PathBuf,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let mut options = MountOptions::parse(&args.options.join(","), args.sloppy)?;
+    options.class_file = args.config.or(options.class_file);
+    let mut plan = Plan::new(args.devices, &args.dir, options)?;
+    (plan.create_bytes, plan.for_mount_helper) = (args.create, args.for_mount_helper);
+    match args.foreground {
+        true => daemon::run_in_foreground(plan),
+        false => daemon::run_in_background(plan),
+    }
+}

@@ -1,0 +1,19 @@
+use std::path::PathBuf;
+
+use crate::fuse::control::{self, Request};
+
+/// Reread the class file of a mount, as SIGHUP does
+///
+/// A bad file is reported and changes nothing.
+#[derive(clap::Args)]
+pub struct Args {
+    /// The mount point
+    dir: PathBuf,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    for warning in control::call::<Vec<String>>(&args.dir, &Request::Reload)? {
+        eprintln!("qosfs: warning: {warning}");
+    }
+    Ok(())
+}

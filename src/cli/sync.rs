@@ -1,0 +1,16 @@
+use std::path::PathBuf;
+
+use crate::fuse::control::{self, Request};
+
+/// Make everything written so far durable
+///
+/// sync(1) and sync(2) do not reach a FUSE daemon.
+#[derive(clap::Args)]
+pub struct Args {
+    /// The mount point
+    dir: PathBuf,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    control::call(&args.dir, &Request::Sync)
+}

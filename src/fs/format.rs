@@ -1,0 +1,86 @@
+//! Makes a volume on devices that are named as a user names them.
+
+use std::sync::Arc;
+
+use super::{Owner, root_attributes};
+use crate::config::{Tier, format_size};
+use crate::device::{self, Device};
+use crate::runtime::Runtime;
+use crate::store::{self, Error, Identity, Result, Store};
+
+#[derive(Clone, Debug, Default)]
+pub struct FormatOptions {
+    /// Images that do not exist are made with this size.
+    pub image_bytes: Option<u64>,
+    pub label: String,
+    /// Overwrite another file system or a partition table.
+    pub force: bool,
+    /// More devices, for the fast tier.
+    pub fast: Vec<String>,
+}
+
+/// Writes to no device until all have been checked. If it fails, it removes the files that it made.
+pub fn format(runtime: &Runtime, names: &[String], options: &FormatOptions) -> Result<Identity> {
+    let mut made = Vec::new();
+    let slow = names.iter().map(|name| (name, Tier::Slow));
+    let fast = options.fast.iter().map(|name| (name, Tier::Fast));
+    let result = (slow.chain(fast))
+        .map(|(name, tier)| Ok((open_checked(name, options, &mut made)?, tier)))
+        .collect::<Result<_>>()
+        .and_then(|devices| write_volume(runtime, devices, &options.label));
+    if result.is_err() {
+        for image in made {
+            drop(std::fs::remove_file(image));
+        }
+    }
+    result
+}
+
+/// Opens a device that may be overwritten, and notes its name in `made` if it is a new image.
+fn open_checked(
+    name: &str,
+    options: &FormatOptions,
+    made: &mut Vec<String>,
+) -> Result<Arc<dyn Device>> {
+    let unusable = |error: device::Error| Error::Unusable(error.to_string());
+    if let Some(bytes) = options.image_bytes
+        && device::create_image(name, bytes).map_err(unusable)?
+    {
+        made.push(name.to_owned());
+    }
+    let device = device::open(name, &Default::default()).map_err(unusable)?;
+    let content = device::foreign_content(&*device).map_err(|error| failed(&*device, error))?;
+    if let Some(content) = content.filter(|_| !options.force) {
+        return Err(Error::Unusable(format!(
+            "{name} holds {content}; to destroy that, add --force"
+        )));
+    }
+    if let Some(bytes) = options.image_bytes
+        && std::fs::metadata(name).is_ok_and(|image| image.is_file() && image.len() != bytes)
+    {
+        let size = format_size(device.size_bytes());
+        return Err(Error::Unusable(format!(
+            "{name} exists with a size of {size}; remove it first, or leave out --size"
+        )));
+    }
+    Ok(device)
+}
+
+fn write_volume(
+    runtime: &Runtime,
+    devices: Vec<(Arc<dyn Device>, Tier)>,
+    label: &str,
+) -> Result<Identity> {
+    Store::check_format(runtime, &devices, label)?;
+    for (device, _) in &devices {
+        device::wipe_signatures(&**device).map_err(|error| failed(&**device, error))?;
+    }
+    let first = devices[0].0.clone();
+    let root = root_attributes(Owner::current(), runtime.wall_clock().into());
+    runtime.block_on(Store::format(runtime, devices, label, root))?;
+    runtime.block_on(store::identify(runtime, first))
+}
+
+fn failed(device: &dyn Device, error: std::io::Error) -> Error {
+    Error::Device(format!("{}: {error}", device.name()))
+}

@@ -1,0 +1,306 @@
+//! Hands each of the kernel's requests to a [`Call`], and replies whenever that ends.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use fuser::*;
+
+use super::Result;
+use super::call::Call;
+use super::names::Place;
+use super::negotiate::negotiate;
+use super::reply::Reply;
+use super::server::Server;
+use crate::classify::Caller;
+use crate::fs::{self, Changes, Kind, NewInode};
+use crate::store::{ObjectId, Payload};
+
+pub struct Adapter(pub Arc<Server>);
+
+impl Adapter {
+    fn call(&self, request: &Request) -> Result<Call> {
+        // The ids are only missing on an id-mapped mount, which is not negotiated.
+        let (uid, gid) = request.uid().zip(request.gid()).ok_or(Errno::EACCES)?;
+        let tid = request.pid();
+        Call::new(&self.0, Caller { uid, gid, tid })
+    }
+
+    /// Starts `work` on this thread. If it has to wait, the thread is free for the next request.
+    fn serve<R: Reply, Work>(
+        &self,
+        request: &Request,
+        reply: R,
+        work: impl FnOnce(Call) -> Work + Send + 'static,
+    ) where
+        Work: Future<Output = Result<R::Answer>> + Send,
+    {
+        match self.call(request) {
+            Ok(call) => self
+                .0
+                .runtime()
+                .run_here(async { reply.send(work(call).await) }),
+            Err(refusal) => reply.send(Err(refusal)),
+        }
+    }
+}
+
+/// Like [`Adapter::serve`], for the methods that fill their reply themselves.
+macro_rules! serve_listing {
+    ($adapter:ident, $request:ident, $reply:ident, $method:ident($($argument:ident),*)) => {{
+        let call = $adapter.call($request);
+        $adapter.0.runtime().run_here(async move {
+            match async { call?.$method($($argument,)* &mut $reply).await }.await {
+                Ok(()) => $reply.ok(),
+                Err(refusal) => $reply.error(refusal.0),
+            }
+        });
+    }};
+}
+
+fn owned(name: &OsStr) -> Vec<u8> {
+    name.as_bytes().to_vec()
+}
+
+fn place(directory: INodeNo, name: &OsStr) -> Place {
+    let name = owned(name);
+    Place { directory, name }
+}
+
+fn ids(Owner { uid, gid }: Owner) -> fs::Owner {
+    fs::Owner { uid, gid }
+}
+
+fn new_inode(mode: u32, umask: u32, rdev: u32, owner: Owner) -> Result<NewInode> {
+    let kind = Kind::from_mode(mode).ok_or(Errno::EINVAL)?;
+    let new = NewInode::new(kind, mode & !libc::S_IFMT, ids(owner));
+    Ok(NewInode { umask, rdev, ..new })
+}
+
+#[rustfmt::skip] // One parameter to a line would bury the few lines that do something.
+impl Filesystem for Adapter {
+    fn init(&mut self, _: &Request, kernel: &mut KernelConfig) -> std::io::Result<()> {
+        negotiate(kernel);
+        Ok(())
+    }
+
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let place = place(parent, name);
+        self.serve(request, reply, |call| call.lookup(place));
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
+        self.0.nodes.forget(ObjectId(ino.0), lookups);
+    }
+
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.serve(request, reply, move |call| call.metadata(ino));
+    }
+
+    fn statx(
+        &self, request: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        self.serve(request, reply, move |call| call.metadata(ino));
+    }
+
+    fn setattr(
+        &self, request: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>,
+        gid: Option<u32>, size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>,
+        _: Option<SystemTime>, _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>,
+        _: Option<SystemTime>, _: Option<BsdFileFlags>, clear_set_id: bool, reply: ReplyAttr,
+    ) {
+        let now = self.0.store().now();
+        let [accessed, modified] = [atime, mtime].map(|time| match time? {
+            TimeOrNow::SpecificTime(time) => Some(time.into()),
+            TimeOrNow::Now => Some(now),
+        });
+        let changes = Changes { permissions: mode, uid, gid, size, accessed, modified };
+        self.serve(request, reply, move |call| call.change(ino, changes, clear_set_id));
+    }
+
+    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
+        self.serve(request, reply, move |call| call.read_link(ino));
+    }
+
+    fn mknod(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, rdev: u32,
+        owner: Owner, reply: ReplyEntry,
+    ) {
+        let (place, new) = (place(parent, name), new_inode(mode, umask, rdev, owner));
+        self.serve(request, reply, |call| call.make(place, new));
+    }
+
+    fn mkdir(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32,
+        owner: Owner, reply: ReplyEntry,
+    ) {
+        self.mknod(request, parent, name, mode | libc::S_IFDIR, umask, 0, owner, reply);
+    }
+
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let place = place(parent, name);
+        self.serve(request, reply, |call| call.unlink(place));
+    }
+
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let place = place(parent, name);
+        self.serve(request, reply, |call| call.remove_directory(place));
+    }
+
+    fn symlink(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let (place, target) = (place(parent, name), owned(target.as_os_str()));
+        self.serve(request, reply, move |call| call.symlink(place, target, ids(owner)));
+    }
+
+    fn rename(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo,
+        new_name: &OsStr, flags: RenameFlags, whiteout: Option<Owner>, reply: ReplyEmpty,
+    ) {
+        let (old, new) = (place(parent, name), place(new_parent, new_name));
+        self.serve(request, reply, move |call| call.rename(old, new, flags, whiteout.map(ids)));
+    }
+
+    fn link(
+        &self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry,
+    ) {
+        let place = place(parent, name);
+        self.serve(request, reply, move |call| call.link(ino, place));
+    }
+
+    fn create(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, _: i32,
+        _: bool, owner: Owner, reply: ReplyCreate,
+    ) {
+        let (place, new) = (place(parent, name), new_inode(mode, umask, 0, owner));
+        self.serve(request, reply, |call| call.create(place, new));
+    }
+
+    fn tmpfile(
+        &self, request: &Request, parent: INodeNo, mode: u32, umask: u32, _: i32, _: bool,
+        owner: Owner, reply: ReplyCreate,
+    ) {
+        let new = new_inode(mode, umask, 0, owner);
+        self.serve(request, reply, move |call| call.tmpfile(parent, new));
+    }
+
+    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.serve(request, reply, move |call| call.open(ino, flags));
+    }
+
+    fn read(
+        &self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, len: u32,
+        _: OpenFlags, _: Option<LockOwner>, reply: ReplyData,
+    ) {
+        self.serve(request, reply, move |call| call.read(handle, offset, len as usize));
+    }
+
+    fn write(
+        &self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, data: &[u8],
+        how: WriteFlags, flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
+    ) {
+        let (payload, len) = (Payload::new(offset, data), data.len() as u32);
+        self.serve(request, reply, move |call| call.write(handle, payload, len, how, flags));
+    }
+
+    /// `close` has nothing to do. This answer keeps a kernel without NOFLUSH from asking again.
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn release(
+        &self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>,
+        _: bool, reply: ReplyEmpty,
+    ) {
+        self.0.handles.release(handle);
+        reply.ok();
+    }
+
+    fn fsync(&self, request: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.serve(request, reply, move |call| call.sync_file(handle));
+    }
+
+    fn fallocate(
+        &self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, len: u64, mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        self.serve(request, reply, move |call| call.allocate(handle, offset, len, mode));
+    }
+
+    fn lseek(
+        &self, request: &Request, _: INodeNo, handle: FileHandle, offset: i64, whence: i32,
+        reply: ReplyLseek,
+    ) {
+        self.serve(request, reply, move |call| call.seek(handle, offset, whence));
+    }
+
+    fn ioctl(
+        &self, request: &Request, _: INodeNo, handle: FileHandle, _: IoctlFlags, number: u32,
+        input: &[u8], _: u32, reply: ReplyIoctl,
+    ) {
+        let input = input.to_vec();
+        self.serve(request, reply, move |call| call.take_request(handle, number, input));
+    }
+
+    fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        self.serve(request, reply, move |call| call.open_directory(ino));
+    }
+
+    fn readdir(
+        &self, request: &Request, ino: INodeNo, handle: FileHandle, offset: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        serve_listing!(self, request, reply, list(ino, handle, offset));
+    }
+
+    fn readdirplus(
+        &self, request: &Request, ino: INodeNo, handle: FileHandle, offset: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        serve_listing!(self, request, reply, list_with_attributes(ino, handle, offset));
+    }
+
+    fn releasedir(
+        &self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty,
+    ) {
+        self.0.handles.release(handle);
+        reply.ok();
+    }
+
+    fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.serve(request, reply, move |call| call.sync_directory(ino));
+    }
+
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        self.serve(request, reply, |call| async move { Ok(call.store().usage()) });
+    }
+
+    fn setxattr(
+        &self, request: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let (name, value) = (owned(name), value.to_vec());
+        self.serve(request, reply, move |call| call.set_xattr(ino, name, value, flags));
+    }
+
+    fn getxattr(
+        &self, request: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr,
+    ) {
+        let name = owned(name);
+        self.serve(request, reply, move |call| call.xattr(ino, name, room));
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        self.serve(request, reply, move |call| call.xattr_names(ino, room));
+    }
+
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = owned(name);
+        self.serve(request, reply, move |call| call.remove_xattr(ino, name));
+    }
+}

@@ -1,0 +1,110 @@
+//! Requests about an inode's attributes, the extended ones too.
+
+use bytes::Bytes;
+use fuser::{Errno, INodeNo};
+
+use super::Result;
+use super::call::Call;
+use super::pseudo::Pseudo;
+use super::reply::XattrAnswer;
+use crate::fs::{Changes, Existing, Inode, Metadata, SetXattr};
+use crate::throttle::Pass;
+
+impl Call {
+    pub async fn metadata(self, number: INodeNo) -> Result<Metadata> {
+        match Pseudo::numbered(number) {
+            Some(pseudo) => Ok(pseudo.metadata(&self)),
+            None => Ok(Metadata::of(&self.inode(number).await?.1)),
+        }
+    }
+
+    pub async fn change(
+        self,
+        number: INodeNo,
+        changes: Changes,
+        clear_set_id: bool,
+    ) -> Result<Metadata> {
+        let (pass, inode) = self.inode(number).await?;
+        // The kernel asks for that with a change of owner too, which clears the bits by itself.
+        if clear_set_id && changes.size.is_some() {
+            self.fs.clear_set_id(&pass, &inode).await?;
+        }
+        self.fs.change(&pass, &inode, &changes).await?;
+        Ok(Metadata::of(&inode))
+    }
+
+    /// For requests whose reply has no room for the new mode.
+    pub async fn clear_set_id(&self, pass: &Pass, inode: &Inode) -> Result<()> {
+        if Metadata::of(inode).permissions & (libc::S_ISUID | libc::S_ISGID) != 0
+            && Box::pin(self.fs.clear_set_id(pass, inode)).await?
+            && let Some(kernel) = self.kernel.get()
+            // A negative offset spares the pages, which the request may have locked.
+            && let Err(error) = kernel.inval_inode(INodeNo(inode.id().0), -1, 0)
+        {
+            log::warn!("cannot tell the kernel of a file's new mode: {error}");
+        }
+        Ok(())
+    }
+
+    pub async fn xattr(self, number: INodeNo, name: Vec<u8>, room: u32) -> Result<XattrAnswer> {
+        if Pseudo::numbered(number).is_some() {
+            return Err(Errno::NO_XATTR.into());
+        }
+        let (pass, inode) = self.inode(number).await?;
+        fitted(self.fs.xattr(&pass, &inode, &name).await?, room)
+    }
+
+    pub async fn xattr_names(self, number: INodeNo, room: u32) -> Result<XattrAnswer> {
+        let mut list = Vec::new();
+        if Pseudo::numbered(number).is_none() {
+            let (pass, inode) = self.inode(number).await?;
+            for name in self.fs.xattr_names(&pass, &inode).await? {
+                if self.is_by_root() || !name.starts_with(b"trusted.") {
+                    list.extend(name);
+                    list.push(0);
+                }
+            }
+        }
+        fitted(list.into(), room)
+    }
+
+    pub async fn set_xattr(
+        self,
+        number: INodeNo,
+        name: Vec<u8>,
+        value: Vec<u8>,
+        flags: i32,
+    ) -> Result<()> {
+        let existing = match flags {
+            0 => Existing::Either,
+            libc::XATTR_CREATE => Existing::Forbidden,
+            libc::XATTR_REPLACE => Existing::Required,
+            _ => return Err(Errno::EINVAL.into()),
+        };
+        let (pass, inode) = self.inode(number).await?;
+        let metadata = Metadata::of(&inode);
+        // The kernel has a flag for this, which fuser does not pass on.
+        let clear_set_gid = metadata.permissions & libc::S_ISGID != 0
+            && !self.is_by_root()
+            && !self.caller.is_in_group(metadata.gid);
+        let how = SetXattr {
+            existing,
+            clear_set_gid,
+        };
+        Ok(self.fs.set_xattr(&pass, &inode, &name, &value, how).await?)
+    }
+
+    pub async fn remove_xattr(self, number: INodeNo, name: Vec<u8>) -> Result<()> {
+        let (pass, inode) = self.inode(number).await?;
+        Ok(self.fs.remove_xattr(&pass, &inode, &name).await?)
+    }
+}
+
+/// A caller that gives no room asks how much it needs.
+fn fitted(value: Bytes, room: u32) -> Result<XattrAnswer> {
+    match room as usize {
+        0 => Ok(XattrAnswer::Size(value.len() as u32)),
+        room if value.len() <= room => Ok(XattrAnswer::Value(value)),
+        _ => Err(Errno::ERANGE.into()),
+    }
+}

@@ -1,0 +1,63 @@
+//! Leaves the daemon running when `qosfs mount` returns.
+
+use std::fs::File;
+use std::io::{self, PipeWriter, Read, Write};
+use std::os::fd::RawFd;
+use std::process::ExitCode;
+
+use anyhow::bail;
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{self, ForkResult};
+
+use super::logging;
+
+pub enum Side {
+    /// The daemon is live, or else it has printed why not.
+    Command(ExitCode),
+    Daemon(Launch),
+}
+
+/// Until it completes, the daemon shares the command's terminal, for errors and for Ctrl-C.
+pub struct Launch(PipeWriter);
+
+/// The process must have one thread, and no open file of its own.
+pub fn split() -> anyhow::Result<Side> {
+    close_inherited_files()?;
+    let (mut news, launch) = io::pipe()?;
+    // SAFETY: there is no other thread that could hold a lock.
+    let ForkResult::Parent { child } = (unsafe { unistd::fork()? }) else {
+        return Ok(Side::Daemon(Launch(launch)));
+    };
+    drop(launch);
+    if news.read_exact(&mut [0]).is_ok() {
+        return Ok(Side::Command(ExitCode::SUCCESS));
+    }
+    match waitpid(child, None)? {
+        WaitStatus::Signaled(_, signal, _) => bail!("the daemon was killed by {signal}"),
+        _ => Ok(Side::Command(ExitCode::FAILURE)),
+    }
+}
+
+/// Whoever reads from one of them would otherwise wait until the unmount.
+fn close_inherited_files() -> io::Result<()> {
+    let numbers: Vec<RawFd> = std::fs::read_dir("/proc/self/fd")?
+        .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
+        .collect();
+    for number in numbers.into_iter().filter(|&number| number > 2) {
+        // SAFETY: nothing in this process owns the descriptor.
+        unsafe { libc::close(number) };
+    }
+    Ok(())
+}
+
+impl Launch {
+    pub fn complete(mut self) -> io::Result<()> {
+        unistd::setsid()?;
+        logging::switch_to_syslog();
+        let null = File::options().read(true).write(true).open("/dev/null")?;
+        unistd::dup2_stdin(&null)?;
+        unistd::dup2_stdout(&null)?;
+        unistd::dup2_stderr(&null)?;
+        self.0.write_all(&[0])
+    }
+}

@@ -1,0 +1,59 @@
+//! The command line's end of the control file.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, ErrorKind};
+use std::os::fd::AsRawFd;
+use std::path::Path;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use nix::errno::Errno;
+use serde::de::DeserializeOwned;
+
+use super::protocol::{MAX_REQUEST_BYTES, Message, Progress, Request, ioctl_number};
+
+/// Sends `request` to the daemon of the mount on `directory`, and waits for its answer.
+pub fn call<T: DeserializeOwned>(directory: &Path, request: &Request) -> anyhow::Result<T> {
+    Connection::open(directory)?.call(request, |_| {})
+}
+
+pub struct Connection(File);
+
+impl Connection {
+    pub fn open(directory: &Path) -> anyhow::Result<Self> {
+        let file = File::open(directory.join(".qosfs/control"));
+        let directory = directory.display();
+        file.map(Self).map_err(|error| match error.kind() {
+            ErrorKind::NotFound | ErrorKind::NotADirectory => anyhow!(
+                "no qosfs volume is mounted on {directory}; `findmnt -t fuse.qosfs` lists the mounts"
+            ),
+            ErrorKind::NotConnected => anyhow!(
+                "the daemon of {directory} has died; run `qosfs umount {directory}` and mount again"
+            ),
+            _ => anyhow!("cannot reach the daemon of {directory}: {error}"),
+        })
+    }
+
+    pub fn call<T: DeserializeOwned>(
+        self,
+        request: &Request,
+        mut on_progress: impl FnMut(Progress),
+    ) -> anyhow::Result<T> {
+        let request = serde_json::to_vec(request)?;
+        ensure!(
+            request.len() <= MAX_REQUEST_BYTES,
+            "the arguments take more than {MAX_REQUEST_BYTES} bytes"
+        );
+        let number = ioctl_number(request.len());
+        // SAFETY: the kernel reads as many bytes as the number announces, and writes none.
+        Errno::result(unsafe { libc::ioctl(self.0.as_raw_fd(), number as _, request.as_ptr()) })
+            .context("the daemon did not take the request")?;
+        for line in BufReader::new(self.0).lines() {
+            match serde_json::from_str(&line.context("the daemon went away")?)? {
+                Message::Progress(progress) => on_progress(progress),
+                Message::Done(answer) => return Ok(serde_json::from_value(answer)?),
+                Message::Failed(cause) => bail!(cause),
+            }
+        }
+        bail!("the daemon gave no answer")
+    }
+}

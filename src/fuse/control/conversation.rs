@@ -1,0 +1,115 @@
+//! The daemon's end of one open control file.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bytes::Bytes;
+use fuser::{Errno, FileHandle};
+use parking_lot::Mutex;
+
+use super::protocol::{Message, Progress, Request, ioctl_number};
+use super::serve::serve;
+use crate::fuse::Result;
+use crate::fuse::call::Call;
+use crate::fuse::handles::Handle;
+use crate::runtime::{MILLISECOND, Nanos, Runtime};
+
+/// Not even SIGKILL ends a read that the daemon holds, so none is held longer than this.
+const PROGRESS_EVERY: Nanos = 200 * MILLISECOND;
+
+#[derive(Default)]
+pub struct Conversation {
+    job: Arc<Job>,
+    reading: tokio::sync::Mutex<Reading>,
+}
+
+/// What a request under way shares with its client.
+#[derive(Default)]
+pub struct Job {
+    progress: Mutex<Progress>,
+    client_left: AtomicBool,
+}
+
+#[derive(Default)]
+struct Reading {
+    stage: Stage,
+    unread: Bytes,
+}
+
+#[derive(Default)]
+enum Stage {
+    #[default]
+    Unasked,
+    Working(oneshot::AsyncReceiver<Message>),
+    Answered,
+}
+
+impl Job {
+    /// Says whether to go on. A long request stops once its client or the mount goes away.
+    pub fn report(&self, call: &Call, progress: Progress) -> bool {
+        *self.progress.lock() = progress;
+        !self.client_left.load(Ordering::Relaxed) && !call.is_closing()
+    }
+}
+
+impl Call {
+    pub async fn take_request(
+        self,
+        handle: FileHandle,
+        number: u32,
+        request: Vec<u8>,
+    ) -> Result<()> {
+        let handle = self.handles.get(handle)?;
+        let conversation = match &*handle {
+            Handle::Control(conversation) if number == ioctl_number(request.len()) => conversation,
+            _ => return Err(Errno::ENOTTY.into()),
+        };
+        let mut reading = conversation.reading.lock().await;
+        if !matches!(reading.stage, Stage::Unasked) {
+            return Err(Errno::EBUSY.into());
+        }
+        let (answer, answered) = oneshot::channel();
+        reading.stage = Stage::Working(answered.into_future());
+        let (runtime, job) = (self.runtime().clone(), conversation.job.clone());
+        let work = async move {
+            let outcome = match Request::parse(&request) {
+                Ok(request) => serve(&self, &job, request).await,
+                Err(cause) => Err(anyhow::anyhow!(cause)),
+            };
+            let failure = |error| Message::Failed(format!("{error:#}"));
+            drop(answer.send(outcome.map_or_else(failure, Message::Done)));
+        };
+        runtime.spawn(work).detach();
+        Ok(())
+    }
+}
+
+impl Conversation {
+    pub async fn read(&self, runtime: &Runtime, len: usize) -> Result<Bytes> {
+        let mut reading = self.reading.lock().await;
+        if reading.unread.is_empty()
+            && let Stage::Working(answered) = &mut reading.stage
+        {
+            let message = match runtime
+                .until(runtime.now() + PROGRESS_EVERY, answered)
+                .await
+            {
+                None => Message::Progress(*self.job.progress.lock()),
+                Some(answer) => {
+                    reading.stage = Stage::Answered;
+                    answer.map_err(|_| Errno::EIO)?
+                }
+            };
+            let line = serde_json::to_string(&message).map_err(|_| Errno::EIO)? + "\n";
+            reading.unread = line.into();
+        }
+        let len = len.min(reading.unread.len());
+        Ok(reading.unread.split_to(len))
+    }
+}
+
+impl Drop for Conversation {
+    fn drop(&mut self) {
+        self.job.client_left.store(true, Ordering::Relaxed);
+    }
+}

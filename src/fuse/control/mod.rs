@@ -1,0 +1,13 @@
+//! Commands to the daemon. They go through the mount, so the kernel vouches for the caller.
+//!
+//! A client opens `.qosfs/control`, hands over one request in an ioctl, and reads lines of JSON
+//! until the last. Unlike a write, an ioctl takes no lock on the file and works on a read-only mount.
+
+mod client;
+mod conversation;
+mod protocol;
+mod serve;
+
+pub use client::{Connection, call};
+pub(super) use conversation::Conversation;
+pub use protocol::{Progress, Request};

@@ -1,0 +1,95 @@
+//! What goes through the control file.
+
+use serde::{Deserialize, Serialize};
+
+/// The most that an ioctl's number can announce on every architecture.
+pub const MAX_REQUEST_BYTES: usize = (1 << 13) - 1;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+pub enum Request {
+    Sync,
+    Reload,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Progress {
+    pub done: u64,
+    pub total: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Message {
+    Progress(Progress),
+    Done(serde_json::Value),
+    Failed(String),
+}
+
+impl Request {
+    /// Whether users other than root and the mount's owner may ask this.
+    pub fn is_open_to_all(&self) -> bool {
+        matches!(self, Self::Sync)
+    }
+
+    pub fn parse(bytes: &[u8]) -> Result<Self, String> {
+        serde_json::from_slice(bytes).map_err(|error| {
+            let version = env!("CARGO_PKG_VERSION");
+            format!("the daemon, version {version}, does not understand the request: {error}")
+        })
+    }
+}
+
+pub fn ioctl_number(request_bytes: usize) -> u32 {
+    nix::request_code_write!(b'q', 0x51, request_bytes) as u32
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+    use proptest::sample::{Index, select};
+    use proptest::test_runner::RngSeed;
+
+    fn examples() -> Vec<Request> {
+        vec![Request::Sync, Request::Reload]
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            cases: 4000,
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn a_damaged_request_is_refused_or_means_what_it_says(
+            request in select(examples()),
+            edits in prop::collection::vec((any::<Index>(), 0..3usize, any::<Vec<u8>>()), 0..3),
+        ) {
+            let mut bytes = serde_json::to_vec(&request).unwrap();
+            prop_assert_eq!(Request::parse(&bytes), Ok(request));
+            for (place, removed, inserted) in edits {
+                let start = place.index(bytes.len() + 1);
+                let end = bytes.len().min(start + removed);
+                bytes.splice(start..end, inserted.into_iter().take(2));
+            }
+            match Request::parse(&bytes) {
+                Ok(parsed) => {
+                    let again = Request::parse(&serde_json::to_vec(&parsed).unwrap());
+                    prop_assert_eq!(again, Ok(parsed));
+                }
+                Err(cause) => prop_assert!(cause.contains("does not understand")),
+            }
+        }
+    }
+
+    #[test]
+    fn deep_nesting_is_refused() {
+        for opening in ["[", "{\"sync\":"] {
+            let request = opening.repeat(MAX_REQUEST_BYTES / opening.len());
+            assert!(Request::parse(request.as_bytes()).is_err());
+        }
+    }
+}

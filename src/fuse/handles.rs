@@ -1,0 +1,54 @@
+//! What is open. A handle lives from OPEN to RELEASE, however many times it is closed.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use bytes::Bytes;
+use dashmap::DashMap;
+use fuser::{Errno, FileHandle};
+
+use super::Result;
+use super::control::Conversation;
+use super::data::FileState;
+
+pub enum Handle {
+    File(FileState),
+    Directory { listing_end: AtomicU64 },
+    Snapshot(Bytes),
+    Control(Conversation),
+}
+
+impl Handle {
+    pub fn file(&self) -> Result<&FileState> {
+        match self {
+            Self::File(file) => Ok(file),
+            _ => Err(Errno::EINVAL.into()),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Handles {
+    open: DashMap<u64, Arc<Handle>>,
+    next_number: AtomicU64,
+}
+
+impl Handles {
+    pub fn add(&self, handle: Handle) -> FileHandle {
+        let number = self.next_number.fetch_add(1, Ordering::Relaxed);
+        self.open.insert(number, Arc::new(handle));
+        FileHandle(number)
+    }
+
+    pub fn get(&self, number: FileHandle) -> Result<Arc<Handle>> {
+        Ok(self.open.get(&number.0).ok_or(Errno::EBADF)?.clone())
+    }
+
+    pub fn release(&self, number: FileHandle) {
+        self.open.remove(&number.0);
+    }
+
+    pub fn release_all(&self) {
+        self.open.clear();
+    }
+}

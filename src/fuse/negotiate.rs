@@ -1,0 +1,35 @@
+//! What the daemon and the kernel agree on at the start.
+
+use fuser::{InitFlags, KernelConfig};
+
+pub const MAX_REQUEST_BYTES: u32 = 1 << 20;
+
+/// The write-back cache is left out, since it would hide the writer and absorb throttling.
+/// Locks are left out too: the kernel then keeps them itself.
+const WANTED: [InitFlags; 8] = [
+    InitFlags::FUSE_ASYNC_DIO,
+    InitFlags::FUSE_CACHE_SYMLINKS,
+    InitFlags::FUSE_DO_READDIRPLUS,
+    InitFlags::FUSE_READDIRPLUS_AUTO,
+    InitFlags::FUSE_PARALLEL_DIROPS,
+    InitFlags::FUSE_POSIX_ACL,
+    // A default ACL takes the place of the umask.
+    InitFlags::FUSE_DONT_MASK,
+    // Spares every write a `getxattr`.
+    InitFlags::FUSE_HANDLE_KILLPRIV_V2,
+];
+
+pub fn negotiate(kernel: &mut KernelConfig) {
+    // One at a time, so that an older kernel refuses only what it lacks.
+    for capability in WANTED {
+        if kernel.add_capabilities(capability).is_err() {
+            log::warn!("the kernel does not offer {capability:?}");
+        }
+    }
+    // All classes share the slots for read-ahead, asynchronous I/O and write-back, and a
+    // throttled class must not be able to fill them.
+    let in_range = kernel.set_max_background(u16::MAX).is_ok()
+        && kernel.set_congestion_threshold(u16::MAX).is_ok()
+        && kernel.set_max_write(MAX_REQUEST_BYTES).is_ok();
+    assert!(in_range, "fuser refused a constant");
+}

@@ -1,0 +1,114 @@
+//! What the requests of one mount share.
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use anyhow::Context;
+
+use super::handles::Handles;
+use super::nodes::Nodes;
+use super::options::MountOptions;
+use super::plan::load_classes;
+use crate::classify::Classifier;
+use crate::fs::{Atime, FileSystem, Owner};
+use crate::runtime::{MILLISECOND, Runtime};
+use crate::store::{self, Store, Timestamp};
+
+pub struct Server {
+    pub fs: FileSystem,
+    pub classifier: Classifier,
+    pub nodes: Nodes,
+    pub handles: Handles,
+    pub options: MountOptions,
+    pub directory: PathBuf,
+    pub owner: Owner,
+    pub mounted_at: Timestamp,
+    pub kernel: OnceLock<fuser::Notifier>,
+    /// Advances whenever the path of an open file may have changed.
+    pub paths_version: AtomicU64,
+    calls: AtomicUsize,
+    closing: AtomicBool,
+    reloading: tokio::sync::Mutex<()>,
+}
+
+impl Server {
+    pub fn new(store: Store, directory: PathBuf, options: MountOptions) -> Self {
+        let owner = Owner::current();
+        let atime = match options.no_atime || options.read_only {
+            true => Atime::Never,
+            false => Atime::Relative,
+        };
+        Self {
+            classifier: Classifier::new(store.runtime().clone(), store.config(), owner.uid),
+            mounted_at: store.now(),
+            fs: FileSystem::new(store, atime),
+            nodes: Nodes::default(),
+            handles: Handles::default(),
+            options,
+            directory,
+            owner,
+            kernel: OnceLock::new(),
+            paths_version: AtomicU64::new(0),
+            calls: AtomicUsize::new(0),
+            closing: AtomicBool::new(false),
+            reloading: tokio::sync::Mutex::new(()),
+        }
+    }
+
+    pub fn store(&self) -> &Store {
+        self.fs.store()
+    }
+
+    pub fn runtime(&self) -> &Runtime {
+        self.store().runtime()
+    }
+
+    /// Rereads the class file and gives its warnings. A bad file changes nothing.
+    pub async fn reload(&self) -> anyhow::Result<Vec<String>> {
+        let path = self.options.class_file.clone();
+        let path = path.context("the mount has no class file; mount it with --config FILE")?;
+        let _one_at_a_time = self.reloading.lock().await;
+        let config = on_own_thread(move || load_classes(&path)).await?;
+        let config = config.context("the classes stay as they were")?;
+        let warnings = config.warnings();
+        let config = Arc::new(config.succeeding(&self.store().config()));
+        self.store().reconfigure(config.clone());
+        self.classifier.reconfigure(config);
+        log::info!("reloaded the class file");
+        Ok(warnings)
+    }
+
+    pub fn begin_call(&self) {
+        self.calls.fetch_add(1, Ordering::SeqCst);
+    }
+
+    pub fn end_call(&self) {
+        self.calls.fetch_sub(1, Ordering::SeqCst);
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.closing.load(Ordering::SeqCst)
+    }
+
+    /// Refuses new calls, lets those under way end, and makes everything durable.
+    pub async fn close(&self) -> store::Result<()> {
+        self.store().prepare_to_close();
+        self.closing.store(true, Ordering::SeqCst);
+        while self.calls.load(Ordering::SeqCst) > 0 {
+            self.runtime().sleep(MILLISECOND).await;
+        }
+        self.handles.release_all();
+        self.nodes.forget_all();
+        self.store().close().await
+    }
+}
+
+/// For `work` that blocks, and so must stay off the threads that serve requests.
+pub async fn on_own_thread<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> anyhow::Result<T> {
+    let (sender, result) = oneshot::channel();
+    std::thread::Builder::new().spawn(move || drop(sender.send(work())))?;
+    Ok(result.await?)
+}

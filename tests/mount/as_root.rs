@@ -1,0 +1,150 @@
+//! What takes several users, namespaces or block devices.
+
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::PermissionsExt;
+
+use nix::unistd::{setgid, setgroups, setuid};
+
+use crate::harness::*;
+
+const NOBODY: u32 = 65534;
+
+fn as_nobody(work: impl FnOnce()) {
+    Tenant::run("nobody", || {
+        setgroups(&[]).unwrap();
+        setgid(NOBODY.into()).unwrap();
+        setuid(NOBODY.into()).unwrap();
+        work();
+    });
+}
+
+/// Runs a shell `script` in a mount namespace of its own, with the binary, image and directory
+/// as `$0`, `$1` and `$2`.
+fn in_private_mounts(volume: &Volume, script: &str) -> std::process::Command {
+    let mut shell = command("unshare");
+    shell.args(["--mount", "sh", "-ec", script]);
+    shell.arg(binary_for_all(volume)).arg(&volume.image);
+    shell.arg(&volume.dir);
+    shell
+}
+
+/// The build directory may be closed to other users.
+fn binary_for_all(volume: &Volume) -> std::path::PathBuf {
+    command("cp").arg(QOSFS).arg(volume.beside(".")).succeeds();
+    volume.beside("qosfs")
+}
+
+#[test]
+#[ignore = "needs root"]
+fn roots_mount_serves_all_users_under_ordinary_permissions() {
+    let classes = format!("class.guests = {{}}\nrule = [{{ class = 'guests', uid = {NOBODY} }}]");
+    let volume = Volume::with_classes(&classes);
+    let mount = volume.mount();
+    for (name, mode) in [("open", 0o666), ("secret", 0o600)] {
+        let file = File::create(mount.path(name)).unwrap();
+        file.set_permissions(Permissions::from_mode(mode)).unwrap();
+    }
+    as_nobody(|| {
+        fs::write(mount.path("open"), "guest").unwrap();
+        assert!(File::open(mount.path("secret")).is_err());
+        assert!(File::create(mount.path("new")).is_err());
+    });
+    assert_eq!(mount.counter("guests", "write_bytes"), 5);
+}
+
+#[test]
+#[ignore = "needs root and the package acl"]
+fn access_control_lists_are_enforced_and_inherited() {
+    let volume = Volume::new();
+    let mount = volume.mount();
+    let mut setfacl = command("setfacl");
+    setfacl.args(["-m", "default:user:nobody:r,default:other:-"]);
+    setfacl.arg(mount.dir()).succeeds();
+    fs::write(mount.path("file"), "shared").unwrap();
+    as_nobody(|| assert_eq!(fs::read(mount.path("file")).unwrap(), b"shared"));
+    fs::set_permissions(mount.path("file"), Permissions::from_mode(0o600)).unwrap();
+    as_nobody(|| assert!(fs::read(mount.path("file")).is_err()));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn other_users_may_sync_but_not_reload() {
+    let volume = Volume::new();
+    let mount = volume.mount();
+    let binary = binary_for_all(&volume);
+    let ask = |name| {
+        let mut ask = command(&binary);
+        std::os::unix::process::CommandExt::uid(&mut ask, NOBODY);
+        ask.arg(name).arg(mount.dir());
+        ask
+    };
+    ask("sync").succeeds();
+    ask("reload").fails_saying(&["only root"]);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_caller_outside_the_daemons_pid_namespace_is_classed_by_its_uid() {
+    let classes = format!("class.guests = {{}}\nrule = [{{ class = 'guests', uid = {NOBODY} }}]");
+    let volume = Volume::with_classes(&classes);
+    let mut daemon = command("unshare");
+    daemon.args(["--pid", "--fork", "--kill-child", QOSFS, "mount"]);
+    daemon.args(["--foreground", "--config"]);
+    daemon.args([&volume.class_file, &volume.image, &volume.dir]);
+    let mut daemon = daemon.spawn().unwrap();
+    wait_until("the volume is mounted", || volume.is_mounted());
+    fs::set_permissions(&volume.dir, Permissions::from_mode(0o777)).unwrap();
+    as_nobody(|| fs::write(volume.dir.join("file"), "guest").unwrap());
+    let stats = fs::read(volume.dir.join(".qosfs/stats.json")).unwrap();
+    let stats: serde_json::Value = serde_json::from_slice(&stats).unwrap();
+    assert_eq!(stats["classes"]["guests"]["write_bytes"], 5);
+    volume.unmount_plainly();
+    daemon.wait().unwrap();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn root_raises_the_kernels_read_ahead() {
+    let volume = Volume::new();
+    let mount = volume.mount();
+    let mut findmnt = command("findmnt");
+    let number = findmnt.arg("-nroMAJ:MIN").arg(mount.dir()).succeeds();
+    let setting = format!("/sys/class/bdi/{}/read_ahead_kb", number.trim());
+    assert_eq!(fs::read_to_string(setting).unwrap(), "1024\n");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_missing_dev_fuse_is_explained_and_nothing_is_created() {
+    let volume = Volume::without_image();
+    let script = r#"mount -t tmpfs none /dev; "$0" mount --create 256M "$1" "$2""#;
+    in_private_mounts(&volume, script).fails_saying(&["/dev/fuse", "modprobe fuse"]);
+    assert!(!volume.image.exists());
+}
+
+#[test]
+#[ignore = "needs root"]
+fn root_mounts_and_unmounts_without_fusermount() {
+    let volume = Volume::new();
+    let script = r#"
+        for helper in /usr/bin/fusermount*; do mount --bind /bin/false "$helper"; done
+        "$0" mount "$1" "$2"; echo kept >"$2/file"; "$0" umount "$2"
+    "#;
+    in_private_mounts(&volume, script).succeeds();
+    assert_eq!(fs::read(volume.mount().path("file")).unwrap(), b"kept\n");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn unmounting_a_bind_mount_syncs_and_does_not_wait_for_the_daemon_to_end() {
+    let (volume, other) = (Volume::new(), Volume::without_image());
+    let mount = volume.mount();
+    let mut bind = command("mount");
+    bind.arg("--bind")
+        .args([&volume.dir, &other.dir])
+        .succeeds();
+    fs::write(other.dir.join("file"), "kept").unwrap();
+    other.unmount();
+    mount.crash();
+    assert_eq!(fs::read(volume.mount().path("file")).unwrap(), b"kept");
+}

@@ -1,0 +1,10 @@
+//! Tests of the `qosfs` binary on real mounts. They need /dev/fuse; those in `as_root` need root too.
+
+mod as_root;
+mod callers;
+mod commands;
+mod daemon;
+mod durability;
+mod harness;
+mod kernel;
+mod throttling;
