@@ -33,7 +33,6 @@ fn write(block: u64, byte: u8) -> Write {
     }
 }
 
-/// Queues many neighbours at once, so that the scheduler merges some.
 async fn write_and_read_back(dispatcher: &Dispatcher, first_block: u64) {
     let blocks = || (first_block..).zip(1..=100);
     let writes = blocks().map(|(block, byte)| write(block, byte));
@@ -214,8 +213,24 @@ fn a_bad_sector_fails_only_its_own_request_of_a_merged_read() {
         ..Faults::default()
     });
     let read_before = device.counts().read_bytes;
-    let read = |block| dispatcher.read(tag(), block * BLOCK, BLOCK_BYTES);
-    for (block, read) in (0..).zip((0..100).map(read).collect::<Vec<_>>()) {
+    // The scheduler sees them all before it lets any go.
+    let mut reads = Vec::new();
+    dispatcher.driver.change(|requests, now| {
+        let tag = Tag::new(ClassId::DEFAULT, Urgency::Immediate);
+        reads.extend((0..100).map(|block| {
+            Completion::after(Ok(()), |(), sender| {
+                requests.submit(
+                    now,
+                    tag,
+                    Kind::Read,
+                    block * BLOCK,
+                    BLOCK,
+                    Reply::Data(sender),
+                );
+            })
+        }));
+    });
+    for (block, read) in (0..).zip(reads) {
         let first_byte = runtime.block_on(read).ok().map(|data| data[0]);
         assert_eq!(first_byte, (block != 70).then_some(block + 1));
     }
