@@ -76,6 +76,8 @@ impl FileSystem {
             self.prepare(pass, &plan).await?;
             let intent = if whiteout.is_some() {
                 Intent::Grow
+            } else if plan.target.is_none() && new_name.len() > name.len() {
+                Intent::Stretch
             } else {
                 Intent::Keep
             };

@@ -18,6 +18,8 @@ const KEEP_ATTEMPTS: usize = 64;
 pub enum Intent {
     /// Refused on a full volume.
     Grow,
+    /// Grows a little, as a longer name does. A full volume takes many of these, and then no more.
+    Stretch,
     /// Deletes or changes in place, so it may use the space that is held back.
     Keep,
 }
@@ -86,16 +88,15 @@ impl Store {
             + 2 * put_bytes / CAPACITY_BYTES as u64
             + SPARE_NODES;
         let for_checkpoint = nodes * (COPIES * NODE_BLOCKS) as u64;
-        match intent {
-            Intent::Keep => for_checkpoint,
-            Intent::Grow => {
-                let slack =
-                    (self.space.blocks().total / 128).clamp(MIN_SLACK_BLOCKS, MAX_SLACK_BLOCKS);
-                // The checksums and extents that promised and dirty blocks will need.
-                let for_extents = promised_blocks / 128 + self.reserved_blocks.load(SeqCst) / 16;
-                (for_checkpoint + slack + for_extents).saturating_add(promised_blocks)
-            }
-        }
+        let slack = (self.space.blocks().total / 128).clamp(MIN_SLACK_BLOCKS, MAX_SLACK_BLOCKS);
+        let slack = match intent {
+            Intent::Keep => return for_checkpoint,
+            Intent::Stretch => slack / 2,
+            Intent::Grow => slack,
+        };
+        // The checksums and extents that promised and dirty blocks will need.
+        let for_extents = promised_blocks / 128 + self.reserved_blocks.load(SeqCst) / 16;
+        (for_checkpoint + slack + for_extents).saturating_add(promised_blocks)
     }
 
     pub(super) fn try_reserve(&self, intent: Intent, blocks: u64) -> Option<Reservation<'_>> {
@@ -136,7 +137,7 @@ impl Store {
     /// Sees to the space of a change to items. A delete is never refused.
     pub(super) async fn make_room(&self, class: ClassId, intent: Intent) -> Result<()> {
         match intent {
-            Intent::Grow => self.reserve(class, intent, 0).await.map(drop),
+            Intent::Grow | Intent::Stretch => self.reserve(class, intent, 0).await.map(drop),
             Intent::Keep if self.try_reserve(intent, 0).is_some() => Ok(()),
             Intent::Keep => self.checkpoint().await,
         }

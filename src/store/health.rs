@@ -1,6 +1,7 @@
 //! Whether the volume still takes changes, and waits that end when it stops.
 
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use event_listener::Event;
 
@@ -12,6 +13,7 @@ pub(super) struct Health {
     refusal: OnceLock<String>,
     failure: OnceLock<String>,
     stopped: Event,
+    closing: AtomicBool,
 }
 
 impl Health {
@@ -19,6 +21,19 @@ impl Health {
         self.refusal
             .get()
             .map_or(Ok(()), |why| Err(Error::ReadOnly(why.clone())))
+    }
+
+    /// Whether a caller may make a new change. While the volume closes, only the store's own go on.
+    pub fn accepting(&self) -> Result<()> {
+        self.writable()?;
+        if self.closing.load(SeqCst) {
+            return Err(Error::ReadOnly("it is closing".into()));
+        }
+        Ok(())
+    }
+
+    pub fn begin_closing(&self) {
+        self.closing.store(true, SeqCst);
     }
 
     pub fn failure(&self) -> Option<&String> {

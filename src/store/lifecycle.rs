@@ -23,7 +23,7 @@ use super::superblocks::{self, TAG};
 use super::tree::Tree;
 use super::{Attributes, Error, Intent, Result, Store, Volume};
 use crate::config::{ClassId, Config, Tier};
-use crate::device::Device;
+use crate::device::{AlignedBuffer, BLOCK_BYTES, Device};
 use crate::dispatch::Dispatcher;
 use crate::qos;
 use crate::runtime::Runtime;
@@ -180,6 +180,11 @@ impl Store {
 
     /// Lifts the limits, makes everything durable and stops all I/O.
     pub async fn close(&self) -> Result<()> {
+        {
+            // Between two commits, so that each is either refused or in the last checkpoint.
+            let _tail = self.log.tail();
+            self.health.begin_closing();
+        }
         self.lift_limits();
         let result = match self.health.writable() {
             Ok(()) => self.reclaim(ClassId::MAINTENANCE).await,
@@ -272,6 +277,12 @@ impl Store {
             loaded => loaded?,
         }
         if !options.read_only && !is_new {
+            if let Some(header) = &replayed.torn {
+                // A later batch in its place could supply the missing sectors and lose its own
+                // header. The torn one would then come back, after its blocks had been reused.
+                let zeros = vec![AlignedBuffer::zeroed(BLOCK_BYTES).freeze()];
+                pool.write(TAG, header, zeros).finish().await?;
+            }
             claim(&pool, &mut superblock, lagging).await?;
         }
 

@@ -9,7 +9,7 @@ use super::layout::superblock::{COPY_BLOCKS, Rejection, Superblock, VERSION};
 use super::pool::{Disk, Pending, Pool, finish_all};
 use super::{Error, Result};
 use crate::config::ClassId;
-use crate::device::BLOCK_BYTES;
+use crate::device::{BLOCK_BYTES, foreign_content};
 use crate::dispatch::{Dispatcher, Write};
 use crate::qos::{Tag, Urgency};
 
@@ -74,6 +74,16 @@ pub(super) async fn read(dispatcher: &Arc<Dispatcher>) -> Result<Found> {
             ),
         };
     };
+    // Partitioning leaves the second copy alone, and healing from it would destroy the new content.
+    if rejections.contains(&Rejection::NotQosfs)
+        && copies[0].0 > 0
+        && let Ok(Some(content)) = foreign_content(&**device)
+    {
+        return unusable(format!(
+            "had a qosfs volume and now holds {content}; check the name, or remove that with \
+             `wipefs --all` if it is the volume that you want"
+        ));
+    }
     let mut generations = [None; 2];
     for (copy, (superblock, _)) in copies.iter().filter(|(_, (_, other))| *other == uuid) {
         generations[*copy] = Some(superblock.generation);

@@ -6,12 +6,15 @@ use super::layout::address::DeviceSet;
 use super::layout::key::{self, Table};
 use super::layout::record::{self, Record};
 use super::object::{Presence, Resident, State};
-use super::{Attributes, Intent, Object, ObjectId, Result, Store};
+use super::{Attributes, Error, Intent, Object, ObjectId, Result, Store};
 use crate::config::ClassId;
 use crate::throttle::Pass;
 
 /// More than an object's record, its chore and its count add to a log record.
 const BYTES_PER_OBJECT: usize = 192;
+
+/// The slack that a full volume keeps has room for a thousand transactions of this size.
+const SMALL_RECORD_BYTES: usize = 1024;
 
 type Update = Box<dyn FnOnce(&mut State) + Send>;
 
@@ -20,6 +23,8 @@ type Update = Box<dyn FnOnce(&mut State) + Send>;
 pub struct Transaction<'a> {
     store: &'a Store,
     pub(super) class: ClassId,
+    /// `None` for the store's own changes, which are never refused.
+    intent: Option<Intent>,
     pub(super) record: Record,
     /// Devices with written data that the record points to.
     pub(super) unflushed: DeviceSet,
@@ -35,7 +40,10 @@ impl Store {
         self.pool.settle(pass.class).await;
         self.keep_up_with_reaper(pass.class).await?;
         self.make_room(pass.class, intent).await?;
-        Ok(self.transaction(pass.class))
+        Ok(Transaction {
+            intent: Some(intent),
+            ..self.transaction(pass.class)
+        })
     }
 
     /// For a change whose space is seen to already.
@@ -44,6 +52,7 @@ impl Store {
         Transaction {
             store: self,
             class,
+            intent: None,
             record,
             unflushed,
             updates: Vec::new(),
@@ -98,12 +107,16 @@ impl Transaction<'_> {
         let record_bytes = self.record.len() + self.updates.len() * BYTES_PER_OBJECT;
         let mut waiting = Some(self);
         let progress = &store.checkpoints.progress;
-        let mut committed = Vec::new();
+        let (mut committed, mut verdict) = (Vec::new(), Ok(()));
         store.health.writable()?;
         store
             .health
             .wait_until(progress, || {
                 let mut tail = store.log.tail();
+                verdict = waiting.as_ref().map_or(Ok(()), Self::is_still_welcome);
+                if verdict.is_err() {
+                    return true;
+                }
                 let admitted = waiting.take_if(|_| store.admits(&tail, class, record_bytes));
                 if let Some(transaction) = admitted {
                     committed = transaction.apply(&mut tail);
@@ -111,7 +124,21 @@ impl Transaction<'_> {
                 store.triggers.notice(store, &tail);
                 waiting.is_none()
             })
-            .await
+            .await?;
+        verdict
+    }
+
+    /// Beginning sets no space aside, so any number of transactions may have found the same room.
+    fn is_still_welcome(&self) -> Result<()> {
+        let Some(intent) = self.intent else {
+            return Ok(());
+        };
+        self.store.health.accepting()?;
+        let is_large = intent != Intent::Keep && self.record.len() > SMALL_RECORD_BYTES;
+        if is_large && self.store.try_reserve(Intent::Keep, 0).is_none() {
+            return Err(Error::NoSpace);
+        }
+        Ok(())
     }
 
     /// Gives the handles back, for the caller to drop without the lock.
@@ -123,6 +150,7 @@ impl Transaction<'_> {
             unflushed,
             updates,
             handles,
+            ..
         } = self;
         let (objects, changes): (Vec<_>, Vec<_>) = updates.into_iter().unzip();
         // Held until the index has the record: a reader that no longer finds a dirty block must

@@ -7,7 +7,7 @@ use crate::config::ClassId;
 use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
 use crate::store::layout::key::{self, EXTENTS};
 use crate::store::object::Resident;
-use crate::store::{ObjectId, Result, Store, Transaction};
+use crate::store::{Error, ObjectId, Result, Store, Transaction};
 
 /// Bounds one transaction, and is enough for all that one data extent can replace.
 const EXTENTS_PER_STEP: usize = MAX_DATA_BLOCKS as usize + 1;
@@ -31,6 +31,9 @@ impl Store {
                 .into_iter()
                 .map(|(key, value)| Extent::decode(&key, value))
                 .collect::<Result<Vec<_>>>()?;
+            if !extents.is_sorted_by(|a, b| a.blocks.end <= b.blocks.start) {
+                return Err(Error::damaged("two extents of an object overlap"));
+            }
             let is_passed = extents
                 .last()
                 .is_some_and(|last| last.blocks.end >= blocks.end);

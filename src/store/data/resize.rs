@@ -42,7 +42,11 @@ impl Store {
                 .remap(&mut transaction, object, &(first..END_BLOCK), last_block)
                 .await?
                 < END_BLOCK;
-            transaction.update_state(object, |state| state.dirty = Default::default());
+            transaction.update_state(object, |state| {
+                state.dirty = Default::default();
+                // Appends have to be stored in order, or a crash would show zeros before them.
+                state.schedule.cursor = 0;
+            });
         }
         let now = self.now();
         transaction.update_state(object, move |state| {

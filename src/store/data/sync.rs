@@ -70,7 +70,10 @@ impl Store {
         let dirty_blocks = object.state.lock().dirty.blocks();
         match dirty_blocks {
             0 => Ok(()),
-            1..=MAX_CARRIED_BLOCKS => self.write_through_log(class, object).await,
+            // As when a batch fails: the data cannot be stored, and its blocks are taken.
+            1..=MAX_CARRIED_BLOCKS => self
+                .health
+                .vital(self.write_through_log(class, object).await),
             _ => self.write_in_batches(class, object).await,
         }
     }

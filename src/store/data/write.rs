@@ -160,8 +160,9 @@ impl Store {
         reservation: Reservation<'_>,
         change: impl FnOnce(&mut State),
     ) -> Result<()> {
-        self.health.writable()?;
         let mut state = object.state.lock();
+        // Under the lock, so that closing finds every block that was accepted.
+        self.health.accepting()?;
         if state.presence == Presence::Dead {
             return Ok(());
         }

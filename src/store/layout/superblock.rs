@@ -25,7 +25,7 @@ pub const MIN_LOG_BLOCKS: u64 = (4 << 20) / BLOCK;
 pub const MAX_LOG_BLOCKS: u64 = (64 << 20) / BLOCK;
 pub const CHECKED_BYTES: usize = BLOCK_BYTES - 8;
 /// No counter gets this far in real use, and below it none can overflow.
-const MAX_COUNTER: u64 = 1 << 62;
+pub const MAX_COUNTER: u64 = 1 << 62;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Superblock {

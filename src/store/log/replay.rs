@@ -8,9 +8,10 @@ use crate::qos::{Tag, Urgency};
 use crate::store::error::{Error, Result};
 use crate::store::index::Index;
 use crate::store::layout::BLOCK;
+use crate::store::layout::address::Span;
 use crate::store::layout::batch::{Header, LogPoint, MAX_BATCH_BYTES};
 use crate::store::layout::record::{self, Change};
-use crate::store::layout::superblock::Superblock;
+use crate::store::layout::superblock::{MAX_COUNTER, Superblock};
 use crate::store::pool::Pool;
 
 const READ_BLOCKS: u64 = MAX_BATCH_BYTES as u64 / BLOCK;
@@ -27,6 +28,8 @@ pub struct Replayed {
     pub head: LogPoint,
     /// The batch at `head` was durable once, so synced changes from there on are lost.
     pub is_damaged: bool,
+    /// Where the header of a batch that was only partly written lies.
+    pub torn: Option<Span>,
 }
 
 /// The ring's blocks from `position` on.
@@ -49,6 +52,7 @@ pub async fn replay(pool: &Pool, superblock: &Superblock, index: &Index) -> Resu
         buffer: BytesMut::new(),
         unreadable: Vec::new(),
     };
+    let mut torn = None;
     let mut end_of_bad_batch = loop {
         let Some(header) = Header::decode(superblock.salt, head.position, reader.peek(1).await)
         else {
@@ -60,6 +64,7 @@ pub async fn replay(pool: &Pool, superblock: &Superblock, index: &Index) -> Resu
         let Some(body) =
             body.filter(|_| end.position - superblock.log_start.position <= ring.blocks)
         else {
+            torn = ring.spans(head.position, 1).next();
             break end.position;
         };
         let changes = record::decode(Bytes::copy_from_slice(body))?;
@@ -80,7 +85,14 @@ pub async fn replay(pool: &Pool, superblock: &Superblock, index: &Index) -> Resu
         is_damaged = later.is_some_and(|header| header.durable_before > head.position);
         reader.skip(1);
     }
-    Ok(Replayed { head, is_damaged })
+    if index.view().totals.last_object >= MAX_COUNTER {
+        return Err(Error::damaged("a log record names an impossible object"));
+    }
+    Ok(Replayed {
+        head,
+        is_damaged,
+        torn,
+    })
 }
 
 fn check_place(pool: &Pool, superblock: &Superblock, change: &Change) -> Result<()> {

@@ -106,7 +106,12 @@ impl Tree {
             pointer,
         });
         let mut branches = vec![(pointer, root.level())];
+        let mut seen = BTreeSet::new();
         while let Some((pointer, level @ 1..)) = branches.pop() {
+            // Shared branches would make the walk take time without bound.
+            if !seen.insert(pointer.copies[0][0]) {
+                return Err(Error::damaged("a tree node has two parents"));
+            }
             let branch = self.node(tag, &pointer, Some(level)).await?;
             for index in 0..branch.len() {
                 visit(Child {

@@ -1,0 +1,128 @@
+//! Narrow ways to lose data, each set up step by step.
+
+use super::*;
+use crate::runtime::SECOND;
+use crate::store::layout::BLOCK;
+use crate::store::layout::extent::Extent;
+use crate::store::layout::key;
+use crate::store::layout::superblock::LOG_START_BLOCK;
+
+fn refusal(media: Media) -> String {
+    Rig::open(0, vec![media]).err().unwrap().to_string()
+}
+
+#[test]
+fn a_file_written_again_after_a_truncation_is_stored_from_its_start() {
+    let rig = Rig::new(64 * MIB);
+    let object = rig.create();
+    rig.write(&object, 0, &vec![1; 8 << 20]);
+    rig.runtime.block_on(rig.runtime.sleep(SECOND));
+    rig.run(rig.store.truncate(&rig.pass, &object, 0));
+    (0..10).for_each(|index| rig.write(&object, index * MIB, &vec![2; 1 << 20]));
+    // Long enough for one whole batch and the log, and too short for the rest.
+    rig.runtime.block_on(rig.runtime.sleep(2 * SECOND));
+    let content = rig.after_power_cut(0).content(object.id());
+    assert_eq!(content.len(), 8 << 20);
+    assert!(content == vec![2; 8 << 20]);
+}
+
+#[test]
+fn a_device_that_was_given_to_another_use_is_not_healed_from_the_second_superblock() {
+    let mut media = Rig::new(16 * MIB).closed().remove(0);
+    media.write(0, &[0; BLOCK as usize]);
+    assert!(Rig::open(0, vec![media.clone()]).is_ok());
+    media.write(512, b"EFI PART");
+    assert!(refusal(media).contains("now holds a GPT partition table"));
+}
+
+#[test]
+fn a_torn_batch_cannot_be_completed_by_the_next_mount() {
+    let rig = Rig::new(16 * MIB);
+    let object = rig.create();
+    rig.write(&object, 0, &[7; 4096]);
+    let before = rig.devices[0].media();
+    rig.sync(&object);
+    let mut media = rig.devices[0].media();
+    let mut offsets = (LOG_START_BLOCK * BLOCK..).step_by(BLOCK as usize);
+    let sector = |media: &Media, offset| {
+        let mut bytes = [0; 512];
+        media.read(offset, &mut bytes);
+        bytes
+    };
+    let batch = offsets.find(|at| sector(&media, *at) != sector(&before, *at));
+    let torn = batch.unwrap() + 1024;
+    media.write(torn, &[0; 512]);
+
+    let mut media = Rig::open(0, vec![media]).unwrap().devices[0].media();
+    // All that is left of a later batch which carried the same data.
+    media.write(torn, &[7; 512]);
+    let rig = Rig::open(0, vec![media]).unwrap();
+    assert_eq!(rig.store.usage().objects, 1);
+}
+
+#[test]
+fn overlapping_extents_are_damage() {
+    let rig = Rig::new(16 * MIB);
+    let object = rig.create();
+    rig.write(&object, 0, &[1; 8192]);
+    rig.sync(&object);
+    let mut transaction = rig.store.transaction(rig.pass.class);
+    let (blocks, data) = (0..1, None);
+    let extent = Extent { blocks, data }.encode();
+    transaction
+        .record
+        .put(&key::extent(object.id(), 1), &extent);
+    rig.run(transaction.commit());
+    let read = rig.store.read(&rig.pass, &object, None, 0, 8192);
+    let error = rig.runtime.block_on(read).unwrap_err();
+    assert!(matches!(error, Error::DamagedMetadata(_)), "{error}");
+}
+
+#[test]
+fn a_log_that_names_an_impossible_object_is_refused() {
+    let rig = Rig::new(16 * MIB);
+    let mut transaction = rig.store.transaction(rig.pass.class);
+    transaction.put(ObjectId(u64::MAX), Table::Names, b"name", &[]);
+    rig.run(transaction.commit());
+    rig.run(rig.store.sync_all(&rig.pass));
+    assert!(refusal(rig.devices[0].media()).contains("impossible object"));
+}
+
+#[test]
+fn changes_that_began_together_cannot_take_the_space_of_the_checkpoint() {
+    let rig = Rig::new(16 * MIB);
+    let begin = |_| rig.run(rig.store.begin(&rig.pass, Intent::Grow));
+    let transactions: Vec<_> = (0..200).map(begin).collect();
+    let mut refused = 0;
+    for mut transaction in transactions {
+        let id = transaction.create(linked()).id();
+        (0..16).for_each(|piece| transaction.put(id, Table::Xattrs, &[piece], &[1; 4096]));
+        match rig.runtime.block_on(transaction.commit()) {
+            Err(Error::NoSpace) => refused += 1,
+            other => other.unwrap(),
+        }
+    }
+    assert!(refused > 0);
+    assert_eq!(rig.remounted().store.usage().objects, 201 - refused);
+}
+
+#[test]
+fn what_is_accepted_while_the_volume_closes_is_kept() {
+    let rig = Rig::new(64 * MIB);
+    let object = rig.create();
+    rig.write(&object, 0, &[1; 4096]);
+    let (store, appended) = (rig.store.clone(), object.clone());
+    let writer = rig.runtime.spawn(async move {
+        let (pass, mut size) = (Pass::default(), 4096);
+        let block = |size| Payload::new(size, &[1; 4096]);
+        while store.write(&pass, &appended, block(size)).await.is_ok() {
+            size += 4096;
+            store.runtime.sleep(10_000).await;
+        }
+        size
+    });
+    rig.run(rig.store.close());
+    let accepted = rig.runtime.block_on(writer);
+    let rig = rig.after_power_cut(0);
+    assert_eq!(rig.object(object.id()).status().size, accepted);
+}
