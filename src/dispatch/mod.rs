@@ -124,6 +124,10 @@ impl Dispatcher {
             .change(|requests, _| requests.scheduler.lift_limits());
     }
 
+    pub fn traffic(&self) -> requests::Traffic {
+        self.driver.inspect(|requests| requests.traffic)
+    }
+
     /// How many requests have failed.
     pub fn errors(&self) -> u64 {
         self.driver.inspect(|requests| requests.errors)

@@ -18,6 +18,7 @@ use crate::stats::{ClassCounters, Stats};
 pub(super) struct Requests {
     pub scheduler: Scheduler,
     pub errors: u64,
+    pub traffic: Traffic,
     /// Results to deliver once no lock is held.
     pub answers: Vec<(Reply, io::Result<Bytes>)>,
     /// When the scheduler wants to be asked again.
@@ -30,6 +31,14 @@ pub(super) struct Requests {
     failed_flush: Option<io::Error>,
     stats: Arc<Stats>,
     counters: Vec<Arc<ClassCounters>>,
+}
+
+/// What a device has done since it was opened.
+#[derive(Clone, Copy, Default)]
+pub struct Traffic {
+    pub busy_nanos: Nanos,
+    pub read_bytes: u64,
+    pub write_bytes: u64,
 }
 
 struct Unfinished {
@@ -50,6 +59,7 @@ impl Requests {
         Self {
             scheduler,
             errors: 0,
+            traffic: Traffic::default(),
             answers: Vec::new(),
             ask_at: None,
             device_name: device_name.to_owned(),
@@ -193,6 +203,12 @@ impl Requests {
         results: impl Iterator<Item = io::Result<Bytes>>,
     ) {
         let device_nanos = self.scheduler.complete(now, dispatch);
+        self.traffic.busy_nanos += device_nanos;
+        match dispatch.kind {
+            Kind::Read => self.traffic.read_bytes += dispatch.len,
+            Kind::Write => self.traffic.write_bytes += dispatch.len,
+            Kind::Flush | Kind::Discard | Kind::Turn => {}
+        }
         let counters = self.counters(dispatch.class);
         counters.device_nanos.fetch_add(device_nanos, Relaxed);
         for (part, result) in dispatch.parts.iter().zip(results) {

@@ -27,6 +27,11 @@ pub struct ClassCounters {
     /// Requests that wait now, in a device's queue or at a throttle.
     pub queued: AtomicU64,
     pub dirty_bytes: AtomicU64,
+    /// What each tier's devices gave, on a volume that has both.
+    pub fast_read_bytes: AtomicU64,
+    pub slow_read_bytes: AtomicU64,
+    /// Tells how much the class has on the fast tier, which outlasts a mount.
+    pub fast_bytes: std::sync::OnceLock<Box<dyn Fn() -> u64 + Send + Sync>>,
     pub(super) latency: RecentLatency,
 }
 

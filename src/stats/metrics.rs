@@ -36,6 +36,9 @@ const CLASS: &[Metric<ClassSnapshot>] = &[
     ("class_device_seconds", Counter, "Device time charged to the class.", |class| Some(class.device_seconds)),
     ("class_queued_requests", Gauge, "Requests that wait now.", |class| Some(class.queued as f64)),
     ("class_dirty_bytes", Gauge, "Bytes written but not yet on a device.", |class| Some(class.dirty_bytes as f64)),
+    ("class_fast_read_bytes", Counter, "Bytes that the fast tier gave, on a volume with both tiers.", |class| Some(class.fast_read_bytes as f64)),
+    ("class_slow_read_bytes", Counter, "Bytes that the slow tier gave, on a volume with both tiers.", |class| Some(class.slow_read_bytes as f64)),
+    ("class_fast_bytes", Gauge, "Space that the class has on the fast tier.", |class| Some(class.fast_bytes as f64)),
     ("class_median_latency_seconds", Gauge, "Median of recent reads, writes and syncs.", |class| Some(class.latency_ms.p50 / 1000.0)),
     ("class_tail_latency_seconds", Gauge, "99th percentile of recent reads, writes and syncs.", |class| Some(class.latency_ms.p99 / 1000.0)),
 ];
@@ -44,6 +47,9 @@ const CLASS: &[Metric<ClassSnapshot>] = &[
 const DEVICE: &[Metric<DeviceSnapshot>] = &[
     ("device_size_bytes", Gauge, "Size of the device.", |device| Some(device.size_bytes as f64)),
     ("device_used_bytes", Gauge, "Space in use on the device.", |device| Some(device.used_bytes as f64)),
+    ("device_busy_seconds", Counter, "Time that the device spent on requests.", |device| Some(device.busy_seconds)),
+    ("device_read_bytes", Counter, "Bytes read from the device.", |device| Some(device.read_bytes as f64)),
+    ("device_write_bytes", Counter, "Bytes written to the device.", |device| Some(device.write_bytes as f64)),
     ("device_errors", Counter, "Requests that the device failed.", |device| Some(device.errors as f64)),
     ("device_stalled_seconds", Gauge, "How long the present outage has lasted.", |device| Some(device.stalled_seconds)),
 ];

@@ -38,6 +38,12 @@ pub struct ClassSnapshot {
     pub queued: u64,
     pub dirty_bytes: u64,
     pub latency_ms: Latency,
+    /// The part of the bytes read from devices that the fast tier gave. `None` without both tiers.
+    pub hit_ratio: Option<f64>,
+    pub fast_read_bytes: u64,
+    pub slow_read_bytes: u64,
+    /// What the class has on the fast tier.
+    pub fast_bytes: u64,
     /// The busiest first.
     pub processes: Vec<ProcessSnapshot>,
 }
@@ -74,6 +80,11 @@ pub struct DeviceSnapshot {
     pub size_bytes: u64,
     pub used_bytes: u64,
     pub errors: u64,
+    pub tier: String,
+    /// The device time charged to all classes.
+    pub busy_seconds: f64,
+    pub read_bytes: u64,
+    pub write_bytes: u64,
     /// During an outage, for how long a request has gone unanswered. Otherwise 0.
     pub stalled_seconds: f64,
 }
@@ -129,6 +140,11 @@ impl ClassSnapshot {
         };
         let [p50, p99] = (counters.latency.quantiles(now, [0.5, 0.99]))
             .map(|span| span as f64 / MILLISECOND as f64);
+        let (fast_read_bytes, slow_read_bytes) = (
+            read(&counters.fast_read_bytes),
+            read(&counters.slow_read_bytes),
+        );
+        let tiered_bytes = fast_read_bytes + slow_read_bytes;
         Self {
             weight: class.weight,
             parent: class.parent.map(|parent| config.class(parent).name.clone()),
@@ -142,6 +158,13 @@ impl ClassSnapshot {
             queued: read(&counters.queued),
             dirty_bytes: read(&counters.dirty_bytes),
             latency_ms: Latency { p50, p99 },
+            hit_ratio: (tiered_bytes > 0).then(|| fast_read_bytes as f64 / tiered_bytes as f64),
+            fast_read_bytes,
+            slow_read_bytes,
+            fast_bytes: counters
+                .fast_bytes
+                .get()
+                .map_or(0, |fast_bytes| fast_bytes()),
             processes: Vec::new(),
         }
     }

@@ -18,6 +18,7 @@ use crate::runtime::Runtime;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Identity {
     pub volume: Uuid,
+    pub device: Uuid,
     pub label: String,
     /// How many devices the volume has.
     pub devices: usize,
@@ -42,16 +43,12 @@ pub async fn identify(runtime: &Runtime, device: Arc<dyn Device>) -> Result<Iden
     )?;
     let found = superblocks::read(&dispatcher).await;
     dispatcher.stop().await;
-    let Superblock {
-        volume,
-        label,
-        members,
-        ..
-    } = found?.newest;
+    let Found { device, newest, .. } = found?;
     Ok(Identity {
-        volume,
-        label,
-        devices: members.len(),
+        volume: newest.volume,
+        device,
+        label: newest.label,
+        devices: newest.members.len(),
     })
 }
 

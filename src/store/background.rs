@@ -60,7 +60,10 @@ impl Store {
     }
 
     pub(super) fn start_background(&self) {
-        let (for_log, for_checkpoints) = (self.clone(), self.clone());
+        let [for_log, for_checkpoints, for_tiers] = std::array::from_fn(|_| self.clone());
+        self.runtime
+            .spawn(async move { for_tiers.migrate().await })
+            .detach();
         self.runtime
             .spawn(async move { for_log.write_log_unasked().await })
             .detach();

@@ -17,6 +17,7 @@ use super::layout::superblock::{
 use super::log::Log;
 use super::log::replay::replay;
 use super::object::ObjectTable;
+use super::placement::Preferences;
 use super::pool::{Disk, Pool};
 use super::space::Space;
 use super::superblocks::{self, TAG};
@@ -119,7 +120,10 @@ fn first_superblock(
         label: label.to_owned(),
         salt: new_uuid(runtime).as_u64_pair().1,
         log_blocks: (smallest / 32).clamp(MIN_LOG_BLOCKS, MAX_LOG_BLOCKS),
-        log_device: super::placement::log_device(&members),
+        log_device: Preferences::new(&members)
+            .for_log()
+            .next()
+            .unwrap_or_default(),
         members,
         ..Superblock::default()
     })
@@ -299,6 +303,8 @@ impl Store {
             write_back: Default::default(),
             read_ahead: Default::default(),
             reaper: Default::default(),
+            tiers: Default::default(),
+            members: Default::default(),
             options,
             stats,
             pool,
@@ -306,6 +312,10 @@ impl Store {
             space,
             triggers,
         }));
+        if let Err(error) = store.tiers.ledger.load(&store.index).await {
+            log::warn!("the classes' use of the fast tier is unknown: {error}");
+        }
+        store.review_tiers();
         if store.options.read_only {
             store.health.stop("it was opened read-only");
             return Ok(store);

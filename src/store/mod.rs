@@ -10,12 +10,14 @@ mod checkpoint;
 mod data;
 mod epoch;
 mod error;
+mod fair_cache;
 mod health;
 mod index;
 mod items;
 mod layout;
 mod lifecycle;
 mod log;
+mod members;
 mod object;
 mod placement;
 mod pool;
@@ -24,6 +26,7 @@ mod space;
 mod superblocks;
 #[cfg(test)]
 mod tests;
+mod tiers;
 mod transaction;
 mod tree;
 
@@ -42,7 +45,7 @@ pub use self::lifecycle::OpenOptions;
 pub use self::object::{Object, Status};
 pub use self::transaction::Transaction;
 use crate::config::Config;
-use crate::runtime::Runtime;
+use crate::runtime::{Runtime, SECOND};
 use crate::stats::{DeviceSnapshot, Stats};
 use crate::throttle::Throttle;
 
@@ -69,6 +72,9 @@ pub struct Volume {
     write_back: data::WriteBack,
     read_ahead: Arc<data::ReadAheadBudget>,
     reaper: reaper::Reaper,
+    tiers: tiers::Tiers,
+    /// Held while devices are added, grown or removed.
+    members: tokio::sync::Mutex<()>,
 }
 
 impl std::ops::Deref for Store {
@@ -87,6 +93,8 @@ impl Store {
             .values()
             .for_each(|disk| disk.dispatcher.reconfigure(&config));
         *current = config;
+        drop(current);
+        self.review_tiers();
     }
 
     pub fn config(&self) -> Arc<Config> {
@@ -115,16 +123,20 @@ impl Store {
     }
 
     pub fn devices(&self) -> Vec<DeviceSnapshot> {
-        let snapshot = |disk: &pool::Disk| DeviceSnapshot {
-            path: disk.name().to_owned(),
-            size_bytes: disk.member.blocks * layout::BLOCK,
-            used_bytes: disk
-                .member
-                .blocks
-                .saturating_sub(self.space.blocks_on(disk.member.id).free)
-                * layout::BLOCK,
-            errors: disk.dispatcher.errors(),
-            stalled_seconds: disk.dispatcher.stalled_seconds(),
+        let snapshot = |disk: &pool::Disk| {
+            let (member, traffic) = (disk.member, disk.dispatcher.traffic());
+            let free_blocks = self.space.blocks_on(member.id).free;
+            DeviceSnapshot {
+                path: disk.name().to_owned(),
+                size_bytes: member.blocks * layout::BLOCK,
+                used_bytes: member.blocks.saturating_sub(free_blocks) * layout::BLOCK,
+                errors: disk.dispatcher.errors(),
+                stalled_seconds: disk.dispatcher.stalled_seconds(),
+                tier: member.tier.to_string(),
+                busy_seconds: traffic.busy_nanos as f64 / SECOND as f64,
+                read_bytes: traffic.read_bytes,
+                write_bytes: traffic.write_bytes,
+            }
         };
         self.pool.disks().values().map(snapshot).collect()
     }

@@ -10,6 +10,7 @@ use super::error::{Error, Result};
 use super::layout::BLOCK;
 use super::layout::address::{Address, DeviceId, Span, blocks_in};
 use super::layout::superblock::Member;
+use super::placement::Preferences;
 use crate::config::ClassId;
 use crate::dispatch::{Completion, Dispatcher, Write};
 use crate::qos::Tag;
@@ -25,6 +26,7 @@ pub(super) type Disks = Arc<BTreeMap<DeviceId, Disk>>;
 
 pub(super) struct Pool {
     disks: RwLock<Disks>,
+    preferences: RwLock<Arc<Preferences>>,
 }
 
 /// A request that is under way, whose error names the device.
@@ -80,6 +82,12 @@ impl Disk {
     }
 }
 
+fn preferences(disks: &BTreeMap<DeviceId, Disk>) -> Arc<Preferences> {
+    Arc::new(Preferences::new(
+        &disks.values().map(|disk| disk.member).collect::<Vec<_>>(),
+    ))
+}
+
 impl Pool {
     pub fn new(disks: impl IntoIterator<Item = Disk>) -> Self {
         let disks = disks
@@ -87,6 +95,7 @@ impl Pool {
             .map(|disk| (disk.member.id, disk))
             .collect();
         Self {
+            preferences: preferences(&disks).into(),
             disks: RwLock::new(Arc::new(disks)),
         }
     }
@@ -96,7 +105,13 @@ impl Pool {
     }
 
     pub fn change(&self, change: impl FnOnce(&mut BTreeMap<DeviceId, Disk>)) {
-        change(Arc::make_mut(&mut self.disks.write()));
+        let mut disks = self.disks.write();
+        change(Arc::make_mut(&mut disks));
+        *self.preferences.write() = preferences(&disks);
+    }
+
+    pub fn preferences(&self) -> Arc<Preferences> {
+        self.preferences.read().clone()
     }
 
     pub fn disk(&self, device: DeviceId) -> Result<Disk> {

@@ -149,8 +149,13 @@ impl Store {
     }
 
     /// The record and its chore go last, so that a crash between two steps starts this again.
-    async fn reap(&self, class: ClassId, object: &Resident) -> Result<()> {
+    async fn reap(&self, class: ClassId, object: &Arc<Resident>) -> Result<()> {
         let _mapping = object.mapping.write().await;
+        if object.state.lock().record.fast.blocks > 0 {
+            let mut transaction = self.transaction(class);
+            transaction.update_state(object, |state| state.record.fast.blocks = 0);
+            transaction.commit().await?;
+        }
         debug_assert_eq!(object.state.lock().presence, Presence::Dead);
         let mut keys = key::item(object.id, RECORD + 1, &[])..key::item(object.id, u8::MAX, &[]);
         loop {

@@ -10,8 +10,8 @@ use super::{Attributes, Error, Intent, Object, ObjectId, Result, Store};
 use crate::config::ClassId;
 use crate::throttle::Pass;
 
-/// More than an object's record, its chore and its count add to a log record.
-const BYTES_PER_OBJECT: usize = 192;
+/// More than an object's record and the items that follow from it add to a log record.
+const BYTES_PER_OBJECT: usize = 320;
 
 /// The slack that a full volume keeps has room for a thousand transactions of this size.
 const SMALL_RECORD_BYTES: usize = 1024;
@@ -159,10 +159,14 @@ impl Transaction<'_> {
         for ((object, state), changes) in objects.iter().zip(&mut states).zip(changes) {
             let is_new = state.presence == Presence::Uncommitted;
             let had_chore = !is_new && state.record.has_chore();
-            let dirty_blocks = state.dirty.blocks();
+            let (dirty_blocks, fast_blocks) = (state.dirty.blocks(), state.record.fast.blocks);
             changes.into_iter().for_each(|change| change(state));
             store.release_blocks(dirty_blocks - state.dirty.blocks());
             state.last_class = class;
+            store
+                .tiers
+                .ledger
+                .book(&mut record, object.id, fast_blocks, state.record.fast);
             if state.dirty.blocks() == 0 {
                 state.record.size = state.size;
             }

@@ -38,7 +38,7 @@ pub struct Writer<'a> {
 
 impl<'a> Writer<'a> {
     pub fn new(store: &'a Store, payers: &'a BTreeMap<ClassId, u64>) -> Self {
-        let devices = store.devices_for_nodes();
+        let devices = store.pool.preferences().for_nodes();
         Self {
             store,
             payers,

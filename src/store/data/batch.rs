@@ -17,6 +17,7 @@ use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
 use crate::store::object::Resident;
 use crate::store::pool::Pending;
 use crate::store::space::Purpose;
+use crate::store::tiers::Claim;
 use crate::store::{Result, Store, Transaction};
 
 /// A file's data lies in runs of 8 MiB, which a hard disk reads at over 90% of its rate.
@@ -28,6 +29,7 @@ pub(super) struct Chunk {
     pub span: Span,
     pub pieces: Vec<Bytes>,
     class: ClassId,
+    _claim: Option<Claim>,
 }
 
 struct Batch {
@@ -100,6 +102,23 @@ impl Store {
             .detach();
     }
 
+    /// Writes one batch and waits for it, without holding up the object's writers.
+    pub(in crate::store) async fn write_back_now(
+        &self,
+        class: ClassId,
+        object: &Arc<Resident>,
+    ) -> Result<()> {
+        let mapping = object.mapping.clone().read_owned().await;
+        self.start_batch(class, Urgency::Background, object, mapping)
+            .await;
+        let started = object.state.lock().schedule.batches_started;
+        self.health
+            .wait_until(&object.written, || {
+                object.state.lock().schedule.batches_ended >= started
+            })
+            .await
+    }
+
     /// Batches of one object commit in the order in which they began, so the newest data wins.
     async fn end_batch(&self, batch: Batch) -> Result<()> {
         let Batch {
@@ -149,7 +168,7 @@ impl Store {
     /// Finds room for `runs`. No chunk crosses a multiple of 1 MiB, so aligned reads need no copy.
     pub(super) async fn place(&self, object: &Resident, runs: Vec<Run>) -> Result<Vec<Chunk>> {
         let is_bulk = runs.iter().map(Run::len).sum::<u64>() >= MAX_DATA_BLOCKS;
-        let tier = object.state.lock().schedule.tier;
+
         let mut runs = VecDeque::from(runs);
         let mut chunks = Vec::new();
         while let Some(&Run {
@@ -164,7 +183,7 @@ impl Store {
                 }
                 end = run.blocks().end.min(unit_end);
             }
-            let devices = self.devices_for_data(class, object.id, first_block, tier);
+            let (devices, _claim) = self.devices_for_data(object, &(first_block..end));
             let purpose = if is_bulk {
                 Purpose::Bulk(class)
             } else {
@@ -187,6 +206,7 @@ impl Store {
                 span,
                 pieces,
                 class,
+                _claim,
             });
         }
         Ok(chunks)

@@ -45,6 +45,28 @@ impl Store {
         }
     }
 
+    /// The first extent that overlaps `blocks` and is `picked`.
+    pub(in crate::store) async fn find_extent(
+        &self,
+        class: ClassId,
+        object: ObjectId,
+        mut blocks: Range<u64>,
+        picked: impl Fn(&Extent) -> bool,
+    ) -> Result<Option<Extent>> {
+        let mut limit = 1;
+        while !blocks.is_empty() {
+            let extents = self.extents(class, object, &blocks, limit).await?;
+            blocks.start = extents
+                .get(limit - 1)
+                .map_or(blocks.end, |last| last.blocks.end);
+            if let Some(found) = extents.into_iter().find(&picked) {
+                return Ok(Some(found));
+            }
+            limit = EXTENTS_PER_STEP.min(4 * limit);
+        }
+        Ok(None)
+    }
+
     /// The first ranges within `blocks` that have no extent, and the block up to which that is all.
     pub(super) async fn holes(
         &self,
@@ -80,7 +102,15 @@ impl Store {
         let old = self
             .extents(transaction.class, object.id, &around, EXTENTS_PER_STEP)
             .await?;
-        let (mut before, mut after, mut removed_blocks) = (None, None, 0);
+        let fast_devices = self.pool.preferences().fast_devices;
+        let fast_len = |extent: &Extent| {
+            if extent.is_on(fast_devices) {
+                extent.len()
+            } else {
+                0
+            }
+        };
+        let (mut before, mut after, mut removed_blocks, mut removed_fast) = (None, None, 0, 0);
         for extent in &old {
             if let Some(removed) = extent.clipped(blocks) {
                 transaction
@@ -88,11 +118,14 @@ impl Store {
                     .delete(&key::extent(object.id, extent.blocks.end));
                 transaction.give_up(&removed);
                 removed_blocks += removed.len();
+                removed_fast += fast_len(&removed);
             }
             before = before.or_else(|| extent.clipped(&(0..blocks.start)));
             after = extent.clipped(&(blocks.end..u64::MAX));
         }
-        let added_blocks = new.as_ref().map_or(0, Extent::len);
+        let (added_blocks, added_fast) = new
+            .as_ref()
+            .map_or((0, 0), |new| (new.len(), fast_len(new)));
         new.iter().for_each(|new| transaction.take_up(new));
 
         let joined = before
@@ -119,6 +152,8 @@ impl Store {
         transaction.update_state(object, move |state| {
             state.record.blocks =
                 (state.record.blocks + added_blocks).saturating_sub(removed_blocks);
+            state.record.fast.blocks =
+                (state.record.fast.blocks + added_fast).saturating_sub(removed_fast);
         });
         Ok(reached(&old, blocks))
     }

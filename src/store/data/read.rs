@@ -69,9 +69,10 @@ impl Store {
         let bytes = within_size();
         let mut data = Bytes::new();
         if !bytes.is_empty() {
-            let blocks = self
-                .read_blocks(pass, &object.shared, blocks_of(&bytes), ahead)
+            let (blocks, stored) = self
+                .read_verified(pass, &object.shared, blocks_of(&bytes), ahead)
                 .await?;
+            self.note_read(pass, &object.shared, &blocks_of(&bytes), &stored);
             let lead = (offset % BLOCK) as usize;
             data = blocks.slice(lead..lead + (bytes.end - bytes.start) as usize);
         }
@@ -82,13 +83,24 @@ impl Store {
         Ok(data)
     }
 
+    /// Whole blocks for the store's own use: not counted, throttled or read ahead of.
     pub(super) async fn read_blocks(
         &self,
         pass: &Pass,
         object: &Resident,
         blocks: Range<u64>,
-        mut ahead: Option<&ReadAhead>,
     ) -> Result<Bytes> {
+        Ok(self.read_verified(pass, object, blocks, None).await?.0)
+    }
+
+    /// The blocks, and those of their extents that came from the devices.
+    async fn read_verified(
+        &self,
+        pass: &Pass,
+        object: &Resident,
+        blocks: Range<u64>,
+        mut ahead: Option<&ReadAhead>,
+    ) -> Result<(Bytes, Vec<Extent>)> {
         let mut last_fault = None;
         loop {
             // Dirty runs first: they turn into extents, never the other way.
@@ -114,7 +126,7 @@ impl Store {
                 self.read_ahead(pass, object, ahead, &blocks).await;
             }
             match verified_parts(&stored, &fetches, &mut parts).await {
-                Ok(()) => return Ok(assemble(&blocks, parts)),
+                Ok(()) => return Ok((assemble(&blocks, parts), stored)),
                 Err(fault) if last_fault.as_ref() == Some(&fault) => {
                     let Range { start, end } = fault.blocks;
                     return Err(Error::DamagedData {

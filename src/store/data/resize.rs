@@ -73,14 +73,14 @@ impl Store {
             return Ok(None);
         }
         let mut data = self
-            .read_blocks(pass, object, block..block + 1, None)
+            .read_blocks(pass, object, block..block + 1)
             .await?
             .to_vec();
         if data[kept_bytes..].iter().all(|byte| *byte == 0) {
             return Ok(None);
         }
         data[kept_bytes..].fill(0);
-        let devices = self.devices_for_data(pass.class, object.id, block, pass.tier);
+        let (devices, _) = self.devices_for_data(object, &(block..block + 1));
         let address = self
             .space
             .allocate(pass.class, &devices, Purpose::Small(pass.class), 1)

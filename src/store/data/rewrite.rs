@@ -14,8 +14,8 @@ use crate::store::{Intent, Object, Result, Store};
 use crate::throttle::Pass;
 
 impl Store {
-    /// Has the stored data among `len` bytes from `offset` written anew, in long runs and where the
-    /// pass's tier says. Neither the content nor the times change.
+    /// Has the stored data among `len` bytes from `offset` written anew, in long runs and where
+    /// new data would go. Neither the content nor the times change.
     pub async fn rewrite(&self, pass: &Pass, object: &Object, offset: u64, len: u64) -> Result<()> {
         let bytes = offset..offset.saturating_add(len).min(object.status().size);
         self.rewrite_if(pass, &object.shared, blocks_of(&bytes), |_| true)
@@ -29,14 +29,11 @@ impl Store {
         mut blocks: Range<u64>,
         picked: impl Fn(&Extent) -> bool,
     ) -> Result<()> {
-        while !blocks.is_empty() {
-            let Some(next) = self.extents(pass.class, object.id, &blocks, 1).await?.pop() else {
-                break;
-            };
-            if next.data.is_none() || !picked(&next) {
-                blocks.start = next.blocks.end;
-                continue;
-            }
+        let picked = |extent: &Extent| extent.data.is_some() && picked(extent);
+        while let Some(next) = self
+            .find_extent(pass.class, object.id, blocks.clone(), &picked)
+            .await?
+        {
             let first = next.blocks.start.max(blocks.start);
             let unit = cut_at(first..blocks.end, MAX_DATA_BLOCKS)
                 .next()
@@ -57,9 +54,7 @@ impl Store {
         let extents = self
             .extents(pass.class, object.id, &unit, usize::MAX)
             .await?;
-        let wanted = extents
-            .iter()
-            .filter(|extent| extent.data.is_some() && picked(extent));
+        let wanted = extents.iter().filter(|extent| picked(extent));
         let runs: rangemap::RangeSet<u64> = wanted
             .filter_map(|extent| Some(extent.clipped(&unit)?.blocks))
             .collect();
@@ -72,14 +67,14 @@ impl Store {
             let charge = self.charge_cache(pass, len * BLOCK).await?;
             // Read without the lock, so that the file's users never wait for this class's turn.
             let version = object.state.lock().version;
-            let mut data = self.read_blocks(pass, object, run.clone(), None).await?;
+            let mut data = self.read_blocks(pass, object, run.clone()).await?;
             let _writing = object.writing.lock().await;
             let (size, has_changed) = {
                 let state = object.state.lock();
                 (state.size, state.version != version)
             };
             if has_changed {
-                data = self.read_blocks(pass, object, run.clone(), None).await?;
+                data = self.read_blocks(pass, object, run.clone()).await?;
             }
             data.truncate(bytes_in(
                 size.div_ceil(BLOCK).saturating_sub(run.start).min(len),

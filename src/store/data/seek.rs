@@ -63,14 +63,13 @@ impl Store {
             .next()
             .map(|run| run.blocks());
         blocks.end = dirty.as_ref().map_or(blocks.end, |dirty| dirty.start);
-        while !blocks.is_empty() {
-            let next = self.extents(pass.class, object.id, &blocks, 1).await?.pop();
-            match next.and_then(|extent| extent.clipped(&blocks)) {
-                Some(extent) if extent.data.is_some() => return Ok(Some(extent.blocks)),
-                Some(promised) => blocks.start = promised.blocks.end,
-                None => break,
-            }
-        }
-        Ok(dirty)
+        let stored = self
+            .find_extent(pass.class, object.id, blocks.clone(), |extent| {
+                extent.data.is_some()
+            })
+            .await?;
+        Ok(stored
+            .and_then(|extent| Some(extent.clipped(&blocks)?.blocks))
+            .or(dirty))
     }
 }

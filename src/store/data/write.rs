@@ -62,6 +62,7 @@ impl Store {
         self.health.writable()?;
         if len > 0 {
             self.throttle.pace(pass, Direction::Write, len).await?;
+            self.note_write(pass, &object.shared);
             self.accept(pass, &object.shared, payload).await?;
         }
         let (counters, now) = (self.stats.class(pass.class), self.runtime.now());
@@ -138,10 +139,7 @@ impl Store {
             }
             let content = match old.take().filter(|(known, _)| *known == block) {
                 Some((_, content)) => content,
-                None => {
-                    self.read_blocks(pass, object, block..block + 1, None)
-                        .await?
-                }
+                None => self.read_blocks(pass, object, block..block + 1).await?,
             };
             payload.blocks[edge.clone()]
                 .copy_from_slice(&content[edge.start % BLOCK_BYTES..][..edge.len()]);

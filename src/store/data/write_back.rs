@@ -8,7 +8,7 @@ use event_listener::Event;
 use parking_lot::Mutex;
 
 use super::batch::BATCH_BLOCKS;
-use crate::config::{ClassId, FileRate, Tier};
+use crate::config::{ClassId, FileRate};
 use crate::qos::Urgency;
 use crate::runtime::{MILLISECOND, Nanos, SECOND};
 use crate::store::object::{Resident, State};
@@ -37,8 +37,7 @@ pub struct Schedule {
     pub cursor: u64,
     pub batches_started: u64,
     pub batches_ended: u64,
-    /// As the last write's pass had them.
-    pub tier: Option<Tier>,
+    /// As the last write's pass had it.
     pub rate: Option<FileRate>,
 }
 
@@ -152,7 +151,7 @@ impl Store {
         object: &Arc<Resident>,
         state: &mut State,
     ) {
-        (state.schedule.tier, state.schedule.rate) = (pass.tier, pass.write_rate);
+        state.schedule.rate = pass.write_rate;
         self.class_queue(pass.class).enqueue(
             pass.class,
             object,

@@ -102,6 +102,6 @@ impl DeviceSet {
     }
 
     pub fn contains(self, device: DeviceId) -> bool {
-        self.0 & (1 << device.0) != 0
+        self.0.unbounded_shr(device.0.into()) & 1 != 0
     }
 }

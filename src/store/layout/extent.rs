@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::{Buf, BufMut, Bytes};
 
-use super::address::{Address, Span};
+use super::address::{Address, DeviceSet, Span};
 use super::object::MAX_OBJECT_BYTES;
 use super::{BLOCK, key};
 use crate::store::error::{Error, Result};
@@ -60,6 +60,12 @@ impl Extent {
 
     pub fn span(&self) -> Option<Span> {
         self.data.as_ref().map(|data| data.address.span(self.len()))
+    }
+
+    pub fn is_on(&self, devices: DeviceSet) -> bool {
+        self.data
+            .as_ref()
+            .is_some_and(|data| devices.contains(data.address.device()))
     }
 
     /// Whether `content` is what the extent has in the object's block `block`.

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::object::ObjectId;
+use super::object::{ObjectId, Owner};
 
 /// The sorted tables of small items that each object has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,6 +17,8 @@ pub const RECORD: u8 = 0;
 pub const EXTENTS: u8 = 5;
 pub const CHORES: u8 = 6;
 pub const SETTINGS: u8 = 7;
+pub const FAST_USE: u8 = 8;
+pub const FAST_OBJECTS: u8 = 9;
 
 /// Holds the items that belong to no object.
 pub const VOLUME: ObjectId = ObjectId(0);
@@ -43,6 +45,24 @@ pub fn extent(object: ObjectId, end_block: u64) -> Key {
 /// Present while an object has to be deleted or trimmed, so that a crash does not leak it.
 pub fn chore(object: ObjectId) -> Key {
     item(VOLUME, CHORES, &object.0.to_be_bytes())
+}
+
+/// Holds the sum of the fast blocks of `owner`'s objects, while it is not 0.
+pub fn fast_use(owner: Owner) -> Key {
+    item(VOLUME, FAST_USE, &owner.0.to_be_bytes())
+}
+
+/// Present while the object has fast blocks, so that its owner can find what to evict.
+pub fn fast_object(owner: Owner, object: ObjectId) -> Key {
+    item(
+        VOLUME,
+        FAST_OBJECTS,
+        [owner.0, object.0].map(u64::to_be_bytes).as_flattened(),
+    )
+}
+
+pub fn object_of_fast(key: &[u8]) -> Option<ObjectId> {
+    Some(ObjectId(u64::from_be_bytes(*key.last_chunk()?)))
 }
 
 /// The keys of a table from `from` on.

@@ -4,10 +4,11 @@ use std::time::{Duration, SystemTime};
 
 use bytes::{Buf, BufMut};
 
+use crate::config::Tier;
 use crate::store::error::{Error, Result};
 
 pub const MAX_OBJECT_BYTES: u64 = i64::MAX as u64;
-const ENCODED_BYTES: usize = 121;
+const ENCODED_BYTES: usize = 138;
 const NANOS_PER_SECOND: u32 = 1_000_000_000;
 
 /// Never reused within a volume.
@@ -83,6 +84,48 @@ pub struct ObjectRecord {
     pub blocks: u64,
     /// A truncation has yet to remove the extents past `size`.
     pub trimming: bool,
+    pub pin: Option<Pin>,
+    pub fast: FastUse,
+}
+
+/// The tier that an object's data was asked to be on, and by whose setting.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pin {
+    File(Tier),
+    Class(Tier),
+}
+
+/// Each is stored as its index.
+const PINS: [Option<Pin>; 5] = [
+    None,
+    Some(Pin::File(Tier::Fast)),
+    Some(Pin::File(Tier::Slow)),
+    Some(Pin::Class(Tier::Fast)),
+    Some(Pin::Class(Tier::Slow)),
+];
+
+impl Pin {
+    pub fn tier(self) -> Tier {
+        let (Self::File(tier) | Self::Class(tier)) = self;
+        tier
+    }
+}
+
+/// An object's blocks on fast devices, and the class whose bound they count against.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct FastUse {
+    pub owner: Owner,
+    pub blocks: u64,
+}
+
+/// A class by the hash of its name, since ids last only for one mount.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Owner(pub u64);
+
+impl Owner {
+    pub fn named(class: &str) -> Self {
+        Self(xxhash_rust::xxh3::xxh3_64(class.as_bytes()))
+    }
 }
 
 impl ObjectRecord {
@@ -107,6 +150,13 @@ impl ObjectRecord {
             bytes.put_u64_le(field);
         }
         bytes.put_u8(self.trimming.into());
+        bytes.put_u8(
+            PINS.iter()
+                .position(|pin| *pin == self.pin)
+                .expect("every pin is listed") as u8,
+        );
+        bytes.put_u64_le(self.fast.owner.0);
+        bytes.put_u64_le(self.fast.blocks);
         bytes
     }
 
@@ -128,14 +178,23 @@ impl ObjectRecord {
             next_position: bytes.try_get_u64_le()?,
         };
         let (size, blocks) = (bytes.try_get_u64_le()?, bytes.try_get_u64_le()?);
-        if size.max(blocks) > MAX_OBJECT_BYTES {
+        let trimming = bytes.try_get_u8()? != 0;
+        let pin = PINS.get(usize::from(bytes.try_get_u8()?));
+        let pin = *pin.ok_or_else(|| Error::damaged("an object is pinned to no known tier"))?;
+        let fast = FastUse {
+            owner: Owner(bytes.try_get_u64_le()?),
+            blocks: bytes.try_get_u64_le()?,
+        };
+        if size.max(blocks).max(fast.blocks) > MAX_OBJECT_BYTES {
             return Err(Error::damaged("an object is larger than any can be"));
         }
         Ok(Self {
             attributes,
             size,
             blocks,
-            trimming: bytes.try_get_u8()? != 0,
+            trimming,
+            pin,
+            fast,
         })
     }
 

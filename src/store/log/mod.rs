@@ -93,6 +93,14 @@ impl Tail {
         self.durable = self.head.position;
     }
 
+    /// Goes on in the ring of `device`, without the batches that the last checkpoint covers.
+    pub fn move_to(&mut self, device: DeviceId) {
+        self.ring.device = device;
+        while self.durable < self.start {
+            self.durable += self.sealed.remove(0).len() as u64 / BLOCK;
+        }
+    }
+
     pub fn is_durable(&self) -> bool {
         self.durable_records == self.appended_records
     }

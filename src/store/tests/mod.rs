@@ -3,7 +3,9 @@
 mod data;
 mod hazards;
 mod items;
+mod pools;
 mod space;
+mod tiers;
 
 use std::sync::Arc;
 

@@ -1,7 +1,6 @@
 //! Copy-on-write B+trees. A written node never changes, so readers need no lock; only a
 //! checkpoint makes new ones, in [`rebuild`].
 
-mod cache;
 pub mod rebuild;
 
 use std::collections::BTreeSet;
@@ -12,19 +11,26 @@ use bytes::Bytes;
 use event_listener::Event;
 use parking_lot::Mutex;
 
-use self::cache::NodeCache;
 use super::error::{Error, Result};
-use super::layout::address::spans_of;
+use super::fair_cache::FairCache;
+use super::layout::address::{Address, spans_of};
 use super::layout::key::Key;
 use super::layout::node::{Entry, Node, NodePointer, node_checksum};
 use super::pool::{Pending, Pool};
 use crate::config::ClassId;
 use crate::qos::Tag;
 
+/// With the checksum in it, a key cannot name what an address held before.
+type CacheKey = (Address, u64);
+
+fn cache_key(pointer: &NodePointer) -> CacheKey {
+    (pointer.copies[0][0], pointer.checksum)
+}
+
 /// Reads the nodes of one tree, whichever root they hang from.
 pub(super) struct Tree {
     pool: Arc<Pool>,
-    cache: Mutex<NodeCache>,
+    cache: Mutex<FairCache<CacheKey, Arc<Node>>>,
     /// The lowest keys of nodes that the next checkpoint writes anew, to heal or to move them.
     to_rewrite: Mutex<BTreeSet<Bytes>>,
     changed: Arc<Event>,
@@ -47,7 +53,7 @@ impl Tree {
     pub fn new(pool: Arc<Pool>, cached_nodes: usize, changed: Arc<Event>) -> Self {
         Self {
             pool,
-            cache: Mutex::new(NodeCache::new(cached_nodes)),
+            cache: Mutex::new(FairCache::new(cached_nodes)),
             to_rewrite: Mutex::default(),
             changed,
         }
@@ -159,7 +165,7 @@ impl Tree {
     }
 
     pub fn fetch(&self, tag: Tag, pointer: &NodePointer) -> Fetch {
-        let cached = self.cache.lock().get(pointer);
+        let cached = self.cache.lock().get(&cache_key(pointer)).cloned();
         cached.map_or_else(
             || Fetch::Reading(self.start_copy(tag, pointer, 0)),
             Fetch::Cached,
@@ -221,11 +227,11 @@ impl Tree {
     }
 
     pub fn remember(&self, class: ClassId, pointer: &NodePointer, node: Arc<Node>) {
-        self.cache.lock().insert(class, pointer, node);
+        self.cache.lock().insert(class, cache_key(pointer), node);
     }
 
     pub fn forget(&self, pointer: &NodePointer) {
-        self.cache.lock().remove(pointer);
+        self.cache.lock().remove(&cache_key(pointer));
     }
 
     /// Has the next checkpoint write anew every node on the way to `key`.

@@ -1,0 +1,211 @@
+//! Empties a device, in the class `maintenance`, and lets it go.
+
+use std::sync::Arc;
+
+use crate::config::ClassId;
+use crate::device::{AlignedBuffer, BLOCK_BYTES};
+use crate::dispatch::Write;
+use crate::store::layout::BLOCK;
+use crate::store::layout::address::{DeviceId, DeviceSet};
+use crate::store::layout::extent::Extent;
+use crate::store::layout::key::{self, EXTENTS};
+use crate::store::layout::superblock::COPY_BLOCKS;
+use crate::store::pool::Disk;
+use crate::store::superblocks::TAG;
+use crate::store::tree::Child;
+use crate::store::{Error, Intent, ObjectId, Result, Store};
+use crate::throttle::Pass;
+
+const CLASS: ClassId = ClassId::MAINTENANCE;
+const ITEMS_PER_SCAN: usize = 256;
+/// A write that was placed before the drain began can commit behind the first pass.
+const MAX_PASSES: usize = 8;
+
+/// Told the bytes that have left the device, and how many it held.
+type Progress = Arc<dyn Fn(u64, u64) + Send + Sync>;
+
+impl Store {
+    /// `name` is as [`Store::devices`] has it.
+    pub async fn remove_device(
+        &self,
+        name: &str,
+        progress: impl Fn(u64, u64) + Send + Sync + 'static,
+    ) -> Result<()> {
+        let (store, name) = (self.clone(), name.to_owned());
+        self.to_the_end(async move {
+            let _changing = store.members.lock().await;
+            let disk = store.leaving_disk(&name)?;
+            store.start_draining(&disk).await?;
+            let removed = async {
+                store.drain(&disk, Arc::new(progress)).await?;
+                store.let_go(&disk).await
+            };
+            let removed = removed.await;
+            store.space.set_draining(None);
+            store.review_tiers();
+            removed
+        })
+        .await
+    }
+
+    fn leaving_disk(&self, name: &str) -> Result<Disk> {
+        self.health.writable()?;
+        let disks = self.pool.disks();
+        match disks.values().find(|disk| disk.name() == name) {
+            Some(_) if disks.len() == 1 => Err(Error::Unusable(format!(
+                "{name} is the volume's only device; add another first"
+            ))),
+            Some(disk) => Ok(disk.clone()),
+            None => {
+                let names: Vec<_> = disks.values().map(Disk::name).collect();
+                Err(Error::Unusable(format!(
+                    "{name} is not a device of this volume; name one of {}",
+                    names.join(", ")
+                )))
+            }
+        }
+    }
+
+    /// Sets the whole device's worth aside first, so that accepted writes still fit without it.
+    async fn start_draining(&self, disk: &Disk) -> Result<()> {
+        let blocks = self.space.blocks_on(disk.member.id).total;
+        let _whole_device = match self.reserve(CLASS, Intent::Grow, blocks).await {
+            Err(Error::NoSpace) => {
+                let missing_mib = (blocks * BLOCK)
+                    .saturating_sub(self.usage().available_bytes)
+                    .div_ceil(1 << 20);
+                return Err(Error::Unusable(format!(
+                    "the other devices lack {missing_mib} MiB for the data on {}; delete files or add a device first",
+                    disk.name()
+                )));
+            }
+            reservation => reservation?,
+        };
+        self.space.set_draining(Some(disk.member.id));
+        Ok(())
+    }
+
+    async fn drain(&self, disk: &Disk, progress: Progress) -> Result<()> {
+        let device = disk.member.id;
+        self.move_log(Some(device)).await?;
+        let used_bytes = || {
+            let blocks = self.space.blocks_on(device);
+            blocks.total.saturating_sub(blocks.free) * BLOCK
+        };
+        let total_bytes = used_bytes();
+        for _ in 0..MAX_PASSES {
+            self.wait_for_reaper().await?;
+            let done_bytes = total_bytes.saturating_sub(used_bytes());
+            self.move_data_off(device, |bytes| {
+                progress((done_bytes + bytes).min(total_bytes), total_bytes)
+            })
+            .await?;
+            self.mark_nodes_on(device).await?;
+            self.reclaim(CLASS).await?;
+            if used_bytes() == 0 {
+                return Ok(());
+            }
+        }
+        Err(Error::Unusable(format!(
+            "{} bytes on {} belong to no file; unmount, run `qosfs fsck --repair`, and try again",
+            used_bytes(),
+            disk.name()
+        )))
+    }
+
+    async fn move_data_off(&self, device: DeviceId, progress: impl Fn(u64)) -> Result<()> {
+        let mut devices = DeviceSet::default();
+        devices.insert(device);
+        let mut keys = key::record(ObjectId::ROOT)..key::record(ObjectId(u64::MAX));
+        let mut moved_bytes = 0;
+        loop {
+            let items = self.index.scan(CLASS, &keys, ITEMS_PER_SCAN).await?;
+            let Some((last, _)) = items.last() else {
+                return Ok(());
+            };
+            keys.start = [&last[..], &[0]].concat();
+            for (key, value) in items {
+                let Some((id, EXTENTS, _)) = key::split(&key) else {
+                    continue;
+                };
+                let extent = Extent::decode(&key, value)?;
+                if extent.is_on(devices) {
+                    self.move_extent(id, &extent, devices).await?;
+                    moved_bytes += extent.len() * BLOCK;
+                    progress(moved_bytes);
+                }
+            }
+            self.pool.settle(CLASS).await;
+        }
+    }
+
+    async fn move_extent(&self, id: ObjectId, extent: &Extent, off: DeviceSet) -> Result<()> {
+        let moved = async {
+            let object = self.resident(CLASS, id).await?;
+            let blocks = extent.blocks.clone();
+            self.rewrite_if(&Pass::of(CLASS), &object, blocks, |extent| {
+                extent.is_on(off)
+            })
+            .await
+        };
+        match moved.await {
+            Err(Error::NoSuchObject(_)) => Ok(()),
+            Err(damage @ Error::DamagedData { .. }) => Err(Error::Unusable(format!(
+                "inode {} cannot be moved: {damage}; `qosfs scrub` names the file, which has to be deleted or restored",
+                id.0
+            ))),
+            moved => moved,
+        }
+    }
+
+    async fn mark_nodes_on(&self, device: DeviceId) -> Result<()> {
+        let superblock = self.checkpoints.superblock.lock().await;
+        for (tree, root) in [
+            (&self.index.tree, superblock.items),
+            (&self.space.tree, superblock.space),
+        ] {
+            let mark = |child: Child| {
+                if child
+                    .pointer
+                    .spans()
+                    .iter()
+                    .any(|span| span.start.device() == device)
+                {
+                    tree.rewrite_later(&child.lowest_key);
+                }
+            };
+            tree.visit_nodes(TAG, root, mark).await?;
+        }
+        Ok(())
+    }
+
+    async fn let_go(&self, disk: &Disk) -> Result<()> {
+        let device = disk.member.id;
+        let mut superblock = self.checkpoints.superblock.lock().await;
+        let members = superblock
+            .members
+            .iter()
+            .filter(|member| member.id != device)
+            .copied()
+            .collect();
+        self.set_members(&mut superblock, members).await?;
+        self.space.remove(device);
+        // A write of the log that is under way may still flush the device.
+        let writer = self.log.writer().await;
+        self.pool.change(|disks| drop(disks.remove(&device)));
+        drop((writer, superblock));
+        let blank = |block| Write {
+            offset: block * BLOCK,
+            pieces: vec![AlignedBuffer::zeroed(BLOCK_BYTES).freeze()],
+        };
+        if let Err(error) = disk
+            .barrier(TAG, COPY_BLOCKS.map(blank).into())
+            .finish()
+            .await
+        {
+            log::warn!("{error}; it has left the volume, but still looks like a part of it");
+        }
+        disk.dispatcher.stop().await;
+        Ok(())
+    }
+}

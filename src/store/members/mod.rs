@@ -1,0 +1,174 @@
+//! Adding, growing and removing devices while the volume is in use.
+//!
+//! Each takes effect with one change of the superblocks, so a crash leaves it done or not done.
+
+mod drain;
+
+use std::sync::Arc;
+
+use super::layout::BLOCK;
+use super::layout::address::{DeviceId, MAX_DEVICES};
+use super::layout::superblock::{COPY_BLOCKS, Member, Superblock};
+use super::lifecycle::{MIN_DEVICE_BYTES, new_uuid, start_dispatcher, usable_blocks};
+use super::pool::Disk;
+use super::superblocks::{self, TAG};
+use super::{Error, Result, Store};
+use crate::config::{ClassId, Tier};
+use crate::device::Device;
+
+impl Store {
+    /// Whether `device` is left over from an add or a remove that was cut short, so that it can be
+    /// added though it does not look empty.
+    pub async fn is_spare(&self, device: Arc<dyn Device>) -> bool {
+        let Ok(identity) = super::identify(&self.runtime, device).await else {
+            return false;
+        };
+        let superblock = self.checkpoints.superblock.lock().await;
+        identity.volume == superblock.volume
+            && superblock
+                .members
+                .iter()
+                .all(|member| member.uuid != identity.device)
+    }
+
+    /// Whatever `device` holds is lost. Stored data stays where it is.
+    pub async fn add_device(&self, device: Arc<dyn Device>, tier: Tier) -> Result<()> {
+        let store = self.clone();
+        self.to_the_end(async move {
+            let _changing = store.members.lock().await;
+            store.join(device, tier).await?;
+            store.review_tiers();
+            store.move_log(None).await
+        })
+        .await
+    }
+
+    /// Says what [`Store::add_device`] would refuse, and otherwise gives the blocks that it would use.
+    pub fn check_addition(&self, device: &dyn Device) -> Result<u64> {
+        self.health.writable()?;
+        if self.pool.disks().len() == MAX_DEVICES {
+            return Err(Error::Unusable(format!(
+                "a volume has at most {MAX_DEVICES} devices; remove one first"
+            )));
+        }
+        usable_blocks(
+            device,
+            MIN_DEVICE_BYTES.max(2 * self.log.tail().ring.blocks * BLOCK),
+        )
+    }
+
+    async fn join(&self, device: Arc<dyn Device>, tier: Tier) -> Result<()> {
+        let blocks = self.check_addition(&*device)?;
+        let mut superblock = self.checkpoints.superblock.lock().await;
+        let mut members = superblock.members.clone();
+        let slot = members
+            .iter()
+            .zip(0..)
+            .take_while(|(member, slot)| member.id.0 == *slot)
+            .count();
+        let member = Member {
+            id: DeviceId(slot as u16),
+            uuid: new_uuid(&self.runtime),
+            blocks,
+            tier,
+            joined: superblock.generation + 1,
+        };
+        let dispatcher = start_dispatcher(
+            &self.runtime,
+            device,
+            &self.config(),
+            &self.stats,
+            &self.options.scheduling,
+        )?;
+        let disk = Disk { member, dispatcher };
+        // With this it is merely one generation behind, should only the others get the next.
+        for copy in 0..COPY_BLOCKS.len() {
+            superblocks::write_copy(&disk, TAG, &superblock, copy)
+                .finish()
+                .await?;
+        }
+        disk.dispatcher.reconfigure(&self.config());
+        self.pool
+            .change(|disks| drop(disks.insert(member.id, disk)));
+        members.insert(slot, member);
+        self.set_members(&mut superblock, members).await?;
+        self.space.extend(member.data_span(superblock.log_blocks));
+        Ok(())
+    }
+
+    /// Takes up the space by which devices have grown. Gives their names, with the bytes gained.
+    pub async fn grow(&self) -> Result<Vec<(String, u64)>> {
+        let store = self.clone();
+        self.to_the_end(async move {
+            let _changing = store.members.lock().await;
+            store.health.writable()?;
+            let (mut members, mut gains) = (Vec::new(), Vec::new());
+            for disk in store.pool.disks().values() {
+                let blocks = usable_blocks(&**disk.dispatcher.device(), 0)?.max(disk.member.blocks);
+                members.push(Member {
+                    blocks,
+                    ..disk.member
+                });
+                if blocks > disk.member.blocks {
+                    gains.push((
+                        disk.name().to_owned(),
+                        (blocks - disk.member.blocks) * BLOCK,
+                    ));
+                }
+            }
+            let mut superblock = store.checkpoints.superblock.lock().await;
+            store.set_members(&mut superblock, members.clone()).await?;
+            store.pool.change(|disks| {
+                disks
+                    .values_mut()
+                    .zip(&members)
+                    .for_each(|(disk, member)| disk.member = *member)
+            });
+            members
+                .iter()
+                .for_each(|member| store.space.extend(member.data_span(superblock.log_blocks)));
+            store.review_tiers();
+            Ok(gains)
+        })
+        .await
+    }
+
+    async fn set_members(&self, superblock: &mut Superblock, members: Vec<Member>) -> Result<()> {
+        self.health.writable()?;
+        let next = Superblock {
+            generation: superblock.generation + 1,
+            members,
+            ..superblock.clone()
+        };
+        self.health
+            .vital(superblocks::write(&self.pool, TAG, &next).await)?;
+        *superblock = next;
+        Ok(())
+    }
+
+    /// Puts the log on the best device other than `leaving`. Syncs wait for one checkpoint.
+    async fn move_log(&self, leaving: Option<DeviceId>) -> Result<()> {
+        let mut superblock = self.checkpoints.superblock.lock().await;
+        let (current, preferences) = (superblock.log_device, self.pool.preferences());
+        let is_fast = |device| preferences.fast_devices.contains(device);
+        let Some(best) = preferences
+            .for_log()
+            .find(|device| Some(*device) != leaving)
+        else {
+            return Ok(());
+        };
+        if Some(current) != leaving && is_fast(current) >= is_fast(best) {
+            return Ok(());
+        }
+        // No batch is written until the superblocks say which ring it belongs in.
+        let writer = self.log.writer().await;
+        self.log
+            .write(&writer, &self.pool, &self.health, ClassId::MAINTENANCE)
+            .await?;
+        superblock.log_device = best;
+        self.health
+            .vital(self.write_checkpoint(&mut superblock, self.freeze()).await)?;
+        self.log.tail().move_to(best);
+        Ok(())
+    }
+}

@@ -1,0 +1,125 @@
+use super::*;
+use crate::runtime::SECOND;
+
+const CLASSES: &str = "
+[class.a]
+fast_space = '8MiB'
+[class.b]
+fast_space = '8MiB'
+[class.pinned]
+tier = 'fast'
+fast_space = '4MiB'
+";
+
+fn configure(rig: &Rig, classes: &str) {
+    let config = Config::parse(classes)
+        .unwrap()
+        .succeeding(&rig.store.config());
+    rig.store.reconfigure(Arc::new(config));
+}
+
+fn tiered() -> Rig {
+    let rig = Rig::pool(0, &[(64 * MIB, Tier::Fast), (256 * MIB, Tier::Slow)]);
+    configure(&rig, CLASSES);
+    rig
+}
+
+fn pass(rig: &Rig, class: &str) -> Pass {
+    Pass::of(rig.store.config().class_named(class).unwrap())
+}
+
+fn file(rig: &Rig, pass: &Pass, mib: u64) -> Object {
+    let object = rig.create();
+    (0..mib).for_each(|at| {
+        rig.run(
+            rig.store
+                .write(pass, &object, Payload::new(at * MIB, &vec![0; 1 << 20])),
+        )
+    });
+    rig.sync(&object);
+    object
+}
+
+/// Reads a block of every stripe, `times` over, and gives the migrations time after each.
+fn visit(rig: &Rig, pass: &Pass, object: &Object, times: u32) {
+    for _ in 0..times {
+        for offset in (0..object.status().size).step_by(4 << 20) {
+            rig.run(rig.store.read(pass, object, None, offset, 4096));
+        }
+        rig.runtime.block_on(rig.runtime.sleep(5 * SECOND));
+    }
+}
+
+fn fast_mib(object: &Object) -> u64 {
+    object.shared.state.lock().record.fast.blocks / 256
+}
+
+#[test]
+fn data_moves_to_the_fast_tier_once_it_is_hot() {
+    let rig = tiered();
+    let a = pass(&rig, "a");
+    let object = file(&rig, &a, 8);
+    visit(&rig, &a, &object, 2);
+    assert_eq!(fast_mib(&object), 0);
+    visit(&rig, &a, &object, 1);
+    let slow_reads = rig.devices[1].counts().reads;
+    visit(&rig, &a, &object, 1);
+    assert_eq!(rig.devices[1].counts().reads, slow_reads);
+    let snapshot =
+        crate::stats::Snapshot::take(rig.store.stats(), &rig.store.config(), 0, Vec::new(), None);
+    assert_eq!(
+        (
+            snapshot.classes["a"].hit_ratio,
+            snapshot.classes["a"].fast_bytes
+        ),
+        (Some(0.25), 8 * MIB)
+    );
+}
+
+#[test]
+fn a_class_evicts_only_its_own_colder_data() {
+    let rig = tiered();
+    let (a, b) = (pass(&rig, "a"), pass(&rig, "b"));
+    let (working_set, old, scanned) = (file(&rig, &a, 8), file(&rig, &b, 8), file(&rig, &b, 64));
+    visit(&rig, &a, &working_set, 3);
+    visit(&rig, &b, &old, 3);
+    visit(&rig, &b, &scanned, 4);
+    assert_eq!([&working_set, &old, &scanned].map(fast_mib), [8, 8, 0]);
+    visit(&rig, &b, &scanned, 6);
+    assert_eq!([&working_set, &old, &scanned].map(fast_mib), [8, 0, 8]);
+}
+
+#[test]
+fn a_tier_places_new_data_up_to_the_bound_which_outlasts_a_mount() {
+    let rig = tiered();
+    let first = file(&rig, &pass(&rig, "pinned"), 3);
+    assert_eq!(fast_mib(&first), 3);
+    let rig = rig.after_power_cut(0);
+    configure(&rig, CLASSES);
+    assert_eq!(fast_mib(&file(&rig, &pass(&rig, "pinned"), 3)), 1);
+    rig.unlink(&rig.object(first.id()));
+    rig.run(rig.store.wait_for_reaper());
+    assert_eq!(fast_mib(&file(&rig, &pass(&rig, "pinned"), 5)), 3);
+}
+
+#[test]
+fn a_files_tier_beats_heat_and_moves_what_is_read() {
+    let rig = tiered();
+    let on = |tier| Pass {
+        tier: Some(tier),
+        ..pass(&rig, "a")
+    };
+    let object = file(&rig, &on(Tier::Fast), 8);
+    assert_eq!(fast_mib(&object), 8);
+    visit(&rig, &on(Tier::Slow), &object, 10);
+    assert_eq!(fast_mib(&object), 0);
+}
+
+#[test]
+fn a_class_that_is_gone_gives_its_fast_space_back() {
+    let rig = tiered();
+    let object = file(&rig, &pass(&rig, "pinned"), 4);
+    configure(&rig, "");
+    rig.runtime.block_on(rig.runtime.sleep(5 * SECOND));
+    assert_eq!(fast_mib(&object), 0);
+}

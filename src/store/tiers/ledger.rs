@@ -1,0 +1,149 @@
+//! How much of the fast tier each class has, and may have.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Buf;
+use parking_lot::Mutex;
+
+use crate::config::{ClassId, Config};
+use crate::store::index::Index;
+use crate::store::layout::BLOCK;
+use crate::store::layout::key::{self, FAST_USE, VOLUME};
+use crate::store::layout::object::{FastUse, Owner};
+use crate::store::layout::record::Record;
+use crate::store::{ObjectId, Result};
+
+/// Data may have this part of the fast tier; the rest is for the trees and for overwrites.
+const DATA_PERCENT: u64 = 90;
+
+#[derive(Default)]
+pub struct Ledger(Mutex<BTreeMap<Owner, Account>>);
+
+#[derive(Default)]
+struct Account {
+    stored_blocks: u64,
+    /// Placed, and not committed yet.
+    claimed_blocks: u64,
+    bound_blocks: u64,
+}
+
+/// Counts blocks against their owner's bound until their extent does.
+pub struct Claim {
+    ledger: Arc<Ledger>,
+    owner: Owner,
+    blocks: u64,
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.ledger
+            .0
+            .lock()
+            .entry(self.owner)
+            .or_default()
+            .claimed_blocks -= self.blocks;
+    }
+}
+
+impl Ledger {
+    pub async fn load(&self, index: &Index) -> Result<()> {
+        let keys = key::table_from(VOLUME, FAST_USE, &[]);
+        for (key, mut value) in index.scan(ClassId::MAINTENANCE, &keys, usize::MAX).await? {
+            let owner = Owner(key::number(&key).unwrap_or_default());
+            self.0.lock().entry(owner).or_default().stored_blocks = value.try_get_u64_le()?;
+        }
+        Ok(())
+    }
+
+    /// Classes that name no bound share, by weight, what the others leave. One that is gone has none.
+    pub fn set_bounds(&self, config: &Config, fast_blocks: u64) {
+        let owners = config
+            .classes_by_id()
+            .filter(|(id, class)| !class.retired && *id != ClassId::MAINTENANCE);
+        let (named, sharing): (Vec<_>, Vec<_>) = owners
+            .map(|(_, class)| class)
+            .partition(|class| class.fast_space_bytes.is_some());
+        let named_blocks = named
+            .iter()
+            .filter_map(|class| class.fast_space_bytes)
+            .fold(0, u64::saturating_add)
+            / BLOCK;
+        let shared_blocks = (fast_blocks * DATA_PERCENT / 100).saturating_sub(named_blocks);
+        let weights: u64 = sharing.iter().map(|class| u64::from(class.weight)).sum();
+        let mut accounts = self.0.lock();
+        accounts
+            .values_mut()
+            .for_each(|account| account.bound_blocks = 0);
+        for class in named.into_iter().chain(sharing) {
+            let share = || shared_blocks * u64::from(class.weight) / weights;
+            let bound_blocks = class
+                .fast_space_bytes
+                .map_or_else(share, |bytes| bytes / BLOCK);
+            accounts
+                .entry(Owner::named(&class.name))
+                .or_default()
+                .bound_blocks = bound_blocks;
+        }
+    }
+
+    pub fn stored_blocks(&self, owner: Owner) -> u64 {
+        self.0
+            .lock()
+            .get(&owner)
+            .map_or(0, |account| account.stored_blocks)
+    }
+
+    pub fn has_room(&self, owner: Owner, blocks: u64) -> bool {
+        self.0.lock().entry(owner).or_default().has_room(blocks)
+    }
+
+    pub fn over_their_bounds(&self) -> Vec<Owner> {
+        self.0
+            .lock()
+            .iter()
+            .filter(|(_, account)| !account.has_room(0))
+            .map(|(owner, _)| *owner)
+            .collect()
+    }
+
+    pub fn claim(self: &Arc<Self>, owner: Owner, blocks: u64) -> Option<Claim> {
+        let mut accounts = self.0.lock();
+        let account = accounts
+            .get_mut(&owner)
+            .filter(|account| account.has_room(blocks))?;
+        account.claimed_blocks += blocks;
+        Some(Claim {
+            ledger: self.clone(),
+            owner,
+            blocks,
+        })
+    }
+
+    /// Adds to `record` what follows from a change in an object's use. Call it within the commit.
+    pub fn book(&self, record: &mut Record, object: ObjectId, before: u64, after: FastUse) {
+        if before == after.blocks {
+            return;
+        }
+        match (before, after.blocks) {
+            (0, _) => record.put(&key::fast_object(after.owner, object), &[]),
+            (_, 0) => record.delete(&key::fast_object(after.owner, object)),
+            _ => {}
+        }
+        let mut accounts = self.0.lock();
+        let stored = &mut accounts.entry(after.owner).or_default().stored_blocks;
+        *stored = stored.saturating_add(after.blocks).saturating_sub(before);
+        match *stored {
+            0 => record.delete(&key::fast_use(after.owner)),
+            blocks => record.put(&key::fast_use(after.owner), &blocks.to_le_bytes()),
+        }
+    }
+}
+
+impl Account {
+    fn has_room(&self, blocks: u64) -> bool {
+        self.stored_blocks
+            .saturating_add(self.claimed_blocks + blocks)
+            <= self.bound_blocks
+    }
+}
