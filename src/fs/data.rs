@@ -35,9 +35,19 @@ impl OpenFile {
 
 /// The modes of `fallocate`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Allocation {
-    Reserve { keep_size: bool },
-    Zero { keep_size: bool },
+    /// Sets space aside, so that writing the range cannot fail for lack of it.
+    Reserve {
+        /// Leaves the file's length alone, even if the range goes past it.
+        keep_size: bool,
+    },
+    /// As `Reserve`, and the range reads as zeros.
+    Zero {
+        /// Leaves the file's length alone, even if the range goes past it.
+        keep_size: bool,
+    },
+    /// Makes the range a hole, which reads as zeros and takes no space.
     Punch,
 }
 

@@ -112,7 +112,7 @@ pub(super) fn require_directory(inode: &Inode) -> Result<()> {
     }
 }
 
-pub(super) fn require_file(inode: &Inode) -> Result<()> {
+pub fn require_file(inode: &Inode) -> Result<()> {
     match Kind::of(inode) {
         Kind::File => Ok(()),
         Kind::Directory => Err(Error::IsDirectory),

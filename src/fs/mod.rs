@@ -15,9 +15,15 @@ mod format;
 mod items;
 mod locks;
 mod metadata;
+#[cfg(test)]
+pub mod model;
 mod remove;
 mod rename;
 mod settings;
+#[cfg(test)]
+pub mod testing;
+#[cfg(test)]
+mod tests;
 mod xattr;
 
 use std::sync::Arc;
@@ -29,8 +35,8 @@ pub use data::{Allocation, OpenFile};
 pub use error::{Error, Result};
 pub use format::{FormatOptions, format};
 pub use items::{Entry, FIRST_POSITION};
-use locks::Locks;
-pub use metadata::{Kind, Metadata};
+pub use locks::Locks;
+pub use metadata::{Kind, Metadata, require_file};
 pub use rename::{OnTarget, Rename};
 pub use xattr::{Existing, SetXattr};
 

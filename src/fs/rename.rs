@@ -13,9 +13,12 @@ use crate::throttle::Pass;
 /// What a rename does with a name that is there already.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum OnTarget {
+    /// Takes its place.
     #[default]
     Replace,
+    /// Fails.
     Refuse,
+    /// Swaps the two, and fails if there is no such name.
     Exchange,
 }
 

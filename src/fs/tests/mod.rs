@@ -1,0 +1,3 @@
+mod attributes;
+mod names;
+mod random;

@@ -1,0 +1,186 @@
+//! The public API: blocking calls by path, over the asynchronous file system.
+
+mod attributes;
+mod error;
+mod file;
+mod names;
+mod options;
+mod paths;
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+pub use attributes::{Metadata, Usage};
+use error::into_io;
+pub use file::File;
+pub use names::{DirEntry, ReadDir};
+pub use options::Options;
+
+use crate::config::{Config, Tier, printable, suggestion};
+use crate::device::{self, Access, Device};
+use crate::fs::{self, Atime, FileSystem, Locks, Owner};
+use crate::runtime::Runtime;
+use crate::stats::Snapshot;
+use crate::store::{self, Store};
+use crate::throttle::Pass;
+
+const WORKER_THREADS: usize = 2;
+
+/// An open volume, which keeps mounts and other programs off its devices.
+///
+/// Calls block, and any number of threads can make them at once. Paths start at the volume's
+/// root, and so do the targets of absolute symbolic links. Permissions are stored, not checked;
+/// new files belong to this process's user and group.
+pub struct Volume {
+    fs: FileSystem,
+    appends: Locks,
+    is_closed: bool,
+    threads: Threads,
+}
+
+struct Threads(Runtime);
+
+impl Threads {
+    fn start() -> io::Result<Self> {
+        Runtime::threaded(WORKER_THREADS).map(Self)
+    }
+}
+
+impl Drop for Threads {
+    fn drop(&mut self) {
+        self.0.shut_down();
+    }
+}
+
+impl Volume {
+    /// Makes an empty volume in a new, sparse image file. Use `qosfs mkfs` for block devices.
+    pub fn create_image(path: impl AsRef<Path>, size_bytes: u64) -> io::Result<()> {
+        let path = path.as_ref();
+        let spec = device_spec(path)?;
+        let Threads(runtime) = &Threads::start()?;
+        if !device::create_image(spec, size_bytes).map_err(error::device_into_io)? {
+            let cause = format!("{} exists already; choose another name", printable(spec));
+            return Err(io::Error::new(io::ErrorKind::AlreadyExists, cause));
+        }
+        let formatted = open_device(path, Access::Write).and_then(|device| {
+            let root = fs::root_attributes(Owner::current(), runtime.wall_clock().into());
+            let format = Store::format(runtime, vec![(device, Tier::Slow)], "", root);
+            runtime.block_on(format).map_err(into_io)
+        });
+        formatted.inspect_err(|_| drop(std::fs::remove_file(path)))
+    }
+
+    /// Opens the volume on `devices`: block devices, image files or `rbd:POOL/IMAGE`, in any order.
+    pub fn open(
+        devices: impl IntoIterator<Item = impl AsRef<Path>>,
+        options: &Options,
+    ) -> io::Result<Self> {
+        let config = Config::parse(&options.class_file)
+            .map_err(|error| error::invalid(error.to_string()))?;
+        let access = if options.read_only {
+            Access::Read
+        } else {
+            Access::Write
+        };
+        let devices = devices
+            .into_iter()
+            .map(|path| open_device(path.as_ref(), access));
+        let devices = devices.collect::<io::Result<_>>()?;
+        let threads = Threads::start()?;
+        let options = store::OpenOptions {
+            read_only: options.read_only,
+            scheduling: options.scheduling(),
+            ..store::OpenOptions::default()
+        };
+        let open = Store::open(&threads.0, devices, Arc::new(config), options);
+        let store = threads.0.block_on(open).map_err(into_io)?;
+        Ok(Self {
+            fs: FileSystem::new(store, Atime::Relative),
+            appends: Locks::default(),
+            is_closed: false,
+            threads,
+        })
+    }
+
+    /// The pass of a class of the class file, or of `default` or `maintenance`. It is good for this
+    /// volume only.
+    pub fn pass(&self, class: &str) -> io::Result<Pass> {
+        let config = self.fs.store().config();
+        config.class_named(class).map(Pass::of).ok_or_else(|| {
+            let hint = suggestion(
+                class,
+                config.classes.iter().map(|class| class.name.as_str()),
+            );
+            let cause = format!("there is no class `{}`; {hint}", printable(class));
+            io::Error::new(io::ErrorKind::NotFound, cause)
+        })
+    }
+
+    /// What a mount shows in `.qosfs/stats.json`.
+    pub fn stats_json(&self) -> String {
+        let store = self.fs.store();
+        let now = self.threads.0.now();
+        Snapshot::take(
+            store.stats(),
+            &store.config(),
+            now,
+            store.devices(),
+            store.failure(),
+        )
+        .json()
+    }
+
+    /// Makes everything written so far durable.
+    pub fn sync(&self, pass: &Pass) -> io::Result<()> {
+        self.run(pass, async { Ok(self.fs.store().sync_all(pass).await?) })
+    }
+
+    /// Makes everything durable and frees the devices. Dropping the volume does the same, but can
+    /// only log a failure.
+    pub fn close(mut self) -> io::Result<()> {
+        self.close_once()
+    }
+
+    fn close_once(&mut self) -> io::Result<()> {
+        if std::mem::replace(&mut self.is_closed, true) {
+            return Ok(());
+        }
+        self.threads
+            .0
+            .block_on(self.fs.store().close())
+            .map_err(into_io)
+    }
+
+    fn run<T>(&self, pass: &Pass, call: impl Future<Output = fs::Result<T>>) -> io::Result<T> {
+        if pass.class.index() >= self.fs.store().config().classes.len() {
+            return Err(error::invalid("the pass is another volume's".to_owned()));
+        }
+        self.threads.0.block_on(call).map_err(into_io)
+    }
+}
+
+impl Drop for Volume {
+    fn drop(&mut self) {
+        if let Err(error) = self.close_once() {
+            log::error!("closing the volume failed: {error}");
+        }
+    }
+}
+
+fn device_spec(path: &Path) -> io::Result<&str> {
+    let not_text = || {
+        error::invalid(format!(
+            "{path:?} is not UTF-8; reach it by a symbolic link"
+        ))
+    };
+    path.to_str().ok_or_else(not_text)
+}
+
+fn open_device(path: &Path, access: Access) -> io::Result<Arc<dyn Device>> {
+    let options = device::OpenOptions {
+        access,
+        ..device::OpenOptions::default()
+    };
+    device::open(device_spec(path)?, &options).map_err(error::device_into_io)
+}
