@@ -4,11 +4,14 @@ mod bench;
 mod bench_worker;
 mod check_config;
 mod demo;
+mod device;
+mod grow;
 mod identify;
 mod mkfs;
 mod mount;
 mod output;
 mod profile;
+mod progress;
 mod reload;
 mod sync;
 mod umount;
@@ -37,6 +40,8 @@ enum Command {
     Identify(identify::Args),
     CheckConfig(check_config::Args),
     Profile(profile::Args),
+    Device(device::Args),
+    Grow(grow::Args),
     Demo(demo::Args),
     Bench(Box<bench::Args>),
     #[command(hide = true)]
@@ -58,6 +63,8 @@ pub fn main() -> ExitCode {
         Command::Identify(args) => finish(identify::run(args)),
         Command::CheckConfig(args) => finish(check_config::run(args)),
         Command::Profile(args) => finish(profile::run(args)),
+        Command::Device(args) => finish(device::run(args)),
+        Command::Grow(args) => finish(grow::run(args)),
         Command::Demo(args) => finish(demo::run(args)),
         Command::Bench(args) => finish(bench::run(*args)),
         Command::BenchWorker(args) => finish(bench_worker::run(args)),

@@ -16,7 +16,7 @@ use std::io;
 
 pub use buffer::AlignedBuffer;
 pub use error::Error;
-pub use open::{Access, OpenOptions, create_image, is_remote, open};
+pub use open::{Access, OpenOptions, absolute_name, create_image, is_remote, open};
 pub use profile::Profile;
 pub use queue::{Finished, Operation, Queue, Token};
 pub use signatures::{foreign_content, wipe_signatures};

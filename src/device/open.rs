@@ -43,6 +43,27 @@ pub fn is_remote(spec: &str) -> bool {
     spec.starts_with(rbd::PREFIX)
 }
 
+/// One spelling for each device, with links resolved, as mount(8) looks for it in the mount table.
+pub fn absolute_name(spec: &str) -> String {
+    let of_new_image = || {
+        let path = std::path::absolute(spec).ok()?;
+        let resolved = path
+            .parent()
+            .and_then(|directory| directory.canonicalize().ok());
+        Some(
+            resolved
+                .zip(path.file_name())
+                .map_or(path.clone(), |(directory, name)| directory.join(name)),
+        )
+    };
+    let path = std::fs::canonicalize(spec)
+        .ok()
+        .or_else(of_new_image)
+        .filter(|_| !is_remote(spec));
+    path.and_then(|path| path.into_os_string().into_string().ok())
+        .unwrap_or_else(|| spec.to_owned())
+}
+
 /// Opens a block device, an image file or `rbd:POOL/IMAGE`. A holder that is closing is waited for.
 pub fn open(spec: &str, options: &OpenOptions) -> Result<Arc<dyn Device>, Error> {
     if is_remote(spec) {

@@ -1,4 +1,4 @@
-//! Makes a volume on devices that are named as a user names them.
+//! Makes or extends a volume with devices that are named as a user names them.
 
 use std::sync::Arc;
 
@@ -21,19 +21,43 @@ pub struct FormatOptions {
 
 /// Writes to no device until all have been checked. If it fails, it removes the files that it made.
 pub fn format(runtime: &Runtime, names: &[String], options: &FormatOptions) -> Result<Identity> {
-    let mut made = Vec::new();
     let slow = names.iter().map(|name| (name, Tier::Slow));
     let fast = options.fast.iter().map(|name| (name, Tier::Fast));
-    let result = (slow.chain(fast))
-        .map(|(name, tier)| Ok((open_checked(name, options, &mut made)?, tier)))
-        .collect::<Result<_>>()
-        .and_then(|devices| write_volume(runtime, devices, &options.label));
-    if result.is_err() {
-        for image in made {
-            drop(std::fs::remove_file(image));
-        }
+    undoing_images(|made| {
+        let open =
+            |(name, tier): (&String, _)| Ok((open_checked(name, options, made, |_| false)?, tier));
+        let devices = slow.chain(fast).map(open).collect::<Result<_>>()?;
+        write_volume(runtime, devices, &options.label)
+    })
+}
+
+/// Blocks, and checks the device as [`format`] would.
+pub fn add_device(store: &Store, name: &str, tier: Tier, options: &FormatOptions) -> Result<()> {
+    if store.devices().iter().any(|device| device.path == name) {
+        return Err(Error::Unusable(format!(
+            "{name} is a device of this volume already"
+        )));
     }
-    result
+    let runtime = store.runtime();
+    let device = undoing_images(|made| {
+        let device = open_checked(name, options, made, |device| {
+            runtime.block_on(store.is_spare(device.clone()))
+        })?;
+        store.check_addition(&*device)?;
+        device::wipe_signatures(&*device).map_err(|error| failed(&*device, error))?;
+        Ok(device)
+    })?;
+    // From here on the image stays even on a failure, since the superblocks may name it.
+    runtime.block_on(store.add_device(device, tier))
+}
+
+/// Removes the images that `work` has made, if it fails.
+fn undoing_images<T>(work: impl FnOnce(&mut Vec<String>) -> Result<T>) -> Result<T> {
+    let mut made = Vec::new();
+    work(&mut made).inspect_err(|_| {
+        made.into_iter()
+            .for_each(|image| drop(std::fs::remove_file(image)))
+    })
 }
 
 /// Opens a device that may be overwritten, and notes its name in `made` if it is a new image.
@@ -41,6 +65,7 @@ fn open_checked(
     name: &str,
     options: &FormatOptions,
     made: &mut Vec<String>,
+    is_expendable: impl FnOnce(&Arc<dyn Device>) -> bool,
 ) -> Result<Arc<dyn Device>> {
     let unusable = |error: device::Error| Error::Unusable(error.to_string());
     if let Some(bytes) = options.image_bytes
@@ -50,7 +75,7 @@ fn open_checked(
     }
     let device = device::open(name, &Default::default()).map_err(unusable)?;
     let content = device::foreign_content(&*device).map_err(|error| failed(&*device, error))?;
-    if let Some(content) = content.filter(|_| !options.force) {
+    if let Some(content) = content.filter(|_| !options.force && !is_expendable(&device)) {
         return Err(Error::Unusable(format!(
             "{name} holds {content}; to destroy that, add --force"
         )));

@@ -33,7 +33,7 @@ pub use change::Changes;
 pub use create::{NewInode, Owner, root_attributes};
 pub use data::{Allocation, OpenFile};
 pub use error::{Error, Result};
-pub use format::{FormatOptions, format};
+pub use format::{FormatOptions, add_device, format};
 pub use items::{Entry, FIRST_POSITION};
 pub use locks::Locks;
 pub use metadata::{Kind, Metadata, require_file};

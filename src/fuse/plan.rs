@@ -62,7 +62,10 @@ impl Plan {
         let mounted = check_directory(&self.directory, self.create_bytes.is_some())?;
         let by_tag = self.devices.iter().any(|name| discover::is_tag(name));
         let devices = discover::resolve_tags(&self.devices)?;
-        self.devices = devices.iter().map(|name| absolute(name)).collect();
+        self.devices = devices
+            .iter()
+            .map(|name| crate::device::absolute_name(name))
+            .collect();
         if let Some(mount) = mounted {
             // `mount -a` cannot tell that a tag which it did not resolve is mounted already.
             if self.for_mount_helper
@@ -92,15 +95,6 @@ pub(super) fn load_classes(path: &Path) -> anyhow::Result<Config> {
         log::warn!("{}: {warning}", path.display());
     }
     Ok(config)
-}
-
-/// mount(8) resolves links in a source before it looks for that in the mount table.
-fn absolute(device: &str) -> String {
-    let path = std::fs::canonicalize(device).or_else(|_| std::path::absolute(device));
-    match path.as_deref().map(Path::to_str) {
-        Ok(Some(path)) if !device.starts_with("rbd:") => path.to_owned(),
-        _ => device.to_owned(),
-    }
 }
 
 fn check_fuse() -> anyhow::Result<()> {

@@ -7,4 +7,5 @@ mod daemon;
 mod durability;
 mod harness;
 mod kernel;
+mod pools;
 mod throttling;

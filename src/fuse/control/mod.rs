@@ -5,6 +5,7 @@
 
 mod client;
 mod conversation;
+mod members;
 mod protocol;
 mod serve;
 

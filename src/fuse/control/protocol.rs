@@ -10,6 +10,16 @@ pub const MAX_REQUEST_BYTES: usize = (1 << 13) - 1;
 pub enum Request {
     Sync,
     Reload,
+    AddDevice {
+        device: String,
+        fast: bool,
+        image_bytes: Option<u64>,
+        force: bool,
+    },
+    RemoveDevice {
+        device: String,
+    },
+    Grow,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -52,7 +62,20 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     fn examples() -> Vec<Request> {
-        vec![Request::Sync, Request::Reload]
+        vec![
+            Request::Sync,
+            Request::Reload,
+            Request::AddDevice {
+                device: "/dev/b".into(),
+                fast: true,
+                image_bytes: Some(1),
+                force: false,
+            },
+            Request::RemoveDevice {
+                device: "/dev/b".into(),
+            },
+            Request::Grow,
+        ]
     }
 
     proptest! {

@@ -4,7 +4,10 @@ use anyhow::ensure;
 use serde_json::{Value, to_value};
 
 use super::conversation::Job;
+use super::members;
 use super::protocol::Request;
+use crate::config::Tier;
+use crate::fs::FormatOptions;
 use crate::fuse::call::Call;
 use crate::throttle::Pass;
 
@@ -16,6 +19,22 @@ pub async fn serve(call: &Call, job: &Job, request: Request) -> anyhow::Result<V
     Ok(match request {
         Request::Sync => to_value(sync(call).await?)?,
         Request::Reload => to_value(call.reload().await?)?,
+        Request::AddDevice {
+            device,
+            fast,
+            image_bytes,
+            force,
+        } => {
+            let tier = if fast { Tier::Fast } else { Tier::Slow };
+            let options = FormatOptions {
+                image_bytes,
+                force,
+                ..FormatOptions::default()
+            };
+            to_value(members::add(call, device, tier, options).await?)?
+        }
+        Request::RemoveDevice { device } => to_value(members::remove(call, job, &device).await?)?,
+        Request::Grow => to_value(call.store().grow().await?)?,
     })
 }
 

@@ -1,7 +1,5 @@
 //! Empties a device, in the class `maintenance`, and lets it go.
 
-use std::sync::Arc;
-
 use crate::config::ClassId;
 use crate::device::{AlignedBuffer, BLOCK_BYTES};
 use crate::dispatch::Write;
@@ -21,31 +19,25 @@ const ITEMS_PER_SCAN: usize = 256;
 /// A write that was placed before the drain began can commit behind the first pass.
 const MAX_PASSES: usize = 8;
 
-/// Told the bytes that have left the device, and how many it held.
-type Progress = Arc<dyn Fn(u64, u64) + Send + Sync>;
-
 impl Store {
-    /// `name` is as [`Store::devices`] has it.
+    /// `name` is as [`Store::devices`] has it. `go_on` is told the bytes that have left the device and
+    /// how many it held; it is the way to stop, for this future has to be run to its end.
     pub async fn remove_device(
         &self,
         name: &str,
-        progress: impl Fn(u64, u64) + Send + Sync + 'static,
+        go_on: impl Fn(u64, u64) -> bool + Sync,
     ) -> Result<()> {
-        let (store, name) = (self.clone(), name.to_owned());
-        self.to_the_end(async move {
-            let _changing = store.members.lock().await;
-            let disk = store.leaving_disk(&name)?;
-            store.start_draining(&disk).await?;
-            let removed = async {
-                store.drain(&disk, Arc::new(progress)).await?;
-                store.let_go(&disk).await
-            };
-            let removed = removed.await;
-            store.space.set_draining(None);
-            store.review_tiers();
-            removed
-        })
-        .await
+        let _changing = self.members.lock().await;
+        let disk = self.leaving_disk(name)?;
+        self.start_draining(&disk).await?;
+        let removed = async {
+            self.drain(&disk, &go_on).await?;
+            self.let_go(&disk).await
+        };
+        let removed = removed.await;
+        self.space.set_draining(None);
+        self.review_tiers();
+        removed
     }
 
     fn leaving_disk(&self, name: &str) -> Result<Disk> {
@@ -85,7 +77,7 @@ impl Store {
         Ok(())
     }
 
-    async fn drain(&self, disk: &Disk, progress: Progress) -> Result<()> {
+    async fn drain(&self, disk: &Disk, go_on: &(impl Fn(u64, u64) -> bool + Sync)) -> Result<()> {
         let device = disk.member.id;
         self.move_log(Some(device)).await?;
         let used_bytes = || {
@@ -97,7 +89,7 @@ impl Store {
             self.wait_for_reaper().await?;
             let done_bytes = total_bytes.saturating_sub(used_bytes());
             self.move_data_off(device, |bytes| {
-                progress((done_bytes + bytes).min(total_bytes), total_bytes)
+                go_on((done_bytes + bytes).min(total_bytes), total_bytes)
             })
             .await?;
             self.mark_nodes_on(device).await?;
@@ -113,7 +105,7 @@ impl Store {
         )))
     }
 
-    async fn move_data_off(&self, device: DeviceId, progress: impl Fn(u64)) -> Result<()> {
+    async fn move_data_off(&self, device: DeviceId, go_on: impl Fn(u64) -> bool) -> Result<()> {
         let mut devices = DeviceSet::default();
         devices.insert(device);
         let mut keys = key::record(ObjectId::ROOT)..key::record(ObjectId(u64::MAX));
@@ -132,7 +124,9 @@ impl Store {
                 if extent.is_on(devices) {
                     self.move_extent(id, &extent, devices).await?;
                     moved_bytes += extent.len() * BLOCK;
-                    progress(moved_bytes);
+                    if !go_on(moved_bytes) {
+                        return Err(Error::Unusable("the removal was interrupted".into()));
+                    }
                 }
             }
             self.pool.settle(CLASS).await;

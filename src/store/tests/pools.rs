@@ -81,7 +81,7 @@ fn a_volume_moves_whole_to_an_added_device() {
     rig.sync(&small);
     let added = simulated(1, Media::new(64 * MIB));
     rig.run(rig.store.add_device(added.clone(), Tier::Slow));
-    rig.run(rig.store.remove_device("disk0", |_, _| {}));
+    rig.run(rig.store.remove_device("disk0", |_, _| true));
     rig.write(&small, 0, b"also");
     rig.sync(&small);
     assert!(refusal(vec![rig.devices[0].media()]).contains("holds no qosfs volume"));
@@ -97,7 +97,7 @@ fn a_device_whose_data_does_not_fit_elsewhere_stays() {
     let (id, data) = with_file(&rig, 36);
     let refused = |name| {
         rig.runtime
-            .block_on(rig.store.remove_device(name, |_, _| {}))
+            .block_on(rig.store.remove_device(name, |_, _| true))
             .unwrap_err()
             .to_string()
     };

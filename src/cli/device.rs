@@ -1,0 +1,76 @@
+use std::path::PathBuf;
+
+use crate::config::{Tier, parse_size};
+use crate::device::absolute_name;
+use crate::fuse::control::{self, Connection, Request};
+
+/// Add a device to a mounted volume, or remove one
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Add a device; new writes use it at once
+    Add {
+        /// The mount point
+        dir: PathBuf,
+        /// A block device, an image or rbd:POOL/IMAGE
+        device: String,
+        /// fast or slow
+        #[arg(long, default_value = "slow")]
+        tier: Tier,
+        /// Create the image with this size, such as 8G
+        #[arg(long, value_parser = parse_size)]
+        size: Option<u64>,
+        /// Overwrite another file system or a partition table
+        #[arg(long)]
+        force: bool,
+    },
+    /// Move everything off a device, and take it out of the volume
+    ///
+    /// The move runs in the class `maintenance`. If it is interrupted, the device stays.
+    Remove {
+        /// The mount point
+        dir: PathBuf,
+        /// One of the devices that `qosfs stats` lists
+        device: String,
+    },
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    match args.action {
+        Action::Add {
+            dir,
+            device,
+            tier,
+            size,
+            force,
+        } => {
+            let device = absolute_name(&device);
+            let request = Request::AddDevice {
+                device: device.clone(),
+                fast: tier == Tier::Fast,
+                image_bytes: size,
+                force,
+            };
+            control::call::<()>(&dir, &request)?;
+            super::print(&format!(
+                "added {device}; the volume needs it at every mount from now on\n"
+            ))
+        }
+        Action::Remove { dir, device } => {
+            let device = absolute_name(&device);
+            let bar = super::progress::Bar::of_bytes("moving");
+            let request = Request::RemoveDevice {
+                device: device.clone(),
+            };
+            Connection::open(&dir)?
+                .call::<()>(&request, |progress| bar.show(progress.done, progress.total))?;
+            drop(bar);
+            super::print(&format!("removed {device}\n"))
+        }
+    }
+}
