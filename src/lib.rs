@@ -41,6 +41,7 @@ mod profile;
 mod qos;
 mod report;
 mod runtime;
+mod simulate;
 mod stats;
 mod store;
 mod throttle;

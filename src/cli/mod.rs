@@ -15,6 +15,7 @@ mod progress;
 mod reload;
 mod sync;
 mod umount;
+mod simulate;
 
 use std::io::{ErrorKind, Write};
 use std::process::{ExitCode, Termination};
@@ -44,6 +45,7 @@ enum Command {
     Grow(grow::Args),
     Demo(demo::Args),
     Bench(Box<bench::Args>),
+    Simulate(simulate::Args),
     #[command(hide = true)]
     BenchWorker(bench_worker::Args),
 }
@@ -67,6 +69,7 @@ pub fn main() -> ExitCode {
         Command::Grow(args) => finish(grow::run(args)),
         Command::Demo(args) => finish(demo::run(args)),
         Command::Bench(args) => finish(bench::run(*args)),
+        Command::Simulate(args) => finish(simulate::run(args)),
         Command::BenchWorker(args) => finish(bench_worker::run(args)),
     }
 }

@@ -19,7 +19,7 @@ mod tests;
 mod watermark;
 mod weights;
 
-pub use limiter::{Limiter, Passage};
+pub use limiter::{Limiter, Passage, Place};
 pub use load::Load;
 pub use policy::{Choice, Classes, Policy, Served};
 pub use request::*;

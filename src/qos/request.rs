@@ -45,7 +45,7 @@ pub struct Queued {
     pub(super) request: Request,
     /// The request's class, or `default` if the scheduler has not heard of that one yet.
     pub(super) class: ClassId,
-    pub(super) arrived: Nanos,
+    pub(crate) arrived: Nanos,
 }
 
 /// Neighbouring requests of one class and kind, to be sent to the device as one.
@@ -65,7 +65,7 @@ pub struct Part {
     pub request: Request,
     /// How long it was held back while other classes had the device.
     pub share_wait: Nanos,
-    pub(super) arrived: Nanos,
+    pub(crate) arrived: Nanos,
 }
 
 #[derive(Debug)]

@@ -1,0 +1,33 @@
+//! What will happen, in order of time.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use crate::runtime::Nanos;
+
+/// Each has the index of its source or its device.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Event {
+    Completion(u32),
+    /// The time that a scheduler asked for.
+    Timer(u32),
+    /// A source may now get past a limit.
+    Tokens(u32),
+    Arrival(u32),
+}
+
+#[derive(Default)]
+pub struct Agenda(BinaryHeap<Reverse<(Nanos, Event)>>);
+
+impl Agenda {
+    pub fn add(&mut self, due: Nanos, event: Event) {
+        self.0.push(Reverse((due, event)));
+    }
+
+    pub fn next_before(&mut self, end: Nanos) -> Option<(Nanos, Event)> {
+        self.0
+            .pop()
+            .map(|next| next.0)
+            .filter(|&(due, _)| due < end)
+    }
+}

@@ -1,0 +1,187 @@
+//! The discrete-event simulation.
+//!
+//! Requests arrive at random at each class's rate, whether or not earlier ones have been served.
+//! Each is the next stripe of one client's file. It waits at its class's limits, and then at the
+//! device that placement gives it. What finds its queue full is turned away, as unmet demand.
+
+mod agenda;
+mod device;
+mod source;
+
+use std::ops::Range;
+
+use hdrhistogram::Histogram;
+
+use super::Layout;
+use crate::config::{ClassId, Config};
+use crate::qos::{Limiter, Shared};
+use crate::runtime::{Nanos, SECOND};
+use agenda::{Agenda, Event};
+use device::Device;
+use source::Source;
+
+/// The record of throughput over time has this many steps.
+pub const TICKS: usize = 60;
+
+#[derive(Clone, Copy)]
+pub struct Hardware {
+    pub devices: u32,
+    pub request_bytes: u64,
+    /// The mean, for one request.
+    pub service_time: Nanos,
+}
+
+impl Hardware {
+    fn requests_per_second(&self) -> f64 {
+        f64::from(self.devices) * SECOND as f64 / self.service_time as f64
+    }
+
+    pub fn bytes_per_second(&self) -> f64 {
+        self.requests_per_second() * self.request_bytes as f64
+    }
+}
+
+pub struct Experiment<'a> {
+    pub config: &'a Config,
+    pub hardware: Hardware,
+    /// As parts of the capacity.
+    pub demands: Vec<(ClassId, f64)>,
+    /// They are divided evenly among the classes.
+    pub clients: u32,
+    /// What is counted. The simulation ends with it.
+    pub window: Range<Nanos>,
+    pub seed: u64,
+}
+
+pub struct Outcome {
+    /// In the order of the demands.
+    pub classes: Vec<ClassOutcome>,
+    pub utilisation: f64,
+}
+
+#[derive(Clone)]
+pub struct ClassOutcome {
+    /// As a part of the capacity.
+    pub received: f64,
+    /// In nanoseconds, from passing the limits to completion.
+    pub latencies: Histogram<u64>,
+    /// How many requests ended in each.
+    pub ticks: [u64; TICKS],
+}
+
+struct Simulation<'a> {
+    experiment: &'a Experiment<'a>,
+    layout: &'a Layout,
+    agenda: Agenda,
+    rng: fastrand::Rng,
+    limiter: Limiter<usize>,
+    sources: Vec<Source>,
+    devices: Vec<Device>,
+    classes: Vec<ClassOutcome>,
+    /// For each class of the class file, the index of its demand.
+    source_of_class: Vec<usize>,
+}
+
+impl Experiment<'_> {
+    pub(super) fn run(&self, layout: &Layout) -> Outcome {
+        let mut simulation = Simulation::new(self, layout);
+        for source in 0..self.demands.len() {
+            simulation.plan_arrival(0, source);
+        }
+        while let Some((now, event)) = simulation.agenda.next_before(self.window.end) {
+            simulation.handle(now, event);
+        }
+        let span = (self.window.end - self.window.start) as f64;
+        let capacity = self.hardware.requests_per_second() * span / SECOND as f64;
+        for class in &mut simulation.classes {
+            class.received = class.latencies.len() as f64 / capacity;
+        }
+        let busy: Nanos = simulation.devices.iter().map(Device::busy_time).sum();
+        Outcome {
+            classes: simulation.classes,
+            utilisation: busy as f64 / span / f64::from(self.hardware.devices),
+        }
+    }
+}
+
+impl<'a> Simulation<'a> {
+    fn new(experiment: &'a Experiment, layout: &'a Layout) -> Self {
+        let (config, count) = (experiment.config, experiment.demands.len());
+        let mut limiter = Limiter::default();
+        limiter.configure(0, config);
+        let mut source_of_class = vec![0; config.classes.len()];
+        for (source, (class, _)) in experiment.demands.iter().enumerate() {
+            source_of_class[class.index()] = source;
+        }
+        let shared = Shared::default();
+        let device = |index| Device::new(index, experiment, &shared);
+        let nothing = ClassOutcome {
+            received: 0.0,
+            latencies: Histogram::new(2).expect("two digits are within its range"),
+            ticks: [0; TICKS],
+        };
+        Self {
+            experiment,
+            layout,
+            agenda: Agenda::default(),
+            // Not the layout's sequence, which the same seed starts.
+            rng: fastrand::Rng::with_seed(experiment.seed).fork(),
+            sources: (0..count)
+                .map(|index| Source::new(index, experiment, &limiter))
+                .collect(),
+            limiter,
+            devices: (0..experiment.hardware.devices).map(device).collect(),
+            classes: vec![nothing; count],
+            source_of_class,
+        }
+    }
+
+    fn handle(&mut self, now: Nanos, event: Event) {
+        match event {
+            Event::Arrival(source) => {
+                self.plan_arrival(now, source as usize);
+                self.sources[source as usize].arrive();
+                self.release(now, source as usize);
+            }
+            Event::Tokens(source) => self.release(now, source as usize),
+            Event::Completion(device) => {
+                let dispatch = self.devices[device as usize].complete(now);
+                let class = &mut self.classes[self.source_of_class[dispatch.class.index()]];
+                let window = &self.experiment.window;
+                class.ticks[(now * TICKS as u64 / window.end) as usize] +=
+                    dispatch.parts.len() as u64;
+                for part in dispatch.parts.iter().filter(|_| window.contains(&now)) {
+                    (class.latencies.record(now - part.arrived)).expect("it grows as needed");
+                }
+                self.devices[device as usize].drive(now, &mut self.rng, &mut self.agenda);
+            }
+            Event::Timer(device) => {
+                self.devices[device as usize].drive(now, &mut self.rng, &mut self.agenda)
+            }
+        }
+    }
+
+    fn plan_arrival(&mut self, now: Nanos, source: usize) {
+        let rate =
+            self.experiment.demands[source].1 * self.experiment.hardware.requests_per_second();
+        if rate > 0.0 {
+            let gap = -(1.0 - self.rng.f64()).ln() / rate * SECOND as f64;
+            self.agenda.add(
+                now.saturating_add(gap.round() as Nanos),
+                Event::Arrival(source as u32),
+            );
+        }
+    }
+
+    /// Sends all that the limits let through on to the devices.
+    fn release(&mut self, now: Nanos, source: usize) {
+        let (class, _) = self.experiment.demands[source];
+        while self.sources[source].pass(now, &mut self.limiter, &mut self.agenda) {
+            let (file, stripe) = self.sources[source].next_stripe(&mut self.rng);
+            let device = &mut self.devices[self.layout.device(file, stripe)];
+            if device.submit(now, class, &mut self.rng) {
+                device.drive(now, &mut self.rng, &mut self.agenda);
+            }
+        }
+    }
+}
