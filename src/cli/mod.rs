@@ -13,9 +13,9 @@ mod output;
 mod profile;
 mod progress;
 mod reload;
+mod simulate;
 mod sync;
 mod umount;
-mod simulate;
 
 use std::io::{ErrorKind, Write};
 use std::process::{ExitCode, Termination};

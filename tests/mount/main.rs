@@ -1,6 +1,7 @@
 //! Tests of the `qosfs` binary on real mounts. They need /dev/fuse; those in `as_root` need root too.
 
 mod as_root;
+mod bench;
 mod callers;
 mod commands;
 mod daemon;
