@@ -3,14 +3,15 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use anyhow::{Context, Result, bail};
 use parking_lot::RwLock;
 
 use super::facts::Facts;
 use super::procfs::{NameWatch, Status};
 use crate::config::{ClassId, Condition, Config};
 
-/// Each holds a file descriptor.
-const MAX_RUNS_PER_USER: usize = 1024;
+/// Each holds a file descriptor, and `qosfs run` takes two.
+const MAX_RUNS_PER_USER: usize = 2048;
 const MAX_ANCESTORS: usize = 256;
 
 #[derive(Default)]
@@ -28,9 +29,10 @@ impl Runs {
         self.0.read().is_empty()
     }
 
-    pub fn add(&self, asker: Facts, class: ClassId) -> Result<(), String> {
-        let watch = NameWatch::set(asker.pid)
-            .ok_or("the mount cannot see this process; run it in the pid namespace of the mount")?;
+    pub fn add(&self, asker: Facts, class: ClassId) -> Result<()> {
+        let watch = NameWatch::set(asker.pid).context(
+            "the mount cannot see this process; run it in the pid namespace of the mount",
+        )?;
         let mut runs = self.0.write();
         runs.retain(|_, run| run.watch.is_alive());
         if runs
@@ -39,9 +41,7 @@ impl Runs {
             .count()
             >= MAX_RUNS_PER_USER
         {
-            return Err(format!(
-                "a user may have {MAX_RUNS_PER_USER} runs at once; start several commands from one"
-            ));
+            bail!("this user has too many runs at once; start several commands from one");
         }
         runs.insert(
             asker.pid,

@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 
+use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
 
 use super::facts::Facts;
@@ -29,15 +30,13 @@ impl Classifier {
         viewer_uid: u32,
         tid: u32,
         path: Option<&[u8]>,
-    ) -> Result<Explanation, String> {
+    ) -> Result<Explanation> {
         let (uid, gid) = Status::read(tid)
             .and_then(|status| status.file_ids())
-            .ok_or_else(|| format!("the mount sees no process {tid}; find the id with ps(1)"))?;
+            .with_context(|| format!("the mount sees no process {tid}; find the id with ps(1)"))?;
         // The deciding rule would give the process's name away.
         if !self.may_see(viewer_uid, uid) {
-            return Err(format!(
-                "process {tid} is another user's; ask as that user, root or the mount's owner"
-            ));
+            bail!("process {tid} is another user's; ask as that user, root or the mount's owner");
         }
         let identity = self.examine(Caller { uid, gid, tid }, None).await;
         let (config, facts) = (&identity.config, &identity.facts);
@@ -74,10 +73,10 @@ impl Classifier {
     }
 
     /// Puts the caller's process and its descendants in a class, for as long as it lives.
-    pub async fn enter(&self, caller: Caller, class_name: &str) -> Result<(), String> {
+    pub async fn enter(&self, caller: Caller, class_name: &str) -> Result<()> {
         let (config, needs) = self.rules.read().clone();
         let name = printable(class_name);
-        let class = config.class_named(class_name).ok_or_else(|| {
+        let class = config.class_named(class_name).with_context(|| {
             let names = config
                 .classes
                 .iter()
@@ -90,10 +89,10 @@ impl Classifier {
         })?;
         let facts = Facts::gather(caller, needs, &self.slow_reader, None).await;
         if !runs::may_enter(&config, &facts, class, self.owner_uid) {
-            return Err(format!(
+            bail!(
                 "uid {} is not allowed in class `{name}`; add the user to its `allow` list in the class file",
                 caller.uid
-            ));
+            );
         }
         self.runs.add(facts, class)?;
         self.generation.fetch_add(1, Ordering::Release);

@@ -55,7 +55,9 @@ impl Fixture {
     }
 
     fn enter(&self, caller: Caller, class: &str) -> Result<(), String> {
-        self.runtime.block_on(self.classifier.enter(caller, class))
+        self.runtime
+            .block_on(self.classifier.enter(caller, class))
+            .map_err(|error| error.to_string())
     }
 }
 
@@ -392,7 +394,12 @@ fn other_users_processes_are_shown_only_to_root_and_the_owner() {
         this_thread().tid,
         None,
     ));
-    assert!(explained.unwrap_err().contains("another user's"));
+    assert!(
+        explained
+            .unwrap_err()
+            .to_string()
+            .contains("another user's")
+    );
 }
 
 #[test]

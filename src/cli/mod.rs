@@ -13,9 +13,13 @@ mod output;
 mod profile;
 mod progress;
 mod reload;
+mod run;
 mod simulate;
+mod stats;
 mod sync;
+mod top;
 mod umount;
+mod which;
 
 use std::io::{ErrorKind, Write};
 use std::process::{ExitCode, Termination};
@@ -40,6 +44,10 @@ enum Command {
     Reload(reload::Args),
     Identify(identify::Args),
     CheckConfig(check_config::Args),
+    Stats(stats::Args),
+    Top(top::Args),
+    Which(which::Args),
+    Run(run::Args),
     Profile(profile::Args),
     Device(device::Args),
     Grow(grow::Args),
@@ -64,6 +72,10 @@ pub fn main() -> ExitCode {
         Command::Reload(args) => finish(reload::run(args)),
         Command::Identify(args) => finish(identify::run(args)),
         Command::CheckConfig(args) => finish(check_config::run(args)),
+        Command::Stats(args) => finish(stats::run(args)),
+        Command::Top(args) => finish(top::run(args)),
+        Command::Which(args) => finish(which::run(args)),
+        Command::Run(args) => finish(run::run(args)),
         Command::Profile(args) => finish(profile::run(args)),
         Command::Device(args) => finish(device::run(args)),
         Command::Grow(args) => finish(grow::run(args)),

@@ -7,23 +7,20 @@ use crate::runtime::SECOND;
 impl Snapshot {
     /// The contents of `stats`.
     pub fn table(&self) -> String {
-        let mut parts = vec![self.headline() + "\n"];
+        let top = [vec![self.headline()], self.alarms()].concat();
+        let mut parts = vec![top.join("\n") + "\n"];
         parts.extend(
             [self.work(), self.waits(), self.device_table()].map(|table| table.to_string()),
         );
+        parts.extend(self.tiers().map(|table| table.to_string()));
         parts.join("\n")
     }
 
     /// The state of the whole volume, in one line.
     pub(crate) fn headline(&self) -> String {
         let dirty_bytes = self.classes.values().map(|class| class.dirty_bytes).sum();
-        let failure = self
-            .read_only
-            .as_ref()
-            .map(|why| format!("READ-ONLY ({why}), "));
         printable(format!(
-            "{}policy {}, up {}, cache {} with {} dirty",
-            failure.unwrap_or_default(),
+            "policy {}, up {}, cache {} with {} dirty",
             self.policy,
             format_seconds(self.uptime_seconds),
             format_size(self.cache_bytes),
@@ -85,17 +82,53 @@ impl Snapshot {
     }
 
     fn device_table(&self) -> Columns {
-        let mut table = Columns::new(&["DEVICE", ">SIZE", ">USED", ">FULL", ">ERRORS"]);
+        let mut table = Columns::new(&[
+            "DEVICE", "TIER", ">SIZE", ">USED", ">BUSY", ">READ", ">WRITTEN", ">ERRORS",
+        ]);
         for device in &self.devices {
             table.row([
                 device.path.clone(),
+                device.tier.clone(),
                 format_size(device.size_bytes),
                 format_size(device.used_bytes),
-                format_percentage(device.used_bytes as f64, device.size_bytes as f64),
+                format_percentage(device.busy_seconds, self.uptime_seconds),
+                format_size(device.read_bytes),
+                format_size(device.write_bytes),
                 device.errors.to_string(),
             ]);
         }
         table
+    }
+
+    /// `None` for a volume with one tier.
+    fn tiers(&self) -> Option<Columns> {
+        let mut table = Columns::new(&["CLASS", ">HIT-RATIO", ">ON-FAST-TIER"]);
+        for (name, class) in &self.classes {
+            let hit_ratio = class
+                .hit_ratio
+                .map_or("-".into(), |ratio| format_percentage(ratio, 1.0));
+            table.row([name.clone(), hit_ratio, format_size(class.fast_bytes)]);
+        }
+        let is_tiered =
+            |class: &super::ClassSnapshot| class.hit_ratio.is_some() || class.fast_bytes > 0;
+        self.classes.values().any(is_tiered).then_some(table)
+    }
+
+    /// What needs an administrator: a volume that has turned read-only, or a device that does not answer.
+    pub(crate) fn alarms(&self) -> Vec<String> {
+        let read_only = self.read_only.iter().map(|why| format!("READ-ONLY: {why}"));
+        let stalled = self
+            .devices
+            .iter()
+            .filter(|device| device.stalled_seconds > 0.0);
+        let stalled = stalled.map(|device| {
+            format!(
+                "NO ANSWER for {}: {}",
+                format_seconds(device.stalled_seconds),
+                device.path
+            )
+        });
+        read_only.chain(stalled).map(printable).collect()
     }
 }
 

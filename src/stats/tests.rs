@@ -57,7 +57,7 @@ fn the_table_and_the_metrics_show_the_same_figures() {
     for row in [
         "database 400 100.0% 1.5s 3MiB 0B 0 7",
         "database 250us 250us 0 1s 2s 0s",
-        "8KiB 2KiB 25.0%",
+        "disk.img 8KiB 2KiB 0.0%",
     ] {
         assert!(table.contains(row), "{row} in {table}");
     }

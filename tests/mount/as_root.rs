@@ -23,15 +23,9 @@ fn as_nobody(work: impl FnOnce()) {
 fn in_private_mounts(volume: &Volume, script: &str) -> std::process::Command {
     let mut shell = command("unshare");
     shell.args(["--mount", "sh", "-ec", script]);
-    shell.arg(binary_for_all(volume)).arg(&volume.image);
+    shell.arg(volume.binary_for_all()).arg(&volume.image);
     shell.arg(&volume.dir);
     shell
-}
-
-/// The build directory may be closed to other users.
-fn binary_for_all(volume: &Volume) -> std::path::PathBuf {
-    command("cp").arg(QOSFS).arg(volume.beside(".")).succeeds();
-    volume.beside("qosfs")
 }
 
 #[test]
@@ -71,10 +65,9 @@ fn access_control_lists_are_enforced_and_inherited() {
 fn other_users_may_sync_but_not_reload() {
     let volume = Volume::new();
     let mount = volume.mount();
-    let binary = binary_for_all(&volume);
+    let binary = volume.binary_for_all();
     let ask = |name| {
-        let mut ask = command(&binary);
-        std::os::unix::process::CommandExt::uid(&mut ask, NOBODY);
+        let mut ask = command_as(NOBODY, &binary);
         ask.arg(name).arg(mount.dir());
         ask
     };

@@ -9,4 +9,6 @@ mod durability;
 mod harness;
 mod kernel;
 mod pools;
+mod recipes;
+mod steering;
 mod throttling;

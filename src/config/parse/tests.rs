@@ -346,6 +346,14 @@ fn a_damaged_file_is_read_or_refused_in_one_printable_line() {
     assert!((500..1000).contains(&refused), "{refused}");
 }
 
+fn with_root_for_made_up_users(line: &str) -> String {
+    let names_users = line.starts_with("user") || line.starts_with("allow");
+    let users = ["postgres", "jellyfin", "alice", "bob"]
+        .into_iter()
+        .filter(|_| names_users);
+    users.fold(line.to_owned(), |line, user| line.replace(user, "root"))
+}
+
 #[test]
 fn every_class_file_in_the_manual_and_the_examples_is_valid() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
@@ -365,11 +373,10 @@ fn every_class_file_in_the_manual_and_the_examples_is_valid() {
                 .skip(1)
                 .map(|rest| rest.split("```").next().unwrap());
             for block in blocks.filter(|block| !block.contains("[dependencies]")) {
-                // The manual's users and groups need not exist here.
-                let accounts = ["\"postgres\"", "\"jellyfin\"", "\"alice\"", "\"bob\""];
-                let block = accounts
-                    .iter()
-                    .fold(block.to_owned(), |text, name| text.replace(name, "\"0\""));
+                let block: String = block
+                    .split_inclusive('\n')
+                    .map(with_root_for_made_up_users)
+                    .collect();
                 if let Err(error) = Config::parse(&block) {
                     panic!("{}: {error}\n{block}", path.display());
                 }

@@ -16,21 +16,26 @@ pub fn call<T: DeserializeOwned>(directory: &Path, request: &Request) -> anyhow:
     Connection::open(directory)?.call(request, |_| {})
 }
 
+/// Opens `.qosfs/NAME`, or says what is wrong with the mount.
+pub fn open_pseudo_file(directory: &Path, name: &str) -> anyhow::Result<File> {
+    let file = File::open(directory.join(".qosfs").join(name));
+    let directory = directory.display();
+    file.map_err(|error| match error.kind() {
+        ErrorKind::NotFound | ErrorKind::NotADirectory => anyhow!(
+            "no qosfs volume is mounted on {directory}; `findmnt -t fuse.qosfs` lists the mounts"
+        ),
+        ErrorKind::NotConnected => anyhow!(
+            "the daemon of {directory} has died; run `qosfs umount {directory}` and mount again"
+        ),
+        _ => anyhow!("cannot reach the daemon of {directory}: {error}"),
+    })
+}
+
 pub struct Connection(File);
 
 impl Connection {
     pub fn open(directory: &Path) -> anyhow::Result<Self> {
-        let file = File::open(directory.join(".qosfs/control"));
-        let directory = directory.display();
-        file.map(Self).map_err(|error| match error.kind() {
-            ErrorKind::NotFound | ErrorKind::NotADirectory => anyhow!(
-                "no qosfs volume is mounted on {directory}; `findmnt -t fuse.qosfs` lists the mounts"
-            ),
-            ErrorKind::NotConnected => anyhow!(
-                "the daemon of {directory} has died; run `qosfs umount {directory}` and mount again"
-            ),
-            _ => anyhow!("cannot reach the daemon of {directory}: {error}"),
-        })
+        open_pseudo_file(directory, "control").map(Self)
     }
 
     pub fn call<T: DeserializeOwned>(

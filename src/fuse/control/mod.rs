@@ -9,6 +9,6 @@ mod members;
 mod protocol;
 mod serve;
 
-pub use client::{Connection, call};
+pub use client::{Connection, call, open_pseudo_file};
 pub(super) use conversation::Conversation;
 pub use protocol::{Progress, Request};

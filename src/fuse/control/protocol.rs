@@ -20,6 +20,13 @@ pub enum Request {
         device: String,
     },
     Grow,
+    Which {
+        pid: u32,
+        path: Option<Vec<u8>>,
+    },
+    Run {
+        class: String,
+    },
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -39,7 +46,7 @@ pub enum Message {
 impl Request {
     /// Whether users other than root and the mount's owner may ask this.
     pub fn is_open_to_all(&self) -> bool {
-        matches!(self, Self::Sync)
+        matches!(self, Self::Sync | Self::Which { .. } | Self::Run { .. })
     }
 
     pub fn parse(bytes: &[u8]) -> Result<Self, String> {
@@ -75,6 +82,11 @@ mod tests {
                 device: "/dev/b".into(),
             },
             Request::Grow,
+            Request::Which {
+                pid: 1,
+                path: Some(b"/a".into()),
+            },
+            Request::Run { class: "a".into() },
         ]
     }
 

@@ -35,6 +35,12 @@ pub async fn serve(call: &Call, job: &Job, request: Request) -> anyhow::Result<V
         }
         Request::RemoveDevice { device } => to_value(members::remove(call, job, &device).await?)?,
         Request::Grow => to_value(call.store().grow().await?)?,
+        Request::Which { pid, path } => to_value(
+            call.classifier
+                .explain(call.caller.uid, pid, path.as_deref())
+                .await?,
+        )?,
+        Request::Run { class } => to_value(call.classifier.enter(call.caller, &class).await?)?,
     })
 }
 

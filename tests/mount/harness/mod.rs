@@ -4,6 +4,7 @@ mod tenant;
 mod volume;
 
 use std::ffi::OsStr;
+use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -22,6 +23,13 @@ pub fn command(program: impl AsRef<OsStr>) -> Command {
     let seconds = PATIENCE.as_secs().to_string();
     command.args(["--signal=KILL", &seconds]).arg(program);
     command.env("LC_ALL", "C").stdin(Stdio::null());
+    command
+}
+
+/// For root: a command of the user `uid`, whose only group has the same number.
+pub fn command_as(uid: u32, program: impl AsRef<OsStr>) -> Command {
+    let mut command = command(program);
+    command.uid(uid).gid(uid);
     command
 }
 

@@ -53,6 +53,12 @@ impl Volume {
         self.scratch.path().join(name)
     }
 
+    /// A copy of the binary, since the build directory may be closed to other users.
+    pub fn binary_for_all(&self) -> PathBuf {
+        command("cp").arg(QOSFS).arg(self.beside(".")).succeeds();
+        self.beside("qosfs")
+    }
+
     /// `qosfs mount IMAGE DIR`, which leaves a daemon in the background.
     pub fn mount_command(&self) -> Command {
         let mut mount = qosfs("mount");
