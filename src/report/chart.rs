@@ -7,7 +7,8 @@ use plotters::style::text_anchor::{HPos, Pos, VPos};
 use crate::config::printable;
 
 const WIDTH: u32 = 860;
-const PANEL_HEIGHT: u32 = 290;
+const PLOT_HEIGHT: u32 = 254;
+const TITLE_HEIGHT: u32 = 36;
 const MARGIN: i32 = 20;
 const FONT: &str = "Helvetica, Arial, sans-serif";
 /// Text is not measured, so the legend allows this much for each character.
@@ -29,6 +30,7 @@ const PALETTE: [RGBColor; 6] = [
 
 #[derive(Default)]
 pub struct Panel {
+    /// Empty if it goes on from the panel above.
     pub title: String,
     pub x_label: &'static str,
     pub y_label: &'static str,
@@ -57,12 +59,17 @@ type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 pub fn svg(panels: &[&Panel]) -> anyhow::Result<String> {
     let mut text = String::new();
     {
-        let size = (WIDTH, PANEL_HEIGHT * panels.len() as u32);
+        let size = (WIDTH, panels.iter().map(|panel| panel.title_height() + PLOT_HEIGHT).sum());
         let page = SVGBackend::with_string(&mut text, size).into_drawing_area();
         page.fill(&WHITE)?;
-        for (panel, area) in panels.iter().zip(page.split_evenly((panels.len(), 1))) {
-            panel.draw_heading(&area)?;
-            panel.draw_plot(&area)?;
+        let mut rest = page.clone();
+        for panel in panels {
+            let (title, below) = rest.split_vertically(panel.title_height());
+            let (plot, below) = below.split_vertically(PLOT_HEIGHT);
+            panel.draw_title(&title)?;
+            panel.draw_legend(&plot)?;
+            panel.draw_plot(&plot)?;
+            rest = below;
         }
         page.present()?;
     }
@@ -81,10 +88,17 @@ impl Series {
 }
 
 impl Panel {
-    fn draw_heading(&self, area: &Area) -> anyhow::Result<()> {
-        let title = (FONT, 19, FontStyle::Bold).into_font().color(&INK);
-        area.draw_text(&printable(&self.title), &title, (MARGIN, 14))?;
-        let (mut x, y) = (MARGIN, 46);
+    fn title_height(&self) -> u32 {
+        if self.title.is_empty() { 0 } else { TITLE_HEIGHT }
+    }
+
+    fn draw_title(&self, area: &Area) -> anyhow::Result<()> {
+        let style = (FONT, 19, FontStyle::Bold).into_font().color(&INK);
+        Ok(area.draw_text(&printable(&self.title), &style, (MARGIN, 14))?)
+    }
+
+    fn draw_legend(&self, area: &Area) -> anyhow::Result<()> {
+        let (mut x, y) = (MARGIN, 10);
         for series in &self.series {
             let Some(name) = &series.name else { continue };
             area.draw(&PathElement::new([(x, y), (x + 16, y)], series.stroke(4)))?;
@@ -102,7 +116,7 @@ impl Panel {
         let top = 1.18 * points().map(|point| point.1).fold(1e-3, f64::max);
         let mut chart = ChartBuilder::on(area)
             .margin(MARGIN)
-            .margin_top(62)
+            .margin_top(26)
             .margin_bottom(6)
             .x_label_area_size(38)
             .y_label_area_size(64)

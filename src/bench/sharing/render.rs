@@ -30,10 +30,12 @@ impl Outcome {
             }
         }
         let panels = [true, false].map(|in_calls| self.panel(scenario, in_calls));
+        let mut panels: Vec<_> = panels.into_iter().flatten().collect();
+        panels[0].title = format!("{name}: {about}");
         Ok(Report {
             text,
             json: serde_json::to_value(self)?,
-            panels: panels.into_iter().flatten().collect(),
+            panels,
         })
     }
 
@@ -121,7 +123,7 @@ impl Outcome {
             to: phase.window_seconds[1],
         });
         (!series.is_empty()).then(|| Panel {
-            title: format!("{}: {}", scenario.name, scenario.about),
+            title: String::new(),
             x_label: "seconds",
             y_label: if in_calls { "calls a second" } else { "MB/s" },
             series,
