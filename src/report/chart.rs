@@ -59,7 +59,13 @@ type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 pub fn svg(panels: &[&Panel]) -> anyhow::Result<String> {
     let mut text = String::new();
     {
-        let size = (WIDTH, panels.iter().map(|panel| panel.title_height() + PLOT_HEIGHT).sum());
+        let size = (
+            WIDTH,
+            panels
+                .iter()
+                .map(|panel| panel.title_height() + PLOT_HEIGHT)
+                .sum(),
+        );
         let page = SVGBackend::with_string(&mut text, size).into_drawing_area();
         page.fill(&WHITE)?;
         let mut rest = page.clone();
@@ -89,7 +95,11 @@ impl Series {
 
 impl Panel {
     fn title_height(&self) -> u32 {
-        if self.title.is_empty() { 0 } else { TITLE_HEIGHT }
+        if self.title.is_empty() {
+            0
+        } else {
+            TITLE_HEIGHT
+        }
     }
 
     fn draw_title(&self, area: &Area) -> anyhow::Result<()> {

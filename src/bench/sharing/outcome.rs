@@ -30,6 +30,8 @@ pub struct PhaseOutcome {
     pub window_seconds: [f64; 2],
     pub bytes_per_second: f64,
     pub loads: Vec<LoadOutcome>,
+    /// Those of `obis`, as seen once a second from the start of the warm-up.
+    pub modes: Vec<String>,
     /// The whole stats file at the window's end.
     pub stats: Value,
 }
@@ -188,6 +190,7 @@ fn phase(scenario: &Scenario, index: usize, record: &Record) -> PhaseOutcome {
         window_seconds: [window.start, window.end].map(seconds),
         bytes_per_second,
         loads,
+        modes: record.modes[index].clone(),
         stats: record.stats[index][1].clone(),
     }
 }
@@ -322,6 +325,7 @@ mod tests {
                 (low, tally(&[(0, 4200, 10), (4200, 9000, 40)])),
                 (high, tally(&[(4200, 9000, 10)])),
             ],
+            modes: vec![Vec::new(); 2],
             stats: vec![
                 Default::default(),
                 [stats(100, 1.0, 0.0), stats(500, 2.0, 3.0)],

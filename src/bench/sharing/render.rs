@@ -20,6 +20,9 @@ impl Outcome {
         for finding in &self.figures {
             text += &format!("{finding}\n");
         }
+        for phase in self.phases.iter().filter(|phase| !phase.modes.is_empty()) {
+            text += &format!("{}: mode {}\n", phase.name, phase.modes.join(" → "));
+        }
         let stats = &self.phases[0].stats;
         for class in &scenario.classes {
             if stats.is_object() && stats["classes"][&class.name].is_null() {

@@ -25,6 +25,8 @@ pub struct Record {
     pub tallies: Vec<(Load, Tally)>,
     /// The stats file at the start and the end of each window; null where there is none.
     pub stats: Vec<[Value; 2]>,
+    /// For each phase, the modes that the policy went through, if it has any.
+    pub modes: Vec<Vec<String>>,
 }
 
 /// By how much one of a class's counters grew between two readings of the stats file.
@@ -51,6 +53,7 @@ pub fn run(
         progress,
         origin: now() + 2 * TICK + SPAWN_TIME * processes as Nanos,
         workers: Vec::new(),
+        modes: Vec::new(),
     };
     let windows = scenario.windows();
     for (load, phases) in stints {
@@ -73,7 +76,7 @@ pub fn run(
         }
     }
 
-    let mut stats = Vec::new();
+    let (mut stats, mut modes) = (Vec::new(), Vec::new());
     for (phase, window) in scenario.phases.iter().zip(windows) {
         progress.step(&phase.name);
         let mut settings = phase.settings.clone();
@@ -92,12 +95,18 @@ pub fn run(
         let at_start = timeline.stats();
         timeline.watch(phase, window.end)?;
         stats.push([at_start, timeline.stats()]);
+        timeline.modes.dedup();
+        modes.push(std::mem::take(&mut timeline.modes));
     }
     progress.step("finishing");
     let tallies = (timeline.workers.iter_mut())
         .map(|(load, worker)| Ok((load.clone(), serde_json::from_str(&worker.finish()?)?)))
         .collect::<Result<_>>()?;
-    Ok(Record { tallies, stats })
+    Ok(Record {
+        tallies,
+        stats,
+        modes,
+    })
 }
 
 struct Timeline<'a> {
@@ -105,6 +114,7 @@ struct Timeline<'a> {
     progress: &'a Progress,
     origin: Nanos,
     workers: Vec<(&'a Load, Child)>,
+    modes: Vec<String>,
 }
 
 impl Timeline<'_> {
@@ -126,6 +136,11 @@ impl Timeline<'_> {
                 let readings = [shown, self.stats()];
                 let seconds = (now() - shown_at) as f64 / SECOND as f64;
                 self.progress.detail(live_rates(phase, &readings, seconds));
+                self.modes.extend(
+                    readings
+                        .iter()
+                        .filter_map(|stats| Some(stats["mode"].as_str()?.to_owned())),
+                );
                 [_, shown] = readings;
                 shown_at = now();
             }
