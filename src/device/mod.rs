@@ -19,7 +19,7 @@ pub use error::Error;
 pub use open::{Access, OpenOptions, absolute_name, create_image, is_remote, open};
 pub use profile::Profile;
 pub use queue::{Finished, Operation, Queue, Token};
-pub use signatures::{foreign_content, wipe_signatures};
+pub use signatures::{QOSFS_VOLUME, foreign_content, wipe_signatures};
 pub use simulated::{Faults, IoCounts, Media, Power, SimulatedDevice, SimulatedOptions};
 pub use timing::{Model, Timing};
 

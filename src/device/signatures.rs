@@ -13,6 +13,8 @@ const BLOCK: u64 = BLOCK_BYTES as u64;
 const HEAD_BYTES: u64 = 4 * MIB + BLOCK;
 const TAIL_BYTES: u64 = MIB;
 
+pub const QOSFS_VOLUME: &str = "a qosfs volume";
+const QOSFS_MAGIC: &[u8] = b"qosfs\0\r\n";
 const RAID_MAGIC: &[u8] = b"\xfc\x4e\x2b\xa9";
 const RAID_MEMBER: &str = "a member of a RAID array";
 const GPT: &str = "a GPT partition table";
@@ -20,7 +22,7 @@ const GPT: &str = "a GPT partition table";
 /// What a device holds if these bytes are at any of these offsets. Short and shared magic numbers
 /// come last, so that the most telling match names the content.
 const SIGNATURES: &[(&str, &[u8], &[u64])] = &[
-    ("a qosfs volume", b"qosfs\0\r\n", &[0, MIB - BLOCK]),
+    (QOSFS_VOLUME, QOSFS_MAGIC, &[0]),
     (RAID_MEMBER, RAID_MAGIC, &[0, 4 * KIB]),
     ("a LUKS encrypted volume", b"LUKS\xba\xbe", &[0]),
     ("a BitLocker encrypted volume", b"-FVE-FS-", &[3]),
@@ -63,6 +65,8 @@ const SIGNATURES: &[(&str, &[u8], &[u64])] = &[
     ("a Minix file system", b"\x78\x24", &[KIB + 16]),
     ("a Minix file system", b"\x5a\x4d", &[KIB + 24]),
     ("a DOS partition table or boot sector", b"\x55\xaa", &[510]),
+    // The second superblock outlives partitioning, so it counts only if nothing else does.
+    (QOSFS_VOLUME, QOSFS_MAGIC, &[MIB - BLOCK]),
 ];
 
 /// Names the file system, partition table or the like that the device holds, as in "holds …".

@@ -9,7 +9,7 @@ use super::layout::superblock::{COPY_BLOCKS, Rejection, Superblock, VERSION};
 use super::pool::{Disk, Pending, Pool, finish_all};
 use super::{Error, Result};
 use crate::config::ClassId;
-use crate::device::{BLOCK_BYTES, foreign_content};
+use crate::device::{BLOCK_BYTES, QOSFS_VOLUME, foreign_content};
 use crate::dispatch::{Dispatcher, Write};
 use crate::qos::{Tag, Urgency};
 
@@ -78,6 +78,7 @@ pub(super) async fn read(dispatcher: &Arc<Dispatcher>) -> Result<Found> {
     if rejections.contains(&Rejection::NotQosfs)
         && copies[0].0 > 0
         && let Ok(Some(content)) = foreign_content(&**device)
+        && content != QOSFS_VOLUME
     {
         return unusable(format!(
             "had a qosfs volume and now holds {content}; check the name, or remove that with \
