@@ -2,7 +2,7 @@ use std::path::PathBuf;
 
 use crate::config::{Tier, parse_size};
 use crate::device::absolute_name;
-use crate::fuse::control::{self, Connection, Request};
+use crate::fuse::control::{self, Request};
 
 /// Add a device to a mounted volume, or remove one
 #[derive(clap::Args)]
@@ -63,13 +63,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         }
         Action::Remove { dir, device } => {
             let device = absolute_name(&device);
-            let bar = super::progress::Bar::of_bytes("moving");
             let request = Request::RemoveDevice {
                 device: device.clone(),
             };
-            Connection::open(&dir)?
-                .call::<()>(&request, |progress| bar.show(progress.done, progress.total))?;
-            drop(bar);
+            super::progress::call::<()>(&dir, &request, "moving")?;
             super::print(&format!("removed {device}\n"))
         }
     }

@@ -3,8 +3,11 @@
 mod bench;
 mod bench_worker;
 mod check_config;
+mod defrag;
 mod demo;
 mod device;
+mod findings;
+mod fsck;
 mod grow;
 mod identify;
 mod mkfs;
@@ -14,6 +17,7 @@ mod profile;
 mod progress;
 mod reload;
 mod run;
+mod scrub;
 mod simulate;
 mod stats;
 mod sync;
@@ -41,6 +45,9 @@ enum Command {
     Mount(mount::Args),
     Umount(umount::Args),
     Sync(sync::Args),
+    Fsck(fsck::Args),
+    Scrub(scrub::Args),
+    Defrag(defrag::Args),
     Reload(reload::Args),
     Identify(identify::Args),
     CheckConfig(check_config::Args),
@@ -59,9 +66,24 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    let command = Cli::parse().command;
+    let command = match Cli::try_parse() {
+        Ok(cli) => cli.command,
+        // To fsck(8), the usual status of 2 would mean "repaired, now reboot".
+        Err(error)
+            if error.use_stderr()
+                && std::env::args_os()
+                    .nth(1)
+                    .is_some_and(|name| name == "fsck") =>
+        {
+            drop(error.print());
+            return fsck::WRONG_USAGE.into();
+        }
+        Err(error) => error.exit(),
+    };
     crate::fuse::logging::start(match command {
         Command::Mount(_) => log::LevelFilter::Info,
+        // Its report has all that the store would warn of.
+        Command::Fsck(_) => log::LevelFilter::Error,
         _ => log::LevelFilter::Warn,
     });
     match command {
@@ -69,6 +91,9 @@ pub fn main() -> ExitCode {
         Command::Mount(args) => finish(mount::run(args)),
         Command::Umount(args) => finish(umount::run(args)),
         Command::Sync(args) => finish(sync::run(args)),
+        Command::Fsck(args) => fsck::run(args),
+        Command::Scrub(args) => finish(scrub::run(args)),
+        Command::Defrag(args) => finish(defrag::run(args)),
         Command::Reload(args) => finish(reload::run(args)),
         Command::Identify(args) => finish(identify::run(args)),
         Command::CheckConfig(args) => finish(check_config::run(args)),
@@ -90,10 +115,14 @@ fn finish(outcome: anyhow::Result<impl Termination>) -> ExitCode {
     match outcome {
         Ok(status) => status.report(),
         Err(error) => {
-            eprintln!("qosfs: {error:#}");
+            complain(&error);
             ExitCode::FAILURE
         }
     }
+}
+
+fn complain(error: &anyhow::Error) {
+    eprintln!("qosfs: {error:#}");
 }
 
 /// Writes to standard output. A reader that has seen enough, such as `head`, is no error.

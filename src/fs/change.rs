@@ -92,8 +92,7 @@ impl FileSystem {
             return;
         }
         let (now, old) = (self.store.now(), inode.status().attributes);
-        let is_due = self.atime == Atime::Strict
-            || old.accessed <= old.modified.max(old.changed)
+        let is_due = old.accessed <= old.modified.max(old.changed)
             || now.seconds.saturating_sub(old.accessed.seconds) >= DAY_SECONDS;
         if is_due && old.accessed != now {
             let update = Box::pin(async {

@@ -33,18 +33,30 @@ impl FileSystem {
         limit: usize,
     ) -> Result<Vec<Entry>> {
         require_directory(directory)?;
-        let from = positions.start.to_be_bytes();
+        let mut entries = self
+            .entries_from(pass, directory, positions.start, limit)
+            .await?;
+        entries.retain(|entry| positions.contains(&entry.position));
+        self.note_access(pass, directory).await;
+        Ok(entries)
+    }
+
+    pub(super) async fn entries_from(
+        &self,
+        pass: &Pass,
+        directory: &Inode,
+        position: u64,
+        limit: usize,
+    ) -> Result<Vec<Entry>> {
+        let from = position.to_be_bytes();
         let items = self
             .store
             .scan(pass, directory.id(), Table::Listing, &from, limit)
             .await?;
-        let entries = items
+        items
             .iter()
-            .map(|(key, value)| Entry::from_listing(key, value));
-        let mut entries = entries.collect::<Result<Vec<_>>>()?;
-        entries.retain(|entry| positions.contains(&entry.position));
-        self.note_access(pass, directory).await;
-        Ok(entries)
+            .map(|(key, value)| Entry::from_listing(key, value))
+            .collect()
     }
 
     /// The position that the next new name gets. A reader that stops there comes to an end, even

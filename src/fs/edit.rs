@@ -43,37 +43,23 @@ impl Edit<'_> {
     }
 
     pub fn add_entry(&mut self, directory: &Inode, entry: &Entry) {
-        let (id, position) = (directory.id(), entry.position);
-        let items = &mut self.transaction;
-        items.put(id, Table::Names, &entry.name, &entry.names_value());
-        items.put(
-            id,
-            Table::Listing,
-            &position.to_be_bytes(),
-            &entry.listing_value(),
-        );
-        let (now, subdirectories) = (self.now(), u32::from(entry.kind == Kind::Directory));
-        self.update(directory, move |attributes| {
-            attributes.entries = attributes.entries.saturating_add(1);
-            attributes.links = attributes.links.saturating_add(subdirectories);
-            attributes.next_position = attributes.next_position.max(position.saturating_add(1));
-            attributes.modified = now;
-        });
+        for (table, key, value) in entry.items() {
+            self.transaction.put(directory.id(), table, &key, &value);
+        }
+        self.recount(directory, entry, Entry::count_in);
     }
 
     pub fn remove_entry(&mut self, directory: &Inode, entry: &Entry) {
-        let items = &mut self.transaction;
-        items.delete(directory.id(), Table::Names, &entry.name);
-        items.delete(
-            directory.id(),
-            Table::Listing,
-            &entry.position.to_be_bytes(),
-        );
-        let (now, subdirectories) = (self.now(), u32::from(entry.kind == Kind::Directory));
+        for (table, key, _) in entry.items() {
+            self.transaction.delete(directory.id(), table, &key);
+        }
+        self.recount(directory, entry, Entry::count_out);
+    }
+
+    fn recount(&mut self, directory: &Inode, entry: &Entry, count: fn(&Entry, &mut Attributes)) {
+        let (now, entry) = (self.now(), entry.clone());
         self.update(directory, move |attributes| {
-            attributes.entries = attributes.entries.saturating_sub(1);
-            // Even a damaged count must not reach 0, at which the store deletes the directory.
-            attributes.links = attributes.links.saturating_sub(subdirectories).max(2);
+            count(&entry, attributes);
             attributes.modified = now;
         });
     }

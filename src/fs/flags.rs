@@ -39,8 +39,12 @@ impl Flags {
         Self(self.0 & !UNNAMED | if unnamed { UNNAMED } else { 0 })
     }
 
+    pub fn listed_bytes(self) -> u32 {
+        self.0 >> LIST_SHIFT
+    }
+
     pub fn has_xattrs(self) -> bool {
-        self.0 >> LIST_SHIFT != 0
+        self.listed_bytes() != 0
     }
 
     pub fn may_have(self, name: &[u8]) -> bool {
@@ -50,16 +54,16 @@ impl Flags {
 
     /// `None` if the list would outgrow what `listxattr` can return.
     pub fn with_xattr(self, name: &[u8]) -> Option<Self> {
-        let flags = self.0.checked_add(listed_bytes(name))?;
+        let flags = self.0.checked_add(room_in_list(name))?;
         Some(Self(flags | bit_of(name)))
     }
 
     pub fn without_xattr(self, name: &[u8]) -> Self {
-        let flags = self.0.checked_sub(listed_bytes(name)).unwrap_or(self.0);
+        let flags = self.0.checked_sub(room_in_list(name)).unwrap_or(self.0);
         Self(flags & !bit_of(name))
     }
 }
 
-fn listed_bytes(name: &[u8]) -> u32 {
+fn room_in_list(name: &[u8]) -> u32 {
     (name.len() as u32 + 1) << LIST_SHIFT
 }

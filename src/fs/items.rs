@@ -14,7 +14,7 @@
 use bytes::Bytes;
 
 use super::{Error, Inode, InodeId, Kind, MAX_NAME_BYTES, Result};
-use crate::store::Attributes;
+use crate::store::{Attributes, Table};
 
 /// Positions 0 and 1 stand for `.` and `..`, which are not stored.
 pub const FIRST_POSITION: u64 = 2;
@@ -38,8 +38,31 @@ impl Entry {
         }
     }
 
-    pub(super) fn names_value(&self) -> Vec<u8> {
-        self.value(&self.position.to_be_bytes())
+    /// The table, the key and the value of each of its two items.
+    pub(super) fn items(&self) -> [(Table, Vec<u8>, Vec<u8>); 2] {
+        let position = self.position.to_be_bytes();
+        [
+            (Table::Names, self.name.to_vec(), self.value(&position)),
+            (Table::Listing, position.to_vec(), self.listing_value()),
+        ]
+    }
+
+    /// Changes the record of the directory that this entry is added to.
+    pub(super) fn count_in(&self, directory: &mut Attributes) {
+        directory.entries = directory.entries.saturating_add(1);
+        directory.links = directory
+            .links
+            .saturating_add((self.kind == Kind::Directory).into());
+        directory.next_position = directory.next_position.max(self.position.saturating_add(1));
+    }
+
+    pub(super) fn count_out(&self, directory: &mut Attributes) {
+        directory.entries = directory.entries.saturating_sub(1);
+        // Even a damaged count must not reach 0, at which the store deletes the directory.
+        directory.links = directory
+            .links
+            .saturating_sub((self.kind == Kind::Directory).into())
+            .max(2);
     }
 
     pub(super) fn listing_value(&self) -> Vec<u8> {

@@ -84,7 +84,8 @@ impl Metadata {
             Kind::Directory => BLOCK_BYTES as u64,
             // A link has no entries to count, so the field holds the length of its target.
             Kind::Symlink => attributes.entries,
-            _ => status.size,
+            Kind::File => status.size,
+            _ => 0,
         };
         Self {
             id: inode.id(),

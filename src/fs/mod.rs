@@ -5,8 +5,10 @@
 
 mod acl;
 mod change;
+mod check;
 mod create;
 mod data;
+mod defragment;
 mod directory;
 mod edit;
 mod error;
@@ -30,8 +32,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 pub use change::Changes;
+pub use check::{Finding, Report, check};
 pub use create::{NewInode, Owner, root_attributes};
 pub use data::{Allocation, OpenFile};
+pub use defragment::Defragmented;
 pub use error::{Error, Result};
 pub use format::{FormatOptions, add_device, format};
 pub use items::{Entry, FIRST_POSITION};
@@ -55,7 +59,6 @@ pub enum Atime {
     #[default]
     Relative,
     Never,
-    Strict,
 }
 
 #[derive(Clone)]

@@ -12,6 +12,11 @@ use crate::store::{OpenOptions, Payload};
 
 pub const DEVICE_BYTES: u64 = 64 << 20;
 
+/// `QOSFS_SEEDS` asks for a longer run.
+pub fn seeds(quick: u64) -> std::ops::Range<u64> {
+    0..std::env::var("QOSFS_SEEDS").map_or(quick, |count| count.parse().unwrap())
+}
+
 /// Runs `test` on a new volume.
 pub fn with_volume<T>(seed: u64, test: impl AsyncFnOnce(TestVolume) -> T) -> T {
     let runtime = Runtime::simulated(seed);
@@ -69,6 +74,13 @@ impl TestVolume {
 
     pub async fn unmount(&self) {
         self.fs.store().close().await.unwrap();
+    }
+
+    /// Unmount first.
+    pub async fn fsck(&self, repair: bool) -> Report {
+        check(&self.runtime, vec![self.device.clone()], repair, &|_| true)
+            .await
+            .unwrap()
     }
 
     pub async fn remount(&self) -> Self {

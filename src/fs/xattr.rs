@@ -216,7 +216,7 @@ impl FileSystem {
     }
 }
 
-fn check_name(name: &[u8]) -> Result<()> {
+pub(super) fn check_name(name: &[u8]) -> Result<()> {
     let namespaces: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
     match namespaces
         .iter()

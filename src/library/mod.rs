@@ -17,9 +17,9 @@ pub use file::File;
 pub use names::{DirEntry, ReadDir};
 pub use options::Options;
 
-use crate::config::{Config, Tier, printable, suggestion};
+use crate::config::{Config, printable, suggestion};
 use crate::device::{self, Access, Device};
-use crate::fs::{self, Atime, FileSystem, Locks, Owner};
+use crate::fs::{self, Atime, FileSystem, FormatOptions, Locks};
 use crate::runtime::Runtime;
 use crate::stats::Snapshot;
 use crate::store::{self, Store};
@@ -56,19 +56,18 @@ impl Drop for Threads {
 impl Volume {
     /// Makes an empty volume in a new, sparse image file. Use `qosfs mkfs` for block devices.
     pub fn create_image(path: impl AsRef<Path>, size_bytes: u64) -> io::Result<()> {
-        let path = path.as_ref();
-        let spec = device_spec(path)?;
-        let Threads(runtime) = &Threads::start()?;
-        if !device::create_image(spec, size_bytes).map_err(error::device_into_io)? {
-            let cause = format!("{} exists already; choose another name", printable(spec));
+        let name = device_spec(path.as_ref())?.to_owned();
+        if path.as_ref().symlink_metadata().is_ok() {
+            let cause = format!("{} exists already; choose another name", printable(name));
             return Err(io::Error::new(io::ErrorKind::AlreadyExists, cause));
         }
-        let formatted = open_device(path, Access::Write).and_then(|device| {
-            let root = fs::root_attributes(Owner::current(), runtime.wall_clock().into());
-            let format = Store::format(runtime, vec![(device, Tier::Slow)], "", root);
-            runtime.block_on(format).map_err(into_io)
-        });
-        formatted.inspect_err(|_| drop(std::fs::remove_file(path)))
+        let options = FormatOptions {
+            image_bytes: Some(size_bytes),
+            ..FormatOptions::default()
+        };
+        fs::format(&Threads::start()?.0, &[name], &options)
+            .map(drop)
+            .map_err(into_io)
     }
 
     /// Opens the volume on `devices`: block devices, image files or `rbd:POOL/IMAGE`, in any order.
@@ -146,6 +145,7 @@ impl Volume {
         if std::mem::replace(&mut self.is_closed, true) {
             return Ok(());
         }
+        self.fs.store().prepare_to_close();
         self.threads
             .0
             .block_on(self.fs.store().close())

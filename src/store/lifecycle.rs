@@ -39,7 +39,7 @@ const CACHED_SPACE_NODES: usize = (4 << 20) / NODE_BYTES;
 pub struct OpenOptions {
     pub read_only: bool,
     pub discard: bool,
-    /// Open the volume even though its log is damaged, without the changes from there on.
+    /// With `read_only`: open the volume even if its log is damaged, without the changes from there on.
     pub salvage_log: bool,
     /// What the schedulers of the volume's devices have in common.
     pub scheduling: qos::Shared,
@@ -268,7 +268,7 @@ impl Store {
         let space = Space::new(tree(CACHED_SPACE_NODES), superblock.space);
 
         let replayed = replay(&pool, &superblock, &index).await?;
-        if replayed.is_damaged && !is_new && !options.salvage_log {
+        if replayed.is_damaged && !is_new && !(options.read_only && options.salvage_log) {
             return Err(Error::Unusable(format!(
                 "the log on {} is damaged, and changes that were synced after that point cannot be read; \
                  `qosfs fsck --repair` goes on without them",
@@ -296,6 +296,7 @@ impl Store {
             throttle: Throttle::new(runtime.clone(), &config, stats.clone()),
             config: config.into(),
             log: Log::new(&superblock, replayed.head, runtime.random()),
+            log_was_damaged: replayed.is_damaged,
             checkpoints: Checkpoints::new(superblock),
             objects: ObjectTable::new(last_object),
             health: Default::default(),
@@ -353,7 +354,7 @@ fn blank_assembly(superblock: Superblock, dispatchers: &[Arc<Dispatcher>]) -> As
 }
 
 /// Makes the devices safe to change.
-async fn claim(
+pub(super) async fn claim(
     pool: &Pool,
     superblock: &mut Superblock,
     lagging: Vec<(usize, Disk)>,

@@ -6,6 +6,7 @@
 mod assemble;
 mod background;
 mod budget;
+mod check;
 mod checkpoint;
 mod data;
 mod epoch;
@@ -37,6 +38,7 @@ use parking_lot::RwLock;
 
 pub use self::assemble::{Identity, identify};
 pub use self::budget::{Intent, Usage};
+pub use self::check::{Cursor, Meter, Problem, Progress, Repair, Survey, Watcher};
 pub use self::data::{Payload, ReadAhead};
 pub use self::error::{Error, Result};
 pub use self::layout::key::{MAX_ITEM_KEY_BYTES, MAX_ITEM_VALUE_BYTES, Table};
@@ -63,6 +65,8 @@ pub struct Volume {
     pool: Arc<pool::Pool>,
     index: index::Index,
     log: log::Log,
+    /// Only a volume that was opened to be checked gets this far with such a log.
+    log_was_damaged: bool,
     space: space::Space,
     /// Blocks of accepted writes that have no place yet.
     reserved_blocks: AtomicU64,

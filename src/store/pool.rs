@@ -131,6 +131,12 @@ impl Pool {
         Ok(disk)
     }
 
+    /// Whether `span` lies where data and nodes can.
+    pub fn is_for_data(&self, span: &Span, log_blocks: u64) -> bool {
+        let starts_after_log = |disk: Disk| disk.member.data_span(log_blocks).start <= span.start;
+        !span.is_empty() && self.disk_of(span).is_ok_and(starts_after_log)
+    }
+
     pub fn read(&self, tag: Tag, span: &Span) -> Pending<Bytes> {
         let len = (blocks_in(span) * BLOCK) as usize;
         self.start(span, "a read", |dispatcher| {

@@ -10,5 +10,7 @@ mod harness;
 mod kernel;
 mod pools;
 mod recipes;
+mod repair;
+mod semantics;
 mod steering;
 mod throttling;

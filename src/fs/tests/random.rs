@@ -4,13 +4,8 @@ use fastrand::Rng;
 
 use crate::fs::Error;
 use crate::fs::model::{Model, Operation, Scope, Subject, agree, difference};
-use crate::fs::testing::{TestVolume, resolve, with_volume};
+use crate::fs::testing::{TestVolume, resolve, seeds, with_volume};
 use crate::runtime::{MILLISECOND, SECOND};
-
-/// `QOSFS_SEEDS` asks for a longer run.
-fn seeds(quick: u64) -> std::ops::Range<u64> {
-    0..std::env::var("QOSFS_SEEDS").map_or(quick, |count| count.parse().unwrap())
-}
 
 async fn assert_same(volume: &TestVolume, model: &Model, seed: u64) {
     let found = Subject::new(volume.fs.clone(), volume.pass.clone())
@@ -75,6 +70,7 @@ fn random_operations_agree_with_the_reference_tree_across_remounts() {
                 "seed {seed}: only {successes} operations succeeded"
             );
             volume.unmount().await;
+            assert_eq!(volume.fsck(false).await.remaining, [], "seed {seed}");
         });
     }
 }
@@ -116,6 +112,7 @@ fn tasks_that_race_for_the_same_names_leave_a_sound_tree() {
                 .unwrap();
             assert!(tree.len() > 3, "seed {seed}");
             volume.unmount().await;
+            assert_eq!(volume.fsck(false).await.remaining, [], "seed {seed}");
         });
     }
 }

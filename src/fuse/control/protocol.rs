@@ -9,6 +9,11 @@ pub const MAX_REQUEST_BYTES: usize = (1 << 13) - 1;
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub enum Request {
     Sync,
+    Scrub,
+    Defragment {
+        inode: u64,
+        all: bool,
+    },
     Reload,
     AddDevice {
         device: String,
@@ -71,6 +76,11 @@ mod tests {
     fn examples() -> Vec<Request> {
         vec![
             Request::Sync,
+            Request::Scrub,
+            Request::Defragment {
+                inode: 7,
+                all: false,
+            },
             Request::Reload,
             Request::AddDevice {
                 device: "/dev/b".into(),

@@ -5,10 +5,12 @@ use serde_json::{Value, to_value};
 
 use super::conversation::Job;
 use super::members;
-use super::protocol::Request;
+use super::protocol::{Progress, Request};
 use crate::config::Tier;
 use crate::fs::FormatOptions;
+use crate::fs::InodeId;
 use crate::fuse::call::Call;
+use crate::store;
 use crate::throttle::Pass;
 
 pub async fn serve(call: &Call, job: &Job, request: Request) -> anyhow::Result<Value> {
@@ -16,8 +18,13 @@ pub async fn serve(call: &Call, job: &Job, request: Request) -> anyhow::Result<V
         request.is_open_to_all() || call.is_by_root() || call.caller.uid == call.owner.uid,
         "only root and the user who mounted the volume may do that"
     );
+    let watcher = |store::Progress { done, total, .. }| job.report(call, Progress { done, total });
     Ok(match request {
         Request::Sync => to_value(sync(call).await?)?,
+        Request::Scrub => to_value(call.fs.scrub(&watcher).await?)?,
+        Request::Defragment { inode, all } => {
+            to_value(call.fs.defragment(InodeId(inode), all, &watcher).await?)?
+        }
         Request::Reload => to_value(call.reload().await?)?,
         Request::AddDevice {
             device,

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use event_listener::Event;
 use rangemap::RangeSet;
 
-use self::writer::Writer;
+pub(super) use self::writer::Writer;
 use super::epoch::Epoch;
 use super::layout::address::{Address, blocks_in};
 use super::layout::batch::LogPoint;

@@ -3,6 +3,7 @@
 mod batch;
 mod dirty;
 mod extents;
+mod fragments;
 mod read;
 mod read_ahead;
 mod resize;

@@ -95,9 +95,13 @@ impl Header {
         }
     }
 
+    pub fn unchecked_body<'a>(&self, batch: &'a [u8]) -> Option<&'a [u8]> {
+        batch.get(HEADER_BYTES..HEADER_BYTES + self.body_bytes as usize)
+    }
+
     /// The records in the blocks of the batch, if they are whole and follow `chain`.
     pub fn body<'a>(&self, chain: u64, batch: &'a [u8]) -> Option<&'a [u8]> {
-        let body = batch.get(HEADER_BYTES..HEADER_BYTES + self.body_bytes as usize)?;
+        let body = self.unchecked_body(batch)?;
         (xxh3_64_with_seed(body, chain) == self.body_checksum).then_some(body)
     }
 }

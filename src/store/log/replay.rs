@@ -1,15 +1,19 @@
 //! Reads the log back after a crash.
 
+use std::collections::BTreeSet;
+
 use bytes::{Buf, Bytes, BytesMut};
 
 use super::Ring;
 use crate::config::ClassId;
 use crate::qos::{Tag, Urgency};
-use crate::store::error::{Error, Result};
+use crate::store::error::Result;
 use crate::store::index::Index;
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::Span;
 use crate::store::layout::batch::{Header, LogPoint, MAX_BATCH_BYTES};
+use crate::store::layout::key;
+use crate::store::layout::object::ObjectId;
 use crate::store::layout::record::{self, Change};
 use crate::store::layout::superblock::{MAX_COUNTER, Superblock};
 use crate::store::pool::Pool;
@@ -45,13 +49,7 @@ struct Reader<'a> {
 pub async fn replay(pool: &Pool, superblock: &Superblock, index: &Index) -> Result<Replayed> {
     let mut head = superblock.log_start;
     let ring = Ring::of(superblock);
-    let mut reader = Reader {
-        pool,
-        ring,
-        position: head.position,
-        buffer: BytesMut::new(),
-        unreadable: Vec::new(),
-    };
+    let mut reader = Reader::new(pool, ring, head.position);
     let mut torn = None;
     let mut end_of_bad_batch = loop {
         let Some(header) = Header::decode(superblock.salt, head.position, reader.peek(1).await)
@@ -67,10 +65,19 @@ pub async fn replay(pool: &Pool, superblock: &Superblock, index: &Index) -> Resu
             torn = ring.spans(head.position, 1).next();
             break end.position;
         };
-        let changes = record::decode(Bytes::copy_from_slice(body))?;
-        changes
-            .iter()
-            .try_for_each(|change| check_place(pool, superblock, change))?;
+        let changes = record::decode(Bytes::copy_from_slice(body)).ok();
+        let Some(changes) = changes.filter(|changes| {
+            changes
+                .iter()
+                .all(|change| is_possible(pool, superblock, change))
+        }) else {
+            // Its checksum is right, so it was not torn.
+            return Ok(Replayed {
+                head,
+                is_damaged: true,
+                torn,
+            });
+        };
         index.apply(ClassId::MAINTENANCE, changes, body.len());
         reader.skip(blocks);
         head = end;
@@ -85,9 +92,6 @@ pub async fn replay(pool: &Pool, superblock: &Superblock, index: &Index) -> Resu
         is_damaged = later.is_some_and(|header| header.durable_before > head.position);
         reader.skip(1);
     }
-    if index.view().totals.last_object >= MAX_COUNTER {
-        return Err(Error::damaged("a log record names an impossible object"));
-    }
     Ok(Replayed {
         head,
         is_damaged,
@@ -95,28 +99,53 @@ pub async fn replay(pool: &Pool, superblock: &Superblock, index: &Index) -> Resu
     })
 }
 
-fn check_place(pool: &Pool, superblock: &Superblock, change: &Change) -> Result<()> {
-    let span = match change {
-        Change::Use(span) | Change::Free(span) => span.clone(),
-        Change::Block { address, .. } => address.span(1),
-        Change::Put { .. } | Change::Delete { .. } | Change::Count { .. } => return Ok(()),
-    };
-    if span.start
-        < pool
-            .disk_of(&span)?
-            .member
-            .data_span(superblock.log_blocks)
-            .start
-    {
-        return Err(Error::damaged(format!(
-            "a log record names {}, which is not for data",
-            span.start
-        )));
+/// The objects that the batches from `position` on would have changed, as far as they can be read.
+pub async fn changed_after(
+    pool: &Pool,
+    superblock: &Superblock,
+    position: u64,
+) -> BTreeSet<ObjectId> {
+    let ring = Ring::of(superblock);
+    let (mut reader, mut objects) = (Reader::new(pool, ring, position), BTreeSet::new());
+    while reader.position < superblock.log_start.position + ring.blocks {
+        let position = reader.position;
+        if let Some(header) = Header::decode(superblock.salt, position, reader.peek(1).await) {
+            let body = header.unchecked_body(reader.peek(header.end().position - position).await);
+            let changes = record::decode(Bytes::copy_from_slice(body.unwrap_or_default()));
+            objects.extend(changes.iter().flatten().filter_map(object_of));
+        }
+        reader.skip(1);
     }
-    Ok(())
+    objects.remove(&key::VOLUME);
+    objects
 }
 
-impl Reader<'_> {
+fn object_of(change: &Change) -> Option<ObjectId> {
+    match change {
+        Change::Put { key, .. } | Change::Delete { key } => Some(key::split(key)?.0),
+        _ => None,
+    }
+}
+
+fn is_possible(pool: &Pool, superblock: &Superblock, change: &Change) -> bool {
+    match change {
+        Change::Use(span) | Change::Free(span) => pool.is_for_data(span, superblock.log_blocks),
+        Change::Block { address, .. } => pool.is_for_data(&address.span(1), superblock.log_blocks),
+        _ => object_of(change).is_none_or(|object| object.0 < MAX_COUNTER),
+    }
+}
+
+impl<'a> Reader<'a> {
+    fn new(pool: &'a Pool, ring: Ring, position: u64) -> Self {
+        Self {
+            pool,
+            ring,
+            position,
+            buffer: BytesMut::new(),
+            unreadable: Vec::new(),
+        }
+    }
+
     async fn peek(&mut self, blocks: u64) -> &[u8] {
         let len = (blocks * BLOCK) as usize;
         while self.buffer.len() < len {

@@ -79,6 +79,11 @@ impl Space {
         Ok(())
     }
 
+    /// For a repair, which then loads the blocks that it found in use, and writes a new tree.
+    pub fn forget_map(&self) {
+        self.state.lock().root = None;
+    }
+
     pub fn map(&self, tag: Tag) -> SpaceMap<'_> {
         SpaceMap {
             tree: &self.tree,

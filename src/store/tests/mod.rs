@@ -14,17 +14,17 @@ use crate::config::Tier;
 use crate::device::{Device, Media, SimulatedDevice, SimulatedOptions};
 use crate::throttle::Pass;
 
-const MIB: u64 = 1 << 20;
+pub(super) const MIB: u64 = 1 << 20;
 
 /// A mounted store with the devices under it.
-struct Rig {
-    runtime: Runtime,
-    devices: Vec<Arc<SimulatedDevice>>,
-    store: Store,
-    pass: Pass,
+pub(super) struct Rig {
+    pub runtime: Runtime,
+    pub devices: Vec<Arc<SimulatedDevice>>,
+    pub store: Store,
+    pub pass: Pass,
 }
 
-fn as_devices(devices: &[Arc<SimulatedDevice>]) -> Vec<Arc<dyn Device>> {
+pub(super) fn as_devices(devices: &[Arc<SimulatedDevice>]) -> Vec<Arc<dyn Device>> {
     devices
         .iter()
         .map(|device| device.clone() as Arc<dyn Device>)
@@ -47,18 +47,18 @@ fn linked() -> Attributes {
     }
 }
 
-fn noise(rng: &mut fastrand::Rng, len: usize) -> Vec<u8> {
+pub(super) fn noise(rng: &mut fastrand::Rng, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     rng.fill(&mut bytes);
     bytes
 }
 
 impl Rig {
-    fn new(size_bytes: u64) -> Self {
+    pub fn new(size_bytes: u64) -> Self {
         Self::pool(0, &[(size_bytes, Tier::Slow)])
     }
 
-    fn pool(seed: u64, members: &[(u64, Tier)]) -> Self {
+    pub fn pool(seed: u64, members: &[(u64, Tier)]) -> Self {
         let runtime = Runtime::simulated(seed);
         let devices: Vec<_> = members
             .iter()
@@ -75,7 +75,7 @@ impl Rig {
         Self::open(seed, devices.iter().map(|device| device.media()).collect()).unwrap()
     }
 
-    fn open(seed: u64, media: Vec<Media>) -> Result<Self> {
+    pub fn open(seed: u64, media: Vec<Media>) -> Result<Self> {
         let runtime = Runtime::simulated(seed);
         let devices: Vec<_> = media
             .into_iter()
@@ -96,20 +96,20 @@ impl Rig {
         })
     }
 
-    fn run<T>(&self, future: impl Future<Output = Result<T>>) -> T {
+    pub fn run<T>(&self, future: impl Future<Output = Result<T>>) -> T {
         self.runtime.block_on(future).unwrap()
     }
 
-    fn closed(self) -> Vec<Media> {
+    pub fn closed(self) -> Vec<Media> {
         self.run(self.store.close());
         self.devices.iter().map(|device| device.media()).collect()
     }
 
-    fn remounted(self) -> Self {
+    pub fn remounted(self) -> Self {
         Self::open(0, self.closed()).unwrap()
     }
 
-    fn after_power_cut(self, seed: u64) -> Self {
+    pub fn after_power_cut(self, seed: u64) -> Self {
         Self::open(
             seed,
             self.devices
@@ -120,39 +120,39 @@ impl Rig {
         .unwrap()
     }
 
-    fn create(&self) -> Object {
+    pub fn create(&self) -> Object {
         let mut transaction = self.run(self.store.begin(&self.pass, Intent::Grow));
         let object = transaction.create(linked());
         self.run(transaction.commit());
         object
     }
 
-    fn unlink(&self, object: &Object) {
+    pub fn unlink(&self, object: &Object) {
         let mut transaction = self.run(self.store.begin(&self.pass, Intent::Keep));
         transaction.update(object, |attributes| attributes.links = 0);
         self.run(transaction.commit());
     }
 
-    fn object(&self, id: ObjectId) -> Object {
+    pub fn object(&self, id: ObjectId) -> Object {
         self.run(self.store.object(&self.pass, id))
     }
 
-    fn try_write(&self, object: &Object, offset: u64, data: &[u8]) -> Result<()> {
+    pub fn try_write(&self, object: &Object, offset: u64, data: &[u8]) -> Result<()> {
         self.runtime.block_on(
             self.store
                 .write(&self.pass, object, Payload::new(offset, data)),
         )
     }
 
-    fn write(&self, object: &Object, offset: u64, data: &[u8]) {
+    pub fn write(&self, object: &Object, offset: u64, data: &[u8]) {
         self.try_write(object, offset, data).unwrap();
     }
 
-    fn sync(&self, object: &Object) {
+    pub fn sync(&self, object: &Object) {
         self.run(self.store.sync(&self.pass, object));
     }
 
-    fn content(&self, id: ObjectId) -> bytes::Bytes {
+    pub fn content(&self, id: ObjectId) -> bytes::Bytes {
         self.run(
             self.store
                 .read(&self.pass, &self.object(id), None, 0, usize::MAX),
@@ -160,7 +160,7 @@ impl Rig {
     }
 
     /// Once everything that can be freed is.
-    fn free_blocks(&self) -> u64 {
+    pub fn free_blocks(&self) -> u64 {
         self.run(self.store.reclaim(self.pass.class));
         self.store.space.blocks().free
     }

@@ -47,7 +47,8 @@ struct Level {
     bytes: usize,
 }
 
-struct Builder<'a, S> {
+/// Packs sorted entries into a tree.
+pub struct Builder<'a, S> {
     tree: &'a Tree,
     sink: &'a mut S,
     levels: Vec<Level>,
@@ -80,11 +81,7 @@ pub async fn rebuild(
         return Ok(root);
     }
 
-    let mut builder = Builder {
-        tree,
-        sink,
-        levels: Vec::new(),
-    };
+    let mut builder = Builder::new(tree, sink);
     let mut to_pass = Vec::new();
     match root {
         Some(pointer) => {
@@ -111,7 +108,19 @@ pub async fn rebuild(
     builder.finish().await
 }
 
-impl<S: NodeSink> Builder<'_, S> {
+impl<'tree, S: NodeSink> Builder<'tree, S> {
+    pub fn new(tree: &'tree Tree, sink: &'tree mut S) -> Self {
+        Self {
+            tree,
+            sink,
+            levels: Vec::new(),
+        }
+    }
+
+    pub async fn append(&mut self, item: Entry) -> Result<()> {
+        self.push(0, item).await
+    }
+
     /// Takes a node apart: a leaf into the lowest queue, a branch into its subtrees.
     async fn open<'a>(&mut self, subtree: Subtree<'a>) -> Result<Vec<Subtree<'a>>> {
         let Subtree {
@@ -240,7 +249,7 @@ impl<S: NodeSink> Builder<'_, S> {
         Ok(true)
     }
 
-    async fn finish(mut self) -> Result<Option<NodePointer>> {
+    pub async fn finish(mut self) -> Result<Option<NodePointer>> {
         let mut level = 0;
         while level < self.levels.len() {
             let queued: usize = self.levels.iter().map(|queue| queue.entries.len()).sum();

@@ -1,0 +1,72 @@
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::Context;
+
+use super::findings::count;
+use super::progress;
+use crate::fs::{Defragmented, InodeId};
+use crate::fuse::control::Request;
+
+/// Write scattered files anew in long runs, in the class `maintenance`
+///
+/// A file that is overwritten at random gets scattered, because data is never changed in place.
+/// Files can stay in use meanwhile, and their contents and times do not change.
+#[derive(clap::Args)]
+pub struct Args {
+    /// Rewrite what is not scattered too, which spreads it over devices that were added since
+    #[arg(long)]
+    all: bool,
+    /// A file, or a directory for all the files below it
+    path: PathBuf,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let (mount_point, inode) =
+        locate(&args.path).with_context(|| args.path.display().to_string())?;
+    let outcome: Defragmented = progress::call(
+        &mount_point,
+        &Request::Defragment {
+            inode,
+            all: args.all,
+        },
+        "defragmenting",
+    )?;
+    let mut text: String = outcome
+        .damaged
+        .iter()
+        .map(|cause| format!("left alone: {cause}\n"))
+        .collect();
+    text += &format!(
+        "{} of {} rewritten",
+        outcome.rewritten_files,
+        count(outcome.files, "file")
+    );
+    if outcome.rewritten_files > 0 {
+        text += &format!(
+            ", from {} to {}",
+            count(outcome.seeks_before, "seek"),
+            outcome.seeks_after
+        );
+    }
+    super::print(&(text + "\n"))?;
+    Ok(u8::from(!outcome.damaged.is_empty()).into())
+}
+
+/// The root of the volume that `path` is in, and the path's inode.
+fn locate(path: &Path) -> anyhow::Result<(PathBuf, u64)> {
+    let path = path.canonicalize()?;
+    let file = path.metadata()?;
+    let is_root = |directory: &&Path| {
+        let is_top = directory
+            .metadata()
+            .is_ok_and(|top| (top.dev(), top.ino()) == (file.dev(), InodeId::ROOT.0));
+        is_top && directory.join(".qosfs/control").exists()
+    };
+    let root = path.ancestors().find(is_root);
+    let root = root.context(
+        "not below the mount point of a qosfs volume; `findmnt -t fuse.qosfs` lists them",
+    )?;
+    Ok((root.to_owned(), file.ino()))
+}

@@ -1,0 +1,136 @@
+//! Finding damage and mending it: a [`Survey`] of a volume that is not in use, and a scrub of one that is.
+
+mod claims;
+mod data;
+mod items;
+mod nodes;
+mod objects;
+mod rewrite;
+mod scrub;
+mod space;
+mod survey;
+#[cfg(test)]
+mod tests;
+
+pub use self::items::Cursor;
+
+pub use self::survey::Survey;
+use super::layout::BLOCK;
+use super::layout::address::Span;
+use super::pool::Disk;
+use super::{Error, ObjectId, Result, Store, superblocks};
+use crate::config::{ClassId, printable};
+use crate::qos::{Tag, Urgency};
+
+const TAG: Tag = Tag {
+    class: ClassId::MAINTENANCE,
+    urgency: Urgency::Background,
+    stream: None,
+};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Problem {
+    pub object: Option<ObjectId>,
+    pub what: String,
+    pub repair: Repair,
+}
+
+/// What a repair can do about a problem.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Repair {
+    /// Nothing is lost.
+    Whole,
+    /// The volume goes on without what was damaged.
+    WithLoss,
+    /// Data has one copy. It stays unreadable, so that nobody takes anything else for it.
+    Impossible,
+}
+
+impl Problem {
+    pub fn new(
+        object: impl Into<Option<ObjectId>>,
+        repair: Repair,
+        what: impl Into<String>,
+    ) -> Self {
+        Self {
+            object: object.into(),
+            what: what.into(),
+            repair,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Progress {
+    pub stage: &'static str,
+    pub done: u64,
+    /// An estimate, which `done` never exceeds.
+    pub total: u64,
+}
+
+/// Hears of progress, and says whether to go on.
+pub type Watcher<'a> = &'a (dyn Fn(Progress) -> bool + Sync);
+
+pub struct Meter<'a> {
+    watcher: Watcher<'a>,
+    progress: Progress,
+}
+
+impl<'a> Meter<'a> {
+    pub fn new(watcher: Watcher<'a>, stage: &'static str, total: u64) -> Self {
+        let progress = Progress {
+            stage,
+            done: 0,
+            total,
+        };
+        Self { watcher, progress }
+    }
+
+    pub fn advance(&mut self, amount: u64) -> Result<()> {
+        self.progress.done = self
+            .progress
+            .total
+            .min(self.progress.done.saturating_add(amount));
+        (self.watcher)(self.progress)
+            .then_some(())
+            .ok_or(Error::Abandoned)
+    }
+}
+
+impl Store {
+    /// Counts the bytes of all the nodes and data.
+    fn checksum_meter<'a>(&self, watcher: Watcher<'a>) -> Meter<'a> {
+        let blocks = self.space.blocks();
+        Meter::new(
+            watcher,
+            "checksums",
+            blocks.total.saturating_sub(blocks.free) * BLOCK,
+        )
+    }
+
+    fn is_for_data(&self, span: &Span) -> bool {
+        let log_blocks = self.log.tail().ring.blocks;
+        self.pool.is_for_data(span, log_blocks)
+    }
+
+    /// Hold the superblock's lock. A copy that is only behind, as after a crash, is not damaged.
+    async fn damaged_superblocks(&self) -> Vec<(Disk, usize, Problem)> {
+        let mut damaged = Vec::new();
+        for disk in self.pool.disks().values() {
+            let generations = match superblocks::read(&disk.dispatcher).await {
+                Ok(found) => found.generations,
+                Err(_) => Default::default(),
+            };
+            for copy in (0..generations.len()).filter(|copy| generations[*copy].is_none()) {
+                let what = format!(
+                    "copy {} of the superblock on {} is damaged",
+                    copy + 1,
+                    printable(disk.name())
+                );
+                damaged.push((disk.clone(), copy, Problem::new(None, Repair::Whole, what)));
+            }
+        }
+        damaged
+    }
+}

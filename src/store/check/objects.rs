@@ -1,0 +1,303 @@
+//! Checks each object's record against its extents, and the volume's own items against the records.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+
+use super::data::{self, DataCheck};
+use super::items::{Cursor, all_keys};
+use super::{Meter, Repair, Survey};
+use crate::store::layout::BLOCK;
+use crate::store::layout::extent::Extent;
+use crate::store::layout::key::{
+    self, CHORES, EXTENTS, FAST_OBJECTS, FAST_USE, Key, RECORD, SETTINGS, VOLUME,
+};
+use crate::store::layout::object::{ObjectRecord, Owner};
+use crate::store::layout::superblock::{MAX_COUNTER, Totals};
+use crate::store::{Attributes, MAX_OBJECT_BYTES, ObjectId, Result};
+
+/// What one object's items add up to.
+#[derive(Default)]
+struct Tally {
+    id: ObjectId,
+    record: Option<ObjectRecord>,
+    blocks: u64,
+    fast_blocks: u64,
+    promised_blocks: u64,
+    /// The block after the last extent, and after the last one with data.
+    end: u64,
+    data_end: u64,
+    shares_blocks: bool,
+}
+
+/// What all the objects add up to.
+#[derive(Default)]
+struct Sums {
+    totals: Totals,
+    fast_blocks: BTreeMap<Owner, u64>,
+}
+
+/// The volume's items that exist because of this record.
+pub fn implied_keys(id: ObjectId, record: &ObjectRecord) -> impl Iterator<Item = Key> + use<> {
+    let chore = record.has_chore().then(|| key::chore(id));
+    let fast = (record.fast.blocks > 0).then(|| key::fast_object(record.fast.owner, id));
+    chore.into_iter().chain(fast)
+}
+
+impl Survey {
+    pub(super) async fn check_objects(
+        &mut self,
+        meter: &mut Meter<'_>,
+        read_data: bool,
+    ) -> Result<()> {
+        let (mut sums, mut data) = (Sums::default(), DataCheck::default());
+        let mut tally: Option<Tally> = None;
+        let mut cursor = Cursor::over(all_keys());
+        while let Some((key, value)) = cursor.next_in(&self.items).await? {
+            let (id, table) = match key::split(&key) {
+                Some((VOLUME, CHORES | SETTINGS | FAST_USE | FAST_OBJECTS, _)) => continue,
+                Some(
+                    (id @ ObjectId(1..MAX_COUNTER), table @ RECORD, [])
+                    | (id @ ObjectId(1..MAX_COUNTER), table @ 1..=EXTENTS, _),
+                ) => (id, table),
+                _ => {
+                    self.items.delete(&key);
+                    self.note(
+                        None,
+                        Repair::Whole,
+                        format!("the item `{}` is of no known kind", key.escape_ascii()),
+                    );
+                    continue;
+                }
+            };
+            if let Some(finished) = tally.take_if(|tally| tally.id != id) {
+                self.settle(finished, &mut sums).await?;
+            }
+            let tally = tally.get_or_insert_with(|| Tally {
+                id,
+                ..Tally::default()
+            });
+            if table == RECORD {
+                tally.record = ObjectRecord::decode(&value).ok();
+            } else if table == EXTENTS
+                && let Some(extent) = self.count_extent(tally, &key, value)
+                && read_data
+                && !tally.is_giving_up(&extent)
+            {
+                data.add(&self.items.store, meter, id, extent).await?;
+            }
+        }
+        if let Some(last) = tally {
+            self.settle(last, &mut sums).await?;
+        }
+        data.finish(&self.items.store, meter).await?;
+        self.problems.extend(data::problems_of(data.damage));
+        self.check_implied_items().await?;
+        self.check_fast_use(sums.fast_blocks).await?;
+        self.check_totals(sums.totals);
+        Ok(())
+    }
+
+    /// Gives what can be kept of the extent.
+    fn count_extent(&mut self, tally: &mut Tally, key: &[u8], value: Bytes) -> Option<Extent> {
+        let store = &self.items.store;
+        let fast_devices = store.pool.preferences().fast_devices;
+        let stored = Extent::decode(key, value).ok();
+        let stored =
+            stored.filter(|extent| extent.span().is_none_or(|span| store.is_for_data(&span)));
+        let Some(extent) = stored
+            .as_ref()
+            .and_then(|extent| extent.clipped(&(tally.end..u64::MAX)))
+        else {
+            self.items.delete(key);
+            self.note(
+                tally.id,
+                Repair::WithLoss,
+                "an extent is malformed or lies outside the volume",
+            );
+            return None;
+        };
+        if stored.as_ref() != Some(&extent) {
+            self.items.put(key, &extent.encode());
+            self.note(
+                tally.id,
+                Repair::WithLoss,
+                format!("two extents overlap before offset {}", tally.end * BLOCK),
+            );
+        }
+        tally.end = extent.blocks.end;
+        tally.blocks += extent.len();
+        tally.fast_blocks += if extent.is_on(fast_devices) {
+            extent.len()
+        } else {
+            0
+        };
+        match extent.span() {
+            Some(span) => {
+                tally.data_end = extent.blocks.end;
+                tally.shares_blocks |= self.claims.overlaps(&span);
+                self.claims.insert(&span);
+            }
+            None => tally.promised_blocks += extent.len(),
+        }
+        Some(extent)
+    }
+
+    async fn settle(&mut self, tally: Tally, sums: &mut Sums) -> Result<()> {
+        let id = tally.id;
+        let record = tally.true_record();
+        match tally.record {
+            None => self.note(
+                id,
+                Repair::WithLoss,
+                "its record is lost: owner, permissions, times and exact size",
+            ),
+            // A delete that is under way does not keep the record up to date.
+            Some(stored) if stored.attributes.links == 0 => {}
+            Some(stored) if stored.blocks > record.blocks => {
+                let bytes = (stored.blocks - record.blocks).saturating_mul(BLOCK);
+                self.note(
+                    id,
+                    Repair::WithLoss,
+                    format!("the extents of {bytes} bytes are lost; a repair leaves holes there"),
+                );
+            }
+            Some(stored) if stored.size != record.size => {
+                self.note(id, Repair::Whole, "it has data past its size")
+            }
+            Some(stored) if stored != record => {
+                self.note(id, Repair::Whole, "its count of blocks is wrong")
+            }
+            Some(_) => {}
+        }
+        if tally.shares_blocks {
+            self.note(
+                id,
+                Repair::Whole,
+                "it has blocks that something else has too",
+            );
+        }
+        if tally.record != Some(record) {
+            self.items.put(&key::record(id), &record.encode());
+        }
+        for key in implied_keys(id, &record) {
+            if self.items.get(&key).await?.is_none() {
+                self.items.put(&key, &[]);
+                self.note(
+                    id,
+                    Repair::Whole,
+                    "it is missing from the volume's list of deletes or of fast data",
+                );
+            }
+        }
+        let (totals, fast_blocks) = (
+            &mut sums.totals,
+            sums.fast_blocks.entry(record.fast.owner).or_default(),
+        );
+        *fast_blocks = fast_blocks.saturating_add(record.fast.blocks);
+        totals.last_object = id.0;
+        totals.objects += 1;
+        totals.promised_blocks = totals
+            .promised_blocks
+            .saturating_add(tally.promised_blocks)
+            .min(MAX_COUNTER - 1);
+        Ok(())
+    }
+
+    async fn check_implied_items(&mut self) -> Result<()> {
+        for table in [CHORES, FAST_OBJECTS] {
+            let mut cursor = Cursor::over(key::table_from(VOLUME, table, &[]));
+            while let Some((key, _)) = cursor.next_in(&self.items).await? {
+                // Both kinds of key end in the object.
+                let id = key::object_of_fast(&key).unwrap_or(VOLUME);
+                let record = self.record(id).await?;
+                if !record
+                    .is_some_and(|record| implied_keys(id, &record).any(|implied| implied == key))
+                {
+                    self.items.delete(&key);
+                    self.note(
+                        id,
+                        Repair::Whole,
+                        "it is wrongly in the volume's list of deletes or of fast data",
+                    );
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn check_fast_use(&mut self, sums: BTreeMap<Owner, u64>) -> Result<()> {
+        let item =
+            |(owner, blocks): (Owner, u64)| (key::fast_use(owner), blocks.to_le_bytes().to_vec());
+        let expected: Vec<_> = sums
+            .into_iter()
+            .filter(|(_, blocks)| *blocks > 0)
+            .map(item)
+            .collect();
+        let (mut stored, mut cursor) = (
+            Vec::new(),
+            Cursor::over(key::table_from(VOLUME, FAST_USE, &[])),
+        );
+        while let Some((key, value)) = cursor.next_in(&self.items).await? {
+            stored.push((key.to_vec(), value.to_vec()));
+        }
+        if stored != expected {
+            stored.iter().for_each(|(key, _)| self.items.delete(key));
+            expected
+                .iter()
+                .for_each(|(key, value)| self.items.put(key, value));
+            self.note(
+                None,
+                Repair::Whole,
+                "the classes' use of the fast tier is miscounted",
+            );
+        }
+        Ok(())
+    }
+
+    fn check_totals(&mut self, counted: Totals) {
+        let stored = self.totals;
+        // Ids are never given out again, not even those of objects that are gone.
+        self.totals = Totals {
+            last_object: counted.last_object.max(stored.last_object),
+            ..counted
+        };
+        if self.totals != stored && self.items.lost.is_empty() {
+            self.note(
+                None,
+                Repair::Whole,
+                "the volume's totals of files and of preallocated space are wrong",
+            );
+        }
+    }
+}
+
+impl Tally {
+    /// Whether a delete or a truncation has yet to free the extent, which nobody can read any more.
+    fn is_giving_up(&self, extent: &Extent) -> bool {
+        self.record.is_some_and(|record| {
+            record.attributes.links == 0
+                || record.trimming && extent.blocks.start >= record.size.div_ceil(BLOCK)
+        })
+    }
+
+    /// One that stands in for a lost record has the mode 0, for the file system to fill in.
+    fn true_record(&self) -> ObjectRecord {
+        let attributes = Attributes {
+            links: 1,
+            ..Attributes::default()
+        };
+        let mut record = self.record.unwrap_or(ObjectRecord {
+            attributes,
+            ..ObjectRecord::default()
+        });
+        record.blocks = self.blocks;
+        if record.attributes.links > 0 {
+            record.fast.blocks = self.fast_blocks;
+        }
+        if !record.trimming && self.data_end > record.size.div_ceil(BLOCK) {
+            record.size = MAX_OBJECT_BYTES.min(self.data_end * BLOCK);
+        }
+        record
+    }
+}

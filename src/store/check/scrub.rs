@@ -1,0 +1,134 @@
+//! Verifies every checksum of a volume that is in use, in the class `maintenance`.
+
+use std::ops::Range;
+
+use super::data::{self, Damage, DataCheck};
+use super::items::{all_keys, key_after};
+use super::nodes::Which;
+use super::{Meter, Problem, Repair, TAG, Watcher};
+use crate::store::layout::BLOCK;
+use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
+use crate::store::layout::key::{self, EXTENTS, Key};
+use crate::store::{Error, Object, Result, Store, superblocks};
+use crate::throttle::Pass;
+
+const ITEMS_PER_STEP: usize = 256;
+
+#[derive(Default)]
+pub struct Scrubbed {
+    pub healed: Vec<Problem>,
+    pub remaining: Vec<Problem>,
+}
+
+impl Store {
+    pub async fn scrub(&self, watcher: Watcher<'_>) -> Result<Scrubbed> {
+        let can_heal = self.health.writable().is_ok();
+        let meter = &mut self.checksum_meter(watcher);
+        let mut scrubbed = Scrubbed::default();
+        let superblocks = self.scrub_superblocks(can_heal).await?;
+        let space = self.walk(Which::Space, meter, |_| {}).await?;
+        let items = self.walk(Which::Items, meter, |_| {}).await?;
+        let is_healable = |problem: &Problem| can_heal && problem.repair == Repair::Whole;
+        // A checkpoint cannot rebuild the free-space tree as a repair does.
+        let space_is_whole = space.lost.is_empty();
+        let copies = superblocks.into_iter().chain(items.problems);
+        (scrubbed.healed, scrubbed.remaining) = copies.partition(is_healable);
+        match can_heal && space_is_whole {
+            true => scrubbed.healed.extend(space.problems),
+            false => scrubbed.remaining.extend(space.problems),
+        }
+        if can_heal {
+            // This also empties the log, so that nothing depends on its one copy.
+            self.checkpoint().await?;
+        }
+        let mut damage = Damage::new();
+        for keys in items.lost.gaps(&all_keys()) {
+            self.scrub_data(keys, meter, &mut damage).await?;
+        }
+        scrubbed.remaining.extend(data::problems_of(damage));
+        Ok(scrubbed)
+    }
+
+    async fn scrub_superblocks(&self, can_heal: bool) -> Result<Vec<Problem>> {
+        let superblock = self.checkpoints.superblock.lock().await;
+        let mut problems = Vec::new();
+        for (disk, copy, problem) in self.damaged_superblocks().await {
+            if can_heal {
+                let written = superblocks::write_copy(&disk, superblocks::TAG, &superblock, copy)
+                    .finish()
+                    .await;
+                self.health.vital(written)?;
+            }
+            problems.push(problem);
+        }
+        Ok(problems)
+    }
+
+    async fn scrub_data(
+        &self,
+        mut keys: Range<Key>,
+        meter: &mut Meter<'_>,
+        damage: &mut Damage,
+    ) -> Result<()> {
+        let mut check = DataCheck::default();
+        while !keys.is_empty() {
+            self.pool.settle(TAG.class).await;
+            let items = self.index.scan(TAG.class, &keys, ITEMS_PER_STEP).await?;
+            keys.start = items
+                .get(ITEMS_PER_STEP - 1)
+                .map_or_else(|| keys.end.clone(), |(last, _)| key_after(last));
+            for (key, value) in items {
+                if let Some((object, EXTENTS, _)) = key::split(&key) {
+                    check
+                        .add(self, meter, object, Extent::decode(&key, value)?)
+                        .await?;
+                }
+            }
+            if keys.is_empty() {
+                check.finish(self, meter).await?;
+            }
+            self.confirm(std::mem::take(&mut check.damage), damage)
+                .await?;
+            meter.advance(0)?;
+            // Steps that find everything cached would never let another task run.
+            futures_lite::future::yield_now().await;
+        }
+        Ok(())
+    }
+
+    /// Blocks may have been overwritten and reused since their extent was found, so only those that
+    /// the file's users cannot read count as damaged.
+    async fn confirm(&self, suspects: Damage, damage: &mut Damage) -> Result<()> {
+        for (id, blocks) in suspects {
+            let object = match self.object(&Pass::of(TAG.class), id).await {
+                Ok(object) => Some(object),
+                Err(Error::NoSuchObject(_)) => continue,
+                // Its record is in a lost node, so nobody can have changed it.
+                Err(Error::DamagedMetadata(_)) => None,
+                Err(error) => return Err(error),
+            };
+            for run in blocks {
+                for start in run.clone().step_by(MAX_DATA_BLOCKS as usize) {
+                    let piece = start..run.end.min(start + MAX_DATA_BLOCKS);
+                    if self.is_readable(object.as_ref(), piece.clone()).await {
+                        continue;
+                    }
+                    for block in piece {
+                        if !self.is_readable(object.as_ref(), block..block + 1).await {
+                            damage.entry(id).or_default().insert(block..block + 1);
+                        }
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn is_readable(&self, object: Option<&Object>, blocks: Range<u64>) -> bool {
+        let Some(object) = object else { return false };
+        let (offset, len) = (blocks.start * BLOCK, (blocks.end - blocks.start) * BLOCK);
+        self.read(&Pass::of(TAG.class), object, None, offset, len as usize)
+            .await
+            .is_ok()
+    }
+}
