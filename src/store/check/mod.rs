@@ -94,7 +94,7 @@ impl<'a> Meter<'a> {
             .min(self.progress.done.saturating_add(amount));
         (self.watcher)(self.progress)
             .then_some(())
-            .ok_or(Error::Abandoned)
+            .ok_or_else(|| Error::Unusable("it was interrupted; run it again".into()))
     }
 }
 

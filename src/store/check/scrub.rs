@@ -14,7 +14,6 @@ use crate::throttle::Pass;
 
 const ITEMS_PER_STEP: usize = 256;
 
-#[derive(Default)]
 pub struct Scrubbed {
     pub healed: Vec<Problem>,
     pub remaining: Vec<Problem>,
@@ -22,24 +21,21 @@ pub struct Scrubbed {
 
 impl Store {
     pub async fn scrub(&self, watcher: Watcher<'_>) -> Result<Scrubbed> {
-        let can_heal = self.health.writable().is_ok();
         let meter = &mut self.checksum_meter(watcher);
-        let mut scrubbed = Scrubbed::default();
-        let superblocks = self.scrub_superblocks(can_heal).await?;
+        let superblocks = self.scrub_superblocks().await;
         let space = self.walk(Which::Space, meter, |_| {}).await?;
         let items = self.walk(Which::Items, meter, |_| {}).await?;
-        let is_healable = |problem: &Problem| can_heal && problem.repair == Repair::Whole;
-        // A checkpoint cannot rebuild the free-space tree as a repair does.
-        let space_is_whole = space.lost.is_empty();
+        // This heals the nodes. It also empties the log, so that nothing depends on its one copy.
+        // If it fails, the volume is read-only and has said why, and the report is needed all the more.
+        let has_healed = self.checkpoint().await.is_ok();
         let copies = superblocks.into_iter().chain(items.problems);
-        (scrubbed.healed, scrubbed.remaining) = copies.partition(is_healable);
-        match can_heal && space_is_whole {
+        let (healed, remaining) =
+            copies.partition(|problem| has_healed && problem.repair == Repair::Whole);
+        let mut scrubbed = Scrubbed { healed, remaining };
+        // Only a repair can rebuild the free-space tree.
+        match has_healed && space.lost.is_empty() {
             true => scrubbed.healed.extend(space.problems),
             false => scrubbed.remaining.extend(space.problems),
-        }
-        if can_heal {
-            // This also empties the log, so that nothing depends on its one copy.
-            self.checkpoint().await?;
         }
         let mut damage = Damage::new();
         for keys in items.lost.gaps(&all_keys()) {
@@ -49,19 +45,17 @@ impl Store {
         Ok(scrubbed)
     }
 
-    async fn scrub_superblocks(&self, can_heal: bool) -> Result<Vec<Problem>> {
+    async fn scrub_superblocks(&self) -> Vec<Problem> {
         let superblock = self.checkpoints.superblock.lock().await;
         let mut problems = Vec::new();
         for (disk, copy, problem) in self.damaged_superblocks().await {
-            if can_heal {
-                let written = superblocks::write_copy(&disk, superblocks::TAG, &superblock, copy)
-                    .finish()
-                    .await;
-                self.health.vital(written)?;
+            if self.health.writable().is_ok() {
+                let mut write = superblocks::write_copy(&disk, superblocks::TAG, &superblock, copy);
+                drop(self.health.vital(write.finish().await));
             }
             problems.push(problem);
         }
-        Ok(problems)
+        problems
     }
 
     async fn scrub_data(
