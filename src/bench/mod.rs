@@ -17,6 +17,7 @@ pub mod sharing;
 pub mod speed;
 mod stream;
 
+pub use disk::SimulatedDisk;
 pub use rig::{Rig, Target};
 pub use settings::Setting;
 

@@ -1,6 +1,7 @@
 //! The command line. It only parses and prints; each command has a file.
 
 mod bench;
+mod bench_disk;
 mod bench_worker;
 mod check_config;
 mod defrag;
@@ -62,6 +63,8 @@ enum Command {
     Bench(Box<bench::Args>),
     Simulate(simulate::Args),
     #[command(hide = true)]
+    BenchDisk(bench_disk::Args),
+    #[command(hide = true)]
     BenchWorker(bench_worker::Args),
 }
 
@@ -107,6 +110,7 @@ pub fn main() -> ExitCode {
         Command::Demo(args) => finish(demo::run(args)),
         Command::Bench(args) => finish(bench::run(*args)),
         Command::Simulate(args) => finish(simulate::run(args)),
+        Command::BenchDisk(args) => finish(bench_disk::run(args)),
         Command::BenchWorker(args) => finish(bench_worker::run(args)),
     }
 }
