@@ -21,33 +21,40 @@ install_packages() {
     DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends "${missing[@]}"
 }
 
-# Sets $scratch, a loop $device of the size given, and an empty directory $mnt. They go at exit.
-make_device() {
-    scratch=$(mktemp -d)
-    trap remove_device EXIT
-    chmod 755 "$scratch"
+# Sets $scratch and the empty directory $mnt. They go at exit, with the devices.
+make_scratch() {
+    scratch=$(mktemp -d) devices=()
     mnt=$scratch/mnt
+    trap remove_devices EXIT
+    chmod 755 "$scratch"
     mkdir "$mnt"
-    truncate -s "$1" "$scratch/disk.img"
-    device=$(losetup --find --show "$scratch/disk.img")
 }
 
-remove_device() {
+# Sets $device to a new loop device of the size given.
+add_device() {
+    local image=$scratch/${#devices[@]}.img
+    truncate -s "$1" "$image"
+    device=$(losetup --find --show "$image")
+    devices+=("$device")
+}
+
+remove_devices() {
     cd "$project" || exit
     if findmnt --mountpoint "$mnt" >/dev/null; then
         umount --internal-only --force --lazy "$mnt"
     fi
-    [[ -z ${device-} ]] || losetup --detach "$device"
+    ((${#devices[@]} == 0)) || losetup --detach "${devices[@]}"
     rm -rf --one-file-system "$scratch"
 }
 
-# Like make_device, with a new volume mounted on $mnt.
+# Mounts a new volume of the size given on $mnt.
 mount_new_volume() {
     if [[ -z ${QOSFS-} ]]; then
         cargo build --locked --release
         QOSFS=${CARGO_TARGET_DIR:-$project/target}/release/qosfs
     fi
-    make_device "$1"
+    make_scratch
+    add_device "$1"
     qosfs mkfs "$device"
     qosfs mount "$device" "$mnt"
 }

@@ -11,6 +11,7 @@ mod findings;
 mod fsck;
 mod grow;
 mod identify;
+mod install;
 mod mkfs;
 mod mount;
 mod output;
@@ -59,6 +60,7 @@ enum Command {
     Profile(profile::Args),
     Device(device::Args),
     Grow(grow::Args),
+    Install(install::Args),
     Demo(demo::Args),
     Bench(Box<bench::Args>),
     Simulate(simulate::Args),
@@ -107,6 +109,7 @@ pub fn main() -> ExitCode {
         Command::Profile(args) => finish(profile::run(args)),
         Command::Device(args) => finish(device::run(args)),
         Command::Grow(args) => finish(grow::run(args)),
+        Command::Install(args) => finish(install::run(args)),
         Command::Demo(args) => finish(demo::run(args)),
         Command::Bench(args) => finish(bench::run(*args)),
         Command::Simulate(args) => finish(simulate::run(args)),

@@ -1,6 +1,6 @@
 //! The life of a mount, from opening its devices to the last flush.
 
-use std::process::{Command, ExitCode, Stdio};
+use std::process::ExitCode;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
@@ -11,6 +11,7 @@ use signal_hook::iterator::Signals;
 
 use super::adapter::Adapter;
 use super::background::{self, Launch, Side};
+use super::mappings;
 use super::mount_table::MountEntry;
 use super::negotiate::MAX_REQUEST_BYTES;
 use super::outcome::Announcer;
@@ -158,7 +159,11 @@ fn serve(
             reload_in_background(server.clone());
         } else if !session.is_finished() {
             server.store().prepare_to_close();
-            write_back_mappings(&entry);
+            if is_attached(&entry)
+                && let Err(error) = mappings::write_back(server)
+            {
+                log::warn!("changes to mapped files may be lost: {error}");
+            }
             detach(&entry);
             return Ok(());
         }
@@ -204,17 +209,6 @@ fn reload_in_background(server: Arc<Server>) {
     runtime.spawn(reload).detach();
 }
 
-/// Another process does it: a daemon that is killed while it waits for itself can never exit.
-fn write_back_mappings(mount: &MountEntry) {
-    if is_attached(mount) {
-        let mut sync = Command::new("/bin/sync");
-        sync.arg("--file-system").arg(&mount.directory);
-        if let Err(error) = sync.stdin(Stdio::null()).status() {
-            log::warn!("cannot run sync(1), so changes to mapped files may be lost: {error}");
-        }
-    }
-}
-
 /// After a lazy unmount, the directory may have another mount on it.
 fn is_attached(mount: &MountEntry) -> bool {
     MountEntry::find(&mount.directory).is_ok_and(|found| found.as_ref() == Some(mount))
@@ -244,6 +238,7 @@ fn end_mount_on_panic(mount: Arc<MountEntry>) {
 #[cfg(test)]
 mod tests {
     use std::path::{Path, PathBuf};
+    use std::process::{Command, Stdio};
     use std::time::Duration;
 
     use super::*;

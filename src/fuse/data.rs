@@ -30,11 +30,9 @@ struct KnownPath {
     path: Option<Arc<[u8]>>,
 }
 
-/// The pages of a process that has been killed must still be written.
-fn never_abandoned(pass: &Pass) -> Pass {
-    Pass {
-        abandoned: None,
-        ..*pass
+impl FileState {
+    pub fn inode(&self) -> &Inode {
+        self.file.inode()
     }
 }
 
@@ -50,7 +48,7 @@ impl Call {
     pub async fn open_inode(&self, pass: Pass, inode: Inode) -> Opened {
         let state = FileState {
             file: OpenFile::new(inode),
-            last_pass: Mutex::new(never_abandoned(&pass)),
+            last_pass: Mutex::new(pass.clone()),
             path: Mutex::default(),
         };
         // A temporary file may be unlinked before its first write.
@@ -90,7 +88,7 @@ impl Call {
         let state = handle.file()?;
         let pass = self.pass_for(state, len.into()).await;
         if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-            self.clear_set_id(&pass, state.file.inode()).await?;
+            self.clear_set_id(&pass, state.inode()).await?;
         }
         self.fs.write(&pass, &state.file, payload).await?;
         // No FSYNC follows an asynchronous direct write. O_SYNC includes this bit.
@@ -124,7 +122,7 @@ impl Call {
         };
         let handle = self.handles.get(handle)?;
         let state = handle.file()?;
-        let (pass, inode) = (self.pass_for(state, 0).await, state.file.inode());
+        let (pass, inode) = (self.pass_for(state, 0).await, state.inode());
         if !self.is_by_root() {
             self.clear_set_id(&pass, inode).await?;
         }
@@ -135,7 +133,7 @@ impl Call {
         let offset = u64::try_from(offset).map_err(|_| Errno::ENXIO)?;
         let handle = self.handles.get(handle)?;
         let state = handle.file()?;
-        let (pass, inode) = (self.pass_for(state, 0).await, state.file.inode());
+        let (pass, inode) = (self.pass_for(state, 0).await, state.inode());
         let found = match whence {
             libc::SEEK_DATA => self.fs.seek_data(&pass, inode, offset).await?,
             libc::SEEK_HOLE => self.fs.seek_hole(&pass, inode, offset).await?,
@@ -147,7 +145,10 @@ impl Call {
     /// Goes by the caller and not by the opener, since open files are inherited.
     async fn pass_for(&self, state: &FileState, bytes: u64) -> Pass {
         let Some(identity) = self.classifier.identify(self.caller).await else {
-            return state.last_pass.lock().clone();
+            return Pass {
+                outlives_caller: true,
+                ..state.last_pass.lock().clone()
+            };
         };
         let mut pass = identity.pass(None);
         if identity.needs_path()
@@ -158,7 +159,7 @@ impl Call {
         if bytes > 0 {
             identity.count(&pass, bytes);
         }
-        *state.last_pass.lock() = never_abandoned(&pass);
+        *state.last_pass.lock() = pass.clone();
         pass
     }
 
@@ -167,7 +168,7 @@ impl Call {
         let mut known = state.path.lock().clone();
         if known.as_of_version != as_of_version {
             // Damage to a directory must not keep anyone from a file that is open.
-            if let Ok(Some(path)) = Box::pin(self.fs.path(pass, state.file.inode())).await {
+            if let Ok(Some(path)) = Box::pin(self.fs.path(pass, state.inode())).await {
                 known.path = Some(path.into());
             }
             known.as_of_version = as_of_version;

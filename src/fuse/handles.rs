@@ -1,5 +1,6 @@
 //! What is open. A handle lives from OPEN to RELEASE, however many times it is closed.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -10,6 +11,7 @@ use fuser::{Errno, FileHandle};
 use super::Result;
 use super::control::Conversation;
 use super::data::FileState;
+use crate::fs::{Inode, InodeId};
 
 pub enum Handle {
     File(FileState),
@@ -42,6 +44,14 @@ impl Handles {
 
     pub fn get(&self, number: FileHandle) -> Result<Arc<Handle>> {
         Ok(self.open.get(&number.0).ok_or(Errno::EBADF)?.clone())
+    }
+
+    pub fn open_inodes(&self) -> BTreeMap<InodeId, Inode> {
+        let inodes = self
+            .open
+            .iter()
+            .filter_map(|handle| Some(handle.file().ok()?.inode().clone()));
+        inodes.map(|inode| (inode.id(), inode)).collect()
     }
 
     pub fn release(&self, number: FileHandle) {

@@ -12,6 +12,7 @@ mod errno;
 mod handles;
 mod listing;
 pub mod logging;
+mod mappings;
 mod mount_table;
 mod names;
 mod negotiate;

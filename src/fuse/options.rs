@@ -55,6 +55,9 @@ impl MountOptions {
     pub fn parse(list: &str, sloppy: bool) -> anyhow::Result<Self> {
         let mut options = Self::default();
         for option in list.split(',') {
+            if option == "remount" {
+                bail!("a mount's options cannot change; unmount it and mount it again");
+            }
             if !options.apply(option) && !sloppy {
                 bail!("unknown mount option {option:?}; the options are {OPTIONS_HELP}");
             }

@@ -30,7 +30,6 @@ pub enum Unmounted {
 /// Returns once everything written so far is durable.
 pub fn unmount(directory: &Path, when_busy: WhenBusy) -> anyhow::Result<Unmounted> {
     let mount = MountEntry::at(directory)?;
-    let daemon = Listener::find(&mount);
     // The kernel removes this file when the last user of the volume goes.
     let kernel_state = File::open(mount.read_ahead_setting());
     // There is no last flush to wait for if the volume stays in use, so sync first.
@@ -39,6 +38,7 @@ pub fn unmount(directory: &Path, when_busy: WhenBusy) -> anyhow::Result<Unmounte
         Ok(connection) => connection.call(&Request::Sync, |_| {}),
         Err(_) => Ok(()),
     };
+    let daemon = Listener::find(&mount);
     remove(&mount.directory, when_busy)?;
     let in_use = kernel_state.is_ok_and(|mut file| file.read(&mut [0]).is_ok());
     let (flushed, unmounted) = match in_use {

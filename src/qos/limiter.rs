@@ -209,11 +209,16 @@ impl<W> Gate<W> {
         if wait > 0 {
             return Err(now.saturating_add(wait));
         }
-        for (bucket, amount) in self.buckets.iter_mut().zip(amounts) {
+        self.overdraw(bytes);
+        Ok(())
+    }
+
+    /// Takes the tokens for a call whether or not they are there; later calls wait for the debt.
+    pub fn overdraw(&mut self, bytes: u64) {
+        for (bucket, amount) in self.buckets.iter_mut().zip([bytes as f64, 1.0]) {
             if let Some(bucket) = bucket {
                 bucket.tokens -= amount;
             }
         }
-        Ok(())
     }
 }

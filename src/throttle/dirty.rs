@@ -83,9 +83,12 @@ impl DirtyData {
             true => Err(Nanos::MAX),
             false => Ok(()),
         };
-        waiting
-            .until(&bell, |counters| &counters.watermark_wait_nanos, attempt)
-            .await?;
+        let wait = || waiting.until(&bell, |counters| &counters.watermark_wait_nanos, attempt);
+        while let Err(abandoned) = wait().await {
+            if !waiting.pass.outlives_caller {
+                return Err(abandoned);
+            }
+        }
         has_receipt.store(true, Relaxed);
         Ok(self.receipt(account, bytes))
     }

@@ -41,7 +41,12 @@ impl Limits {
         }
         let passages = self.limiter.lock().passages(waiting.pass.class, direction);
         for passage in passages {
-            self.pass(waiting, passage, bytes).await?;
+            match self.pass(waiting, passage, bytes).await {
+                Err(Abandoned) if waiting.pass.outlives_caller => {
+                    self.limiter.lock().gate(passage).overdraw(bytes);
+                }
+                passed => passed?,
+            }
         }
         Ok(())
     }

@@ -14,6 +14,9 @@ pub struct Pass {
     pub(crate) tier: Option<Tier>,
     /// Asked now and then while the call is throttled: has the caller been killed?
     pub(crate) abandoned: Option<Arc<dyn Fn() -> bool + Send + Sync>>,
+    /// The call must not fail with its caller, as the write-back of mapped pages must not. If it
+    /// is abandoned, it passes the limit as debt, so that the caller can exit.
+    pub(crate) outlives_caller: bool,
 }
 
 impl Pass {

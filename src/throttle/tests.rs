@@ -201,6 +201,23 @@ fn a_killed_caller_leaves_within_a_check_and_costs_the_next_one_nothing() {
 }
 
 #[test]
+fn a_call_that_outlives_its_caller_passes_and_the_class_pays_later() {
+    let rig = Rig::new("[class.a]\nlimit = '10kB/s'");
+    let pass = Pass {
+        abandoned: Some(Arc::new(|| true)),
+        outlives_caller: true,
+        ..rig.pass("a")
+    };
+    let passed = rig.runtime.block_on(rig.write(pass, 100_000)).unwrap();
+    assert!(passed <= 100 * MILLISECOND, "{passed}");
+    let next = rig
+        .runtime
+        .block_on(rig.write(rig.pass("a"), 1000))
+        .unwrap();
+    assert!(next >= 9 * SECOND, "{next}");
+}
+
+#[test]
 fn lifting_or_removing_a_limit_frees_the_calls_that_wait() {
     let frees: [fn(&Rig); 2] = [
         |rig| rig.throttle.lift_limits(),

@@ -22,7 +22,9 @@ fn as_nobody(work: impl FnOnce()) {
 /// as `$0`, `$1` and `$2`.
 fn in_private_mounts(volume: &Volume, script: &str) -> std::process::Command {
     let mut shell = command("unshare");
-    shell.args(["--mount", "sh", "-ec", script]);
+    // The namespace's copies of other tests' mounts would keep their daemons from ending.
+    let script = format!("umount -ailt fuse.qosfs || true\n{script}");
+    shell.args(["--mount", "sh", "-ec", &script]);
     shell.arg(volume.binary_for_all()).arg(&volume.image);
     shell.arg(&volume.dir);
     shell
@@ -140,4 +142,52 @@ fn unmounting_a_bind_mount_syncs_and_does_not_wait_for_the_daemon_to_end() {
     other.unmount();
     mount.crash();
     assert_eq!(fs::read(volume.mount().path("file")).unwrap(), b"kept");
+}
+
+/// For scripts: a /dev as distributions set it up, with nothing of this machine's in it.
+const OWN_DEV: &str = "mount -t tmpfs none /dev
+    mknod -m 666 /dev/null c 1 3
+    mknod -m 666 /dev/fuse c 10 229";
+
+#[test]
+#[ignore = "needs root"]
+fn a_user_mounts_an_image_through_fusermount() {
+    let volume = Volume::without_image();
+    for directory in [&volume.beside("."), &volume.dir] {
+        std::os::unix::fs::chown(directory, Some(NOBODY), Some(NOBODY)).unwrap();
+    }
+    let script = format!(
+        r#"{OWN_DEV}
+        as_user="setpriv --reuid={NOBODY} --regid={NOBODY} --clear-groups"
+        $as_user "$0" mount --create 64M "$1" "$2"
+        $as_user touch "$2/file"
+        findmnt -nro FSTYPE,OPTIONS "$2"
+        $as_user "$0" umount "$2""#
+    );
+    let row = in_private_mounts(&volume, &script).succeeds();
+    assert!(row.starts_with("fuse.qosfs rw,nosuid,nodev"), "{row}");
+    assert!(volume.mount().path("file").exists());
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_daemon_logs_to_syslog() {
+    let volume = Volume::new();
+    let syslog = std::os::unix::net::UnixDatagram::bind(volume.beside("syslog")).unwrap();
+    syslog.set_read_timeout(Some(PATIENCE)).unwrap();
+    let script = format!(
+        r#"{OWN_DEV}
+        ln -s "$(dirname "$2")/syslog" /dev/log
+        "$0" mount "$1" "$2"; "$0" umount "$2""#
+    );
+    in_private_mounts(&volume, &script).succeeds();
+    for event in ["]: mounted", "]: unmounted"] {
+        let mut message = [0; 1024];
+        let len = syslog.recv(&mut message).unwrap();
+        let message = String::from_utf8_lossy(&message[..len]);
+        assert!(
+            message.contains("qosfs[") && message.contains(event),
+            "{message}"
+        );
+    }
 }

@@ -17,7 +17,7 @@ fn traced(volume: &Volume) -> Mount<'_> {
 fn requests<const N: usize>(mount: &Mount, kinds: [&str; N], work: impl FnOnce()) -> [usize; N] {
     let start = mount.log().len();
     work();
-    let log = mount.log().split_off(start).to_uppercase();
+    let log = mount.log().split_off(start);
     kinds.map(|kind| log.matches(&format!(" {kind} ")).count())
 }
 

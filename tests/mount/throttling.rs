@@ -127,23 +127,42 @@ fn a_throttled_read_is_never_short() {
     assert!(mount.stats()["classes"]["slow"]["throttled_seconds"].as_f64() > Some(0.0));
 }
 
+/// A process that waits for the write-back of the pages that it has changed.
+fn held_mapper(mount: &Mount) -> Tenant {
+    // Cached, so that the tenant has only to write.
+    fs::write(mount.path("mapped"), vec![0; 4 * MIB]).unwrap();
+    let mapper = Tenant::start("slow", || {
+        let file = File::options()
+            .read(true)
+            .write(true)
+            .open(mount.path("mapped"));
+        let file = file.unwrap();
+        Mapping::of(&file).0.copy_from_slice(&pattern(4 * MIB));
+        file.sync_all().unwrap();
+    });
+    wait_for_held_calls(mount, 1);
+    mapper
+}
+
 #[test]
 fn ending_the_mount_lifts_the_limits_for_the_pages_that_wait() {
     let volume = tight_volume();
     let mount = volume.mount();
-    let path = mount.path("file");
-    // Cached, so that the tenant has only to write.
-    fs::write(&path, vec![0; 4 * MIB]).unwrap();
-    let writer = Tenant::start("slow", || {
-        let file = File::options().read(true).write(true).open(&path).unwrap();
-        Mapping::of(&file).0.copy_from_slice(&pattern(4 * MIB));
-    });
-    wait_for_held_calls(&mount, 1);
+    let _mapper = held_mapper(&mount);
     mount.signal(Signal::SIGTERM);
     assert!(mount.wait_for_exit().success());
-    writer.succeeds();
-    let _mount = volume.mount();
-    assert!(fs::read(&path).unwrap() == pattern(4 * MIB));
+    assert!(fs::read(volume.mount().path("mapped")).unwrap() == pattern(4 * MIB));
+}
+
+#[test]
+fn a_held_mapper_dies_of_sigkill_and_its_pages_are_kept() {
+    let volume = tight_volume();
+    let mount = volume.mount();
+    let mapper = held_mapper(&mount);
+    mapper.signal(Signal::SIGKILL);
+    mapper.wait();
+    mount.unmount();
+    assert!(fs::read(volume.mount().path("mapped")).unwrap() == pattern(4 * MIB));
 }
 
 #[test]
