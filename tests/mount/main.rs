@@ -3,6 +3,7 @@
 mod as_root;
 mod bench;
 mod callers;
+mod ceph;
 mod commands;
 mod daemon;
 mod durability;
