@@ -25,7 +25,9 @@ impl Cluster {
         let config = PathBuf::from(std::env::var_os("CEPH_CONF").unwrap_or_default());
         let dir = config.parent().filter(|dir| dir.join("throwaway").exists());
         Self {
-            dir: dir.expect("CEPH_CONF names no cluster of tests/ceph-cluster").into(),
+            dir: dir
+                .expect("CEPH_CONF names no cluster of tests/ceph-cluster")
+                .into(),
             _turn: TURN.lock().unwrap_or_else(PoisonError::into_inner),
         }
     }
@@ -50,12 +52,18 @@ impl Cluster {
     }
 
     fn administer(&self, arguments: &[&str]) -> String {
-        command("ceph").env_remove("CEPH_ARGS").args(arguments).succeeds()
+        command("ceph")
+            .env_remove("CEPH_ARGS")
+            .args(arguments)
+            .succeeds()
     }
 
     fn new_volume(&self) -> Volume {
         let volume = host_for(format!("rbd:rbd/{:x}", fastrand::u64(..)));
-        qosfs("mkfs").args(["--size", "256M"]).arg(&volume.image).succeeds();
+        qosfs("mkfs")
+            .args(["--size", "256M"])
+            .arg(&volume.image)
+            .succeeds();
         volume
     }
 }
@@ -87,8 +95,12 @@ fn append_throughout(mount: &Mount, disturb: impl FnOnce()) -> Vec<u8> {
             while !is_done.load(SeqCst) && written.len() < 100 * MIB {
                 // Both records that ride in the log and records that do not.
                 let index = synced.load(SeqCst);
-                let record = index.to_le_bytes().repeat([512, 16_384][index as usize % 2]);
-                file.write_all(&record).and_then(|()| file.sync_data()).unwrap();
+                let record = index
+                    .to_le_bytes()
+                    .repeat([512, 16_384][index as usize % 2]);
+                file.write_all(&record)
+                    .and_then(|()| file.sync_data())
+                    .unwrap();
                 written.extend(record);
                 synced.fetch_add(1, SeqCst);
             }
@@ -96,7 +108,9 @@ fn append_throughout(mount: &Mount, disturb: impl FnOnce()) -> Vec<u8> {
         });
         let wait_for_progress = || {
             let target = synced.load(SeqCst) + 40;
-            wait_until("more is synced", || synced.load(SeqCst) >= target || writer.is_finished());
+            wait_until("more is synced", || {
+                synced.load(SeqCst) >= target || writer.is_finished()
+            });
         };
         wait_for_progress();
         disturb();
@@ -122,8 +136,13 @@ fn an_image_is_formatted_profiled_and_checked_like_any_device() {
     let mount = volume.mount();
     fs::write(mount.path("file"), pattern(20 * MIB + 1)).unwrap();
     mount.unmount();
-    qosfs("mkfs").arg(&volume.image).fails_saying(&["qosfs volume", "--force"]);
-    qosfs("profile").args(["--duration", "1s"]).arg(&volume.image).succeeds();
+    qosfs("mkfs")
+        .arg(&volume.image)
+        .fails_saying(&["qosfs volume", "--force"]);
+    qosfs("profile")
+        .args(["--duration", "1s"])
+        .arg(&volume.image)
+        .succeeds();
     assert_intact(&volume, "file", &pattern(20 * MIB + 1));
 }
 
@@ -133,7 +152,10 @@ fn an_image_and_a_local_file_make_one_pool() {
     let cluster = Cluster::get();
     let volume = cluster.new_volume();
     let local = volume.beside("local.img");
-    qosfs("mkfs").args(["--force", "--size", "256M"]).args([&volume.image, &local]).succeeds();
+    qosfs("mkfs")
+        .args(["--force", "--size", "256M"])
+        .args([&volume.image, &local])
+        .succeeds();
     let mount = volume.mount_with(|daemon| _ = daemon.arg(&local));
     fs::write(mount.path("file"), pattern(64 * MIB)).unwrap();
     mount.unmount();
@@ -152,7 +174,9 @@ fn a_second_mount_is_told_who_holds_the_image_and_waits_only_for_one_that_is_clo
     let mount = first.mount();
     let host = nix::unistd::gethostname().unwrap().into_string().unwrap();
     let holder = format!("in use by qosfs on {host} (process ");
-    second.mount_command().fails_saying(&[&holder, "-o takeover"]);
+    second
+        .mount_command()
+        .fails_saying(&[&holder, "-o takeover"]);
     qosfs("fsck").arg(&first.image).fails_saying(&[&holder]);
 
     fs::write(mount.path("file"), pattern(64 * MIB)).unwrap();
@@ -169,7 +193,9 @@ fn a_takeover_from_a_killed_daemon_keeps_what_was_synced() {
     let records = append_throughout(&mount, || {});
     mount.crash();
     volume.mount_command().fails_saying(&["-o takeover"]);
-    volume.mount_with(|daemon| _ = daemon.args(["-o", "takeover"])).unmount();
+    volume
+        .mount_with(|daemon| _ = daemon.args(["-o", "takeover"]))
+        .unmount();
     assert_intact(&volume, "records", &records);
 }
 
@@ -189,8 +215,19 @@ fn a_frozen_daemon_that_wakes_after_a_takeover_can_do_no_harm() {
     write_synced(&new.path("file"), &pattern(16 * MIB)).unwrap();
     // Ceph's own fence would be gone in an hour.
     let fences = cluster.administer(&["osd", "blocklist", "ls"]);
-    let this_year: u32 = command("date").arg("+%Y").succeeds().trim().parse().unwrap();
-    let last_year = |line: &str| line.split([' ', '-']).nth(1).unwrap().parse::<u32>().unwrap();
+    let this_year: u32 = command("date")
+        .arg("+%Y")
+        .succeeds()
+        .trim()
+        .parse()
+        .unwrap();
+    let last_year = |line: &str| {
+        line.split([' ', '-'])
+            .nth(1)
+            .unwrap()
+            .parse::<u32>()
+            .unwrap()
+    };
     let fences: Vec<_> = fences.lines().map(last_year).collect();
     assert!(!fences.is_empty() && fences.iter().all(|&year| year > this_year + 5));
 
@@ -215,8 +252,14 @@ fn an_osd_that_is_killed_under_load_loses_nothing() {
     assert_intact(&volume, "records", &records);
 
     let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/ceph-cluster");
-    command(script).arg("start-osd").arg(&cluster.dir).arg("1").succeeds();
-    wait_until("the OSD is back", || cluster.administer(&["osd", "stat"]).contains("3 up"));
+    command(script)
+        .arg("start-osd")
+        .arg(&cluster.dir)
+        .arg("1")
+        .succeeds();
+    wait_until("the OSD is back", || {
+        cluster.administer(&["osd", "stat"]).contains("3 up")
+    });
 }
 
 #[test]
@@ -225,7 +268,11 @@ fn an_outage_is_shown_in_the_stats_and_waited_out() {
     let cluster = Cluster::get();
     let volume = cluster.new_volume();
     let mount = volume.mount();
-    let stalled_seconds = || mount.stats()["devices"][0]["stalled_seconds"].as_f64().unwrap();
+    let stalled_seconds = || {
+        mount.stats()["devices"][0]["stalled_seconds"]
+            .as_f64()
+            .unwrap()
+    };
     let records = append_throughout(&mount, || {
         let _frozen = cluster.freeze(&OSDS);
         wait_until("the stats show the outage", || stalled_seconds() > 4.0);
@@ -241,10 +288,14 @@ fn a_cluster_that_does_not_answer_is_an_error_at_mount() {
     let cluster = Cluster::get();
     let volume = cluster.new_volume();
     let frozen = cluster.freeze(&["mon.a"]);
-    volume.mount_command().fails_saying(&["no monitor", "within 10 s"]);
+    volume
+        .mount_command()
+        .fails_saying(&["no monitor", "within 10 s"]);
     drop(frozen);
     let _frozen = cluster.freeze(&OSDS);
-    volume.mount_command().fails_saying(&["did not answer", "OSDs"]);
+    volume
+        .mount_command()
+        .fails_saying(&["did not answer", "OSDs"]);
 }
 
 #[test]
@@ -253,7 +304,9 @@ fn a_volume_grows_with_its_image_while_it_is_mounted() {
     let cluster = Cluster::get();
     let volume = cluster.new_volume();
     let mount = volume.mount();
-    command("rbd").args(["resize", "--size", "512M", rbd_name(&volume)]).succeeds();
+    command("rbd")
+        .args(["resize", "--size", "512M", rbd_name(&volume)])
+        .succeeds();
     qosfs("grow").arg(mount.dir()).succeeds();
     assert_eq!(mount.stats()["devices"][0]["size_bytes"], 512 * MIB);
     fs::write(mount.path("file"), pattern(270 * MIB)).unwrap();
@@ -273,16 +326,29 @@ fn a_wrong_name_key_or_image_gets_its_cause() {
     mkfs("rbd:missing/image").fails_saying(&["the pool does not exist"]);
     mkfs("rbd:rbd/missing").fails_saying(&["does not exist", "--size"]);
     let unreadable = cluster.dir.join("missing.conf");
-    mkfs("rbd:rbd/image").env("CEPH_CONF", unreadable).fails_saying(&["missing.conf"]);
+    mkfs("rbd:rbd/image")
+        .env("CEPH_CONF", unreadable)
+        .fails_saying(&["missing.conf"]);
 
     let keyring = cluster.dir.join("wrong.keyring");
     let mut new_key = command("ceph-authtool");
     new_key.args(["--gen-key", "--name", "client.qosfs", "--create-keyring"]);
     new_key.arg(&keyring).succeeds();
     let wrong_key = format!("--id qosfs --keyring {}", keyring.display());
-    mkfs("rbd:rbd/image").env("CEPH_ARGS", wrong_key).fails_saying(&["key of client.qosfs"]);
+    mkfs("rbd:rbd/image")
+        .env("CEPH_ARGS", wrong_key)
+        .fails_saying(&["key of client.qosfs"]);
 
     let name = format!("rbd/{:x}", fastrand::u64(..));
-    command("rbd").args(["create", "--size", "64M", "--image-feature", "layering", &name]).succeeds();
+    command("rbd")
+        .args([
+            "create",
+            "--size",
+            "64M",
+            "--image-feature",
+            "layering",
+            &name,
+        ])
+        .succeeds();
     mkfs(&format!("rbd:{name}")).fails_saying(&["rbd feature enable", "exclusive-lock"]);
 }

@@ -6,6 +6,7 @@ mod callers;
 mod ceph;
 mod commands;
 mod daemon;
+mod devices;
 mod durability;
 mod harness;
 mod kernel;
