@@ -1,6 +1,9 @@
 use std::path::PathBuf;
 
-use crate::config::{Class, Config, FileRate, Rates, format_duration, format_rate, format_size};
+use crate::config::{
+    Admission, Class, Config, FileRate, Rates, format_duration, format_rate, format_size,
+};
+use crate::qos::Ledger;
 use crate::stats::{Columns, Snapshot, Stats, format_percentage};
 
 /// Validate a class file, and print the classes, shares and rules that it means
@@ -16,13 +19,27 @@ pub struct Args {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let config = Config::load(&args.file)?;
+    // Without a capacity in the file, only the volume's profile can tell whether reservations fit.
+    let mut warnings = config.warnings();
+    let ledger = Ledger {
+        config: &config,
+        profile: None,
+        files: &[],
+    };
+    if let Err(cause) = ledger.check_policy().and(ledger.check_classes()) {
+        match (ledger.capacity(), config.scheduler.admission) {
+            (Some(_), Admission::Enforce) => anyhow::bail!("{}: {cause}", args.file.display()),
+            (Some(_), Admission::Advise) => warnings.push(cause),
+            (None, _) => warnings.push(format!("unless the volume has a profile: {cause}")),
+        }
+    }
     let parts = [
         settings(&config),
         classes(&config).to_string(),
         rules(&config).to_string(),
     ];
     super::print(&parts.join("\n"))?;
-    for warning in config.warnings() {
+    for warning in warnings {
         eprintln!("qosfs: warning: {warning}");
     }
     Ok(())

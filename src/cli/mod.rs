@@ -17,7 +17,9 @@ mod mount;
 mod output;
 mod profile;
 mod progress;
+mod release;
 mod reload;
+mod reserve;
 mod run;
 mod scrub;
 mod simulate;
@@ -51,6 +53,8 @@ enum Command {
     Scrub(scrub::Args),
     Defrag(defrag::Args),
     Reload(reload::Args),
+    Reserve(reserve::Args),
+    Release(release::Args),
     Identify(identify::Args),
     CheckConfig(check_config::Args),
     Stats(stats::Args),
@@ -100,6 +104,8 @@ pub fn main() -> ExitCode {
         Command::Scrub(args) => finish(scrub::run(args)),
         Command::Defrag(args) => finish(defrag::run(args)),
         Command::Reload(args) => finish(reload::run(args)),
+        Command::Reserve(args) => finish(reserve::run(args)),
+        Command::Release(args) => finish(release::run(args)),
         Command::Identify(args) => finish(identify::run(args)),
         Command::CheckConfig(args) => finish(check_config::run(args)),
         Command::Stats(args) => finish(stats::run(args)),

@@ -7,14 +7,17 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::metadata::require_file;
+use super::rates::Bookings;
 use super::settings::Settings;
 use super::{Error, FileSystem, Inode, Result};
+use crate::qos::Direction;
 use crate::store::{self, Payload, ReadAhead};
 use crate::throttle::Pass;
 
 pub struct OpenFile {
     inode: Inode,
     ahead: ReadAhead,
+    pub(super) bookings: Bookings,
     /// With the volume's `settings_version` at which they were read.
     settings: Mutex<Option<(u64, Settings)>>,
 }
@@ -24,6 +27,7 @@ impl OpenFile {
         Self {
             inode,
             ahead: ReadAhead::default(),
+            bookings: Bookings::default(),
             settings: Mutex::default(),
         }
     }
@@ -60,7 +64,10 @@ impl FileSystem {
         offset: u64,
         len: usize,
     ) -> Result<Bytes> {
-        let (inode, pass) = (&file.inode, &*self.file_pass(pass, file).await?);
+        let (inode, pass) = (
+            &file.inode,
+            &*self.booked_pass(pass, file, Direction::Read).await?,
+        );
         require_file(inode)?;
         let data = self
             .store
@@ -72,7 +79,10 @@ impl FileSystem {
     }
 
     pub async fn write(&self, pass: &Pass, file: &OpenFile, payload: Payload) -> Result<()> {
-        let (inode, pass) = (&file.inode, &*self.file_pass(pass, file).await?);
+        let (inode, pass) = (
+            &file.inode,
+            &*self.booked_pass(pass, file, Direction::Write).await?,
+        );
         require_file(inode)?;
         self.clear_capability(pass, inode).await?;
         let written = self.store.write(pass, inode, payload).await;
@@ -136,7 +146,11 @@ impl FileSystem {
     }
 
     /// The caller's pass, with the rates and tier that the file carries.
-    pub async fn file_pass<'a>(&self, pass: &'a Pass, file: &OpenFile) -> Result<Cow<'a, Pass>> {
+    pub(super) async fn file_pass<'a>(
+        &self,
+        pass: &'a Pass,
+        file: &OpenFile,
+    ) -> Result<Cow<'a, Pass>> {
         if !Settings::may_be_on(&file.inode) {
             return Ok(Cow::Borrowed(pass));
         }

@@ -19,6 +19,7 @@ mod locks;
 mod metadata;
 #[cfg(test)]
 pub mod model;
+mod rates;
 mod remove;
 mod rename;
 mod settings;
@@ -26,6 +27,7 @@ mod settings;
 pub mod testing;
 #[cfg(test)]
 mod tests;
+
 mod xattr;
 
 use std::sync::Arc;

@@ -13,6 +13,7 @@ use super::handles::Handle;
 use super::pseudo::Pseudo;
 use super::reply::Opened;
 use crate::fs::{Allocation, Inode, OpenFile};
+use crate::qos::Direction;
 use crate::store::Payload;
 use crate::throttle::Pass;
 
@@ -42,10 +43,10 @@ impl Call {
             return pseudo.open(&self, flags);
         }
         let (pass, inode) = self.inode(number).await?;
-        Ok(self.open_inode(pass, inode).await)
+        Ok(self.open_inode(pass, inode, flags.0).await)
     }
 
-    pub async fn open_inode(&self, pass: Pass, inode: Inode) -> Opened {
+    pub async fn open_inode(&self, pass: Pass, inode: Inode, flags: i32) -> Opened {
         let state = FileState {
             file: OpenFile::new(inode),
             last_pass: Mutex::new(pass.clone()),
@@ -56,8 +57,22 @@ impl Call {
         if identity.is_some_and(|identity| identity.needs_path()) {
             self.path_of(&pass, &state).await;
         }
+        self.book_rates(&state, flags).await;
         let flags = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
         Opened(self.handles.add(Handle::File(state)), flags)
+    }
+
+    /// A failure to read the file's settings is reported by the first read or write.
+    async fn book_rates(&self, state: &FileState, flags: i32) {
+        let pass = self.pass_for(state, 0).await;
+        for (direction, excluded_by) in [
+            (Direction::Read, libc::O_WRONLY),
+            (Direction::Write, libc::O_RDONLY),
+        ] {
+            if flags & libc::O_ACCMODE != excluded_by {
+                drop(self.fs.booked_pass(&pass, &state.file, direction).await);
+            }
+        }
     }
 
     pub async fn read(self, handle: FileHandle, offset: u64, len: usize) -> Result<Bytes> {

@@ -46,7 +46,7 @@ impl Call {
             .create(&pass, &directory, &place.name, &new?)
             .await?;
         let metadata = self.named(&pass, &directory, &inode).await?;
-        Ok((metadata, self.open_inode(pass, inode).await))
+        Ok((metadata, self.open_inode(pass, inode, libc::O_WRONLY).await))
     }
 
     pub async fn tmpfile(
@@ -57,7 +57,7 @@ impl Call {
         let (pass, directory) = self.inode(parent).await?;
         let inode = self.fs.create_unnamed(&pass, &directory, &new?).await?;
         let metadata = self.nodes.count_lookup(&inode);
-        Ok((metadata, self.open_inode(pass, inode).await))
+        Ok((metadata, self.open_inode(pass, inode, libc::O_WRONLY).await))
     }
 
     pub async fn symlink(

@@ -108,9 +108,7 @@ impl Pseudo {
 }
 
 fn snapshot(call: &Call) -> Snapshot {
-    let (store, now) = (call.store(), call.runtime().now());
-    let (devices, failure) = (store.devices(), store.failure());
-    let mut snapshot = Snapshot::take(store.stats(), &store.config(), now, devices, failure);
+    let mut snapshot = call.store().snapshot();
     call.classifier
         .add_processes(&mut snapshot, call.caller.uid);
     snapshot

@@ -71,9 +71,10 @@ impl Server {
         let _one_at_a_time = self.reloading.lock().await;
         let config = on_own_thread(move || load_classes(&path)).await?;
         let config = config.context("the classes stay as they were")?;
-        let warnings = config.warnings();
+        let mut warnings = config.warnings();
         let config = Arc::new(config.succeeding(&self.store().config()));
-        self.store().reconfigure(config.clone());
+        let admitted = self.store().reconfigure(config.clone());
+        warnings.extend(admitted.context("the classes stay as they were")?);
         self.classifier.reconfigure(config);
         log::info!("reloaded the class file");
         Ok(warnings)

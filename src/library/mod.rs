@@ -21,7 +21,6 @@ use crate::config::{Config, printable, suggestion};
 use crate::device::{self, Access, Device};
 use crate::fs::{self, Atime, FileSystem, FormatOptions, Locks};
 use crate::runtime::Runtime;
-use crate::stats::Snapshot;
 use crate::store::{self, Store};
 use crate::throttle::Pass;
 
@@ -118,16 +117,7 @@ impl Volume {
 
     /// What a mount shows in `.qosfs/stats.json`.
     pub fn stats_json(&self) -> String {
-        let store = self.fs.store();
-        let now = self.threads.0.now();
-        Snapshot::take(
-            store.stats(),
-            &store.config(),
-            now,
-            store.devices(),
-            store.failure(),
-        )
-        .json()
+        self.fs.store().snapshot().json()
     }
 
     /// Makes everything written so far durable.

@@ -8,13 +8,15 @@ use super::elevator::Batch;
 use crate::runtime::Nanos;
 
 /// While others want the device, a burst is followed by this many times its length of rest.
-const REST_PER_BURST: Nanos = 3;
+const REST_PER_BURST: Nanos = 2;
 
 #[derive(Default)]
 pub struct Checkpoints {
     queue: VecDeque<Queued>,
     burst_used: Nanos,
     rests_until: Nanos,
+    /// Others have used the device, and may be about to again, until then.
+    pub wanted_until: Nanos,
 }
 
 impl Checkpoints {

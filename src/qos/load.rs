@@ -49,12 +49,18 @@ impl Load<'_> {
 
     /// How long to stay with one stream or class while an impatient request waits.
     pub(super) fn short_slice(&self) -> Nanos {
-        (2 * self.model.longest_request()).clamp(MILLISECOND, 20 * MILLISECOND)
+        // Only requests that overlap can show whether the device has more than one slot.
+        let most = if self.model.has_measured_slots() {
+            20
+        } else {
+            50
+        } * MILLISECOND;
+        (2 * self.model.longest_request()).clamp(MILLISECOND, most)
     }
 
     /// How long to stay while nobody is in a hurry: enough that seeks take under a tenth of the time.
     pub(super) fn long_slice(&self) -> Nanos {
-        5 * self.short_slice()
+        (5 * self.short_slice()).min(100 * MILLISECOND)
     }
 
     /// How long to wait for a class's next request: no longer than giving the device away would

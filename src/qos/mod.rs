@@ -1,5 +1,7 @@
 //! Who goes next. Pure: no thread, clock or I/O; time comes in as an argument.
 
+mod admission;
+mod attainment;
 mod barrier;
 mod checkpoint;
 mod cost;
@@ -19,11 +21,16 @@ mod tests;
 mod watermark;
 mod weights;
 
+pub use admission::{Ledger, keeps_rates};
+pub use attainment::Attainment;
 pub use limiter::{Limiter, Passage, Place};
+
 pub use load::Load;
 pub use policy::{Choice, Classes, Policy, Served};
+pub use rates::{Promise, span};
 pub use request::*;
 pub use scheduler::Scheduler;
 pub use shared::Shared;
 pub use tag::*;
 pub use watermark::{Account, Watermark};
+pub use weights::lineage;

@@ -1,7 +1,9 @@
 //! Arithmetic on the amounts per second of limits and reservations.
 
+use std::ops::Range;
+
 use super::Direction;
-use crate::config::Rates;
+use crate::config::{ClassId, Config, Rates};
 use crate::runtime::{Nanos, SECOND};
 
 /// The calls that one pair of rates counts: those in one direction, or with `None` all.
@@ -21,4 +23,71 @@ pub fn in_scope(rates: &Rates, scope: Scope) -> [Option<u64>; 2] {
 /// How long `amount` takes at `per_second`.
 pub fn span(amount: u64, per_second: u64) -> Nanos {
     (amount as f64 * SECOND as f64 / per_second.max(1) as f64) as Nanos
+}
+
+/// One reserved rate of one class.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Promise {
+    pub class: ClassId,
+    pub scope: Scope,
+    pub counts_operations: bool,
+    pub per_second: u64,
+}
+
+impl Promise {
+    /// Every reserved rate, in the order of the classes.
+    pub fn all(config: &Config) -> Vec<Self> {
+        let mut promises = Vec::new();
+        for (class, settings) in config.classes_by_id().filter(|(_, class)| !class.retired) {
+            for scope in SCOPES {
+                let amounts = in_scope(&settings.reserve, scope)
+                    .into_iter()
+                    .zip([false, true]);
+                promises.extend(amounts.filter_map(|(per_second, counts_operations)| {
+                    Some(Self {
+                        class,
+                        scope,
+                        counts_operations,
+                        per_second: per_second?,
+                    })
+                }));
+            }
+        }
+        promises
+    }
+
+    /// Holds the promises of `class`, and no others.
+    pub fn range_of(class: ClassId) -> Range<Self> {
+        let least = |class| Self {
+            class,
+            scope: None,
+            counts_operations: false,
+            per_second: 0,
+        };
+        least(class)..least(ClassId(class.0 + 1))
+    }
+
+    /// Its key in the class file.
+    pub fn key(&self) -> &'static str {
+        match (self.scope, self.counts_operations) {
+            (None, false) => "reserve",
+            (Some(Direction::Read), false) => "reserve_read",
+            (Some(Direction::Write), false) => "reserve_write",
+            (None, true) => "reserve_iops",
+            (Some(Direction::Read), true) => "reserve_read_iops",
+            (Some(Direction::Write), true) => "reserve_write_iops",
+        }
+    }
+
+    pub fn covers(&self, direction: Direction) -> bool {
+        self.scope.is_none_or(|scope| scope == direction)
+    }
+
+    /// For how long one transfer of `bytes` keeps it.
+    pub fn span(&self, bytes: u64) -> Nanos {
+        span(
+            if self.counts_operations { 1 } else { bytes },
+            self.per_second,
+        )
+    }
 }

@@ -16,7 +16,7 @@ const SMALL_BYTES: u64 = 64 << 10;
 pub struct RequestId(pub u64);
 
 /// The reads or the writes of one file.
-pub(super) type StreamId = (u64, Direction);
+pub(super) type StreamId = (Option<u64>, Option<Direction>);
 
 /// What a request asks of the device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,12 +98,21 @@ impl Request {
         self.kind.direction().map_or(0, |_| self.len)
     }
 
+    /// Requests that belong to no file count as one stream.
+    pub(super) fn stream_id(&self) -> StreamId {
+        (
+            self.tag.stream.map(|stream| stream.file),
+            self.kind.direction(),
+        )
+    }
+
     /// Its file if that has a rate, and for how long this request keeps that rate.
     pub(super) fn rated_stream(&self) -> Option<(StreamId, Nanos)> {
-        let stream = self.tag.stream?;
-        let rate = stream.rate?;
+        let rate = self.tag.stream?.rate?;
         let span = self.len as f64 * rate.period as f64 / rate.bytes.max(1) as f64;
-        Some(((stream.file, self.kind.direction()?), span as Nanos))
+        self.kind
+            .direction()
+            .map(|_| (self.stream_id(), span as Nanos))
     }
 
     /// Does it reach the device without its policy's leave?

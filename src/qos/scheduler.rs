@@ -132,7 +132,7 @@ impl Scheduler {
     pub fn complete(&mut self, now: Nanos, dispatch: &Dispatch) -> Nanos {
         self.end_hold(now);
         let measured = self.model.finish(now, &dispatch.flight);
-        let cost = self.cost.of(Usage {
+        let usage = Usage {
             requests: if dispatch.kind == Kind::Turn {
                 0
             } else {
@@ -140,14 +140,15 @@ impl Scheduler {
             },
             bytes: dispatch.kind.direction().map_or(0, |_| dispatch.len),
             time: measured.time,
-        });
+        };
         let served = Served {
             class: dispatch.class,
             kind: dispatch.kind,
             parts: &dispatch.parts,
-            cost,
+            cost: self.cost.of(usage),
             switch_cost: self.cost.of(Usage::of_time(measured.switch_time)),
-            time: measured.time,
+            usage,
+            response_time: measured.response_time,
         };
         let class = &mut self.classes[dispatch.class.index()];
         if served.is_out_of_turn() {
@@ -156,6 +157,10 @@ impl Scheduler {
         let time = measured.time + std::mem::take(&mut class.held_time);
         let (policy, load) = self.policy_and_load(now);
         policy.served(now, &served, &load);
+        let anticipation = load.anticipation();
+        if dispatch.parts[0].request.tag.urgency != Urgency::Checkpoint {
+            self.checkpoints.wanted_until = now + anticipation;
+        }
         self.unfinished -= dispatch.parts.len();
         for part in &dispatch.parts {
             if let Some(flush) = self.barriers.completed(part.request.id) {
@@ -244,8 +249,11 @@ impl Scheduler {
                 self.held = is_idle.then_some((class, now));
                 Some(until)
             }
-            // A checkpoint need not rest while nobody else can use the device.
-            _ if is_idle && checkpoint_due.is_some() => return self.checkpoints.take().ok_or(None),
+            // A checkpoint need not rest while nobody else uses the device.
+            _ if is_idle && checkpoint_due.is_some() => match self.checkpoints.wanted_until {
+                quiet_at if quiet_at <= now => return self.checkpoints.take().ok_or(None),
+                quiet_at => Some(quiet_at),
+            },
             Choice::WaitUntil(due) => Some(due),
             Choice::Serve(_) | Choice::Nothing => None,
         };
@@ -255,7 +263,7 @@ impl Scheduler {
     fn checkpoint_burst(&mut self, now: Nanos) -> Option<Batch> {
         let batch = self.checkpoints.take()?;
         let time = (self.model).estimate(batch.kind, batch.offset, batch.len, self.model.head());
-        let burst = self.policy_and_load(now).1.short_slice();
+        let burst = 2 * self.policy_and_load(now).1.short_slice();
         self.checkpoints.spend(now, time, burst);
         Some(batch)
     }
@@ -316,7 +324,8 @@ impl Scheduler {
             parts: &[],
             cost: self.cost.of(Usage::of_time(time)),
             switch_cost: 0,
-            time,
+            usage: Usage::of_time(time),
+            response_time: 0,
         };
         let (policy, load) = self.policy_and_load(now);
         policy.served(now, &served, &load);

@@ -6,6 +6,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::Policy;
+use super::policy::{htb, obis};
+use crate::runtime::Nanos;
 
 type MakePolicy = dyn Fn() -> Box<dyn Policy> + Send + Sync;
 
@@ -25,6 +27,16 @@ impl Shared {
             make_policy: Some(Arc::new(make)),
             states: Arc::default(),
         }
+    }
+
+    /// The name of the mode that `obis` is in.
+    pub(crate) fn obis_mode(&self, now: Nanos) -> &'static str {
+        self.state::<obis::Volume>().lock().mode(now).name()
+    }
+
+    /// The rate of the root bucket of `htb`.
+    pub(crate) fn htb_bytes_per_second(&self) -> u64 {
+        self.state::<htb::Root>().lock().bytes_per_second()
     }
 
     pub(super) fn custom_policy(&self) -> Option<Box<dyn Policy>> {

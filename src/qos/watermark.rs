@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use super::weights;
-use crate::config::{CacheConfig, ClassId, Config};
+use crate::config::{CacheConfig, ClassId, Config, FileRate};
 
 /// With less than this, a class's writes would reach a disk in runs too short to pay for a seek.
 const LEAST_SHARE_BYTES: f64 = (8 << 20) as f64;
@@ -15,11 +15,20 @@ const LEAST_SHARE_BYTES: f64 = (8 << 20) as f64;
 const PROMISED_SECONDS: f64 = 0.5;
 
 /// Whose dirty data it is. A file with a rate of its own does not wait behind the rest of its class.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Account {
     pub class: ClassId,
     /// The bytes per second of the files in this account, if they have a rate.
-    pub rate: Option<u64>,
+    rate: Option<u64>,
+}
+
+impl Account {
+    pub fn new(class: ClassId, rate: Option<FileRate>) -> Self {
+        Self {
+            class,
+            rate: rate.map(FileRate::bytes_per_second),
+        }
+    }
 }
 
 struct Holding<W> {

@@ -7,7 +7,7 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 
-use super::{ClassSnapshot, DeviceSnapshot, Snapshot};
+use super::{ClassSnapshot, DeviceSnapshot, ReservationSnapshot, Snapshot};
 use crate::config::printable;
 
 /// A metric's name (without `qosfs_` and `_total`), type and help, and how to get its value.
@@ -24,6 +24,9 @@ const VOLUME: &[Metric<Snapshot>] = &[
     ("uptime_seconds", Gauge, "Time since the mount.", |volume| Some(volume.uptime_seconds)),
     ("read_only", Gauge, "1 if a failure has made the volume read-only.", |volume| Some(volume.read_only.is_some().into())),
     ("cache_size_bytes", Gauge, "Size of the buffer cache.", |volume| Some(volume.cache_bytes as f64)),
+    ("capacity_bytes_per_second", Gauge, "The rate that reservations are admitted against.", |volume| Some(volume.capacity_bytes_per_second? as f64)),
+    ("booked_bytes_per_second", Gauge, "The part of the capacity that is booked.", |volume| Some(volume.booked_bytes_per_second as f64)),
+    ("root_bytes_per_second", Gauge, "The rate of the root bucket of htb.", |volume| Some(volume.root_bytes_per_second? as f64)),
 ];
 
 #[rustfmt::skip]
@@ -52,6 +55,12 @@ const DEVICE: &[Metric<DeviceSnapshot>] = &[
     ("device_write_bytes", Counter, "Bytes written to the device.", |device| Some(device.write_bytes as f64)),
     ("device_errors", Counter, "Requests that the device failed.", |device| Some(device.errors as f64)),
     ("device_stalled_seconds", Gauge, "How long the present outage has lasted.", |device| Some(device.stalled_seconds)),
+];
+
+#[rustfmt::skip]
+const RESERVATION: &[Metric<ReservationSnapshot>] = &[
+    ("reservation_met", Gauge, "1 if the class gets what it has reserved, or asks for less.", |reserved| Some(reserved.met.into())),
+    ("reservation_missed_seconds", Counter, "Time for which the reservation was missed.", |reserved| Some(reserved.missed_seconds)),
 ];
 
 type Labels = Vec<(&'static str, String)>;
@@ -97,7 +106,26 @@ impl Collector for Samples {
             policy,
         )?;
         families(&mut encoder, VOLUME, &[(Vec::new(), volume)])?;
+        let mode = volume.mode.iter().map(|mode| (label("mode", mode), 1.0));
+        family(
+            &mut encoder,
+            "mode_info",
+            Gauge,
+            "The mode that obis is in.",
+            mode,
+        )?;
         families(&mut encoder, CLASS, &classes)?;
+        // Files come and go, and each would leave a series behind.
+        let reservations: Vec<_> = (volume.reservations.iter())
+            .filter(|reserved| reserved.inode.is_none())
+            .map(|reserved| {
+                (
+                    [label("class", &reserved.class), label("key", &reserved.key)].concat(),
+                    reserved,
+                )
+            })
+            .collect();
+        families(&mut encoder, RESERVATION, &reservations)?;
         let waits = classes.iter().flat_map(|(labels, class)| {
             (class.waited_seconds.by_cause())
                 .map(|(cause, seconds)| ([labels.clone(), label("cause", cause)].concat(), seconds))

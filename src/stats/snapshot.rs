@@ -18,6 +18,13 @@ pub struct Snapshot {
     /// Why the volume turned read-only, if it has.
     pub read_only: Option<String>,
     pub cache_bytes: u64,
+    /// The mode that `obis` is in.
+    pub mode: Option<String>,
+    /// The rate of the root bucket of `htb`, which the maximizer moves.
+    pub root_bytes_per_second: Option<u64>,
+    pub capacity_bytes_per_second: Option<u64>,
+    pub booked_bytes_per_second: u64,
+    pub reservations: Vec<ReservationSnapshot>,
     pub classes: BTreeMap<String, ClassSnapshot>,
     pub devices: Vec<DeviceSnapshot>,
 }
@@ -46,6 +53,22 @@ pub struct ClassSnapshot {
     pub fast_bytes: u64,
     /// The busiest first.
     pub processes: Vec<ProcessSnapshot>,
+}
+
+/// One reserved rate of a class, or the rate of an open file.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ReservationSnapshot {
+    pub class: String,
+    pub inode: Option<u64>,
+    /// As the class file calls it, such as `reserve_iops` or `read_rate`.
+    pub key: String,
+    /// Bytes, or operations if the key says so.
+    pub per_second: u64,
+    pub admitted: bool,
+    pub met: bool,
+    pub missed_seconds: f64,
+    pub expires_in_seconds: Option<f64>,
 }
 
 /// Time that requests have waited, by cause.
@@ -109,6 +132,7 @@ impl Snapshot {
             cache_bytes: config.cache.size_bytes,
             classes: classes.collect(),
             devices,
+            ..Self::default()
         }
     }
 

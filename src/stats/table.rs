@@ -1,7 +1,7 @@
 //! The snapshot as tables for people.
 
 use super::{Columns, Snapshot};
-use crate::config::{format_duration, format_size, printable};
+use crate::config::{format_duration, format_rate, format_size, printable};
 use crate::runtime::SECOND;
 
 impl Snapshot {
@@ -13,6 +13,9 @@ impl Snapshot {
             [self.work(), self.waits(), self.device_table()].map(|table| table.to_string()),
         );
         parts.extend(self.tiers().map(|table| table.to_string()));
+        if self.capacity_bytes_per_second.is_some() || !self.reservations.is_empty() {
+            parts.push(self.bookings());
+        }
         parts.join("\n")
     }
 
@@ -21,11 +24,67 @@ impl Snapshot {
         let dirty_bytes = self.classes.values().map(|class| class.dirty_bytes).sum();
         printable(format!(
             "policy {}, up {}, cache {} with {} dirty",
-            self.policy,
+            self.policy_and_state(),
             format_seconds(self.uptime_seconds),
             format_size(self.cache_bytes),
             format_size(dirty_bytes),
         ))
+    }
+
+    fn policy_and_state(&self) -> String {
+        let root = self
+            .root_bytes_per_second
+            .map(|rate| format!("root at {}", format_rate(rate)));
+        match self.mode.clone().or(root) {
+            Some(state) => format!("{} ({state})", self.policy),
+            None => self.policy.clone(),
+        }
+    }
+
+    fn bookings(&self) -> String {
+        let capacity = self
+            .capacity_bytes_per_second
+            .map_or("unknown".into(), format_rate);
+        let total = format!(
+            "capacity {capacity}, booked {}\n",
+            format_rate(self.booked_bytes_per_second)
+        );
+        if self.reservations.is_empty() {
+            return total;
+        }
+        let mut table = Columns::new(&[
+            "CLASS",
+            "RESERVATION",
+            ">RATE",
+            "STATE",
+            ">MISSED",
+            ">EXPIRES",
+        ]);
+        for reservation in &self.reservations {
+            let (key, per_second) = (&reservation.key, reservation.per_second);
+            let state = match (reservation.admitted, reservation.met) {
+                (false, _) => "refused",
+                (true, false) => "missed",
+                (true, true) => "met",
+            };
+            table.row([
+                reservation.class.clone(),
+                reservation
+                    .inode
+                    .map_or(key.clone(), |inode| format!("{key} of inode {inode}")),
+                if key.ends_with("iops") {
+                    format!("{per_second}/s")
+                } else {
+                    format_rate(per_second)
+                },
+                state.into(),
+                format_seconds(reservation.missed_seconds),
+                reservation
+                    .expires_in_seconds
+                    .map_or("-".into(), format_seconds),
+            ]);
+        }
+        format!("{total}{table}")
     }
 
     fn work(&self) -> Columns {

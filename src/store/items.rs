@@ -2,11 +2,24 @@
 
 use bytes::Bytes;
 
+use super::index::Index;
 use super::layout::key::{self, PREFIX_BYTES, SETTINGS, Table, VOLUME};
 use super::{Intent, ObjectId, Result, Store};
+use crate::config::ClassId;
+use crate::device::Profile;
 use crate::throttle::Pass;
 
 const PROFILE: &[u8] = b"profile";
+
+/// What [`Store::set_profile`] last stored. Damage to it must not keep a volume from opening.
+pub(super) async fn stored_profile(index: &Index) -> Option<Profile> {
+    let stored = index
+        .get(ClassId::MAINTENANCE, &key::item(VOLUME, SETTINGS, PROFILE))
+        .await;
+    let stored =
+        stored.inspect_err(|error| log::warn!("the volume's profile cannot be read: {error}"));
+    Profile::from_bytes(&stored.ok()??)
+}
 
 impl Store {
     pub async fn get(
@@ -42,13 +55,6 @@ impl Store {
             .into_iter()
             .map(|(key, value)| (key.slice(PREFIX_BYTES..), value))
             .collect())
-    }
-
-    /// What [`Store::set_profile`] last stored.
-    pub async fn profile(&self, pass: &Pass) -> Result<Option<Bytes>> {
-        self.index
-            .get(pass.class, &key::item(VOLUME, SETTINGS, PROFILE))
-            .await
     }
 
     /// Keeps the measurements of the volume's devices, which fit in one item.

@@ -8,6 +8,7 @@ use super::assemble::{Assembly, assemble};
 use super::background::Triggers;
 use super::checkpoint::Checkpoints;
 use super::index::Index;
+use super::items::stored_profile;
 use super::layout::BLOCK;
 use super::layout::address::{DeviceId, MAX_DEVICE_BLOCKS, MAX_DEVICES};
 use super::layout::node::NODE_BYTES;
@@ -29,7 +30,7 @@ use crate::dispatch::Dispatcher;
 use crate::qos;
 use crate::runtime::Runtime;
 use crate::stats::Stats;
-use crate::throttle::{Pass, Throttle};
+use crate::throttle::{Admitted, Pass, Reservations, Throttle};
 
 pub(super) const MIN_DEVICE_BYTES: u64 = 16 << 20;
 const CACHED_ITEM_NODES: usize = (40 << 20) / NODE_BYTES;
@@ -280,6 +281,14 @@ impl Store {
             Err(error) if options.read_only => log::warn!("the free space is unknown: {error}"),
             loaded => loaded?,
         }
+        let reservations = Reservations::new(runtime.clone(), stored_profile(&index).await);
+        let Admitted { config, warning } = reservations.load(config).map_err(Error::Unusable)?;
+        if let Some(warning) = warning {
+            log::warn!("{warning}");
+        }
+        for disk in pool.disks().values() {
+            disk.dispatcher.reconfigure(&config);
+        }
         if !options.read_only && !is_new {
             if let Some(header) = &replayed.torn {
                 // A later batch in its place could supply the missing sectors and lose its own
@@ -294,6 +303,7 @@ impl Store {
         let store = Self(Arc::new(Volume {
             runtime: runtime.clone(),
             throttle: Throttle::new(runtime.clone(), &config, stats.clone()),
+            reservations,
             config: config.into(),
             log: Log::new(&superblock, replayed.head, runtime.random()),
             log_was_damaged: replayed.is_damaged,

@@ -8,6 +8,7 @@ mod background;
 mod budget;
 mod check;
 mod checkpoint;
+mod classes;
 mod data;
 mod epoch;
 mod error;
@@ -49,7 +50,7 @@ pub use self::transaction::Transaction;
 use crate::config::Config;
 use crate::runtime::{Runtime, SECOND};
 use crate::stats::{DeviceSnapshot, Stats};
-use crate::throttle::Throttle;
+use crate::throttle::{Reservations, Throttle};
 
 /// An open volume. Its tasks run until [`Store::close`].
 #[derive(Clone)]
@@ -61,6 +62,7 @@ pub struct Volume {
     options: OpenOptions,
     stats: Arc<Stats>,
     throttle: Throttle,
+    reservations: Arc<Reservations>,
     health: health::Health,
     pool: Arc<pool::Pool>,
     index: index::Index,
@@ -89,18 +91,6 @@ impl std::ops::Deref for Store {
 }
 
 impl Store {
-    pub fn reconfigure(&self, config: Arc<Config>) {
-        let mut current = self.config.write();
-        self.throttle.reconfigure(&config);
-        self.pool
-            .disks()
-            .values()
-            .for_each(|disk| disk.dispatcher.reconfigure(&config));
-        *current = config;
-        drop(current);
-        self.review_tiers();
-    }
-
     pub fn config(&self) -> Arc<Config> {
         self.config.read().clone()
     }

@@ -26,13 +26,6 @@ pub struct DirtyCharge {
     bytes: u64,
 }
 
-fn account_of(pass: &Pass) -> Account {
-    Account {
-        class: pass.class,
-        rate: pass.write_rate.map(|rate| rate.bytes_per_second()),
-    }
-}
-
 impl DirtyData {
     pub fn new(config: &Config, stats: Arc<Stats>) -> Self {
         Self {
@@ -48,7 +41,7 @@ impl DirtyData {
     }
 
     pub fn try_charge(self: &Arc<Self>, pass: &Pass, bytes: u64) -> Option<DirtyCharge> {
-        let account = account_of(pass);
+        let account = pass.account();
         let passes = self.watermark.lock().try_charge(account, bytes);
         passes.then(|| self.receipt(account, bytes))
     }
@@ -58,7 +51,7 @@ impl DirtyData {
         waiting: Waiting<'_>,
         bytes: u64,
     ) -> Result<DirtyCharge, Abandoned> {
-        let account = account_of(waiting.pass);
+        let account = waiting.pass.account();
         let bell = {
             let mut watermark = self.watermark.lock();
             if watermark.try_charge(account, bytes) {

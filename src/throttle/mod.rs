@@ -1,8 +1,10 @@
-//! Where a call waits for its class's limit, or for room in the cache. One for the whole volume.
+//! Where a call waits for its class's limit, or for room in the cache. One for the whole volume,
+//! like the account of its reservations.
 
 mod dirty;
 mod limits;
 mod pass;
+mod reservations;
 #[cfg(test)]
 mod tests;
 mod wait;
@@ -13,9 +15,10 @@ pub use dirty::DirtyCharge;
 use dirty::DirtyData;
 use limits::Limits;
 pub use pass::Pass;
+pub use reservations::{Admitted, Booking, RatedFile, Reservations};
 use wait::Waiting;
 
-use crate::config::{ClassId, Config};
+use crate::config::Config;
 use crate::qos::Direction;
 use crate::runtime::Runtime;
 use crate::stats::Stats;
@@ -54,8 +57,8 @@ impl Throttle {
     }
 
     /// Applies the watermark rule without waiting.
-    pub fn try_charge(&self, class: ClassId, bytes: u64) -> Option<DirtyCharge> {
-        self.dirty.try_charge(&Pass::of(class), bytes)
+    pub fn try_charge(&self, pass: &Pass, bytes: u64) -> Option<DirtyCharge> {
+        self.dirty.try_charge(pass, bytes)
     }
 
     /// Waits until the watermark rule lets the write pass.

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
+use super::RatedFile;
 use crate::config::{ClassId, FileRate, Tier};
+use crate::qos::{Account, Direction};
 
 /// Says which class a call is charged to.
 #[derive(Clone, Default)]
@@ -25,5 +27,25 @@ impl Pass {
             class,
             ..Self::default()
         }
+    }
+
+    /// Where the data that it writes is counted in the cache.
+    pub(crate) fn account(&self) -> Account {
+        Account::new(self.class, self.write_rate)
+    }
+
+    /// What is to be booked for `file`, if the pass has a rate in `direction`.
+    pub(crate) fn rated_file(&self, file: u64, direction: Direction) -> Option<RatedFile> {
+        let rate = match direction {
+            Direction::Read => self.read_rate,
+            Direction::Write => self.write_rate,
+        };
+        let (class, bytes_per_second) = (self.class, rate?.bytes_per_second());
+        Some(RatedFile {
+            class,
+            file,
+            direction,
+            bytes_per_second,
+        })
     }
 }

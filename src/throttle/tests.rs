@@ -85,7 +85,7 @@ impl Rig {
     }
 
     fn fill(&self, name: &str) -> Vec<DirtyCharge> {
-        std::iter::from_fn(|| self.throttle.try_charge(self.class(name), MIB)).collect()
+        std::iter::from_fn(|| self.throttle.try_charge(&self.pass(name), MIB)).collect()
     }
 
     fn dirty_mib(&self, name: &str) -> u64 {

@@ -1,3 +1,4 @@
 mod attributes;
 mod names;
 mod random;
+mod sharing;

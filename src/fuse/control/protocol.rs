@@ -32,6 +32,14 @@ pub enum Request {
     Run {
         class: String,
     },
+    Reserve {
+        class: String,
+        bytes_per_second: u64,
+        nanos: Option<u64>,
+    },
+    Release {
+        class: String,
+    },
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -97,6 +105,12 @@ mod tests {
                 path: Some(b"/a".into()),
             },
             Request::Run { class: "a".into() },
+            Request::Reserve {
+                class: "a".into(),
+                bytes_per_second: 1,
+                nanos: Some(2),
+            },
+            Request::Release { class: "a".into() },
         ]
     }
 

@@ -48,6 +48,12 @@ pub async fn serve(call: &Call, job: &Job, request: Request) -> anyhow::Result<V
                 .await?,
         )?,
         Request::Run { class } => to_value(call.classifier.enter(call.caller, &class).await?)?,
+        Request::Reserve {
+            class,
+            bytes_per_second,
+            nanos,
+        } => to_value(call.store().reserve_rate(&class, bytes_per_second, nanos)?)?,
+        Request::Release { class } => to_value(call.store().release_rate(&class)?)?,
     })
 }
 

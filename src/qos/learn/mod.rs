@@ -34,6 +34,8 @@ pub struct Measured {
     pub time: Nanos,
     /// The part of it spent coming back from another class's place on the device.
     pub switch_time: Nanos,
+    /// Its latency without any queueing.
+    pub response_time: Nanos,
 }
 
 /// Divides the passing time equally among the requests of a group that are in flight.
@@ -74,6 +76,10 @@ impl DeviceModel {
     /// How many requests the device serves at once without slowing any of them.
     pub fn slots(&self) -> usize {
         self.parallelism.slots()
+    }
+
+    pub fn has_measured_slots(&self) -> bool {
+        self.parallelism.is_measured
     }
 
     /// How long one of the larger requests of late occupies a slot.
@@ -172,8 +178,10 @@ impl DeviceModel {
         }
         let undisturbed = flight.undisturbed.filter(|_| is_serial);
         let switch_time = undisturbed.and_then(|own| self.times.known(own));
+        let alone = self.parallelism.time_alone(shape).filter(|_| !is_serial);
         Measured {
             time,
+            response_time: alone.unwrap_or(if is_serial { time } else { latency }),
             switch_time: switch_time.map_or(0, |own| time.saturating_sub(own)),
         }
     }

@@ -37,6 +37,7 @@ struct Round {
 
 pub struct Parallelism {
     speed_up: f64,
+    pub is_measured: bool,
     times_alone: Table,
     round: Round,
     /// For how much more device time requests are to go one by one.
@@ -52,6 +53,7 @@ impl Default for Parallelism {
     fn default() -> Self {
         Self {
             speed_up: 1.0,
+            is_measured: false,
             times_alone: Table::default(),
             round: Round::default(),
             probe_left: 0,
@@ -72,6 +74,10 @@ impl Parallelism {
     pub fn depth(&self, is_contended: bool) -> usize {
         let headroom = if is_contended { 1.25 } else { 2.5 };
         (self.speed_up * headroom) as usize + 1
+    }
+
+    pub fn time_alone(&self, shape: Shape) -> Option<Nanos> {
+        self.times_alone.known(shape)
     }
 
     /// While this holds, a request may go only to an empty device.
@@ -132,6 +138,7 @@ impl Parallelism {
         if !is_informed {
             return;
         }
+        self.is_measured = true;
         let measured = round.time_alone.min(round.latency) as f64 / round.share as f64;
         if round.latency as f64 > QUEUEING * round.time_alone as f64 {
             self.speed_up = (self.speed_up + (measured - self.speed_up) / 4.0).max(1.0);

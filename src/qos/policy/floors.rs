@@ -63,6 +63,11 @@ impl<K: Ord + Copy> Floors<K> {
         self.floor(key).met_until
     }
 
+    /// Is it further behind than waiting for its turn would explain?
+    pub fn is_well_behind(&self, now: Nanos, key: K) -> bool {
+        self.met_until(key) + MOST_BEHIND * 2 / 3 <= now
+    }
+
     /// May a run of service for `key` go on?
     pub fn wants_more(&self, now: Nanos, key: K) -> bool {
         self.met_until(key) < now + RUN_AHEAD

@@ -1,11 +1,16 @@
 //! The ways to choose among classes.
 
+mod bucket;
 mod fair;
 mod fifo;
 mod floors;
+pub(super) mod htb;
+pub(super) mod obis;
+mod reward;
 mod sweep;
 mod wrr;
 
+use super::cost::Usage;
 use super::{Kind, Load, Part, Queued, Shared};
 use crate::config::{ClassId, Config, CostKind, PolicyKind};
 use crate::runtime::Nanos;
@@ -71,7 +76,9 @@ pub struct Served<'a> {
     pub(super) cost: Nanos,
     /// The part of the cost that came from following another class on the device.
     pub(super) switch_cost: Nanos,
-    pub(super) time: Nanos,
+    pub(super) usage: Usage,
+    /// How long it would have taken with the device to itself.
+    pub(super) response_time: Nanos,
 }
 
 impl Served<'_> {
@@ -94,9 +101,10 @@ impl Served<'_> {
 
 pub(super) fn built_in(kind: PolicyKind, shared: &Shared) -> Box<dyn Policy> {
     match kind {
-        PolicyKind::Fair | PolicyKind::Htb | PolicyKind::Obis | PolicyKind::Reward => {
-            Box::new(fair::Fair::new(shared))
-        }
+        PolicyKind::Fair => Box::new(fair::Fair::new(shared)),
+        PolicyKind::Htb => Box::new(htb::Htb::new(shared)),
+        PolicyKind::Obis => Box::new(obis::Obis::new(shared)),
+        PolicyKind::Reward => Box::new(reward::Reward::new(shared)),
         PolicyKind::Wrr => Box::<wrr::WeightedRoundRobin>::default(),
         PolicyKind::Fifo => Box::<fifo::Fifo>::default(),
     }
@@ -107,8 +115,9 @@ pub(super) fn cost_kind(config: &Config) -> CostKind {
         .scheduler
         .cost
         .unwrap_or(match config.scheduler.policy {
-            PolicyKind::Fair | PolicyKind::Reward => CostKind::Time,
-            PolicyKind::Htb | PolicyKind::Obis => CostKind::Bytes,
-            PolicyKind::Wrr | PolicyKind::Fifo => CostKind::Requests,
+            PolicyKind::Fair | PolicyKind::Htb | PolicyKind::Obis | PolicyKind::Reward => {
+                CostKind::Time
+            }
+            PolicyKind::Wrr | PolicyKind::Fifo => CostKind::Bytes,
         })
 }

@@ -100,6 +100,12 @@ impl Sweep {
         queued
     }
 
+    pub fn pop(&mut self, load: &Load<'_>) -> Option<Queued> {
+        let (spot, queued) = self.peek(load)?;
+        let time = load.usage(queued, self.head).time;
+        Some(self.take(spot, time))
+    }
+
     pub fn into_requests(self) -> impl Iterator<Item = Queued> {
         self.lanes.into_iter().flatten()
     }

@@ -12,6 +12,8 @@ macro_rules! assert_in {
 
 mod fair;
 mod queues;
+mod rates;
+mod reward;
 mod rig;
 
 /// A class file with the classes `low` and `high`. `more` goes on in the table of `high`.

@@ -142,12 +142,11 @@ fn wrr_takes_immediate_requests_out_of_the_share() {
         Job {
             urgency: Urgency::Immediate,
             think: 100_000 * MICROSECOND,
-            ..Job::LONE
+            ..Job::RANDOM
         },
     );
     rig.start("high", 1, Job::WRITE_BACK);
-    let low = rig.measure(15).seen("low").per_second();
-    assert_in!(low / rig.seen("high").per_second(), near(1.0, 0.03));
+    assert_in!(rig.measure(15).share("low"), near(50.0, 0.7));
 }
 
 #[test]

@@ -10,7 +10,7 @@ use tokio::sync::OwnedRwLockReadGuard;
 use super::dirty::Run;
 use super::write_back::ClassQueue;
 use crate::config::ClassId;
-use crate::qos::{Stream, Tag, Urgency};
+use crate::qos::{Account, Stream, Tag, Urgency};
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::{Span, blocks_in};
 use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
@@ -69,7 +69,7 @@ impl Store {
         let Ok(chunks) = self.health.vital(self.place(object, runs).await) else {
             return;
         };
-        let queue = self.class_queue(class);
+        let queue = self.class_queue(Account::new(class, rate));
         let stream = Some(Stream {
             file: object.id.0,
             rate,

@@ -67,6 +67,12 @@ impl Store {
             .pace(pass, Direction::Read, asked.end - asked.start)
             .await?;
         let bytes = within_size();
+        let _attended = self.reservations.attend(
+            pass,
+            object.id().0,
+            Direction::Read,
+            bytes.end - bytes.start,
+        );
         let mut data = Bytes::new();
         if !bytes.is_empty() {
             let (blocks, stored) = self

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::batch::Chunk;
 use crate::config::ClassId;
 use crate::device::BLOCK_BYTES;
-use crate::qos::Urgency;
+use crate::qos::{Direction, Urgency};
 use crate::store::layout::extent::END_BLOCK;
 use crate::store::object::Resident;
 use crate::store::{Object, Result, Store, Transaction};
@@ -24,6 +24,9 @@ impl Store {
     /// Makes the object's data, and every transaction so far, durable.
     pub async fn sync(&self, pass: &Pass, object: &Object) -> Result<()> {
         let started = self.runtime.now();
+        let _attended = self
+            .reservations
+            .attend(pass, object.id().0, Direction::Write, 0);
         self.order_data(pass, object).await?;
         self.sync_log(pass.class).await?;
         let now = self.runtime.now();

@@ -63,6 +63,9 @@ impl Store {
         if len > 0 {
             self.throttle.pace(pass, Direction::Write, len).await?;
             self.note_write(pass, &object.shared);
+            let _attended = self
+                .reservations
+                .attend(pass, object.id().0, Direction::Write, len);
             self.accept(pass, &object.shared, payload).await?;
         }
         let (counters, now) = (self.stats.class(pass.class), self.runtime.now());

@@ -1,4 +1,5 @@
-//! Decides when dirty data is written. Each class has its own queue and task.
+//! Decides when dirty data is written. Each class has its own queue and task, and so do its files
+//! with a rate, which must not wait behind the others.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -8,8 +9,8 @@ use event_listener::Event;
 use parking_lot::Mutex;
 
 use super::batch::BATCH_BLOCKS;
-use crate::config::{ClassId, FileRate};
-use crate::qos::Urgency;
+use crate::config::FileRate;
+use crate::qos::{Account, Urgency};
 use crate::runtime::{MILLISECOND, Nanos, SECOND};
 use crate::store::object::{Resident, State};
 use crate::store::{Result, Store};
@@ -24,14 +25,14 @@ const LOW_IN_FLIGHT_BLOCKS: u64 = BATCH_BLOCKS / 2;
 
 #[derive(Default)]
 pub struct WriteBack {
-    queues: DashMap<ClassId, Arc<ClassQueue>>,
+    queues: DashMap<Account, Arc<ClassQueue>>,
 }
 
 /// Where one object stands in write-back.
 #[derive(Default)]
 pub struct Schedule {
-    /// The classes that have the object in their `aged`.
-    aged_in: Vec<ClassId>,
+    /// The accounts that have the object in their `aged`.
+    aged_in: Vec<Account>,
     is_ripe: bool,
     /// The next batch starts here, so that a hot start of a file cannot starve its end.
     pub cursor: u64,
@@ -87,9 +88,9 @@ impl QueueState {
 }
 
 impl ClassQueue {
-    fn enqueue(&self, class: ClassId, object: &Arc<Resident>, state: &mut State, due: Nanos) {
+    fn enqueue(&self, account: Account, object: &Arc<Resident>, state: &mut State, due: Nanos) {
         let schedule = &mut state.schedule;
-        let joins_aged = state.dirty.idle_blocks() > 0 && !schedule.aged_in.contains(&class);
+        let joins_aged = state.dirty.idle_blocks() > 0 && !schedule.aged_in.contains(&account);
         let joins_ripe = state.dirty.idle_blocks() >= BATCH_BLOCKS && !schedule.is_ripe;
         if !joins_aged && !joins_ripe {
             return;
@@ -97,7 +98,7 @@ impl ClassQueue {
         let mut queue = self.state.lock();
         let has_news = joins_ripe || queue.aged.is_empty() || queue.blocked_writers > 0;
         if joins_aged {
-            schedule.aged_in.push(class);
+            schedule.aged_in.push(account);
             queue.arrivals += 1;
             let key = (due, queue.arrivals);
             queue.aged.insert(key, object.clone());
@@ -133,10 +134,10 @@ impl Drop for Blocked {
 impl Store {
     /// Applies the watermark rule, and hurries the class's write-back while it says no.
     pub(super) async fn charge_cache(&self, pass: &Pass, bytes: u64) -> Result<DirtyCharge> {
-        if let Some(charge) = self.throttle.try_charge(pass.class, bytes) {
+        if let Some(charge) = self.throttle.try_charge(pass, bytes) {
             return Ok(charge);
         }
-        let blocked = Blocked(self.class_queue(pass.class));
+        let blocked = Blocked(self.class_queue(pass.account()));
         blocked.0.state.lock().blocked_writers += 1;
         blocked.0.changed.notify(1);
         Ok(self
@@ -152,15 +153,16 @@ impl Store {
         state: &mut State,
     ) {
         state.schedule.rate = pass.write_rate;
-        self.class_queue(pass.class).enqueue(
-            pass.class,
+
+        self.class_queue(pass.account()).enqueue(
+            pass.account(),
             object,
             state,
             self.runtime.now() + MAX_AGE,
         );
     }
 
-    pub(super) fn class_queue(&self, class: ClassId) -> Arc<ClassQueue> {
+    pub(super) fn class_queue(&self, account: Account) -> Arc<ClassQueue> {
         let start = || {
             let queue = Arc::<ClassQueue>::default();
             let (store, served) = (self.clone(), queue.clone());
@@ -168,7 +170,7 @@ impl Store {
                 .spawn(async move {
                     store
                         .health
-                        .while_writable(store.serve(class, &served))
+                        .while_writable(store.serve(account, &served))
                         .await
                 })
                 .detach();
@@ -176,12 +178,12 @@ impl Store {
         };
         self.write_back
             .queues
-            .entry(class)
+            .entry(account)
             .or_insert_with(start)
             .clone()
     }
 
-    async fn serve(&self, class: ClassId, queue: &ClassQueue) {
+    async fn serve(&self, account: Account, queue: &ClassQueue) {
         loop {
             let changed = queue.changed.listen();
             let (now, devices) = (self.runtime.now(), self.pool.disks().len() as u64);
@@ -193,7 +195,7 @@ impl Store {
                         .lock()
                         .schedule
                         .aged_in
-                        .retain(|other| *other != class);
+                        .retain(|other| *other != account);
                     (object, due.max(now), 1)
                 }
                 Next::Ripe(object) => {
@@ -212,14 +214,14 @@ impl Store {
             if object.state.lock().dirty.idle_blocks() >= enough_blocks {
                 match object.mapping.clone().try_read_owned().ok() {
                     Some(mapping) => {
-                        self.start_batch(class, Urgency::Background, &object, mapping)
+                        self.start_batch(account.class, Urgency::Background, &object, mapping)
                             .await
                     }
                     // Waiting for one file's lock would hold up the class's other files.
                     None => self.runtime.sleep(MILLISECOND).await,
                 }
             }
-            queue.enqueue(class, &object, &mut object.state.lock(), due);
+            queue.enqueue(account, &object, &mut object.state.lock(), due);
         }
     }
 }

@@ -66,6 +66,8 @@ pub(super) struct Tail {
     /// After the last sealed batch.
     head: LogPoint,
     sealed: Vec<Bytes>,
+    /// How many of those are being written. They are no reason for a write that nobody asked for.
+    sealed_in_write: usize,
     open: Vec<Bytes>,
     open_bytes: usize,
     /// Devices with data that these records point to, and that may not be durable yet.
@@ -106,7 +108,7 @@ impl Tail {
     }
 
     pub fn has_full_batch(&self) -> bool {
-        !self.sealed.is_empty()
+        self.sealed.len() > self.sealed_in_write
     }
 
     pub fn append(&mut self, class: ClassId, record: Bytes, unflushed: DeviceSet) {
@@ -160,6 +162,7 @@ impl Log {
             durable: head.position,
             head,
             sealed: Vec::new(),
+            sealed_in_write: 0,
             open: Vec::new(),
             open_bytes: 0,
             unflushed: DeviceSet::default(),
@@ -207,6 +210,7 @@ impl Log {
         let (writes, batches, head, records, unflushed, device) = {
             let mut tail = self.tail();
             let head = tail.seal();
+            tail.sealed_in_write = tail.sealed.len();
             let unflushed = std::mem::take(&mut tail.unflushed);
             tail.flushing.merge(unflushed);
             (
@@ -224,6 +228,7 @@ impl Log {
         health.vital(pool.disk(device)?.barrier(tag, writes).finish().await)?;
         let mut tail = self.tail();
         tail.sealed.drain(..batches);
+        tail.sealed_in_write = 0;
         tail.flushing = DeviceSet::default();
         (tail.durable, tail.durable_records) = (head.position, records);
         Ok(())

@@ -4,6 +4,7 @@
 //! expected back, the slots that it needs are kept for it and the others get the rest: on a disk,
 //! which has one slot, that is nothing.
 
+mod accounting;
 mod presence;
 mod queue;
 mod reserved;
@@ -12,14 +13,14 @@ mod tree;
 
 use presence::Presence;
 use queue::ClassQueue;
-use reserved::{Promise, Reserved};
+use reserved::Reserved;
 use targets::Targets;
 use tree::Tree;
 
 use super::floors::Spared;
 use super::{Choice, Classes, Policy, Served};
 use crate::config::ClassId;
-use crate::qos::{Direction, Kind, Load, Queued, Shared, Urgency};
+use crate::qos::{Direction, Kind, Load, Promise, Queued, Shared};
 use crate::runtime::{MILLISECOND, Nanos};
 
 /// For this long after a flush, its class is taken to be one that commits.
@@ -38,8 +39,9 @@ struct Class {
     advanced_requests: u64,
     /// The class for whose reservation it was chosen last.
     reserver: Option<ClassId>,
-    /// When it asked for the turn that its next flush will end.
+    /// When it asked for its last turn. The first flush after a write to the log ends that commit.
     commit_began: Option<Nanos>,
+    has_logged: bool,
     commits_until: Nanos,
 }
 
@@ -53,7 +55,7 @@ struct Slice {
     used: Nanos,
     /// Has it served an impatient request?
     is_hurried: bool,
-    /// A turn has been given, and the commit that follows it has not ended.
+    /// Has it given a turn? The immediate requests that follow one are not parted from it.
     is_committing: bool,
 }
 
@@ -89,6 +91,33 @@ impl Fair {
             intruder: None,
             follows_impatient: false,
         }
+    }
+
+    /// Unless classes `may_exceed` their reservations, only those are served.
+    pub fn choose(&mut self, now: Nanos, load: &Load<'_>, may_exceed: bool) -> Choice {
+        // The later the choice, the better: only a turn or a merge cannot wait for room.
+        if load.is_contended && !load.has_room() && load.elevator.len() == 0 {
+            return Choice::Nothing;
+        }
+        self.forget_the_absent(now);
+        if !self.slice.is_some_and(|slice| {
+            (may_exceed || slice.promise.is_some()) && self.goes_on(now, &slice, load)
+        }) {
+            self.slice = self.start_slice(now, load, may_exceed);
+        }
+        match self.slice {
+            None => Choice::Nothing,
+            Some(Slice { owner, .. }) if self.classes[owner.index()].queue.is_empty() => {
+                self.serve_beside(now, owner, load, may_exceed)
+            }
+            Some(Slice { owner, .. }) => self.serve(now, owner, load),
+        }
+    }
+
+    pub fn misses_a_reservation(&self, now: Nanos) -> bool {
+        let waits = |id: ClassId| !self.classes[id.index()].queue.is_empty();
+        self.reserved
+            .is_any_well_behind(now, |promise| self.claimant(promise).is_some_and(waits))
     }
 
     fn note_away(&mut self, id: ClassId) {
@@ -136,11 +165,13 @@ impl Fair {
         let owner = &self.classes[slice.owner.index()];
         // Requests side by side cost each other nothing, except that a flush waits for them all.
         let needs_slices = load.is_serial() || now < self.commits_until;
-        let is_present = owner.presence.is_present(now);
+        // A commit may be waiting for another class's write to the log, which it shares.
+        let is_present =
+            owner.presence.is_present(now) || (slice.is_committing && load.outstanding() > 0);
         if !needs_slices || (owner.queue.is_empty() && !is_present) {
             return false;
         }
-        if slice.is_committing && is_present && slice.used < 2 * load.long_slice() {
+        if slice.is_committing && owner.queue.is_empty() && slice.used < 2 * load.long_slice() {
             return true;
         }
         let is_hurried = slice.is_hurried || self.impatient > owner.queue.impatient();
@@ -150,22 +181,25 @@ impl Fair {
             None if is_hurried => load.short_slice(),
             None => load.long_slice(),
         };
-        let is_overdue = !load.is_serial() && now >= slice.began + length;
-        slice.used < length
-            && !is_overdue
+        let used = if load.is_serial() {
+            slice.used
+        } else {
+            now - slice.began
+        };
+        used < length
             && slice
                 .promise
                 .is_none_or(|promise| self.reserved.wants_more(now, promise))
     }
 
-    fn start_slice(&mut self, now: Nanos, load: &Load<'_>) -> Option<Slice> {
-        let for_a_promise = match self.spared.is_owed(load.short_slice()) {
+    fn start_slice(&mut self, now: Nanos, load: &Load<'_>, may_exceed: bool) -> Option<Slice> {
+        let for_a_promise = match may_exceed && self.spared.is_owed(load.long_slice()) {
             true => None,
             false => self.reserved.choose(now, |promise| self.claimant(promise)),
         };
         let owner = for_a_promise
             .map(|(_, owner)| owner)
-            .or_else(|| self.furthest_behind(None))?;
+            .or_else(|| self.furthest_behind(None).filter(|_| may_exceed))?;
         if for_a_promise.is_none() {
             self.tree.choose(owner);
         }
@@ -210,15 +244,14 @@ impl Fair {
         if let Some(slice) = slice {
             slice.used += usage.time;
             slice.is_hurried |= queued.request.is_impatient();
-            // A second turn ends the wait for a commit, since not every turn leads to one.
-            slice.is_committing ^= is_turn;
+            slice.is_committing |= is_turn;
         }
         class.queue.take(now, position, usage.time);
         class.presence.start();
         class.advance += cost;
         class.advanced_requests += 1;
         if is_turn {
-            class.commit_began = Some(queued.arrived);
+            (class.commit_began, class.has_logged) = (Some(queued.arrived), false);
         } else {
             class.head = queued.request.end();
             class.last_direction = queued.kind().direction();
@@ -235,8 +268,14 @@ impl Fair {
     }
 
     /// Gives another class the slots that the owner, whose queue is empty, is not expected to need.
-    fn serve_beside(&mut self, now: Nanos, owner: ClassId, load: &Load<'_>) -> Choice {
-        let Some(guest) = self.tree.first(None) else {
+    fn serve_beside(
+        &mut self,
+        now: Nanos,
+        owner: ClassId,
+        load: &Load<'_>,
+        may_exceed: bool,
+    ) -> Choice {
+        let Some(guest) = self.tree.first(None).filter(|_| may_exceed) else {
             return Choice::Nothing;
         };
         let ahead = self
@@ -262,36 +301,6 @@ impl Fair {
             class: owner,
             until,
         })
-    }
-
-    /// Who pays for the seek from one class's place on the device to another's, and how much.
-    ///
-    /// Between classes that stream, nobody does: that spreads it by weight, so that equal workloads
-    /// get bytes in the ratio of their weights. Slices that are cut short for an impatient class
-    /// mean many more seeks, which must not come out of that class's share. A class that breaks in
-    /// out of turn pays for the way back too.
-    fn switch_payer(&self, served: &Served<'_>) -> Option<ClassId> {
-        let owns_device = self.slice.is_some_and(|slice| slice.owner == served.class);
-        let breaks_in = served.is_out_of_turn() && !owns_device;
-        let is_impatient = served.parts.iter().any(|part| part.request.is_impatient());
-        let pays_itself = breaks_in || (self.follows_impatient && !is_impatient);
-        self.intruder.or(pays_itself.then_some(served.class))
-    }
-
-    fn observe_latency(&mut self, now: Nanos, served: &Served<'_>) {
-        let class = &mut self.classes[served.class.index()];
-        for part in served.parts {
-            let began = match (served.kind, part.request.tag.urgency) {
-                (Kind::Flush, Urgency::Immediate) => class.commit_began.take(),
-                (Kind::Turn, _) | (_, Urgency::Background | Urgency::Checkpoint) => None,
-                (Kind::Write, Urgency::Immediate) => None,
-                _ => Some(part.arrived),
-            };
-            if let Some(began) = began {
-                self.targets
-                    .observe(now, served.class, now.saturating_sub(began));
-            }
-        }
     }
 }
 
@@ -319,24 +328,7 @@ impl Policy for Fair {
     }
 
     fn pop(&mut self, now: Nanos, load: &Load<'_>) -> Choice {
-        // The later the choice, the better: only a turn or a merge cannot wait for room.
-        if load.is_contended && !load.has_room() && load.elevator.len() == 0 {
-            return Choice::Nothing;
-        }
-        self.forget_the_absent(now);
-        if !self
-            .slice
-            .is_some_and(|slice| self.goes_on(now, &slice, load))
-        {
-            self.slice = self.start_slice(now, load);
-        }
-        match self.slice {
-            None => Choice::Nothing,
-            Some(Slice { owner, .. }) if self.classes[owner.index()].queue.is_empty() => {
-                self.serve_beside(now, owner, load)
-            }
-            Some(Slice { owner, .. }) => self.serve(now, owner, load),
-        }
+        self.choose(now, load, true)
     }
 
     fn bypassed(&mut self, now: Nanos, request: &Queued) {
@@ -347,7 +339,7 @@ impl Policy for Fair {
             class.commits_until = now + FLUSH_MEMORY;
             self.commits_until = class.commits_until;
         } else if request.kind() == Kind::Write {
-            class.last_direction = Some(Direction::Write);
+            (class.last_direction, class.has_logged) = (Some(Direction::Write), true);
             self.reserved
                 .serve(now, self.tree.lineage(request.class), &request.request);
         }
@@ -355,56 +347,17 @@ impl Policy for Fair {
     }
 
     fn served(&mut self, now: Nanos, served: &Served<'_>, load: &Load<'_>) {
-        let id = served.class;
-        let switch_payer = self.switch_payer(served).filter(|_| served.switch_cost > 0);
-        let urgency = served.parts.first().map(|part| part.request.tag.urgency);
-        let was_chosen = urgency.is_some() && !served.is_out_of_turn();
-        let class = &mut self.classes[id.index()];
-        let mut cost = (served.cost - served.switch_cost) as i64;
-        if was_chosen {
-            let requests = (served.parts.len() as u64).min(class.advanced_requests);
-            let advance = class.advance * requests / class.advanced_requests.max(1);
-            class.advance -= advance;
-            class.advanced_requests -= requests;
-            cost -= advance as i64;
-        }
-        let is_checkpoint = served.is_out_of_turn() && urgency == Some(Urgency::Checkpoint);
-        if urgency.is_some() && !is_checkpoint {
-            class
-                .presence
-                .finish(now, served.parts.len(), load.anticipation());
-        }
-        let reserver = class.reserver.filter(|_| !is_checkpoint);
-        self.tree.charge(id, cost, reserver);
-        self.spared.note(served.time, reserver.is_some());
-        if let Some(payer) = switch_payer {
-            let reserver = self.classes[payer.index()].reserver;
-            self.tree.charge(payer, served.switch_cost as i64, reserver);
-        }
-
-        let slice = self
-            .slice
-            .as_mut()
-            .filter(|slice| slice.owner == id && !is_checkpoint);
-        if served.kind.direction().is_some() {
-            self.intruder = (served.is_out_of_turn() && slice.is_none()).then_some(id);
-            self.follows_impatient = slice
-                .as_ref()
-                .is_some_and(|slice| served.is_out_of_turn() && slice.is_hurried)
-                || served.parts.iter().any(|part| part.request.is_impatient());
-        }
-        if let Some(slice) = slice {
-            slice.used += if was_chosen { 0 } else { served.time };
-            slice.is_committing &= served.kind != Kind::Flush;
-        }
-        self.observe_latency(now, served);
-        self.note_away(id);
+        self.account_for(now, served, load);
     }
 
     fn drain(&mut self) -> Vec<Queued> {
-        self.classes
-            .drain(..)
-            .flat_map(|class| class.queue.into_requests())
-            .collect()
+        let mut requests = Vec::new();
+        for (class, id) in self.classes.iter_mut().zip((0..).map(ClassId)) {
+            requests.extend(std::mem::take(class).queue.into_requests());
+            self.tree.remove(id);
+        }
+        (self.slice, self.impatient) = (None, 0);
+        self.away.clear();
+        requests
     }
 }

@@ -4,42 +4,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::config::{ClassId, Config, Rates};
+use crate::config::{ClassId, Config};
 use crate::qos::policy::floors::Floors;
-use crate::qos::rates::{self, SCOPES, Scope};
-use crate::qos::{Direction, Request, Shared};
+use crate::qos::{Promise, Request, Shared};
 use crate::runtime::Nanos;
-
-/// One reserved rate of one class.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Promise {
-    pub class: ClassId,
-    scope: Scope,
-    counts_operations: bool,
-    per_second: u64,
-}
-
-impl Promise {
-    fn all_of(class: ClassId, reserve: &Rates) -> impl Iterator<Item = Self> {
-        SCOPES.into_iter().flat_map(move |scope| {
-            let amounts = rates::in_scope(reserve, scope)
-                .into_iter()
-                .zip([false, true]);
-            amounts.filter_map(move |(per_second, counts_operations)| {
-                Some(Self {
-                    class,
-                    scope,
-                    counts_operations,
-                    per_second: per_second?,
-                })
-            })
-        })
-    }
-
-    pub fn covers(&self, direction: Direction) -> bool {
-        self.scope.is_none_or(|scope| scope == direction)
-    }
-}
 
 pub struct Reserved {
     /// Ordered by class.
@@ -57,10 +25,7 @@ impl Reserved {
     }
 
     pub fn configure(&mut self, config: &Config) {
-        let classes = config.classes_by_id();
-        self.promises = classes
-            .flat_map(|(id, class)| Promise::all_of(id, &class.reserve))
-            .collect();
+        self.promises = Promise::all(config);
     }
 
     /// Counts `request` towards the reservations of the classes in `lineage`.
@@ -80,12 +45,9 @@ impl Reserved {
                 .iter()
                 .take_while(|promise| promise.class == class);
             for promise in own.filter(|promise| promise.covers(direction)) {
-                let amount = if promise.counts_operations {
-                    1
-                } else {
-                    request.len
-                };
-                (self.floors.lock()).serve(now, *promise, rates::span(amount, promise.per_second));
+                self.floors
+                    .lock()
+                    .serve(now, *promise, promise.span(request.len));
             }
         }
     }
@@ -102,6 +64,13 @@ impl Reserved {
         let claimed =
             (self.promises.iter()).filter_map(|promise| Some((*promise, claimant(promise)?)));
         self.floors.lock().choose(now, claimed)
+    }
+
+    pub fn is_any_well_behind(&self, now: Nanos, is_wanted: impl Fn(&Promise) -> bool) -> bool {
+        let floors = self.floors.lock();
+        self.promises
+            .iter()
+            .any(|promise| floors.is_well_behind(now, *promise) && is_wanted(promise))
     }
 
     pub fn wants_more(&self, now: Nanos, promise: Promise) -> bool {

@@ -1,0 +1,95 @@
+//! Watches the files' queues on behalf of the mode changes.
+
+use std::collections::BTreeMap;
+
+use super::modes::{Demand, Observation};
+use crate::qos::policy::floors::Floors;
+use crate::qos::{Request, StreamId};
+use crate::runtime::{MILLISECOND, Nanos, SECOND};
+
+/// A file counts towards the demand for this long after its last request.
+const LINGER: Nanos = SECOND;
+
+/// For how long in a period something has had requests queued or in flight.
+#[derive(Default)]
+struct Busy {
+    requests: usize,
+    changed_at: Nanos,
+    time: Nanos,
+}
+
+impl Busy {
+    fn add(&mut self, now: Nanos, requests: isize) {
+        if self.requests > 0 {
+            self.time += now.saturating_sub(self.changed_at);
+        }
+        (self.requests, self.changed_at) = (self.requests.saturating_add_signed(requests), now);
+    }
+
+    /// Was it busy for most of the period, which ends now?
+    fn end_period(&mut self, now: Nanos, period: Nanos) -> bool {
+        self.add(now, 0);
+        std::mem::take(&mut self.time) >= period / 5 * 4
+    }
+}
+
+#[derive(Default)]
+struct File {
+    bytes_per_second: Option<u64>,
+    busy: Busy,
+    used_at: Nanos,
+    was_behind: bool,
+}
+
+#[derive(Default)]
+pub struct Monitor {
+    pub period_began: Nanos,
+    files: BTreeMap<StreamId, File>,
+    busy: Busy,
+    bytes: u64,
+}
+
+impl Monitor {
+    pub fn arrive(&mut self, now: Nanos, request: &Request) {
+        let file = self.files.entry(request.stream_id()).or_default();
+        let rate = request.tag.stream.and_then(|stream| stream.rate);
+        file.bytes_per_second = rate.map(|rate| rate.bytes_per_second());
+        file.used_at = now;
+        file.busy.add(now, 1);
+        self.busy.add(now, 1);
+    }
+
+    pub fn complete(&mut self, now: Nanos, request: &Request) {
+        if let Some(file) = self.files.get_mut(&request.stream_id()) {
+            file.used_at = now;
+            file.busy.add(now, -1);
+        }
+        self.busy.add(now, -1);
+        self.bytes += request.bytes();
+    }
+
+    /// A stream is unsatisfied if it kept asking, and was well behind its rate, in two periods running.
+    pub fn end_period(&mut self, now: Nanos, floors: &Floors<StreamId>) -> Observation {
+        let period = (now - std::mem::replace(&mut self.period_began, now)).max(MILLISECOND);
+        self.files
+            .retain(|_, file| file.busy.requests > 0 || now < file.used_at + LINGER);
+        let (mut demand, mut is_unsatisfied) = (Demand::default(), false);
+        for (id, file) in &mut self.files {
+            let was_busy = file.busy.end_period(now, period);
+            let Some(rate) = file.bytes_per_second else {
+                demand.best_effort_files += 1;
+                continue;
+            };
+            demand.rated_bytes_per_second = demand.rated_bytes_per_second.saturating_add(rate);
+            let is_behind = was_busy && floors.is_well_behind(now, *id);
+            is_unsatisfied |= std::mem::replace(&mut file.was_behind, is_behind) && is_behind;
+        }
+        Observation {
+            demand,
+            is_unsatisfied,
+            is_saturated: self.busy.end_period(now, period),
+            bytes_per_second: std::mem::take(&mut self.bytes) as f64 * SECOND as f64
+                / period as f64,
+        }
+    }
+}
