@@ -20,6 +20,9 @@ pub enum Operation {
     Write {
         offset: u64,
         pieces: Vec<Bytes>,
+        /// It finishes only once it is durable, which says nothing of any other write. Only for a
+        /// queue that [`Queue::writes_through`].
+        through: bool,
     },
     /// Makes durable every write that had finished when the flush was pushed.
     Flush,
@@ -50,6 +53,10 @@ pub trait Queue: Send + Sync {
 
     /// Ends the `collect` that is blocking now, or else the next one.
     fn wake(&self);
+
+    fn writes_through(&self) -> bool {
+        false
+    }
 
     /// When the next operation will finish. Only a simulated device knows.
     fn next_due(&self) -> Option<Nanos> {

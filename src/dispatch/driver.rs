@@ -2,11 +2,13 @@
 //!
 //! Whichever thread changes the scheduler also starts what it lets go, so an uncontended request
 //! needs no hand-off. The driver's own thread, a task in a simulation, handles the rest:
-//! completions and the scheduler's timer.
+//! completions and the scheduler's timer. It leaves those, too, to a thread that polls.
 
 use std::io;
 use std::ops::ControlFlow;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::thread::Thread;
+use std::time::Duration;
 
 use event_listener::Event;
 use parking_lot::{Mutex, MutexGuard};
@@ -19,13 +21,20 @@ use crate::runtime::{Nanos, Runtime, run_woken};
 use crate::stats::Stats;
 
 const NEVER: Nanos = Nanos::MAX;
+/// The driver's thread takes over again if nobody has polled for this long.
+const REST: Duration = Duration::from_millis(1);
 
 pub(super) struct Driver {
     pub runtime: Runtime,
+    pub writes_through: bool,
     queue: Box<dyn Queue>,
     state: Mutex<State>,
     /// Wakes the task of a simulation.
     changed: Event,
+    /// The right to collect from the queue. The driver's thread holds it except while it rests, so
+    /// that nobody takes a wake-up that is meant for it.
+    collecting: Mutex<Vec<Finished>>,
+    thread: OnceLock<Thread>,
 }
 
 struct State {
@@ -33,6 +42,8 @@ struct State {
     phase: Phase,
     /// When the thread will next look at the scheduler unasked; 0 while it is awake.
     alarm: Nanos,
+    /// Has another thread polled since the driver's last looked, and not said that it stops?
+    is_polled: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -73,15 +84,20 @@ impl Driver {
         scheduler: Scheduler,
         stats: Arc<Stats>,
     ) -> io::Result<(Arc<Self>, Ended)> {
+        let queue = device.queue(&runtime)?;
         let driver = Arc::new(Self {
-            queue: device.queue(&runtime)?,
+            writes_through: queue.writes_through(),
+            queue,
             runtime,
             state: Mutex::new(State {
                 requests: Requests::new(device.name(), scheduler, stats),
                 phase: Phase::Running,
                 alarm: 0,
+                is_polled: false,
             }),
             changed: Event::new(),
+            collecting: Mutex::default(),
+            thread: OnceLock::new(),
         });
         let ended = Ended(watch::Sender::new(()));
         let duty = Duty {
@@ -106,10 +122,43 @@ impl Driver {
     pub fn change(&self, change: impl FnOnce(&mut Requests, Nanos)) {
         let state = self.state.lock();
         if state.phase != Phase::Stopped {
+            let is_polled = state.is_polled;
             self.apply(state, change);
+            if !is_polled {
+                self.end_rest();
+            }
             if self.runtime.is_simulated() {
                 self.changed.notify(1);
             }
+        }
+    }
+
+    /// Does on this thread what is due now, and tells whether there was anything.
+    pub fn poll(&self) -> bool {
+        let mut state = self.state.lock();
+        state.is_polled = state.phase == Phase::Running;
+        if !state.is_polled || state.requests.is_empty() {
+            return false;
+        }
+        let is_due = (state.requests.ask_at).is_some_and(|at| at <= self.runtime.now());
+        drop(state);
+        let Some(mut finished) = self.collecting.try_lock() else {
+            return false;
+        };
+        self.queue.collect(Some(0), &mut finished);
+        let has_work = is_due || !finished.is_empty();
+        if has_work {
+            self.handle(&mut finished);
+        }
+        has_work
+    }
+
+    pub fn stop_polling(&self) {
+        let mut state = self.state.lock();
+        state.is_polled = false;
+        if !state.requests.is_empty() {
+            drop(state);
+            self.end_rest();
         }
     }
 
@@ -123,6 +172,20 @@ impl Driver {
             self.queue.wake();
             self.changed.notify(1);
         }
+    }
+
+    /// True if the driver's thread can leave the queue and the timer to another for a while.
+    fn begin_rest(&self) -> bool {
+        let mut state = self.state.lock();
+        if state.is_polled {
+            state.alarm = 0;
+        }
+        std::mem::take(&mut state.is_polled)
+    }
+
+    /// Costs no system call unless the thread rests.
+    fn end_rest(&self) {
+        self.thread.get().into_iter().for_each(Thread::unpark);
     }
 
     fn apply(&self, mut state: MutexGuard<State>, change: impl FnOnce(&mut Requests, Nanos)) {
@@ -149,8 +212,7 @@ impl Driver {
         }
     }
 
-    /// Handles what has finished, and tells when to come back at the latest.
-    fn step(&self, finished: &mut Vec<Finished>) -> ControlFlow<(), Nanos> {
+    fn handle(&self, finished: &mut Vec<Finished>) {
         run_woken(|| {
             let mut state = self.state.lock();
             state.alarm = 0;
@@ -160,6 +222,11 @@ impl Driver {
                     .for_each(|one| requests.finish(now, one, &*self.queue));
             });
         });
+    }
+
+    /// Handles what has finished, and tells when to come back at the latest.
+    fn step(&self, finished: &mut Vec<Finished>) -> ControlFlow<(), Nanos> {
+        self.handle(finished);
         let mut state = self.state.lock();
         if state.phase == Phase::Draining && state.requests.is_empty() {
             state.phase = Phase::Stopped;
@@ -175,8 +242,13 @@ impl Duty {
         // By default the kernel may fire a timer 50 µs late, which is a whole request on an SSD.
         let _ = nix::sys::prctl::set_timerslack(1);
         let driver = &self.driver;
-        let mut finished = Vec::new();
+        driver.thread.get_or_init(std::thread::current);
+        let mut finished = driver.collecting.lock();
         while let ControlFlow::Continue(alarm) = driver.step(&mut finished) {
+            if driver.begin_rest() {
+                MutexGuard::unlocked(&mut finished, || std::thread::park_timeout(REST));
+                continue;
+            }
             let timeout = (alarm != NEVER).then(|| alarm.saturating_sub(driver.runtime.now()));
             driver.queue.collect(timeout, &mut finished);
         }

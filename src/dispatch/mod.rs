@@ -67,11 +67,17 @@ impl Dispatcher {
     }
 
     pub fn write(&self, tag: Tag, write: Write) -> Completion<()> {
-        Completion::after(write.aligned(), |write, sender| {
-            self.driver.change(|requests, now| {
-                requests.submit_write(now, tag, write.offset, write.pieces, Reply::Done(sender));
-            });
-        })
+        self.submit_write(tag, write, false)
+    }
+
+    /// Makes `writes` durable, and perhaps nothing else. That takes one command where the device
+    /// can write through its cache, and leaves what other classes have in that cache alone.
+    pub fn write_durably(&self, tag: Tag, writes: Vec<Write>) -> Completion<()> {
+        match <[Write; 1]>::try_from(writes) {
+            Ok([write]) if self.driver.writes_through => self.submit_write(tag, write, true),
+            Ok(one) => self.barrier(tag, one.into()),
+            Err(several) => self.barrier(tag, several),
+        }
     }
 
     /// Does `writes`, then flushes the device's cache. The flush covers those and every write that
@@ -113,6 +119,17 @@ impl Dispatcher {
         }
     }
 
+    /// Finishes on this thread the requests that the device has finished, which spares the
+    /// dispatcher's thread a wake-up. True if there was work. Hold no lock around it.
+    pub fn poll(&self) -> bool {
+        self.driver.poll()
+    }
+
+    /// Call it after the last [`Dispatcher::poll`], or completions wait a millisecond or two.
+    pub fn stop_polling(&self) {
+        self.driver.stop_polling();
+    }
+
     pub fn reconfigure(&self, config: &Config) {
         self.driver
             .change(|requests, now| requests.scheduler.reconfigure(now, config));
@@ -144,6 +161,14 @@ impl Dispatcher {
     pub async fn stop(&self) {
         self.driver.stop_when_drained();
         self.ended.wait().await;
+    }
+
+    fn submit_write(&self, tag: Tag, write: Write, through: bool) -> Completion<()> {
+        Completion::after(write.aligned(), |write, sender| {
+            self.driver.change(|requests, now| {
+                requests.submit_write(now, tag, write, through, Reply::Done(sender));
+            });
+        })
     }
 
     fn submit(&self, tag: Tag, kind: Kind, offset: u64, len: u64, reply: Reply) {

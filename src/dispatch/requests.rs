@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use slab::Slab;
 
+use super::Write;
 use super::completion::Reply;
 use super::flight::{Flight, copy_of, read_of};
 use crate::config::ClassId;
@@ -44,6 +45,8 @@ pub struct Traffic {
 struct Unfinished {
     /// A write's data, until it goes to the device.
     pieces: Vec<Bytes>,
+    /// For a write: must it be durable when it completes?
+    through: bool,
     recipient: Recipient,
     /// For a barrier's flush: the first error of its writes.
     earlier_error: Option<io::Error>,
@@ -93,8 +96,9 @@ impl Requests {
         self.scheduler.submit(now, request);
     }
 
-    pub fn submit_write(&mut self, now: Nanos, tag: Tag, offset: u64, data: Vec<Bytes>, to: Reply) {
-        let request = self.enter_write(tag, offset, data, Recipient::Caller(to));
+    pub fn submit_write(&mut self, now: Nanos, tag: Tag, write: Write, through: bool, to: Reply) {
+        let request = self.enter_write(tag, write.offset, write.pieces, Recipient::Caller(to));
+        self.entry(request.id).through = through;
         self.scheduler.submit(now, request);
     }
 
@@ -162,6 +166,7 @@ impl Requests {
         self.counters(tag.class).queued.fetch_add(1, Relaxed);
         let key = self.unfinished.insert(Unfinished {
             pieces: Vec::new(),
+            through: false,
             recipient: to,
             earlier_error: None,
         });
@@ -188,7 +193,8 @@ impl Requests {
             Kind::Write => {
                 let take = |part: &Part| std::mem::take(&mut self.entry(part.request.id).pieces);
                 let pieces = dispatch.parts.iter().flat_map(take).collect();
-                Operation::Write { offset, pieces }
+                let through = (dispatch.parts.iter()).any(|part| self.entry(part.request.id).through);
+                Operation::Write { offset, pieces, through }
             }
             Kind::Flush => Operation::Flush,
             Kind::Discard => Operation::Discard { offset, len },

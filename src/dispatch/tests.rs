@@ -240,3 +240,41 @@ fn a_bad_sector_fails_only_its_own_request_of_a_merged_read() {
         "nothing was merged"
     );
 }
+
+#[test]
+fn a_durable_write_is_one_command_and_spares_the_rest_of_the_cache() {
+    let (runtime, device, dispatcher, _) = simulated(Model::Ssd);
+    for cached in [write(0, 1), write(9, 1)] {
+        runtime.block_on(dispatcher.write(tag(), cached)).unwrap();
+    }
+    let durable = dispatcher.write_durably(tag(), vec![write(9, 2)]);
+    runtime.block_on(durable).unwrap();
+    let survivors = |block: u64| {
+        let byte_after_cut = |seed| {
+            let mut content = [0; BLOCK_BYTES];
+            (device.surviving_media(seed)).read(block * BLOCK, &mut content);
+            content[0]
+        };
+        Vec::from_iter(std::collections::BTreeSet::from_iter((0..40).map(byte_after_cut)))
+    };
+    assert_eq!((survivors(0), survivors(9)), (vec![0, 1], vec![2]));
+}
+
+#[test]
+fn a_thread_that_polls_finishes_requests_itself_and_may_just_stop() {
+    let runtime = Runtime::threaded(0).unwrap();
+    let (dispatcher, _) = start(&runtime, SimulatedDevice::new(SIZE));
+    let read = || dispatcher.read(tag(), 0, BLOCK_BYTES);
+    let finishes_here = |_| {
+        let (mut read, mut has_worked) = (read(), false);
+        while runtime.block_on(futures_lite::future::poll_once(&mut read)).is_none() {
+            has_worked |= dispatcher.poll();
+        }
+        has_worked
+    };
+    // The dispatcher's thread keeps the queue until it has seen a poll.
+    assert!((0..100_000).any(finishes_here));
+    runtime.block_on(read()).unwrap();
+    dispatcher.stop_polling();
+    runtime.block_on(read()).unwrap();
+}

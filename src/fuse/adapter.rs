@@ -38,12 +38,24 @@ impl Adapter {
         Work: Future<Output = Result<R::Answer>> + Send,
     {
         match self.call(request) {
-            Ok(call) => self
-                .0
-                .runtime()
-                .run_here(async { reply.send(work(call).await) }),
+            Ok(call) => self.start(async { reply.send(work(call).await) }),
             Err(refusal) => reply.send(Err(refusal)),
         }
+    }
+
+    fn start(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.then_poll(|| self.0.runtime().run_here(work));
+    }
+
+    fn close(&self, handle: FileHandle, reply: ReplyEmpty) {
+        self.then_poll(|| {
+            self.0.handles.release(handle);
+            reply.ok();
+        });
+    }
+
+    fn then_poll(&self, serve: impl FnOnce()) {
+        self.0.polling.around(self.0.store(), serve);
     }
 }
 
@@ -51,7 +63,7 @@ impl Adapter {
 macro_rules! serve_listing {
     ($adapter:ident, $request:ident, $reply:ident, $method:ident($($argument:ident),*)) => {{
         let call = $adapter.call($request);
-        $adapter.0.runtime().run_here(async move {
+        $adapter.start(async move {
             match async { call?.$method($($argument,)* &mut $reply).await }.await {
                 Ok(()) => $reply.ok(),
                 Err(refusal) => $reply.error(refusal.0),
@@ -93,6 +105,8 @@ impl Filesystem for Adapter {
 
     fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
         self.0.nodes.forget(ObjectId(ino.0), lookups);
+        // This may be one of a batch, so it is no time to poll.
+        self.0.store().stop_polling();
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -217,8 +231,7 @@ impl Filesystem for Adapter {
         &self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>,
         _: bool, reply: ReplyEmpty,
     ) {
-        self.0.handles.release(handle);
-        reply.ok();
+        self.close(handle, reply);
     }
 
     fn fsync(&self, request: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -268,8 +281,7 @@ impl Filesystem for Adapter {
     fn releasedir(
         &self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty,
     ) {
-        self.0.handles.release(handle);
-        reply.ok();
+        self.close(handle, reply);
     }
 
     fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {

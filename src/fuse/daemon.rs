@@ -1,5 +1,6 @@
 //! The life of a mount, from opening its devices to the last flush.
 
+use std::os::fd::AsFd;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -16,7 +17,7 @@ use super::mount_table::MountEntry;
 use super::negotiate::MAX_REQUEST_BYTES;
 use super::outcome::Announcer;
 use super::plan::{Found, Plan};
-use super::server::Server;
+use super::server::{Server, threads};
 use super::unmount::{WhenBusy, remove};
 use crate::device::{self, Access};
 use crate::fs::{self, FormatOptions};
@@ -67,10 +68,6 @@ fn run(mut plan: Plan, launch: Option<Launch>) -> anyhow::Result<ExitCode> {
         announcer.announce(&outcome);
     }
     outcome.map(|()| ExitCode::SUCCESS)
-}
-
-fn threads() -> usize {
-    std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 8))
 }
 
 /// A volume of which any device exists is never formatted.
@@ -191,6 +188,8 @@ fn mount(server: &Arc<Server>, source: &str) -> anyhow::Result<Session<Adapter>>
         .map_err(|error| anyhow!("{}", error.to_string().trim_end()))
         .with_context(|| format!("cannot mount on {}", server.directory.display()))?;
     server.kernel.get_or_init(|| session.notifier());
+    let kernel = session.as_fd().try_clone_to_owned()?;
+    server.polling.kernel.get_or_init(|| kernel);
     Ok(session)
 }
 

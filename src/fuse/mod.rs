@@ -20,6 +20,7 @@ mod nodes;
 mod options;
 mod outcome;
 mod plan;
+pub mod polling;
 mod pseudo;
 mod reply;
 mod server;

@@ -10,6 +10,7 @@ use super::handles::Handles;
 use super::nodes::Nodes;
 use super::options::MountOptions;
 use super::plan::load_classes;
+use super::polling::Polling;
 use crate::classify::Classifier;
 use crate::fs::{Atime, FileSystem, Owner};
 use crate::runtime::{MILLISECOND, Runtime};
@@ -20,6 +21,7 @@ pub struct Server {
     pub classifier: Classifier,
     pub nodes: Nodes,
     pub handles: Handles,
+    pub polling: Polling,
     pub options: MountOptions,
     pub directory: PathBuf,
     pub owner: Owner,
@@ -45,6 +47,7 @@ impl Server {
             fs: FileSystem::new(store, atime),
             nodes: Nodes::default(),
             handles: Handles::default(),
+            polling: Polling::new(threads()),
             options,
             directory,
             owner,
@@ -103,6 +106,11 @@ impl Server {
         self.nodes.forget_all();
         self.store().close().await
     }
+}
+
+/// How many threads read the kernel's requests, and how many run tasks.
+pub fn threads() -> usize {
+    std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 8))
 }
 
 /// For `work` that blocks, and so must stay off the threads that serve requests.

@@ -91,6 +91,10 @@ impl<W> Watermark<W> {
         passes
     }
 
+    pub fn dirty_bytes(&self) -> u64 {
+        self.dirty_bytes
+    }
+
     pub fn join(&mut self, account: Account, bytes: u64, waiter: W) {
         self.holding(account).line.push_back((bytes, waiter));
         self.waiters += 1;

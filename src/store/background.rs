@@ -14,6 +14,8 @@ const LOG_DELAY: Nanos = SECOND;
 /// Brings freed space back, and heals nodes, on a quiet volume.
 const CHECKPOINT_DELAY: Nanos = 30 * SECOND;
 const FULL_EPOCH_BYTES: u64 = 12 << 20;
+/// Less freed space than this is not worth a checkpoint of its own.
+const LEAST_WITHHELD_BLOCKS: u64 = (32 << 20) / BLOCK;
 
 #[derive(Default)]
 pub(super) struct Triggers {
@@ -57,6 +59,17 @@ impl Store {
     fn is_checkpoint_due(&self, tail: &Tail) -> bool {
         self.index.view().open.memory_bytes >= full_epoch_bytes(tail)
             || tail.used_blocks() >= tail.ring.blocks / 3
+            || self.withholds_much_space()
+    }
+
+    /// Freed blocks come back at a checkpoint. Without them, new files on a well-filled volume
+    /// would use up the long runs and then be scattered over the short ones.
+    fn withholds_much_space(&self) -> bool {
+        let freed_blocks = self.index.view().open.freed_blocks;
+        freed_blocks >= LEAST_WITHHELD_BLOCKS && {
+            let blocks = self.space.blocks();
+            blocks.free < blocks.total / 2 && freed_blocks >= blocks.free / 8
+        }
     }
 
     pub(super) fn start_background(&self) {

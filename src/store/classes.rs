@@ -77,6 +77,7 @@ impl Store {
         *current = config;
         drop(current);
         self.review_tiers();
+        self.fit_node_cache();
         Ok(warning)
     }
 }

@@ -34,11 +34,16 @@ impl<K: Copy + Eq + Hash, V> FairCache<K, V> {
         self.remove(&key);
         self.entries.insert(key, (value, class));
         self.owned.entry(class).or_default().insert(key);
-        if self.entries.len() > self.capacity {
-            let largest = self.owned.values_mut().max_by_key(|keys| keys.len());
-            if let Some(oldest) = largest.and_then(LinkedHashSet::pop_front) {
-                self.entries.remove(&oldest);
-            }
+        self.resize(self.capacity);
+    }
+
+    pub fn resize(&mut self, capacity: usize) {
+        self.capacity = capacity;
+        while self.entries.len() > capacity
+            && let Some(largest) = self.owned.values_mut().max_by_key(|keys| keys.len())
+            && let Some(oldest) = largest.pop_front()
+        {
+            self.entries.remove(&oldest);
         }
     }
 

@@ -11,11 +11,11 @@ use super::index::Index;
 use super::items::stored_profile;
 use super::layout::BLOCK;
 use super::layout::address::{DeviceId, MAX_DEVICE_BLOCKS, MAX_DEVICES};
-use super::layout::node::NODE_BYTES;
 use super::layout::superblock::{
     MAX_LABEL_BYTES, MAX_LOG_BLOCKS, MIN_LOG_BLOCKS, Member, Superblock,
 };
 use super::log::Log;
+use super::memory::{CACHED_ITEM_NODES, CACHED_SPACE_NODES};
 use super::log::replay::replay;
 use super::object::ObjectTable;
 use super::placement::Preferences;
@@ -33,8 +33,6 @@ use crate::stats::Stats;
 use crate::throttle::{Admitted, Pass, Reservations, Throttle};
 
 pub(super) const MIN_DEVICE_BYTES: u64 = 16 << 20;
-const CACHED_ITEM_NODES: usize = (40 << 20) / NODE_BYTES;
-const CACHED_SPACE_NODES: usize = (4 << 20) / NODE_BYTES;
 
 #[derive(Clone, Default)]
 pub struct OpenOptions {
@@ -327,6 +325,7 @@ impl Store {
             log::warn!("the classes' use of the fast tier is unknown: {error}");
         }
         store.review_tiers();
+        store.fit_node_cache();
         if store.options.read_only {
             store.health.stop("it was opened read-only");
             return Ok(store);

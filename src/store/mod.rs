@@ -20,6 +20,7 @@ mod layout;
 mod lifecycle;
 mod log;
 mod members;
+mod memory;
 mod object;
 mod placement;
 mod pool;
@@ -102,6 +103,19 @@ impl Store {
             .disks()
             .values()
             .for_each(|disk| disk.dispatcher.lift_limits());
+    }
+
+    /// Goes on, on this thread, with whatever waited for I/O that has finished. True if any had.
+    pub fn poll_devices(&self) -> bool {
+        let disks = self.pool.disks();
+        (disks.values()).fold(false, |any, disk| disk.dispatcher.poll() | any)
+    }
+
+    /// Hands the devices back to their own threads.
+    pub fn stop_polling(&self) {
+        for disk in self.pool.disks().values() {
+            disk.dispatcher.stop_polling();
+        }
     }
 
     pub fn runtime(&self) -> &Runtime {

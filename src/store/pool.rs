@@ -75,6 +75,12 @@ impl Disk {
         self.dispatcher.device().name()
     }
 
+    pub fn write_durably(&self, tag: Tag, writes: Vec<Write>) -> Pending<()> {
+        Pending::on(&self.dispatcher, "a write or flush", |dispatcher| {
+            dispatcher.write_durably(tag, writes)
+        })
+    }
+
     pub fn barrier(&self, tag: Tag, writes: Vec<Write>) -> Pending<()> {
         Pending::on(&self.dispatcher, "a write or flush", |dispatcher| {
             dispatcher.barrier(tag, writes)

@@ -34,6 +34,10 @@ impl DirtyData {
         }
     }
 
+    pub fn bytes(&self) -> u64 {
+        self.watermark.lock().dirty_bytes()
+    }
+
     pub fn configure(&self, config: &Config) {
         let mut watermark = self.watermark.lock();
         watermark.configure(config);

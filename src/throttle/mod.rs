@@ -66,6 +66,11 @@ impl Throttle {
         self.dirty.charge(self.waiting(pass), bytes).await
     }
 
+    /// Of all classes.
+    pub fn dirty_bytes(&self) -> u64 {
+        self.dirty.bytes()
+    }
+
     /// Waiting calls keep their places, and what they have waited so far counts.
     pub fn reconfigure(&self, config: &Config) {
         self.limits.configure(self.runtime.now(), config);

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::unix::fs::MetadataExt;
 
 use nix::sys::signal::Signal;
 
@@ -116,4 +117,33 @@ fn the_mount_of_a_dead_daemon_is_explained_and_can_be_removed() {
     volume.mount_command().fails_saying(&advice);
     volume.unmount();
     assert!(!volume.is_mounted());
+}
+
+#[test]
+fn an_idle_daemon_does_not_run_at_all() {
+    let volume = Volume::new();
+    let mount = volume.mount();
+    for index in 0..100 {
+        let file = File::create(mount.path(&format!("{index}"))).unwrap();
+        file.sync_all().unwrap();
+    }
+    wait_until("the daemon has slept for a second on end", || {
+        let before = mount.processor_use();
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        !before.is_empty() && before == mount.processor_use()
+    });
+}
+
+#[test]
+fn with_discard_an_image_shrinks_when_a_file_is_deleted() {
+    let volume = Volume::new();
+    let allocated_bytes = || volume.image.metadata().unwrap().blocks() as usize * 512;
+    let mount = volume.mount();
+    fs::write(mount.path("file"), pattern(32 * MIB)).unwrap();
+    mount.unmount();
+    let before = allocated_bytes();
+    let mount = volume.mount_with(|daemon| _ = daemon.args(["-o", "discard"]));
+    fs::remove_file(mount.path("file")).unwrap();
+    mount.unmount();
+    assert!(allocated_bytes() < before - 31 * MIB);
 }

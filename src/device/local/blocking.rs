@@ -49,21 +49,17 @@ impl Handle {
                     Ok(moved)
                 })
             }
-            Operation::Write { offset, pieces } => {
+            Operation::Write { offset, pieces, through } => {
                 let mut slices: Vec<_> = pieces.iter().map(|piece| IoSlice::new(piece)).collect();
                 let mut rest = &mut slices[..];
                 transfer_all(*offset, len, |at| {
                     let moved = pwritev(self.file(), &rest[..rest.len().min(MAX_VECTORS)], at)?;
                     IoSlice::advance_slices(&mut rest, moved);
                     Ok(moved)
-                })
+                })?;
+                if *through { self.flush() } else { Ok(()) }
             }
-            Operation::Flush => {
-                let mut flushed = self.flushed.lock();
-                *flushed =
-                    flushed.and_then(|()| uninterrupted(|| nix::unistd::fdatasync(self.file())));
-                Ok((*flushed)?)
-            }
+            Operation::Flush => self.flush(),
             Operation::Discard { offset, len } => {
                 match uninterrupted(|| self.discard(*offset, *len)) {
                     Err(Errno::EOPNOTSUPP | Errno::ENOSYS) => Ok(()),
@@ -71,6 +67,12 @@ impl Handle {
                 }
             }
         }
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        let mut flushed = self.flushed.lock();
+        *flushed = flushed.and_then(|()| uninterrupted(|| nix::unistd::fdatasync(self.file())));
+        Ok((*flushed)?)
     }
 
     fn discard(&self, offset: u64, len: u64) -> nix::Result<()> {

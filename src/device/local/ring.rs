@@ -84,8 +84,9 @@ impl RingQueue {
             Operation::Read { offset, .. } => {
                 opcode::Readv::new(file, list, count).offset(offset).build()
             }
-            Operation::Write { offset, .. } => opcode::Writev::new(file, list, count)
+            Operation::Write { offset, through, .. } => opcode::Writev::new(file, list, count)
                 .offset(offset)
+                .rw_flags(if through { libc::RWF_DSYNC } else { 0 })
                 .build(),
             Operation::Flush => opcode::Fsync::new(file).flags(FsyncFlags::DATASYNC).build(),
             Operation::Discard { .. } => return None,
@@ -142,6 +143,10 @@ impl Queue for RingQueue {
     fn wake(&self) {
         self.ring.wake();
     }
+
+    fn writes_through(&self) -> bool {
+        crate::fuse::polling::knob("K_FUA", 1) == 1
+    }
 }
 
 impl Ring {
@@ -167,6 +172,8 @@ impl Ring {
     fn wait(&self, timeout: Option<Nanos>) {
         let submitter = self.uring.submitter();
         check_entering(match timeout {
+            // Completions are read from shared memory, which takes no system call.
+            Some(0) => return self.submit(),
             Some(span) => {
                 let span = Timespec::from(Duration::from_nanos(span));
                 submitter.submit_with_args(1, &SubmitArgs::new().timespec(&span))

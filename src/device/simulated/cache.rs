@@ -65,6 +65,19 @@ impl CachedMedia {
         self.finished += 1;
     }
 
+    /// Makes this change durable, and no other.
+    pub fn finish_durably(&mut self, number: u64) {
+        let change = self.under_way.remove(&number).expect("it was started");
+        let replaced = change[0].0..=change[change.len() - 1].0;
+        for earlier in &mut self.unflushed {
+            earlier.retain(|(offset, _)| !replaced.contains(offset));
+        }
+        for (offset, content) in change {
+            self.visible.set_block(offset, content.clone());
+            self.durable.set_block(offset, content);
+        }
+    }
+
     /// How many changes have finished, which are those that a flush started now would cover.
     pub fn finished(&self) -> u64 {
         self.finished

@@ -49,6 +49,7 @@ pub struct IoCounts {
     pub read_bytes: u64,
     pub writes: u64,
     pub written_bytes: u64,
+    /// A write that goes through the cache counts as one too.
     pub flushes: u64,
     pub discarded_bytes: u64,
 }

@@ -75,7 +75,8 @@ impl SimulatedQueue {
                 disk.counts.read_bytes += bytes;
                 Effect::Read
             }
-            Operation::Write { offset, ref pieces } => {
+            Operation::Write { offset, ref pieces, through } => {
+                disk.counts.flushes += u64::from(through);
                 disk.counts.writes += 1;
                 disk.counts.written_bytes += bytes;
                 self.options.power.count_write();
@@ -104,7 +105,10 @@ impl SimulatedQueue {
         match started.effect {
             _ if self.options.power.is_cut() => return Err(Errno::EIO.into()),
             Effect::Failure => return Err(Errno::EIO.into()),
-            Effect::Change { number } => media.finish(number),
+            Effect::Change { number } => match started.operation {
+                Operation::Write { through: true, .. } => media.finish_durably(number),
+                _ => media.finish(number),
+            },
             Effect::Flush { covered } => media.flush(covered),
             Effect::Read => {}
         }
@@ -169,6 +173,10 @@ impl Queue for SimulatedQueue {
     fn wake(&self) {
         self.line.lock().woken = true;
         self.changed.notify_one();
+    }
+
+    fn writes_through(&self) -> bool {
+        true
     }
 
     fn next_due(&self) -> Option<Nanos> {

@@ -13,6 +13,7 @@ fn write(block: u64, byte: u8) -> Operation {
     Operation::Write {
         offset: block * BLOCK_BYTES as u64,
         pieces: vec![AlignedBuffer::copy_of(&[byte; BLOCK_BYTES]).freeze()],
+        through: false,
     }
 }
 

@@ -147,7 +147,7 @@ async fn copy_of(store: &Store, extent: &Extent, from: Address) -> Result<Vec<Ex
         let purpose = Purpose::Small(TAG.class);
         let span = store
             .space
-            .allocate(TAG.class, &[from.device()], purpose, extent.len() - done)
+            .allocate(TAG.class, &[from.device()], purpose.of(extent.len() - done))
             .await?;
         let mut blocks = Vec::new();
         for index in done..done + blocks_in(&span) {

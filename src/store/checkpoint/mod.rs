@@ -134,6 +134,7 @@ impl Store {
         *superblock = next;
 
         self.index.install(items);
+        self.fit_node_cache();
         self.checkpoints.nodes.store(superblock.nodes, SeqCst);
         self.log.tail().start = frozen.end.position;
         self.checkpoints.progress.notify(usize::MAX);

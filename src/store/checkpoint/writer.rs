@@ -123,7 +123,7 @@ impl NodeSink for Writer<'_> {
                 let span = self
                     .store
                     .space
-                    .allocate(class, &self.devices[copy], purpose, blocks)
+                    .allocate(class, &self.devices[copy], purpose.of(blocks))
                     .await?;
                 addresses.extend((span.start.0..span.end.0).map(Address));
                 let piece = rest.split_to((blocks_in(&span) * BLOCK) as usize);

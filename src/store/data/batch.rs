@@ -16,7 +16,7 @@ use crate::store::layout::address::{Span, blocks_in};
 use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
 use crate::store::object::Resident;
 use crate::store::pool::Pending;
-use crate::store::space::Purpose;
+use crate::store::space::{Demand, Purpose};
 use crate::store::tiers::Claim;
 use crate::store::{Result, Store, Transaction};
 
@@ -167,8 +167,8 @@ impl Store {
 
     /// Finds room for `runs`. No chunk crosses a multiple of 1 MiB, so aligned reads need no copy.
     pub(super) async fn place(&self, object: &Resident, runs: Vec<Run>) -> Result<Vec<Chunk>> {
-        let is_bulk = runs.iter().map(Run::len).sum::<u64>() >= MAX_DATA_BLOCKS;
-
+        let mut batch_blocks: u64 = runs.iter().map(Run::len).sum();
+        let is_bulk = batch_blocks >= MAX_DATA_BLOCKS;
         let mut runs = VecDeque::from(runs);
         let mut chunks = Vec::new();
         while let Some(&Run {
@@ -189,10 +189,12 @@ impl Store {
             } else {
                 Purpose::Small(class)
             };
-            let span = self
-                .space
-                .allocate(class, &devices, purpose, end - first_block)
-                .await?;
+            let demand = Demand {
+                batch_blocks,
+                ..purpose.of(end - first_block)
+            };
+            let span = self.space.allocate(class, &devices, demand).await?;
+            batch_blocks -= blocks_in(&span);
             let blocks = first_block..first_block + blocks_in(&span);
             let mut pieces = Vec::new();
             while let Some(run) = runs.pop_front_if(|run| run.first_block < blocks.end) {

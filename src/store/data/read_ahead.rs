@@ -119,6 +119,12 @@ impl Window {
 #[derive(Default)]
 pub struct ReadAheadBudget(Mutex<BTreeMap<ClassId, Use>>);
 
+impl ReadAheadBudget {
+    pub fn blocks(&self) -> u64 {
+        self.0.lock().values().map(|class| class.blocks).sum()
+    }
+}
+
 #[derive(Default)]
 struct Use {
     readers: u64,
@@ -179,6 +185,7 @@ impl Store {
         let Some(step) = self.next_step(pass, object, ahead, blocks) else {
             return;
         };
+        self.fit_node_cache();
         // The reader that gets here reports the error.
         let Ok(extents) = self.extents(pass.class, object.id, &step, usize::MAX).await else {
             return;

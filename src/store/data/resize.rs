@@ -83,7 +83,7 @@ impl Store {
         let (devices, _) = self.devices_for_data(object, &(block..block + 1));
         let address = self
             .space
-            .allocate(pass.class, &devices, Purpose::Small(pass.class), 1)
+            .allocate(pass.class, &devices, Purpose::Small(pass.class).of(1))
             .await?
             .start;
         transaction.record.carry_block(address, &data);

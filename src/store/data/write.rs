@@ -85,6 +85,7 @@ impl Store {
         let blocks = blocks_of(&bytes);
         let reservation = self.reserve_for_write(pass, object, &blocks).await?;
         let charge = self.charge_cache(pass, payload.blocks.len() as u64).await?;
+        self.fit_node_cache();
         let _writing = object.writing.lock().await;
         self.finish_trim(pass.class, object).await?;
         self.fill_edges(pass, object, &mut payload).await?;

@@ -225,7 +225,7 @@ impl Log {
         let tag = Tag::new(class, Urgency::Immediate);
         // Data first: a record that outlived its data would turn old content into an I/O error.
         health.vital(pool.flush(tag, |device| unflushed.contains(device)).await)?;
-        health.vital(pool.disk(device)?.barrier(tag, writes).finish().await)?;
+        health.vital(pool.disk(device)?.write_durably(tag, writes).finish().await)?;
         let mut tail = self.tail();
         tail.sealed.drain(..batches);
         tail.sealed_in_write = 0;

@@ -10,6 +10,8 @@ use crate::store::layout::address::{Address, Span, blocks_in, overlap};
 use crate::store::layout::group::{GROUP_BLOCKS, Group, Summary};
 
 const LOADED_GROUPS: usize = 16;
+/// Runs of this length and longer count as equal, so that an empty device fills from its start.
+const AMPLE_BLOCKS: u64 = 8192;
 
 /// Each purpose fills a window of its own from start to end, so that its writes are sequential.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,12 +24,42 @@ pub enum Purpose {
     SecondCopy,
 }
 
+#[derive(Clone, Copy, Debug)]
+pub struct Demand {
+    pub purpose: Purpose,
+    pub blocks: u64,
+    /// These blocks and those that the caller will ask for next, which belong together.
+    pub batch_blocks: u64,
+}
+
 impl Purpose {
+    pub fn of(self, blocks: u64) -> Demand {
+        Demand {
+            purpose: self,
+            blocks,
+            batch_blocks: blocks,
+        }
+    }
+}
+
+impl Demand {
     /// The shortest run worth a window while there is one, and the longest window, in blocks.
     fn window_blocks(self) -> (u64, u64) {
-        match self {
-            Self::Bulk(_) => (2048, 8192),
-            Self::Small(_) | Self::FirstCopy | Self::SecondCopy => (64, 1024),
+        match self.purpose {
+            Purpose::Bulk(_) => (self.batch_blocks.min(AMPLE_BLOCKS), self.batch_blocks),
+            Purpose::Small(_) | Purpose::FirstCopy | Purpose::SecondCopy => (64, 1024),
+        }
+    }
+
+    /// Picks among things with so many free blocks in a row. Data takes the tightest fit, which
+    /// keeps the long runs whole for long files.
+    fn pick<T>(self, mut fitting: impl DoubleEndedIterator<Item = (T, u64)>) -> Option<(T, u64)> {
+        match self.purpose {
+            Purpose::Bulk(_) | Purpose::Small(_) => {
+                fitting.min_by_key(|(_, blocks)| AMPLE_BLOCKS.min(*blocks))
+            }
+            Purpose::FirstCopy => fitting.next(),
+            Purpose::SecondCopy => fitting.next_back(),
         }
     }
 }
@@ -93,24 +125,24 @@ impl FreeSpace {
         self.unload(last, GROUP_BLOCKS);
     }
 
-    /// Gives out up to `blocks` consecutive blocks.
-    pub fn take(&mut self, purpose: Purpose, blocks: u64) -> Taken {
+    /// Gives out consecutive blocks, and perhaps fewer than were asked for.
+    pub fn take(&mut self, demand: Demand) -> Taken {
         while self.free_blocks > 0 {
             if let Some(window) = self
                 .windows
-                .get_mut(&purpose)
+                .get_mut(&demand.purpose)
                 .filter(|window| !window.is_empty())
             {
-                let span = window.start.span(blocks.min(blocks_in(window)));
+                let span = window.start.span(demand.blocks.min(blocks_in(window)));
                 window.start = span.end;
                 self.free_blocks = self.free_blocks.saturating_sub(blocks_in(&span));
                 return Taken::Blocks(span);
             }
-            match self.pick_group(purpose) {
+            match self.pick_group(demand) {
                 Some((group, _)) if !self.loaded.contains_key(&group) => {
                     return Taken::NeedsMap(group);
                 }
-                Some((group, run_blocks)) => self.open_window(purpose, group, run_blocks),
+                Some((group, run_blocks)) => self.open_window(demand, group, run_blocks),
                 None if self.windows.is_empty() => break,
                 None => self.close_windows(),
             }
@@ -162,49 +194,33 @@ impl FreeSpace {
         }
     }
 
-    /// The first group that may have a run long enough, or else the one with the longest.
-    fn pick_group(&self, purpose: Purpose) -> Option<(Group, u64)> {
-        let wanted = purpose.window_blocks().0 as u16;
-        let mut groups = self.longest.iter().copied().enumerate();
-        let fits = |(_, longest): &(usize, u16)| *longest >= wanted;
-        let first = if purpose == Purpose::SecondCopy {
-            groups.clone().rfind(fits)
-        } else {
-            groups.find(fits)
-        };
-        let (index, longest) = first.or_else(|| {
-            self.longest
-                .iter()
-                .copied()
-                .enumerate()
-                .max_by_key(|(_, longest)| *longest)
-        })?;
+    /// A group that may have a run long enough, or else the one with the longest.
+    fn pick_group(&self, demand: Demand) -> Option<(Group, u64)> {
+        let wanted = demand.window_blocks().0;
+        let groups = (self.longest.iter().map(|&blocks| u64::from(blocks))).enumerate();
+        let (index, longest) = demand
+            .pick(groups.clone().filter(|(_, longest)| *longest >= wanted))
+            .or_else(|| groups.max_by_key(|(_, longest)| *longest))?;
         let group = Group(Group::of(self.span.start).0 + index as u64);
-        (longest > 0).then_some((group, longest.min(wanted).into()))
+        (longest > 0).then_some((group, longest.min(wanted)))
     }
 
     /// Opens a window on a run of `run_blocks` or more, or learns that the group has none.
-    fn open_window(&mut self, purpose: Purpose, group: Group, run_blocks: u64) {
+    fn open_window(&mut self, demand: Demand, group: Group, run_blocks: u64) {
         let free = self.loaded.get_mut(&group).expect("the group is loaded");
-        let fits = |run: &&Span| blocks_in(run) >= run_blocks;
-        let length = |run: &Span| blocks_in(run).min(purpose.window_blocks().1);
-        let window = if purpose == Purpose::SecondCopy {
-            free.iter()
-                .rfind(fits)
-                .map(|run| Address(run.end.0 - length(run))..run.end)
-        } else {
-            free.iter()
-                .find(fits)
-                .map(|run| run.start.span(length(run)))
-        };
-        if let Some(window) = window {
+        let runs = free.iter().map(|run| (run.clone(), blocks_in(run)));
+        if let Some((run, blocks)) = demand.pick(runs.filter(|(_, blocks)| *blocks >= run_blocks)) {
+            let blocks = blocks.min(demand.window_blocks().1);
+            let window = match demand.purpose {
+                Purpose::SecondCopy => Address(run.end.0 - blocks)..run.end,
+                _ => run.start.span(blocks),
+            };
             free.remove(window.clone());
             self.held.insert(window.clone());
-            self.windows.insert(purpose, window);
-        } else {
-            let longest = free.iter().map(blocks_in).max().unwrap_or(0);
-            self.set_longest(group, longest);
+            self.windows.insert(demand.purpose, window);
         }
+        let longest = free.iter().map(blocks_in).max().unwrap_or(0);
+        self.set_longest(group, longest);
     }
 
     fn close_windows(&mut self) {

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 
-pub(super) use self::free::Purpose;
+pub(super) use self::free::{Demand, Purpose};
 use self::free::{FreeSpace, Taken};
 use self::map::SpaceMap;
 use super::error::{Error, Result};
@@ -118,18 +118,17 @@ impl Space {
             .unwrap_or_default()
     }
 
-    /// Up to `blocks` consecutive blocks on the first of `devices` that has any.
+    /// Consecutive blocks, up to as many as are asked for, on the first of `devices` that has any.
     pub async fn allocate(
         &self,
         class: ClassId,
         devices: &[DeviceId],
-        purpose: Purpose,
-        blocks: u64,
+        demand: Demand,
     ) -> Result<Span> {
         loop {
             let (group, root, version) = {
                 let mut state = self.state.lock();
-                match state.take(devices, purpose, blocks) {
+                match state.take(devices, demand) {
                     Taken::Blocks(span) => return Ok(span),
                     Taken::NeedsMap(group) => (group, state.root, state.version),
                     Taken::Full => return Err(Error::NoSpace),
@@ -184,7 +183,7 @@ impl Space {
 }
 
 impl State {
-    fn take(&mut self, devices: &[DeviceId], purpose: Purpose, blocks: u64) -> Taken {
+    fn take(&mut self, devices: &[DeviceId], demand: Demand) -> Taken {
         for device in devices
             .iter()
             .filter(|device| self.draining != Some(**device))
@@ -192,7 +191,7 @@ impl State {
             match self
                 .devices
                 .get_mut(device)
-                .map(|space| space.take(purpose, blocks))
+                .map(|space| space.take(demand))
             {
                 None | Some(Taken::Full) => {}
                 Some(taken) => return taken,

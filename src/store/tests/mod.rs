@@ -1,6 +1,7 @@
 //! Tests of the store as a whole, on simulated devices in virtual time.
 
 mod data;
+mod economy;
 mod hazards;
 mod items;
 mod pools;

@@ -230,6 +230,10 @@ impl Tree {
         self.cache.lock().insert(class, cache_key(pointer), node);
     }
 
+    pub fn resize_cache(&self, nodes: usize) {
+        self.cache.lock().resize(nodes);
+    }
+
     pub fn forget(&self, pointer: &NodePointer) {
         self.cache.lock().remove(&cache_key(pointer));
     }

@@ -1,0 +1,148 @@
+//! Keeps one thread awake between requests that follow each other closely.
+//!
+//! Waking a thread takes longer than serving most requests. So a thread that has served one polls
+//! the kernel and the devices for a moment before it sleeps. The others keep out of the kernel's
+//! way meanwhile, since it would wake one of them for every request.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicI32, AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+use std::time::Duration;
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use parking_lot::{Condvar, Mutex};
+
+use crate::runtime::{MICROSECOND, Nanos};
+use crate::store::Store;
+
+pub fn knob(name: &str, default: u64) -> u64 { std::env::var(name).map_or(default, |v| v.parse().unwrap()) }
+/// Polling ends when nothing has happened for this long.
+static PATIENCE: std::sync::LazyLock<u64> = std::sync::LazyLock::new(|| knob("K_PAT", 100) * MICROSECOND);
+/// A thread that has found work waiting for this long calls another.
+static OVERLOAD: std::sync::LazyLock<u64> = std::sync::LazyLock::new(|| knob("K_OVER", 500) * MICROSECOND);
+static YIELD: std::sync::LazyLock<u64> = std::sync::LazyLock::new(|| knob("K_YIELD", 0));
+static DEV: std::sync::LazyLock<u64> = std::sync::LazyLock::new(|| knob("K_DEV", 1));
+static MISS: std::sync::LazyLock<u64> = std::sync::LazyLock::new(|| knob("K_MISS", 4));
+/// The longest that a thread keeps out of the way, and so that one slow request can hold up others.
+const REST: Duration = Duration::from_millis(4);
+
+pub struct Polling {
+    pub kernel: OnceLock<OwnedFd>,
+    /// The threads that would take a request now.
+    listeners: AtomicUsize,
+    credit: Credit,
+    /// When a thread last found nothing to do.
+    idle_at: AtomicU64,
+    resting: Mutex<()>,
+    overloaded: Condvar,
+}
+
+impl Polling {
+    pub fn new(threads: usize) -> Self {
+        Self {
+            kernel: OnceLock::new(),
+            listeners: AtomicUsize::new(threads),
+            credit: Credit::default(),
+            idle_at: AtomicU64::new(0),
+            resting: Mutex::new(()),
+            overloaded: Condvar::new(),
+        }
+    }
+
+    /// Calls `serve`, and returns when this thread should read the kernel's next request.
+    pub fn around(&self, store: &Store, serve: impl FnOnce()) {
+        self.listeners.fetch_sub(1, SeqCst);
+        serve();
+        if *PATIENCE == 0 || !self.credit.allows_polling() {
+            self.listeners.fetch_add(1, SeqCst);
+        } else if (self.listeners.compare_exchange(0, 1, SeqCst, SeqCst)).is_ok() {
+            let has_request = self.wait_for_request(store);
+            self.credit.note(has_request);
+            if !has_request {
+                store.stop_polling();
+            }
+        } else {
+            store.stop_polling();
+            self.overloaded.wait_for(&mut self.resting.lock(), REST);
+            self.listeners.fetch_add(1, SeqCst);
+        }
+    }
+
+    fn wait_for_request(&self, store: &Store) -> bool {
+        let now = || store.runtime().now();
+        let mut active_at = now();
+        loop {
+            if *DEV == 1 && store.poll_devices() {
+                active_at = now();
+            }
+            let (has_request, now) = (self.kernel_has_request(), now());
+            if has_request {
+                if now > self.idle_at.load(Relaxed) + *OVERLOAD {
+                    self.overloaded.notify_one();
+                }
+                return true;
+            }
+            self.idle_at.store(now, Relaxed);
+            if now > active_at + *PATIENCE {
+                return false;
+            }
+            if *YIELD == 1 { std::thread::yield_now(); }
+        }
+    }
+
+    /// The end of the connection counts as one, since reading is how the thread learns of it.
+    fn kernel_has_request(&self) -> bool {
+        let kernel = self.kernel.get().expect("it is set before the first request");
+        let mut asked = [PollFd::new(kernel.as_fd(), PollFlags::POLLIN)];
+        poll(&mut asked, PollTimeout::ZERO).is_ok_and(|ready| ready > 0)
+    }
+}
+
+/// Turns polling off where it mostly waits in vain: on a slow device, for a slow caller, or on a
+/// processor that the caller needs. Below zero, it counts the requests until the next try.
+#[derive(Default)]
+struct Credit(AtomicI32);
+
+impl Credit {
+    const MOST: i32 = 64;
+    /// A vain wait wastes about as much time as this many useful ones save.
+    const VAIN_WAIT: i32 = 4;
+    const REQUESTS_BETWEEN_TRIES: i32 = 256;
+
+    fn allows_polling(&self) -> bool {
+        let count_up = |credit: i32| (credit < 0).then_some(credit + 1);
+        self.0.fetch_update(Relaxed, Relaxed, count_up).is_err()
+    }
+
+    fn note(&self, was_useful: bool) {
+        let credit = match self.0.load(Relaxed) {
+            credit if was_useful => Self::MOST.min(credit + 1),
+            credit if credit >= *MISS as i32 => credit - *MISS as i32,
+            _ => -Self::REQUESTS_BETWEEN_TRIES,
+        };
+        self.0.store(credit, Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// How many of 10,000 requests are polled for, if every `period`-th wait is in vain.
+    fn waits(period: usize) -> usize {
+        let (credit, mut waits) = (Credit::default(), 0);
+        for _ in 0..10_000 {
+            if credit.allows_polling() {
+                waits += 1;
+                credit.note(waits % period != 0);
+            }
+        }
+        waits
+    }
+
+    #[test]
+    fn polling_goes_on_only_while_few_waits_are_in_vain() {
+        assert_eq!(waits(10), 10_000);
+        assert_eq!([waits(1), waits(2)], [39, 78]);
+    }
+}

@@ -1,0 +1,76 @@
+//! What keeps an old or a large volume fast.
+
+use super::*;
+use crate::config::Config;
+
+/// Zeros take the simulation no memory.
+fn stored(rig: &Rig, mebibytes: u64) -> Object {
+    let object = rig.create();
+    for index in 0..mebibytes {
+        rig.write(&object, index * MIB, &vec![0; MIB as usize]);
+    }
+    rig.sync(&object);
+    object
+}
+
+fn delete(rig: &Rig, object: Object) {
+    rig.unlink(&object);
+    drop(object);
+    rig.run(rig.store.wait_for_reaper());
+}
+
+fn seeks(rig: &Rig, object: &Object) -> u64 {
+    let bytes = 0..object.status().size;
+    rig.run(rig.store.seeks_within(&rig.pass, object, &bytes))
+}
+
+#[test]
+fn a_short_file_takes_a_short_hole_and_leaves_a_long_file_the_long_one() {
+    let rig = Rig::new(128 * MIB);
+    let [long, _, short, _] = [24, 1, 3, 1].map(|mebibytes| stored(&rig, mebibytes));
+    stored(&rig, rig.store.usage().available_bytes / MIB - 4);
+    delete(&rig, long);
+    delete(&rig, short);
+    rig.run(rig.store.checkpoint());
+    let files = [3, 24].map(|mebibytes| stored(&rig, mebibytes));
+    assert_eq!(files.map(|file| seeks(&rig, &file)), [0, 0]);
+}
+
+#[test]
+fn freed_space_comes_back_early_only_on_a_well_filled_volume() {
+    let comes_back = |kept_mebibytes| {
+        let rig = Rig::new(256 * MIB);
+        stored(&rig, kept_mebibytes);
+        let object = stored(&rig, 40);
+        let free_blocks = rig.store.space.blocks().free;
+        delete(&rig, object);
+        rig.runtime.block_on(rig.runtime.sleep(SECOND));
+        rig.store.space.blocks().free > free_blocks
+    };
+    assert_eq!([0, 100].map(comes_back), [false, true]);
+}
+
+#[test]
+fn tree_nodes_borrow_the_cache_that_file_data_leaves() {
+    let rig = Rig::new(512 * MIB);
+    let config = Config::parse("[cache]\nsize = \"16MiB\"").unwrap();
+    rig.store.reconfigure(Arc::new(config));
+    // Three to a node, which makes 44 MiB of nodes: more than fit without borrowing.
+    let keys = || (0..8448u32).map(u32::to_be_bytes);
+    for key in keys() {
+        let mut transaction = rig.run(rig.store.begin(&rig.pass, Intent::Grow));
+        transaction.put(ObjectId::ROOT, Table::Xattrs, &key, &[0; 4096]);
+        rig.run(transaction.commit());
+    }
+    rig.run(rig.store.checkpoint());
+    let reads_of_a_pass = || {
+        let before = rig.devices[0].counts().reads;
+        for key in keys().step_by(3) {
+            rig.run(rig.store.get(&rig.pass, ObjectId::ROOT, Table::Xattrs, &key));
+        }
+        rig.devices[0].counts().reads - before
+    };
+    assert_eq!(reads_of_a_pass(), 0);
+    rig.write(&rig.create(), 0, &vec![0; 6 << 20]);
+    assert!(reads_of_a_pass() > 0);
+}
