@@ -47,8 +47,8 @@ remove_devices() {
     rm -rf --one-file-system "$scratch"
 }
 
-# Mounts a new volume of the size given on $mnt.
-mount_new_volume() {
+# Makes a new volume of the size given on a loop $device.
+make_volume() {
     if [[ -z ${QOSFS-} ]]; then
         cargo build --locked --release
         QOSFS=${CARGO_TARGET_DIR:-$project/target}/release/qosfs
@@ -56,6 +56,21 @@ mount_new_volume() {
     make_scratch
     add_device "$1"
     qosfs mkfs "$device"
+}
+
+# Mounts the device given with the classes in $scratch/classes.toml, and sets $daemon to the pid.
+start_daemon() {
+    "$QOSFS" mount --foreground --config "$scratch/classes.toml" "$1" "$mnt" 2>"$scratch/log" &
+    daemon=$!
+    until [[ -e $mnt/.qosfs/stats ]]; do
+        kill -0 "$daemon" || fail "the volume does not mount: $(<"$scratch/log")"
+        sleep 0.05
+    done
+}
+
+# Mounts a new volume of the size given on $mnt.
+mount_new_volume() {
+    make_volume "$1"
     qosfs mount "$device" "$mnt"
 }
 

@@ -34,6 +34,8 @@ pub mod cli;
 mod config;
 mod device;
 mod dispatch;
+#[cfg(test)]
+mod durability;
 mod fs;
 mod fuse;
 mod library;

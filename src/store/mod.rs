@@ -13,6 +13,8 @@ mod data;
 mod epoch;
 mod error;
 mod fair_cache;
+#[cfg(test)]
+pub mod forge;
 mod health;
 mod index;
 mod items;

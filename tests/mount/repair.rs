@@ -79,6 +79,23 @@ fn fsck_has_the_exit_codes_of_its_kind_and_writes_only_when_asked() {
 }
 
 #[test]
+fn reading_a_damaged_block_fails_alone_and_logs_the_path() {
+    let (volume, data_offset) = volume_with_file();
+    spoil(&volume, data_offset);
+    let (mount, data) = (volume.mount(), pattern(MIB));
+    let file = File::open(mount.path("dir/file")).unwrap();
+    for (index, expected) in data.chunks(BLOCK).enumerate() {
+        let mut block = [0; BLOCK];
+        match file.read_exact_at(&mut block, (index * BLOCK) as u64) {
+            Ok(()) => assert!(index != 2 && block == expected),
+            Err(error) => assert_eq!((index, error.raw_os_error()), (2, Some(libc::EIO))),
+        }
+    }
+    let named = "/dir/file: 4096 bytes at offset 8192 are damaged";
+    assert!(mount.log().contains(named));
+}
+
+#[test]
 fn a_scrub_heals_metadata_and_names_the_damaged_file() {
     let (volume, data_offset) = volume_with_file();
     let mount = volume.mount();

@@ -14,6 +14,7 @@ const SECTOR_BYTES: usize = 512;
 /// The new contents of the blocks that one write or discard touches; `None` is zeros.
 type Change = Vec<(u64, Option<Bytes>)>;
 
+#[derive(Clone)]
 pub(super) struct CachedMedia {
     /// What a read sees.
     pub visible: Media,
@@ -76,6 +77,16 @@ impl CachedMedia {
             self.visible.set_block(offset, content.clone());
             self.durable.set_block(offset, content);
         }
+    }
+
+    /// Finishes some of the changes that are under way, and drops the others.
+    #[cfg(test)]
+    pub fn abandon(&mut self, rng: &mut fastrand::Rng) {
+        let numbers: Vec<_> = self.under_way.keys().copied().collect();
+        for number in numbers.into_iter().filter(|_| rng.bool()) {
+            self.finish(number);
+        }
+        self.under_way.clear();
     }
 
     /// How many changes have finished, which are those that a flush started now would cover.

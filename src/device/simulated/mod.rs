@@ -115,6 +115,16 @@ impl SimulatedDevice {
         self.disk.lock().media.after_power_cut(seed)
     }
 
+    /// The device as the next daemon finds it if this one dies: its cache is whole, and unflushed.
+    #[cfg(test)]
+    pub fn after_daemon_death(&self, options: SimulatedOptions) -> Arc<Self> {
+        let mut media = self.disk.lock().media.clone();
+        media.abandon(&mut fastrand::Rng::with_seed(options.seed));
+        let device = Self::with(Media::new(0), options);
+        device.disk.lock().media = media;
+        device
+    }
+
     /// Changes the media behind the volume's back: flips a bit, say, or grows it.
     pub fn alter(&self, change: impl Fn(&mut Media)) {
         let media = &mut self.disk.lock().media;

@@ -200,7 +200,7 @@ impl Model {
         Ok(self.inodes.get_mut(&inode).unwrap())
     }
 
-    fn contents(&mut self, target: &Target) -> Result<&mut Vec<u8>> {
+    pub fn contents(&mut self, target: &Target) -> Result<&mut Vec<u8>> {
         let node = self.node(target)?;
         match node.kind {
             Kind::File => Ok(&mut node.contents),

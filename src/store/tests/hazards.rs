@@ -5,7 +5,7 @@ use crate::runtime::SECOND;
 use crate::store::layout::BLOCK;
 use crate::store::layout::extent::Extent;
 use crate::store::layout::key;
-use crate::store::layout::superblock::LOG_START_BLOCK;
+use crate::store::layout::superblock::{LOG_START_BLOCK, seal};
 
 fn refusal(media: Media) -> String {
     Rig::open(0, vec![media]).err().unwrap().to_string()
@@ -58,6 +58,22 @@ fn a_torn_batch_cannot_be_completed_by_the_next_mount() {
     media.write(torn, &[7; 512]);
     let rig = Rig::open(0, vec![media]).unwrap();
     assert_eq!(rig.store.usage().objects, 1);
+}
+
+#[test]
+fn an_unknown_version_or_feature_is_refused_by_name() {
+    for (field, phrase) in [
+        (8, "has format version 5"),
+        (12, "does not know (bits 0x4)"),
+    ] {
+        let mut media = Rig::new(16 * MIB).closed().remove(0);
+        let mut block = [0; BLOCK as usize];
+        media.read(0, &mut block);
+        block[field] ^= 4;
+        seal(&mut block);
+        media.write(0, &block);
+        assert!(refusal(media).contains(phrase));
+    }
 }
 
 #[test]

@@ -1,0 +1,104 @@
+//! Looking at a volume as a whole: its files, its structures and its space.
+
+use std::sync::Arc;
+
+use super::machine::{Machine, Mount, run};
+use super::scenario::MIB;
+use super::survey::walk;
+use crate::device::Device;
+use crate::fs::model::{Operation, Subject, Target, Tree};
+use crate::fs::testing::resolve;
+use crate::fs::{self, Error, Kind, OpenFile, Report};
+use crate::runtime::Runtime;
+use crate::store::{self, Payload};
+use crate::throttle::Pass;
+
+/// Two trees of one node each, with two copies of 16 KiB.
+const EMPTY_TREES_BYTES: u64 = 64 << 10;
+
+pub fn tree(mount: &Mount) -> fs::Result<Tree> {
+    mount.run(Subject::new(mount.fs.clone(), Pass::default()).tree())
+}
+
+pub fn apply(mount: &Mount, operation: Operation) -> fs::Result<Vec<u8>> {
+    mount.run(Subject::new(mount.fs.clone(), Pass::default()).apply(&operation))
+}
+
+/// Makes the file, and syncs nothing.
+pub fn write_file(mount: &Mount, path: &str, len: usize, seed: u64) -> fs::Result<()> {
+    let (path, to) = (path.to_owned(), Target::Path(path.to_owned()));
+    apply(
+        mount,
+        Operation::Create {
+            path,
+            kind: Kind::File,
+        },
+    )?;
+    apply(
+        mount,
+        Operation::Write {
+            to,
+            offset: 0,
+            len,
+            seed,
+        },
+    )
+    .map(drop)
+}
+
+/// Makes a file that leaves `room_bytes`, of zeros since they take the simulation no memory.
+pub fn fill(mount: &Mount, path: &str, room_bytes: u64) {
+    let (pass, zeros) = (Pass::default(), vec![0; MIB as usize]);
+    write_file(mount, path, 0, 0).unwrap();
+    let file = OpenFile::new(mount.run(resolve(&mount.fs, &pass, path)).unwrap());
+    for step in [MIB, 16 << 10, 4096] {
+        while room_bytes == 0 || mount.store().usage().available_bytes > room_bytes + step {
+            let payload = Payload::new(file.inode().status().size, &zeros[..step as usize]);
+            match mount.run(mount.fs.write(&pass, &file, payload)) {
+                Err(Error::Store(store::Error::NoSpace)) => break,
+                written => written.unwrap(),
+            }
+        }
+    }
+}
+
+pub fn fsck(devices: Vec<Arc<dyn Device>>, repair: bool) -> fs::Result<Report> {
+    let runtime = Runtime::simulated(0);
+    let report = run(&runtime, fs::check(&runtime, devices, repair, &|_| true));
+    runtime.shut_down();
+    report
+}
+
+pub fn assert_clean(devices: Vec<Arc<dyn Device>>) {
+    assert_eq!(fsck(devices, false).unwrap().remaining, []);
+}
+
+/// Deletes everything. The volume then has to be as empty as a new one, in memory and on the devices.
+pub fn assert_no_leak(machine: &Machine, mount: Mount) {
+    for found in mount.run(walk(&mount.fs)).into_iter().rev() {
+        mount.run(found.remove(&mount.fs)).unwrap();
+    }
+    let store = mount.store();
+    mount.run(store.wait_for_reaper()).unwrap();
+    mount.run(store.checkpoint()).unwrap();
+    let usage = store.usage();
+    let free_bytes: u64 = store
+        .devices()
+        .iter()
+        .map(|device| device.size_bytes - device.used_bytes)
+        .sum();
+    assert_eq!(
+        (usage.objects, usage.total_bytes - free_bytes),
+        (1, EMPTY_TREES_BYTES),
+        "something has leaked"
+    );
+    mount.close().unwrap();
+    assert_clean(machine.as_devices());
+    assert_eq!(
+        Mount::read_only(machine.as_devices())
+            .unwrap()
+            .store()
+            .usage(),
+        usage
+    );
+}

@@ -1,0 +1,124 @@
+//! A description of all that a volume shows, which takes bounded time whatever the volume holds.
+
+use std::collections::BTreeSet;
+
+use xxhash_rust::xxh3::Xxh3Default;
+
+use crate::fs::{FileSystem, Inode, InodeId, Kind, Metadata, OpenFile, Result};
+use crate::throttle::Pass;
+
+/// A name, and the inode that it leads to.
+pub struct Found {
+    pub path: String,
+    pub directory: Inode,
+    pub name: Vec<u8>,
+    pub inode: Inode,
+}
+
+impl Found {
+    pub async fn remove(self, fs: &FileSystem) -> Result<()> {
+        let (
+            pass,
+            Self {
+                directory,
+                name,
+                inode,
+                ..
+            },
+        ) = (&Pass::default(), &self);
+        match Kind::of(inode) {
+            Kind::Directory => fs.remove_directory(pass, directory, name).await.map(drop),
+            _ => fs.unlink(pass, directory, name).await.map(drop),
+        }
+    }
+}
+
+/// Each directory comes before its entries. What cannot be read is left out.
+pub async fn walk(fs: &FileSystem) -> Vec<Found> {
+    let (pass, mut found) = (&Pass::default(), Vec::new());
+    let root = fs.inode(pass, InodeId::ROOT).await;
+    let mut unread = Vec::from_iter(root.map(|root| (String::new(), root)));
+    let mut seen = BTreeSet::from([InodeId::ROOT]);
+    while let Some((above, directory)) = unread.pop() {
+        for entry in fs
+            .list(pass, &directory, 0..u64::MAX, usize::MAX)
+            .await
+            .unwrap_or_default()
+        {
+            let Ok(inode) = fs.lookup(pass, &directory, &entry.name).await else {
+                continue;
+            };
+            let (path, name) = (
+                format!("{above}/{}", entry.name.escape_ascii()),
+                entry.name.to_vec(),
+            );
+            if Kind::of(&inode) == Kind::Directory && seen.insert(inode.id()) {
+                unread.push((path.clone(), inode.clone()));
+            }
+            found.push(Found {
+                path,
+                directory: directory.clone(),
+                name,
+                inode,
+            });
+        }
+    }
+    found
+}
+
+/// One line with the inode's attributes, and digests of its xattrs and its data.
+pub async fn describe(fs: &FileSystem, inode: &Inode) -> Result<String> {
+    let pass = &Pass::default();
+    let Metadata {
+        id,
+        kind,
+        permissions,
+        uid,
+        gid,
+        links,
+        rdev,
+        size,
+        modified,
+        changed,
+        created,
+        ..
+    } = Metadata::of(inode);
+    let mut line = format!(
+        "{kind:?} inode={} mode={permissions:o} owner={uid}:{gid} links={links} rdev={rdev:x} size={size}",
+        id.0
+    );
+    for (label, time) in [("mtime", modified), ("ctime", changed), ("btime", created)] {
+        line += &format!(" {label}={}.{:09}", time.seconds, time.nanos);
+    }
+    for name in fs.xattr_names(pass, inode).await? {
+        let digest = xxhash_rust::xxh3::xxh3_64(&fs.xattr(pass, inode, &name).await?);
+        line += &format!(" {}=#{digest:x}", name.escape_ascii());
+    }
+    match kind {
+        Kind::Symlink => {
+            line += &format!(
+                " target={}",
+                fs.read_link(pass, inode).await?.escape_ascii()
+            )
+        }
+        Kind::File => line += &format!(" data=#{:x}", data_digest(fs, inode).await?),
+        _ => {}
+    }
+    Ok(line)
+}
+
+/// Of the data and where it is. Holes are not read, since a file may be mostly holes.
+async fn data_digest(fs: &FileSystem, inode: &Inode) -> Result<u64> {
+    let (pass, file) = (&Pass::default(), OpenFile::new(inode.clone()));
+    let (mut digest, mut end) = (Xxh3Default::new(), 0);
+    while let Some(start) = fs.seek_data(pass, inode, end).await? {
+        end = fs
+            .seek_hole(pass, inode, start)
+            .await?
+            .expect("data is within the file");
+        assert!(end > start, "data at {start} is a hole too");
+        digest.update(&start.to_le_bytes());
+        digest.update(&fs.read(pass, &file, start, (end - start) as usize).await?);
+    }
+    Ok(digest.digest())
+}

@@ -1,0 +1,83 @@
+//! Every later version has to open the volume in `tests/fixtures/format-1`.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::path::{Path, PathBuf};
+
+use flate2::{Compression, read::GzDecoder, write::GzEncoder};
+
+use super::*;
+use crate::device::BLOCK_BYTES;
+use crate::durability::inspect::{assert_clean, assert_no_leak};
+use crate::durability::showcase::showcase;
+use crate::durability::survey::{describe, walk};
+
+const DEVICES: usize = 3;
+
+fn in_fixture(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("tests/fixtures/format-1")
+        .join(name)
+}
+
+fn image_path(index: usize) -> PathBuf {
+    in_fixture(&format!("disk{index}.img.gz"))
+}
+
+pub fn fixture() -> Vec<Media> {
+    let load = |index| {
+        let mut image = Vec::new();
+        GzDecoder::new(File::open(image_path(index)).unwrap())
+            .read_to_end(&mut image)
+            .unwrap();
+        let mut media = Media::new(image.len() as u64);
+        let blocks = (0..).step_by(BLOCK_BYTES).zip(image.chunks(BLOCK_BYTES));
+        blocks.for_each(|(offset, block)| media.write(offset, block));
+        media
+    };
+    (0..DEVICES).map(load).collect()
+}
+
+fn listing(mount: &Mount) -> String {
+    let line = |found: crate::durability::survey::Found| {
+        format!(
+            "{}: {}\n",
+            found.path,
+            mount.run(describe(&mount.fs, &found.inode)).unwrap()
+        )
+    };
+    mount.run(walk(&mount.fs)).into_iter().map(line).collect()
+}
+
+#[test]
+fn a_volume_of_format_1_opens_with_all_that_it_held() {
+    let expected = std::fs::read_to_string(in_fixture("listing.txt")).unwrap();
+    let machine = Machine::holding(fixture());
+    assert_clean(machine.as_devices());
+    // First from the log, and then from the checkpoint that this version has made of it.
+    for _ in 0..2 {
+        let mount = machine.mount().unwrap();
+        assert_eq!(listing(&mount), expected);
+        mount.close().unwrap();
+    }
+    assert_no_leak(&machine, machine.mount().unwrap());
+}
+
+#[test]
+#[ignore = "writes the fixture, which must not change once its format is released"]
+fn write_the_fixture() {
+    let media = showcase();
+    std::fs::create_dir_all(in_fixture("")).unwrap();
+    for (index, media) in media.iter().enumerate() {
+        let mut image = vec![0; media.size_bytes() as usize];
+        media.read(0, &mut image);
+        let mut file = GzEncoder::new(
+            File::create(image_path(index)).unwrap(),
+            Compression::best(),
+        );
+        file.write_all(&image).unwrap();
+        file.finish().unwrap();
+    }
+    let listing = listing(&Machine::holding(media).mount().unwrap());
+    std::fs::write(in_fixture("listing.txt"), listing).unwrap();
+}

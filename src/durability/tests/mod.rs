@@ -1,0 +1,17 @@
+mod bad_media;
+mod crashes;
+mod fixture;
+mod forged;
+mod full;
+
+use super::machine::{Machine, Mount};
+use super::scenario::MIB;
+use crate::config::Tier;
+use crate::device::Media;
+
+fn new_volume(size_bytes: u64) -> (Machine, Mount) {
+    let machine = Machine::holding([Media::new(size_bytes)]);
+    machine.format([Tier::Slow]);
+    let mount = machine.mount().unwrap();
+    (machine, mount)
+}
