@@ -275,9 +275,10 @@ impl Workload {
             }
             2 => fs.sync(&pass, &file).await?,
             3..7 => store.checkpoint().await?,
-            7 => store.reconfigure(Arc::new(
-                self.scenario.classes(rng).succeeding(&store.config()),
-            )),
+            7 => {
+                let classes = self.scenario.classes(rng).succeeding(&store.config());
+                store.reconfigure(Arc::new(classes))?;
+            }
             8..12 => {
                 pass.tier = one_of(rng, [None, Some(Tier::Fast), Some(Tier::Slow)]);
                 store.rewrite(&pass, &file, 0, u64::MAX).await?;
