@@ -25,7 +25,6 @@
 //! Errors are [`std::io::Error`]s with the kinds that [`std::fs`] uses; damage to the volume is
 //! [`InvalidData`](std::io::ErrorKind::InvalidData). The [`policy`] module lets a program decide
 //! the order of requests itself.
-#![allow(dead_code, unused)]
 
 mod bench;
 mod classify;

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{Class, ClassId, Config, Rates};
+use super::{Class, ClassId, Config};
 
 impl Config {
     /// Renumbers this configuration so that each class has the id that its name had in

@@ -4,11 +4,13 @@ mod buffer;
 mod error;
 mod local;
 mod mailbox;
+mod media;
 mod open;
 mod profile;
 mod queue;
 mod rbd;
 mod signatures;
+#[cfg(test)]
 mod simulated;
 mod timing;
 
@@ -16,11 +18,13 @@ use std::io;
 
 pub use buffer::AlignedBuffer;
 pub use error::Error;
-pub use open::{Access, OpenOptions, absolute_name, create_image, is_remote, open};
+pub use media::Media;
+pub use open::{Access, OpenOptions, absolute_name, create_image,  open};
 pub use profile::Profile;
 pub use queue::{Finished, Operation, Queue, Token};
 pub use signatures::{QOSFS_VOLUME, foreign_content, wipe_signatures};
-pub use simulated::{Faults, IoCounts, Media, Power, SimulatedDevice, SimulatedOptions};
+#[cfg(test)]
+pub use simulated::{Faults, Power, SimulatedDevice, SimulatedOptions};
 pub use timing::{Model, Timing};
 
 use crate::runtime::Runtime;

@@ -39,7 +39,7 @@ impl Default for OpenOptions {
 }
 
 /// Does `spec` name a Ceph image, and not a path?
-pub fn is_remote(spec: &str) -> bool {
+fn is_remote(spec: &str) -> bool {
     spec.starts_with(rbd::PREFIX)
 }
 

@@ -27,10 +27,7 @@ pub enum Operation {
     /// Makes durable every write that had finished when the flush was pushed.
     Flush,
     /// Advice that a range is unused. Afterwards it may read as anything.
-    Discard {
-        offset: u64,
-        len: u64,
-    },
+    Discard { offset: u64, len: u64 },
 }
 
 pub struct Finished {

@@ -97,7 +97,11 @@ pub fn wipe_signatures(device: &dyn Device) -> io::Result<()> {
         // Writing zeros over holes would only make a sparse image larger.
         if bytes[..] != zeros {
             let (offset, pieces) = (*offset, vec![zeros]);
-            ends.queue.run(Operation::Write { offset, pieces, through: false })?;
+            ends.queue.run(Operation::Write {
+                offset,
+                pieces,
+                through: false,
+            })?;
         }
     }
     ends.queue.run(Operation::Flush).map(drop)

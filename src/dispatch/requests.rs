@@ -193,8 +193,13 @@ impl Requests {
             Kind::Write => {
                 let take = |part: &Part| std::mem::take(&mut self.entry(part.request.id).pieces);
                 let pieces = dispatch.parts.iter().flat_map(take).collect();
-                let through = (dispatch.parts.iter()).any(|part| self.entry(part.request.id).through);
-                Operation::Write { offset, pieces, through }
+                let through =
+                    (dispatch.parts.iter()).any(|part| self.entry(part.request.id).through);
+                Operation::Write {
+                    offset,
+                    pieces,
+                    through,
+                }
             }
             Kind::Flush => Operation::Flush,
             Kind::Discard => Operation::Discard { offset, len },

@@ -255,7 +255,9 @@ fn a_durable_write_is_one_command_and_spares_the_rest_of_the_cache() {
             (device.surviving_media(seed)).read(block * BLOCK, &mut content);
             content[0]
         };
-        Vec::from_iter(std::collections::BTreeSet::from_iter((0..40).map(byte_after_cut)))
+        Vec::from_iter(std::collections::BTreeSet::from_iter(
+            (0..40).map(byte_after_cut),
+        ))
     };
     assert_eq!((survivors(0), survivors(9)), (vec![0, 1], vec![2]));
 }
@@ -267,7 +269,10 @@ fn a_thread_that_polls_finishes_requests_itself_and_may_just_stop() {
     let read = || dispatcher.read(tag(), 0, BLOCK_BYTES);
     let finishes_here = |_| {
         let (mut read, mut has_worked) = (read(), false);
-        while runtime.block_on(futures_lite::future::poll_once(&mut read)).is_none() {
+        while runtime
+            .block_on(futures_lite::future::poll_once(&mut read))
+            .is_none()
+        {
             has_worked |= dispatcher.poll();
         }
         has_worked

@@ -82,7 +82,9 @@ impl Scenario {
             ["fair", "fair", "wrr", "fifo", "htb", "obis", "reward"],
         );
         let cache = one_of(rng, ["4MiB", "32MiB", "256MiB"]);
-        let mut text = format!("[scheduler]\npolicy = '{policy}'\n[cache]\nsize = '{cache}'\n");
+        let mut text = format!(
+            "scheduler = {{ policy = '{policy}', capacity = '50MB/s' }}\ncache.size = '{cache}'\n"
+        );
         for worker in 0..self.workers {
             text += &format!(
                 "[class.{}]\nweight = {}\n",

@@ -59,7 +59,7 @@ impl Call {
         }
         self.book_rates(&state, flags).await;
         let flags = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
-        Opened(self.handles.add(Handle::File(state)), flags)
+        Opened(self.handles.add(Handle::File(state.into())), flags)
     }
 
     /// A failure to read the file's settings is reported by the first read or write.

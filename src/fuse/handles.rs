@@ -14,7 +14,7 @@ use super::data::FileState;
 use crate::fs::{Inode, InodeId};
 
 pub enum Handle {
-    File(FileState),
+    File(Box<FileState>),
     Directory { listing_end: AtomicU64 },
     Snapshot(Bytes),
     Control(Conversation),

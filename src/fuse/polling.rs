@@ -15,11 +15,15 @@ use parking_lot::{Condvar, Mutex};
 use crate::runtime::{MICROSECOND, Nanos};
 use crate::store::Store;
 
-pub fn knob(name: &str, default: u64) -> u64 { std::env::var(name).map_or(default, |v| v.parse().unwrap()) }
+pub fn knob(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |v| v.parse().unwrap())
+}
 /// Polling ends when nothing has happened for this long.
-static PATIENCE: std::sync::LazyLock<u64> = std::sync::LazyLock::new(|| knob("K_PAT", 100) * MICROSECOND);
+static PATIENCE: std::sync::LazyLock<u64> =
+    std::sync::LazyLock::new(|| knob("K_PAT", 100) * MICROSECOND);
 /// A thread that has found work waiting for this long calls another.
-static OVERLOAD: std::sync::LazyLock<u64> = std::sync::LazyLock::new(|| knob("K_OVER", 500) * MICROSECOND);
+static OVERLOAD: std::sync::LazyLock<u64> =
+    std::sync::LazyLock::new(|| knob("K_OVER", 500) * MICROSECOND);
 static YIELD: std::sync::LazyLock<u64> = std::sync::LazyLock::new(|| knob("K_YIELD", 0));
 static DEV: std::sync::LazyLock<u64> = std::sync::LazyLock::new(|| knob("K_DEV", 1));
 static MISS: std::sync::LazyLock<u64> = std::sync::LazyLock::new(|| knob("K_MISS", 4));
@@ -86,13 +90,18 @@ impl Polling {
             if now > active_at + *PATIENCE {
                 return false;
             }
-            if *YIELD == 1 { std::thread::yield_now(); }
+            if *YIELD == 1 {
+                std::thread::yield_now();
+            }
         }
     }
 
     /// The end of the connection counts as one, since reading is how the thread learns of it.
     fn kernel_has_request(&self) -> bool {
-        let kernel = self.kernel.get().expect("it is set before the first request");
+        let kernel = self
+            .kernel
+            .get()
+            .expect("it is set before the first request");
         let mut asked = [PollFd::new(kernel.as_fd(), PollFlags::POLLIN)];
         poll(&mut asked, PollTimeout::ZERO).is_ok_and(|ready| ready > 0)
     }

@@ -20,7 +20,8 @@ pub(super) struct Queue {
 
 enum Clock {
     Real(Instant),
-    Virtual(AtomicU64),
+    #[cfg_attr(not(test), expect(dead_code, reason = "only tests run in virtual time"))]
+Virtual(AtomicU64),
 }
 
 #[derive(Default)]
@@ -38,7 +39,8 @@ impl Queue {
         Self::new(Clock::Real(Instant::now()), fastrand::Rng::new())
     }
 
-    pub fn simulated(seed: u64) -> Self {
+    #[cfg(test)]
+pub fn simulated(seed: u64) -> Self {
         Self::new(
             Clock::Virtual(AtomicU64::new(0)),
             fastrand::Rng::with_seed(seed),

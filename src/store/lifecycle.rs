@@ -15,8 +15,8 @@ use super::layout::superblock::{
     MAX_LABEL_BYTES, MAX_LOG_BLOCKS, MIN_LOG_BLOCKS, Member, Superblock,
 };
 use super::log::Log;
-use super::memory::{CACHED_ITEM_NODES, CACHED_SPACE_NODES};
 use super::log::replay::replay;
+use super::memory::{CACHED_ITEM_NODES, CACHED_SPACE_NODES};
 use super::object::ObjectTable;
 use super::placement::Preferences;
 use super::pool::{Disk, Pool};

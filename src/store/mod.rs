@@ -45,10 +45,10 @@ pub use self::budget::{Intent, Usage};
 pub use self::check::{Cursor, Meter, Problem, Progress, Repair, Survey, Watcher};
 pub use self::data::{Payload, ReadAhead};
 pub use self::error::{Error, Result};
-pub use self::layout::key::{MAX_ITEM_KEY_BYTES, MAX_ITEM_VALUE_BYTES, Table};
+pub use self::layout::key::{ MAX_ITEM_VALUE_BYTES, Table};
 pub use self::layout::object::{Attributes, MAX_OBJECT_BYTES, ObjectId, Timestamp};
 pub use self::lifecycle::OpenOptions;
-pub use self::object::{Object, Status};
+pub use self::object::Object;
 pub use self::transaction::Transaction;
 use crate::config::Config;
 use crate::runtime::{Runtime, SECOND};
@@ -128,9 +128,7 @@ impl Store {
         self.runtime.wall_clock().into()
     }
 
-    pub fn stats(&self) -> &Arc<Stats> {
-        &self.stats
-    }
+    
 
     pub fn devices(&self) -> Vec<DeviceSnapshot> {
         let snapshot = |disk: &pool::Disk| {

@@ -17,8 +17,8 @@ pub(super) const MAX_VECTORS: usize = libc::UIO_MAXIOV as usize;
 
 pub(super) struct Handle {
     pub claim: Claim,
-    is_block_device: bool,
-    /// The kernel reports a failed write-back to one flush only. So flushes take turns, and the
+ pub is_block_device: bool,
+ /// The kernel reports a failed write-back to one flush only. So flushes take turns, and the
     /// first error is kept for all that follow.
     flushed: Mutex<nix::Result<()>>,
 }
@@ -49,7 +49,11 @@ impl Handle {
                     Ok(moved)
                 })
             }
-            Operation::Write { offset, pieces, through } => {
+            Operation::Write {
+                offset,
+                pieces,
+                through,
+            } => {
                 let mut slices: Vec<_> = pieces.iter().map(|piece| IoSlice::new(piece)).collect();
                 let mut rest = &mut slices[..];
                 transfer_all(*offset, len, |at| {

@@ -46,7 +46,7 @@ struct State {
 struct InKernel {
     token: Token,
     operation: Operation,
-    vectors: Vec<libc::iovec>,
+    _vectors: Vec<libc::iovec>,
 }
 
 // SAFETY: the vectors point only into the operation's own buffers, which move with them.
@@ -84,7 +84,9 @@ impl RingQueue {
             Operation::Read { offset, .. } => {
                 opcode::Readv::new(file, list, count).offset(offset).build()
             }
-            Operation::Write { offset, through, .. } => opcode::Writev::new(file, list, count)
+            Operation::Write {
+                offset, through, ..
+            } => opcode::Writev::new(file, list, count)
                 .offset(offset)
                 .rw_flags(if through { libc::RWF_DSYNC } else { 0 })
                 .build(),
@@ -103,9 +105,7 @@ impl Queue for RingQueue {
         let mut state = self.ring.state.lock();
         let key = state.in_kernel.insert(InKernel {
             token,
-            operation,
-            vectors,
-        });
+            operation, _vectors: vectors, });
         // SAFETY: `in_kernel` keeps the vectors and the buffers until the completion is seen.
         unsafe { self.ring.push(&mut state, &entry.user_data(key as u64)) };
     }
@@ -144,8 +144,8 @@ impl Queue for RingQueue {
         self.ring.wake();
     }
 
-    fn writes_through(&self) -> bool {
-        crate::fuse::polling::knob("K_FUA", 1) == 1
+    /// Not for an image: the file system under it may ignore the flag, as many FUSE ones do.
+    fn writes_through(&self) -> bool { self.handle.is_block_device
     }
 }
 

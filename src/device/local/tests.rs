@@ -48,7 +48,11 @@ fn block_of(number: usize) -> Bytes {
 
 fn write(offset: u64, numbers: std::ops::Range<usize>) -> Operation {
     let pieces = numbers.map(block_of).collect();
-    Operation::Write { offset, pieces, through: false }
+    Operation::Write {
+        offset,
+        pieces,
+        through: false,
+    }
 }
 
 fn read(queue: &(dyn Queue + 'static), offset: u64, blocks: usize) -> io::Result<Vec<Bytes>> {

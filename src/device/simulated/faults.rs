@@ -65,8 +65,11 @@ impl Faults {
             Operation::Read { offset, .. } => {
                 touches(&self.unreadable, offset) || rng.f64() < self.read_error_chance
             }
-            Operation::Write { offset, through, .. } => {
-                touches(&self.unwritable, offset) || rng.f64() < self.write_error_chance
+            Operation::Write {
+                offset, through, ..
+            } => {
+                touches(&self.unwritable, offset)
+                    || rng.f64() < self.write_error_chance
                     || (through && rng.f64() < self.flush_error_chance)
             }
             Operation::Flush => rng.f64() < self.flush_error_chance,

@@ -3,9 +3,8 @@
 
 mod cache;
 mod faults;
-mod media;
+
 mod queue;
-#[cfg(test)]
 mod tests;
 
 use std::io;
@@ -13,10 +12,10 @@ use std::sync::Arc;
 
 use cache::CachedMedia;
 pub use faults::{Faults, Power};
-pub use media::Media;
+
 use parking_lot::Mutex;
 
-use super::{Device, Model, Queue};
+use super::{Device, Media, Model, Queue};
 use crate::runtime::{Nanos, Runtime};
 
 #[derive(Clone)]

@@ -75,7 +75,11 @@ impl SimulatedQueue {
                 disk.counts.read_bytes += bytes;
                 Effect::Read
             }
-            Operation::Write { offset, ref pieces, through } => {
+            Operation::Write {
+                offset,
+                ref pieces,
+                through,
+            } => {
                 disk.counts.flushes += u64::from(through);
                 disk.counts.writes += 1;
                 disk.counts.written_bytes += bytes;

@@ -73,7 +73,7 @@ fn a_flipped_bit_or_a_bad_sector_costs_at_most_the_data_block_that_it_is_in() {
             if rng.bool() {
                 machine.devices[0].alter(|media| media.flip_bit(at, bit));
             } else {
-                let unreadable = vec![at..at + 1];
+                let unreadable = std::iter::once(at..at + 1).collect();
                 machine.devices[0].set_faults(Faults {
                     unreadable,
                     ..Faults::default()

@@ -168,7 +168,7 @@ fn buffered_writers_see_their_weights_and_the_stats_say_why_they_wait() {
         let files = [(); 2].map(|()| [(); 3].map(|()| rig.file(0)));
         let [low, high] = [("low", 0), ("high", 1)]
             .map(|(class, index)| rig.start(class, Work::Write, files[index].clone()));
-        let [low, high] = rig.rates([&low, &high], 4);
+        let [low, high] = rig.rates([&low, &high], 8);
         assert!(
             (high / (low + high) - 0.7).abs() < 0.02,
             "{policy}: {low} and {high}"

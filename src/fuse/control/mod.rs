@@ -11,4 +11,4 @@ mod serve;
 
 pub use client::{Connection, call, open_pseudo_file};
 pub(super) use conversation::Conversation;
-pub use protocol::{Progress, Request};
+pub use protocol::Request;

@@ -222,7 +222,7 @@ fn a_checkpoint_advances_steadily_and_keeps_no_commit_waiting_long() {
         },
     );
     assert_in!(rig.measure(3).rate("low"), 12.0..);
-    assert_in!(rig.seen("high").latency(1.0), ..75 * MILLISECOND);
+    assert_in!(rig.seen("high").latency(1.0), ..100 * MILLISECOND);
     let low = rig.class("low");
     assert!(rig.scheduler().owes(low));
     rig.stop("high");

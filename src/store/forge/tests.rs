@@ -48,7 +48,7 @@ fn superblock_bytes() -> Vec<u8> {
         members,
         ..Superblock::default()
     };
-    without_padding(&mut superblock.encode(Uuid::max()).to_vec()[..BLOCK_BYTES - 8]).to_vec()
+    without_padding(&mut superblock.encode(Uuid::max()).to_vec()).to_vec()
 }
 
 fn decode_sealed(bytes: Vec<u8>) -> Result<(Superblock, Uuid), Rejection> {

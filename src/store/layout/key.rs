@@ -23,7 +23,7 @@ pub const FAST_OBJECTS: u8 = 9;
 /// Holds the items that belong to no object.
 pub const VOLUME: ObjectId = ObjectId(0);
 pub const PREFIX_BYTES: usize = 9;
-pub const MAX_ITEM_KEY_BYTES: usize = 260;
+const MAX_ITEM_KEY_BYTES: usize = 260;
 pub const MAX_ITEM_VALUE_BYTES: usize = 4096;
 pub const MAX_KEY_BYTES: usize = PREFIX_BYTES + MAX_ITEM_KEY_BYTES;
 

@@ -23,7 +23,9 @@ pub const COPY_BLOCKS: [u64; 2] = [0, 255];
 pub const LOG_START_BLOCK: u64 = 256;
 pub const MIN_LOG_BLOCKS: u64 = (4 << 20) / BLOCK;
 pub const MAX_LOG_BLOCKS: u64 = (64 << 20) / BLOCK;
-pub const CHECKED_BYTES: usize = BLOCK_BYTES - 8;
+/// The checksum lies before this, in the first sector with all else that a checkpoint changes. A power
+/// cut therefore tears no copy, even on a device that writes 512 bytes at a time.
+const CHECKED_FROM: usize = MAGIC.len() + 8;
 /// No counter gets this far in real use, and below it none can overflow.
 pub const MAX_COUNTER: u64 = 1 << 62;
 
@@ -82,8 +84,8 @@ impl Superblock {
     /// The block for the device whose UUID is `device`.
     pub fn encode(&self, device: Uuid) -> Bytes {
         let mut block = AlignedBuffer::zeroed(BLOCK_BYTES);
-        let mut rest = &mut block[..];
-        rest.put_slice(&MAGIC);
+        block[..MAGIC.len()].copy_from_slice(&MAGIC);
+        let mut rest = &mut block[CHECKED_FROM..];
         rest.put_u32_le(VERSION);
         rest.put_u64_le(KNOWN_FEATURES);
         rest.put_slice(self.volume.as_bytes());
@@ -126,11 +128,11 @@ impl Superblock {
             return Err(Rejection::NotQosfs);
         }
         // Every version keeps the checksum in this place, so that damage is not taken for a version.
-        let (checked, mut checksum) = block.split_at(CHECKED_BYTES);
-        if checksum.get_u64_le() != xxh3_64(checked) {
+        let (head, mut rest) = block.split_at(CHECKED_FROM);
+        if head[MAGIC.len()..] != xxh3_64(rest).to_le_bytes() {
             return Err(Rejection::Damaged);
         }
-        let mut rest = &checked[MAGIC.len()..];
+
         match (rest.get_u32_le(), rest.get_u64_le() & !KNOWN_FEATURES) {
             (VERSION, 0) => {}
             (VERSION, unknown) => return Err(Rejection::UnknownFeatures(unknown)),
@@ -205,8 +207,8 @@ impl Superblock {
 
 /// Sets the checksum of an encoded superblock.
 pub fn seal(block: &mut [u8]) {
-    let (checked, mut checksum) = block.split_at_mut(CHECKED_BYTES);
-    checksum.put_u64_le(xxh3_64(checked));
+    let (head, checked) = block.split_at_mut(CHECKED_FROM);
+    head[MAGIC.len()..].copy_from_slice(&xxh3_64(checked).to_le_bytes());
 }
 
 fn decode_member(rest: &mut &[u8]) -> Result<Member> {

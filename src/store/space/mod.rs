@@ -188,11 +188,7 @@ impl State {
             .iter()
             .filter(|device| self.draining != Some(**device))
         {
-            match self
-                .devices
-                .get_mut(device)
-                .map(|space| space.take(demand))
-            {
+            match self.devices.get_mut(device).map(|space| space.take(demand)) {
                 None | Some(Taken::Full) => {}
                 Some(taken) => return taken,
             }

@@ -15,7 +15,7 @@ fn configure(rig: &Rig, classes: &str) {
     let config = Config::parse(classes)
         .unwrap()
         .succeeding(&rig.store.config());
-    rig.store.reconfigure(Arc::new(config));
+    rig.store.reconfigure(Arc::new(config)).unwrap();
 }
 
 fn tiered() -> Rig {
@@ -66,7 +66,7 @@ fn data_moves_to_the_fast_tier_once_it_is_hot() {
     visit(&rig, &a, &object, 1);
     assert_eq!(rig.devices[1].counts().reads, slow_reads);
     let snapshot =
-        crate::stats::Snapshot::take(rig.store.stats(), &rig.store.config(), 0, Vec::new(), None);
+        rig.store.snapshot();
     assert_eq!(
         (
             snapshot.classes["a"].hit_ratio,

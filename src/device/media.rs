@@ -29,12 +29,14 @@ impl Media {
         self.size_bytes
     }
 
-    pub fn grow(&mut self, size_bytes: u64) {
+    #[cfg(test)]
+pub fn grow(&mut self, size_bytes: u64) {
         self.size_bytes = self.size_bytes.max(size_bytes);
     }
 
     /// The offset and the bytes of every block that is not all zeros.
-    pub fn blocks(&self) -> impl Iterator<Item = (u64, &Bytes)> {
+    #[cfg(test)]
+pub fn blocks(&self) -> impl Iterator<Item = (u64, &Bytes)> {
         self.blocks.iter().map(|(&offset, block)| (offset, block))
     }
 
@@ -52,7 +54,8 @@ impl Media {
         }
     }
 
-    pub fn flip_bit(&mut self, offset: u64, bit: u8) {
+    #[cfg(test)]
+pub fn flip_bit(&mut self, offset: u64, bit: u8) {
         let mut byte = [0];
         self.read(offset, &mut byte);
         self.write(offset, &[byte[0] ^ (1 << bit)]);
@@ -69,7 +72,8 @@ impl Media {
         };
     }
 
-    pub(super) fn used_blocks_in(&self, range: Range<u64>) -> impl Iterator<Item = u64> {
+    #[cfg(test)]
+pub(super) fn used_blocks_in(&self, range: Range<u64>) -> impl Iterator<Item = u64> {
         self.blocks.range(range).map(|(&offset, _)| offset)
     }
 
