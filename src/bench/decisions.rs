@@ -30,7 +30,7 @@ pub fn run(settings: &[Setting]) -> Result<Report> {
             )
         };
         let weights: Vec<_> = (0..classes).map(weight).collect();
-        let config = Config::parse(&to_toml(weights.iter().chain(settings)))?;
+        let config = Config::parse(to_toml(weights.iter().chain(settings)))?;
         let ids = (0..classes).filter_map(|class| config.class_named(&format!("c{class}")));
         let nanos = nanos_per_request(&config, &ids.collect::<Vec<_>>())?;
         table.row([classes.to_string(), number(nanos)]);

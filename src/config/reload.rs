@@ -65,7 +65,7 @@ mod tests {
             (None, Some(b))
         );
         assert!(second.class(a).retired && c != a);
-        assert_eq!(second.class(a).reserve, Rates::default());
+        assert_eq!(second.class(a).reserve, Default::default());
         assert_eq!(
             (second.class(b).weight, second.class(c).parent),
             (7, Some(b))

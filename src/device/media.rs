@@ -30,13 +30,13 @@ impl Media {
     }
 
     #[cfg(test)]
-pub fn grow(&mut self, size_bytes: u64) {
+    pub fn grow(&mut self, size_bytes: u64) {
         self.size_bytes = self.size_bytes.max(size_bytes);
     }
 
     /// The offset and the bytes of every block that is not all zeros.
     #[cfg(test)]
-pub fn blocks(&self) -> impl Iterator<Item = (u64, &Bytes)> {
+    pub fn blocks(&self) -> impl Iterator<Item = (u64, &Bytes)> {
         self.blocks.iter().map(|(&offset, block)| (offset, block))
     }
 
@@ -55,7 +55,7 @@ pub fn blocks(&self) -> impl Iterator<Item = (u64, &Bytes)> {
     }
 
     #[cfg(test)]
-pub fn flip_bit(&mut self, offset: u64, bit: u8) {
+    pub fn flip_bit(&mut self, offset: u64, bit: u8) {
         let mut byte = [0];
         self.read(offset, &mut byte);
         self.write(offset, &[byte[0] ^ (1 << bit)]);
@@ -73,7 +73,7 @@ pub fn flip_bit(&mut self, offset: u64, bit: u8) {
     }
 
     #[cfg(test)]
-pub(super) fn used_blocks_in(&self, range: Range<u64>) -> impl Iterator<Item = u64> {
+    pub(super) fn used_blocks_in(&self, range: Range<u64>) -> impl Iterator<Item = u64> {
         self.blocks.range(range).map(|(&offset, _)| offset)
     }
 

@@ -19,7 +19,7 @@ use std::io;
 pub use buffer::AlignedBuffer;
 pub use error::Error;
 pub use media::Media;
-pub use open::{Access, OpenOptions, absolute_name, create_image,  open};
+pub use open::{Access, OpenOptions, absolute_name, create_image, open};
 pub use profile::Profile;
 pub use queue::{Finished, Operation, Queue, Token};
 pub use signatures::{QOSFS_VOLUME, foreign_content, wipe_signatures};

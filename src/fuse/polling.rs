@@ -12,7 +12,7 @@ use std::time::Duration;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::{Condvar, Mutex};
 
-use crate::runtime::{MICROSECOND, Nanos};
+use crate::runtime::MICROSECOND;
 use crate::store::Store;
 
 pub fn knob(name: &str, default: u64) -> u64 {

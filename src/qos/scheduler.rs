@@ -44,7 +44,7 @@ pub struct Scheduler {
     elevator: Elevator,
     model: DeviceModel,
     classes: Vec<ClassState>,
-    
+
     /// How many requests the policy holds.
     undecided: usize,
     dispatches: u64,
@@ -68,7 +68,7 @@ impl Scheduler {
             elevator: Elevator::default(),
             model: DeviceModel::default(),
             classes: Vec::new(),
-            
+
             undecided: 0,
             dispatches: 0,
             last_submitter: None,
@@ -94,7 +94,7 @@ impl Scheduler {
             self.contended_until = now + CONTENTION_MEMORY;
         }
         self.end_hold(now);
-        
+
         let queued = Queued {
             request,
             class,
@@ -161,7 +161,7 @@ impl Scheduler {
         if dispatch.parts[0].request.tag.urgency != Urgency::Checkpoint {
             self.checkpoints.wanted_until = now + anticipation;
         }
-        
+
         for part in &dispatch.parts {
             if let Some(flush) = self.barriers.completed(part.request.id) {
                 self.submit(now, flush);
@@ -199,9 +199,9 @@ impl Scheduler {
 
     /// Is nothing queued or in flight?
     #[cfg(test)]
-pub fn is_empty(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         self.undecided + self.immediate.len() + self.elevator.len() + self.model.in_flight() == 0
- && self.checkpoints.due().is_none()
+            && self.checkpoints.due().is_none()
     }
 
     fn hand_over(&mut self, now: Nanos, successor: Box<dyn Policy>) {

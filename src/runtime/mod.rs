@@ -42,7 +42,7 @@ impl Runtime {
     /// Runs tasks only inside [`Runtime::block_on`], in an order that `seed` decides.
     /// The clock jumps to the next timer whenever no task is ready.
     #[cfg(test)]
-pub fn simulated(seed: u64) -> Self {
+    pub fn simulated(seed: u64) -> Self {
         Self {
             queue: Arc::new(Queue::simulated(seed)),
         }

@@ -20,8 +20,11 @@ pub(super) struct Queue {
 
 enum Clock {
     Real(Instant),
-    #[cfg_attr(not(test), expect(dead_code, reason = "only tests run in virtual time"))]
-Virtual(AtomicU64),
+    #[cfg_attr(
+        not(test),
+        expect(dead_code, reason = "only tests run in virtual time")
+    )]
+    Virtual(AtomicU64),
 }
 
 #[derive(Default)]
@@ -40,7 +43,7 @@ impl Queue {
     }
 
     #[cfg(test)]
-pub fn simulated(seed: u64) -> Self {
+    pub fn simulated(seed: u64) -> Self {
         Self::new(
             Clock::Virtual(AtomicU64::new(0)),
             fastrand::Rng::with_seed(seed),

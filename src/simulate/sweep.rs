@@ -41,7 +41,7 @@ impl Point {
 
 fn points(demand: Demand, devices: u32, policy: PolicyKind, seed: u64) -> Result<Vec<Point>> {
     let classes = CLASSES.map(|(name, weight)| format!("class.{name}.weight = {weight}\n"));
-    let config = Config::parse(&format!(
+    let config = Config::parse(format!(
         "scheduler.policy = \"{policy}\"\n{}",
         classes.concat()
     ))?;

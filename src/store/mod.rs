@@ -45,7 +45,7 @@ pub use self::budget::{Intent, Usage};
 pub use self::check::{Cursor, Meter, Problem, Progress, Repair, Survey, Watcher};
 pub use self::data::{Payload, ReadAhead};
 pub use self::error::{Error, Result};
-pub use self::layout::key::{ MAX_ITEM_VALUE_BYTES, Table};
+pub use self::layout::key::{MAX_ITEM_VALUE_BYTES, Table};
 pub use self::layout::object::{Attributes, MAX_OBJECT_BYTES, ObjectId, Timestamp};
 pub use self::lifecycle::OpenOptions;
 pub use self::object::Object;
@@ -127,8 +127,6 @@ impl Store {
     pub fn now(&self) -> Timestamp {
         self.runtime.wall_clock().into()
     }
-
-    
 
     pub fn devices(&self) -> Vec<DeviceSnapshot> {
         let snapshot = |disk: &pool::Disk| {

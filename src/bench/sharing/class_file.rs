@@ -54,7 +54,7 @@ mod tests {
     fn every_phase_of_every_scenario_has_a_valid_class_file() {
         for scenario in catalog().into_iter().chain([demo()]) {
             for phase in &scenario.phases {
-                let config = Config::parse(&scenario.class_file(&phase.settings)).unwrap();
+                let config = Config::parse(scenario.class_file(&phase.settings)).unwrap();
                 for load in &phase.loads {
                     let class = config.class_named(&load.class).unwrap();
                     assert_eq!(

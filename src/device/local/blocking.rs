@@ -17,8 +17,8 @@ pub(super) const MAX_VECTORS: usize = libc::UIO_MAXIOV as usize;
 
 pub(super) struct Handle {
     pub claim: Claim,
- pub is_block_device: bool,
- /// The kernel reports a failed write-back to one flush only. So flushes take turns, and the
+    pub is_block_device: bool,
+    /// The kernel reports a failed write-back to one flush only. So flushes take turns, and the
     /// first error is kept for all that follow.
     flushed: Mutex<nix::Result<()>>,
 }

@@ -105,7 +105,9 @@ impl Queue for RingQueue {
         let mut state = self.ring.state.lock();
         let key = state.in_kernel.insert(InKernel {
             token,
-            operation, _vectors: vectors, });
+            operation,
+            _vectors: vectors,
+        });
         // SAFETY: `in_kernel` keeps the vectors and the buffers until the completion is seen.
         unsafe { self.ring.push(&mut state, &entry.user_data(key as u64)) };
     }
@@ -145,7 +147,8 @@ impl Queue for RingQueue {
     }
 
     /// Not for an image: the file system under it may ignore the flag, as many FUSE ones do.
-    fn writes_through(&self) -> bool { self.handle.is_block_device
+    fn writes_through(&self) -> bool {
+        self.handle.is_block_device
     }
 }
 

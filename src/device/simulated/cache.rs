@@ -80,7 +80,6 @@ impl CachedMedia {
     }
 
     /// Finishes some of the changes that are under way, and drops the others.
-    
     pub fn abandon(&mut self, rng: &mut fastrand::Rng) {
         let numbers: Vec<_> = self.under_way.keys().copied().collect();
         for number in numbers.into_iter().filter(|_| rng.bool()) {

@@ -37,7 +37,7 @@ enum Work {
 }
 
 fn classes(class_file: &str) -> Config {
-    Config::parse(&format!("cache.size = '64MiB'\n{class_file}")).unwrap()
+    Config::parse(format!("cache.size = '64MiB'\n{class_file}")).unwrap()
 }
 
 impl Rig {

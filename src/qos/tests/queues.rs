@@ -158,8 +158,7 @@ fn decision_time_with_a_thousand_busy_classes() {
         let classes: String = (0..CLASSES)
             .map(|n| format!("[class.c{n}]\nweight = {}\n", 50 + n % 100))
             .collect();
-        let config =
-            Config::parse(&format!("[scheduler]\npolicy = '{policy}'\n{classes}")).unwrap();
+        let config = Config::parse(format!("[scheduler]\npolicy = '{policy}'\n{classes}")).unwrap();
         let mut scheduler = Scheduler::new(&config, &Shared::default());
         let read = |id: u64, class| Request {
             tag: Tag::new(class, Urgency::Awaited),

@@ -198,9 +198,9 @@ fn ledger(config: &Config) -> Ledger<'_> {
 
 #[test]
 fn a_refusal_says_what_was_asked_what_is_booked_and_what_is_free() {
-    let fitting = Config::parse(&three_reserved("", [5, 15, 20])).unwrap();
+    let fitting = Config::parse(three_reserved("", [5, 15, 20])).unwrap();
     assert_eq!(ledger(&fitting).check_classes(), Ok(()));
-    let config = Config::parse(&three_reserved("", [5, 25, 20])).unwrap();
+    let config = Config::parse(three_reserved("", [5, 25, 20])).unwrap();
     let refusal = ledger(&config).check_classes().unwrap_err();
     let facts = "class `c` asks for 20MB/s, but 30MB/s of the capacity of 40MB/s is booked and 10MB/s is free";
     assert!(refusal.starts_with(facts), "{refusal}");

@@ -65,8 +65,7 @@ fn data_moves_to_the_fast_tier_once_it_is_hot() {
     let slow_reads = rig.devices[1].counts().reads;
     visit(&rig, &a, &object, 1);
     assert_eq!(rig.devices[1].counts().reads, slow_reads);
-    let snapshot =
-        rig.store.snapshot();
+    let snapshot = rig.store.snapshot();
     assert_eq!(
         (
             snapshot.classes["a"].hit_ratio,

@@ -19,7 +19,9 @@ fn a_crashed_volume_is_sound_and_a_repair_keeps_what_only_its_log_has() {
 
 #[test]
 fn a_damaged_copy_of_a_superblock_or_a_node_is_restored_from_the_other() {
-    for (copy, superblock) in COPY_BLOCKS.into_iter().enumerate() { let (rig, files) = populated(); let (items, space) = (nodes(&rig, Which::Items), nodes(&rig, Which::Space));
+    for (copy, superblock) in COPY_BLOCKS.into_iter().enumerate() {
+        let (rig, files) = populated();
+        let (items, space) = (nodes(&rig, Which::Items), nodes(&rig, Which::Space));
         rig.run(rig.store.close());
         spoil(&rig, Address(superblock));
         [items[0], items[1], space[0]]
