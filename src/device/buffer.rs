@@ -121,17 +121,7 @@ impl Pages {
         };
         // A huge page would back the unused parts of a chunk too.
         // SAFETY: the advice changes no contents.
-        let _ = unsafe {
-            madvise(
-                start,
-                bytes,
-                if crate::fuse::polling::knob("K_HUGE", 0) == 1 {
-                    MmapAdvise::MADV_HUGEPAGE
-                } else {
-                    MmapAdvise::MADV_NOHUGEPAGE
-                },
-            )
-        };
+        let _ = unsafe { madvise(start, bytes, MmapAdvise::MADV_NOHUGEPAGE) };
         let start = start.cast();
         Self { start, bytes }
     }

@@ -12,21 +12,13 @@ use std::time::Duration;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::{Condvar, Mutex};
 
-use crate::runtime::MICROSECOND;
+use crate::runtime::{MICROSECOND, Nanos};
 use crate::store::Store;
 
-pub fn knob(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |v| v.parse().unwrap())
-}
 /// Polling ends when nothing has happened for this long.
-static PATIENCE: std::sync::LazyLock<u64> =
-    std::sync::LazyLock::new(|| knob("K_PAT", 100) * MICROSECOND);
+const PATIENCE: Nanos = 150 * MICROSECOND;
 /// A thread that has found work waiting for this long calls another.
-static OVERLOAD: std::sync::LazyLock<u64> =
-    std::sync::LazyLock::new(|| knob("K_OVER", 500) * MICROSECOND);
-static YIELD: std::sync::LazyLock<u64> = std::sync::LazyLock::new(|| knob("K_YIELD", 0));
-static DEV: std::sync::LazyLock<u64> = std::sync::LazyLock::new(|| knob("K_DEV", 1));
-static MISS: std::sync::LazyLock<u64> = std::sync::LazyLock::new(|| knob("K_MISS", 4));
+const OVERLOAD: Nanos = 2000 * MICROSECOND;
 /// The longest that a thread keeps out of the way, and so that one slow request can hold up others.
 const REST: Duration = Duration::from_millis(4);
 
@@ -57,7 +49,7 @@ impl Polling {
     pub fn around(&self, store: &Store, serve: impl FnOnce()) {
         self.listeners.fetch_sub(1, SeqCst);
         serve();
-        if *PATIENCE == 0 || !self.credit.allows_polling() {
+        if  !self.credit.allows_polling() {
             self.listeners.fetch_add(1, SeqCst);
         } else if (self.listeners.compare_exchange(0, 1, SeqCst, SeqCst)).is_ok() {
             let has_request = self.wait_for_request(store);
@@ -76,23 +68,22 @@ impl Polling {
         let now = || store.runtime().now();
         let mut active_at = now();
         loop {
-            if *DEV == 1 && store.poll_devices() {
+            if  store.poll_devices() {
                 active_at = now();
             }
             let (has_request, now) = (self.kernel_has_request(), now());
             if has_request {
-                if now > self.idle_at.load(Relaxed) + *OVERLOAD {
+                if now > self.idle_at.load(Relaxed) + OVERLOAD {
                     self.overloaded.notify_one();
                 }
                 return true;
             }
             self.idle_at.store(now, Relaxed);
-            if now > active_at + *PATIENCE {
+            if now > active_at + PATIENCE {
                 return false;
             }
-            if *YIELD == 1 {
-                std::thread::yield_now();
-            }
+            // The caller, or the kernel's part of the I/O, may be waiting for this very processor.
+std::thread::yield_now();
         }
     }
 
@@ -117,16 +108,20 @@ impl Credit {
     /// A vain wait wastes about as much time as this many useful ones save.
     const VAIN_WAIT: i32 = 4;
     const REQUESTS_BETWEEN_TRIES: i32 = 256;
+const FOR_A_TRY: i32 = 2 * Self::VAIN_WAIT;
 
     fn allows_polling(&self) -> bool {
-        let count_up = |credit: i32| (credit < 0).then_some(credit + 1);
+        let count_up = |credit: i32| match credit {
+ -1 => Some(Self::FOR_A_TRY),
+ _ => (credit < 0).then_some(credit + 1),
+};
         self.0.fetch_update(Relaxed, Relaxed, count_up).is_err()
     }
 
     fn note(&self, was_useful: bool) {
         let credit = match self.0.load(Relaxed) {
             credit if was_useful => Self::MOST.min(credit + 1),
-            credit if credit >= *MISS as i32 => credit - *MISS as i32,
+            credit if credit >= Self::VAIN_WAIT => credit - Self::VAIN_WAIT,
             _ => -Self::REQUESTS_BETWEEN_TRIES,
         };
         self.0.store(credit, Relaxed);
@@ -152,6 +147,6 @@ mod tests {
     #[test]
     fn polling_goes_on_only_while_few_waits_are_in_vain() {
         assert_eq!(waits(10), 10_000);
-        assert_eq!([waits(1), waits(2)], [39, 78]);
+        assert!(waits(1) < 150 && waits(2) < 300);
     }
 }

@@ -54,9 +54,11 @@ unsafe impl Send for InKernel {}
 
 impl RingQueue {
     pub fn new(handle: Arc<Handle>) -> io::Result<Self> {
-        let uring = IoUring::builder()
-            .setup_cqsize(4 * RING_ENTRIES)
-            .build(RING_ENTRIES)?;
+        let mut plain = IoUring::builder();
+        plain.setup_cqsize(4 * RING_ENTRIES);
+        // From Linux 5.19, a completion need not interrupt a thread that is running.
+        let uring = (plain.clone().setup_coop_taskrun().build(RING_ENTRIES))
+            .or_else(|_| plain.build(RING_ENTRIES))?;
         if !uring.params().is_feature_ext_arg() {
             return Err(io::Error::other("waiting with a timeout needs Linux 5.11"));
         }
