@@ -19,7 +19,8 @@ use crate::throttle::Pass;
 
 pub struct FileState {
     file: OpenFile,
-    /// Pays for what the kernel sends on nobody's behalf, such as the pages of a mapping.
+ is_writable: bool,
+ /// Pays for what the kernel sends on nobody's behalf, such as the pages of a mapping.
     last_pass: Mutex<Pass>,
     path: Mutex<KnownPath>,
 }
@@ -49,6 +50,7 @@ impl Call {
     pub async fn open_inode(&self, pass: Pass, inode: Inode, flags: i32) -> Opened {
         let state = FileState {
             file: OpenFile::new(inode),
+ is_writable: flags & libc::O_ACCMODE != libc::O_RDONLY,
             last_pass: Mutex::new(pass.clone()),
             path: Mutex::default(),
         };
@@ -85,7 +87,7 @@ impl Call {
             Handle::Control(conversation) => Box::pin(conversation.read(self.runtime(), len)).await,
             handle => {
                 let state = handle.file()?;
-                let pass = self.pass_for(state, len as u64).await;
+                let pass = Pass { spares_holes: state.is_writable, ..self.pass_for(state, len as u64).await };
                 Ok(self.fs.read(&pass, &state.file, offset, len).await?)
             }
         }

@@ -26,7 +26,11 @@ impl Limits {
         self.has_any.store(limiter.has_limits(), Relaxed);
     }
 
-    pub fn lift(&self) {
+    pub fn are_in_force(&self) -> bool {
+ self.has_any.load(Relaxed) && !self.is_lifted.load(Relaxed)
+}
+
+pub fn lift(&self) {
         self.is_lifted.store(true, Relaxed);
     }
 
@@ -36,7 +40,7 @@ impl Limits {
         direction: Direction,
         bytes: u64,
     ) -> Result<(), Abandoned> {
-        if !self.has_any.load(Relaxed) || self.is_lifted.load(Relaxed) {
+        if !self.are_in_force() {
             return Ok(());
         }
         let passages = self.limiter.lock().passages(waiting.pass.class, direction);

@@ -56,7 +56,11 @@ impl Throttle {
         self.limits.pace(self.waiting(pass), direction, bytes).await
     }
 
-    /// Applies the watermark rule without waiting.
+    pub fn has_limits(&self) -> bool {
+ self.limits.are_in_force()
+}
+
+/// Applies the watermark rule without waiting.
     pub fn try_charge(&self, pass: &Pass, bytes: u64) -> Option<DirtyCharge> {
         self.dirty.try_charge(pass, bytes)
     }

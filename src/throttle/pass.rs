@@ -19,6 +19,9 @@ pub struct Pass {
     /// The call must not fail with its caller, as the write-back of mapped pages must not. If it
     /// is abandoned, it passes the limit as debt, so that the caller can exit.
     pub(crate) outlives_caller: bool,
+    /// Reading a hole passes the limits by. The kernel reads a mapped page before a program can
+    /// change it, so a writer would otherwise pay twice.
+    pub(crate) spares_holes: bool,
 }
 
 impl Pass {

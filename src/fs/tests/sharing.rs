@@ -269,6 +269,32 @@ fn files_with_rates_keep_them_beside_greedy_readers_and_writers_of_their_class()
     }
 }
 
+#[test]
+fn a_file_with_a_low_rate_is_not_read_far_ahead() {
+    let rig = Rig::new("class.slow.limit = '1MB/s'");
+    let file = rig.rated(rig.file(FILE_BYTES), READ_RATE, "1MB/s");
+    let read = rig.start("slow", Work::Read, [file]);
+    let before = rig.snapshot().devices[0].read_bytes;
+    rig.wait(10);
+    let ahead = rig.snapshot().devices[0].read_bytes - before - read.load(Relaxed);
+    assert!(ahead <= 2 << 20, "{ahead}");
+}
+
+#[test]
+fn the_holes_that_a_mapped_writer_reads_do_not_count_against_its_limit() {
+    let rig = Rig::new("class.slow.limit = '1MB/s'");
+    let (fs, file) = (&rig.fs, OpenFile::new(rig.file(1 << 20)));
+    let last_byte = Payload::new(FILE_BYTES, &[1]);
+    rig.runtime.block_on(fs.write(&Pass::default(), &file, last_byte)).unwrap();
+    let waits = |spares_holes, offset| {
+        let (pass, began) = (Pass { spares_holes, ..rig.pass("slow") }, rig.runtime.now());
+        rig.runtime.block_on(fs.read(&pass, &file, offset, 1 << 20)).unwrap();
+        rig.runtime.now() > began + SECOND / 2
+    };
+    assert!(!waits(true, 8 << 20));
+    assert!(waits(true, 0) && waits(false, 8 << 20));
+}
+
 const ROOM_FOR_40: &str =
     "scheduler.capacity = '40MB/s'\nclass.a.reserve = '10MB/s'\nclass.b.limit = '35MB/s'";
 

@@ -62,10 +62,7 @@ impl Store {
                     .min(object.shared.state.lock().size)
                     .max(offset)
         };
-        let asked = within_size();
-        self.throttle
-            .pace(pass, Direction::Read, asked.end - asked.start)
-            .await?;
+        self.pace_read(pass, object, within_size()).await?;
         let bytes = within_size();
         let _attended = self.reservations.attend(
             pass,
@@ -89,7 +86,20 @@ impl Store {
         Ok(data)
     }
 
-    /// Whole blocks for the store's own use: not counted, throttled or read ahead of.
+    async fn pace_read(&self, pass: &Pass, object: &Object, bytes: Range<u64>) -> Result<()> {
+ let len = bytes.end - bytes.start;
+ if pass.spares_holes && len > 0 && self.throttle.has_limits() {
+   let blocks = blocks_of(&bytes);
+   let is_dirty = object.shared.state.lock().dirty.within(blocks.clone()).next().is_some();
+   let extents = self.extents(pass.class, object.id(), &blocks, usize::MAX).await?;
+   if !is_dirty && extents.iter().all(|extent| extent.data.is_none()) {
+      return Ok(());
+   }
+ }
+ Ok(self.throttle.pace(pass, Direction::Read, len).await?)
+}
+
+/// Whole blocks for the store's own use: not counted, throttled or read ahead of.
     pub(super) async fn read_blocks(
         &self,
         pass: &Pass,
