@@ -17,6 +17,8 @@ use crate::device::{AlignedBuffer, Model};
 const RAW_READING_TIME: Duration = Duration::from_secs(2);
 /// The kernel cuts a call of this size into enough requests to keep a parallel device busy.
 const RAW_CALL_BYTES: u64 = 32 * MIB;
+const RAW_READERS: u64 = 16;
+const RAW_SPACING_BYTES: u64 = 64 * MIB;
 
 pub enum Target {
     /// Each benchmark's own choice of disks, or all of one model.
@@ -140,17 +142,38 @@ impl Volume {
             return Ok(None);
         }
         let rates = self.devices.iter().map(|path| {
-            stream(path).with_context(|| format!("cannot read {} directly", path.display()))
+            best_stream(path).with_context(|| format!("cannot read {} directly", path.display()))
         });
         rates.sum::<Result<f64>>().map(Some)
     }
 }
 
-fn stream(path: &Path) -> Result<f64> {
+/// A disk is quickest with one reader, and a device with several channels with many.
+fn best_stream(path: &Path) -> Result<f64> {
+    let together = std::thread::scope(|scope| {
+        let start = |index| {
+            scope.spawn(move || {
+                stream(
+                    path,
+                    index * RAW_SPACING_BYTES,
+                    RAW_CALL_BYTES / RAW_READERS,
+                )
+            })
+        };
+        let readers: Vec<_> = (0..RAW_READERS).map(start).collect();
+        readers
+            .into_iter()
+            .map(|reader| reader.join().expect("a reader does not panic"))
+            .sum::<Result<f64>>()
+    })?;
+    Ok(stream(path, 0, RAW_CALL_BYTES)?.max(together))
+}
+
+fn stream(path: &Path, from: u64, call_bytes: u64) -> Result<f64> {
     let device = (File::options().read(true).custom_flags(libc::O_DIRECT)).open(path)?;
-    let mut buffer = AlignedBuffer::zeroed(RAW_CALL_BYTES as usize);
+    let mut buffer = AlignedBuffer::zeroed(call_bytes as usize);
     // The first call pays for a seek and for the buffer's pages.
-    let start = device.read_at(&mut buffer, 0)? as u64;
+    let start = from + device.read_at(&mut buffer, from)? as u64;
     let (started, mut offset) = (Instant::now(), start);
     while started.elapsed() < RAW_READING_TIME {
         match device.read_at(&mut buffer, offset)? {

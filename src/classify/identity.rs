@@ -19,7 +19,7 @@ pub struct Identity {
     pub(super) watch: Option<NameWatch>,
     pub(super) facts: Facts,
     pub(super) verdict: Verdict,
-    pub(super) abandoned: Option<signals::Check>,
+    pub(super) fate: Option<signals::Check>,
     pub(super) activity: Arc<Activity>,
 }
 
@@ -33,7 +33,7 @@ impl Identity {
     pub fn pass(&self, path: Option<&[u8]>) -> Pass {
         let decision = self.verdict.decide(&self.config, path);
         let mut pass = Pass::of(decision.class(&self.config));
-        pass.abandoned = self.abandoned.clone();
+        pass.fate = self.fate.clone();
         if let Decision::Rule(index) = decision {
             let rule = &self.config.rules[index];
             (pass.read_rate, pass.write_rate) = (rule.read_rate, rule.write_rate);

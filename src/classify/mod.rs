@@ -113,7 +113,7 @@ impl Classifier {
         let activity = previous.filter(|identity| identity.facts.pid == facts.pid);
         Identity {
             verdict: Verdict::reach(&config, &facts, run_class),
-            abandoned: signals::check_for(caller.tid, facts.pid),
+            fate: signals::check_for(caller.tid, facts.pid),
             activity: activity
                 .map(|identity| identity.activity.clone())
                 .unwrap_or_default(),

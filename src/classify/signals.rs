@@ -4,8 +4,15 @@
 //! pass interrupts on. The thread's pending signals are the only sign.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use super::procfs::Status;
+use crate::throttle::Fate;
+
+/// A thread may have thousands of asynchronous calls waiting, and they all ask.
+const ANSWER_LASTS: Duration = Duration::from_millis(50);
 
 const fn bit(signal: libc::c_int) -> u64 {
     1 << (signal - 1)
@@ -21,24 +28,37 @@ const NOT_FATAL: u64 = bit(libc::SIGCHLD)
     | bit(libc::SIGURG)
     | bit(libc::SIGWINCH);
 
-pub type Check = Arc<dyn Fn() -> bool + Send + Sync>;
+pub type Check = Arc<dyn Fn() -> Option<Fate> + Send + Sync>;
 
 /// `None` for a caller that `/proc` does not show.
 pub fn check_for(tid: u32, pid: u32) -> Option<Check> {
-    // A thread may exit and leave asynchronous requests for the rest of its process to collect.
-    let check =
-        move || Status::read(tid).map_or_else(|| has_exited(pid), |status| is_ending(&status));
+    let last = Mutex::new(None::<(Instant, Option<Fate>)>);
+    let check = move || {
+        let mut last = last.lock();
+        last.take_if(|(asked, _)| asked.elapsed() > ANSWER_LASTS);
+        last.get_or_insert_with(|| (Instant::now(), look_up(tid, pid)))
+            .1
+    };
     (pid != 0).then(|| Arc::new(check) as Check)
 }
 
-fn has_exited(pid: u32) -> bool {
-    matches!(std::fs::exists(format!("/proc/{pid}")), Ok(false))
+fn look_up(tid: u32, pid: u32) -> Option<Fate> {
+    match Status::read(tid) {
+        Some(status) => fate_by(&status),
+        // A thread may exit and leave asynchronous requests for the rest of its process to collect.
+        None => {
+            matches!(std::fs::exists(format!("/proc/{pid}")), Ok(false)).then_some(Fate::Exited)
+        }
+    }
 }
 
 /// Programs do not expect EINTR from a file, so a signal with a handler does not count. Ctrl-C
 /// is the exception: `dd` and every Python script catch it only in order to exit.
-pub fn is_ending(status: &Status) -> bool {
-    let pending = status.signals("SigPnd") | status.signals("ShdPnd");
-    let handled = status.signals("SigCgt") & !bit(libc::SIGINT);
-    pending & !(status.signals("SigBlk") | status.signals("SigIgn") | handled | NOT_FATAL) != 0
+pub fn fate_by(status: &Status) -> Option<Fate> {
+    let pending = (status.signals("SigPnd") | status.signals("ShdPnd"))
+        & !(status.signals("SigBlk") | status.signals("SigIgn") | NOT_FATAL);
+    if pending & !status.signals("SigCgt") != 0 {
+        return Some(Fate::Killed);
+    }
+    (pending & bit(libc::SIGINT) != 0).then_some(Fate::Interrupted)
 }

@@ -8,6 +8,7 @@ use nix::unistd::{getegid, geteuid, gettid};
 use super::*;
 use crate::runtime::SECOND;
 use crate::stats::{Snapshot, Stats};
+use crate::throttle::Fate;
 
 const OWNER: u32 = 70_000;
 
@@ -144,7 +145,7 @@ fn pid_zero_is_the_kernel_if_it_looks_like_root_and_else_a_user_with_no_name() {
     );
     let outsider = Caller { tid: 0, ..user(5) };
     assert_eq!(fixture.class(outsider), "b");
-    assert!(fixture.identify(outsider).pass(None).abandoned.is_none());
+    assert!(fixture.identify(outsider).pass(None).fate.is_none());
 }
 
 #[test]
@@ -174,7 +175,7 @@ fn a_watch_ends_with_its_thread_and_late_requests_keep_the_class() {
         "a new thread with this id must be examined"
     );
     assert_eq!(fixture.class(caller), "a");
-    assert!(identity.pass(None).abandoned.unwrap()());
+    assert_eq!(identity.pass(None).caller_fate(), Some(Fate::Exited));
 }
 
 #[test]
@@ -347,27 +348,31 @@ fn a_run_holds_descendants_until_the_right_is_taken_away() {
 #[test]
 fn a_pending_signal_abandons_a_call_only_if_it_will_end_the_caller() {
     use libc::{SIGCHLD, SIGINT, SIGKILL, SIGQUIT, SIGTERM};
-    let ends = |pending, signal: i32, treatment| {
+    for (pending, signal, treatment, fate) in [
+        ("SigPnd", SIGKILL, "", Some(Fate::Killed)),
+        ("ShdPnd", SIGQUIT, "", Some(Fate::Killed)),
+        ("ShdPnd", SIGINT, "SigCgt", Some(Fate::Interrupted)),
+        ("ShdPnd", SIGTERM, "SigCgt", None),
+        ("ShdPnd", SIGTERM, "SigBlk", None),
+        ("SigPnd", SIGCHLD, "", None),
+    ] {
         let set = format!("{:016x}", 1u64 << (signal - 1));
-        signals::is_ending(&procfs::Status(format!(
-            "{pending}:\t{set}\n{treatment}:\t{set}\n"
-        )))
-    };
-    assert!(
-        ends("SigPnd", SIGKILL, "")
-            && ends("ShdPnd", SIGQUIT, "")
-            && ends("ShdPnd", SIGINT, "SigCgt")
-    );
-    assert!(
-        !ends("ShdPnd", SIGTERM, "SigCgt")
-            && !ends("ShdPnd", SIGTERM, "SigBlk")
-            && !ends("SigPnd", SIGCHLD, "")
-    );
-    assert!(!Fixture::new(&[], "")
-        .identify(this_thread())
-        .pass(None)
-        .abandoned
-        .unwrap()());
+        let status = procfs::Status(format!("{pending}:\t{set}\n{treatment}:\t{set}\n"));
+        assert_eq!(signals::fate_by(&status), fate);
+    }
+    let pass = Fixture::new(&[], "").identify(this_thread()).pass(None);
+    assert_eq!(pass.fate.unwrap()(), None);
+}
+
+#[test]
+fn a_thousand_rules_are_applied_once_for_a_thread_and_not_for_each_request() {
+    let rules: Vec<_> = (0..1000)
+        .map(|index| format!("class = 'a', process = 'job-{index}-*'"))
+        .collect();
+    let fixture = Fixture::new(&rules.iter().map(String::as_str).collect::<Vec<_>>(), "");
+    let first = fixture.identify(this_thread());
+    assert!(!first.needs_path());
+    assert!(Arc::ptr_eq(&first, &fixture.identify(this_thread())));
 }
 
 #[test]

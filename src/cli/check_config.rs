@@ -1,7 +1,8 @@
 use std::path::PathBuf;
 
 use crate::config::{
-    Admission, Class, Config, FileRate, Rates, format_duration, format_rate, format_size,
+    Admission, Class, Config, FileRate, PolicyKind, Rates, format_duration, format_rate,
+    format_size,
 };
 use crate::qos::Ledger;
 use crate::stats::{Columns, Snapshot, Stats, format_percentage};
@@ -70,7 +71,10 @@ fn classes(config: &Config) -> Columns {
     let shares = idle.target_shares(|_| true);
     let mut table = Columns::new(&["CLASS", ">WEIGHT", ">SHARE IF ALL ARE BUSY", "SETTINGS"]);
     for class in &config.classes {
-        let share = format_percentage(shares[class.name.as_str()], 1.0);
+        let share = match config.scheduler.policy {
+            PolicyKind::Fifo => "-".into(),
+            _ => format_percentage(shares[class.name.as_str()], 1.0),
+        };
         table.row([
             class.name.clone(),
             class.weight.to_string(),

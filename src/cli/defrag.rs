@@ -6,8 +6,8 @@ use anyhow::Context;
 
 use super::findings::count;
 use super::progress;
-use crate::fs::{Defragmented, InodeId};
-use crate::fuse::control::Request;
+use crate::fs::Defragmented;
+use crate::fuse::control::{Request, root_above};
 
 /// Write scattered files anew in long runs, in the class `maintenance`
 ///
@@ -56,17 +56,9 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 
 /// The root of the volume that `path` is in, and the path's inode.
 fn locate(path: &Path) -> anyhow::Result<(PathBuf, u64)> {
-    let path = path.canonicalize()?;
-    let file = path.metadata()?;
-    let is_root = |directory: &&Path| {
-        let is_top = directory
-            .metadata()
-            .is_ok_and(|top| (top.dev(), top.ino()) == (file.dev(), InodeId::ROOT.0));
-        is_top && directory.join(".qosfs/control").exists()
-    };
-    let root = path.ancestors().find(is_root);
-    let root = root.context(
+    let inode = path.metadata()?.ino();
+    let root = root_above(path).context(
         "not below the mount point of a qosfs volume; `findmnt -t fuse.qosfs` lists them",
     )?;
-    Ok((root.to_owned(), file.ino()))
+    Ok((root, inode))
 }

@@ -57,6 +57,7 @@ fn check(args: &Args) -> anyhow::Result<Report> {
         ..device::OpenOptions::default()
     };
     let names = crate::fuse::resolve_tags(&args.devices)?;
+    device::refuse_repeats(&names)?;
     let devices = names
         .iter()
         .map(|name| device::open(name, &options))

@@ -35,6 +35,10 @@ pub struct Args {
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut options = MountOptions::parse(&args.options.join(","), args.sloppy)?;
+    anyhow::ensure!(
+        args.config.is_none() || options.class_file.is_none(),
+        "there are two class files; give --config or -o config=, not both"
+    );
     options.class_file = args.config.or(options.class_file);
     let mut plan = Plan::new(args.devices, &args.dir, options)?;
     (plan.create_bytes, plan.for_mount_helper) = (args.create, args.for_mount_helper);

@@ -32,6 +32,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
+    device::refuse_repeats(&args.devices)?;
     let open = |spec: &String| device::open(spec, &OpenOptions::default());
     let devices = args.devices.iter().map(open).collect::<Result<_, _>>()?;
     let workload = Workload {

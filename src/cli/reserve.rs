@@ -1,6 +1,6 @@
 use std::path::PathBuf;
 
-use crate::config::{parse_duration, parse_rate};
+use crate::config::{format_duration, format_rate, parse_duration, parse_rate, printable};
 use crate::fuse::control::{self, Request};
 use crate::runtime::Nanos;
 
@@ -25,12 +25,19 @@ pub struct Args {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let request = Request::Reserve {
-        class: args.class,
+        class: args.class.clone(),
         bytes_per_second: args.rate,
         nanos: args.duration,
     };
     if let Some(warning) = control::call::<Option<String>>(&args.dir, &request)? {
         eprintln!("qosfs: warning: {warning}");
     }
-    Ok(())
+    let term = args.duration.map_or("until it is released".into(), |span| {
+        format!("for {}", format_duration(span))
+    });
+    super::print(&format!(
+        "reserved {} for class `{}` {term}\n",
+        format_rate(args.rate),
+        printable(&args.class)
+    ))
 }

@@ -1,11 +1,11 @@
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use clap::{ValueEnum, value_parser};
 
 use super::output::Output;
-use crate::config::{Config, PolicyKind, parse_duration, parse_size};
-use crate::qos::MAX_TRANSFER_BYTES;
+use crate::config::{Admission, Config, PolicyKind, parse_duration, parse_size};
+use crate::qos::{Ledger, MAX_TRANSFER_BYTES};
 use crate::runtime::{MICROSECOND, Nanos, SECOND};
 use crate::simulate::forecast::{Demand, Forecast};
 use crate::simulate::{Hardware, Preset};
@@ -19,7 +19,7 @@ pub struct Args {
     /// The experiments to run
     #[arg(
         value_name = "PRESET",
-        required_unless_present = "demand",
+        required_unless_present_any = ["demand", "config"],
         conflicts_with = "Own"
     )]
     presets: Vec<Preset>,
@@ -41,7 +41,7 @@ pub struct Args {
 #[derive(clap::Args)]
 struct Own {
     /// The class file
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", requires = "demand")]
     config: Option<PathBuf>,
     /// What a class asks for, as a rate or a part of the capacity: backup=2GB/s, backup=80%
     #[arg(long, value_name = "CLASS=AMOUNT", requires = "devices")]
@@ -90,13 +90,28 @@ impl Args {
             None => Config::default(),
         };
         config.scheduler.policy = self.policy.unwrap_or(config.scheduler.policy);
+        let hardware = Hardware {
+            devices,
+            request_bytes: own.request,
+            service_time: own.service_time,
+        };
+        config
+            .scheduler
+            .capacity_bytes_per_second
+            .get_or_insert(hardware.bytes_per_second() as u64);
+        let ledger = Ledger {
+            config: &config,
+            profile: None,
+            files: &[],
+        };
+        match (ledger.check_classes(), config.scheduler.admission) {
+            (Ok(()), _) => {}
+            (Err(cause), Admission::Enforce) => bail!(cause),
+            (Err(cause), Admission::Advise) => eprintln!("qosfs: warning: {cause}"),
+        }
         Ok(Forecast {
             config,
-            hardware: Hardware {
-                devices,
-                request_bytes: own.request,
-                service_time: own.service_time,
-            },
+            hardware,
             demands: own.demand.clone(),
             clients: own.clients,
             duration: own.seconds * SECOND,

@@ -177,3 +177,10 @@ impl Default for Config {
         }
     }
 }
+
+impl PolicyKind {
+    /// Whether it has any use for reservations and file rates.
+    pub fn keeps_rates(self) -> bool {
+        matches!(self, Self::Fair | Self::Htb | Self::Obis)
+    }
+}

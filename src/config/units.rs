@@ -144,6 +144,8 @@ impl FromStr for FileRate {
             .split_once('/')
             .or_else(|| Some((text.strip_suffix("ps")?, "s")));
         let (amount, period) = parts.unwrap_or((text, ""));
+        // The whole text first, so that a suggestion has the whole rate in it.
+        Decimal::split(text)?;
         let (number, unit) = Decimal::split(amount)?;
         let (amount, period) = (amount.trim(), period.trim());
         if unit.is_empty() {

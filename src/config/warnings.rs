@@ -2,7 +2,9 @@
 
 use super::pattern::Pattern;
 use super::rule::Account;
-use super::{Class, ClassId, Condition, Config, PolicyKind, Rates, Rule, printable};
+use super::{
+    Class, ClassId, Condition, Config, DEFAULT_WEIGHT, PolicyKind, Rates, Rule, printable,
+};
 
 /// Each rule is compared with this many of the first rules, which keeps huge files quick.
 const MAX_HIDING_RULES: usize = 1000;
@@ -12,6 +14,15 @@ impl Config {
         let mut warnings = Vec::new();
         if self.scheduler.maximizer && self.scheduler.policy != PolicyKind::Htb {
             warnings.push("`maximizer` has no effect unless the policy is `htb`".to_owned());
+        }
+        warnings.extend(self.keys_that_the_policy_ignores());
+        for class in &self.classes {
+            let is_lookalike = |built_in: &&str| {
+                class.name != *built_in && class.name.eq_ignore_ascii_case(built_in)
+            };
+            if let Some(built_in) = ["default", "maintenance"].into_iter().find(is_lookalike) {
+                warnings.push(format!("class `{}` is not the built-in `{built_in}`; write that in lower case, or choose another name", class.name));
+            }
         }
         for class in self.classes.iter().filter(|class| has_idle_burst(class)) {
             let name = printable(&class.name);
@@ -28,6 +39,10 @@ impl Config {
                     "this rule never decides, since the rule at line {} hides it; move it above that one, or remove it",
                     first.line
                 )
+            } else if let Some(names) = list_in_one_string(rule) {
+                format!(
+                    "`{names}` is taken as one name; write several as a list, such as [\"tar\", \"rsync\"]"
+                )
             } else if self.is_open_to_anyone(rule) {
                 format!(
                     "anyone can claim class `{class}` by making this true: {rule}; \
@@ -43,6 +58,39 @@ impl Config {
             warnings.push(format!("line {}: {warning}", rule.line));
         }
         warnings
+    }
+
+    fn keys_that_the_policy_ignores(&self) -> impl Iterator<Item = String> {
+        let policy = self.scheduler.policy;
+        let any_class = |has: fn(&Class) -> bool| self.classes.iter().any(has);
+        let has_file_rates = self
+            .rules
+            .iter()
+            .any(|rule| rule.read_rate.or(rule.write_rate).is_some());
+        let keeps_rates = policy.keeps_rates();
+        [
+            (
+                "`reserve`",
+                !keeps_rates && any_class(|class| class.reserve != Rates::default()),
+            ),
+            (
+                "`latency`",
+                !keeps_rates && any_class(|class| class.latency_target.is_some()),
+            ),
+            ("a rule's rate", !keeps_rates && has_file_rates),
+            (
+                "`weight`",
+                policy == PolicyKind::Fifo
+                    && self.classes_by_id().any(|(id, class)| {
+                        id != ClassId::MAINTENANCE && class.weight != DEFAULT_WEIGHT
+                    }),
+            ),
+        ]
+        .into_iter()
+        .filter(|(_, is_ignored)| *is_ignored)
+        .map(move |(key, _)| {
+            format!("{key} has no effect on the device under the policy `{policy}`; use `fair`")
+        })
     }
 
     fn is_open_to_anyone(&self, rule: &Rule) -> bool {
@@ -78,6 +126,20 @@ impl Config {
 
 fn has_idle_burst(class: &Class) -> bool {
     class.burst_bytes.is_some() && class.limit == Rates::default()
+}
+
+fn list_in_one_string(rule: &Rule) -> Option<String> {
+    let names = rule
+        .conditions
+        .iter()
+        .filter_map(|condition| match condition {
+            Condition::Process(names) | Condition::Exe(names) => Some(names),
+            _ => None,
+        });
+    let suspect = names
+        .flatten()
+        .find(|name| name.is_literal() && name.prefix().contains(&b','))?;
+    Some(printable(suspect.prefix()))
 }
 
 fn named_users(rule: &Rule) -> Option<&[Account]> {

@@ -19,10 +19,10 @@ use std::io;
 pub use buffer::AlignedBuffer;
 pub use error::Error;
 pub use media::Media;
-pub use open::{Access, OpenOptions, absolute_name, create_image, open};
+pub use open::{Access, OpenOptions, absolute_name, create_image, open, refuse_repeats};
 pub use profile::Profile;
 pub use queue::{Finished, Operation, Queue, Token};
-pub use signatures::{QOSFS_VOLUME, foreign_content, wipe_signatures};
+pub use signatures::{QOSFS_VOLUME, foreign_content, starts_blank, wipe_signatures};
 #[cfg(test)]
 pub use simulated::{Faults, Power, SimulatedDevice, SimulatedOptions};
 pub use timing::{Model, Timing};

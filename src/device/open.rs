@@ -64,6 +64,22 @@ pub fn absolute_name(spec: &str) -> String {
         .unwrap_or_else(|| spec.to_owned())
 }
 
+/// Opening a device for the second time would only say that it is in use.
+pub fn refuse_repeats<'a>(specs: impl IntoIterator<Item = &'a String>) -> Result<(), Error> {
+    let mut seen = std::collections::BTreeSet::new();
+    match specs
+        .into_iter()
+        .find(|spec| !seen.insert(absolute_name(spec)))
+    {
+        Some(spec) => Err(Error::unusable(
+            spec,
+            "it is given twice",
+            "name each device once",
+        )),
+        None => Ok(()),
+    }
+}
+
 /// Opens a block device, an image file or `rbd:POOL/IMAGE`. A holder that is closing is waited for.
 pub fn open(spec: &str, options: &OpenOptions) -> Result<Arc<dyn Device>, Error> {
     if is_remote(spec) {

@@ -89,6 +89,10 @@ pub fn foreign_content(device: &dyn Device) -> io::Result<Option<&'static str>> 
     Ok(found.map(|(content, ..)| *content))
 }
 
+pub fn starts_blank(device: &dyn Device) -> io::Result<bool> {
+    Ok(device.size_bytes() < BLOCK || Ends::read(device)?.has(0, &[0; BLOCK_BYTES]))
+}
+
 /// Zeroes both ends of the device, so that no other tool mistakes it for what it held before.
 pub fn wipe_signatures(device: &dyn Device) -> io::Result<()> {
     let ends = Ends::read(device)?;

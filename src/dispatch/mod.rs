@@ -145,6 +145,11 @@ impl Dispatcher {
         self.driver.inspect(|requests| requests.traffic)
     }
 
+    /// Counts a read that succeeded and gave wrong bytes among the errors.
+    pub fn note_wrong_checksum(&self) {
+        self.driver.change(|requests, _| requests.errors += 1);
+    }
+
     /// How many requests have failed.
     pub fn errors(&self) -> u64 {
         self.driver.inspect(|requests| requests.errors)

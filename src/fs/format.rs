@@ -21,6 +21,8 @@ pub struct FormatOptions {
 
 /// Writes to no device until all have been checked. If it fails, it removes the files that it made.
 pub fn format(runtime: &Runtime, names: &[String], options: &FormatOptions) -> Result<Identity> {
+    device::refuse_repeats(names.iter().chain(&options.fast))
+        .map_err(|error| Error::Unusable(error.to_string()))?;
     let slow = names.iter().map(|name| (name, Tier::Slow));
     let fast = options.fast.iter().map(|name| (name, Tier::Fast));
     undoing_images(|made| {
@@ -73,8 +75,13 @@ fn open_checked(
     {
         made.push(name.to_owned());
     }
-    let device = device::open(name, &Default::default()).map_err(unusable)?;
-    let content = device::foreign_content(&*device).map_err(|error| failed(&*device, error))?;
+    let device = device::open(name, &Default::default()).map_err(|error| match error {
+        device::Error::Missing { .. } => Error::Unusable(format!(
+            "{name} does not exist; check the name, or add --size SIZE to make an image"
+        )),
+        error => unusable(error),
+    })?;
+    let content = content_of(name, &*device).map_err(|error| failed(&*device, error))?;
     if let Some(content) = content.filter(|_| !options.force && !is_expendable(&device)) {
         return Err(Error::Unusable(format!(
             "{name} holds {content}; to destroy that, add --force"
@@ -89,6 +96,15 @@ fn open_checked(
         )));
     }
     Ok(device)
+}
+
+/// A disk may come with any bytes on it, but a file that has some is likely a document named by mistake.
+fn content_of(name: &str, device: &dyn Device) -> std::io::Result<Option<&'static str>> {
+    let is_file = std::path::Path::new(name).is_file();
+    Ok(match device::foreign_content(device)? {
+        None if is_file && !device::starts_blank(device)? => Some("data"),
+        known => known,
+    })
 }
 
 fn write_volume(

@@ -110,6 +110,9 @@ impl FileSystem {
     async fn prepare(&self, pass: &Pass, plan: &Move<'_>) -> Result<()> {
         for (inode, destination) in plan.moving() {
             match Kind::of(inode) {
+                // The kernel lets one rename between directories run at a time, so this wait would
+                // hold up other classes, and there is no old content to lose.
+                Kind::File if plan.from.id() != plan.to.id() && plan.target.is_none() => {}
                 // Programs publish a finished file by renaming it. The new name may be free only
                 // because they moved the old version aside, so a free name gets this care too.
                 Kind::File => self.store.order_data(pass, inode).await?,

@@ -46,6 +46,7 @@ fn run(mut plan: Plan, launch: Option<Launch>) -> anyhow::Result<ExitCode> {
         launch.map(Launch::complete).transpose()?;
         return Ok(ExitCode::SUCCESS);
     }
+    device::refuse_repeats(&plan.devices)?;
     let runtime = Runtime::threaded(threads())?;
     if plan.create_bytes.is_some() {
         create_if_missing(&runtime, &plan)?;
@@ -106,6 +107,9 @@ fn open_store(runtime: &Runtime, plan: &Plan) -> anyhow::Result<Store> {
     };
     let open = |name: &String| {
         device::open(name, &how).map_err(|error| match error {
+            device::Error::Missing { device } if plan.create_bytes.is_some() => anyhow!(
+                "{device} does not exist, and other devices of the volume do; check the name"
+            ),
             device::Error::Missing { .. } => anyhow!("{error} or `qosfs mount --create SIZE`"),
             error => error.into(),
         })

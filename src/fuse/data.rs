@@ -19,8 +19,8 @@ use crate::throttle::Pass;
 
 pub struct FileState {
     file: OpenFile,
- is_writable: bool,
- /// Pays for what the kernel sends on nobody's behalf, such as the pages of a mapping.
+    is_writable: bool,
+    /// Pays for what the kernel sends on nobody's behalf, such as the pages of a mapping.
     last_pass: Mutex<Pass>,
     path: Mutex<KnownPath>,
 }
@@ -50,7 +50,7 @@ impl Call {
     pub async fn open_inode(&self, pass: Pass, inode: Inode, flags: i32) -> Opened {
         let state = FileState {
             file: OpenFile::new(inode),
- is_writable: flags & libc::O_ACCMODE != libc::O_RDONLY,
+            is_writable: flags & libc::O_ACCMODE != libc::O_RDONLY,
             last_pass: Mutex::new(pass.clone()),
             path: Mutex::default(),
         };
@@ -87,7 +87,10 @@ impl Call {
             Handle::Control(conversation) => Box::pin(conversation.read(self.runtime(), len)).await,
             handle => {
                 let state = handle.file()?;
-                let pass = Pass { spares_holes: state.is_writable, ..self.pass_for(state, len as u64).await };
+                let pass = Pass {
+                    spares_holes: state.is_writable,
+                    ..self.pass_for(state, len as u64).await
+                };
                 Ok(self.fs.read(&pass, &state.file, offset, len).await?)
             }
         }
@@ -104,6 +107,14 @@ impl Call {
         let handle = self.handles.get(handle)?;
         let state = handle.file()?;
         let pass = self.pass_for(state, len.into()).await;
+        let _parked = match flags.0 & libc::O_DIRECT {
+            0 => None,
+            _ => Some(
+                self.parked_writes
+                    .add(pass.class, len.into())
+                    .ok_or(Errno::EAGAIN)?,
+            ),
+        };
         if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
             self.clear_set_id(&pass, state.inode()).await?;
         }

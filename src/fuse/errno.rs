@@ -28,7 +28,10 @@ impl From<fs::Error> for Refusal {
             XattrTooLarge => Errno::ERANGE,
             TooManyXattrs => Errno::ENOSPC,
             DefaultAclOnFile => Errno::EACCES,
-            Invalid(_) => Errno::EINVAL,
+            Invalid(cause) => {
+                log::info!("a request was refused: {cause}");
+                Errno::EINVAL
+            }
             NotPermitted(_) => Errno::EPERM,
             Unsupported(_) => Errno::EOPNOTSUPP,
             Store(error) => return error.into(),

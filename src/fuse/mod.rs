@@ -19,6 +19,7 @@ mod negotiate;
 mod nodes;
 mod options;
 mod outcome;
+mod parked;
 mod plan;
 pub mod polling;
 mod pseudo;

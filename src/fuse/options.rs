@@ -69,7 +69,9 @@ impl MountOptions {
     fn apply(&mut self, option: &str) -> bool {
         match option {
             "ro" | "rw" => self.read_only = option == "ro",
-            "noatime" | "atime" | "relatime" => self.no_atime = option == "noatime",
+            "noatime" | "atime" | "relatime" | "norelatime" | "strictatime" | "nostrictatime" => {
+                self.no_atime = option == "noatime"
+            }
             "nosuid" | "suid" => self.no_suid = option == "nosuid",
             "nodev" | "dev" => self.no_dev = option == "nodev",
             "noexec" | "exec" => self.no_exec = option == "noexec",

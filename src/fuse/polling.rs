@@ -49,7 +49,7 @@ impl Polling {
     pub fn around(&self, store: &Store, serve: impl FnOnce()) {
         self.listeners.fetch_sub(1, SeqCst);
         serve();
-        if  !self.credit.allows_polling() {
+        if !self.credit.allows_polling() {
             self.listeners.fetch_add(1, SeqCst);
         } else if (self.listeners.compare_exchange(0, 1, SeqCst, SeqCst)).is_ok() {
             let has_request = self.wait_for_request(store);
@@ -68,7 +68,7 @@ impl Polling {
         let now = || store.runtime().now();
         let mut active_at = now();
         loop {
-            if  store.poll_devices() {
+            if store.poll_devices() {
                 active_at = now();
             }
             let (has_request, now) = (self.kernel_has_request(), now());
@@ -83,7 +83,7 @@ impl Polling {
                 return false;
             }
             // The caller, or the kernel's part of the I/O, may be waiting for this very processor.
-std::thread::yield_now();
+            std::thread::yield_now();
         }
     }
 
@@ -108,13 +108,13 @@ impl Credit {
     /// A vain wait wastes about as much time as this many useful ones save.
     const VAIN_WAIT: i32 = 4;
     const REQUESTS_BETWEEN_TRIES: i32 = 256;
-const FOR_A_TRY: i32 = 2 * Self::VAIN_WAIT;
+    const FOR_A_TRY: i32 = 2 * Self::VAIN_WAIT;
 
     fn allows_polling(&self) -> bool {
         let count_up = |credit: i32| match credit {
- -1 => Some(Self::FOR_A_TRY),
- _ => (credit < 0).then_some(credit + 1),
-};
+            -1 => Some(Self::FOR_A_TRY),
+            _ => (credit < 0).then_some(credit + 1),
+        };
         self.0.fetch_update(Relaxed, Relaxed, count_up).is_err()
     }
 

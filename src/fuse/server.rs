@@ -9,6 +9,7 @@ use anyhow::Context;
 use super::handles::Handles;
 use super::nodes::Nodes;
 use super::options::MountOptions;
+use super::parked::ParkedWrites;
 use super::plan::load_classes;
 use super::polling::Polling;
 use crate::classify::Classifier;
@@ -21,6 +22,7 @@ pub struct Server {
     pub classifier: Classifier,
     pub nodes: Nodes,
     pub handles: Handles,
+    pub parked_writes: ParkedWrites,
     pub polling: Polling,
     pub options: MountOptions,
     pub directory: PathBuf,
@@ -47,6 +49,7 @@ impl Server {
             fs: FileSystem::new(store, atime),
             nodes: Nodes::default(),
             handles: Handles::default(),
+            parked_writes: ParkedWrites::default(),
             polling: Polling::new(threads()),
             options,
             directory,
@@ -75,6 +78,11 @@ impl Server {
         let config = on_own_thread(move || load_classes(&path)).await?;
         let config = config.context("the classes stay as they were")?;
         let mut warnings = config.warnings();
+        if config.rules.is_empty() && !self.store().config().rules.is_empty() {
+            warnings.push(
+                "the class file has no rules any more, so every process is in `default`".into(),
+            );
+        }
         let config = Arc::new(config.succeeding(&self.store().config()));
         let admitted = self.store().reconfigure(config.clone());
         warnings.extend(admitted.context("the classes stay as they were")?);

@@ -5,7 +5,7 @@ use std::io::Read;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
 
@@ -30,12 +30,19 @@ pub enum Unmounted {
 /// Returns once everything written so far is durable.
 pub fn unmount(directory: &Path, when_busy: WhenBusy) -> anyhow::Result<Unmounted> {
     let mount = MountEntry::at(directory)?;
+    let user = nix::unistd::geteuid();
+    ensure!(
+        user.is_root() || user.as_raw() == mount.owner_uid,
+        "{} was mounted by uid {}; unmount it as that user or as root",
+        directory.display(),
+        mount.owner_uid
+    );
     // The kernel removes this file when the last user of the volume goes.
     let kernel_state = File::open(mount.read_ahead_setting());
     // There is no last flush to wait for if the volume stays in use, so sync first.
     // A daemon that is dead, or closed to this user, must not prevent the unmount.
     let synced = match control::Connection::open(&mount.directory) {
-        Ok(connection) => connection.call(&Request::Sync, |_| {}),
+        Ok(connection) => connection.call(&Request::SyncForUnmount, |_| {}),
         Err(_) => Ok(()),
     };
     let daemon = Listener::find(&mount);

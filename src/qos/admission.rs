@@ -7,14 +7,6 @@ use crate::runtime::SECOND;
 const RUN_PROFILE: &str =
     "run `qosfs profile` on the unmounted volume, or set `capacity` under [scheduler]";
 
-/// Whether a policy has any use for reservations and file rates.
-pub fn keeps_rates(policy: PolicyKind) -> bool {
-    matches!(
-        policy,
-        PolicyKind::Fair | PolicyKind::Htb | PolicyKind::Obis
-    )
-}
-
 /// A volume's capacity, and how its classes book it.
 #[derive(Clone, Copy)]
 pub struct Ledger<'a> {
@@ -90,7 +82,7 @@ impl Ledger<'_> {
 
     /// Says why the reservations of the class file do not fit, naming the first that does not.
     pub fn check_classes(&self) -> Result<(), String> {
-        if !keeps_rates(self.config.scheduler.policy)
+        if !self.config.scheduler.policy.keeps_rates()
             || self.booked() <= self.capacity().unwrap_or(0)
         {
             return Ok(());

@@ -21,7 +21,7 @@ mod tests;
 mod watermark;
 mod weights;
 
-pub use admission::{Ledger, keeps_rates};
+pub use admission::Ledger;
 pub use attainment::Attainment;
 pub use limiter::{Limiter, Passage, Place};
 

@@ -147,6 +147,7 @@ impl Scheduler {
             parts: &dispatch.parts,
             cost: self.cost.of(usage),
             switch_cost: self.cost.of(Usage::of_time(measured.switch_time)),
+            seek_cost: self.cost.of(Usage::of_time(measured.seek_time)),
             usage,
             response_time: measured.response_time,
         };
@@ -326,6 +327,7 @@ impl Scheduler {
             parts: &[],
             cost: self.cost.of(Usage::of_time(time)),
             switch_cost: 0,
+            seek_cost: 0,
             usage: Usage::of_time(time),
             response_time: 0,
         };

@@ -4,7 +4,7 @@
 //! The shares divide the room above the watermark, so whoever filled the part below it cannot
 //! keep a newcomer out, and the total never passes the size of the cache.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::weights;
 use crate::config::{CacheConfig, ClassId, Config, FileRate};
@@ -18,7 +18,8 @@ const PROMISED_SECONDS: f64 = 0.5;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Account {
     pub class: ClassId,
-    /// The bytes per second of the files in this account, if they have a rate.
+    /// About the bytes per second of the files in this account, if they have a rate. It is rounded,
+    /// so that a class has few accounts however many rates its users make up.
     rate: Option<u64>,
 }
 
@@ -26,7 +27,11 @@ impl Account {
     pub fn new(class: ClassId, rate: Option<FileRate>) -> Self {
         Self {
             class,
-            rate: rate.map(FileRate::bytes_per_second),
+            rate: rate.map(|rate| {
+                rate.bytes_per_second()
+                    .clamp(1 << 20, 1 << 28)
+                    .next_power_of_two()
+            }),
         }
     }
 }
@@ -43,6 +48,7 @@ pub struct Watermark<W> {
     reserved_bytes_per_second: Vec<u64>,
     /// The accounts that have dirty data or waiters.
     active: BTreeMap<Account, Holding<W>>,
+    /// Of their classes, each of which counts once.
     active_weight: f64,
     dirty_bytes: u64,
     waiters: usize,
@@ -75,7 +81,8 @@ impl<W> Watermark<W> {
                     .unwrap_or(0)
             })
             .collect();
-        self.active_weight = self.active.keys().map(|account| self.weight(account)).sum();
+        let classes: BTreeSet<_> = self.active.keys().map(|account| account.class).collect();
+        self.active_weight = classes.into_iter().map(|class| self.weight(class)).sum();
     }
 
     /// Books the bytes if the rule allows it and no earlier write of the account waits.
@@ -160,15 +167,24 @@ impl<W> Watermark<W> {
     fn share_bytes(&self, account: &Account) -> f64 {
         let size = self.cache.size_bytes as f64;
         let room = (size - self.cache.watermark_bytes as f64).max(size / 8.0);
-        let by_weight = room * self.weight(account) / self.active_weight;
+        let by_weight = room * self.weight(account.class)
+            / self.active_weight
+            / self.accounts_of(account.class).max(1) as f64;
         let reserved = self.reserved_bytes_per_second.get(account.class.index());
         let promised = account.rate.or(reserved.copied());
         let needed = LEAST_SHARE_BYTES.max(promised.unwrap_or(0) as f64 * PROMISED_SECONDS);
         by_weight.max(needed.min(room / self.active.len() as f64))
     }
 
-    fn weight(&self, account: &Account) -> f64 {
-        let known = self.weights.get(account.class.index());
+    fn accounts_of(&self, class: ClassId) -> usize {
+        let from_first = self.active.range(Account::new(class, None)..);
+        from_first
+            .take_while(|(account, _)| account.class == class)
+            .count()
+    }
+
+    fn weight(&self, class: ClassId) -> f64 {
+        let known = self.weights.get(class.index());
         *known.unwrap_or(&self.weights[ClassId::DEFAULT.index()])
     }
 
@@ -178,13 +194,12 @@ impl<W> Watermark<W> {
     }
 
     fn holding(&mut self, account: Account) -> &mut Holding<W> {
-        let weight = self.weight(&account);
-        self.active.entry(account).or_insert_with(|| {
-            self.active_weight += weight;
-            Holding {
-                dirty_bytes: 0,
-                line: VecDeque::new(),
-            }
+        if self.accounts_of(account.class) == 0 {
+            self.active_weight += self.weight(account.class);
+        }
+        self.active.entry(account).or_insert_with(|| Holding {
+            dirty_bytes: 0,
+            line: VecDeque::new(),
         })
     }
 
@@ -195,7 +210,8 @@ impl<W> Watermark<W> {
             // Subtracting alone would let rounding errors pile up.
             self.active_weight = match self.active.len() {
                 0 => 0.0,
-                _ => self.active_weight - self.weight(&account),
+                _ if self.accounts_of(account.class) > 0 => self.active_weight,
+                _ => self.active_weight - self.weight(account.class),
             };
         }
     }

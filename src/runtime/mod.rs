@@ -9,6 +9,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::{Duration, SystemTime};
 
 pub use async_task::Task;
+use async_task::{ScheduleInfo, WithInfo};
 pub use inline::run_woken;
 use queue::Queue;
 
@@ -85,11 +86,15 @@ impl Runtime {
     /// inside [`run_woken`], it goes on on the waking thread.
     pub fn run_here(&self, future: impl Future<Output = ()> + Send + 'static) {
         let queue = self.queue.clone();
-        let (runnable, task) = async_task::spawn(future, move |runnable| {
-            if let Some(runnable) = inline::keep_on_this_thread(runnable) {
+        let schedule = move |runnable, info: ScheduleInfo| {
+            // One that yields has long work to do, and this thread has other requests to finish.
+            if info.woken_while_running {
+                queue.push(runnable);
+            } else if let Some(runnable) = inline::keep_on_this_thread(runnable) {
                 queue.push(runnable);
             }
-        });
+        };
+        let (runnable, task) = async_task::spawn(future, WithInfo(schedule));
         task.detach();
         self.queue.track(&runnable);
         runnable.run();
@@ -176,6 +181,20 @@ mod tests {
         runtime.block_on(runtime.sleep(1));
         runtime.shut_down();
         assert_eq!(Arc::strong_count(&event), 1);
+    }
+
+    #[test]
+    fn a_request_that_yields_leaves_the_waking_thread() {
+        let runtime = Runtime::threaded(1).unwrap();
+        let (report, thread) = oneshot::channel();
+        run_woken(|| {
+            runtime.run_here(async move {
+                futures_lite::future::yield_now().await;
+                report.send(std::thread::current().id()).unwrap();
+            })
+        });
+        assert_ne!(thread.recv().unwrap(), std::thread::current().id());
+        runtime.shut_down();
     }
 
     #[test]

@@ -181,6 +181,12 @@ mod tests {
     }
 
     #[test]
+    fn htb_without_a_capacity_shares_by_weight() {
+        let points = points(Demand::Unequal, 4, PolicyKind::Htb, 1).unwrap();
+        assert!((points[10].heavy_share() - 0.75).abs() < 0.03);
+    }
+
+    #[test]
     fn without_qos_the_shares_follow_the_demand() {
         let points = points(Demand::Unequal, 4, PolicyKind::Fifo, 1).unwrap();
         assert_eq!(converged_at(&points), None);

@@ -53,7 +53,7 @@ const DEVICE: &[Metric<DeviceSnapshot>] = &[
     ("device_busy_seconds", Counter, "Time that the device spent on requests.", |device| Some(device.busy_seconds)),
     ("device_read_bytes", Counter, "Bytes read from the device.", |device| Some(device.read_bytes as f64)),
     ("device_write_bytes", Counter, "Bytes written to the device.", |device| Some(device.write_bytes as f64)),
-    ("device_errors", Counter, "Requests that the device failed.", |device| Some(device.errors as f64)),
+    ("device_errors", Counter, "Requests that the device failed, and wrong checksums.", |device| Some(device.errors as f64)),
     ("device_stalled_seconds", Gauge, "How long the present outage has lasted.", |device| Some(device.stalled_seconds)),
 ];
 

@@ -121,6 +121,9 @@ impl Store {
         intent: Intent,
         blocks: u64,
     ) -> Result<Reservation<'_>> {
+        if blocks > self.space.blocks().total {
+            return Err(Error::NoSpace);
+        }
         for _ in 0..if intent == Intent::Keep {
             KEEP_ATTEMPTS
         } else {

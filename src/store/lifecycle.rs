@@ -338,10 +338,9 @@ impl Store {
         Ok(store)
     }
 
-    /// Starts the log afresh, a whole ring on, where no batch after the damage can turn up again.
     async fn abandon_log(&self) -> Result<()> {
         let mut superblock = self.checkpoints.superblock.lock().await;
-        self.log.tail().skip_ring();
+        self.log.skip_ring(&self.pool).await;
         self.write_checkpoint(&mut superblock, self.freeze()).await
     }
 }

@@ -64,8 +64,6 @@ pub(super) struct State {
     /// As last committed, but for the times of later writes.
     pub record: ObjectRecord,
     pub size: u64,
-    /// Counts changes of the content.
-    pub version: u64,
     pub dirty: DirtyRuns,
     pub schedule: Schedule,
     /// Pays for deleting the object.
@@ -88,7 +86,6 @@ impl State {
     pub fn touch(&mut self, now: Timestamp) {
         let attributes = &mut self.record.attributes;
         (attributes.modified, attributes.changed) = (now, now);
-        self.version += 1;
     }
 }
 

@@ -106,6 +106,12 @@ impl Pool {
         }
     }
 
+    pub fn note_wrong_checksum(&self, at: Address) {
+        if let Ok(disk) = self.disk(at.device()) {
+            disk.dispatcher.note_wrong_checksum();
+        }
+    }
+
     pub fn disks(&self) -> Disks {
         self.disks.read().clone()
     }

@@ -27,10 +27,10 @@ impl Limits {
     }
 
     pub fn are_in_force(&self) -> bool {
- self.has_any.load(Relaxed) && !self.is_lifted.load(Relaxed)
-}
+        self.has_any.load(Relaxed) && !self.is_lifted.load(Relaxed)
+    }
 
-pub fn lift(&self) {
+    pub fn lift(&self) {
         self.is_lifted.store(true, Relaxed);
     }
 

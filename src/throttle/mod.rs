@@ -14,7 +14,7 @@ use std::sync::Arc;
 pub use dirty::DirtyCharge;
 use dirty::DirtyData;
 use limits::Limits;
-pub use pass::Pass;
+pub use pass::{Fate, Pass};
 pub use reservations::{Admitted, Booking, RatedFile, Reservations};
 use wait::Waiting;
 
@@ -57,10 +57,10 @@ impl Throttle {
     }
 
     pub fn has_limits(&self) -> bool {
- self.limits.are_in_force()
-}
+        self.limits.are_in_force()
+    }
 
-/// Applies the watermark rule without waiting.
+    /// Applies the watermark rule without waiting.
     pub fn try_charge(&self, pass: &Pass, bytes: u64) -> Option<DirtyCharge> {
         self.dirty.try_charge(pass, bytes)
     }
@@ -68,6 +68,15 @@ impl Throttle {
     /// Waits until the watermark rule lets the write pass.
     pub async fn charge(&self, pass: &Pass, bytes: u64) -> Result<DirtyCharge, Abandoned> {
         self.dirty.charge(self.waiting(pass), bytes).await
+    }
+
+    /// Waits for `work`, which must be safe to drop, unless the caller is killed first.
+    pub async fn unless_killed<T>(
+        &self,
+        pass: &Pass,
+        work: impl Future<Output = T>,
+    ) -> Result<T, Abandoned> {
+        self.waiting(pass).unless_killed(work).await
     }
 
     /// Of all classes.

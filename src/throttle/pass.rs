@@ -6,6 +6,15 @@ use super::RatedFile;
 use crate::config::{ClassId, FileRate, Tier};
 use crate::qos::{Account, Direction};
 
+/// What has become of a caller that waits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    /// By Ctrl-C, which it catches.
+    Interrupted,
+    Killed,
+    Exited,
+}
+
 /// Says which class a call is charged to.
 #[derive(Clone, Default)]
 pub struct Pass {
@@ -14,10 +23,10 @@ pub struct Pass {
     pub(crate) read_rate: Option<FileRate>,
     pub(crate) write_rate: Option<FileRate>,
     pub(crate) tier: Option<Tier>,
-    /// Asked now and then while the call is throttled: has the caller been killed?
-    pub(crate) abandoned: Option<Arc<dyn Fn() -> bool + Send + Sync>>,
-    /// The call must not fail with its caller, as the write-back of mapped pages must not. If it
-    /// is abandoned, it passes the limit as debt, so that the caller can exit.
+    /// Asked now and then while the call is throttled.
+    pub(crate) fate: Option<Arc<dyn Fn() -> Option<Fate> + Send + Sync>>,
+    /// The call must not fail with its caller, as the write-back of mapped pages must not. If the
+    /// caller is dying, it passes the limit as debt, so that the caller can exit.
     pub(crate) outlives_caller: bool,
     /// Reading a hole passes the limits by. The kernel reads a mapped page before a program can
     /// change it, so a writer would otherwise pay twice.
@@ -30,6 +39,10 @@ impl Pass {
             class,
             ..Self::default()
         }
+    }
+
+    pub(crate) fn caller_fate(&self) -> Option<Fate> {
+        self.fate.as_ref()?()
     }
 
     /// Where the data that it writes is counted in the cache.

@@ -184,10 +184,10 @@ fn a_killed_caller_leaves_within_a_check_and_costs_the_next_one_nothing() {
     let rig = Rig::new("[class.a]\nlimit = '10kB/s'");
     let is_killed = Arc::new(AtomicBool::new(false));
     let seen = is_killed.clone();
-    let abandoned = Some(Arc::new(move || seen.load(Relaxed)) as _);
+    let fate = Some(Arc::new(move || seen.load(Relaxed).then_some(Fate::Killed)) as _);
     let doomed = rig.write(
         Pass {
-            abandoned,
+            fate,
             ..rig.pass("a")
         },
         MIB,
@@ -204,7 +204,7 @@ fn a_killed_caller_leaves_within_a_check_and_costs_the_next_one_nothing() {
 fn a_call_that_outlives_its_caller_passes_and_the_class_pays_later() {
     let rig = Rig::new("[class.a]\nlimit = '10kB/s'");
     let pass = Pass {
-        abandoned: Some(Arc::new(|| true)),
+        fate: Some(Arc::new(|| Some(Fate::Killed))),
         outlives_caller: true,
         ..rig.pass("a")
     };
@@ -215,6 +215,18 @@ fn a_call_that_outlives_its_caller_passes_and_the_class_pays_later() {
         .block_on(rig.write(rig.pass("a"), 1000))
         .unwrap();
     assert!(next >= 9 * SECOND, "{next}");
+}
+
+#[test]
+fn the_pages_of_a_caller_that_has_exited_keep_to_the_limit() {
+    let rig = Rig::new("[class.a]\nlimit = '10kB/s'");
+    let pass = Pass {
+        fate: Some(Arc::new(|| Some(Fate::Exited))),
+        outlives_caller: true,
+        ..rig.pass("a")
+    };
+    let passed = rig.runtime.block_on(rig.write(pass, 100_000)).unwrap();
+    assert!(passed >= 9 * SECOND, "{passed}");
 }
 
 #[test]
@@ -244,6 +256,27 @@ fn a_class_that_filled_the_cache_to_the_watermark_leaves_a_newcomer_its_share() 
     assert_eq!((rig.dirty_mib("a"), rig.dirty_mib("b")), (64, 48));
     drop(charges);
     assert_eq!((rig.dirty_mib("a"), rig.dirty_mib("b")), (0, 0));
+}
+
+#[test]
+fn files_with_many_different_rates_leave_another_class_its_share_of_the_cache() {
+    let rig = Rig::new(TWO_WRITERS);
+    let mut charges = rig.fill("a");
+    for bytes in (1..300).map(|step| step * step * 1000) {
+        let write_rate = Some(crate::config::FileRate {
+            bytes,
+            period: SECOND,
+        });
+        charges.extend(rig.throttle.try_charge(
+            &Pass {
+                write_rate,
+                ..rig.pass("a")
+            },
+            4096,
+        ));
+    }
+    charges.extend(rig.fill("b"));
+    assert_eq!(rig.dirty_mib("b"), 48);
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use event_listener::Event;
 
-use super::{Abandoned, Pass};
+use super::{Abandoned, Fate, Pass};
 use crate::runtime::{MILLISECOND, Nanos, Runtime};
 use crate::stats::{ClassCounters, Stats};
 
@@ -33,6 +33,22 @@ impl<F: FnMut()> Drop for OnDrop<F> {
 }
 
 impl Waiting<'_> {
+    /// Ctrl-C that is caught does not count: a database takes a failed sync for a broken disk.
+    pub async fn unless_killed<T>(self, work: impl Future<Output = T>) -> Result<T, Abandoned> {
+        let killed = async {
+            if self.pass.fate.is_none() || self.pass.outlives_caller {
+                return std::future::pending().await;
+            }
+            loop {
+                self.runtime.sleep(CHECK_INTERVAL).await;
+                if self.pass.caller_fate() == Some(Fate::Killed) {
+                    return Err(Abandoned);
+                }
+            }
+        };
+        futures_lite::future::or(async { Ok(work.await) }, killed).await
+    }
+
     /// Repeats `attempt` when `bell` rings or the time that it gave has come, until it succeeds.
     pub async fn until(
         self,
@@ -53,13 +69,11 @@ impl Waiting<'_> {
                 return Ok(());
             };
             if now >= next_check {
-                if self
-                    .pass
-                    .abandoned
-                    .as_ref()
-                    .is_some_and(|is_abandoned| is_abandoned())
-                {
-                    return Err(Abandoned);
+                match self.pass.caller_fate() {
+                    // Nobody is kept from exiting, so there is no reason to hurry.
+                    Some(Fate::Exited) if self.pass.outlives_caller => {}
+                    Some(_) => return Err(Abandoned),
+                    None => {}
                 }
                 next_check = now + CHECK_INTERVAL;
             }

@@ -117,3 +117,31 @@ fn a_read_only_mount_takes_commands_and_writes_nothing() {
     mount.unmount();
     assert_eq!(checksum(&volume), before);
 }
+
+#[test]
+fn a_document_or_a_device_given_twice_is_not_formatted() {
+    let volume = Volume::without_image();
+    let text = vec![b'x'; 20 * MIB];
+    std::fs::write(&volume.image, &text).unwrap();
+    qosfs("mkfs")
+        .arg(&volume.image)
+        .fails_saying(&["holds data", "--force"]);
+    qosfs("mkfs")
+        .arg("--force")
+        .args([&volume.image; 2])
+        .fails_saying(&["given twice"]);
+    assert!(std::fs::read(&volume.image).unwrap() == text);
+}
+
+#[test]
+fn a_directory_inside_a_mount_stands_for_the_mount() {
+    let volume = Volume::new();
+    let mount = volume.mount();
+    std::fs::create_dir(mount.path("below")).unwrap();
+    assert!(
+        qosfs("stats")
+            .arg(mount.path("below"))
+            .succeeds()
+            .contains("policy fair")
+    );
+}

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 
 use crate::harness::*;
@@ -35,6 +36,44 @@ fn synchronous_writes_reach_the_device_even_if_direct() {
     for flags in [O_SYNC, O_DSYNC, O_SYNC | O_DIRECT, O_DSYNC | O_DIRECT] {
         survives_a_crash(flags, |_, _| {});
     }
+}
+
+#[test]
+fn asynchronous_direct_writes_with_o_dsync_reach_the_device_though_no_fsync_follows() {
+    let volume = Volume::new();
+    let mount = volume.mount();
+    let mut options = File::options();
+    options
+        .write(true)
+        .create(true)
+        .custom_flags(libc::O_DIRECT | libc::O_DSYNC);
+    let file = options.open(mount.path("file")).unwrap();
+    // The kernel does a write that extends the file synchronously.
+    file.set_len(LEN as u64).unwrap();
+    transfer_at_once(&file, &mut pattern(LEN), true);
+    mount.crash();
+    assert!(fs::read(volume.mount().path("file")).unwrap() == pattern(LEN));
+}
+
+#[test]
+fn a_temporary_file_that_is_linked_has_its_content() {
+    let volume = Volume::new();
+    let mount = volume.mount();
+    let mut options = File::options();
+    let mut file = options
+        .write(true)
+        .custom_flags(libc::O_TMPFILE)
+        .open(mount.dir())
+        .unwrap();
+    file.write_all(&pattern(LEN)).unwrap();
+    let unnamed = format!("/proc/{}/fd/{}", std::process::id(), file.as_raw_fd());
+    command("ln")
+        .args(["-L", &unnamed])
+        .arg(mount.path("file"))
+        .succeeds();
+    File::open(mount.dir()).unwrap().sync_all().unwrap();
+    mount.crash();
+    assert!(fs::read(volume.mount().path("file")).unwrap() == pattern(LEN));
 }
 
 #[test]

@@ -28,8 +28,12 @@ fn tight_volume() -> Volume {
 }
 
 fn wait_for_held_calls(mount: &Mount, calls: u64) {
+    wait_for_held_calls_of(mount, "slow", calls);
+}
+
+fn wait_for_held_calls_of(mount: &Mount, class: &str, calls: u64) {
     wait_until("the calls are held", || {
-        mount.counter("slow", "queued") >= calls
+        mount.counter(class, "queued") >= calls
     });
 }
 
@@ -64,6 +68,60 @@ fn more_held_readers_than_threads_or_default_slots_stall_no_other_class() {
     });
     let still_held = readers.iter_mut().map(Tenant::is_running);
     assert!(still_held.filter(|&held| held).count() >= 40);
+}
+
+#[test]
+fn deep_asynchronous_reads_of_a_held_class_stall_no_other_class() {
+    let volume = tight_volume();
+    let mount = volume.mount();
+    let (held, other) = (
+        cold_file(&mount, "held", 2 * MIB),
+        cold_file(&mount, "other", MIB),
+    );
+    let read_directly = |path, len| {
+        let file = File::options()
+            .read(true)
+            .custom_flags(libc::O_DIRECT)
+            .open(path);
+        transfer_at_once(&file.unwrap(), &mut vec![0; len], false);
+    };
+    let mut reader = Tenant::start("slow", || read_directly(&held, 2 * MIB));
+    wait_for_held_calls(&mount, 400);
+    Tenant::run("other", || read_directly(&other, MIB));
+    assert!(reader.is_running());
+}
+
+/// Its data is accepted at once, and would take half an hour to reach the device.
+fn slow_device_with_dirty_file(work: impl FnOnce(&Mount)) {
+    let volume = Volume::with_classes("scheduler = { policy = 'htb', capacity = '10kB/s' }");
+    let mount = volume.mount();
+    fs::create_dir(mount.path("done")).unwrap();
+    fs::write(mount.path("file"), pattern(20 * MIB)).unwrap();
+    work(&mount);
+    mount.unmount();
+}
+
+#[test]
+fn a_process_in_fsync_dies_of_sigkill_and_the_unmount_drains_its_data() {
+    slow_device_with_dirty_file(|mount| {
+        let syncer = Tenant::start("syncer", || {
+            File::open(mount.path("file")).unwrap().sync_all().unwrap()
+        });
+        // Its third batch is short, so it starts this soon only for the sync.
+        wait_for_held_calls_of(mount, "default", 18);
+        syncer.signal(Signal::SIGKILL);
+        let death = WaitStatus::Signaled(syncer.pid(), Signal::SIGKILL, false);
+        assert_eq!(syncer.wait(), death);
+    });
+}
+
+#[test]
+fn a_move_to_a_free_name_in_another_directory_does_not_wait_for_the_data() {
+    slow_device_with_dirty_file(|mount| {
+        Tenant::run("mover", || {
+            fs::rename(mount.path("file"), mount.path("done/file")).unwrap()
+        });
+    });
 }
 
 #[test]

@@ -78,7 +78,7 @@ fn every_figure_of_the_interval_fits_80_by_24() {
 #[test]
 fn plain_frames_hold_no_control_characters_and_keep_to_the_width() {
     let text = view::plain(&two_seconds(0), 80);
-    assert!(text.contains(r"low\u{1b}… "), "{text}");
+    assert!(text.contains(r"low\u{1b}[… "), "{text}");
     assert!(
         text.lines()
             .all(|line| line.chars().count() <= 80 && !line.contains(char::is_control)),

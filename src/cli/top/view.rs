@@ -20,7 +20,7 @@ const CLASS_COLUMNS: [Column; 9] = [
     ("TARGET", 6),
     ("SHARE", 6),
     ("RATE", 8),
-    ("IOPS", 6),
+    ("IOPS", 5),
     ("P50", 7),
     ("P99", 7),
     ("QUEUE", 5),

@@ -140,6 +140,9 @@ impl<'a> Value<'a> {
             Some(entry) => {
                 let remedy = match keys::home_of(entry.key) {
                     Some(section) => format!("it belongs under `{section}`"),
+                    None if known.contains(&"parent") && entry.value.get_ref().is_table() => {
+                        format!("to nest classes, give [class.{}] a `parent`", entry.key)
+                    }
                     None => suggestion(entry.key, known.iter().copied()),
                 };
                 Err(entry.error(format!("unknown key `{}`; {remedy}", entry.key)))

@@ -60,7 +60,7 @@ fn an_ambiguous_or_wrong_rate_is_refused_with_a_remedy() {
         ("50mb/s", "write `MB`"),
         ("50Mbps", "bits"),
         ("50Mibit/s", "write `MiB`"),
-        ("1,5MB/s", "`1.5MB` or `15MB`"),
+        ("1,5MB/s", "`1.5MB/s` or `15MB/s`"),
         ("50", "`50MB/s`"),
         ("50/s", "`50MB/s`"),
         ("50M/s", "`50MB/s` or `50MiB/s`"),

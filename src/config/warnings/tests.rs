@@ -85,3 +85,29 @@ fn a_key_without_effect_is_pointed_out() {
         "{found:?}"
     );
 }
+
+#[test]
+fn what_is_valid_and_probably_not_meant_is_pointed_out() {
+    for (text, phrase) in [
+        (
+            "scheduler.policy = 'wrr'\nclass.a.reserve = '1MB/s'",
+            "`reserve` has no effect",
+        ),
+        (
+            "scheduler.policy = 'reward'\nclass.a.latency = '1ms'",
+            "`latency` has no effect",
+        ),
+        (
+            "scheduler.policy = 'fifo'\nclass.a.weight = 5",
+            "`weight` has no effect",
+        ),
+        ("class.Default.weight = 5", "not the built-in `default`"),
+        (
+            "rule = [{ class = 'default', process = 'tar, rsync' }]",
+            "taken as one name",
+        ),
+    ] {
+        let found = Config::parse(text).unwrap().warnings();
+        assert!(found.len() == 1 && found[0].contains(phrase), "{found:?}");
+    }
+}

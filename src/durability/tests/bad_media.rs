@@ -1,6 +1,6 @@
 use super::*;
 use crate::device::{BLOCK_BYTES, Faults};
-use crate::durability::inspect::{apply, assert_clean, tree, write_file};
+use crate::durability::inspect::{apply, assert_clean, fsck, tree, write_file};
 use crate::durability::machine::Outage;
 use crate::durability::seeds::for_each_seed;
 use crate::fs::model::{Operation, Target, Tree};
@@ -79,7 +79,9 @@ fn a_flipped_bit_or_a_bad_sector_costs_at_most_the_data_block_that_it_is_in() {
                     ..Faults::default()
                 });
             }
-            let lost = unreadable_blocks(&machine.mount().unwrap(), &files);
+            let mount = machine.mount().unwrap();
+            let lost = unreadable_blocks(&mount, &files);
+            assert!(lost.is_empty() || mount.store().devices()[0].errors > 0);
             assert!(lost.len() <= 1 && lost.iter().all(|block| content.starts_with(block)));
             losses += lost.len();
         }
@@ -171,4 +173,19 @@ fn damage_in_the_middle_of_the_log_is_not_taken_for_its_end() {
     media.flip_bit(first_batch + 100, 0);
     let refusal = Machine::holding([media]).mount().err().unwrap().to_string();
     assert!(refusal.contains("the log on disk0 is damaged"), "{refusal}");
+}
+
+#[test]
+fn a_bad_sector_where_the_log_starts_is_repaired_without_loss() {
+    let (media, files) = small_volume();
+    let machine = Machine::holding([media]);
+    // The log has not gone round yet, so its start is among its first blocks.
+    let unreadable = std::iter::once(MIB..MIB + 16 * BLOCK).collect();
+    machine.devices[0].set_faults(Faults {
+        unreadable,
+        ..Faults::default()
+    });
+    assert!(machine.mount().is_err());
+    assert_eq!(fsck(machine.as_devices(), true).unwrap().remaining, []);
+    assert!(tree(&machine.mount().unwrap()).unwrap() == files);
 }

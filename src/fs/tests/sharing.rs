@@ -285,10 +285,20 @@ fn the_holes_that_a_mapped_writer_reads_do_not_count_against_its_limit() {
     let rig = Rig::new("class.slow.limit = '1MB/s'");
     let (fs, file) = (&rig.fs, OpenFile::new(rig.file(1 << 20)));
     let last_byte = Payload::new(FILE_BYTES, &[1]);
-    rig.runtime.block_on(fs.write(&Pass::default(), &file, last_byte)).unwrap();
+    rig.runtime
+        .block_on(fs.write(&Pass::default(), &file, last_byte))
+        .unwrap();
     let waits = |spares_holes, offset| {
-        let (pass, began) = (Pass { spares_holes, ..rig.pass("slow") }, rig.runtime.now());
-        rig.runtime.block_on(fs.read(&pass, &file, offset, 1 << 20)).unwrap();
+        let (pass, began) = (
+            Pass {
+                spares_holes,
+                ..rig.pass("slow")
+            },
+            rig.runtime.now(),
+        );
+        rig.runtime
+            .block_on(fs.read(&pass, &file, offset, 1 << 20))
+            .unwrap();
         rig.runtime.now() > began + SECOND / 2
     };
     assert!(!waits(true, 8 << 20));

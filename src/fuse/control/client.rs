@@ -3,13 +3,15 @@
 use std::fs::File;
 use std::io::{BufRead, BufReader, ErrorKind};
 use std::os::fd::AsRawFd;
-use std::path::Path;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use nix::errno::Errno;
 use serde::de::DeserializeOwned;
 
 use super::protocol::{MAX_REQUEST_BYTES, Message, Progress, Request, ioctl_number};
+use crate::fs::InodeId;
 
 /// Sends `request` to the daemon of the mount on `directory`, and waits for its answer.
 pub fn call<T: DeserializeOwned>(directory: &Path, request: &Request) -> anyhow::Result<T> {
@@ -18,7 +20,13 @@ pub fn call<T: DeserializeOwned>(directory: &Path, request: &Request) -> anyhow:
 
 /// Opens `.qosfs/NAME`, or says what is wrong with the mount.
 pub fn open_pseudo_file(directory: &Path, name: &str) -> anyhow::Result<File> {
-    let file = File::open(directory.join(".qosfs").join(name));
+    let root = root_above(directory);
+    let file = File::open(
+        root.as_deref()
+            .unwrap_or(directory)
+            .join(".qosfs")
+            .join(name),
+    );
     let directory = directory.display();
     file.map_err(|error| match error.kind() {
         ErrorKind::NotFound | ErrorKind::NotADirectory => anyhow!(
@@ -29,6 +37,19 @@ pub fn open_pseudo_file(directory: &Path, name: &str) -> anyhow::Result<File> {
         ),
         _ => anyhow!("cannot reach the daemon of {directory}: {error}"),
     })
+}
+
+/// The root of the volume that `path` is in.
+pub fn root_above(path: &Path) -> Option<PathBuf> {
+    let path = path.canonicalize().ok()?;
+    let device = path.metadata().ok()?.dev();
+    let is_root = |directory: &&Path| {
+        let is_top = directory
+            .metadata()
+            .is_ok_and(|top| (top.dev(), top.ino()) == (device, InodeId::ROOT.0));
+        is_top && directory.join(".qosfs/control").exists()
+    };
+    path.ancestors().find(is_root).map(Path::to_owned)
 }
 
 pub struct Connection(File);

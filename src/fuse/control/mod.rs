@@ -9,6 +9,6 @@ mod members;
 mod protocol;
 mod serve;
 
-pub use client::{Connection, call, open_pseudo_file};
+pub use client::{Connection, call, open_pseudo_file, root_above};
 pub(super) use conversation::Conversation;
 pub use protocol::Request;

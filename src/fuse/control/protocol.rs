@@ -9,6 +9,7 @@ pub const MAX_REQUEST_BYTES: usize = (1 << 13) - 1;
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub enum Request {
     Sync,
+    SyncForUnmount,
     Scrub,
     Defragment {
         inode: u64,

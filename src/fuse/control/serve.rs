@@ -21,6 +21,8 @@ pub async fn serve(call: &Call, job: &Job, request: Request) -> anyhow::Result<V
     let watcher = |store::Progress { done, total, .. }| job.report(call, Progress { done, total });
     Ok(match request {
         Request::Sync => to_value(sync(call).await?)?,
+        Request::SyncForUnmount if call.options.read_only => Value::Null,
+        Request::SyncForUnmount => to_value(call.store().sync_for_unmount().await?)?,
         Request::Scrub => to_value(call.fs.scrub(&watcher).await?)?,
         Request::Defragment { inode, all } => {
             to_value(call.fs.defragment(InodeId(inode), all, &watcher).await?)?

@@ -21,6 +21,8 @@ pub struct Flight {
     kind_and_shape: Option<(Kind, Shape)>,
     /// Its shape, had the head stayed where its own class left it.
     undisturbed: Option<Shape>,
+    /// Its shape, had it needed no seek at all.
+    in_sequence: Option<Shape>,
     pub estimate: Nanos,
     started: Nanos,
     /// Its number among all dispatches, if it found the device empty.
@@ -34,6 +36,8 @@ pub struct Measured {
     pub time: Nanos,
     /// The part of it spent coming back from another class's place on the device.
     pub switch_time: Nanos,
+    /// The part spent on a seek that its own class caused.
+    pub seek_time: Nanos,
     /// Its latency without any queueing.
     pub response_time: Nanos,
 }
@@ -124,6 +128,7 @@ impl DeviceModel {
         let flight = Flight {
             kind_and_shape: Some((kind, shape)),
             undisturbed: Shape::of(kind, offset, len, class_head).filter(|own| *own != shape),
+            in_sequence: Shape::of(kind, offset, len, offset).filter(|_| offset != class_head),
             estimate: self.times.guess(shape),
             started: now,
             found_empty: (self.in_flight() == 0).then_some(self.dispatches),
@@ -176,13 +181,20 @@ impl DeviceModel {
                 latency.min(self.times.guess(shape) * self.slots() as Nanos),
             );
         }
-        let undisturbed = flight.undisturbed.filter(|_| is_serial);
-        let switch_time = undisturbed.and_then(|own| self.times.known(own));
+
+        let beyond = |time: Nanos, shape: Option<Shape>| {
+            let usual = shape
+                .filter(|_| is_serial)
+                .and_then(|shape| self.times.known(shape));
+            usual.map_or(0, |usual| time.saturating_sub(usual))
+        };
+        let switch_time = beyond(time, flight.undisturbed);
         let alone = self.parallelism.time_alone(shape).filter(|_| !is_serial);
         Measured {
             time,
             response_time: alone.unwrap_or(if is_serial { time } else { latency }),
-            switch_time: switch_time.map_or(0, |own| time.saturating_sub(own)),
+            switch_time,
+            seek_time: beyond(time - switch_time, flight.in_sequence),
         }
     }
 

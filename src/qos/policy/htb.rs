@@ -86,7 +86,10 @@ impl Policy for Htb {
         let settings = &classes.config.scheduler;
         // A volume knows its capacity before it serves anyone; until then, nothing is held back.
         let capacity = settings.capacity_bytes_per_second.unwrap_or(u64::MAX);
-        let config = &with_best_effort_floors(classes.config, capacity);
+        let config = &with_best_effort_floors(
+            classes.config,
+            settings.capacity_bytes_per_second.unwrap_or(0),
+        );
         self.classes.configure(now, &Classes { config });
         let root = &mut *self.root.lock();
         if (root.capacity, root.maximizes) != (capacity as f64, settings.maximizer) {

@@ -76,6 +76,8 @@ pub struct Served<'a> {
     pub(super) cost: Nanos,
     /// The part of the cost that came from following another class on the device.
     pub(super) switch_cost: Nanos,
+    /// The part that came from a seek within the class's own work.
+    pub(super) seek_cost: Nanos,
     pub(super) usage: Usage,
     /// How long it would have taken with the device to itself.
     pub(super) response_time: Nanos,

@@ -82,6 +82,9 @@ impl DataCheck {
                     .any(|(_, content)| is_right(content))
             };
             if !content.as_ref().is_some_and(is_right) && !is_in_log() {
+                if content.is_some() {
+                    store.pool.note_wrong_checksum(place.start);
+                }
                 self.damage
                     .entry(object)
                     .or_default()

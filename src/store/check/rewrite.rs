@@ -63,12 +63,8 @@ impl Survey {
         writer.finish().await?;
         store.pool.flush(TAG, |_| true).await?;
 
-        let log_start = {
-            // A whole ring on, no batch from after a damaged one can turn up again.
-            let mut tail = store.log.tail();
-            tail.skip_ring();
-            tail.seal()
-        };
+        store.log.skip_ring(&store.pool).await;
+        let log_start = store.log.tail().seal();
         let (generation, totals) = (superblock.generation + 1, self.totals);
         let next = Superblock {
             generation,

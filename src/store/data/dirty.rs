@@ -71,6 +71,10 @@ impl DirtyRuns {
         self.add(run);
     }
 
+    pub fn has_any(&self, blocks: &Range<u64>) -> bool {
+        self.overlapping(blocks.clone()).next().is_some()
+    }
+
     /// The parts of runs that lie within `blocks`.
     pub fn within(&self, blocks: Range<u64>) -> impl Iterator<Item = Run> {
         self.overlapping(blocks.clone())

@@ -31,6 +31,8 @@ struct Fault {
     blocks: Range<u64>,
     address: Address,
     checksum: u32,
+    /// Did the device give bytes at all?
+    was_read: bool,
 }
 
 pub(super) fn read_tag(pass: &Pass, object: &Resident, urgency: Urgency) -> Tag {
@@ -87,19 +89,21 @@ impl Store {
     }
 
     async fn pace_read(&self, pass: &Pass, object: &Object, bytes: Range<u64>) -> Result<()> {
- let len = bytes.end - bytes.start;
- if pass.spares_holes && len > 0 && self.throttle.has_limits() {
-   let blocks = blocks_of(&bytes);
-   let is_dirty = object.shared.state.lock().dirty.within(blocks.clone()).next().is_some();
-   let extents = self.extents(pass.class, object.id(), &blocks, usize::MAX).await?;
-   if !is_dirty && extents.iter().all(|extent| extent.data.is_none()) {
-      return Ok(());
-   }
- }
- Ok(self.throttle.pace(pass, Direction::Read, len).await?)
-}
+        let len = bytes.end - bytes.start;
+        if pass.spares_holes && len > 0 && self.throttle.has_limits() {
+            let blocks = blocks_of(&bytes);
+            let is_dirty = object.shared.state.lock().dirty.has_any(&blocks);
+            let extents = self
+                .extents(pass.class, object.id(), &blocks, usize::MAX)
+                .await?;
+            if !is_dirty && extents.iter().all(|extent| extent.data.is_none()) {
+                return Ok(());
+            }
+        }
+        Ok(self.throttle.pace(pass, Direction::Read, len).await?)
+    }
 
-/// Whole blocks for the store's own use: not counted, throttled or read ahead of.
+    /// Whole blocks for the store's own use: not counted, throttled or read ahead of.
     pub(super) async fn read_blocks(
         &self,
         pass: &Pass,
@@ -145,6 +149,9 @@ impl Store {
                 Ok(()) => return Ok((assemble(&blocks, parts), stored)),
                 Err(fault) if last_fault.as_ref() == Some(&fault) => {
                     let Range { start, end } = fault.blocks;
+                    if fault.was_read {
+                        self.pool.note_wrong_checksum(fault.address);
+                    }
                     return Err(Error::DamagedData {
                         offset: start * BLOCK,
                         len: (end - start) * BLOCK,
@@ -229,6 +236,7 @@ async fn verified_parts(
                 blocks: extent.blocks.start + index..extent.blocks.start + index + len,
                 address: data.address + index,
                 checksum: data.checksum(index),
+                was_read: false,
             };
             let address = data.address + done;
             let fetch = fetches
@@ -242,7 +250,10 @@ async fn verified_parts(
                 .slice(..bytes_in(len));
             for (index, block) in (done..).zip(bytes.chunks(BLOCK_BYTES)) {
                 if block_checksum(block) != data.checksum(index) {
-                    return Err(fault(index, 1));
+                    return Err(Fault {
+                        was_read: true,
+                        ..fault(index, 1)
+                    });
                 }
             }
             parts.push((extent.blocks.start + done, bytes));

@@ -29,7 +29,7 @@ impl Store {
         let mut trimming = false;
         if size <= object.state.lock().size {
             if size > 0 {
-                self.write_out(class, object).await?;
+                self.write_out(pass, object).await?;
             }
             mapping = Some(object.mapping.write().await);
             let last_block = self
@@ -157,7 +157,7 @@ impl Store {
         let _writing = object.writing.lock().await;
         self.finish_trim(pass.class, object).await?;
         if !whole.is_empty() {
-            self.write_out(pass.class, object).await?;
+            self.write_out(pass, object).await?;
             self.unmap(pass.class, object, whole).await?;
         }
         let now = self.now();

@@ -44,6 +44,21 @@ impl Store {
         Ok(())
     }
 
+    /// Equal answers mean equal content, since extents carry their checksums.
+    async fn extents_if_clean(
+        &self,
+        pass: &Pass,
+        object: &Resident,
+        blocks: &Range<u64>,
+    ) -> Result<Option<Vec<Extent>>> {
+        if object.state.lock().dirty.has_any(blocks) {
+            return Ok(None);
+        }
+        self.extents(pass.class, object.id, blocks, usize::MAX)
+            .await
+            .map(Some)
+    }
+
     async fn rewrite_unit(
         &self,
         pass: &Pass,
@@ -66,14 +81,11 @@ impl Store {
             let reservation = self.reserve(pass.class, Intent::Keep, len).await?;
             let charge = self.charge_cache(pass, len * BLOCK).await?;
             // Read without the lock, so that the file's users never wait for this class's turn.
-            let version = object.state.lock().version;
+            let stored = self.extents_if_clean(pass, object, &run).await?;
             let mut data = self.read_blocks(pass, object, run.clone()).await?;
             let _writing = object.writing.lock().await;
-            let (size, has_changed) = {
-                let state = object.state.lock();
-                (state.size, state.version != version)
-            };
-            if has_changed {
+            let size = object.state.lock().size;
+            if stored.is_none() || stored != self.extents_if_clean(pass, object, &run).await? {
                 data = self.read_blocks(pass, object, run.clone()).await?;
             }
             data.truncate(bytes_in(

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::batch::Chunk;
-use crate::config::ClassId;
+use crate::config::{ClassId, Config, PolicyKind};
 use crate::device::BLOCK_BYTES;
 use crate::qos::{Direction, Urgency};
 use crate::store::layout::extent::END_BLOCK;
@@ -18,7 +18,7 @@ impl Store {
     /// After this, no later transaction survives a crash without the object's data as it is now.
     pub async fn order_data(&self, pass: &Pass, object: &Object) -> Result<()> {
         let _writing = object.shared.writing.lock().await;
-        self.write_out(pass.class, &object.shared).await
+        self.write_out(pass, &object.shared).await
     }
 
     /// Makes the object's data, and every transaction so far, durable.
@@ -39,6 +39,27 @@ impl Store {
     pub async fn sync_all(&self, pass: &Pass) -> Result<()> {
         self.write_out_all(pass.class).await?;
         self.sync_log(pass.class).await
+    }
+
+    /// As [`Store::sync_all`], without the rates at which `htb` and `obis` leave a device idle.
+    pub async fn sync_for_unmount(&self) -> Result<()> {
+        let configure = |config: &Config| {
+            self.pool
+                .disks()
+                .values()
+                .for_each(|disk| disk.dispatcher.reconfigure(config))
+        };
+        let mut uncapped = Config::clone(&self.config());
+        if matches!(
+            uncapped.scheduler.policy,
+            PolicyKind::Htb | PolicyKind::Obis
+        ) {
+            uncapped.scheduler.policy = PolicyKind::Fair;
+            configure(&uncapped);
+        }
+        let synced = self.sync_all(&Pass::default()).await;
+        configure(&self.config.read());
+        synced
     }
 
     async fn sync_log(&self, class: ClassId) -> Result<()> {
@@ -69,15 +90,19 @@ impl Store {
     }
 
     /// Leaves the object without dirty data. Hold `writing`.
-    pub(super) async fn write_out(&self, class: ClassId, object: &Arc<Resident>) -> Result<()> {
+    pub(super) async fn write_out(&self, pass: &Pass, object: &Arc<Resident>) -> Result<()> {
         let dirty_blocks = object.state.lock().dirty.blocks();
         match dirty_blocks {
             0 => Ok(()),
             // As when a batch fails: the data cannot be stored, and its blocks are taken.
             1..=MAX_CARRIED_BLOCKS => self
                 .health
-                .vital(self.write_through_log(class, object).await),
-            _ => self.write_in_batches(class, object).await,
+                .vital(self.write_through_log(pass.class, object).await),
+            _ => {
+                self.throttle
+                    .unless_killed(pass, self.write_in_batches(pass.class, object))
+                    .await?
+            }
         }
     }
 

@@ -89,12 +89,6 @@ impl Tail {
         self.used_blocks() + batch::blocks_for(self.open_bytes + record_bytes) <= self.ring.blocks
     }
 
-    /// Only while nothing is in memory, and with a checkpoint before the next record.
-    pub fn skip_ring(&mut self) {
-        self.head.position += self.ring.blocks;
-        self.durable = self.head.position;
-    }
-
     /// Goes on in the ring of `device`, without the batches that the last checkpoint covers.
     pub fn move_to(&mut self, device: DeviceId) {
         self.ring.device = device;
@@ -184,6 +178,19 @@ impl Log {
 
     pub async fn writer(&self) -> Writer<'_> {
         self.writer.lock().await
+    }
+
+    /// Starts afresh a whole ring on, where no batch from after a damaged one can turn up again.
+    /// Only while nothing is in memory, and with a checkpoint before the next record.
+    pub async fn skip_ring(&self, pool: &Pool) {
+        let (ring, position) = {
+            let tail = self.tail();
+            (tail.ring, tail.head.position)
+        };
+        let position =
+            position + ring.blocks + replay::unreadable_blocks_at(pool, ring, position).await;
+        let mut tail = self.tail();
+        (tail.head.position, tail.durable) = (position, position);
     }
 
     /// Makes every record appended so far durable.

@@ -89,7 +89,11 @@ pub async fn replay(pool: &Pool, superblock: &Superblock, index: &Index) -> Resu
     end_of_bad_batch += LOOK_AHEAD_BLOCKS;
     while !is_damaged && reader.position < end_of_bad_batch {
         let later = Header::decode(superblock.salt, reader.position, reader.peek(1).await);
-        is_damaged = later.is_some_and(|header| header.durable_before > head.position);
+        if let Some(header) = later {
+            is_damaged = header.durable_before > head.position;
+            // One write of the log can be long, and only a later one shows that it was durable.
+            end_of_bad_batch = end_of_bad_batch.max(header.end().position + LOOK_AHEAD_BLOCKS);
+        }
         reader.skip(1);
     }
     Ok(Replayed {
@@ -97,6 +101,16 @@ pub async fn replay(pool: &Pool, superblock: &Superblock, index: &Index) -> Resu
         is_damaged,
         torn,
     })
+}
+
+/// How many blocks from `position` on cannot be read. A log that began at one would look damaged.
+pub async fn unreadable_blocks_at(pool: &Pool, ring: Ring, position: u64) -> u64 {
+    let mut reader = Reader::new(pool, ring, position);
+    let mut blocks = 0;
+    while blocks < ring.blocks && !reader.read(position + blocks, 1).await {
+        blocks += 1;
+    }
+    blocks
 }
 
 /// The objects that the batches from `position` on would have changed, as far as they can be read.

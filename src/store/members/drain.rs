@@ -8,6 +8,7 @@ use crate::store::layout::address::{DeviceId, DeviceSet};
 use crate::store::layout::extent::Extent;
 use crate::store::layout::key::{self, EXTENTS};
 use crate::store::layout::superblock::COPY_BLOCKS;
+use crate::store::placement::STRIPE_BLOCKS;
 use crate::store::pool::Disk;
 use crate::store::superblocks::TAG;
 use crate::store::tree::Child;
@@ -140,7 +141,12 @@ impl Store {
             self.rewrite_if(&Pass::of(CLASS), &object, blocks, |extent| {
                 extent.is_on(off)
             })
-            .await
+            .await?;
+            // An fsync of the file waits for all of its dirty data, which goes at this class's pace.
+            if object.state.lock().dirty.idle_blocks() >= STRIPE_BLOCKS {
+                self.write_back_now(CLASS, &object).await?;
+            }
+            Ok(())
         };
         match moved.await {
             Err(Error::NoSuchObject(_)) => Ok(()),

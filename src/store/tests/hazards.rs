@@ -142,3 +142,22 @@ fn what_is_accepted_while_the_volume_closes_is_kept() {
     let rig = rig.after_power_cut(0);
     assert_eq!(rig.object(object.id()).status().size, accepted);
 }
+
+#[test]
+fn damage_at_the_start_of_a_long_write_of_the_log_is_noticed() {
+    let rig = Rig::new(1024 * MIB);
+    let first_batch = (LOG_START_BLOCK + rig.store.log.tail().start) * BLOCK;
+    let writer = rig.runtime.block_on(rig.store.log.writer());
+    for _ in 0..16 {
+        let object = rig.create();
+        rig.write(&object, 0, &vec![1; 256 << 10]);
+        rig.run(rig.store.order_data(&rig.pass, &object));
+    }
+    drop(writer);
+    for _ in 0..2 {
+        rig.sync(&rig.create());
+    }
+    let mut media = rig.devices[0].media();
+    media.flip_bit(first_batch + 100, 0);
+    assert!(refusal(media).contains("the log on disk0 is damaged"));
+}

@@ -182,7 +182,7 @@ impl Tree {
         let node = match fetch {
             Fetch::Cached(node) => node,
             Fetch::Reading(reads) => {
-                let node = Arc::new(match finish_copy(pointer, reads).await {
+                let node = Arc::new(match self.finish_copy(pointer, 0, reads).await {
                     Ok(node) => node,
                     Err(error) => Box::pin(self.fall_back(tag, pointer, error)).await?,
                 });
@@ -202,7 +202,8 @@ impl Tree {
 
     /// Reads one copy from the device, whatever the cache holds.
     pub async fn read_copy(&self, tag: Tag, pointer: &NodePointer, copy: usize) -> Result<Node> {
-        finish_copy(pointer, self.start_copy(tag, pointer, copy)).await
+        self.finish_copy(pointer, copy, self.start_copy(tag, pointer, copy))
+            .await
     }
 
     async fn fall_back(&self, tag: Tag, pointer: &NodePointer, first_error: Error) -> Result<Node> {
@@ -247,23 +248,29 @@ impl Tree {
     pub fn wants_rewrite(&self) -> bool {
         !self.to_rewrite.lock().is_empty()
     }
-}
 
-async fn finish_copy(pointer: &NodePointer, reads: Vec<Pending<Bytes>>) -> Result<Node> {
-    let mut parts = Vec::new();
-    for mut read in reads {
-        parts.push(read.finish().await?);
+    async fn finish_copy(
+        &self,
+        pointer: &NodePointer,
+        copy: usize,
+        reads: Vec<Pending<Bytes>>,
+    ) -> Result<Node> {
+        let mut parts = Vec::new();
+        for mut read in reads {
+            parts.push(read.finish().await?);
+        }
+        let bytes = if parts.len() == 1 {
+            parts.remove(0)
+        } else {
+            parts.concat().into()
+        };
+        if node_checksum(&bytes) != pointer.checksum {
+            self.pool.note_wrong_checksum(pointer.copies[copy][0]);
+            return Err(Error::damaged(format!(
+                "a copy of the tree node at {} fails its checksum",
+                pointer.copies[copy][0]
+            )));
+        }
+        Node::decode(bytes)
     }
-    let bytes = if parts.len() == 1 {
-        parts.remove(0)
-    } else {
-        parts.concat().into()
-    };
-    if node_checksum(&bytes) != pointer.checksum {
-        return Err(Error::damaged(format!(
-            "a copy of the tree node at {} fails its checksum",
-            pointer.copies[0][0]
-        )));
-    }
-    Node::decode(bytes)
 }

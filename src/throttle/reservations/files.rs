@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Reservations, State};
 use crate::config::{Admission, ClassId, Config, Rates, format_rate, printable};
-use crate::qos::{Attainment, Direction, keeps_rates, lineage};
+use crate::qos::{Attainment, Direction, lineage};
 use crate::runtime::{Nanos, SECOND};
 
 /// How often a rate that was refused is put to admission again, while its file is in use.
@@ -120,7 +120,7 @@ impl State {
 
     fn admits(&self, file: &RatedFile) -> Result<(), String> {
         let config = &self.in_force;
-        if !keeps_rates(config.scheduler.policy) {
+        if !config.scheduler.policy.keeps_rates() {
             return Err(format!(
                 "the policy {} has no rates for files",
                 config.scheduler.policy

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 use crate::config::{Admission, ClassId, Config, format_rate, printable, suggestion};
 use crate::device::Profile;
-use crate::qos::{Attainment, Ledger, Promise, keeps_rates};
+use crate::qos::{Attainment, Ledger, Promise};
 use crate::runtime::{Nanos, Runtime};
 
 /// A reservation made at run time. It stands in for the class's `reserve`.
@@ -83,7 +83,7 @@ impl Reservations {
         let state = &mut *self.state.lock();
         let class = state.class_named(name)?;
         let policy = state.class_file.scheduler.policy;
-        if !keeps_rates(policy) {
+        if !policy.keeps_rates() {
             return Err(format!(
                 "the policy {policy} has no reservations; use fair or htb"
             ));
@@ -137,7 +137,7 @@ impl Reservations {
 
     fn put_in_force(&self, state: &mut State, config: Config, warning: Option<String>) -> Admitted {
         let mut before = std::mem::take(&mut state.promises);
-        if keeps_rates(config.scheduler.policy) {
+        if config.scheduler.policy.keeps_rates() {
             let carried_over = |promise| (promise, before.remove(&promise).unwrap_or_default());
             state.promises = Promise::all(&config)
                 .into_iter()

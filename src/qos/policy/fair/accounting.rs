@@ -1,9 +1,32 @@
 //! What a completion costs whom.
 
-use super::Fair;
+use super::{Class, Fair};
 use crate::config::ClassId;
 use crate::qos::{Kind, Load, Served, Urgency};
-use crate::runtime::Nanos;
+use crate::runtime::{MILLISECOND, Nanos};
+
+/// A class earns one part of free seeks for this many parts of streaming.
+const STREAMING_PER_FREE_SEEK: Nanos = 3;
+const MOST_FREE_SEEKS: Nanos = 200 * MILLISECOND;
+
+impl Class {
+    /// How often read-ahead and write-back change from one file to another follows from the memory
+    /// that each file gets, and not from anything that the class does. So those seeks are spread by
+    /// weight, within a bound, and many streams get as many bytes as one.
+    fn waive_seek(&mut self, served: &Served<'_>) -> Nanos {
+        if !(served.parts.first())
+            .is_some_and(|part| part.request.tag.urgency == Urgency::Background)
+        {
+            return 0;
+        }
+        let streaming = served.cost - served.switch_cost - served.seek_cost;
+        self.free_seeks =
+            MOST_FREE_SEEKS.min(self.free_seeks + streaming / STREAMING_PER_FREE_SEEK);
+        let waived = self.free_seeks.min(served.seek_cost);
+        self.free_seeks -= waived;
+        waived
+    }
+}
 
 impl Fair {
     /// Corrects what was charged in advance to what the device took.
@@ -13,7 +36,7 @@ impl Fair {
         let urgency = served.parts.first().map(|part| part.request.tag.urgency);
         let was_chosen = urgency.is_some() && !served.is_out_of_turn();
         let class = &mut self.classes[id.index()];
-        let mut cost = (served.cost - served.switch_cost) as i64;
+        let mut cost = (served.cost - served.switch_cost - class.waive_seek(served)) as i64;
         if was_chosen {
             let requests = (served.parts.len() as u64).min(class.advanced_requests);
             let advance = class.advance * requests / class.advanced_requests.max(1);

@@ -37,6 +37,7 @@ struct Class {
     /// The cost charged in advance for its chosen requests that have not completed, and their number.
     advance: Nanos,
     advanced_requests: u64,
+    free_seeks: Nanos,
     /// The class for whose reservation it was chosen last.
     reserver: Option<ClassId>,
     /// When it asked for its last turn. The first flush after a write to the log ends that commit.
