@@ -8,6 +8,7 @@ use crate::runtime::{MICROSECOND, MILLISECOND, Nanos};
 
 /// The state of a device, and what has been learned about it.
 pub struct Load<'a> {
+    pub(super) now: Nanos,
     pub(super) model: &'a DeviceModel,
     pub(super) elevator: &'a Elevator,
     pub(super) cost: &'static dyn Cost,

@@ -215,6 +215,7 @@ impl Scheduler {
 
     fn policy_and_load(&mut self, now: Nanos) -> (&mut dyn Policy, Load<'_>) {
         let load = Load {
+            now,
             model: &self.model,
             elevator: &self.elevator,
             cost: self.cost,

@@ -182,6 +182,20 @@ fn buffered_writers_see_their_weights_and_the_stats_say_why_they_wait() {
 }
 
 #[test]
+fn many_readers_with_a_small_share_get_their_bytes_and_none_waits_for_long() {
+    let rig = Rig::new("class.low.weight = 10\nclass.high.weight = 90");
+    let (many, one) = ([(); 8].map(|()| rig.file(FILE_BYTES)), rig.file(FILE_BYTES));
+    let (low, high) = (
+        rig.start("low", Work::Read, many),
+        rig.start("high", Work::Read, [one]),
+    );
+    let [low, high] = rig.rates([&low, &high], 12);
+    assert!((low / (low + high) - 0.1).abs() < 0.015, "{low} and {high}");
+    let p99 = rig.snapshot().classes["low"].latency_ms.p99;
+    assert!(p99 < 6000.0, "{p99}");
+}
+
+#[test]
 fn commits_beside_bulk_writes_keep_most_of_their_rate() {
     let rig = Rig::new("class.low.weight = 20\nclass.high.weight = 80");
     let bulk_files = [(); 3].map(|()| rig.file(0));

@@ -4,12 +4,15 @@
 use std::collections::VecDeque;
 
 use crate::qos::{Kind, Load, Queued, Urgency};
-use crate::runtime::Nanos;
+use crate::runtime::{Nanos, SECOND};
 
 /// How many of a lane's oldest requests are searched, which bounds the time of a decision.
 const SEARCHED: usize = 128;
 /// Skipping a gap of this size is quicker than a seek.
 const NEAR_BYTES: u64 = 256 << 10;
+
+/// Many streams with a small share would wait for each other this long, were their runs not cut.
+const LONG_WAIT: Nanos = 3 * SECOND;
 
 const TURNS: usize = 0;
 const AWAITED: usize = 1;
@@ -59,9 +62,16 @@ impl Sweep {
 
     /// The request that should go next.
     pub fn peek(&self, load: &Load<'_>) -> Option<(Spot, &Queued)> {
-        let longest_run = match self.has_impatient() {
-            true => load.short_slice(),
-            false => load.long_slice(),
+        let is_overdue = |lane: &VecDeque<Queued>| {
+            lane.front()
+                .is_some_and(|oldest| oldest.arrived + LONG_WAIT < load.now)
+        };
+        let longest_run = if self.has_impatient() {
+            load.short_slice()
+        } else if self.lanes.iter().any(is_overdue) {
+            2 * load.short_slice()
+        } else {
+            load.long_slice()
         };
         let is_background_due = self.background_passed_over >= 2 * load.long_slice();
         let order = match is_background_due {

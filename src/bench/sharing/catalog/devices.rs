@@ -32,6 +32,8 @@ fn pool(name: &'static str, about: &'static str, work: Work) -> Scenario {
         },
         ..equals(name, about, 25, &Load::new("low", 8, work))
     }
+    // The default, which is half as much a disk as the other benchmarks have.
+    .set("cache.size", "256MiB")
 }
 
 /// Figure 2 of the reward scheduling paper. The solo phases measure how much cheaper the higher

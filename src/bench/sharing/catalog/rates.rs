@@ -79,7 +79,7 @@ fn file_rates() -> Scenario {
 /// rates, then rates that the disk cannot give.
 fn obis_modes() -> Scenario {
     let player = media("player", 1, Work::READ, Some("30MB/s"));
-    let slow = media("slow", 4, Work::READ, Some("1MB/s"));
+    let slow = media("slow", 4, Work::READ, Some("4MB/s"));
     let greedy = media("greedy", 4, Work::READ, None);
     let excess = media("excess", 2, Work::READ, Some("60MB/s"));
     let loads = [&player, &slow, &greedy, &excess];

@@ -14,14 +14,16 @@ impl Class {
     /// that each file gets, and not from anything that the class does. So those seeks are spread by
     /// weight, within a bound, and many streams get as many bytes as one.
     fn waive_seek(&mut self, served: &Served<'_>) -> Nanos {
-        if !(served.parts.first())
-            .is_some_and(|part| part.request.tag.urgency == Urgency::Background)
-        {
+        let Some(first) = served.parts.first().map(|part| &part.request) else {
+            return 0;
+        };
+        if first.tag.urgency == Urgency::Background {
+            let streaming = served.cost - served.switch_cost - served.seek_cost;
+            self.free_seeks =
+                MOST_FREE_SEEKS.min(self.free_seeks + streaming / STREAMING_PER_FREE_SEEK);
+        } else if first.is_impatient() || first.is_out_of_turn() {
             return 0;
         }
-        let streaming = served.cost - served.switch_cost - served.seek_cost;
-        self.free_seeks =
-            MOST_FREE_SEEKS.min(self.free_seeks + streaming / STREAMING_PER_FREE_SEEK);
         let waived = self.free_seeks.min(served.seek_cost);
         self.free_seeks -= waived;
         waived

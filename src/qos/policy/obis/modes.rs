@@ -67,6 +67,7 @@ pub struct Modes {
     /// under the same demand would only fail again, and flap.
     entered_under: [Demand; 4],
     strained_since: Option<Nanos>,
+    strained_at: Nanos,
     calm_since: Option<Nanos>,
 }
 
@@ -76,16 +77,23 @@ impl Modes {
         let is_strained =
             seen.is_unsatisfied && !has_more_to_try && self.mode != Mode::FairQueueing;
         let is_calm = self.mode != Mode::Unlimited && self.is_lighter(seen);
-        self.strained_since = is_strained.then(|| self.strained_since.unwrap_or(now));
+        // A stream that is short of its rate still catches up for a moment in each of its turns.
+        if is_strained {
+            self.strained_at = now;
+            self.strained_since.get_or_insert(now);
+        } else if has_more_to_try || now > self.strained_at + TRIAL {
+            self.strained_since = None;
+        }
         self.calm_since = is_calm.then(|| self.calm_since.unwrap_or(now));
         let patience = if self.mode == Mode::Unlimited {
             0
         } else {
             TRIAL
         };
-        if self
-            .strained_since
-            .is_some_and(|since| now >= since + patience)
+        if is_strained
+            && self
+                .strained_since
+                .is_some_and(|since| now >= since + patience)
         {
             self.enter(Mode::ALL[self.mode as usize + 1], seen);
             self.entered_under[self.mode as usize] = seen.demand;
