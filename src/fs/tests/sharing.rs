@@ -42,13 +42,18 @@ fn classes(class_file: &str) -> Config {
 
 impl Rig {
     fn try_new(class_file: &str) -> store::Result<Self> {
+        Self::pool(1, classes(class_file))
+    }
+
+    fn pool(disks: usize, config: Config) -> store::Result<Self> {
         let runtime = Runtime::simulated(1);
-        let device: Arc<dyn Device> = SimulatedDevice::modelled(Model::Hdd, 8 << 30);
-        let config = Arc::new(classes(class_file));
+        let disk = |_| SimulatedDevice::modelled(Model::Hdd, 8 << 30) as Arc<dyn Device>;
+        let (devices, config): (Vec<_>, _) = ((0..disks).map(disk).collect(), Arc::new(config));
+        let slow = devices.iter().map(|device| (device.clone(), Tier::Slow));
         let store = runtime.block_on(async {
             let root = root_attributes(OWNER, runtime.wall_clock().into());
-            Store::format(&runtime, vec![(device.clone(), Tier::Slow)], "", root).await?;
-            Store::open(&runtime, vec![device], config, OpenOptions::default()).await
+            Store::format(&runtime, slow.collect(), "", root).await?;
+            Store::open(&runtime, devices.clone(), config, OpenOptions::default()).await
         })?;
         let fs = FileSystem::new(store, Atime::Never);
         let root = runtime
@@ -193,6 +198,20 @@ fn many_readers_with_a_small_share_get_their_bytes_and_none_waits_for_long() {
     assert!((low / (low + high) - 0.1).abs() < 0.015, "{low} and {high}");
     let p99 = rig.snapshot().classes["low"].latency_ms.p99;
     assert!(p99 < 6000.0, "{p99}");
+}
+
+#[test]
+fn writers_on_four_disks_see_their_weights_and_keep_the_disks_busy() {
+    let config =
+        Config::parse("cache.size = '128MiB'\nclass.low.weight = 25\nclass.high.weight = 75")
+            .unwrap();
+    let rig = Rig::pool(4, config).unwrap();
+    let [low, high] = ["low", "high"].map(|class| rig.writers(class, 8));
+    let [low, high] = rig.rates([&low, &high], 5);
+    assert!(
+        (low / (low + high) - 0.25).abs() < 0.03 && low + high > 290.0,
+        "{low} and {high}"
+    );
 }
 
 #[test]

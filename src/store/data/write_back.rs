@@ -13,6 +13,7 @@ use crate::config::FileRate;
 use crate::qos::{Account, Urgency};
 use crate::runtime::{MILLISECOND, Nanos, SECOND};
 use crate::store::object::{Resident, State};
+use crate::store::placement::STRIPE_BLOCKS;
 use crate::store::{Result, Store};
 use crate::throttle::{DirtyCharge, Pass};
 
@@ -88,10 +89,17 @@ impl QueueState {
 }
 
 impl ClassQueue {
-    fn enqueue(&self, account: Account, object: &Arc<Resident>, state: &mut State, due: Nanos) {
+    fn enqueue(
+        &self,
+        account: Account,
+        object: &Arc<Resident>,
+        state: &mut State,
+        due: Nanos,
+        ripe_blocks: u64,
+    ) {
         let schedule = &mut state.schedule;
         let joins_aged = state.dirty.idle_blocks() > 0 && !schedule.aged_in.contains(&account);
-        let joins_ripe = state.dirty.idle_blocks() >= BATCH_BLOCKS && !schedule.is_ripe;
+        let joins_ripe = state.dirty.idle_blocks() >= ripe_blocks && !schedule.is_ripe;
         if !joins_aged && !joins_ripe {
             return;
         }
@@ -159,7 +167,16 @@ impl Store {
             object,
             state,
             self.runtime.now() + MAX_AGE,
+            self.ripe_blocks(),
         );
+    }
+
+    /// A pool writes no longer run than a stripe, so waiting for more would only tie up the cache.
+    fn ripe_blocks(&self) -> u64 {
+        match self.pool.disks().len() {
+            1 => BATCH_BLOCKS,
+            _ => STRIPE_BLOCKS,
+        }
     }
 
     pub(super) fn class_queue(&self, account: Account) -> Arc<ClassQueue> {
@@ -200,7 +217,7 @@ impl Store {
                 }
                 Next::Ripe(object) => {
                     object.state.lock().schedule.is_ripe = false;
-                    (object, now + MAX_AGE, BATCH_BLOCKS)
+                    (object, now + MAX_AGE, self.ripe_blocks())
                 }
                 Next::WaitUntil(Some(due)) => {
                     self.runtime.until(due, changed).await;
@@ -221,7 +238,13 @@ impl Store {
                     None => self.runtime.sleep(MILLISECOND).await,
                 }
             }
-            queue.enqueue(account, &object, &mut object.state.lock(), due);
+            queue.enqueue(
+                account,
+                &object,
+                &mut object.state.lock(),
+                due,
+                self.ripe_blocks(),
+            );
         }
     }
 }
