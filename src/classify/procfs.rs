@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use async_lock::Semaphore;
+use tokio::sync::Semaphore;
 
 use crate::config::{IoClass, IoPriority};
 use crate::runtime::{MILLISECOND, Nanos, Runtime};
@@ -159,7 +159,7 @@ impl SlowReader {
         read: impl FnOnce() -> T + Send + 'static,
     ) -> Option<T> {
         let attempt = async {
-            let permit = self.threads.acquire_arc().await;
+            let permit = self.threads.clone().acquire_owned().await;
             let (send, result) = oneshot::channel();
             let thread = std::thread::Builder::new().name("qosfs-proc".into());
             let work = move || {
