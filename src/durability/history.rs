@@ -5,6 +5,7 @@
 //! the rename or link that published it.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use super::versions::Versions;
 use crate::fs::model::{Answer, Model, Operation, Target, Tree, difference};
@@ -160,6 +161,11 @@ impl History {
         let at = |path: &str| self.model.inode(&Target::Path(path.to_owned())).ok();
         match operation {
             Operation::Rename { from, to, .. } if at(from) == at(to) => Vec::new(),
+            Operation::Rename { from, to, .. }
+                if at(to).is_none() && Path::new(from).parent() != Path::new(to).parent() =>
+            {
+                Vec::new()
+            }
             Operation::Rename {
                 from, to, target, ..
             } => {

@@ -9,7 +9,7 @@ use crate::device::Device;
 use crate::fs::model::{Operation, Subject, Target, Tree};
 use crate::fs::testing::resolve;
 use crate::fs::{self, Error, Kind, OpenFile, Report};
-use crate::runtime::Runtime;
+use crate::runtime::{Runtime, SECOND};
 use crate::store::{self, Payload};
 use crate::throttle::Pass;
 
@@ -81,6 +81,8 @@ pub fn assert_no_leak(machine: &Machine, mount: Mount) {
     let store = mount.store();
     mount.run(store.wait_for_reaper()).unwrap();
     mount.run(store.checkpoint()).unwrap();
+    // A move between tiers that was under way gives back the space that it had set aside.
+    mount.run(mount.runtime.sleep(60 * SECOND));
     let usage = store.usage();
     let free_bytes: u64 = store
         .devices()
