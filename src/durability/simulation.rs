@@ -6,14 +6,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use fastrand::Rng;
 
 use super::history::History;
-use super::inspect::{assert_clean, assert_no_leak, fill, tree};
+use super::inspect::{assert_no_leak, fill, fsck, tree};
 use super::machine::{Machine, Mount, Outage};
 use super::scenario::{MIB, Scenario, class_name, one_of};
 use super::workload::{Stopped, Workload};
 use crate::config::Tier;
 use crate::device::{Device, Faults, Media};
-use crate::fs::Kind;
 use crate::fs::model::{Operation, Subject};
+use crate::fs::{Finding, Kind};
 use crate::runtime::{Nanos, SECOND};
 use crate::store::{Error, OpenOptions};
 use crate::throttle::Pass;
@@ -172,7 +172,12 @@ impl Simulation {
     /// Looks at the volume read-only first, so that the mount starts with cold caches.
     fn recover(&mut self) -> Result<Mount, Error> {
         let devices = self.machine.members(&mut self.rng);
-        assert_clean(devices.clone());
+        // Only with this many members can a change reach past a superblock's first sector, and be torn.
+        let may_be_torn = |finding: &Finding| {
+            self.machine.devices.len() >= 5 && finding.text.contains("of the superblock")
+        };
+        let findings = fsck(devices.clone(), false).unwrap().remaining;
+        assert!(findings.iter().all(may_be_torn), "{findings:?}");
         let found = tree(&Mount::read_only(devices.clone()).unwrap()).unwrap();
         let resumed = self
             .histories

@@ -316,6 +316,20 @@ fn a_volume_grows_with_its_image_while_it_is_mounted() {
 
 #[test]
 #[ignore = "needs a Ceph cluster"]
+fn reads_that_are_merged_fill_each_of_their_buffers() {
+    let cluster = Cluster::get();
+    let volume = cluster.new_volume();
+    let mount = volume.mount();
+    for index in 0..2000 {
+        fs::write(mount.path(&index.to_string()), pattern(8192)).unwrap();
+    }
+    mount.unmount();
+    // It reads many neighbouring files at once.
+    volume.check();
+}
+
+#[test]
+#[ignore = "needs a Ceph cluster"]
 fn a_wrong_name_key_or_image_gets_its_cause() {
     let cluster = Cluster::get();
     let mkfs = |spec: &str| {

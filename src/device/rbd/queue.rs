@@ -32,6 +32,8 @@ struct Outlet {
 struct InFlight {
     token: Token,
     operation: Operation,
+    /// librbd keeps a pointer to this list, and follows it when a read completes.
+    vectors: Vec<libc::iovec>,
     outlet: Arc<Outlet>,
 }
 
@@ -72,7 +74,7 @@ impl RbdQueue {
         }
     }
 
-    fn start(&self, token: Token, operation: Operation) {
+    fn start(&self, token: Token, mut operation: Operation) {
         if let Err(error) = self.admit(&operation) {
             let result = Err(error);
             return self.outlet.mailbox.deliver(Finished {
@@ -85,14 +87,15 @@ impl RbdQueue {
         let outlet = self.outlet.clone();
         let in_flight = Box::into_raw(Box::new(InFlight {
             token,
+            vectors: operation.vectors(),
             operation,
             outlet,
         }));
         let mut completion = null_mut();
         // SAFETY: the box is ours until an operation has started, and then its callback's. It keeps
-        // the buffers alive, and librbd copies the list of them before it returns.
+        // the buffers and the list of them alive.
         unsafe {
-            let vectors = (*in_flight).operation.vectors();
+            let vectors = &(*in_flight).vectors;
             let (list, count) = (vectors.as_ptr(), vectors.len() as c_int);
             let created =
                 (ceph.rbd_aio_create_completion)(in_flight.cast(), on_completion, &mut completion);
@@ -157,6 +160,7 @@ impl InFlight {
             token,
             operation,
             outlet,
+            ..
         } = self;
         let is_read = matches!(operation, Operation::Read { .. });
         let result = match returned.min(0) as c_int {
