@@ -13,6 +13,8 @@ const MOST_IN_FLIGHT: usize = 256;
 /// The device time that may be in flight whatever the depth. With one class at work a long queue in
 /// the device harms nobody; with several, it takes decisions away from the policy.
 const BACKLOG_ALONE: Nanos = 25 * MILLISECOND;
+/// A remote device goes on gaining from depth, in steps too small to tell from its noise.
+const BACKLOG_ALONE_IN_PARALLEL: Nanos = 100 * MILLISECOND;
 const BACKLOG_CONTENDED: Nanos = 100 * MICROSECOND;
 
 /// What was known of a request when it left for the device.
@@ -102,10 +104,10 @@ impl DeviceModel {
         if self.parallelism.is_probing() {
             return count == 0;
         }
-        let backlog = if is_contended {
-            BACKLOG_CONTENDED
-        } else {
-            BACKLOG_ALONE
+        let backlog = match (is_contended, self.parallelism.gains_from_overlap()) {
+            (true, _) => BACKLOG_CONTENDED,
+            (false, false) => BACKLOG_ALONE,
+            (false, true) => BACKLOG_ALONE_IN_PARALLEL,
         };
         count < MOST_IN_FLIGHT
             && (count < self.parallelism.depth(is_contended) || self.backlog + estimate < backlog)

@@ -76,6 +76,10 @@ impl Parallelism {
         (self.speed_up * headroom) as usize + 1
     }
 
+    pub fn gains_from_overlap(&self) -> bool {
+        self.speed_up > 1.25
+    }
+
     pub fn time_alone(&self, shape: Shape) -> Option<Nanos> {
         self.times_alone.known(shape)
     }
