@@ -14,6 +14,11 @@ pub enum Event {
     /// A source may now get past a limit.
     Tokens(u32),
     Arrival(u32),
+    /// Of a source, at a device.
+    Request {
+        device: u32,
+        source: u32,
+    },
 }
 
 #[derive(Default)]
@@ -25,9 +30,10 @@ impl Agenda {
     }
 
     pub fn next_before(&mut self, end: Nanos) -> Option<(Nanos, Event)> {
-        self.0
-            .pop()
+        let Reverse((due, _)) = self.0.peek()?;
+        (*due < end)
+            .then(|| self.0.pop())
+            .flatten()
             .map(|next| next.0)
-            .filter(|&(due, _)| due < end)
     }
 }

@@ -13,8 +13,8 @@ use std::ops::Range;
 use hdrhistogram::Histogram;
 
 use super::Layout;
-use crate::config::{ClassId, Config};
-use crate::qos::{Limiter, Shared};
+use crate::config::{ClassId, Config, PolicyKind};
+use crate::qos::{Limiter, Promise, Shared};
 use crate::runtime::{Nanos, SECOND};
 use agenda::{Agenda, Event};
 use device::Device;
@@ -22,6 +22,9 @@ use source::Source;
 
 /// The record of throughput over time has this many steps.
 pub const TICKS: usize = 60;
+/// Independent devices take turns at this many requests each, which keeps the one at work in the
+/// processor's cache however many there are.
+const STRIDE_REQUESTS: u64 = 100;
 
 #[derive(Clone, Copy)]
 pub struct Hardware {
@@ -72,7 +75,10 @@ pub struct ClassOutcome {
 struct Simulation<'a> {
     experiment: &'a Experiment<'a>,
     layout: &'a Layout,
+    /// Of the sources, which never hear from the devices.
     agenda: Agenda,
+    /// One for each device, or one for all if their policies share state.
+    device_agendas: Vec<Agenda>,
     rng: fastrand::Rng,
     limiter: Limiter<usize>,
     sources: Vec<Source>,
@@ -83,13 +89,27 @@ struct Simulation<'a> {
 }
 
 impl Experiment<'_> {
+    fn has_independent_devices(&self) -> bool {
+        match self.config.scheduler.policy {
+            PolicyKind::Wrr | PolicyKind::Fifo => true,
+            PolicyKind::Fair => Promise::all(self.config).is_empty(),
+            PolicyKind::Htb | PolicyKind::Obis | PolicyKind::Reward => false,
+        }
+    }
+
     pub(super) fn run(&self, layout: &Layout) -> Outcome {
         let mut simulation = Simulation::new(self, layout);
         for source in 0..self.demands.len() {
             simulation.plan_arrival(0, source);
         }
-        while let Some((now, event)) = simulation.agenda.next_before(self.window.end) {
-            simulation.handle(now, event);
+        let stride = self.hardware.service_time
+            * if self.has_independent_devices() {
+                STRIDE_REQUESTS
+            } else {
+                1
+            };
+        for start in (0..self.window.end).step_by(stride as usize) {
+            simulation.run_until(self.window.end.min(start + stride));
         }
         let span = (self.window.end - self.window.start) as f64;
         let capacity = self.hardware.requests_per_second() * span / SECOND as f64;
@@ -114,6 +134,11 @@ impl<'a> Simulation<'a> {
             source_of_class[class.index()] = source;
         }
         let shared = Shared::default();
+        let agendas = if experiment.has_independent_devices() {
+            experiment.hardware.devices
+        } else {
+            1
+        };
         let device = |index| Device::new(index, experiment, &shared);
         let nothing = ClassOutcome {
             received: 0.0,
@@ -124,6 +149,7 @@ impl<'a> Simulation<'a> {
             experiment,
             layout,
             agenda: Agenda::default(),
+            device_agendas: (0..agendas).map(|_| Agenda::default()).collect(),
             // Not the layout's sequence, which the same seed starts.
             rng: fastrand::Rng::with_seed(experiment.seed).fork(),
             sources: (0..count)
@@ -134,6 +160,26 @@ impl<'a> Simulation<'a> {
             classes: vec![nothing; count],
             source_of_class,
         }
+    }
+
+    fn run_until(&mut self, end: Nanos) {
+        while let Some((now, event)) = self.agenda.next_before(end) {
+            self.handle(now, event);
+        }
+        for index in 0..self.device_agendas.len() {
+            while let Some((now, event)) = self.device_agendas[index].next_before(end) {
+                self.handle(now, event);
+            }
+        }
+    }
+
+    fn agenda_index(&self, device: usize) -> usize {
+        device.min(self.device_agendas.len() - 1)
+    }
+
+    fn drive(&mut self, now: Nanos, device: u32) {
+        let agenda = self.agenda_index(device as usize);
+        self.devices[device as usize].drive(now, &mut self.rng, &mut self.device_agendas[agenda]);
     }
 
     fn handle(&mut self, now: Nanos, event: Event) {
@@ -153,10 +199,14 @@ impl<'a> Simulation<'a> {
                 for part in dispatch.parts.iter().filter(|_| window.contains(&now)) {
                     (class.latencies.record(now - part.arrived)).expect("it grows as needed");
                 }
-                self.devices[device as usize].drive(now, &mut self.rng, &mut self.agenda);
+                self.drive(now, device);
             }
-            Event::Timer(device) => {
-                self.devices[device as usize].drive(now, &mut self.rng, &mut self.agenda)
+            Event::Timer(device) => self.drive(now, device),
+            Event::Request { device, source } => {
+                let (class, _) = self.experiment.demands[source as usize];
+                if self.devices[device as usize].submit(now, class, &mut self.rng) {
+                    self.drive(now, device);
+                }
             }
         }
     }
@@ -175,13 +225,12 @@ impl<'a> Simulation<'a> {
 
     /// Sends all that the limits let through on to the devices.
     fn release(&mut self, now: Nanos, source: usize) {
-        let (class, _) = self.experiment.demands[source];
         while self.sources[source].pass(now, &mut self.limiter, &mut self.agenda) {
             let (file, stripe) = self.sources[source].next_stripe(&mut self.rng);
-            let device = &mut self.devices[self.layout.device(file, stripe)];
-            if device.submit(now, class, &mut self.rng) {
-                device.drive(now, &mut self.rng, &mut self.agenda);
-            }
+            let device = self.layout.device(file, stripe);
+            let (agenda, device, source) =
+                (self.agenda_index(device), device as u32, source as u32);
+            self.device_agendas[agenda].add(now, Event::Request { device, source });
         }
     }
 }
