@@ -103,10 +103,17 @@ fn assert_repairable(machine: Machine) {
 fn a_forged_volume_gives_errors_and_neither_panics_nor_hangs() {
     let whole = super::fixture::fixture();
     assert!(survives_use(whole.clone()));
-    for_each_seed(6, |seed| {
-        let mut media = whole.clone();
-        forge::damage(&mut media, &mut fastrand::Rng::with_seed(seed));
-        survives_use(media.clone());
-        assert_repairable(Machine::holding(media));
-    });
+    for_each_seed(6, |seed| forge_and_use(&whole, seed));
+}
+
+#[test]
+fn a_log_that_frees_free_blocks_is_repaired() {
+    forge_and_use(&super::fixture::fixture(), 486);
+}
+
+fn forge_and_use(whole: &[Media], seed: u64) {
+    let mut media = whole.to_vec();
+    forge::damage(&mut media, &mut fastrand::Rng::with_seed(seed));
+    survives_use(media.clone());
+    assert_repairable(Machine::holding(media));
 }

@@ -81,9 +81,15 @@ impl Survey {
         };
         let mut groups = self.mapped_groups().await?;
         groups.extend(summaries.keys().copied().chain(self.claims.groups()));
-        groups.extend(used_in_log.iter().flat_map(Group::covering));
+        groups.extend(
+            used_in_log
+                .iter()
+                .chain(freed_in_log.iter())
+                .flat_map(Group::covering),
+        );
 
         let (mut leaked, mut unrecorded) = (Discrepancy::default(), Discrepancy::default());
+        let mut freed_twice = Discrepancy::default();
         let mut is_summed_up = true;
         for group in groups {
             let (span, mut recorded) = (group.span(), map.used_in(group).await?);
@@ -92,9 +98,12 @@ impl Survey {
             used_in_log
                 .overlapping(&span)
                 .for_each(|run| recorded.insert(overlap(run, &span)));
-            freed_in_log
+            let freed = freed_in_log
                 .overlapping(&span)
-                .for_each(|run| recorded.remove(run.clone()));
+                .map(|run| overlap(run, &span))
+                .collect();
+            freed_twice.add(&freed, &recorded);
+            freed.into_iter().for_each(|run| recorded.remove(run));
             let claimed = self.claims.within(group);
             leaked.add(&recorded, &claimed);
             unrecorded.add(&claimed, &recorded);
@@ -102,6 +111,7 @@ impl Survey {
         let findings = [
             leaked.describe("recorded as used, and nothing uses them"),
             unrecorded.describe("in use, and recorded as free"),
+            freed_twice.describe("freed by the log, and were free already"),
             (!is_summed_up).then(|| "the summary of the free space is wrong".to_owned()),
         ];
         findings

@@ -91,7 +91,7 @@ impl Forger<'_> {
             if is_unanimous {
                 rng.seed(seed);
             }
-            mutate(without_padding(&mut block[..BLOCK_BYTES - 8]), &mut rng);
+            mutate(without_padding(block), &mut rng);
         });
     }
 
