@@ -202,12 +202,10 @@ fn many_readers_with_a_small_share_get_their_bytes_and_none_waits_for_long() {
 
 #[test]
 fn writers_on_four_disks_see_their_weights_and_keep_the_disks_busy() {
-    let config =
-        Config::parse("cache.size = '128MiB'\nclass.low.weight = 25\nclass.high.weight = 75")
-            .unwrap();
+    let config = Config::parse("class.low.weight = 25\nclass.high.weight = 75").unwrap();
     let rig = Rig::pool(4, config).unwrap();
     let [low, high] = ["low", "high"].map(|class| rig.writers(class, 8));
-    let [low, high] = rig.rates([&low, &high], 5);
+    let [low, high] = rig.rates([&low, &high], 8);
     assert!(
         (low / (low + high) - 0.25).abs() < 0.03 && low + high > 290.0,
         "{low} and {high}"
