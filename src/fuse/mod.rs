@@ -21,7 +21,7 @@ mod options;
 mod outcome;
 mod parked;
 mod plan;
-pub mod polling;
+mod polling;
 mod pseudo;
 mod reply;
 mod server;

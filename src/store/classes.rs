@@ -71,9 +71,7 @@ impl Store {
         let mut current = self.config.write();
         let Admitted { config, warning } = change(&self.reservations).map_err(Error::Unusable)?;
         self.throttle.reconfigure(&config);
-        for disk in self.pool.disks().values() {
-            disk.dispatcher.reconfigure(&config);
-        }
+        self.pool.reconfigure(&config);
         *current = config;
         drop(current);
         self.review_tiers();

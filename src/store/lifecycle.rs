@@ -284,9 +284,7 @@ impl Store {
         if let Some(warning) = warning {
             log::warn!("{warning}");
         }
-        for disk in pool.disks().values() {
-            disk.dispatcher.reconfigure(&config);
-        }
+        pool.reconfigure(&config);
         if !options.read_only && !is_new {
             if let Some(header) = &replayed.torn {
                 // A later batch in its place could supply the missing sectors and lose its own

@@ -43,22 +43,16 @@ impl Store {
 
     /// As [`Store::sync_all`], without the rates at which `htb` and `obis` leave a device idle.
     pub async fn sync_for_unmount(&self) -> Result<()> {
-        let configure = |config: &Config| {
-            self.pool
-                .disks()
-                .values()
-                .for_each(|disk| disk.dispatcher.reconfigure(config))
-        };
         let mut uncapped = Config::clone(&self.config());
         if matches!(
             uncapped.scheduler.policy,
             PolicyKind::Htb | PolicyKind::Obis
         ) {
             uncapped.scheduler.policy = PolicyKind::Fair;
-            configure(&uncapped);
+            self.pool.reconfigure(&uncapped);
         }
         let synced = self.sync_all(&Pass::default()).await;
-        configure(&self.config.read());
+        self.pool.reconfigure(&self.config.read());
         synced
     }
 
