@@ -188,19 +188,19 @@ impl Filesystem for Adapter {
     }
 
     fn create(
-        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, _: i32,
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
         _: bool, owner: Owner, reply: ReplyCreate,
     ) {
         let (place, new) = (place(parent, name), new_inode(mode, umask, 0, owner));
-        self.serve(request, reply, |call| call.create(place, new));
+        self.serve(request, reply, move |call| call.create(place, new, flags));
     }
 
     fn tmpfile(
-        &self, request: &Request, parent: INodeNo, mode: u32, umask: u32, _: i32, _: bool,
+        &self, request: &Request, parent: INodeNo, mode: u32, umask: u32, flags: i32, _: bool,
         owner: Owner, reply: ReplyCreate,
     ) {
         let new = new_inode(mode, umask, 0, owner);
-        self.serve(request, reply, move |call| call.tmpfile(parent, new));
+        self.serve(request, reply, move |call| call.tmpfile(parent, new, flags));
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -289,7 +289,7 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.serve(request, reply, |call| async move { Ok(call.store().usage()) });
+        self.serve(request, reply, Call::usage);
     }
 
     fn setxattr(

@@ -1,4 +1,4 @@
-//! Requests about an inode's attributes, the extended ones too.
+//! Requests about attributes: the volume's, an inode's, and the extended ones.
 
 use bytes::Bytes;
 use fuser::{Errno, INodeNo};
@@ -8,9 +8,19 @@ use super::call::Call;
 use super::pseudo::Pseudo;
 use super::reply::XattrAnswer;
 use crate::fs::{Changes, Existing, Inode, Metadata, SetXattr};
+use crate::store::Usage;
 use crate::throttle::Pass;
 
 impl Call {
+    /// umount(8) takes the type from `statfs` if it can. That says only `fuse`, so it would skip
+    /// our helper and return before the data is durable. Refused, it reads the mount table.
+    pub async fn usage(self) -> Result<Usage> {
+        match self.caller.is_named("umount") {
+            true => Err(Errno::EOPNOTSUPP.into()),
+            false => Ok(self.store().usage()),
+        }
+    }
+
     pub async fn metadata(self, number: INodeNo) -> Result<Metadata> {
         match Pseudo::numbered(number) {
             Some(pseudo) => Ok(pseudo.metadata(&self)),

@@ -39,25 +39,31 @@ impl Call {
         self.named(&pass, &directory, &inode).await.map(Some)
     }
 
-    pub async fn create(self, place: Place, new: Result<NewInode>) -> Result<(Metadata, Opened)> {
+    pub async fn create(
+        self,
+        place: Place,
+        new: Result<NewInode>,
+        flags: i32,
+    ) -> Result<(Metadata, Opened)> {
         let (pass, directory) = self.directory_of(&place).await?;
         let inode = self
             .fs
             .create(&pass, &directory, &place.name, &new?)
             .await?;
         let metadata = self.named(&pass, &directory, &inode).await?;
-        Ok((metadata, self.open_inode(pass, inode, libc::O_WRONLY).await))
+        Ok((metadata, self.open_inode(pass, inode, flags).await))
     }
 
     pub async fn tmpfile(
         self,
         parent: INodeNo,
         new: Result<NewInode>,
+        flags: i32,
     ) -> Result<(Metadata, Opened)> {
         let (pass, directory) = self.inode(parent).await?;
         let inode = self.fs.create_unnamed(&pass, &directory, &new?).await?;
         let metadata = self.nodes.count_lookup(&inode);
-        Ok((metadata, self.open_inode(pass, inode, libc::O_WRONLY).await))
+        Ok((metadata, self.open_inode(pass, inode, flags).await))
     }
 
     pub async fn symlink(

@@ -131,6 +131,23 @@ fn root_mounts_and_unmounts_without_fusermount() {
 
 #[test]
 #[ignore = "needs root"]
+fn plain_umount_goes_through_the_helper_however_the_mount_is_named() {
+    let volume = Volume::new();
+    let script = r#"
+        cd "$(dirname "$2")"
+        mount -t tmpfs none /sbin
+        printf '#!/bin/sh\necho helped; exec %s umount "$1"\n' "$0" >/sbin/umount.fuse.qosfs
+        chmod +x /sbin/umount.fuse.qosfs
+        for name in "$2" "$2/" mnt "$1"; do "$0" mount "$1" "$2"; umount "$name"; done
+        mkdir bound
+        "$0" mount "$1" "$2"; mount --bind "$2" bound; umount "$2"; umount "$PWD/bound"
+    "#;
+    let calls = in_private_mounts(&volume, script).succeeds();
+    assert_eq!(calls, "helped\n".repeat(6));
+}
+
+#[test]
+#[ignore = "needs root"]
 fn unmounting_a_bind_mount_syncs_and_does_not_wait_for_the_daemon_to_end() {
     let (volume, other) = (Volume::new(), Volume::without_image());
     let mount = volume.mount();
