@@ -54,6 +54,7 @@ fn nanos_per_request(config: &Config, classes: &[ClassId]) -> Result<f64> {
             kind: Kind::Read,
             offset: rng.u64(..1 << 28) * BLOCK_BYTES as u64,
             len: BLOCK_BYTES as u64,
+            through: false,
         }
     };
     for _ in 0..QUEUED_PER_CLASS {

@@ -45,8 +45,6 @@ pub struct Traffic {
 struct Unfinished {
     /// A write's data, until it goes to the device.
     pieces: Vec<Bytes>,
-    /// For a write: must it be durable when it completes?
-    through: bool,
     recipient: Recipient,
     /// For a barrier's flush: the first error of its writes.
     earlier_error: Option<io::Error>,
@@ -98,8 +96,7 @@ impl Requests {
 
     pub fn submit_write(&mut self, now: Nanos, tag: Tag, write: Write, through: bool, to: Reply) {
         let request = self.enter_write(tag, write.offset, write.pieces, Recipient::Caller(to));
-        self.entry(request.id).through = through;
-        self.scheduler.submit(now, request);
+        self.scheduler.submit(now, Request { through, ..request });
     }
 
     pub fn submit_barrier(
@@ -166,7 +163,6 @@ impl Requests {
         self.counters(tag.class).queued.fetch_add(1, Relaxed);
         let key = self.unfinished.insert(Unfinished {
             pieces: Vec::new(),
-            through: false,
             recipient: to,
             earlier_error: None,
         });
@@ -176,6 +172,7 @@ impl Requests {
             kind,
             offset,
             len,
+            through: false,
         }
     }
 
@@ -193,8 +190,7 @@ impl Requests {
             Kind::Write => {
                 let take = |part: &Part| std::mem::take(&mut self.entry(part.request.id).pieces);
                 let pieces = dispatch.parts.iter().flat_map(take).collect();
-                let through =
-                    (dispatch.parts.iter()).any(|part| self.entry(part.request.id).through);
+                let through = (dispatch.parts.iter()).any(|part| part.request.through);
                 Operation::Write {
                     offset,
                     pieces,

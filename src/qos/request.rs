@@ -37,6 +37,8 @@ pub struct Request {
     pub kind: Kind,
     pub offset: u64,
     pub len: u64,
+    /// For a write: must it be durable when it completes?
+    pub through: bool,
 }
 
 /// A request that waits for the device.
@@ -119,6 +121,11 @@ impl Request {
     pub(super) fn is_out_of_turn(&self) -> bool {
         self.kind != Kind::Turn
             && matches!(self.tag.urgency, Urgency::Immediate | Urgency::Checkpoint)
+    }
+
+    /// A commit ends with a flush, or with a write through the cache where the device has that.
+    pub(super) fn makes_durable(&self) -> bool {
+        self.kind == Kind::Flush || self.through
     }
 
     /// Does its caller feel every millisecond that it waits?

@@ -52,15 +52,17 @@ fn a_lone_reader_keeps_most_of_its_rate_beside_streams() {
 
 #[test]
 fn commits_keep_most_of_their_rate_beside_bulk_writes() {
-    for (model, bulk_rate) in [(Model::Hdd, 11.0), (Model::Ssd, 20.0)] {
+    for (model, job, bulk_rate) in [
+        (Model::Hdd, Job::COMMIT, 11.0),
+        (Model::Hdd, Job::COMMIT_THROUGH, 11.0),
+        (Model::Ssd, Job::COMMIT, 20.0),
+        (Model::Ssd, Job::COMMIT_THROUGH, 20.0),
+    ] {
         let mut rig = pair(model, 20, 80);
         rig.start("low", 3, Job::WRITE_BACK);
-        rig.start("high", 1, Job::COMMIT);
+        rig.start("high", 1, job);
         let commits = rig.measure(4).seen("high");
-        assert_in!(
-            commits.per_second() / solo_per_second(model, Job::COMMIT),
-            0.68..
-        );
+        assert_in!(commits.per_second() / solo_per_second(model, job), 0.68..);
         assert_in!(commits.latency(1.0), ..100 * MILLISECOND);
         assert_in!(rig.rate("low"), bulk_rate..);
     }
@@ -190,6 +192,32 @@ fn a_latency_target_shortens_the_slices_of_others_only_while_it_is_missed() {
         p99_and_bulk_rate("latency = '80ms'").1,
         near(bulk_rate, 0.1)
     );
+}
+
+#[test]
+fn a_latency_target_applies_to_commits_with_a_flush_and_without() {
+    for job in [Job::COMMIT, Job::COMMIT_THROUGH] {
+        let p99 = |target: &str| {
+            let mut rig = Rig::new(Model::Hdd, &two_classes("fair", 50, 50, target));
+            let bulk = Job {
+                len: 256 * KIB,
+                window: 32,
+                ..Job::WRITE_BACK
+            };
+            rig.start("low", 2, bulk);
+            rig.start(
+                "high",
+                1,
+                Job {
+                    think: 2 * MILLISECOND,
+                    ..job
+                },
+            );
+            rig.measure(15).seen("high").latency(0.99)
+        };
+        assert_in!(p99(""), 26 * MILLISECOND..);
+        assert_in!(p99("latency = '25ms'"), ..=25 * MILLISECOND);
+    }
 }
 
 #[test]

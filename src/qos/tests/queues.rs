@@ -19,6 +19,7 @@ fn request(id: u64, urgency: Urgency, kind: Kind, offset: u64, len: u64) -> Requ
         kind,
         offset,
         len,
+        through: false,
     }
 }
 

@@ -29,6 +29,8 @@ pub struct Job {
     pub rate: Option<FileRate>,
     /// The part of its requests that go to the second device.
     pub hit_ratio: f64,
+    /// Whether its writes are durable with no flush.
+    pub through: bool,
 }
 
 impl Job {
@@ -41,6 +43,7 @@ impl Job {
         think: 100 * MICROSECOND,
         rate: None,
         hit_ratio: 0.0,
+        through: false,
     };
     pub const WRITE_BACK: Self = Self {
         kind: Kind::Write,
@@ -63,6 +66,11 @@ impl Job {
         urgency: Urgency::Immediate,
         is_sequential: true,
         ..Self::LONE
+    };
+    /// A turn, then one small write through the cache, as on a block device.
+    pub const COMMIT_THROUGH: Self = Self {
+        through: true,
+        ..Self::COMMIT
     };
 }
 
@@ -333,6 +341,7 @@ impl Rig {
             kind,
             offset: if len == 0 { 0 } else { offset },
             len,
+            through: job.through && kind == Kind::Write,
         }
     }
 
@@ -366,14 +375,7 @@ impl Rig {
                 continue;
             };
             if dispatch.kind == Kind::Turn {
-                let (write, flush) = (
-                    self.request(index, Kind::Write),
-                    self.request(index, Kind::Flush),
-                );
-                self.awaited.insert(flush.id, (index, began));
-                self.devices[device]
-                    .0
-                    .submit_barrier(self.now, &[write], flush);
+                self.commit(device, index, began);
                 continue;
             }
             let Process { job, seen, .. } = &mut self.processes[index];
@@ -383,6 +385,18 @@ impl Rig {
             self.at(next, Event::Issue(index));
         }
         device
+    }
+
+    fn commit(&mut self, device: usize, index: usize, began: Nanos) {
+        let write = self.request(index, Kind::Write);
+        let flush = (!write.through).then(|| self.request(index, Kind::Flush));
+        self.awaited
+            .insert(flush.unwrap_or(write).id, (index, began));
+        let scheduler = &mut self.devices[device].0;
+        match flush {
+            Some(flush) => scheduler.submit_barrier(self.now, &[write], flush),
+            None => scheduler.submit(self.now, write),
+        }
     }
 
     fn drive(&mut self, device: usize) {

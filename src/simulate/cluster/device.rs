@@ -64,6 +64,7 @@ impl Device {
             kind: Kind::Read,
             offset: rng.u64(..STRIPES) * self.hardware.request_bytes,
             len: self.hardware.request_bytes,
+            through: false,
         };
         self.scheduler.submit(now, request);
         true

@@ -105,7 +105,7 @@ impl Fair {
         let class = &mut self.classes[served.class.index()];
         for part in served.parts {
             let began = match (served.kind, part.request.tag.urgency) {
-                (Kind::Flush, Urgency::Immediate) => {
+                (_, Urgency::Immediate) if part.request.makes_durable() => {
                     class.commit_began.take_if(|_| class.has_logged)
                 }
                 (Kind::Turn, _) | (_, Urgency::Background | Urgency::Checkpoint) => None,

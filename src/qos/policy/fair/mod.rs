@@ -23,8 +23,8 @@ use crate::config::ClassId;
 use crate::qos::{Direction, Kind, Load, Promise, Queued, Shared};
 use crate::runtime::{MILLISECOND, Nanos};
 
-/// For this long after a flush, its class is taken to be one that commits.
-const FLUSH_MEMORY: Nanos = 250 * MILLISECOND;
+/// For this long after a commit, its class is expected to make another.
+const COMMIT_MEMORY: Nanos = 250 * MILLISECOND;
 
 #[derive(Default)]
 struct Class {
@@ -40,7 +40,7 @@ struct Class {
     free_seeks: Nanos,
     /// The class for whose reservation it was chosen last.
     reserver: Option<ClassId>,
-    /// When it asked for its last turn. The first flush after a write to the log ends that commit.
+    /// When it asked for its last turn. That commit ends when a write to the log is durable.
     commit_began: Option<Nanos>,
     has_logged: bool,
     commits_until: Nanos,
@@ -336,10 +336,11 @@ impl Policy for Fair {
         let class = &mut self.classes[request.class.index()];
         class.presence.arrive(now);
         class.presence.start();
-        if request.kind() == Kind::Flush {
-            class.commits_until = now + FLUSH_MEMORY;
+        if request.request.makes_durable() {
+            class.commits_until = now + COMMIT_MEMORY;
             self.commits_until = class.commits_until;
-        } else if request.kind() == Kind::Write {
+        }
+        if request.kind() == Kind::Write {
             (class.last_direction, class.has_logged) = (Some(Direction::Write), true);
             self.reserved
                 .serve(now, self.tree.lineage(request.class), &request.request);
