@@ -69,6 +69,19 @@ fn commits_keep_most_of_their_rate_beside_bulk_writes() {
 }
 
 #[test]
+fn a_class_that_wakes_up_does_not_stall_a_committer() {
+    for (low, rest) in [(50, 3 * SECOND), (20, 3 * SECOND), (20, 700 * MILLISECOND)] {
+        let mut rig = pair(Model::Hdd, low, 100 - low);
+        rig.start("high", 1, Job::COMMIT);
+        rig.start("low", 1, Job::WRITE_BACK);
+        rig.run(2 * SECOND).stop("low");
+        rig.run(rest).start("low", 1, Job::WRITE_BACK);
+        let worst = rig.run(SECOND).seen("high").latency(1.0);
+        assert_in!(worst, ..100 * MILLISECOND);
+    }
+}
+
+#[test]
 fn a_class_that_thinks_too_long_is_not_waited_for() {
     let mut rig = pair(Model::Hdd, 20, 80);
     rig.start("low", 1, Job::READ_AHEAD);

@@ -25,6 +25,8 @@ use crate::runtime::{MILLISECOND, Nanos};
 
 /// For this long after a commit, its class is expected to make another.
 const COMMIT_MEMORY: Nanos = 250 * MILLISECOND;
+/// Credit is spent in one go. This much is left to a class that finds an impatient one at work.
+const CREDIT_BESIDE_IMPATIENT: Nanos = 20 * MILLISECOND;
 
 #[derive(Default)]
 struct Class {
@@ -119,6 +121,13 @@ impl Fair {
         let waits = |id: ClassId| !self.classes[id.index()].queue.is_empty();
         self.reserved
             .is_any_well_behind(now, |promise| self.claimant(promise).is_some_and(waits))
+    }
+
+    fn arrive(&mut self, now: Nanos, id: ClassId) {
+        self.classes[id.index()].presence.arrive(now);
+        if (self.slice).is_some_and(|slice| slice.is_hurried && slice.owner != id) {
+            self.tree.cut_credit(id, CREDIT_BESIDE_IMPATIENT);
+        }
     }
 
     fn note_away(&mut self, id: ClassId) {
@@ -321,9 +330,8 @@ impl Policy for Fair {
     }
 
     fn push(&mut self, now: Nanos, request: Queued) {
-        let class = &mut self.classes[request.class.index()];
-        class.presence.arrive(now);
-        class.queue.push(request);
+        self.arrive(now, request.class);
+        self.classes[request.class.index()].queue.push(request);
         self.impatient += usize::from(request.request.is_impatient());
         self.tree.insert(request.class);
     }
@@ -333,8 +341,8 @@ impl Policy for Fair {
     }
 
     fn bypassed(&mut self, now: Nanos, request: &Queued) {
+        self.arrive(now, request.class);
         let class = &mut self.classes[request.class.index()];
-        class.presence.arrive(now);
         class.presence.start();
         if request.request.makes_durable() {
             class.commits_until = now + COMMIT_MEMORY;

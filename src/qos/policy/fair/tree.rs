@@ -87,6 +87,22 @@ impl Tree {
         }
     }
 
+    /// Takes from `class`, which has nothing queued, what it has saved up beyond `most`.
+    pub fn cut_credit(&mut self, class: ClassId, most: Nanos) {
+        let mut index = self.leaf(class);
+        while index != ROOT && self.nodes[index].place.is_none() {
+            let Node {
+                parent,
+                stride,
+                time,
+                ..
+            } = self.nodes[index];
+            let credit = VirtualTime::from(most) * VirtualTime::from(stride);
+            self.nodes[index].time = time.max(self.nodes[parent].clock - credit);
+            index = parent;
+        }
+    }
+
     pub fn remove(&mut self, class: ClassId) {
         let mut index = self.leaf(class);
         while self.nodes[index].ready.is_empty()
