@@ -42,18 +42,18 @@ fn full_epoch_bytes(tail: &Tail) -> u64 {
     FULL_EPOCH_BYTES.min(tail.ring.blocks * BLOCK / 4)
 }
 
+/// While a checkpoint is behind, a class may hold no more of the epoch than is still free. So the
+/// one that fills it stops first, and leaves the others room.
+fn may_add_to_epoch(own_bytes: u64, all_bytes: u64, full_bytes: u64) -> bool {
+    own_bytes < (full_bytes * 5 / 2).saturating_sub(all_bytes)
+}
+
 impl Store {
-    /// Whether a commit may go ahead. While a checkpoint is behind, the classes that fill the epoch
-    /// stop first, and the others go on.
+    /// Whether a commit may go ahead.
     pub(super) fn admits(&self, tail: &Tail, class: ClassId, record_bytes: usize) -> bool {
         let (view, full) = (self.index.view(), full_epoch_bytes(tail));
         let own_bytes = view.open.memory_by_class.get(&class).copied().unwrap_or(0);
-        let allowed = if own_bytes > full / 8 {
-            full + full / 4
-        } else {
-            2 * full
-        };
-        view.open.memory_bytes < allowed && tail.has_room(record_bytes)
+        may_add_to_epoch(own_bytes, view.open.memory_bytes, full) && tail.has_room(record_bytes)
     }
 
     fn is_checkpoint_due(&self, tail: &Tail) -> bool {
@@ -125,5 +125,21 @@ impl Store {
             .until(self.runtime.now() + span, due)
             .await
             .unwrap_or(Ok(()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_class_that_fills_the_epoch_leaves_half_of_the_room_to_the_next() {
+        let mut all = 0;
+        let taken = [(); 4].map(|()| {
+            let own = (0..).find(|own| !may_add_to_epoch(*own, all + own, 800));
+            all += own.unwrap();
+            own.unwrap()
+        });
+        assert_eq!(taken, [1000, 500, 250, 125]);
     }
 }
