@@ -136,6 +136,14 @@ impl Index {
         }
     }
 
+    /// Prepares for scans that go through `keys` bit by bit. Those report any error.
+    pub async fn prefetch(&self, class: ClassId, keys: &Range<Key>) {
+        let (tag, root) = (Tag::new(class, Urgency::Immediate), self.view().root);
+        if let Some(root) = root {
+            drop(self.tree.prefetch(tag, &root, keys).await);
+        }
+    }
+
     /// The blocks of `span` that are only in the log so far, in order.
     pub fn unwritten(&self, span: &Span) -> Vec<(Address, Bytes)> {
         let view = self.view();

@@ -158,9 +158,13 @@ impl Store {
         }
         debug_assert_eq!(object.state.lock().presence, Presence::Dead);
         let mut keys = key::item(object.id, RECORD + 1, &[])..key::item(object.id, u8::MAX, &[]);
+        let mut is_large = false;
         loop {
             self.pool.settle(class).await;
             self.make_room(class, Intent::Keep).await?;
+            if is_large {
+                self.index.prefetch(class, &keys).await;
+            }
             let items = self.index.scan(class, &keys, ITEMS_PER_STEP).await?;
             let mut transaction = self.transaction(class);
             for (key, value) in &items {
@@ -175,7 +179,7 @@ impl Store {
                 transaction.record.count(-1, 0);
                 return transaction.commit().await;
             };
-            keys.start = last.to_vec();
+            (keys.start, is_large) = (last.to_vec(), true);
             transaction.commit().await?;
             // A huge file is thousands of steps that need not wait for anything.
             futures_lite::future::yield_now().await;

@@ -5,12 +5,17 @@ use std::sync::Arc;
 
 use crate::config::ClassId;
 use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
-use crate::store::layout::key::{self, EXTENTS};
+use crate::store::layout::key::{self, EXTENTS, Key};
 use crate::store::object::Resident;
 use crate::store::{Error, ObjectId, Result, Store, Transaction};
 
 /// Bounds one transaction, and is enough for all that one data extent can replace.
 const EXTENTS_PER_STEP: usize = MAX_DATA_BLOCKS as usize + 1;
+
+/// The keys of the extent around `block` and of all later ones.
+pub(super) fn keys_from(object: ObjectId, block: u64) -> Range<Key> {
+    key::table_from(object, EXTENTS, &(block + 1).to_be_bytes())
+}
 
 impl Store {
     /// The extents that overlap `blocks`, whole and as of one moment, but no more than `limit`.
@@ -21,7 +26,7 @@ impl Store {
         blocks: &Range<u64>,
         limit: usize,
     ) -> Result<Vec<Extent>> {
-        let keys = key::table_from(object, EXTENTS, &(blocks.start + 1).to_be_bytes());
+        let keys = keys_from(object, blocks.start);
         // The keys are ends, so they do not say where to stop: ask for more until the range is passed.
         let mut wanted =
             limit.min(1 + (blocks.end - blocks.start).div_ceil(MAX_DATA_BLOCKS) as usize);

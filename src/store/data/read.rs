@@ -74,6 +74,9 @@ impl Store {
         );
         let mut data = Bytes::new();
         if !bytes.is_empty() {
+            if offset == 0 && ahead.is_some() {
+                self.prefetch_extents(pass, &object.shared, 0).await;
+            }
             let (blocks, stored) = self
                 .read_verified(pass, &object.shared, blocks_of(&bytes), ahead)
                 .await?;

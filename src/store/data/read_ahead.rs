@@ -11,6 +11,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::cut_at;
+use super::extents::keys_from;
 use super::read::read_tag;
 use crate::config::ClassId;
 use crate::qos::Urgency;
@@ -186,12 +187,15 @@ impl Store {
             return;
         };
         self.fit_node_cache();
+        self.prefetch_extents(pass, object, step.start).await;
         // The reader that gets here reports the error.
         let Ok(extents) = self.extents(pass.class, object.id, &step, usize::MAX).await else {
             return;
         };
         let tag = read_tag(pass, object, Urgency::Background);
         let mut window = ahead.0.lock();
+        // Reads that came while the extents were looked up have fetched their own blocks.
+        let step = step.start.max(window.next_block).min(step.end)..step.end;
         for unit in cut_at(step, MAX_DATA_BLOCKS) {
             let first = extents.partition_point(|extent| extent.blocks.end <= unit.start);
             let within: Vec<_> = extents[first..]
@@ -203,6 +207,14 @@ impl Store {
             window
                 .fetches
                 .extend(fetches.into_iter().map(|fetch| (unit.end, fetch)));
+        }
+    }
+
+    /// For a reader that may go on from `block` to the end.
+    pub(super) async fn prefetch_extents(&self, pass: &Pass, object: &Resident, block: u64) {
+        if object.state.lock().size / BLOCK > block + STEP_BLOCKS {
+            let keys = keys_from(object.id, block);
+            Box::pin(self.index.prefetch(pass.class, &keys)).await;
         }
     }
 

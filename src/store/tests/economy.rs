@@ -77,3 +77,26 @@ fn tree_nodes_borrow_the_cache_that_file_data_leaves() {
     rig.write(&rig.create(), 0, &vec![0; 6 << 20]);
     assert!(reads_of_a_pass() > 0);
 }
+
+#[test]
+fn read_ahead_fetches_the_leaves_of_a_long_file_together() {
+    let rig = Rig::new(256 * MIB);
+    let id = stored(&rig, 120).id();
+    let rig = rig.remounted();
+    let (object, ahead) = (rig.object(id), ReadAhead::default());
+    let read = |ahead, index| {
+        rig.run(
+            rig.store
+                .read(&rig.pass, &object, ahead, index * MIB, 1 << 20),
+        )
+    };
+    (0..3).for_each(|index| drop(read(Some(&ahead), index)));
+    rig.runtime.block_on(rig.runtime.sleep(SECOND));
+    let before = rig.devices[0].counts().reads;
+    (2..12).for_each(|index| drop(read(None, index * 10)));
+    assert_eq!(
+        rig.devices[0].counts().reads - before,
+        10,
+        "data, and no leaf"
+    );
+}

@@ -20,6 +20,9 @@ use super::pool::{Pending, Pool};
 use crate::config::ClassId;
 use crate::qos::Tag;
 
+/// The extents of about 200 MiB, and less than a seek's time on a hard disk.
+const PREFETCHED_LEAVES: usize = 16;
+
 /// With the checksum in it, a key cannot name what an address held before.
 type CacheKey = (Address, u64);
 
@@ -96,6 +99,32 @@ impl Tree {
                 return Ok(entries);
             }
         }
+    }
+
+    /// Caches the first leaves within `keys`, for a caller that will pass through them all. They
+    /// mostly lie side by side, and read one at a time each would cost a seek there and one back.
+    pub async fn prefetch(&self, tag: Tag, root: &NodePointer, keys: &Range<Key>) -> Result<()> {
+        let mut branch = self.node(tag, root, None).await?;
+        while branch.level() > 1 {
+            let child = branch.child(branch.child_for(&keys.start));
+            branch = self.node(tag, &child, Some(branch.level() - 1)).await?;
+        }
+        if branch.level() == 0 {
+            return Ok(());
+        }
+        let within = branch.child_for(&keys.start)..=branch.child_for(&keys.end);
+        let leaves = within
+            .take(PREFETCHED_LEAVES)
+            .map(|index| branch.child(index));
+        let is_cached = |leaf| self.cache.lock().get(&cache_key(&leaf)).is_some();
+        if leaves.clone().take(2).all(is_cached) {
+            return Ok(());
+        }
+        let fetches: Vec<_> = leaves.map(|leaf| (self.fetch(tag, &leaf), leaf)).collect();
+        for (fetch, leaf) in fetches {
+            self.finish_fetch(tag, &leaf, Some(0), fetch).await?;
+        }
+        Ok(())
     }
 
     /// Calls `visit` for every node, and reads no leaf but a root.
