@@ -12,7 +12,7 @@ use super::layout::superblock::Totals;
 use super::tree::rebuild::Edits;
 use crate::config::ClassId;
 
-/// About what a change takes in the maps below, besides its bytes.
+/// About what an entry takes in the maps below, besides its bytes.
 const OVERHEAD_BYTES: u64 = 112;
 
 /// A freed block is not given out again within its epoch, so `used` applies first, then `freed`.
@@ -40,10 +40,14 @@ impl Epoch {
         encoded_bytes: usize,
         totals: &mut Totals,
     ) {
-        let memory_bytes = encoded_bytes as u64 + changes.len() as u64 * OVERHEAD_BYTES;
-        self.memory_bytes += memory_bytes;
-        *self.memory_by_class.entry(class).or_default() += memory_bytes;
+        // An edit of a key that has one already takes no new entry. Counting it would only bring
+        // the checkpoint forward, which in a large tree writes a node for each key.
+        let (mut entries, keys_before) = (0, self.edits.len());
         for change in changes {
+            entries += usize::from(matches!(
+                change,
+                Change::Use(_) | Change::Free(_) | Change::Block { .. }
+            ));
             match change {
                 Change::Put { key, value } => {
                     if let Some((object, ..)) = key::split(&key) {
@@ -72,6 +76,10 @@ impl Epoch {
                 }
             }
         }
+        entries += self.edits.len() - keys_before;
+        let memory_bytes = encoded_bytes as u64 + entries as u64 * OVERHEAD_BYTES;
+        self.memory_bytes += memory_bytes;
+        *self.memory_by_class.entry(class).or_default() += memory_bytes;
     }
 
     pub fn is_empty(&self) -> bool {
