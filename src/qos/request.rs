@@ -123,6 +123,12 @@ impl Request {
             && matches!(self.tag.urgency, Urgency::Immediate | Urgency::Checkpoint)
     }
 
+    /// The volume's own I/O, which is no reason to keep the device's queue short.
+    pub(super) fn is_housekeeping(&self) -> bool {
+        self.tag.urgency == Urgency::Checkpoint
+            || (self.tag.class == ClassId::MAINTENANCE && self.is_out_of_turn())
+    }
+
     /// A commit ends with a flush, or with a write through the cache where the device has that.
     pub(super) fn makes_durable(&self) -> bool {
         self.kind == Kind::Flush || self.through

@@ -86,10 +86,8 @@ impl Scheduler {
         } else {
             ClassId::DEFAULT
         };
-        if self
-            .last_submitter
-            .replace(class)
-            .is_some_and(|last| last != class)
+        if !request.is_housekeeping()
+            && (self.last_submitter.replace(class)).is_some_and(|last| last != class)
         {
             self.contended_until = now + CONTENTION_MEMORY;
         }

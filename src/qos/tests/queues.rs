@@ -190,3 +190,33 @@ fn decision_time_with_a_thousand_busy_classes() {
         println!("{policy}: {each:?} to submit, choose and complete a request");
     }
 }
+
+#[test]
+fn the_volumes_own_requests_leave_a_class_alone_its_deep_queue() {
+    let depth_after = |class, urgency| {
+        let config = Config::parse("class.other = {}").unwrap();
+        let mut scheduler = Scheduler::new(&config, &Shared::default());
+        let tag = Tag::new(config.class_named(class).unwrap(), urgency);
+        scheduler.submit(
+            0,
+            Request {
+                tag,
+                ..request(0, urgency, Kind::Read, 0, MIB)
+            },
+        );
+        let first = dispatches(&mut scheduler, 0).next().unwrap();
+        let now = 1000 * MICROSECOND;
+        scheduler.complete(now, &first);
+        for id in 1..=16 {
+            scheduler.submit(
+                now,
+                request(id, Urgency::Background, Kind::Read, id * MIB, MIB),
+            );
+        }
+        dispatches(&mut scheduler, now).count()
+    };
+    assert_eq!(depth_after("maintenance", Urgency::Immediate), 16);
+    assert_eq!(depth_after("other", Urgency::Checkpoint), 16);
+    assert_in!(depth_after("other", Urgency::Immediate), ..=2);
+    assert_in!(depth_after("maintenance", Urgency::Background), ..=2);
+}
