@@ -148,7 +148,7 @@ impl Drop for Pool {
     }
 }
 
-fn required_settings() -> [(&'static CStr, String); 7] {
+fn required_settings() -> [(&'static CStr, String); 8] {
     [
         (c"client_mount_timeout", CONNECT_SECONDS.to_string()),
         // An outage is waited out: a write that timed out could still land, over newer data.
@@ -156,6 +156,8 @@ fn required_settings() -> [(&'static CStr, String); 7] {
         // These two would hide the device's timing from the scheduler, and reorder its choices.
         (c"rbd_cache", "false".to_owned()),
         (c"rbd_io_scheduler", "none".to_owned()),
+        // A buffer never changes while it is written, so librbd need not copy it.
+        (c"rbd_disable_zero_copy_writes", "false".to_owned()),
         // What is flushed must be in the cluster, where a host that takes over can find it.
         (c"rbd_persistent_cache_mode", "disabled".to_owned()),
         // No lock is broken without a fence. Ceph 16 fails to make one with any other expiry.

@@ -16,7 +16,7 @@ use crate::runtime::Nanos;
 
 pub(super) struct RbdQueue {
     opened: Arc<Opened>,
-    /// Starting a write copies its data, which `push` has no time for.
+    /// Starting an operation takes locks in librbd, which `push` has no time for.
     pushed: Mutex<Vec<(Token, Operation)>>,
     outlet: Arc<Outlet>,
 }
