@@ -15,7 +15,7 @@ use super::{GIB, MIB};
 use crate::device::{AlignedBuffer, Model};
 
 const RAW_READING_TIME: Duration = Duration::from_secs(2);
-/// The kernel cuts a call of this size into enough requests to keep a parallel device busy.
+/// What the readers of a raw device ask for at a time, all together.
 const RAW_CALL_BYTES: u64 = 32 * MIB;
 const RAW_READERS: u64 = 16;
 const RAW_SPACING_BYTES: u64 = 64 * MIB;

@@ -1,10 +1,10 @@
 use std::path::PathBuf;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 use clap::{ValueEnum, value_parser};
 
 use super::output::Output;
-use crate::config::{Admission, Config, PolicyKind, parse_duration, parse_size};
+use crate::config::{Config, PolicyKind, parse_duration, parse_size};
 use crate::qos::{Ledger, MAX_TRANSFER_BYTES};
 use crate::runtime::{MICROSECOND, Nanos, SECOND};
 use crate::simulate::forecast::{Demand, Forecast};
@@ -104,10 +104,9 @@ impl Args {
             profile: None,
             files: &[],
         };
-        match (ledger.check_classes(), config.scheduler.admission) {
-            (Ok(()), _) => {}
-            (Err(cause), Admission::Enforce) => bail!(cause),
-            (Err(cause), Admission::Advise) => eprintln!("qosfs: warning: {cause}"),
+        let verdict = config.scheduler.admission.judge(ledger.check_classes());
+        if let Some(warning) = verdict.map_err(anyhow::Error::msg)? {
+            eprintln!("qosfs: warning: {warning}");
         }
         Ok(Forecast {
             config,

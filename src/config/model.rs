@@ -110,6 +110,16 @@ pub enum Tier {
     Slow,
 }
 
+impl Admission {
+    /// Under `advise`, a refusal becomes a warning.
+    pub fn judge(self, verdict: Result<(), String>) -> Result<Option<String>, String> {
+        match self {
+            Self::Enforce => verdict.map(|()| None),
+            Self::Advise => Ok(verdict.err()),
+        }
+    }
+}
+
 impl Class {
     pub fn new(name: &str, weight: u32) -> Self {
         Self {

@@ -1,5 +1,8 @@
 //! What a valid class file says that its author probably did not mean.
 
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
 use super::pattern::Pattern;
 use super::rule::Account;
 use super::{
@@ -10,6 +13,30 @@ use super::{
 const MAX_HIDING_RULES: usize = 1000;
 
 impl Config {
+    /// With those that follow from being mounted on `directory`.
+    pub(crate) fn warnings_at(&self, directory: &Path) -> Vec<String> {
+        let starts_outside = |pattern: &Pattern| {
+            let rest = pattern
+                .prefix()
+                .strip_prefix(directory.as_os_str().as_bytes());
+            matches!(rest, Some([] | [b'/', ..]))
+        };
+        let is_doubtful = |rule: &&Rule| {
+            let mut conditions = rule.conditions.iter();
+            conditions
+                .any(|key| matches!(key, Condition::Path(all) if all.iter().any(starts_outside)))
+        };
+        let mut warnings = self.warnings();
+        warnings.extend(self.rules.iter().filter(is_doubtful).map(|rule| {
+            format!(
+                "line {}: a `path` starts at the root of the mount; leave out `{}`, unless the volume has such a directory",
+                rule.line,
+                printable(directory.as_os_str().as_bytes())
+            )
+        }));
+        warnings
+    }
+
     pub(crate) fn warnings(&self) -> Vec<String> {
         let mut warnings = Vec::new();
         if self.scheduler.maximizer && self.scheduler.policy != PolicyKind::Htb {

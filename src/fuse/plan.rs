@@ -39,17 +39,15 @@ impl Plan {
         directory: &Path,
         mut options: MountOptions,
     ) -> anyhow::Result<Self> {
-        let config = options
-            .class_file
-            .as_deref()
-            .map(load_classes)
-            .transpose()?;
+        let directory = std::path::absolute(directory)?;
+        let load = |path| load_classes(path, &directory);
+        let config = options.class_file.as_deref().map(load).transpose()?;
         options.class_file = options.class_file.map(std::path::absolute).transpose()?;
         check_fuse()?;
         devices.append(&mut options.devices);
         Ok(Self {
             devices,
-            directory: std::path::absolute(directory)?,
+            directory,
             options,
             config: config.unwrap_or_default(),
             create_bytes: None,
@@ -89,9 +87,9 @@ impl Plan {
     }
 }
 
-pub(super) fn load_classes(path: &Path) -> anyhow::Result<Config> {
+pub(super) fn load_classes(path: &Path, directory: &Path) -> anyhow::Result<Config> {
     let config = Config::load(path)?;
-    for warning in config.warnings() {
+    for warning in config.warnings_at(directory.components().as_path()) {
         log::warn!("{}: {warning}", path.display());
     }
     Ok(config)

@@ -75,9 +75,10 @@ impl Server {
         let path = self.options.class_file.clone();
         let path = path.context("the mount has no class file; mount it with --config FILE")?;
         let _one_at_a_time = self.reloading.lock().await;
-        let config = on_own_thread(move || load_classes(&path)).await?;
+        let directory = self.directory.clone();
+        let config = on_own_thread(move || load_classes(&path, &directory)).await?;
         let config = config.context("the classes stay as they were")?;
-        let mut warnings = config.warnings();
+        let mut warnings = config.warnings_at(&self.directory);
         if config.rules.is_empty() && !self.store().config().rules.is_empty() {
             warnings.push(
                 "the class file has no rules any more, so every process is in `default`".into(),

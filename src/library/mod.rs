@@ -81,10 +81,11 @@ impl Volume {
         } else {
             Access::Write
         };
-        let devices = devices
+        let specs = devices
             .into_iter()
-            .map(|path| open_device(path.as_ref(), access));
-        let devices = devices.collect::<io::Result<_>>()?;
+            .map(|path| device_spec(path.as_ref()).map(str::to_owned));
+        let devices = open_devices(&specs.collect::<io::Result<Vec<_>>>()?, access)
+            .map_err(error::device_into_io)?;
         let threads = Threads::start()?;
         let options = store::OpenOptions {
             read_only: options.read_only,
@@ -167,10 +168,14 @@ fn device_spec(path: &Path) -> io::Result<&str> {
     path.to_str().ok_or_else(not_text)
 }
 
-fn open_device(path: &Path, access: Access) -> io::Result<Arc<dyn Device>> {
+fn open_devices(specs: &[String], access: Access) -> Result<Vec<Arc<dyn Device>>, device::Error> {
+    device::refuse_repeats(specs)?;
     let options = device::OpenOptions {
         access,
         ..device::OpenOptions::default()
     };
-    device::open(device_spec(path)?, &options).map_err(error::device_into_io)
+    specs
+        .iter()
+        .map(|spec| device::open(spec, &options))
+        .collect()
 }

@@ -89,6 +89,9 @@ fn what_cannot_be_made_or_opened_is_left_alone() {
     );
     volume.close().unwrap();
 
+    let twice = Volume::open([&image.path; 2], &Options::default());
+    assert!(twice.err().unwrap().to_string().contains("given twice"));
+
     let misspelt = Options::default().class_file("[class.a]\nwieght = 1");
     assert!(
         Volume::open([&image.path], &misspelt)

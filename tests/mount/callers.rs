@@ -125,3 +125,28 @@ fn a_path_rule_follows_a_rename() {
     assert_eq!(mount.counter("media", "write_bytes"), 100);
     assert_eq!(mount.counter("default", "write_bytes"), 30);
 }
+
+#[test]
+fn a_path_rule_that_includes_the_mount_point_gets_a_warning() {
+    let volume = Volume::new();
+    let dir = volume.dir.display();
+    let rule = |path| format!("[[rule]]\nclass = 'default'\npath = '{dir}{path}'\n");
+    fs::write(&volume.class_file, ["/dumps", "2/dumps"].map(rule).concat()).unwrap();
+    let log = volume.mount().log();
+    assert!(log.contains("line 1: a `path` starts at the root"), "{log}");
+    assert!(!log.contains("line 4: a `path`"), "{log}");
+}
+
+#[test]
+fn creating_a_file_books_the_rates_of_the_directions_that_it_is_opened_for() {
+    let classes = r#"
+        scheduler.capacity = "40MB/s"
+        rule = [{ class = "default", path = "*", read_rate = "1MB/s", write_rate = "2MB/s" }]
+    "#;
+    let volume = Volume::with_classes(classes);
+    let mount = volume.mount();
+    let mut options = File::options();
+    options.read(true).write(true).create_new(true);
+    let _file = options.open(mount.path("file")).unwrap();
+    assert_eq!(mount.stats()["booked_bytes_per_second"], 3_000_000);
+}

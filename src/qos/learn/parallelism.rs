@@ -12,6 +12,8 @@ const LATENCIES_PER_PROBE: Nanos = 100;
 const LEAST_PROBE_INTERVAL: Nanos = 500 * MILLISECOND;
 /// Requests that took this much longer than they would alone have queued inside the device.
 const QUEUEING: f64 = 1.15;
+/// A smaller speed-up may be noise, or a disk that sorts its own queue.
+const CLEAR_GAIN: f64 = 1.25;
 const LEAST_ROUND_COMPLETIONS: usize = 8;
 
 /// One completed transfer.
@@ -77,7 +79,7 @@ impl Parallelism {
     }
 
     pub fn gains_from_overlap(&self) -> bool {
-        self.speed_up > 1.25
+        self.speed_up > CLEAR_GAIN
     }
 
     pub fn time_alone(&self, shape: Shape) -> Option<Nanos> {
@@ -151,7 +153,8 @@ impl Parallelism {
         // The device kept up, which shows only that it can do at least this much.
         let has_gained = before_trial.is_some_and(|before| measured > before + 0.5);
         self.speed_up = measured.max(self.speed_up + f64::from(u8::from(has_gained)));
-        if measured > 1.25 && (has_gained || self.tried_at == 0 || now >= self.tried_at + interval)
+        if measured > CLEAR_GAIN
+            && (has_gained || self.tried_at == 0 || now >= self.tried_at + interval)
         {
             (self.before_trial, self.tried_at) = (Some(measured), now);
         }

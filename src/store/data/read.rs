@@ -95,11 +95,8 @@ impl Store {
         let len = bytes.end - bytes.start;
         if pass.spares_holes && len > 0 && self.throttle.has_limits() {
             let blocks = blocks_of(&bytes);
-            let is_dirty = object.shared.state.lock().dirty.has_any(&blocks);
-            let extents = self
-                .extents(pass.class, object.id(), &blocks, usize::MAX)
-                .await?;
-            if !is_dirty && extents.iter().all(|extent| extent.data.is_none()) {
+            let extents = self.extents_if_clean(pass, &object.shared, &blocks).await?;
+            if extents.is_some_and(|all| all.iter().all(|extent| extent.data.is_none())) {
                 return Ok(());
             }
         }

@@ -45,7 +45,7 @@ impl Store {
     }
 
     /// Equal answers mean equal content, since extents carry their checksums.
-    async fn extents_if_clean(
+    pub(super) async fn extents_if_clean(
         &self,
         pass: &Pass,
         object: &Resident,

@@ -1,6 +1,7 @@
 //! Narrow ways to lose data, each set up step by step.
 
 use super::*;
+use crate::device::Power;
 use crate::runtime::SECOND;
 use crate::store::layout::BLOCK;
 use crate::store::layout::extent::Extent;
@@ -160,4 +161,37 @@ fn damage_at_the_start_of_a_long_write_of_the_log_is_noticed() {
     let mut media = rig.devices[0].media();
     media.flip_bit(first_batch + 100, 0);
     assert!(refusal(media).contains("the log on disk0 is damaged"));
+}
+
+#[test]
+fn mounts_that_are_cut_short_never_leave_a_device_so_far_behind_that_it_is_stale() {
+    for seed in 0..40 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut media = Rig::pool(seed, &[(16 * MIB, Tier::Slow); 2]).closed();
+        for _ in 0..4 {
+            let (runtime, power) = (Runtime::simulated(rng.u64(..)), Power::default());
+            power.cut_after_writes(rng.u64(..3));
+            let options = SimulatedOptions {
+                power,
+                ..SimulatedOptions::default()
+            };
+            let device = |media| SimulatedDevice::with(media, options.clone());
+            let devices: Vec<_> = media.into_iter().map(device).collect();
+            let mount = Store::open(
+                &runtime,
+                as_devices(&devices),
+                Arc::default(),
+                OpenOptions::default(),
+            );
+            assert!(runtime.block_on(mount).is_err());
+            runtime.shut_down();
+            media = devices
+                .iter()
+                .map(|device| device.surviving_media(rng.u64(..)))
+                .collect();
+        }
+        if let Err(error) = Rig::open(seed, media) {
+            panic!("seed {seed}: {error}");
+        }
+    }
 }

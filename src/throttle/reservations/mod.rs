@@ -12,7 +12,7 @@ use files::BookedFile;
 pub use files::{Booking, RatedFile};
 use parking_lot::Mutex;
 
-use crate::config::{Admission, ClassId, Config, format_rate, printable, suggestion};
+use crate::config::{ClassId, Config, format_rate, printable, suggestion};
 use crate::device::Profile;
 use crate::qos::{Attainment, Ledger, Promise};
 use crate::runtime::{Nanos, Runtime};
@@ -69,7 +69,7 @@ impl Reservations {
         let config = state.merged(&class_file, &grants)?;
         let ledger = state.ledger(&config, &[]);
         ledger.check_policy()?;
-        let warning = judge(&config, ledger.check_classes())?;
+        let warning = config.scheduler.admission.judge(ledger.check_classes())?;
         (state.class_file, state.grants) = (class_file, grants);
         Ok(self.put_in_force(state, config, warning))
     }
@@ -103,7 +103,11 @@ impl Reservations {
             state.ledger(&config, &files),
         );
         let who = format!("class `{}`", printable(name));
-        let warning = judge(&config, before.check_step(&after, &who, bytes_per_second))?;
+        let warning =
+            config
+                .scheduler
+                .admission
+                .judge(before.check_step(&after, &who, bytes_per_second))?;
         state.grants = grants;
         Ok(self.put_in_force(state, config, warning))
     }
@@ -150,15 +154,6 @@ impl Reservations {
             config: state.in_force.clone(),
             warning,
         }
-    }
-}
-
-/// Under `advise`, a refusal becomes a warning.
-fn judge(config: &Config, verdict: Result<(), String>) -> Result<Option<String>, String> {
-    match (verdict, config.scheduler.admission) {
-        (Ok(()), _) => Ok(None),
-        (Err(cause), Admission::Advise) => Ok(Some(cause)),
-        (Err(cause), Admission::Enforce) => Err(cause),
     }
 }
 
