@@ -13,6 +13,7 @@ const REST_PER_BURST: Nanos = 2;
 #[derive(Default)]
 pub struct Checkpoints {
     queue: VecDeque<Queued>,
+    pub in_flight: usize,
     burst_used: Nanos,
     rests_until: Nanos,
     /// Others have used the device, and may be about to again, until then.
@@ -32,6 +33,7 @@ impl Checkpoints {
     pub fn take(&mut self) -> Option<Batch> {
         let mut batch = Batch::of(self.queue.pop_front()?);
         while self.queue.pop_front_if(|next| batch.merge(*next)).is_some() {}
+        self.in_flight += 1;
         Some(batch)
     }
 

@@ -157,7 +157,10 @@ impl Scheduler {
         let (policy, load) = self.policy_and_load(now);
         policy.served(now, &served, &load);
         let anticipation = load.anticipation();
-        if dispatch.parts[0].request.tag.urgency != Urgency::Checkpoint {
+        let first = dispatch.parts[0].request;
+        if first.is_out_of_turn() && first.tag.urgency == Urgency::Checkpoint {
+            self.checkpoints.in_flight -= 1;
+        } else {
             self.checkpoints.wanted_until = now + anticipation;
         }
 
@@ -234,7 +237,9 @@ impl Scheduler {
             return Ok(batch);
         }
         let has_room = self.model.has_room(now < self.contended_until, 0, 0);
-        let checkpoint_due = self.checkpoints.due().filter(|_| has_room);
+        // Even a class that is alone would wait behind a deep queue of checkpoint I/O.
+        let takes_checkpoint = has_room && self.checkpoints.in_flight < self.model.short_depth();
+        let checkpoint_due = self.checkpoints.due().filter(|_| takes_checkpoint);
         if checkpoint_due.is_some_and(|due| due <= now) {
             return self.checkpoint_burst(now).ok_or(None);
         }

@@ -84,6 +84,11 @@ impl DeviceModel {
         self.parallelism.slots()
     }
 
+    /// The least depth that keeps the device busy.
+    pub fn short_depth(&self) -> usize {
+        self.parallelism.depth(true)
+    }
+
     pub fn has_measured_slots(&self) -> bool {
         self.parallelism.is_measured
     }

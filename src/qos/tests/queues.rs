@@ -9,7 +9,7 @@ use crate::qos::elevator::Elevator;
 use crate::qos::{
     Dispatch, Kind, Next, Queued, Request, RequestId, Scheduler, Shared, Tag, Urgency,
 };
-use crate::runtime::{MICROSECOND, Nanos};
+use crate::runtime::{MICROSECOND, Nanos, SECOND};
 
 fn request(id: u64, urgency: Urgency, kind: Kind, offset: u64, len: u64) -> Request {
     let tag = Tag::new(ClassId::DEFAULT, urgency);
@@ -219,4 +219,24 @@ fn the_volumes_own_requests_leave_a_class_alone_its_deep_queue() {
     assert_eq!(depth_after("other", Urgency::Checkpoint), 16);
     assert_in!(depth_after("other", Urgency::Immediate), ..=2);
     assert_in!(depth_after("maintenance", Urgency::Background), ..=2);
+}
+
+#[test]
+fn a_checkpoint_keeps_a_short_queue_even_on_a_device_that_nobody_else_uses() {
+    let mut scheduler = Scheduler::new(&Config::default(), &Shared::default());
+    let write = |id| request(id, Urgency::Checkpoint, Kind::Write, id * MIB, MIB);
+    // Quick writes, so that a burst has room for many.
+    let mut now = 0;
+    for id in 0..16 {
+        scheduler.submit(now, write(id));
+        let alone = dispatches(&mut scheduler, now).next().unwrap();
+        now += 100 * MICROSECOND;
+        scheduler.complete(now, &alone);
+    }
+    now += SECOND;
+    (16..32).for_each(|id| scheduler.submit(now, write(id)));
+    let first: Vec<_> = dispatches(&mut scheduler, now).collect();
+    assert_eq!(first.len(), 2);
+    scheduler.complete(now, &first[0]);
+    assert_eq!(dispatches(&mut scheduler, now).count(), 1);
 }
