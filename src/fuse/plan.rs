@@ -40,7 +40,7 @@ impl Plan {
         mut options: MountOptions,
     ) -> anyhow::Result<Self> {
         let directory = std::path::absolute(directory)?;
-        let load = |path| load_classes(path, &directory);
+        let load = |path| load_classes(path, &directory).map(|(config, _)| config);
         let config = options.class_file.as_deref().map(load).transpose()?;
         options.class_file = options.class_file.map(std::path::absolute).transpose()?;
         check_fuse()?;
@@ -87,12 +87,14 @@ impl Plan {
     }
 }
 
-pub(super) fn load_classes(path: &Path, directory: &Path) -> anyhow::Result<Config> {
+/// Logs the warnings, and gives them too.
+pub(super) fn load_classes(path: &Path, directory: &Path) -> anyhow::Result<(Config, Vec<String>)> {
     let config = Config::load(path)?;
-    for warning in config.warnings_at(directory.components().as_path()) {
+    let warnings = config.warnings_at(directory.components().as_path());
+    for warning in &warnings {
         log::warn!("{}: {warning}", path.display());
     }
-    Ok(config)
+    Ok((config, warnings))
 }
 
 fn check_fuse() -> anyhow::Result<()> {

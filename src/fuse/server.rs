@@ -76,9 +76,8 @@ impl Server {
         let path = path.context("the mount has no class file; mount it with --config FILE")?;
         let _one_at_a_time = self.reloading.lock().await;
         let directory = self.directory.clone();
-        let config = on_own_thread(move || load_classes(&path, &directory)).await?;
-        let config = config.context("the classes stay as they were")?;
-        let mut warnings = config.warnings_at(&self.directory);
+        let loaded = on_own_thread(move || load_classes(&path, &directory)).await?;
+        let (config, mut warnings) = loaded.context("the classes stay as they were")?;
         if config.rules.is_empty() && !self.store().config().rules.is_empty() {
             warnings.push(
                 "the class file has no rules any more, so every process is in `default`".into(),

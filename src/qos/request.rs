@@ -123,10 +123,13 @@ impl Request {
             && matches!(self.tag.urgency, Urgency::Immediate | Urgency::Checkpoint)
     }
 
+    pub(super) fn is_checkpoint(&self) -> bool {
+        self.is_out_of_turn() && self.tag.urgency == Urgency::Checkpoint
+    }
+
     /// The volume's own I/O, which is no reason to keep the device's queue short.
     pub(super) fn is_housekeeping(&self) -> bool {
-        self.tag.urgency == Urgency::Checkpoint
-            || (self.tag.class == ClassId::MAINTENANCE && self.is_out_of_turn())
+        self.is_checkpoint() || (self.tag.class == ClassId::MAINTENANCE && self.is_out_of_turn())
     }
 
     /// A commit ends with a flush, or with a write through the cache where the device has that.

@@ -157,8 +157,7 @@ impl Scheduler {
         let (policy, load) = self.policy_and_load(now);
         policy.served(now, &served, &load);
         let anticipation = load.anticipation();
-        let first = dispatch.parts[0].request;
-        if first.is_out_of_turn() && first.tag.urgency == Urgency::Checkpoint {
+        if dispatch.parts[0].request.is_checkpoint() {
             self.checkpoints.in_flight -= 1;
         } else {
             self.checkpoints.wanted_until = now + anticipation;

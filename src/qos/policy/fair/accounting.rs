@@ -46,7 +46,7 @@ impl Fair {
             class.advanced_requests -= requests;
             cost -= advance as i64;
         }
-        let is_checkpoint = served.is_out_of_turn() && urgency == Some(Urgency::Checkpoint);
+        let is_checkpoint = (served.parts.first()).is_some_and(|part| part.request.is_checkpoint());
         if urgency.is_some() && !is_checkpoint {
             class
                 .presence

@@ -91,15 +91,8 @@ impl Tree {
     pub fn cut_credit(&mut self, class: ClassId, most: Nanos) {
         let mut index = self.leaf(class);
         while index != ROOT && self.nodes[index].place.is_none() {
-            let Node {
-                parent,
-                stride,
-                time,
-                ..
-            } = self.nodes[index];
-            let credit = VirtualTime::from(most) * VirtualTime::from(stride);
-            self.nodes[index].time = time.max(self.nodes[parent].clock - credit);
-            index = parent;
+            self.nodes[index].time = self.time_within_credit(index, most);
+            index = self.nodes[index].parent;
         }
     }
 
@@ -171,6 +164,13 @@ impl Tree {
         }
     }
 
+    /// A node's time, moved up so that it has saved no more than `most`.
+    fn time_within_credit(&self, index: usize, most: Nanos) -> VirtualTime {
+        let node = &self.nodes[index];
+        let credit = VirtualTime::from(most) * VirtualTime::from(node.stride);
+        node.time.max(self.nodes[node.parent].clock - credit)
+    }
+
     fn advance(&mut self, index: usize, cost: i64, most_debt: Nanos) {
         let Node {
             parent,
@@ -181,9 +181,8 @@ impl Tree {
         } = self.nodes[index];
         let scaled = |cost: i64| VirtualTime::from(cost) * VirtualTime::from(stride);
         let clock = self.nodes[parent].clock;
-        let earliest = clock - scaled(MOST_CREDIT as i64);
         let latest = time.max(clock + scaled(most_debt as i64));
-        let time = (time.max(earliest) + scaled(cost)).min(latest);
+        let time = (self.time_within_credit(index, MOST_CREDIT) + scaled(cost)).min(latest);
         self.nodes[index].time = time;
         if let Some(place) = place {
             self.nodes[parent].ready[place].0 = time;
