@@ -32,33 +32,7 @@ mod as_root {
     use std::os::unix::fs::MetadataExt;
 
     use super::*;
-    use crate::harness::{QOSFS, command, wait_until};
-
-    struct LoopDevice(String);
-
-    impl LoopDevice {
-        fn over(volume: &Volume, options: &[&str]) -> Self {
-            let mut losetup = command("losetup");
-            losetup
-                .args(["--find", "--show"])
-                .args(options)
-                .arg(&volume.image);
-            Self(losetup.succeeds().trim().to_owned())
-        }
-
-        /// A mount point for the device.
-        fn volume(&self) -> Volume {
-            let mut volume = Volume::without_image();
-            volume.image = self.0.clone().into();
-            volume
-        }
-    }
-
-    impl Drop for LoopDevice {
-        fn drop(&mut self) {
-            let _ = command("losetup").args(["--detach", &self.0]).outcome();
-        }
-    }
+    use crate::harness::{LoopDevice, QOSFS, command, wait_until};
 
     #[test]
     #[ignore = "needs root"]

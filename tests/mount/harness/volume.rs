@@ -183,8 +183,12 @@ impl<'a> Mount<'a> {
         threads.flatten().filter_map(of).collect()
     }
 
+    pub fn pid(&self) -> Pid {
+        Pid::from_raw(self.daemon.id() as i32)
+    }
+
     pub fn signal(&self, signal: Signal) {
-        kill(Pid::from_raw(self.daemon.id() as i32), signal).unwrap();
+        kill(self.pid(), signal).unwrap();
     }
 
     pub fn wait_for_exit(mut self) -> ExitStatus {
