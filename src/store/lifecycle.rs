@@ -23,7 +23,7 @@ use super::pool::{Disk, Pool};
 use super::space::Space;
 use super::superblocks::{self, TAG};
 use super::tree::Tree;
-use super::{Attributes, Error, Intent, Result, Store, Volume};
+use super::{Attributes, Error, Format, Intent, Result, Store, Volume};
 use crate::config::{ClassId, Config, Tier};
 use crate::device::{AlignedBuffer, BLOCK_BYTES, Device};
 use crate::dispatch::Dispatcher;
@@ -145,7 +145,20 @@ impl Store {
         label: &str,
         root: Attributes,
     ) -> Result<()> {
-        let superblock = first_superblock(runtime, &devices, label)?;
+        Self::format_as(Format::NEWEST, runtime, devices, label, root).await
+    }
+
+    pub async fn format_as(
+        format: Format,
+        runtime: &Runtime,
+        devices: Vec<(Arc<dyn Device>, Tier)>,
+        label: &str,
+        root: Attributes,
+    ) -> Result<()> {
+        let superblock = Superblock {
+            format,
+            ..first_superblock(runtime, &devices, label)?
+        };
         let devices = devices.into_iter().map(|(device, _)| device).collect();
         let store = Self::start(
             runtime,
@@ -301,6 +314,7 @@ impl Store {
             throttle: Throttle::new(runtime.clone(), &config, stats.clone()),
             reservations,
             config: config.into(),
+            format: superblock.format,
             log: Log::new(&superblock, replayed.head, runtime.random()),
             log_was_damaged: replayed.is_damaged,
             checkpoints: Checkpoints::new(superblock),

@@ -47,6 +47,7 @@ pub use self::data::{Payload, ReadAhead};
 pub use self::error::{Error, Result};
 pub use self::layout::key::{MAX_ITEM_VALUE_BYTES, Table};
 pub use self::layout::object::{Attributes, MAX_OBJECT_BYTES, ObjectId, Timestamp};
+pub use self::layout::version::Format;
 pub use self::lifecycle::OpenOptions;
 pub use self::object::Object;
 pub use self::transaction::Transaction;
@@ -63,6 +64,8 @@ pub struct Volume {
     runtime: Runtime,
     config: RwLock<Arc<Config>>,
     options: OpenOptions,
+    /// It cannot change while the volume is open.
+    pub format: Format,
     stats: Arc<Stats>,
     throttle: Throttle,
     reservations: Arc<Reservations>,

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use super::layout::BLOCK;
-use super::layout::superblock::{COPY_BLOCKS, Rejection, Superblock, VERSION};
+use super::layout::superblock::{COPY_BLOCKS, Rejection, Superblock};
 use super::pool::{Disk, Pending, Pool, finish_all};
-use super::{Error, Result};
+use super::{Error, Format, Result};
 use crate::config::ClassId;
 use crate::device::{BLOCK_BYTES, QOSFS_VOLUME, foreign_content};
 use crate::dispatch::{Dispatcher, Write};
@@ -50,7 +50,8 @@ pub(super) async fn read(dispatcher: &Arc<Dispatcher>) -> Result<Found> {
         match rejection {
             Rejection::UnknownVersion(version) => {
                 return unusable(format!(
-                    "has format version {version}, and this qosfs reads version {VERSION}; use a newer qosfs"
+                    "has format version {version}, and this qosfs reads up to version {}; use a newer qosfs",
+                    Format::NEWEST.number()
                 ));
             }
             Rejection::UnknownFeatures(bits) => {

@@ -9,6 +9,7 @@ pub mod node;
 pub mod object;
 pub mod record;
 pub mod superblock;
+pub mod version;
 
 use bytes::{Buf, Bytes};
 

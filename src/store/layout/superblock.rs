@@ -7,13 +7,13 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::address::{Address, DeviceId, MAX_DEVICE_BLOCKS, MAX_DEVICES, Span};
 use super::batch::LogPoint;
 use super::node::NodePointer;
+use super::version::Format;
 use super::{BLOCK, take_array};
 use crate::config::Tier;
 use crate::device::{AlignedBuffer, BLOCK_BYTES};
 use crate::store::error::{Error, Result};
 
 pub const MAGIC: [u8; 8] = *b"qosfs\0\r\n";
-pub const VERSION: u32 = 1;
 /// The feature bits that this build understands. Version 1 defines none.
 const KNOWN_FEATURES: u64 = 0;
 pub const MAX_LABEL_BYTES: usize = 64;
@@ -31,6 +31,7 @@ pub const MAX_COUNTER: u64 = 1 << 62;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Superblock {
+    pub format: Format,
     pub volume: Uuid,
     pub label: String,
     pub generation: u64,
@@ -86,7 +87,7 @@ impl Superblock {
         let mut block = AlignedBuffer::zeroed(BLOCK_BYTES);
         block[..MAGIC.len()].copy_from_slice(&MAGIC);
         let mut rest = &mut block[CHECKED_FROM..];
-        rest.put_u32_le(VERSION);
+        rest.put_u32_le(self.format.number());
         rest.put_u64_le(KNOWN_FEATURES);
         rest.put_slice(self.volume.as_bytes());
         rest.put_slice(device.as_bytes());
@@ -133,18 +134,19 @@ impl Superblock {
             return Err(Rejection::Damaged);
         }
 
-        match (rest.get_u32_le(), rest.get_u64_le() & !KNOWN_FEATURES) {
-            (VERSION, 0) => {}
-            (VERSION, unknown) => return Err(Rejection::UnknownFeatures(unknown)),
-            (version, _) => return Err(Rejection::UnknownVersion(version)),
+        let version = rest.get_u32_le();
+        let format = Format::numbered(version).ok_or(Rejection::UnknownVersion(version))?;
+        match rest.get_u64_le() & !KNOWN_FEATURES {
+            0 => {}
+            unknown => return Err(Rejection::UnknownFeatures(unknown)),
         }
-        let decoded = Self::decode_fields(rest).ok();
+        let decoded = Self::decode_fields(format, rest).ok();
         decoded
             .filter(|(superblock, _)| superblock.is_possible())
             .ok_or(Rejection::Damaged)
     }
 
-    fn decode_fields(mut rest: &[u8]) -> Result<(Self, Uuid)> {
+    fn decode_fields(format: Format, mut rest: &[u8]) -> Result<(Self, Uuid)> {
         let rest = &mut rest;
         let volume = Uuid::from_bytes(take_array(rest)?);
         let device = Uuid::from_bytes(take_array(rest)?);
@@ -154,6 +156,7 @@ impl Superblock {
             NodePointer::decode(rest).map(|root| (root != NodePointer::default()).then_some(root))
         };
         let superblock = Self {
+            format,
             volume,
             label: label.trim_end_matches('\0').to_owned(),
             generation: rest.try_get_u64_le()?,

@@ -64,7 +64,7 @@ fn a_torn_batch_cannot_be_completed_by_the_next_mount() {
 #[test]
 fn an_unknown_version_or_feature_is_refused_by_name() {
     for (field, phrase) in [
-        (16, "has format version 5"),
+        (16, "has format version 6"),
         (20, "does not know (bits 0x4)"),
     ] {
         let mut media = Rig::new(16 * MIB).closed().remove(0);

@@ -60,6 +60,10 @@ impl Rig {
     }
 
     pub fn pool(seed: u64, members: &[(u64, Tier)]) -> Self {
+        Self::pool_of(Format::NEWEST, seed, members)
+    }
+
+    pub fn pool_of(format: Format, seed: u64, members: &[(u64, Tier)]) -> Self {
         let runtime = Runtime::simulated(seed);
         let devices: Vec<_> = members
             .iter()
@@ -71,7 +75,7 @@ impl Rig {
             .zip(members.iter().map(|(_, tier)| *tier))
             .collect();
         runtime
-            .block_on(Store::format(&runtime, tiered, "test", linked()))
+            .block_on(Store::format_as(format, &runtime, tiered, "test", linked()))
             .unwrap();
         Self::open(seed, devices.iter().map(|device| device.media()).collect()).unwrap()
     }

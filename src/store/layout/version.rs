@@ -1,0 +1,25 @@
+//! The versions of the on-disk format.
+
+/// A volume keeps its format until it is upgraded. Each format can hold all that an earlier one can.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Format {
+    One = 1,
+    /// Adds block checksums that are not linear, and a far copy of the superblock.
+    #[default]
+    Two = 2,
+}
+
+impl Format {
+    pub const ALL: [Self; 2] = [Self::One, Self::Two];
+    pub const NEWEST: Self = Self::Two;
+
+    pub fn number(self) -> u32 {
+        self as u32
+    }
+
+    pub fn numbered(number: u32) -> Option<Self> {
+        Self::ALL
+            .into_iter()
+            .find(|format| format.number() == number)
+    }
+}
