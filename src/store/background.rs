@@ -73,16 +73,23 @@ impl Store {
     }
 
     pub(super) fn start_background(&self) {
-        let [for_log, for_checkpoints, for_tiers] = std::array::from_fn(|_| self.clone());
-        self.runtime
-            .spawn(async move { for_tiers.migrate().await })
-            .detach();
-        self.runtime
-            .spawn(async move { for_log.write_log_unasked().await })
-            .detach();
-        self.runtime
-            .spawn(async move { for_checkpoints.checkpoint_unasked().await })
-            .detach();
+        self.run_whenever_writable(|store| async move { store.migrate().await });
+        self.run_whenever_writable(|store| async move { store.write_log_unasked().await });
+        self.run_whenever_writable(|store| async move { store.checkpoint_unasked().await });
+    }
+
+    /// `job` ends when the volume turns read-only, and starts again when that is undone.
+    fn run_whenever_writable<Job>(&self, job: fn(Self) -> Job)
+    where
+        Job: Future<Output = Result<()>> + Send + 'static,
+    {
+        let store = self.clone();
+        let run = async move {
+            while store.health.until_writable().await.is_ok() {
+                drop(job(store.clone()).await);
+            }
+        };
+        self.runtime.spawn(run).detach();
     }
 
     async fn write_log_unasked(&self) -> Result<()> {

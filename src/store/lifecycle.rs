@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
+use super::access::FirstWrites;
 use super::assemble::{Assembly, assemble};
 use super::background::Triggers;
 use super::checkpoint::Checkpoints;
@@ -25,7 +26,7 @@ use super::superblocks::{self, TAG};
 use super::tree::Tree;
 use super::{Attributes, Error, Format, Intent, Result, Store, Volume};
 use crate::config::{ClassId, Config, Tier};
-use crate::device::{AlignedBuffer, BLOCK_BYTES, Device};
+use crate::device::Device;
 use crate::dispatch::Dispatcher;
 use crate::qos;
 use crate::runtime::Runtime;
@@ -196,11 +197,7 @@ impl Store {
 
     /// Lifts the limits, makes everything durable and stops all I/O.
     pub async fn close(&self) -> Result<()> {
-        {
-            // Between two commits, so that each is either refused or in the last checkpoint.
-            let _tail = self.log.tail();
-            self.health.begin_closing();
-        }
+        self.refuse_new_changes();
         self.lift_limits();
         let result = match self.health.writable() {
             Ok(()) => self.reclaim(ClassId::MAINTENANCE).await,
@@ -214,6 +211,7 @@ impl Store {
         }
         // Lets go of the devices, however long handles to the store live on.
         self.pool.change(|disks| disks.clear());
+        self.first_writes.lock().take();
         result
     }
 
@@ -288,8 +286,12 @@ impl Store {
             )));
         }
         let in_use = index.view().open.used.clone();
+        let mut is_damaged = replayed.is_damaged;
         match space.load(&superblock, in_use).await {
-            Err(error) if options.read_only => log::warn!("the free space is unknown: {error}"),
+            Err(error) if options.read_only => {
+                log::warn!("the free space is unknown: {error}");
+                is_damaged = true;
+            }
             loaded => loaded?,
         }
         let reservations = Reservations::new(runtime.clone(), stored_profile(&index).await);
@@ -298,14 +300,10 @@ impl Store {
             log::warn!("{warning}");
         }
         pool.reconfigure(&config);
-        if !options.read_only && !is_new {
-            if let Some(header) = &replayed.torn {
-                // A later batch in its place could supply the missing sectors and lose its own
-                // header. The torn one would then come back, after its blocks had been reused.
-                let zeros = vec![AlignedBuffer::zeroed(BLOCK_BYTES).freeze()];
-                pool.write(TAG, header, zeros).finish().await?;
-            }
-            claim(&pool, &mut superblock, lagging).await?;
+        let torn = replayed.torn;
+        let mut first_writes = (!is_new).then_some(FirstWrites { torn, lagging });
+        if let Some(writes) = first_writes.take_if(|_| !options.read_only) {
+            writes.make(&pool, &mut superblock).await?;
         }
 
         let last_object = index.view().totals.last_object;
@@ -320,6 +318,7 @@ impl Store {
             checkpoints: Checkpoints::new(superblock),
             objects: ObjectTable::new(last_object),
             health: Default::default(),
+            first_writes: first_writes.into(),
             reserved_blocks: Default::default(),
             write_back: Default::default(),
             read_ahead: Default::default(),
@@ -339,7 +338,11 @@ impl Store {
         store.review_tiers();
         store.fit_node_cache();
         if store.options.read_only {
-            store.health.stop("it was opened read-only");
+            store.health.turn_read_only();
+            if is_damaged {
+                let why = "it is damaged; unmount it, and run `qosfs fsck --repair`";
+                store.health.stop(why);
+            }
             return Ok(store);
         }
         if replayed.is_damaged {

@@ -3,6 +3,7 @@
 //! A change is a [`Transaction`], which goes to the log and to the open epoch in memory and needs
 //! no I/O. A checkpoint merges an epoch into the trees.
 
+mod access;
 mod assemble;
 mod background;
 mod budget;
@@ -70,6 +71,8 @@ pub struct Volume {
     throttle: Throttle,
     reservations: Arc<Reservations>,
     health: health::Health,
+    /// Put off for as long as a volume that was opened read-only stays so.
+    first_writes: parking_lot::Mutex<Option<access::FirstWrites>>,
     pool: Arc<pool::Pool>,
     index: index::Index,
     log: log::Log,

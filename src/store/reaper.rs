@@ -46,7 +46,7 @@ impl Store {
             .or_default()
             .push_back((number, object));
         drop(state);
-        if needs_task && self.health.writable().is_ok() {
+        if needs_task && self.health.running().is_ok() {
             let store = self.clone();
             self.runtime
                 .spawn(async move { store.reap_queue(class).await })
@@ -124,10 +124,13 @@ impl Store {
     async fn reap_queue(&self, class: ClassId) {
         self.runtime.sleep(GATHER_DELAY).await;
         let mut next = self.reaper.state.lock().queues[&class].front().cloned();
-        while let Some((_, object)) = next {
-            match self.reap(class, &object).await {
+        while let Some((_, object)) = &next
+            && self.health.until_writable().await.is_ok()
+        {
+            match self.reap(class, object).await {
                 Ok(()) => {}
-                Err(_) if self.health.writable().is_err() => return,
+                Err(Error::ReadOnly(_)) => continue,
+                Err(_) if self.health.running().is_err() => return,
                 Err(error) => log::error!(
                     "cannot delete object {}: {error}; run `qosfs fsck --repair`",
                     object.id.0

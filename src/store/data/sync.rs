@@ -57,7 +57,7 @@ impl Store {
     }
 
     async fn sync_log(&self, class: ClassId) -> Result<()> {
-        if self.options.read_only {
+        if self.is_read_only() && self.failure().is_none() {
             return Ok(());
         }
         self.health.writable()?;

@@ -1,5 +1,6 @@
 //! Tests of the store as a whole, on simulated devices in virtual time.
 
+mod access;
 mod data;
 mod economy;
 mod hazards;
