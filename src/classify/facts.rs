@@ -16,11 +16,6 @@ impl Caller {
     pub fn is_named(self, name: &str) -> bool {
         procfs::name(self.tid).is_some_and(|its| its == name.as_bytes())
     }
-
-    pub fn is_in_group(self, gid: u32) -> bool {
-        self.gid == gid
-            || Status::read(self.tid).is_some_and(|status| status.groups().any(|its| its == gid))
-    }
 }
 
 /// What the rules ask about, so that nothing else is read.

@@ -7,6 +7,7 @@ mod activity;
 mod facts;
 mod identity;
 mod procfs;
+mod rights;
 mod runs;
 mod signals;
 mod steering;
@@ -25,6 +26,7 @@ pub use facts::Caller;
 use facts::{Facts, Needs};
 pub use identity::Identity;
 use procfs::{NameWatch, SlowReader};
+pub use rights::{Capability, Rights};
 use runs::Runs;
 pub use steering::Explanation;
 use verdict::Verdict;
@@ -73,18 +75,10 @@ impl Classifier {
         self.generation.fetch_add(1, Ordering::Release);
     }
 
-    /// `None` for a request that the kernel makes for itself, such as the write-back of mapped
-    /// pages. It looks like root's, and belongs to whoever last used the file.
-    pub async fn identify(&self, caller: Caller) -> Option<Arc<Identity>> {
-        if caller.tid == 0 && caller.uid == 0 {
-            return None;
-        }
+    pub async fn identify(&self, caller: Caller) -> Arc<Identity> {
         let known = self.threads.get(&caller).map(|identity| identity.clone());
-        if known
-            .as_ref()
-            .is_some_and(|identity| self.is_current(identity))
-        {
-            return known;
+        if let Some(identity) = known.as_ref().filter(|known| self.is_current(known)) {
+            return identity.clone();
         }
         // Boxed, to keep the future of every request small.
         let identity = Arc::new(Box::pin(self.examine(caller, known.as_deref())).await);
@@ -92,7 +86,7 @@ impl Classifier {
             self.make_room();
         }
         self.threads.insert(caller, identity.clone());
-        Some(identity)
+        identity
     }
 
     fn is_current(&self, identity: &Identity) -> bool {

@@ -59,10 +59,24 @@ impl Status {
         self.numbers("Groups")
     }
 
+    /// The effective ones, a bit each.
+    pub fn capabilities(&self) -> u64 {
+        u64::from_str_radix(self.field("CapEff"), 16).unwrap_or(0)
+    }
+
     /// A set of signals, with signal 1 in the lowest bit.
     pub fn signals(&self, key: &str) -> u64 {
         u64::from_str_radix(self.field(key), 16).unwrap_or(0)
     }
+}
+
+/// One of the thread's files. The caller has to know that reading it takes no lock.
+pub fn text(tid: u32, file: &str) -> Option<String> {
+    fs::read_to_string(format!("/proc/{tid}/{file}")).ok()
+}
+
+pub fn own_text(file: &str) -> Option<String> {
+    fs::read_to_string(format!("/proc/self/{file}")).ok()
 }
 
 pub fn name(tid: u32) -> Option<Vec<u8>> {

@@ -37,9 +37,7 @@ impl Fixture {
     }
 
     fn identify(&self, caller: Caller) -> Arc<Identity> {
-        self.runtime
-            .block_on(self.classifier.identify(caller))
-            .unwrap()
+        self.runtime.block_on(self.classifier.identify(caller))
     }
 
     fn class_at(&self, caller: Caller, path: Option<&str>) -> String {
@@ -132,17 +130,12 @@ fn the_first_rule_whose_keys_all_match_decides() {
 }
 
 #[test]
-fn pid_zero_is_the_kernel_if_it_looks_like_root_and_else_a_user_with_no_name() {
+fn pid_zero_is_a_user_with_no_name_even_if_it_is_root() {
     let fixture = Fixture::new(
         &["class = 'a', process = '*'", "class = 'b', uid = [0, 5]"],
         "",
     );
-    assert!(
-        fixture
-            .runtime
-            .block_on(fixture.classifier.identify(Caller::default()))
-            .is_none()
-    );
+    assert_eq!(fixture.class(Caller::default()), "b");
     let outsider = Caller { tid: 0, ..user(5) };
     assert_eq!(fixture.class(outsider), "b");
     assert!(fixture.identify(outsider).pass(None).fate.is_none());

@@ -10,7 +10,7 @@ use crate::throttle::Pass;
 const DAY_SECONDS: i64 = 24 * 60 * 60;
 
 /// What is `None` stays as it is.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Changes {
     pub permissions: Option<u32>,
     pub uid: Option<u32>,
@@ -62,14 +62,17 @@ impl FileSystem {
     }
 
     /// For when a caller without `CAP_FSETID` changes the file's data. Says whether a bit was set.
-    pub async fn clear_set_id(&self, pass: &Pass, inode: &Inode) -> Result<bool> {
+    /// A caller who is outside the file's group takes set-gid even from a file that is no program.
+    pub async fn clear_set_id(&self, pass: &Pass, inode: &Inode, in_group: bool) -> Result<bool> {
+        let also_cleared = if in_group { 0 } else { libc::S_ISGID };
+        let cleared = move |mode| without_set_id(mode) & !also_cleared;
         let mode = inode.status().attributes.mode;
-        if without_set_id(mode) == mode || Kind::of(inode) == Kind::Directory {
+        if cleared(mode) == mode || Kind::of(inode) == Kind::Directory {
             return Ok(false);
         }
         let mut edit = self.edit(pass, Intent::Keep).await?;
-        edit.update(inode, |attributes| {
-            attributes.mode = without_set_id(attributes.mode)
+        edit.update(inode, move |attributes| {
+            attributes.mode = cleared(attributes.mode)
         });
         edit.commit().await?;
         Ok(true)

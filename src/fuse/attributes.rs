@@ -1,5 +1,7 @@
 //! Requests about attributes: the volume's, an inode's, and the extended ones.
 
+use std::sync::LazyLock;
+
 use bytes::Bytes;
 use fuser::{Errno, INodeNo};
 
@@ -7,6 +9,7 @@ use super::Result;
 use super::call::Call;
 use super::pseudo::Pseudo;
 use super::reply::XattrAnswer;
+use crate::classify::Capability;
 use crate::fs::{Changes, Existing, Inode, Metadata, SetXattr};
 use crate::store::Usage;
 use crate::throttle::Pass;
@@ -35,18 +38,24 @@ impl Call {
         clear_set_id: bool,
     ) -> Result<Metadata> {
         let (pass, inode) = self.inode(number).await?;
-        // The kernel asks for that with a change of owner too, which clears the bits by itself.
-        if clear_set_id && changes.size.is_some() {
-            self.fs.clear_set_id(&pass, &inode).await?;
+        // The kernel asks for that with a new size or owner, and not with `chown(-1, -1)`.
+        if clear_set_id || changes == Changes::default() && self.owns_set_id_file(&inode) {
+            self.clear_set_id(&pass, &inode).await?;
         }
         self.fs.change(&pass, &inode, &changes).await?;
         Ok(Metadata::of(&inode))
     }
 
-    /// For requests whose reply has no room for the new mode.
+    fn owns_set_id_file(&self, inode: &Inode) -> bool {
+        let Metadata { uid, gid, .. } = Metadata::of(inode);
+        has_set_id(inode)
+            && (self.caller.uid == uid || self.rights().has_over(Capability::Fowner, uid, gid))
+    }
+
     pub async fn clear_set_id(&self, pass: &Pass, inode: &Inode) -> Result<()> {
-        if Metadata::of(inode).permissions & (libc::S_ISUID | libc::S_ISGID) != 0
-            && Box::pin(self.fs.clear_set_id(pass, inode)).await?
+        if has_set_id(inode)
+            && Box::pin(self.fs.clear_set_id(pass, inode, self.may_keep_set_gid(inode))).await?
+            // Most replies have no room for the new mode.
             && let Some(kernel) = self.kernel.get()
             // A negative offset spares the pages, which the request may have locked.
             && let Err(error) = kernel.inval_inode(INodeNo(inode.id().0), -1, 0)
@@ -54,6 +63,19 @@ impl Call {
             log::warn!("cannot tell the kernel of a file's new mode: {error}");
         }
         Ok(())
+    }
+
+    /// For a change of data of which the kernel does not say whether it takes the bits.
+    pub async fn clear_set_id_unless_privileged(&self, pass: &Pass, inode: &Inode) -> Result<()> {
+        match has_set_id(inode) && !self.rights().has(Capability::Fsetid) {
+            true => self.clear_set_id(pass, inode).await,
+            false => Ok(()),
+        }
+    }
+
+    fn may_keep_set_gid(&self, inode: &Inode) -> bool {
+        let Metadata { uid, gid, .. } = Metadata::of(inode);
+        self.rights().may_keep_set_gid(uid, gid)
     }
 
     pub async fn xattr(self, number: INodeNo, name: Vec<u8>, room: u32) -> Result<XattrAnswer> {
@@ -68,8 +90,9 @@ impl Call {
         let mut list = Vec::new();
         if Pseudo::numbered(number).is_none() {
             let (pass, inode) = self.inode(number).await?;
+            let sees_trusted = LazyLock::new(|| self.rights().has(Capability::SysAdmin));
             for name in self.fs.xattr_names(&pass, &inode).await? {
-                if self.is_by_root() || !name.starts_with(b"trusted.") {
+                if !name.starts_with(b"trusted.") || *sees_trusted {
                     list.extend(name);
                     list.push(0);
                 }
@@ -92,11 +115,8 @@ impl Call {
             _ => return Err(Errno::EINVAL.into()),
         };
         let (pass, inode) = self.inode(number).await?;
-        let metadata = Metadata::of(&inode);
         // The kernel has a flag for this, which fuser does not pass on.
-        let clear_set_gid = metadata.permissions & libc::S_ISGID != 0
-            && !self.is_by_root()
-            && !self.caller.is_in_group(metadata.gid);
+        let clear_set_gid = has_set_id(&inode) && !self.may_keep_set_gid(&inode);
         let how = SetXattr {
             existing,
             clear_set_gid,
@@ -108,6 +128,10 @@ impl Call {
         let (pass, inode) = self.inode(number).await?;
         Ok(self.fs.remove_xattr(&pass, &inode, &name).await?)
     }
+}
+
+fn has_set_id(inode: &Inode) -> bool {
+    Metadata::of(inode).permissions & (libc::S_ISUID | libc::S_ISGID) != 0
 }
 
 /// A caller that gives no room asks how much it needs.

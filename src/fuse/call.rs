@@ -8,7 +8,7 @@ use fuser::{Errno, INodeNo};
 use super::Result;
 use super::pseudo::Pseudo;
 use super::server::Server;
-use crate::classify::Caller;
+use crate::classify::{Caller, Rights};
 use crate::fs::Inode;
 use crate::store::ObjectId;
 use crate::throttle::Pass;
@@ -32,9 +32,9 @@ impl Call {
         }
     }
 
-    /// A request does not carry capabilities, so root stands for them.
-    pub fn is_by_root(&self) -> bool {
-        self.caller.uid == 0
+    /// Reads `/proc`, so ask only when the answer matters.
+    pub fn rights(&self) -> Rights {
+        Rights::of(self.caller)
     }
 
     /// The inode, and the caller's pass for it.
@@ -44,11 +44,7 @@ impl Call {
 
     /// The directory, and the caller's pass for the `name` in it.
     pub async fn directory_for(&self, number: INodeNo, name: &[u8]) -> Result<(Pass, Inode)> {
-        let Some(identity) = self.classifier.identify(self.caller).await else {
-            let pass = Pass::default();
-            let inode = self.load(&pass, number).await?;
-            return Ok((pass, inode));
-        };
+        let identity = self.classifier.identify(self.caller).await;
         let pass = identity.pass(None);
         let inode = self.load(&pass, number).await?;
         if !identity.needs_path() {

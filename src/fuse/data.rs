@@ -56,7 +56,7 @@ impl Call {
         };
         // A temporary file may be unlinked before its first write.
         let identity = self.classifier.identify(self.caller).await;
-        if identity.is_some_and(|identity| identity.needs_path()) {
+        if identity.needs_path() {
             self.path_of(&pass, &state).await;
         }
         self.book_rates(&state, flags).await;
@@ -106,10 +106,19 @@ impl Call {
     ) -> Result<u32> {
         let handle = self.handles.get(handle)?;
         let state = handle.file()?;
-        let pass = self.pass_for(state, len.into()).await;
-        let _parked = match flags.0 & libc::O_DIRECT {
-            0 => None,
-            _ => Some(
+        let pass = match how.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            // The kernel writes a mapping's pages back on nobody's behalf.
+            true => Pass {
+                outlives_caller: true,
+                ..state.last_pass.lock().clone()
+            },
+            false => self.pass_for(state, len.into()).await,
+        };
+        // Only a direct write names its lock owner.
+        let is_direct = how.contains(WriteFlags::FUSE_WRITE_LOCKOWNER);
+        let _parked = match is_direct {
+            false => None,
+            true => Some(
                 self.parked_writes
                     .add(pass.class, len.into())
                     .ok_or(Errno::EAGAIN)?,
@@ -119,8 +128,8 @@ impl Call {
             self.clear_set_id(&pass, state.inode()).await?;
         }
         self.fs.write(&pass, &state.file, payload).await?;
-        // No FSYNC follows an asynchronous direct write. O_SYNC includes this bit.
-        if flags.0 & libc::O_DSYNC != 0 {
+        // FSYNC follows a buffered write, but no asynchronous direct one. O_SYNC includes this bit.
+        if is_direct && flags.0 & libc::O_DSYNC != 0 {
             Box::pin(self.fs.sync_file(&pass, &state.file)).await?;
         }
         Ok(len)
@@ -151,9 +160,7 @@ impl Call {
         let handle = self.handles.get(handle)?;
         let state = handle.file()?;
         let (pass, inode) = (self.pass_for(state, 0).await, state.inode());
-        if !self.is_by_root() {
-            self.clear_set_id(&pass, inode).await?;
-        }
+        self.clear_set_id_unless_privileged(&pass, inode).await?;
         Ok(self.fs.allocate(&pass, inode, offset, len, how).await?)
     }
 
@@ -172,12 +179,7 @@ impl Call {
 
     /// Goes by the caller and not by the opener, since open files are inherited.
     async fn pass_for(&self, state: &FileState, bytes: u64) -> Pass {
-        let Some(identity) = self.classifier.identify(self.caller).await else {
-            return Pass {
-                outlives_caller: true,
-                ..state.last_pass.lock().clone()
-            };
-        };
+        let identity = self.classifier.identify(self.caller).await;
         let mut pass = identity.pass(None);
         if identity.needs_path()
             && let Some(path) = self.path_of(&pass, state).await

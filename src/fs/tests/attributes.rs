@@ -197,12 +197,18 @@ fn a_program_loses_its_capabilities_when_its_data_or_owner_changes() {
 }
 
 #[test]
-fn set_gid_is_cleared_only_where_the_group_may_execute() {
+fn set_gid_is_cleared_only_where_the_group_may_execute_or_the_caller_is_outside_it() {
     with_volume(0, async |volume| {
         let file = volume.file("/f", b"").await;
-        for (before, after) in [(0o6755, 0o755), (0o6745, 0o2745), (0o1644, 0o1644)] {
+        for (before, in_group, after) in [
+            (0o6755, true, 0o755),
+            (0o6745, true, 0o2745),
+            (0o6745, false, 0o745),
+            (0o1644, false, 0o1644),
+        ] {
             chmod(&volume, &file, before).await;
-            let cleared = volume.fs.clear_set_id(&volume.pass, &file).await.unwrap();
+            let cleared = volume.fs.clear_set_id(&volume.pass, &file, in_group);
+            let cleared = cleared.await.unwrap();
             assert_eq!((cleared, permissions(&file)), (before != after, after));
         }
     });

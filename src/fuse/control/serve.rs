@@ -11,11 +11,10 @@ use crate::fs::FormatOptions;
 use crate::fs::InodeId;
 use crate::fuse::call::Call;
 use crate::store;
-use crate::throttle::Pass;
 
 pub async fn serve(call: &Call, job: &Job, request: Request) -> anyhow::Result<Value> {
     ensure!(
-        request.is_open_to_all() || call.is_by_root() || call.caller.uid == call.owner.uid,
+        request.is_open_to_all() || [0, call.owner.uid].contains(&call.caller.uid),
         "only root and the user who mounted the volume may do that"
     );
     let watcher = |store::Progress { done, total, .. }| job.report(call, Progress { done, total });
@@ -61,8 +60,7 @@ pub async fn serve(call: &Call, job: &Job, request: Request) -> anyhow::Result<V
 
 async fn sync(call: &Call) -> anyhow::Result<()> {
     if !call.options.read_only {
-        let identity = call.classifier.identify(call.caller).await;
-        let pass = identity.map_or_else(Pass::default, |identity| identity.pass(None));
+        let pass = call.classifier.identify(call.caller).await.pass(None);
         call.store().sync_all(&pass).await?;
     }
     Ok(())
