@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use crate::config::{Tier, parse_size};
-use crate::device::absolute_name;
+use crate::device::{absolute_name, warn_of_shared_sectors};
 use crate::fuse::control::{self, Request};
 
 /// Add a device to a mounted volume, or remove one
@@ -50,6 +50,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             force,
         } => {
             let device = absolute_name(&device);
+            // The daemon's own warning goes only to its log.
+            warn_of_shared_sectors(&device);
             let request = Request::AddDevice {
                 device: device.clone(),
                 fast: tier == Tier::Fast,

@@ -7,9 +7,8 @@ use nix::errno::Errno;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    #[error(
-        "{device} does not exist; check the name, or make an image with `qosfs mkfs --size SIZE {device}`"
-    )]
+    /// It may hold a volume and be out of reach, so making a new one is no remedy.
+    #[error("{device} does not exist; check the name, and that its disk is attached")]
     Missing { device: String },
     #[error("{device} is in use {holder}")]
     Busy {
@@ -43,7 +42,12 @@ impl Error {
                 };
             }
             Errno::EACCES | Errno::EPERM => "run as root, or as a user who may read and write it",
-            Errno::EROFS => "make it writable, or mount it with `-o ro`",
+            Errno::EROFS => {
+                "make it writable; only `mount -o ro` and a plain `fsck` need no writing"
+            }
+            Errno::ENOLCK => {
+                "put the image on a file system that has locks, or start NFS's lock service"
+            }
             Errno::ENOSPC | Errno::EDQUOT | Errno::EFBIG => {
                 "choose a smaller size, or a file system with room for the image"
             }

@@ -62,7 +62,7 @@ impl Media {
     }
 
     pub(super) fn stored_form(block: &[u8]) -> Option<Bytes> {
-        (block != ZEROS).then(|| Bytes::copy_from_slice(block))
+        (*block != ZEROS[..block.len()]).then(|| Bytes::copy_from_slice(block))
     }
 
     pub(super) fn set_block(&mut self, offset: u64, content: Option<Bytes>) {

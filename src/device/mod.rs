@@ -14,10 +14,12 @@ mod signatures;
 mod simulated;
 mod timing;
 
+use std::fs::File;
 use std::io;
 
 pub use buffer::AlignedBuffer;
 pub use error::Error;
+pub use local::{ProbesHeldOff, hold_off_probes, warn_of_shared_sectors};
 pub use media::Media;
 pub use open::{Access, OpenOptions, absolute_name, create_image, open, refuse_repeats};
 pub use profile::Profile;
@@ -42,6 +44,12 @@ pub trait Device: Send + Sync + 'static {
     fn queue(&self, runtime: &Runtime) -> io::Result<Box<dyn Queue>>;
     /// Tells those who want the device that it will soon be free, so that they wait for it.
     fn announce_closing(&self) {}
+    /// Lets the kernel claim a block device that was opened [`OpenOptions::for_kernel_mount`].
+    fn yield_to_kernel(&self) {}
+    /// The open block device or image file, if it is one.
+    fn local_file(&self) -> Option<&File> {
+        None
+    }
 }
 
 fn require_real_time(runtime: &Runtime) -> io::Result<()> {

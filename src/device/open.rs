@@ -22,10 +22,12 @@ pub enum Access {
 pub struct OpenOptions {
     pub access: Access,
     /// How long to keep trying a device whose holder has not announced that it is closing. It covers
-    /// a daemon that was just killed or unmounted, and udev's brief look at a changed device.
+    /// a daemon that was just killed or unmounted.
     pub busy_grace: Duration,
     /// Fence off whoever holds a Ceph image. A local device is never taken from its holder.
     pub takeover: bool,
+    /// The device may be given to mount(2), after [`Device::yield_to_kernel`].
+    pub for_kernel_mount: bool,
 }
 
 impl Default for OpenOptions {
@@ -34,6 +36,7 @@ impl Default for OpenOptions {
             access: Access::Write,
             busy_grace: Duration::from_secs(2),
             takeover: false,
+            for_kernel_mount: false,
         }
     }
 }

@@ -25,6 +25,8 @@ pub fn format(runtime: &Runtime, names: &[String], options: &FormatOptions) -> R
         .map_err(|error| Error::Unusable(error.to_string()))?;
     let slow = names.iter().map(|name| (name, Tier::Slow));
     let fast = options.fast.iter().map(|name| (name, Tier::Fast));
+    let all = names.iter().chain(&options.fast);
+    let _unprobed = (all.map(|name| hold_off_probes(name))).collect::<Result<Vec<_>>>()?;
     undoing_images(|made| {
         let open =
             |(name, tier): (&String, _)| Ok((open_checked(name, options, made, |_| false)?, tier));
@@ -41,6 +43,7 @@ pub fn add_device(store: &Store, name: &str, tier: Tier, options: &FormatOptions
         )));
     }
     let runtime = store.runtime();
+    let _unprobed = hold_off_probes(name)?;
     let device = undoing_images(|made| {
         let device = open_checked(name, options, made, |device| {
             runtime.block_on(store.is_spare(device.clone()))
@@ -51,6 +54,10 @@ pub fn add_device(store: &Store, name: &str, tier: Tier, options: &FormatOptions
     })?;
     // From here on the image stays even on a failure, since the superblocks may name it.
     runtime.block_on(store.add_device(device, tier))
+}
+
+fn hold_off_probes(name: &str) -> Result<device::ProbesHeldOff> {
+    device::hold_off_probes(name).map_err(|error| Error::Unusable(error.to_string()))
 }
 
 /// Removes the images that `work` has made, if it fails.
@@ -99,10 +106,10 @@ fn open_checked(
 }
 
 /// A disk may come with any bytes on it, but a file that has some is likely a document named by mistake.
-fn content_of(name: &str, device: &dyn Device) -> std::io::Result<Option<&'static str>> {
+fn content_of(name: &str, device: &dyn Device) -> std::io::Result<Option<String>> {
     let is_file = std::path::Path::new(name).is_file();
     Ok(match device::foreign_content(device)? {
-        None if is_file && !device::starts_blank(device)? => Some("data"),
+        None if is_file && !device::starts_blank(device)? => Some("data".to_owned()),
         known => known,
     })
 }

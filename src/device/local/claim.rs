@@ -1,26 +1,42 @@
-//! Keeps everybody else off a device.
+//! Keeps everybody else off a device, however the holder dies and until its last I/O has ended.
 //!
-//! `O_EXCL` holds a block device against the kernel's own users, and `flock` holds either kind
-//! against other programs. Both last until the file is closed and its last I/O has ended, however
-//! the holder dies. A holder that is closing also locks one far-off byte, which others can see.
+//! 1. A block device is opened with `O_EXCL`, as the kernel's own users of it are.
+//! 2. An image needs an exclusive `flock` to begin with. It then keeps a shared one, which still
+//!    refuses the next claim, and lets in a program that only looks.
+//! 3. The same bytes may have other names. Loop devices over the device are opened with `O_EXCL`,
+//!    and what is behind a loop device gets a shared `flock`.
+//! 4. A [`Mark`] says which bytes are in use, since several loop devices may each cover a part.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::ops::Range;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
-use nix::fcntl::{FcntlArg, fcntl};
+use nix::sys::statfs::{FsType, NFS_SUPER_MAGIC, fstatfs};
+use parking_lot::Mutex;
 
+use super::marks::Mark;
+use super::topology::Topology;
+use super::udev;
 use crate::device::{Access, Error, OpenOptions};
 
-const CLOSING_BYTE: libc::off_t = libc::off_t::MAX - 1;
-const RETRY_PERIOD: Duration = Duration::from_millis(10);
+pub(super) const RETRY_PERIOD: Duration = Duration::from_millis(10);
+const ALL_BYTES: Range<u64> = 0..u64::MAX;
+/// NFS, and both names of SMB. They make a byte-range lock of `flock`, and on SMB a shared one
+/// forbids writing. So a writer keeps its exclusive lock there.
+const NETWORK_FILE_SYSTEMS: [FsType; 3] = [
+    NFS_SUPER_MAGIC,
+    FsType(0xff53_4d42_u32 as _),
+    FsType(0xfe53_4d42_u32 as _),
+];
 
 pub(super) struct Claim {
     pub file: File,
-    /// Other ways to the same bytes: an image's loop devices, or a loop device's image.
-    _aliases: Vec<File>,
+    aliases: Vec<File>,
+    /// Has `O_EXCL` in place of `file`, until the kernel is to mount the device.
+    placeholder: Mutex<Option<File>>,
 }
 
 enum Refusal {
@@ -36,63 +52,98 @@ impl From<io::Error> for Refusal {
 }
 
 impl Claim {
-    pub fn take(path: &str, is_block_device: bool, options: &OpenOptions) -> Result<Self, Error> {
+    /// Calls `pause` between tries.
+    pub fn take(
+        name: &str,
+        topology: Option<&Topology>,
+        options: &OpenOptions,
+        mut pause: impl FnMut(Duration),
+    ) -> Result<Self, Error> {
+        let path = Path::new(name);
+        let backing_file = topology.and_then(Topology::backing_file);
+        let is_closing = || {
+            let mut files = [Some(path), backing_file.as_deref()].into_iter().flatten();
+            files.any(|path| File::open(path).is_ok_and(|file| Mark::CLOSING.is_on(&file)))
+        };
         let mut deadline = Instant::now() + options.busy_grace;
         let mut has_waited = false;
         loop {
-            let holder = match Self::try_take(Path::new(path), is_block_device, options.access) {
-                Ok(claim) => return Ok(claim),
-                Err(Refusal::Failed(error)) => return Err(Error::of_path(path, error)),
-                Err(Refusal::Busy(holder)) => holder,
-            };
-            if is_closing(path) {
+            // Asked first, since a holder that has just gone has left no mark.
+            if options.access != Access::Inspect && is_closing() {
                 if !std::mem::replace(&mut has_waited, true) {
-                    log::info!("waiting for the last mount of {path} to finish writing");
+                    log::info!("waiting for the last mount of {name} to finish writing");
                 }
                 // The holder's locks go one by one.
                 deadline = Instant::now() + OpenOptions::default().busy_grace;
-            } else if Instant::now() >= deadline {
-                let device = path.to_owned();
-                return Err(Error::Busy { device, holder });
             }
-            std::thread::sleep(RETRY_PERIOD);
+            let is_last_try = Instant::now() >= deadline;
+            match Self::try_take(path, topology, options) {
+                Ok(claim) => return Ok(claim),
+                Err(Refusal::Failed(error)) => return Err(Error::of_path(name, error)),
+                Err(Refusal::Busy(holder)) if is_last_try => {
+                    let device = name.to_owned();
+                    return Err(Error::Busy { device, holder });
+                }
+                Err(Refusal::Busy(_)) => pause(RETRY_PERIOD),
+            }
         }
     }
 
     pub fn announce_closing(&self) {
-        let mark = closing_byte_lock(libc::F_RDLCK);
-        if let Err(errno) = fcntl(&self.file, FcntlArg::F_OFD_SETLK(&mark)) {
-            log::warn!("cannot tell other programs to wait for the device: {errno}");
+        for file in self.aliases.iter().chain([&self.file]) {
+            if let Err(errno) = Mark::CLOSING.put_on(file) {
+                log::warn!("cannot tell other programs to wait for the device: {errno}");
+            }
         }
     }
 
-    fn try_take(path: &Path, is_block_device: bool, access: Access) -> Result<Self, Refusal> {
-        let (file, _aliases) = if access == Access::Inspect {
-            (File::open(path)?, Vec::new())
-        } else {
-            let file = open_exclusively(path, is_block_device, access == Access::Write)?;
-            lock(path, file.try_lock())?;
-            let aliases = if is_block_device {
-                claim_image_of(&file)?
-            } else {
-                claim_loops_of(path)?
-            };
-            (file, aliases)
+    pub fn yield_to_kernel(&self) {
+        if let Some(_placeholder) = self.placeholder.lock().take() {
+            // The daemon writes for longer than the kernel holds the device. Our mark covers that
+            // time, and this lock does so against programs that know no marks.
+            let _ = self.file.try_lock_shared();
+        }
+    }
+
+    fn try_take(
+        path: &Path,
+        topology: Option<&Topology>,
+        options: &OpenOptions,
+    ) -> Result<Self, Refusal> {
+        let writes = options.access == Access::Write;
+        let is_claimed = options.access != Access::Inspect;
+        let is_exclusive = is_claimed && topology.is_some();
+        let has_placeholder = is_exclusive && options.for_kernel_mount;
+        let placeholder = has_placeholder.then(|| open(path, false, true));
+        let mut claim = Self {
+            placeholder: Mutex::new(placeholder.transpose()?),
+            file: open(path, writes, is_exclusive && !has_placeholder)?,
+            aliases: Vec::new(),
         };
-        Ok(Self { file, _aliases })
+        if !is_claimed {
+            return Ok(claim);
+        }
+        match topology {
+            Some(_) if udev::is_being_changed(&claim.file) => return Err(busy(path)),
+            Some(topology) => {
+                mark_in_use(path, &claim.file, ALL_BYTES)?;
+                claim.aliases.extend(claim_backing_file(topology)?);
+            }
+            None => claim_image(path, &claim.file)?,
+        }
+        for device in Topology::loops_over(path) {
+            claim.aliases.push(claim_loop(&device)?);
+        }
+        Ok(claim)
     }
 }
 
-fn open_exclusively(path: &Path, is_block_device: bool, write: bool) -> Result<File, Refusal> {
-    let flags = if is_block_device { libc::O_EXCL } else { 0 };
-    match File::options()
-        .read(true)
-        .write(write)
-        .custom_flags(flags)
-        .open(path)
-    {
+fn open(path: &Path, writes: bool, is_exclusive: bool) -> Result<File, Refusal> {
+    let mut options = File::options();
+    options.custom_flags(if is_exclusive { libc::O_EXCL } else { 0 });
+    match options.read(true).write(writes).open(path) {
         Err(error) if error.kind() == ErrorKind::ResourceBusy => Err(Refusal::Busy(format!(
-            "by a mount, swap, RAID, LVM or another program; unmount or release it first \
+            "by a mount, swap, RAID, LVM or another program; check the name \
              (`findmnt --source {0}` and `lsblk {0}` show who has it)",
             path.display()
         ))),
@@ -100,77 +151,72 @@ fn open_exclusively(path: &Path, is_block_device: bool, write: bool) -> Result<F
     }
 }
 
-fn lock(path: &Path, attempt: Result<(), TryLockError>) -> Result<(), Refusal> {
-    attempt.map_err(|error| match error {
-        TryLockError::Error(error) => Refusal::Failed(error),
-        TryLockError::WouldBlock => Refusal::Busy(format!(
-            "by a mount or another program; unmount it, or let the program finish \
-             (`findmnt --source {0}` and `fuser -v {0}` show who has it)",
-            path.display()
-        )),
-    })
-}
-
-/// The lock is shared, because several loop devices may each cover a part of one image.
-fn claim_image_of(device: &File) -> Result<Vec<File>, Refusal> {
-    let number = device.metadata()?.rdev();
-    let entry = format!(
-        "/sys/dev/block/{}:{}",
-        libc::major(number),
-        libc::minor(number)
-    );
-    let image =
-        backing_file(Path::new(&entry)).and_then(|path| Some((File::open(&path).ok()?, path)));
-    let Some((image, path)) = image else {
-        return Ok(Vec::new());
-    };
-    lock(&path, image.try_lock_shared())?;
-    Ok(vec![image])
-}
-
-fn claim_loops_of(image: &Path) -> Result<Vec<File>, Refusal> {
-    let image = fs::canonicalize(image)?;
-    let mut loops = Vec::new();
-    for entry in fs::read_dir("/sys/block").into_iter().flatten().flatten() {
-        // Compared by name, since a look at another loop's file could hang on a stuck mount.
-        if backing_file(&entry.path()).as_ref() != Some(&image) {
-            continue;
-        }
-        let device = Path::new("/dev").join(entry.file_name());
-        let through = |holder| Refusal::Busy(format!("as {}, {holder}", device.display()));
-        match open_exclusively(&device, true, false) {
-            Ok(file) => loops.push(file),
-            Err(Refusal::Busy(holder)) => return Err(through(holder)),
-            // A user who may not open the loop device cannot know that it is unused.
-            Err(Refusal::Failed(_)) => {
-                return Err(through(
-                    "a loop device; detach it with `losetup --detach`".to_owned(),
-                ));
+fn claim_image(path: &Path, image: &File) -> Result<(), Refusal> {
+    match image.try_lock() {
+        // NFS gives an exclusive lock only to a writer. A shared one keeps writers out too.
+        Err(TryLockError::Error(error)) if error.raw_os_error() == Some(libc::EBADF) => {}
+        attempt => {
+            check_lock(path, attempt)?;
+            if NETWORK_FILE_SYSTEMS
+                .contains(&fstatfs(image).map_err(io::Error::from)?.filesystem_type())
+            {
+                return Ok(());
             }
         }
     }
-    Ok(loops)
+    mark_in_use(path, image, ALL_BYTES)?;
+    check_lock(path, image.try_lock_shared())
 }
 
-/// The image behind the block device that has this directory in sysfs, if it is a loop device.
-fn backing_file(entry: &Path) -> Option<PathBuf> {
-    let line = fs::read_to_string(entry.join("loop/backing_file")).ok()?;
-    Some(line.trim_end_matches('\n').into())
+fn claim_backing_file(device: &Topology) -> Result<Option<File>, Refusal> {
+    let Some((Ok(file), path)) = device.backing_file().map(|path| (File::open(&path), path)) else {
+        return Ok(None);
+    };
+    check_lock(&path, file.try_lock_shared())?;
+    mark_in_use(&path, &file, device.extent())?;
+    Ok(Some(file))
 }
 
-fn is_closing(path: &str) -> bool {
-    let mut lock = closing_byte_lock(libc::F_WRLCK);
-    let is_known =
-        File::open(path).is_ok_and(|file| fcntl(&file, FcntlArg::F_OFD_GETLK(&mut lock)).is_ok());
-    is_known && i32::from(lock.l_type) == libc::F_RDLCK && lock.l_start == CLOSING_BYTE
+fn claim_loop(device: &Path) -> Result<File, Refusal> {
+    open(device, false, true).map_err(|refusal| {
+        let device = device.display();
+        Refusal::Busy(match refusal {
+            Refusal::Busy(holder) => format!("as {device}, {holder}"),
+            // A user who may not open the loop device cannot know that it is unused.
+            Refusal::Failed(_) => format!(
+                "as {device}, a loop device; run as root, or have root unmount and detach it"
+            ),
+        })
+    })
 }
 
-fn closing_byte_lock(kind: libc::c_int) -> libc::flock {
-    libc::flock {
-        l_type: kind as libc::c_short,
-        l_whence: libc::SEEK_SET as libc::c_short,
-        l_start: CLOSING_BYTE,
-        l_len: 1,
-        l_pid: 0,
+/// Marks first and looks second, so that of two at once at least one sees the other.
+fn mark_in_use(path: &Path, file: &File, bytes: Range<u64>) -> Result<(), Refusal> {
+    let mark = Mark::in_use(bytes);
+    match mark.put_on(file) {
+        Ok(()) if mark.is_on(file) => Err(busy(path)),
+        // Somebody has a write lock on the whole file.
+        Err(nix::errno::Errno::EAGAIN) => Err(busy(path)),
+        // A file system without such locks leaves the other guards.
+        _ => Ok(()),
     }
+}
+
+fn check_lock(path: &Path, attempt: Result<(), TryLockError>) -> Result<(), Refusal> {
+    attempt.map_err(|error| match error {
+        TryLockError::Error(error) => Refusal::Failed(error),
+        TryLockError::WouldBlock => busy(path),
+    })
+}
+
+fn busy(path: &Path) -> Refusal {
+    Refusal::Busy(locked_by_another(path))
+}
+
+pub(super) fn locked_by_another(path: &Path) -> String {
+    format!(
+        "by a mount or another program; unmount it, or let the program finish \
+         (`findmnt --source {0}` and `fuser -v {0}` show who has it)",
+        path.display()
+    )
 }

@@ -3,15 +3,18 @@
 mod blocking;
 mod claim;
 mod image;
+mod marks;
 mod ring;
 #[cfg(test)]
 mod tests;
+mod topology;
+mod udev;
 mod workers;
 
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, FileTypeExt};
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -20,6 +23,8 @@ use claim::Claim;
 pub(super) use image::create_image;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use ring::RingQueue;
+use topology::Topology;
+pub use udev::{ProbesHeldOff, hold_off_probes};
 use workers::ThreadQueue;
 
 use super::{Access, AlignedBuffer, BLOCK_BYTES, Device, Error, OpenOptions, Queue};
@@ -36,10 +41,11 @@ impl LocalDevice {
     pub fn open(path: &str, options: &OpenOptions) -> Result<Self, Error> {
         let failed = |error| Error::of_path(path, error);
         // Looked at before it is opened, since opening a FIFO blocks and opening a tape rewinds it.
-        let kind = std::fs::metadata(path).map_err(failed)?.file_type();
-        let is_block_device = kind.is_block_device();
-        if !is_block_device && !kind.is_file() {
-            let cause = if kind.is_dir() {
+        let node = std::fs::metadata(path).map_err(failed)?;
+        let topology = Topology::of(&node);
+        let is_block_device = topology.is_some();
+        if !is_block_device && !node.is_file() {
+            let cause = if node.is_dir() {
                 "it is a directory"
             } else {
                 "it is a special file"
@@ -50,9 +56,12 @@ impl LocalDevice {
                 "name a block device or an image file",
             ));
         }
-        let claim = Claim::take(path, is_block_device, options)?;
+        let claim = Claim::take(path, topology.as_ref(), options, std::thread::sleep)?;
         if is_block_device {
             check_geometry(path, &claim.file, options.access)?;
+        }
+        if options.access == Access::Write {
+            warn_of_shared_sectors(path);
         }
         Ok(Self {
             path: path.to_owned(),
@@ -89,6 +98,28 @@ impl Device for LocalDevice {
 
     fn announce_closing(&self) {
         self.handle.claim.announce_closing();
+    }
+
+    fn yield_to_kernel(&self) {
+        self.handle.claim.yield_to_kernel();
+    }
+
+    fn local_file(&self) -> Option<&File> {
+        Some(self.handle.file())
+    }
+}
+
+/// Only a warning, since a volume may be there already, and many disks finish a sector that they
+/// have begun.
+pub fn warn_of_shared_sectors(spec: &str) {
+    let topology = std::fs::metadata(spec)
+        .ok()
+        .and_then(|it| Topology::of(&it));
+    if let Some(cause) = topology.and_then(|topology| topology.shared_sectors()) {
+        log::warn!(
+            "{spec}: {cause}, so a power cut during a write may damage synced data beside it; \
+             prefer a device with sectors of at most 4KiB, and partitions that start at a whole MiB"
+        );
     }
 }
 

@@ -3,6 +3,9 @@
 //! The ring does the common case. What it cannot do (a discard, too many buffers) or did not finish
 //! (a short or interrupted transfer, or one cancelled because its thread ended) goes to the worker
 //! threads, which do the whole operation with ordinary calls.
+//!
+//! So does what the ring has no room for. Nobody ever waits for room, since only the collector can
+//! make some, and completions never overflow, to which the kernel would answer `EBUSY` or `EBADR`.
 
 use std::io;
 use std::os::fd::AsRawFd;
@@ -12,7 +15,7 @@ use std::time::Duration;
 use io_uring::types::{Fd, FsyncFlags, SubmitArgs, Timespec};
 use io_uring::{IoUring, opcode, squeue};
 use nix::errno::Errno;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use slab::Slab;
 
 use super::blocking::{Handle, MAX_VECTORS};
@@ -21,6 +24,7 @@ use crate::device::{Finished, Operation, Queue, Token};
 use crate::runtime::Nanos;
 
 const RING_ENTRIES: u32 = 256;
+const MAX_COMPLETIONS: u32 = 4 * RING_ENTRIES;
 /// Marks the empty operation that ends a wait.
 const WAKE_UP: u64 = u64::MAX;
 
@@ -40,6 +44,8 @@ struct Ring {
 struct State {
     in_kernel: Slab<InKernel>,
     from_workers: Vec<Finished>,
+    /// Is a wake-up in the ring? One is enough, and a place is kept for it.
+    is_waking: bool,
 }
 
 /// Memory that the kernel may be using.
@@ -55,7 +61,7 @@ unsafe impl Send for InKernel {}
 impl RingQueue {
     pub fn new(handle: Arc<Handle>) -> io::Result<Self> {
         let mut plain = IoUring::builder();
-        plain.setup_cqsize(4 * RING_ENTRIES);
+        plain.setup_cqsize(MAX_COMPLETIONS);
         // From Linux 5.19, a completion need not interrupt a thread that is running.
         let uring = (plain.clone().setup_coop_taskrun().build(RING_ENTRIES))
             .or_else(|_| plain.build(RING_ENTRIES))?;
@@ -105,6 +111,13 @@ impl Queue for RingQueue {
             return self.workers.start(token, operation);
         };
         let mut state = self.ring.state.lock();
+        if !self.ring.has_room(&mut state) {
+            MutexGuard::unlocked(&mut state, || check_entering(self.ring.uring.submit()));
+            if !self.ring.has_room(&mut state) {
+                drop(state);
+                return self.workers.start(token, operation);
+            }
+        }
         let key = state.in_kernel.insert(InKernel {
             token,
             operation,
@@ -125,7 +138,11 @@ impl Queue for RingQueue {
         finished.append(&mut state.from_workers);
         // SAFETY: the lock makes this the only view of the completion queue.
         let completions = unsafe { self.ring.uring.completion_shared() };
-        for completion in completions.filter(|completion| completion.user_data() != WAKE_UP) {
+        for completion in completions {
+            if completion.user_data() == WAKE_UP {
+                state.is_waking = false;
+                continue;
+            }
             let InKernel {
                 token, operation, ..
             } = state.in_kernel.remove(completion.user_data() as usize);
@@ -155,13 +172,19 @@ impl Queue for RingQueue {
 }
 
 impl Ring {
+    /// Is there room for an operation and a wake-up?
+    fn has_room(&self, locked: &mut State) -> bool {
+        // SAFETY: the lock makes this the only view of the submission queue.
+        let unsubmitted = unsafe { self.uring.submission_shared() }.len();
+        unsubmitted + 2 <= RING_ENTRIES as usize
+            && locked.in_kernel.len() + 2 <= MAX_COMPLETIONS as usize
+    }
+
     /// # Safety
     /// The memory that `entry` points to must stay valid until it has completed.
     unsafe fn push(&self, _locked: &mut State, entry: &squeue::Entry) {
         // SAFETY: the lock makes this the only view of the submission queue.
-        while unsafe { self.uring.submission_shared().push(entry) }.is_err() {
-            check_entering(self.uring.submit());
-        }
+        unsafe { self.uring.submission_shared().push(entry) }.expect("room was kept");
     }
 
     /// The kernel stops at an entry that it rejects, so one call may not take them all.
@@ -189,8 +212,12 @@ impl Ring {
 
     fn wake(&self) {
         let nothing = opcode::Nop::new().build().user_data(WAKE_UP);
-        // SAFETY: it points to no memory.
-        unsafe { self.push(&mut self.state.lock(), &nothing) };
+        let mut state = self.state.lock();
+        if !std::mem::replace(&mut state.is_waking, true) {
+            // SAFETY: it points to no memory.
+            unsafe { self.push(&mut state, &nothing) };
+        }
+        drop(state);
         self.submit();
     }
 }
@@ -222,6 +249,7 @@ fn check_entering(result: io::Result<usize>) -> bool {
             std::thread::sleep(Duration::from_millis(1));
             true
         }
+        // The rest are for a bad ring or argument, and for modes that this ring is not in.
         _ => panic!("a ring that was working has failed: {error}"),
     }
 }
