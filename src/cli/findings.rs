@@ -52,7 +52,7 @@ pub fn describe(report: &Report, repair_command: &str) -> String {
     }
     if has_left(Repair::Impossible) {
         line(format_args!(
-            "Restore the files with damaged data from a backup, or delete them."
+            "Restore the files with damaged data from a backup. Their other parts can still be read."
         ));
     }
     text

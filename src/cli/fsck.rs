@@ -1,10 +1,12 @@
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use super::{findings, progress};
-use crate::device::{self, Access};
+use crate::config::printable;
+use crate::device::{self, Access, Device};
 use crate::fs::{self, Report};
 use crate::runtime::Runtime;
-use crate::store::Progress;
+use crate::store::{Format, Progress};
 
 // The exit codes of fsck(8).
 const REPAIRED: u8 = 1;
@@ -32,6 +34,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> ExitCode {
     let printed = check(&args).and_then(|report| {
+        remark_on(&report);
         super::print(&findings::describe(&report, "run this again with --repair"))?;
         Ok(report)
     });
@@ -46,22 +49,38 @@ pub fn run(args: Args) -> ExitCode {
     }
 }
 
+/// These are no problems, so they stay out of the report.
+fn remark_on(report: &Report) {
+    for device in &report.left_alone {
+        let device = printable(device);
+        eprintln!("qosfs: {device} is not part of the volume, and is left alone");
+    }
+    if let Some(format) = report
+        .format
+        .filter(|format| *format < Format::NEWEST.number())
+    {
+        eprintln!("qosfs: the volume has the older format {format}; see `qosfs upgrade --help`");
+    }
+}
+
+pub fn open_all(names: &[String], access: Access) -> anyhow::Result<Vec<Arc<dyn Device>>> {
+    let options = device::OpenOptions {
+        access,
+        ..device::OpenOptions::default()
+    };
+    let names = crate::fuse::resolve_tags(names)?;
+    device::refuse_repeats(&names)?;
+    let open = |name: &String| Ok(device::open(name, &options)?);
+    names.iter().map(open).collect()
+}
+
 fn check(args: &Args) -> anyhow::Result<Report> {
     let access = if args.repair {
         Access::Write
     } else {
         Access::Read
     };
-    let options = device::OpenOptions {
-        access,
-        ..device::OpenOptions::default()
-    };
-    let names = crate::fuse::resolve_tags(&args.devices)?;
-    device::refuse_repeats(&names)?;
-    let devices = names
-        .iter()
-        .map(|name| device::open(name, &options))
-        .collect::<Result<_, _>>()?;
+    let devices = open_all(&args.devices, access)?;
     let (runtime, bar) = (Runtime::threaded(1)?, progress::Bar::of_stages());
     let watcher = |Progress { stage, done, total }| {
         bar.show_stage(stage, done, total);

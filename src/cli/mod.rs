@@ -27,6 +27,7 @@ mod stats;
 mod sync;
 mod top;
 mod umount;
+mod upgrade;
 mod which;
 
 use std::io::{ErrorKind, Write};
@@ -50,6 +51,7 @@ enum Command {
     Umount(umount::Args),
     Sync(sync::Args),
     Fsck(fsck::Args),
+    Upgrade(upgrade::Args),
     Scrub(scrub::Args),
     Defrag(defrag::Args),
     Reload(reload::Args),
@@ -101,6 +103,7 @@ pub fn main() -> ExitCode {
         Command::Umount(args) => finish(umount::run(args)),
         Command::Sync(args) => finish(sync::run(args)),
         Command::Fsck(args) => fsck::run(args),
+        Command::Upgrade(args) => finish(upgrade::run(args)),
         Command::Scrub(args) => finish(scrub::run(args)),
         Command::Defrag(args) => finish(defrag::run(args)),
         Command::Reload(args) => finish(reload::run(args)),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::machine::{Machine, Mount, run};
 use super::scenario::MIB;
 use super::survey::walk;
-use crate::device::Device;
+use crate::device::{BLOCK_BYTES, Device, Media};
 use crate::fs::model::{Operation, Subject, Target, Tree};
 use crate::fs::testing::resolve;
 use crate::fs::{self, Error, Kind, OpenFile, Report};
@@ -44,6 +44,31 @@ pub fn write_file(mount: &Mount, path: &str, len: usize, seed: u64) -> fs::Resul
         },
     )
     .map(drop)
+}
+
+pub fn sync_file(mount: &Mount, path: &str) -> fs::Result<()> {
+    let of = Target::Path(path.to_owned());
+    apply(mount, Operation::Sync { of }).map(drop)
+}
+
+pub fn sync_all(mount: &Mount) {
+    mount.run(mount.store().sync_all(&Pass::default())).unwrap();
+}
+
+pub fn remove_file(mount: &Mount, path: &str) {
+    let path = path.to_owned();
+    apply(mount, Operation::Unlink { path }).unwrap();
+}
+
+/// A machine whose devices all start with so many zeros.
+pub fn overwrite_start(mut media: Vec<Media>, bytes: u64) -> Machine {
+    for media in &mut media {
+        let used = media.blocks().map(|(offset, _)| offset);
+        for offset in used.take_while(|at| *at < bytes).collect::<Vec<_>>() {
+            media.write(offset, &[0; BLOCK_BYTES]);
+        }
+    }
+    Machine::holding(media)
 }
 
 /// Makes a file that leaves `room_bytes`, of zeros since they take the simulation no memory.

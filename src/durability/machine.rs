@@ -9,7 +9,7 @@ use crate::config::{Config, Tier};
 use crate::device::{Device, Media, Power, SimulatedDevice, SimulatedOptions};
 use crate::fs::{Atime, FileSystem, Owner, root_attributes};
 use crate::runtime::{Nanos, Runtime, SECOND};
-use crate::store::{self, OpenOptions, Store};
+use crate::store::{self, Format, OpenOptions, Store, Upgraded};
 
 /// In virtual time. Whatever takes this long would never end.
 const PATIENCE: Nanos = 3600 * SECOND;
@@ -126,17 +126,13 @@ impl Machine {
         }
     }
 
-    /// The volume has to open with the device in doubt or without it. Either may be tried first.
+    /// The volume has to open with every device. Without the one in doubt, it may open or be refused.
     pub fn members(&self, rng: &mut Rng) -> Vec<Arc<dyn Device>> {
-        let mut choices = [self.as_devices(), self.as_devices()];
-        let Some(doubtful) = &self.in_doubt else {
-            return self.as_devices();
-        };
-        choices[rng.usize(..2)].retain(|device| device.name() != doubtful);
-        let [first, second] = choices;
-        match Mount::read_only(first.clone()) {
-            Ok(_) => first,
-            Err(_) => second,
+        let mut others = self.as_devices();
+        others.retain(|device| self.in_doubt.as_deref() != Some(device.name()));
+        match self.in_doubt.is_some() && rng.bool() && Mount::read_only(others.clone()).is_ok() {
+            true => others,
+            false => self.as_devices(),
         }
     }
 
@@ -148,11 +144,28 @@ impl Machine {
     }
 
     pub fn format(&self, tiers: impl IntoIterator<Item = Tier>) {
-        let runtime = Runtime::simulated(self.template.seed);
+        self.format_as(Format::NEWEST, tiers);
+    }
+
+    pub fn format_as(&self, format: Format, tiers: impl IntoIterator<Item = Tier>) {
+        // Volumes that a test tells apart by size or format must differ in their UUIDs too.
+        let variety = self.devices[0].size_bytes() + u64::from(format.number());
+        let runtime = Runtime::simulated(self.template.seed ^ variety);
         let root = root_attributes(Owner::default(), runtime.wall_clock().into());
         let devices = self.as_devices().into_iter().zip(tiers).collect();
-        run(&runtime, Store::format(&runtime, devices, "crash", root)).unwrap();
+        run(
+            &runtime,
+            Store::format_as(format, &runtime, devices, "crash", root),
+        )
+        .unwrap();
         runtime.shut_down();
+    }
+
+    pub fn upgrade(&self) -> store::Result<Upgraded> {
+        let runtime = Runtime::simulated(self.template.seed);
+        let upgraded = run(&runtime, store::upgrade(&runtime, self.as_devices()));
+        runtime.shut_down();
+        upgraded
     }
 
     pub fn mount(&self) -> store::Result<Mount> {

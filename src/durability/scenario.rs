@@ -5,11 +5,14 @@ use fastrand::Rng;
 use crate::config::{Config, Tier};
 use crate::device::Model;
 use crate::runtime::{MILLISECOND, Nanos};
+use crate::store::Format;
 
 pub const MIB: u64 = 1 << 20;
 
 #[derive(Clone, Debug)]
 pub struct Scenario {
+    /// The one that the volume is made with.
+    pub format: Format,
     pub devices: Vec<(u64, Tier)>,
     pub model: Model,
     pub jitter: Nanos,
@@ -36,8 +39,9 @@ pub fn class_name(worker: usize) -> String {
 
 impl Scenario {
     /// One worker, and so few writes that the power can be cut at each.
-    pub fn short(tiers: &[Tier]) -> Self {
+    pub fn short(format: Format, tiers: &[Tier]) -> Self {
         Self {
+            format,
             devices: tiers.iter().map(|tier| (16 * MIB, *tier)).collect(),
             model: Model::Instant,
             jitter: MILLISECOND,
@@ -61,6 +65,7 @@ impl Scenario {
             )
         };
         Self {
+            format: one_of(rng, Format::ALL),
             devices: (0..one_of(rng, [1, 1, 2, 3]))
                 .map(|_| device(rng))
                 .collect(),

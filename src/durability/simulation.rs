@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use fastrand::Rng;
 
 use super::history::History;
-use super::inspect::{assert_no_leak, fill, fsck, tree};
+use super::inspect::{assert_no_leak, fill, fsck, overwrite_start, tree};
 use super::machine::{Machine, Mount, Outage};
 use super::scenario::{MIB, Scenario, class_name, one_of};
 use super::workload::{Stopped, Workload};
@@ -15,7 +15,7 @@ use crate::device::{Device, Faults, Media};
 use crate::fs::model::{Operation, Subject};
 use crate::fs::{Finding, Kind};
 use crate::runtime::{Nanos, SECOND};
-use crate::store::{Error, OpenOptions};
+use crate::store::{Error, Format, OpenOptions};
 use crate::throttle::Pass;
 
 /// When the power goes. If that moment never comes, it goes at the end.
@@ -23,6 +23,10 @@ use crate::throttle::Pass;
 pub enum Cut {
     /// In a write of the mount, or of the deletes and the checkpoint that follow it.
     InRecovery {
+        writes: u64,
+    },
+    /// The life is an upgrade, and no mount.
+    InUpgrade {
         writes: u64,
     },
     InWork {
@@ -82,6 +86,9 @@ impl Life {
             (None, 0 | 1) => Cut::InRecovery {
                 writes: rng.u64(..20) >> rng.u32(..2),
             },
+            (None, 4) => Cut::InUpgrade {
+                writes: rng.u64(..40),
+            },
             (None, 2 | 3) => Cut::After(rng.u64(..20 * SECOND)),
             (None, _) => Cut::InWork {
                 writes: rng.u64(..200) >> rng.u32(..3),
@@ -98,6 +105,8 @@ impl Life {
 pub struct Simulation {
     pub scenario: Scenario,
     pub machine: Machine,
+    /// Every member has been seen with a far copy of its superblock.
+    has_far_copies: bool,
     histories: Vec<History>,
     rng: Rng,
 }
@@ -105,7 +114,10 @@ pub struct Simulation {
 impl Simulation {
     pub fn new(scenario: Scenario, mut rng: Rng) -> Self {
         let machine = Machine::new(&scenario, &mut rng);
-        machine.format(scenario.devices.iter().map(|(_, tier)| *tier));
+        machine.format_as(
+            scenario.format,
+            scenario.devices.iter().map(|(_, tier)| *tier),
+        );
         let mount = machine.mount().unwrap();
         let mut subject = Subject::new(mount.fs.clone(), Pass::default());
         let mut history = |worker| {
@@ -122,6 +134,7 @@ impl Simulation {
         }
         mount.close().unwrap();
         Self {
+            has_far_copies: scenario.format >= Format::Two,
             scenario,
             machine,
             histories,
@@ -135,6 +148,7 @@ impl Simulation {
         Self {
             scenario: self.scenario.clone(),
             machine: self.machine.after(outage, &mut rng),
+            has_far_copies: self.has_far_copies,
             histories: self.histories.clone(),
             rng,
         }
@@ -143,16 +157,14 @@ impl Simulation {
     /// Says whether the cut came before the end.
     pub fn live(&mut self, life: &Life) -> bool {
         let power = self.machine.power().clone();
-        if let Cut::InRecovery { writes } = life.cut {
+        if let Cut::InRecovery { writes } | Cut::InUpgrade { writes } = life.cut {
             power.cut_after_writes(writes);
         }
-        let outcome = self.recover().and_then(|mount| match life.cut {
-            Cut::InRecovery { .. } => mount.close(),
-            _ => {
-                self.work(&mount, life);
-                Ok(())
-            }
-        });
+        let outcome = match life.cut {
+            Cut::InUpgrade { .. } => self.upgrade(),
+            Cut::InRecovery { .. } => self.recover().and_then(Mount::close),
+            _ => self.recover().map(|mount| self.work(&mount, life)),
+        };
         if let Err(error) = outcome {
             assert!(power.is_cut(), "{error}");
         }
@@ -169,6 +181,22 @@ impl Simulation {
         assert_no_leak(&self.machine, mount);
     }
 
+    fn upgrade(&mut self) -> Result<(), Error> {
+        self.machine.upgrade()?;
+        self.has_far_copies = true;
+        Ok(())
+    }
+
+    /// Had the crash also zeroed the first MiB of every device, a repair would have lost nothing.
+    fn assert_far_copies_suffice(&self) {
+        let machine = overwrite_start(self.machine.media(), MIB);
+        assert_eq!(fsck(machine.as_devices(), true).unwrap().remaining, []);
+        let found = tree(&Mount::read_only(machine.as_devices()).unwrap()).unwrap();
+        for history in &self.histories {
+            history.resumed_on(&found);
+        }
+    }
+
     /// Looks at the volume read-only first, so that the mount starts with cold caches.
     fn recover(&mut self) -> Result<Mount, Error> {
         let devices = self.machine.members(&mut self.rng);
@@ -178,6 +206,9 @@ impl Simulation {
         };
         let findings = fsck(devices.clone(), false).unwrap().remaining;
         assert!(findings.iter().all(may_be_torn), "{findings:?}");
+        if self.has_far_copies && self.machine.in_doubt.is_none() && self.rng.u32(..4) == 0 {
+            self.assert_far_copies_suffice();
+        }
         let found = tree(&Mount::read_only(devices.clone()).unwrap()).unwrap();
         let resumed = self
             .histories
@@ -215,7 +246,7 @@ impl Simulation {
                 };
                 runtime.spawn(cut).detach();
             }
-            Cut::InRecovery { .. } | Cut::InEvent { .. } | Cut::AtEnd => {}
+            Cut::InRecovery { .. } | Cut::InUpgrade { .. } | Cut::InEvent { .. } | Cut::AtEnd => {}
         }
         let start = |worker| runtime.spawn(workload.clone().work(worker, self.rng.fork()));
         let workers: Vec<_> = (0..self.scenario.workers).map(start).collect();

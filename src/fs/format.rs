@@ -6,7 +6,7 @@ use super::{Owner, root_attributes};
 use crate::config::{Tier, format_size};
 use crate::device::{self, Device};
 use crate::runtime::Runtime;
-use crate::store::{self, Error, Identity, Result, Store};
+use crate::store::{self, Error, Identity, Result, Search, Store};
 
 #[derive(Clone, Debug, Default)]
 pub struct FormatOptions {
@@ -28,8 +28,9 @@ pub fn format(runtime: &Runtime, names: &[String], options: &FormatOptions) -> R
     let all = names.iter().chain(&options.fast);
     let _unprobed = (all.map(|name| hold_off_probes(name))).collect::<Result<Vec<_>>>()?;
     undoing_images(|made| {
-        let open =
-            |(name, tier): (&String, _)| Ok((open_checked(name, options, made, |_| false)?, tier));
+        let open = |(name, tier): (&String, _)| {
+            Ok((open_checked(runtime, name, options, made, |_| false)?, tier))
+        };
         let devices = slow.chain(fast).map(open).collect::<Result<_>>()?;
         write_volume(runtime, devices, &options.label)
     })
@@ -45,11 +46,11 @@ pub fn add_device(store: &Store, name: &str, tier: Tier, options: &FormatOptions
     let runtime = store.runtime();
     let _unprobed = hold_off_probes(name)?;
     let device = undoing_images(|made| {
-        let device = open_checked(name, options, made, |device| {
+        let device = open_checked(runtime, name, options, made, |device| {
             runtime.block_on(store.is_spare(device.clone()))
         })?;
         store.check_addition(&*device)?;
-        device::wipe_signatures(&*device).map_err(|error| failed(&*device, error))?;
+        wipe(runtime, &device)?;
         Ok(device)
     })?;
     // From here on the image stays even on a failure, since the superblocks may name it.
@@ -71,6 +72,7 @@ fn undoing_images<T>(work: impl FnOnce(&mut Vec<String>) -> Result<T>) -> Result
 
 /// Opens a device that may be overwritten, and notes its name in `made` if it is a new image.
 fn open_checked(
+    runtime: &Runtime,
     name: &str,
     options: &FormatOptions,
     made: &mut Vec<String>,
@@ -88,30 +90,41 @@ fn open_checked(
         )),
         error => unusable(error),
     })?;
-    let content = content_of(name, &*device).map_err(|error| failed(&*device, error))?;
-    if let Some(content) = content.filter(|_| !options.force && !is_expendable(&device)) {
-        return Err(Error::Unusable(format!(
-            "{name} holds {content}; to destroy that, add --force"
-        )));
-    }
-    if let Some(bytes) = options.image_bytes
-        && std::fs::metadata(name).is_ok_and(|image| image.is_file() && image.len() != bytes)
+    let has_other_size = options.image_bytes.is_some_and(|bytes| {
+        std::fs::metadata(name).is_ok_and(|image| image.is_file() && image.len() != bytes)
+    });
+    if !options.force
+        && let Some(content) = content_of(runtime, &device)?
+        && !is_expendable(&device)
     {
+        let remedy = match Store::check_format(runtime, &[(device, Tier::Slow)], "") {
+            Err(_) => "check the name, for it is too small for a volume as well",
+            Ok(()) if has_other_size => "to destroy that, add --force and leave out --size",
+            Ok(()) => "to destroy that, add --force",
+        };
+        return Err(Error::Unusable(format!("{name} holds {content}; {remedy}")));
+    }
+    if has_other_size {
         let size = format_size(device.size_bytes());
         return Err(Error::Unusable(format!(
-            "{name} exists with a size of {size}; remove it first, or leave out --size"
+            "{name} exists with a size of {size}; leave out --size, or name a new image"
         )));
     }
     Ok(device)
 }
 
-/// A disk may come with any bytes on it, but a file that has some is likely a document named by mistake.
-fn content_of(name: &str, device: &dyn Device) -> std::io::Result<Option<String>> {
-    let is_file = std::path::Path::new(name).is_file();
-    Ok(match device::foreign_content(device)? {
-        None if is_file && !device::starts_blank(device)? => Some("data".to_owned()),
-        known => known,
-    })
+fn content_of(runtime: &Runtime, device: &Arc<dyn Device>) -> Result<Option<String>> {
+    let failed = |error| failed(&**device, error);
+    if let Some(content) = device::foreign_content(&**device).map_err(failed)? {
+        return Ok(Some(content));
+    }
+    if let Some(remains) = runtime.block_on(store::remains(runtime, device.clone()))? {
+        return Ok(Some(remains));
+    }
+    // A disk may come with any bytes on it, but a file that has some is likely a document named by mistake.
+    let is_file = std::path::Path::new(device.name()).is_file();
+    let is_document = is_file && !device::starts_blank(&**device).map_err(failed)?;
+    Ok(is_document.then(|| "data".to_owned()))
 }
 
 fn write_volume(
@@ -121,12 +134,17 @@ fn write_volume(
 ) -> Result<Identity> {
     Store::check_format(runtime, &devices, label)?;
     for (device, _) in &devices {
-        device::wipe_signatures(&**device).map_err(|error| failed(&**device, error))?;
+        wipe(runtime, device)?;
     }
     let first = devices[0].0.clone();
     let root = root_attributes(Owner::current(), runtime.wall_clock().into());
     runtime.block_on(Store::format(runtime, devices, label, root))?;
-    runtime.block_on(store::identify(runtime, first))
+    runtime.block_on(store::identify(runtime, first, Search::Start))
+}
+
+fn wipe(runtime: &Runtime, device: &Arc<dyn Device>) -> Result<()> {
+    runtime.block_on(store::erase(runtime, device.clone()))?;
+    device::wipe_signatures(&**device).map_err(|error| failed(&**device, error))
 }
 
 fn failed(device: &dyn Device, error: std::io::Error) -> Error {

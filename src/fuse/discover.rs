@@ -6,7 +6,7 @@ use anyhow::{bail, ensure};
 
 use crate::device::{self, Access};
 use crate::runtime::Runtime;
-use crate::store::{self, Identity};
+use crate::store::{self, Identity, Search};
 
 enum Tag<'a> {
     Uuid(&'a str),
@@ -41,14 +41,14 @@ pub fn is_tag(name: &str) -> bool {
 }
 
 /// Takes no lock, so it works on a device that is mounted.
-pub fn identify(name: &str) -> anyhow::Result<Identity> {
+pub fn identify(name: &str, search: Search) -> anyhow::Result<Identity> {
     let look = device::OpenOptions {
         access: Access::Inspect,
         ..Default::default()
     };
     let device = device::open(name, &look)?;
     let runtime = Runtime::threaded(0)?;
-    Ok(runtime.block_on(store::identify(&runtime, device))?)
+    Ok(runtime.block_on(store::identify(&runtime, device, search))?)
 }
 
 /// Replaces each `UUID=` and `LABEL=` by the devices that have it.
@@ -59,9 +59,7 @@ pub fn resolve_tags(names: &[String]) -> anyhow::Result<Vec<String>> {
             devices.push(name.clone());
             continue;
         };
-        let found: Vec<_> = scan()
-            .filter(|(_, identity)| tag.matches(identity))
-            .collect();
+        let found = find(scan, |identity| tag.matches(identity));
         let Some((first, identity)) = found.first() else {
             bail!(
                 "no block device that this user can read has {name}; see `qosfs identify DEVICE`, and name an image by its path"
@@ -80,16 +78,45 @@ pub fn resolve_tags(names: &[String]) -> anyhow::Result<Vec<String>> {
 
 /// The other devices of the pool that a block device belongs to.
 pub(super) fn rest_of_pool(member: &str) -> Vec<String> {
-    match identify(member) {
-        Ok(pool) if pool.devices > 1 => scan()
-            .filter(|(device, identity)| identity.volume == pool.volume && device != member)
+    match identify(member, Search::Everywhere) {
+        Ok(pool) if pool.devices > 1 => find(scan, |identity| identity.volume == pool.volume)
+            .into_iter()
+            .filter(|(device, _)| device != member)
             .map(|(device, _)| device)
             .collect(),
         _ => Vec::new(),
     }
 }
 
-fn scan() -> impl Iterator<Item = (String, Identity)> {
+type Devices = Vec<(String, Identity)>;
+
+/// The search for far copies is slow, and finds volumes that were wiped on purpose. So it only
+/// looks for devices that a quick scan has missed, of the volume which that has found, if any.
+fn find(scan: impl Fn(Search) -> Devices, is_wanted: impl Fn(&Identity) -> bool) -> Devices {
+    let mut found = scan(Search::Start);
+    found.retain(|(_, identity)| is_wanted(identity));
+    let known = found.first().map(|(_, identity)| identity.clone());
+    if known
+        .as_ref()
+        .is_some_and(|known| found.len() >= known.devices)
+    {
+        return found;
+    }
+    let is_missed = |(device, identity): &(String, Identity)| {
+        is_wanted(identity)
+            && known
+                .as_ref()
+                .is_none_or(|known| known.volume == identity.volume)
+            && found.iter().all(|(other, _)| other != device)
+    };
+    let missed: Devices = scan(Search::Everywhere)
+        .into_iter()
+        .filter(is_missed)
+        .collect();
+    [found, missed].concat()
+}
+
+fn scan(search: Search) -> Devices {
     let entries = Path::new("/sys/class/block")
         .read_dir()
         .into_iter()
@@ -105,12 +132,52 @@ fn scan() -> impl Iterator<Item = (String, Identity)> {
         })
         .collect();
     devices.sort();
-    let identified = |device: String| identify(&device).ok().map(|identity| (device, identity));
-    devices.into_iter().filter_map(identified)
+    let identified = |device: String| {
+        identify(&device, search)
+            .ok()
+            .map(|identity| (device, identity))
+    };
+    devices.into_iter().filter_map(identified).collect()
 }
 
 /// A half of a mirror, or one path of several, shows the same bytes as the whole.
 fn is_part_of_another(device_in_sysfs: &Path) -> bool {
     let holders = device_in_sysfs.join("holders").read_dir();
     holders.is_ok_and(|mut holders| holders.next().is_some())
+}
+
+#[cfg(test)]
+mod tests {
+    use uuid::Uuid;
+
+    use super::*;
+
+    #[test]
+    fn a_label_finds_an_overwritten_device_unless_another_volume_has_the_label() {
+        // Each is a name, a volume, its number of devices, and whether its start is whole.
+        let found_among = |devices: &[(&str, u128, usize, bool)]| {
+            let scan = |search| {
+                let seen = devices
+                    .iter()
+                    .filter(|device| device.3 || search == Search::Everywhere);
+                let identified = |&(name, volume, devices, _): &(&str, _, _, _)| {
+                    let identity = Identity {
+                        volume: Uuid::from_u128(volume),
+                        device: Uuid::nil(),
+                        label: "data".into(),
+                        format: store::Format::NEWEST,
+                        devices,
+                    };
+                    (name.to_owned(), identity)
+                };
+                seen.map(identified).collect()
+            };
+            let found = find(scan, |identity| Tag::Label("data").matches(identity));
+            found.into_iter().map(|(name, _)| name).collect::<String>()
+        };
+        assert_eq!(found_among(&[("a", 1, 1, false)]), "a");
+        assert_eq!(found_among(&[("a", 1, 1, false), ("b", 2, 1, true)]), "b");
+        let pool_and_wiped = [("a", 1, 1, false), ("b", 2, 2, true), ("c", 2, 2, false)];
+        assert_eq!(found_among(&pool_and_wiped), "bc");
+    }
 }

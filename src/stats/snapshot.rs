@@ -15,6 +15,8 @@ use crate::runtime::{MILLISECOND, Nanos, SECOND};
 pub struct Snapshot {
     pub policy: String,
     pub uptime_seconds: f64,
+    /// The number of the volume's on-disk format.
+    pub format: Option<u32>,
     /// Why the volume turned read-only, if it has.
     pub read_only: Option<String>,
     pub cache_bytes: u64,

@@ -1,9 +1,10 @@
 //! Turns an open volume read-only, and writable again.
 
+use super::assemble::Lagging;
 use super::layout::address::Span;
 use super::layout::superblock::Superblock;
 use super::lifecycle::claim;
-use super::pool::{Disk, Pool};
+use super::pool::Pool;
 use super::superblocks::TAG;
 use super::{Error, Result, Store};
 use crate::config::ClassId;
@@ -13,7 +14,7 @@ use crate::device::{AlignedBuffer, BLOCK_BYTES};
 pub(super) struct FirstWrites {
     /// The header of the log's last batch, if a crash tore that.
     pub torn: Option<Span>,
-    pub lagging: Vec<(usize, Disk)>,
+    pub lagging: Lagging,
 }
 
 impl FirstWrites {
@@ -64,6 +65,12 @@ impl Store {
             self.resume_chores();
         }
         Ok(())
+    }
+
+    /// For a repair or an upgrade, which opens the volume read-only and then writes by itself, once.
+    pub(super) fn take_first_writes(&self) -> FirstWrites {
+        let first_writes = self.first_writes.lock().take();
+        first_writes.expect("nothing has been written yet")
     }
 
     pub(super) fn refuse_new_changes(&self) {

@@ -5,57 +5,31 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use super::layout::BLOCK;
-use super::layout::superblock::Superblock;
+use super::layout::superblock::{Superblock, SuperblockCopy};
 use super::pool::Disk;
 use super::superblocks::{self, Found};
 use super::{Error, Result};
-use crate::config::Config;
-use crate::device::Device;
 use crate::dispatch::Dispatcher;
-use crate::runtime::Runtime;
 
-/// Which volume a device belongs to.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Identity {
-    pub volume: Uuid,
-    pub device: Uuid,
-    pub label: String,
-    /// How many devices the volume has.
-    pub devices: usize,
-}
+/// The copies of the superblock that are damaged or behind, in the order in which to write them.
+pub(super) type Lagging = Vec<(SuperblockCopy, Disk)>;
 
 pub(super) struct Assembly {
     pub superblock: Superblock,
     pub disks: Vec<Disk>,
-    /// The copies of the superblock that are damaged or behind, the first copies first.
-    pub lagging: Vec<(usize, Disk)>,
-    /// Of this volume once, or nearly: an add or a remove was cut short.
+    pub lagging: Lagging,
+    /// Given, and no members. An add or a remove that was cut short leaves such a device.
     pub spare: Vec<Arc<Dispatcher>>,
 }
 
-pub async fn identify(runtime: &Runtime, device: Arc<dyn Device>) -> Result<Identity> {
-    let dispatcher = super::lifecycle::start_dispatcher(
-        runtime,
-        device,
-        &Config::default(),
-        &Arc::default(),
-        &Default::default(),
-    )?;
-    let found = superblocks::read(&dispatcher).await;
-    dispatcher.stop().await;
-    let Found { device, newest, .. } = found?;
-    Ok(Identity {
-        volume: newest.volume,
-        device,
-        label: newest.label,
-        devices: newest.members.len(),
-    })
-}
-
-pub(super) async fn assemble(dispatchers: &[Arc<Dispatcher>]) -> Result<Assembly> {
-    let mut given = Vec::new();
+/// Only a check accepts a member whose start is overwritten, since it can say what else was hit.
+pub(super) async fn assemble(dispatchers: &[Arc<Dispatcher>], to_check: bool) -> Result<Assembly> {
+    let (mut given, mut vacant) = (Vec::new(), Vec::new());
     for dispatcher in dispatchers {
-        given.push((dispatcher, superblocks::read(dispatcher).await?));
+        match superblocks::read(dispatcher).await? {
+            Ok(found) => given.push((dispatcher, found)),
+            Err(absence) => vacant.push((dispatcher, absence)),
+        }
     }
     refuse_strangers(&given)?;
     let newest = given
@@ -63,13 +37,16 @@ pub(super) async fn assemble(dispatchers: &[Arc<Dispatcher>]) -> Result<Assembly
         .map(|(_, found)| &found.newest)
         .max_by_key(|superblock| superblock.generation);
     let superblock = newest
-        .ok_or_else(|| Error::Unusable("no device was named".into()))?
+        .ok_or_else(|| match vacant.first() {
+            Some((dispatcher, absence)) => absence.refusal(dispatcher.device().name()),
+            None => Error::Unusable("no device was named".into()),
+        })?
         .clone();
     let generation = superblock.generation;
     // Second copies are written only once every first copy has been.
     let first_copies_done = given
         .iter()
-        .any(|(_, found)| found.generations[1] == Some(generation));
+        .any(|(_, found)| found.generation_of(SuperblockCopy::Second) == Some(generation));
 
     let mut assembly = Assembly {
         superblock,
@@ -82,8 +59,12 @@ pub(super) async fn assemble(dispatchers: &[Arc<Dispatcher>]) -> Result<Assembly
             .iter()
             .position(|(_, found)| found.device == member.uuid)
         else {
+            let causes = vacant.iter().map(|(dispatcher, absence)| {
+                format!("{} {absence}, and ", dispatcher.device().name())
+            });
             return Err(Error::Unusable(format!(
-                "device {} of the volume is missing (UUID {}, {} bytes); name all {} of its devices",
+                "{}device {} of the volume is missing (UUID {}, {} bytes); name all {} of its devices",
+                causes.collect::<String>(),
                 member.id.0,
                 member.uuid,
                 member.blocks * BLOCK,
@@ -95,7 +76,8 @@ pub(super) async fn assemble(dispatchers: &[Arc<Dispatcher>]) -> Result<Assembly
             member: *member,
             dispatcher: dispatcher.clone(),
         };
-        let may_lag = u64::from(!first_copies_done || found.generations[0].is_none());
+        let has_first_copy = found.generation_of(SuperblockCopy::First).is_some();
+        let may_lag = u64::from(!first_copies_done || !has_first_copy);
         if found.newest.generation + may_lag < generation {
             return Err(Error::Unusable(format!(
                 "{} is stale: it is at generation {} and the volume at {generation}; name the device's current copy",
@@ -111,17 +93,26 @@ pub(super) async fn assemble(dispatchers: &[Arc<Dispatcher>]) -> Result<Assembly
                 member.blocks * BLOCK
             )));
         }
-        let behind = (0..2).filter(|copy| found.generations[*copy] != Some(generation));
+        if found.has_lost_its_start() && !to_check {
+            return Err(Error::Unusable(format!(
+                "the start of {} is overwritten, and only the far copy of its superblock is left; \
+                 `qosfs fsck --repair` with all of the volume's devices recovers it",
+                disk.name()
+            )));
+        }
+        let behind = SuperblockCopy::ALL.into_iter().filter(|copy| {
+            assembly.superblock.block_of(member.uuid, *copy).is_some()
+                && found.generation_of(*copy) != Some(generation)
+        });
         assembly
             .lagging
             .extend(behind.map(|copy| (copy, disk.clone())));
         assembly.disks.push(disk);
     }
     assembly.lagging.sort_by_key(|(copy, _)| *copy);
-    assembly.spare = given
-        .into_iter()
-        .map(|(dispatcher, _)| dispatcher.clone())
-        .collect();
+    let left_over = given.into_iter().map(|(dispatcher, _)| dispatcher);
+    let vacant = vacant.into_iter().map(|(dispatcher, _)| dispatcher);
+    assembly.spare = left_over.chain(vacant).cloned().collect();
     Ok(assembly)
 }
 

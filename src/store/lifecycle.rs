@@ -5,7 +5,7 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use super::access::FirstWrites;
-use super::assemble::{Assembly, assemble};
+use super::assemble::{Assembly, Lagging, assemble};
 use super::background::Triggers;
 use super::checkpoint::Checkpoints;
 use super::index::Index;
@@ -39,7 +39,8 @@ pub(super) const MIN_DEVICE_BYTES: u64 = 16 << 20;
 pub struct OpenOptions {
     pub read_only: bool,
     pub discard: bool,
-    /// With `read_only`: open the volume even if its log is damaged, without the changes from there on.
+    /// With `read_only`: open the volume even if its log is damaged, without the changes from there
+    /// on, or if the start of a device is overwritten.
     pub salvage_log: bool,
     /// What the schedulers of the volume's devices have in common.
     pub scheduling: qos::Shared,
@@ -80,6 +81,7 @@ pub(super) fn usable_blocks(device: &dyn Device, min_bytes: u64) -> Result<u64> 
 }
 
 fn first_superblock(
+    format: Format,
     runtime: &Runtime,
     devices: &[(Arc<dyn Device>, Tier)],
     label: &str,
@@ -103,7 +105,9 @@ fn first_superblock(
             blocks,
             tier: *tier,
             joined: 0,
-        })
+            far_place: None,
+        }
+        .with_far_place(format))
     };
     let members = devices
         .iter()
@@ -116,6 +120,7 @@ fn first_superblock(
         .min()
         .unwrap_or_default();
     Ok(Superblock {
+        format,
         volume: new_uuid(runtime),
         label: label.to_owned(),
         salt: new_uuid(runtime).as_u64_pair().1,
@@ -136,10 +141,11 @@ impl Store {
         devices: &[(Arc<dyn Device>, Tier)],
         label: &str,
     ) -> Result<()> {
-        first_superblock(runtime, devices, label).map(drop)
+        first_superblock(Format::NEWEST, runtime, devices, label).map(drop)
     }
 
     /// Makes a volume whose only object is the root, with the attributes `root`.
+    /// Devices that may have held one have to be [erased](super::erase) first.
     pub async fn format(
         runtime: &Runtime,
         devices: Vec<(Arc<dyn Device>, Tier)>,
@@ -156,10 +162,7 @@ impl Store {
         label: &str,
         root: Attributes,
     ) -> Result<()> {
-        let superblock = Superblock {
-            format,
-            ..first_superblock(runtime, &devices, label)?
-        };
+        let superblock = first_superblock(format, runtime, &devices, label)?;
         let devices = devices.into_iter().map(|(device, _)| device).collect();
         let store = Self::start(
             runtime,
@@ -237,11 +240,11 @@ impl Store {
             let is_new = new.is_some();
             let mut assembly = match new {
                 Some(superblock) => blank_assembly(superblock, &dispatchers),
-                None => assemble(&dispatchers).await?,
+                None => assemble(&dispatchers, options.salvage_log).await?,
             };
             for spare in std::mem::take(&mut assembly.spare) {
                 log::warn!(
-                    "{} is not part of the volume any more, and is left alone",
+                    "{} is not part of the volume, and is left alone",
                     spare.device().name()
                 );
                 spare.stop().await;
@@ -281,7 +284,7 @@ impl Store {
         if replayed.is_damaged && !is_new && !(options.read_only && options.salvage_log) {
             return Err(Error::Unusable(format!(
                 "the log on {} is damaged, and changes that were synced after that point cannot be read; \
-                 `qosfs fsck --repair` goes on without them",
+                 `qosfs fsck` names their files, and `qosfs fsck --repair` goes on without them",
                 pool.disk(superblock.log_device)?.name()
             )));
         }
@@ -380,13 +383,13 @@ fn blank_assembly(superblock: Superblock, dispatchers: &[Arc<Dispatcher>]) -> As
 pub(super) async fn claim(
     pool: &Pool,
     superblock: &mut Superblock,
-    lagging: Vec<(usize, Disk)>,
+    lagging: Lagging,
 ) -> Result<()> {
     // A killed daemon may have left what was just read in a device's volatile cache.
     pool.flush(TAG, |_| true).await?;
     // The space of the generation before is about to be reused, so no copy may still name it.
     for (copy, disk) in lagging {
-        superblocks::write_copy(&disk, TAG, superblock, copy)
+        superblocks::write_copies(&disk, TAG, superblock, &[copy])
             .finish()
             .await?;
     }

@@ -27,6 +27,7 @@ mod memory;
 mod object;
 mod placement;
 mod pool;
+mod probe;
 mod reaper;
 mod space;
 mod superblocks;
@@ -35,13 +36,13 @@ mod tests;
 mod tiers;
 mod transaction;
 mod tree;
+mod upgrade;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use parking_lot::RwLock;
 
-pub use self::assemble::{Identity, identify};
 pub use self::budget::{Intent, Usage};
 pub use self::check::{Cursor, Meter, Problem, Progress, Repair, Survey, Watcher};
 pub use self::data::{Payload, ReadAhead};
@@ -51,7 +52,9 @@ pub use self::layout::object::{Attributes, MAX_OBJECT_BYTES, ObjectId, Timestamp
 pub use self::layout::version::Format;
 pub use self::lifecycle::OpenOptions;
 pub use self::object::Object;
+pub use self::probe::{Identity, Search, erase, identify, remains};
 pub use self::transaction::Transaction;
+pub use self::upgrade::{Upgraded, upgrade};
 use crate::config::Config;
 use crate::runtime::{Runtime, SECOND};
 use crate::stats::{DeviceSnapshot, Stats};

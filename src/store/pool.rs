@@ -151,8 +151,11 @@ impl Pool {
 
     /// Whether `span` lies where data and nodes can.
     pub fn is_for_data(&self, span: &Span, log_blocks: u64) -> bool {
-        let starts_after_log = |disk: Disk| disk.member.data_span(log_blocks).start <= span.start;
-        !span.is_empty() && self.disk_of(span).is_ok_and(starts_after_log)
+        let is_clear = |Disk { member, .. }| {
+            member.data_span(log_blocks).start <= span.start
+                && member.far_copy().is_none_or(|block| !span.contains(&block))
+        };
+        !span.is_empty() && self.disk_of(span).is_ok_and(is_clear)
     }
 
     pub fn read(&self, tag: Tag, span: &Span) -> Pending<Bytes> {

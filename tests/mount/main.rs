@@ -15,4 +15,5 @@ mod recipes;
 mod repair;
 mod semantics;
 mod steering;
+mod superblocks;
 mod throttling;

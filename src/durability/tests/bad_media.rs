@@ -1,23 +1,13 @@
 use super::*;
 use crate::device::{BLOCK_BYTES, Faults};
-use crate::durability::inspect::{apply, assert_clean, fsck, tree, write_file};
+use crate::durability::inspect::{apply, assert_clean, fsck, sync_file, tree, write_file};
 use crate::durability::machine::Outage;
 use crate::durability::seeds::for_each_seed;
+use crate::fs::Error;
 use crate::fs::model::{Operation, Target, Tree};
-use crate::fs::{self, Error};
 use crate::store;
 
 const BLOCK: u64 = BLOCK_BYTES as u64;
-
-fn sync(mount: &Mount, path: &str) -> fs::Result<()> {
-    apply(
-        mount,
-        Operation::Sync {
-            of: Target::Path(path.to_owned()),
-        },
-    )
-    .map(drop)
-}
 
 /// A closed volume whose tree has branches, and what it holds.
 fn small_volume() -> (Media, Tree) {
@@ -101,7 +91,9 @@ fn the_first_copies_of_the_superblock_and_the_nodes_are_healed_by_use() {
             .iter()
             .any(|(later, twin)| later > at && twin == block)
     };
-    let first_copies: Vec<_> = blocks.iter().filter(has_later_twin).collect();
+    let mut first_copies: Vec<_> = blocks.iter().filter(has_later_twin).collect();
+    // The superblock has three copies.
+    first_copies.retain(|(at, _)| *at != MIB - BLOCK);
     assert!(first_copies.len() > 5);
     first_copies
         .iter()
@@ -133,13 +125,13 @@ fn a_failed_write_or_flush_is_reported_then_and_on_retry() {
     {
         let (machine, mount) = new_volume(16 * MIB);
         write_file(&mount, "/kept", 5000, 1).unwrap();
-        sync(&mount, "/kept").unwrap();
+        sync_file(&mount, "/kept").unwrap();
         let kept = tree(&mount).unwrap().remove("/kept");
         write_file(&mount, "/doomed", len, 2).unwrap();
         machine.devices[0].set_faults(faults.clone());
-        assert!(sync(&mount, "/doomed").is_err());
+        assert!(sync_file(&mount, "/doomed").is_err());
         machine.devices[0].set_faults(none());
-        assert!(sync(&mount, "/doomed").is_err());
+        assert!(sync_file(&mount, "/doomed").is_err());
         let refusal = write_file(&mount, "/later", 1, 3).unwrap_err().to_string();
         assert!(
             refusal.starts_with("the volume is read-only: disk0: a write"),
@@ -161,7 +153,7 @@ fn damage_in_the_middle_of_the_log_is_not_taken_for_its_end() {
     let before = machine.media().remove(0);
     for path in ["/first", "/second"] {
         write_file(&mount, path, 100, 1).unwrap();
-        sync(&mount, path).unwrap();
+        sync_file(&mount, path).unwrap();
     }
     let mut media = machine.media().remove(0);
     let is_new = |offset: &u64| before.blocks().all(|(old, _)| old != *offset);

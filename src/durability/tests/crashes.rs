@@ -5,6 +5,7 @@ use crate::durability::machine::Outage;
 use crate::durability::scenario::{Scenario, one_of};
 use crate::durability::seeds::for_each_seed;
 use crate::durability::simulation::{Cut, Event, Life, Simulation};
+use crate::store::Format;
 
 const LIVES: usize = 5;
 
@@ -31,8 +32,8 @@ fn cut_at_every_write(start: &Simulation, seed: u64, life: impl Fn(u64) -> Life)
 }
 
 /// A volume whose daemon has just died in the middle of its work.
-fn crashed(tiers: &[Tier], seed: u64) -> Simulation {
-    let mut simulation = Simulation::new(Scenario::short(tiers), Rng::with_seed(seed));
+fn crashed(format: Format, tiers: &[Tier], seed: u64) -> Simulation {
+    let mut simulation = Simulation::new(Scenario::short(format, tiers), Rng::with_seed(seed));
     simulation.live(&Life {
         unmounts: false,
         ..plain_life(Cut::AtEnd)
@@ -40,9 +41,14 @@ fn crashed(tiers: &[Tier], seed: u64) -> Simulation {
     simulation
 }
 
+/// Not by parity alone, which picks the pool in some tests.
+fn format_for(seed: u64) -> Format {
+    [Format::Two, Format::One, Format::One, Format::Two][seed as usize % 4]
+}
+
 fn cut_during(event: Event, tiers: &[Tier]) {
-    for_each_seed(1, |seed| {
-        let mut start = crashed(tiers, seed);
+    for_each_seed(2, |seed| {
+        let mut start = crashed(format_for(seed), tiers, seed);
         start.scenario.episodes = 3;
         cut_at_every_write(&start, seed, |writes| Life {
             cut: Cut::InEvent { writes },
@@ -56,7 +62,10 @@ fn cut_during(event: Event, tiers: &[Tier]) {
 fn a_cut_at_any_write_of_a_short_history_loses_nothing_that_was_promised() {
     for_each_seed(2, |seed| {
         let tiers = [&[Slow][..], &[Slow, Fast]][seed as usize % 2];
-        let start = Simulation::new(Scenario::short(tiers), Rng::with_seed(seed));
+        let start = Simulation::new(
+            Scenario::short(format_for(seed), tiers),
+            Rng::with_seed(seed),
+        );
         cut_at_every_write(&start, seed, |writes| plain_life(Cut::InWork { writes }));
     });
 }
@@ -64,10 +73,19 @@ fn a_cut_at_any_write_of_a_short_history_loses_nothing_that_was_promised() {
 #[test]
 fn a_cut_at_any_write_of_a_recovery_loses_nothing_that_was_promised() {
     for_each_seed(1, |seed| {
-        let start = crashed(&[Slow, Slow], seed);
+        let start = crashed(format_for(seed), &[Slow, Slow], seed);
         cut_at_every_write(&start, seed, |writes| {
             plain_life(Cut::InRecovery { writes })
         });
+    });
+}
+
+#[test]
+fn a_cut_at_any_write_of_an_upgrade_loses_nothing_that_was_promised() {
+    for_each_seed(2, |seed| {
+        let tiers = [&[Slow][..], &[Slow, Fast, Slow]][seed as usize % 2];
+        let start = crashed(Format::One, tiers, seed);
+        cut_at_every_write(&start, seed, |writes| plain_life(Cut::InUpgrade { writes }));
     });
 }
 

@@ -34,10 +34,15 @@ pub struct Finding {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Report {
     pub repaired: Vec<Finding>,
     pub remaining: Vec<Finding>,
     pub files: u64,
+    /// The number of the volume's format.
+    pub format: Option<u32>,
+    /// Devices that were named, and are not part of the volume.
+    pub left_alone: Vec<String>,
 }
 
 impl Finding {
@@ -61,6 +66,11 @@ pub async fn check(
     for round in 0..=MAX_REPAIRS {
         let survey = Survey::open(runtime, devices.clone()).await?;
         let store = survey.store().clone();
+        let members = store.devices();
+        let is_stranger = |name: &String| members.iter().all(|member| member.path != *name);
+        let names = devices.iter().map(|device| device.name().to_owned());
+        report.left_alone = names.filter(is_stranger).collect();
+        report.format = Some(store.format.number());
         let mut checker = Checker {
             survey,
             rebuilt: BTreeSet::new(),

@@ -1,6 +1,7 @@
 //! Finding damage and mending it: a [`Survey`] of a volume that is not in use, and a scrub of one that is.
 
 mod claims;
+mod copies;
 mod data;
 mod items;
 mod nodes;
@@ -17,9 +18,8 @@ pub use self::items::Cursor;
 pub use self::survey::Survey;
 use super::layout::BLOCK;
 use super::layout::address::Span;
-use super::pool::Disk;
-use super::{Error, ObjectId, Result, Store, superblocks};
-use crate::config::{ClassId, printable};
+use super::{Error, ObjectId, Result, Store};
+use crate::config::ClassId;
 use crate::qos::{Tag, Urgency};
 
 const TAG: Tag = Tag {
@@ -112,25 +112,5 @@ impl Store {
     fn is_for_data(&self, span: &Span) -> bool {
         let log_blocks = self.log.tail().ring.blocks;
         self.pool.is_for_data(span, log_blocks)
-    }
-
-    /// Hold the superblock's lock. A copy that is only behind, as after a crash, is not damaged.
-    async fn damaged_superblocks(&self) -> Vec<(Disk, usize, Problem)> {
-        let mut damaged = Vec::new();
-        for disk in self.pool.disks().values() {
-            let generations = match superblocks::read(&disk.dispatcher).await {
-                Ok(found) => found.generations,
-                Err(_) => Default::default(),
-            };
-            for copy in (0..generations.len()).filter(|copy| generations[*copy].is_none()) {
-                let what = format!(
-                    "copy {} of the superblock on {} is damaged",
-                    copy + 1,
-                    printable(disk.name())
-                );
-                damaged.push((disk.clone(), copy, Problem::new(None, Repair::Whole, what)));
-            }
-        }
-        damaged
     }
 }

@@ -11,7 +11,6 @@ use super::claims::Claims;
 use super::items::{Cursor, all_keys};
 use super::{Meter, Survey, TAG, Watcher};
 use crate::device::{AlignedBuffer, BLOCK_BYTES};
-use crate::store::assemble::assemble;
 use crate::store::checkpoint::Writer;
 use crate::store::layout::address::{Address, blocks_in};
 use crate::store::layout::extent::Extent;
@@ -31,18 +30,8 @@ impl Survey {
     pub async fn write(&self, watcher: Watcher<'_>) -> Result<()> {
         let store = self.store();
         let mut superblock = store.checkpoints.superblock.lock().await;
-        let dispatchers: Vec<_> = store
-            .pool
-            .disks()
-            .values()
-            .map(|disk| disk.dispatcher.clone())
-            .collect();
-        lifecycle::claim(
-            &store.pool,
-            &mut superblock,
-            assemble(&dispatchers).await?.lagging,
-        )
-        .await?;
+        let lagging = store.take_first_writes().lagging;
+        lifecycle::claim(&store.pool, &mut superblock, lagging).await?;
         store.space.forget_map();
         store
             .space

@@ -48,12 +48,15 @@ impl Store {
     async fn scrub_superblocks(&self) -> Vec<Problem> {
         let superblock = self.checkpoints.superblock.lock().await;
         let mut problems = Vec::new();
-        for (disk, copy, problem) in self.damaged_superblocks().await {
-            if self.health.writable().is_ok() {
-                let mut write = superblocks::write_copy(&disk, superblocks::TAG, &superblock, copy);
-                drop(self.health.vital(write.finish().await));
+        for damaged in self.damaged_superblocks(&superblock).await {
+            let (disk, tag) = (&damaged.disk, superblocks::TAG);
+            for copy in &damaged.copies {
+                if self.health.writable().is_ok() {
+                    let mut write = superblocks::write_copies(disk, tag, &superblock, &[*copy]);
+                    drop(self.health.vital(write.finish().await));
+                }
             }
-            problems.push(problem);
+            problems.extend(damaged.problems());
         }
         problems
     }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::claims::Claims;
+use super::copies::Damaged;
 use super::items::{Cursor, Items, all_keys};
 use super::nodes::Which;
 use super::objects::implied_keys;
@@ -62,9 +63,10 @@ impl Survey {
     pub async fn check(&mut self, watcher: Watcher<'_>, read_data: bool) -> Result<()> {
         let store = self.store().clone();
         let meter = &mut store.checksum_meter(watcher);
-        let superblocks = store.damaged_superblocks().await;
+        let superblock = store.checkpoints.superblock.lock().await.clone();
+        let damaged = store.damaged_superblocks(&superblock).await;
         self.problems
-            .extend(superblocks.into_iter().map(|(_, _, problem)| problem));
+            .extend(damaged.iter().flat_map(Damaged::problems));
 
         let (claims, mut nodes_overlap) = (&mut self.claims, false);
         let walk = store.walk(Which::Items, meter, |pointer| {
@@ -87,7 +89,7 @@ impl Survey {
                 "nodes of the item tree have blocks in common",
             );
         }
-        if store.log_was_damaged {
+        if self.check_overwritten_starts(&damaged, &superblock).await? || store.log_was_damaged {
             self.note_lost_log().await?;
         }
         self.check_objects(meter, read_data).await?;
@@ -95,8 +97,7 @@ impl Survey {
             .check_space(meter)
             .await?
             .filter(|_| self.items.lost.is_empty());
-        let recorded_nodes = store.checkpoints.superblock.lock().await.nodes;
-        if space_nodes.is_some_and(|nodes| nodes + walked.nodes != recorded_nodes) {
+        if space_nodes.is_some_and(|nodes| nodes + walked.nodes != superblock.nodes) {
             self.note(
                 None,
                 Repair::Whole,

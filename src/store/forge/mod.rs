@@ -78,8 +78,9 @@ impl Forger<'_> {
             let mut block = self.superblock.encode(member.uuid).to_vec();
             change(&mut block);
             seal(&mut block);
-            for copy in COPY_BLOCKS {
-                self.write([Address::new(member.id, copy)], &block);
+            let near = COPY_BLOCKS.map(|block| Address::new(member.id, block));
+            for copy in near.into_iter().chain(member.far_copy()) {
+                self.write([copy], &block);
             }
         }
     }

@@ -5,7 +5,6 @@ use uuid::Uuid;
 
 use super::*;
 use crate::config::Tier;
-use crate::store::ObjectId;
 use crate::store::layout::address::DeviceId;
 use crate::store::layout::batch::{HEADER_BYTES, LogPoint};
 use crate::store::layout::extent::Extent;
@@ -13,6 +12,7 @@ use crate::store::layout::group::{self, GROUP_BLOCKS, Group, Summary};
 use crate::store::layout::key;
 use crate::store::layout::object::ObjectRecord;
 use crate::store::layout::superblock::{MIN_LOG_BLOCKS, Member, Rejection};
+use crate::store::{Format, ObjectId};
 
 /// `parse` says whether it took the bytes. Some have to be taken, and some refused.
 fn fuzz(valid: &[u8], cases: usize, parse: impl Fn(Vec<u8>) -> bool) {
@@ -34,16 +34,21 @@ fn padded(mut bytes: Vec<u8>, len: usize) -> Vec<u8> {
     bytes
 }
 
-fn superblock_bytes() -> Vec<u8> {
-    let member = |id| Member {
-        id: DeviceId(id),
-        uuid: Uuid::from_u128(id.into()),
-        blocks: 1 << 20,
-        tier: Tier::Fast,
-        joined: 3,
+fn superblock_bytes(format: Format) -> Vec<u8> {
+    let member = |id| {
+        Member {
+            id: DeviceId(id),
+            uuid: Uuid::from_u128(id.into()),
+            blocks: 1 << 20,
+            tier: Tier::Fast,
+            joined: 3,
+            far_place: None,
+        }
+        .with_far_place(format)
     };
     let members = vec![member(0), member(5)];
     let superblock = Superblock {
+        format,
         log_blocks: MIN_LOG_BLOCKS,
         members,
         ..Superblock::default()
@@ -59,15 +64,17 @@ fn decode_sealed(bytes: Vec<u8>) -> Result<(Superblock, Uuid), Rejection> {
 
 #[test]
 fn a_damaged_superblock_is_refused_or_consistent() {
-    fuzz(&superblock_bytes(), 5000, |bytes| {
-        let again = |(superblock, device): &(Superblock, Uuid)| {
-            assert_eq!(
-                Superblock::decode(&superblock.encode(*device)),
-                Ok((superblock.clone(), *device))
-            );
-        };
-        decode_sealed(bytes).inspect(again).is_ok()
-    });
+    for format in Format::ALL {
+        fuzz(&superblock_bytes(format), 5000, |bytes| {
+            let again = |(superblock, device): &(Superblock, Uuid)| {
+                assert_eq!(
+                    Superblock::decode(&superblock.encode(*device)),
+                    Ok((superblock.clone(), *device))
+                );
+            };
+            decode_sealed(bytes).inspect(again).is_ok()
+        });
+    }
 }
 
 #[test]

@@ -69,28 +69,57 @@ pub fn encode(
     (buffer.freeze(), header.end())
 }
 
+/// Whether some log wrote batches into `blocks`. That takes no salt, since the checksum of the changes
+/// is seeded with the chain, which is 0 at first and then follows from the header before.
+pub fn has_any(blocks: &[u8]) -> bool {
+    let is_whole = |at: LogPoint, batch: &[u8]| {
+        let header = Header::unverified(batch).filter(|header| header.position == at.position);
+        header.is_some_and(|header| header.body(at.chain, batch).is_some())
+    };
+    let precedes_a_whole_one = |batch: &[u8]| {
+        let header = Header::unverified(batch)?;
+        let next = batch.get(blocks_for(header.body_bytes as usize) as usize * BLOCK_BYTES..)?;
+        Some(is_whole(header.end(), next))
+    };
+    is_whole(LogPoint::default(), blocks)
+        || (0..blocks.len())
+            .step_by(BLOCK_BYTES)
+            .any(|start| precedes_a_whole_one(&blocks[start..]) == Some(true))
+}
+
+/// Whether the log of the volume whose salt this is wrote batches into `blocks`.
+pub fn has_salted(salt: u64, blocks: &[u8]) -> bool {
+    (blocks.chunks(BLOCK_BYTES)).any(|block| Header::salted(salt, block).is_some())
+}
+
 impl Header {
     /// `None` unless `block` starts a batch that was written for `position`.
     pub fn decode(salt: u64, position: u64, block: &[u8]) -> Option<Self> {
-        let (mut checked, mut checksum) = block.get(..HEADER_BYTES)?.split_at(CHECKED_BYTES);
-        if checksum.get_u64_le() != xxh3_64_with_seed(checked, salt) {
-            return None;
-        }
+        Self::salted(salt, block).filter(|header| header.position == position)
+    }
+
+    /// `None` unless `block` starts a batch, of any position.
+    pub fn salted(salt: u64, block: &[u8]) -> Option<Self> {
+        let (checked, mut checksum) = block.get(..HEADER_BYTES)?.split_at(CHECKED_BYTES);
+        Self::unverified(block)
+            .filter(|_| checksum.get_u64_le() == xxh3_64_with_seed(checked, salt))
+    }
+
+    fn unverified(block: &[u8]) -> Option<Self> {
+        let mut fields = block.get(..HEADER_BYTES)?;
         let header = Self {
-            position: checked.get_u64_le(),
-            durable_before: checked.get_u64_le(),
-            nonce: checked.get_u64_le(),
-            body_checksum: checked.get_u64_le(),
-            body_bytes: checked.get_u32_le(),
+            position: fields.get_u64_le(),
+            durable_before: fields.get_u64_le(),
+            nonce: fields.get_u64_le(),
+            body_checksum: fields.get_u64_le(),
+            body_bytes: fields.get_u32_le(),
         };
-        (header.position == position
-            && header.body_bytes as usize <= MAX_BATCH_BYTES - HEADER_BYTES)
-            .then_some(header)
+        (header.body_bytes as usize <= MAX_BATCH_BYTES - HEADER_BYTES).then_some(header)
     }
 
     pub fn end(&self) -> LogPoint {
         LogPoint {
-            position: self.position + blocks_for(self.body_bytes as usize),
+            position: (self.position).saturating_add(blocks_for(self.body_bytes as usize)),
             chain: self.body_checksum ^ self.nonce,
         }
     }

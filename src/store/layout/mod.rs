@@ -3,6 +3,7 @@
 pub mod address;
 pub mod batch;
 pub mod extent;
+pub mod far_place;
 pub mod group;
 pub mod key;
 pub mod node;

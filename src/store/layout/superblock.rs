@@ -6,7 +6,8 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::address::{Address, DeviceId, MAX_DEVICE_BLOCKS, MAX_DEVICES, Span};
 use super::batch::LogPoint;
-use super::node::NodePointer;
+use super::far_place::FarPlace;
+use super::node::{CAPACITY_BYTES, NodePointer};
 use super::version::Format;
 use super::{BLOCK, take_array};
 use crate::config::Tier;
@@ -14,18 +15,22 @@ use crate::device::{AlignedBuffer, BLOCK_BYTES};
 use crate::store::error::{Error, Result};
 
 pub const MAGIC: [u8; 8] = *b"qosfs\0\r\n";
-/// The feature bits that this build understands. Version 1 defines none.
+/// The feature bits that this build understands. No format defines any.
 const KNOWN_FEATURES: u64 = 0;
 pub const MAX_LABEL_BYTES: usize = 64;
-/// The blocks of each device that hold a copy.
+/// The blocks of each device that hold the first and the second copy.
 pub const COPY_BLOCKS: [u64; 2] = [0, 255];
 /// Every device has room for the log from here on, so that the log can move to any.
 pub const LOG_START_BLOCK: u64 = 256;
 pub const MIN_LOG_BLOCKS: u64 = (4 << 20) / BLOCK;
+/// An upgrade may end the log at a far place.
+const MIN_UPGRADED_LOG_BLOCKS: u64 = FarPlace::NEAREST.block() - LOG_START_BLOCK;
 pub const MAX_LOG_BLOCKS: u64 = (64 << 20) / BLOCK;
 /// The checksum lies before this, in the first sector with all else that a checkpoint changes. A power
 /// cut therefore tears no copy, even on a device that writes 512 bytes at a time.
 const CHECKED_FROM: usize = MAGIC.len() + 8;
+/// Format 2 keeps these zeros in the first sector, for counters that later features need there.
+const SPARE_BYTES: usize = 16;
 /// No counter gets this far in real use, and below it none can overflow.
 pub const MAX_COUNTER: u64 = 1 << 62;
 
@@ -44,6 +49,8 @@ pub struct Superblock {
     pub space: Option<NodePointer>,
     /// Nodes in both trees.
     pub nodes: u64,
+    /// No less than the bytes of the item tree's entries other than extents.
+    pub item_bytes: u64,
     pub totals: Totals,
     pub members: Vec<Member>,
 }
@@ -63,6 +70,20 @@ pub struct Member {
     pub tier: Tier,
     /// The first generation that lists the device.
     pub joined: u64,
+    /// Every member has one in format 2, and none in format 1.
+    pub far_place: Option<FarPlace>,
+}
+
+/// In the order in which they are brought up to date.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum SuperblockCopy {
+    First,
+    Far,
+    Second,
+}
+
+impl SuperblockCopy {
+    pub const ALL: [Self; 3] = [Self::First, Self::Far, Self::Second];
 }
 
 /// Why a block is not a superblock that this build can use.
@@ -75,13 +96,35 @@ pub enum Rejection {
 }
 
 impl Member {
-    /// The blocks that data and tree nodes can have.
+    /// The member as a volume of `format` has it when it is new.
+    pub fn with_far_place(self, format: Format) -> Self {
+        let far_place = FarPlace::farthest(0..self.blocks).filter(|_| format >= Format::Two);
+        Self { far_place, ..self }
+    }
+
+    /// The blocks that data and tree nodes can have, and among them that of the far copy.
     pub fn data_span(&self, log_blocks: u64) -> Span {
         Address::new(self.id, LOG_START_BLOCK + log_blocks)..Address::new(self.id, self.blocks)
+    }
+
+    pub fn far_copy(&self) -> Option<Address> {
+        Some(Address::new(self.id, self.far_place?.block()))
     }
 }
 
 impl Superblock {
+    /// Where the device whose UUID is `device` keeps a copy, if it has that one.
+    pub fn block_of(&self, device: Uuid, copy: SuperblockCopy) -> Option<u64> {
+        match copy {
+            SuperblockCopy::First => Some(COPY_BLOCKS[0]),
+            SuperblockCopy::Second => Some(COPY_BLOCKS[1]),
+            SuperblockCopy::Far => {
+                let member = self.members.iter().find(|member| member.uuid == device);
+                Some(member?.far_place?.block())
+            }
+        }
+    }
+
     /// The block for the device whose UUID is `device`.
     pub fn encode(&self, device: Uuid) -> Bytes {
         let mut block = AlignedBuffer::zeroed(BLOCK_BYTES);
@@ -112,12 +155,19 @@ impl Superblock {
         }
         rest.put_u16_le(self.log_device.0);
         rest.put_u16_le(self.members.len() as u16);
+        if self.format >= Format::Two {
+            rest.put_u64_le(self.item_bytes);
+            rest.put_bytes(0, SPARE_BYTES);
+        }
         for member in &self.members {
             rest.put_u16_le(member.id.0);
             rest.put_slice(member.uuid.as_bytes());
             rest.put_u64_le(member.blocks);
             rest.put_u8((member.tier == Tier::Fast).into());
             rest.put_u64_le(member.joined);
+            if self.format >= Format::Two {
+                rest.put_u8(member.far_place.map_or(0, FarPlace::number));
+            }
         }
         seal(&mut block);
         block.freeze()
@@ -155,7 +205,7 @@ impl Superblock {
         let root = |rest: &mut &[u8]| {
             NodePointer::decode(rest).map(|root| (root != NodePointer::default()).then_some(root))
         };
-        let superblock = Self {
+        let mut superblock = Self {
             format,
             volume,
             label: label.trim_end_matches('\0').to_owned(),
@@ -175,10 +225,18 @@ impl Superblock {
             items: root(rest)?,
             space: root(rest)?,
             log_device: DeviceId(rest.try_get_u16_le()?),
-            members: (0..rest.try_get_u16_le()?)
-                .map(|_| decode_member(rest))
-                .collect::<Result<_>>()?,
+            ..Self::default()
         };
+        let members = rest.try_get_u16_le()?;
+        if format >= Format::Two {
+            superblock.item_bytes = rest.try_get_u64_le()?;
+            take_array::<SPARE_BYTES>(rest)?;
+        } else {
+            superblock.item_bytes = superblock.nodes.saturating_mul(CAPACITY_BYTES as u64);
+        }
+        for _ in 0..members {
+            superblock.members.push(decode_member(format, rest)?);
+        }
         Ok((superblock, device))
     }
 
@@ -192,13 +250,19 @@ impl Superblock {
             totals.promised_blocks,
         ];
         let member_fits = |member: &Member| {
+            let is_for_data = |block| member.data_span(self.log_blocks).contains(&block);
             usize::from(member.id.0) < MAX_DEVICES
                 && (LOG_START_BLOCK + self.log_blocks + 1..=MAX_DEVICE_BLOCKS)
                     .contains(&member.blocks)
+                && (self.format == Format::One || member.far_copy().is_some_and(is_for_data))
+        };
+        let min_log_blocks = match self.format {
+            Format::One => MIN_LOG_BLOCKS,
+            Format::Two => MIN_UPGRADED_LOG_BLOCKS,
         };
         counters.iter().all(|counter| *counter < MAX_COUNTER)
             && self.nodes <= MAX_DEVICE_BLOCKS * MAX_DEVICES as u64
-            && (MIN_LOG_BLOCKS..=MAX_LOG_BLOCKS).contains(&self.log_blocks)
+            && (min_log_blocks..=MAX_LOG_BLOCKS).contains(&self.log_blocks)
             && self.members.iter().all(member_fits)
             && self.members.is_sorted_by(|a, b| a.id < b.id)
             && self
@@ -214,7 +278,7 @@ pub fn seal(block: &mut [u8]) {
     head[MAGIC.len()..].copy_from_slice(&xxh3_64(checked).to_le_bytes());
 }
 
-fn decode_member(rest: &mut &[u8]) -> Result<Member> {
+fn decode_member(format: Format, rest: &mut &[u8]) -> Result<Member> {
     Ok(Member {
         id: DeviceId(rest.try_get_u16_le()?),
         uuid: Uuid::from_bytes(take_array(rest)?),
@@ -225,5 +289,9 @@ fn decode_member(rest: &mut &[u8]) -> Result<Member> {
             Tier::Fast
         },
         joined: rest.try_get_u64_le()?,
+        far_place: match format {
+            Format::One => None,
+            Format::Two => FarPlace::numbered(rest.try_get_u8()?),
+        },
     })
 }

@@ -113,6 +113,39 @@ pub async fn unreadable_blocks_at(pool: &Pool, ring: Ring, position: u64) -> u64
     blocks
 }
 
+/// What came of overwriting the start of the device that has the log.
+pub enum Overwrite {
+    Harmless,
+    MayHaveCostChanges,
+    HasCostChanges,
+}
+
+/// Reads the whole ring, since an overwritten stretch of any length looks to a replay like the end,
+/// which it has found at `head`.
+pub async fn overwrite_of(pool: &Pool, superblock: &Superblock, head: u64) -> Overwrite {
+    let ring = Ring::of(superblock);
+    let (mut reader, head_index) = (Reader::new(pool, ring, 0), head % ring.blocks);
+    let mut verdict = Overwrite::MayHaveCostChanges;
+    while reader.position < ring.blocks {
+        let index = reader.position;
+        match Header::salted(superblock.salt, reader.peek(1).await) {
+            Some(header) if header.durable_before > head => return Overwrite::HasCostChanges,
+            // The batch that did not verify goes on at the ring's start.
+            Some(header)
+                if header.position == head
+                    && header.end().position - head > ring.blocks - index =>
+            {
+                verdict = Overwrite::MayHaveCostChanges;
+            }
+            // The overwrite stopped before this header, and so before the head.
+            Some(_) if index <= head_index => verdict = Overwrite::Harmless,
+            _ => {}
+        }
+        reader.skip(1);
+    }
+    verdict
+}
+
 /// The objects that the batches from `position` on would have changed, as far as they can be read.
 pub async fn changed_after(
     pool: &Pool,

@@ -1,16 +1,13 @@
 //! Empties a device, in the class `maintenance`, and lets it go.
 
 use crate::config::ClassId;
-use crate::device::{AlignedBuffer, BLOCK_BYTES};
-use crate::dispatch::Write;
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::{DeviceId, DeviceSet};
 use crate::store::layout::extent::Extent;
 use crate::store::layout::key::{self, EXTENTS};
-use crate::store::layout::superblock::COPY_BLOCKS;
 use crate::store::placement::STRIPE_BLOCKS;
 use crate::store::pool::Disk;
-use crate::store::superblocks::TAG;
+use crate::store::superblocks::{self, TAG};
 use crate::store::tree::Child;
 use crate::store::{Error, Intent, ObjectId, Result, Store};
 use crate::throttle::Pass;
@@ -68,7 +65,7 @@ impl Store {
                     .saturating_sub(self.usage().available_bytes)
                     .div_ceil(1 << 20);
                 return Err(Error::Unusable(format!(
-                    "the other devices lack {missing_mib} MiB for the data on {}; delete files or add a device first",
+                    "the other devices lack {missing_mib} MiB for the data on {}; add a device or make room first",
                     disk.name()
                 )));
             }
@@ -151,7 +148,7 @@ impl Store {
         match moved.await {
             Err(Error::NoSuchObject(_)) => Ok(()),
             Err(damage @ Error::DamagedData { .. }) => Err(Error::Unusable(format!(
-                "inode {} cannot be moved: {damage}; `qosfs scrub` names the file, which has to be deleted or restored",
+                "inode {} cannot be moved: {damage}; `qosfs scrub` names the file, which has to be restored from a backup",
                 id.0
             ))),
             moved => moved,
@@ -194,15 +191,7 @@ impl Store {
         let writer = self.log.writer().await;
         self.pool.change(|disks| drop(disks.remove(&device)));
         drop((writer, superblock));
-        let blank = |block| Write {
-            offset: block * BLOCK,
-            pieces: vec![AlignedBuffer::zeroed(BLOCK_BYTES).freeze()],
-        };
-        if let Err(error) = disk
-            .barrier(TAG, COPY_BLOCKS.map(blank).into())
-            .finish()
-            .await
-        {
+        if let Err(error) = superblocks::erase(&disk.dispatcher).await {
             log::warn!("{error}; it has left the volume, but still looks like a part of it");
         }
         disk.dispatcher.stop().await;

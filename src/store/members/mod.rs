@@ -8,11 +8,12 @@ use std::sync::Arc;
 
 use super::layout::BLOCK;
 use super::layout::address::{DeviceId, MAX_DEVICES};
-use super::layout::superblock::{COPY_BLOCKS, Member, Superblock};
+use super::layout::far_place::FarPlace;
+use super::layout::superblock::{Member, Superblock, SuperblockCopy};
 use super::lifecycle::{MIN_DEVICE_BYTES, new_uuid, start_dispatcher, usable_blocks};
 use super::pool::Disk;
 use super::superblocks::{self, TAG};
-use super::{Error, Result, Store};
+use super::{Error, Result, Search, Store};
 use crate::config::{ClassId, Tier};
 use crate::device::Device;
 
@@ -20,7 +21,7 @@ impl Store {
     /// Whether `device` is left over from an add or a remove that was cut short, so that it can be
     /// added though it does not look empty.
     pub async fn is_spare(&self, device: Arc<dyn Device>) -> bool {
-        let Ok(identity) = super::identify(&self.runtime, device).await else {
+        let Ok(identity) = super::identify(&self.runtime, device, Search::Start).await else {
             return false;
         };
         let superblock = self.checkpoints.superblock.lock().await;
@@ -31,7 +32,8 @@ impl Store {
                 .all(|member| member.uuid != identity.device)
     }
 
-    /// Whatever `device` holds is lost. Stored data stays where it is.
+    /// Whatever `device` holds is lost, and has to be [erased](super::erase) first.
+    /// Stored data stays where it is.
     pub async fn add_device(&self, device: Arc<dyn Device>, tier: Tier) -> Result<()> {
         let store = self.clone();
         self.to_the_end(async move {
@@ -72,7 +74,9 @@ impl Store {
             blocks,
             tier,
             joined: superblock.generation + 1,
-        };
+            far_place: None,
+        }
+        .with_far_place(self.format);
         let dispatcher = start_dispatcher(
             &self.runtime,
             device,
@@ -82,8 +86,8 @@ impl Store {
         )?;
         let disk = Disk { member, dispatcher };
         // With this it is merely one generation behind, should only the others get the next.
-        for copy in 0..COPY_BLOCKS.len() {
-            superblocks::write_copy(&disk, TAG, &superblock, copy)
+        for copy in [SuperblockCopy::First, SuperblockCopy::Second] {
+            superblocks::write_copies(&disk, TAG, &superblock, &[copy])
                 .finish()
                 .await?;
         }
@@ -92,7 +96,7 @@ impl Store {
             .change(|disks| drop(disks.insert(member.id, disk)));
         members.insert(slot, member);
         self.set_members(&mut superblock, members).await?;
-        self.space.extend(member.data_span(superblock.log_blocks));
+        self.space.extend(&member, superblock.log_blocks);
         Ok(())
     }
 
@@ -103,12 +107,10 @@ impl Store {
             let _changing = store.members.lock().await;
             store.health.writable()?;
             let (mut members, mut gains) = (Vec::new(), Vec::new());
-            for disk in store.pool.disks().values() {
+            let disks = store.pool.disks();
+            for disk in disks.values() {
                 let blocks = usable_blocks(&**disk.dispatcher.device(), 0)?.max(disk.member.blocks);
-                members.push(Member {
-                    blocks,
-                    ..disk.member
-                });
+                members.push(disk.grown_to(blocks).await?);
                 if blocks > disk.member.blocks {
                     gains.push((
                         disk.name().to_owned(),
@@ -118,6 +120,12 @@ impl Store {
             }
             let mut superblock = store.checkpoints.superblock.lock().await;
             store.set_members(&mut superblock, members.clone()).await?;
+            // Before its block is given out.
+            for (disk, member) in disks.values().zip(&members) {
+                store
+                    .health
+                    .vital(disk.erase_former_far_copy(member).await)?;
+            }
             store.pool.change(|disks| {
                 disks
                     .values_mut()
@@ -126,7 +134,7 @@ impl Store {
             });
             members
                 .iter()
-                .for_each(|member| store.space.extend(member.data_span(superblock.log_blocks)));
+                .for_each(|member| store.space.extend(member, superblock.log_blocks));
             store.review_tiers();
             Ok(gains)
         })
@@ -170,5 +178,26 @@ impl Store {
             .vital(self.write_checkpoint(&mut superblock, self.freeze()).await)?;
         self.log.tail().move_to(best);
         Ok(())
+    }
+}
+
+impl Disk {
+    /// The far copy moves into the new space, if that has a place.
+    async fn grown_to(&self, blocks: u64) -> Result<Member> {
+        let gained = self.member.blocks..blocks;
+        // An earlier, larger volume may have left its own there.
+        superblocks::erase_far_copies(&self.dispatcher, FarPlace::among(gained.clone())).await?;
+        let moved = |old| FarPlace::farthest(gained).unwrap_or(old);
+        Ok(Member {
+            blocks,
+            far_place: self.member.far_place.map(moved),
+            ..self.member
+        })
+    }
+
+    /// Once the superblocks have `member`, a copy in another place would only grow stale.
+    pub(super) async fn erase_former_far_copy(&self, member: &Member) -> Result<()> {
+        let former = (self.member.far_place).filter(|place| Some(*place) != member.far_place);
+        superblocks::erase_far_copies(&self.dispatcher, former).await
     }
 }

@@ -77,8 +77,9 @@ pub struct FreeSpace {
     /// Includes the windows.
     free_blocks: u64,
     /// Not free, though the space tree says so: windows, blocks given out since the last
-    /// checkpoint, and that tree's own nodes.
+    /// checkpoint, that tree's own nodes, and the far copy of the superblock.
     held: RangeSet<Address>,
+    far_copy: Option<Address>,
     /// For each group, a length that none of its free runs exceeds.
     longest: Vec<u16>,
     loaded: LruCache<Group, RangeSet<Address>>,
@@ -94,6 +95,7 @@ impl FreeSpace {
                 .overlapping(&span)
                 .map(|run| overlap(run, &span))
                 .collect(),
+            far_copy: None,
             longest: Vec::new(),
             loaded: LruCache::new(LOADED_GROUPS),
             windows: BTreeMap::new(),
@@ -109,7 +111,7 @@ impl FreeSpace {
     }
 
     pub fn total_blocks(&self) -> u64 {
-        blocks_in(&self.span)
+        blocks_in(&self.span) - u64::from(self.far_copy.is_some())
     }
 
     pub fn free_blocks(&self) -> u64 {
@@ -123,6 +125,20 @@ impl FreeSpace {
         self.longest
             .resize(Group::covering(&self.span).count(), GROUP_BLOCKS as u16);
         self.unload(last, GROUP_BLOCKS);
+    }
+
+    /// Keeps a free block for the far copy of the superblock, in place of the one before.
+    pub fn set_far_copy(&mut self, block: Option<Address>) {
+        if let Some(old) = std::mem::replace(&mut self.far_copy, block) {
+            self.held.remove(old.span(1));
+            self.free_blocks += 1;
+            self.unload(Group::of(old), GROUP_BLOCKS);
+        }
+        if let Some(new) = block {
+            self.held.insert(new.span(1));
+            self.free_blocks = self.free_blocks.saturating_sub(1);
+            self.loaded.remove(&Group::of(new));
+        }
     }
 
     /// Gives out consecutive blocks, and perhaps fewer than were asked for.

@@ -16,7 +16,7 @@ use super::error::{Error, Result};
 use super::layout::address::{Address, DeviceId, Span};
 use super::layout::group::{Group, Summary};
 use super::layout::node::NodePointer;
-use super::layout::superblock::Superblock;
+use super::layout::superblock::{Member, Superblock};
 use super::tree::Tree;
 use crate::config::ClassId;
 use crate::qos::{Tag, Urgency};
@@ -70,10 +70,10 @@ impl Space {
         let mut held = in_use;
         held.extend(map.own_blocks().await?);
         let devices = superblock.members.iter().map(|member| {
-            (
-                member.id,
-                FreeSpace::new(member.data_span(superblock.log_blocks), &summaries, &held),
-            )
+            let span = member.data_span(superblock.log_blocks);
+            let mut space = FreeSpace::new(span, &summaries, &held);
+            space.set_far_copy(member.far_copy());
+            (member.id, space)
         });
         self.state.lock().devices = devices.collect();
         Ok(())
@@ -116,6 +116,15 @@ impl Space {
             .get(&device)
             .map(blocks)
             .unwrap_or_default()
+    }
+
+    /// The answer holds only while nothing is allocated and no checkpoint runs.
+    pub async fn is_free(&self, tag: Tag, block: Address) -> Result<bool> {
+        let group = Group::of(block);
+        let used = self.map(tag).used_in(group).await?;
+        let state = self.state.lock();
+        let space = state.devices.get(&block.device());
+        Ok(space.is_some_and(|space| space.free_in(group, &used).contains(&block)))
     }
 
     /// Consecutive blocks, up to as many as are asked for, on the first of `devices` that has any.
@@ -163,14 +172,12 @@ impl Space {
     }
 
     /// Adds a device, or the blocks by which it has grown.
-    pub fn extend(&self, span: Span) {
-        let mut state = self.state.lock();
+    pub fn extend(&self, member: &Member, log_blocks: u64) {
+        let (mut state, span) = (self.state.lock(), member.data_span(log_blocks));
         let empty = || FreeSpace::new(span.clone(), &BTreeMap::new(), &RangeSet::new());
-        state
-            .devices
-            .entry(span.start.device())
-            .or_insert_with(empty)
-            .grow(span.end);
+        let space = state.devices.entry(member.id).or_insert_with(empty);
+        space.grow(span.end);
+        space.set_far_copy(member.far_copy());
     }
 
     pub fn set_draining(&self, device: Option<DeviceId>) {

@@ -20,7 +20,7 @@ use crate::store::layout::record::Record;
 use crate::store::layout::superblock::{COPY_BLOCKS, LOG_START_BLOCK};
 use crate::store::tests::{MIB, Rig, as_devices, noise};
 use crate::store::tree::rebuild::rebuild;
-use crate::store::{Intent, Payload, Table};
+use crate::store::{Intent, Payload, Table, superblocks};
 
 const FILE_BYTES: usize = 300 * BLOCK as usize;
 

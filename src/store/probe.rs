@@ -1,0 +1,88 @@
+//! What can be done with a single device, without opening its volume.
+
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use super::lifecycle::start_dispatcher;
+use super::superblocks::{self, Absence, Found};
+use super::{Format, Result};
+use crate::config::Config;
+use crate::device::Device;
+use crate::dispatch::Dispatcher;
+use crate::runtime::Runtime;
+
+/// Which volume a device belongs to.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Identity {
+    pub volume: Uuid,
+    pub device: Uuid,
+    pub label: String,
+    pub format: Format,
+    /// How many devices the volume has.
+    pub devices: usize,
+}
+
+/// Where to look for a superblock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Search {
+    /// Two reads, which miss a device whose start is overwritten.
+    Start,
+    Everywhere,
+}
+
+pub async fn identify(
+    runtime: &Runtime,
+    device: Arc<dyn Device>,
+    search: Search,
+) -> Result<Identity> {
+    let name = device.name().to_owned();
+    let read = |dispatcher| async move {
+        match search {
+            Search::Start => superblocks::read_start(&dispatcher).await,
+            Search::Everywhere => superblocks::read(&dispatcher).await,
+        }
+    };
+    let found = with_dispatcher(runtime, device, read).await?;
+    let Found { device, newest, .. } = found.map_err(|absence| absence.refusal(&name))?;
+    Ok(Identity {
+        volume: newest.volume,
+        device,
+        label: newest.label,
+        format: newest.format,
+        devices: newest.members.len(),
+    })
+}
+
+/// Names what is left of a volume on a device that has no signature, as in "holds …".
+pub async fn remains(runtime: &Runtime, device: Arc<dyn Device>) -> Result<Option<String>> {
+    let read = |dispatcher| async move { superblocks::read(&dispatcher).await };
+    Ok(match with_dispatcher(runtime, device, read).await? {
+        Ok(_) => {
+            Some("a qosfs volume without its start, which `qosfs fsck --repair` recovers".into())
+        }
+        Err(Absence::Damaged | Absence::Overwritten) => {
+            Some("what is left of a qosfs volume".into())
+        }
+        Err(Absence::Foreign(content)) => Some(content),
+        Err(Absence::NoSignOfOne) => None,
+    })
+}
+
+/// Leaves nothing on the device that could later be taken for its superblock or its log.
+pub async fn erase(runtime: &Runtime, device: Arc<dyn Device>) -> Result<()> {
+    let erase = |dispatcher| async move { superblocks::erase(&dispatcher).await };
+    with_dispatcher(runtime, device, erase).await
+}
+
+async fn with_dispatcher<T, Work: Future<Output = Result<T>>>(
+    runtime: &Runtime,
+    device: Arc<dyn Device>,
+    work: impl FnOnce(Arc<Dispatcher>) -> Work,
+) -> Result<T> {
+    let (config, stats, shared) = (Config::default(), Arc::default(), Default::default());
+    let dispatcher = start_dispatcher(runtime, device, &config, &stats, &shared)?;
+    let outcome = work(dispatcher.clone()).await;
+    dispatcher.stop().await;
+    outcome
+}
