@@ -3,11 +3,9 @@
 use super::acl::{self, Acl};
 use super::flags::{CAPABILITY_XATTR, Flags};
 use super::metadata::{PERMISSION_BITS, require_file};
-use super::{Atime, Error, FileSystem, Inode, Kind, Result};
+use super::{Error, FileSystem, Inode, Kind, Result};
 use crate::store::{Attributes, Intent, Timestamp};
 use crate::throttle::Pass;
-
-const DAY_SECONDS: i64 = 24 * 60 * 60;
 
 /// What is `None` stays as it is.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -87,24 +85,6 @@ impl FileSystem {
         match Box::pin(self.remove_xattr(pass, inode, CAPABILITY_XATTR)).await {
             Err(Error::NoSuchXattr) => Ok(()),
             other => other,
-        }
-    }
-
-    pub(super) async fn note_access(&self, pass: &Pass, inode: &Inode) {
-        if self.atime == Atime::Never {
-            return;
-        }
-        let (now, old) = (self.store.now(), inode.status().attributes);
-        let is_due = old.accessed <= old.modified.max(old.changed)
-            || now.seconds.saturating_sub(old.accessed.seconds) >= DAY_SECONDS;
-        if is_due && old.accessed != now {
-            let update = Box::pin(async {
-                let mut transaction = self.store.begin(pass, Intent::Keep).await?;
-                transaction.update(inode, move |attributes| attributes.accessed = now);
-                transaction.commit().await
-            });
-            // The read has succeeded, also on a volume that takes no more changes.
-            drop(update.await);
         }
     }
 }

@@ -4,6 +4,7 @@
 //! holds the devices may do anything.
 
 mod acl;
+mod atime;
 mod change;
 mod check;
 mod create;
@@ -33,6 +34,7 @@ mod xattr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+pub use atime::Atime;
 pub use change::Changes;
 pub use check::{Finding, Report, check};
 pub use create::{NewInode, Owner, root_attributes};
@@ -54,19 +56,10 @@ pub const MAX_NAME_BYTES: usize = 255;
 /// The name in the root directory that a mount uses for its pseudo-files.
 pub const RESERVED_NAME: &[u8] = b".qosfs";
 
-/// When reading updates the access time.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Atime {
-    /// After the inode has changed, and otherwise once a day.
-    #[default]
-    Relative,
-    Never,
-}
-
 #[derive(Clone)]
 pub struct FileSystem {
     store: Store,
-    atime: Atime,
+    atime: Arc<atime::AtimeRules>,
     /// An inode's lock covers its names, its entries, its mode and its xattrs.
     locks: Locks,
     /// Counts changes to `user.qosfs.*` xattrs, so that open files notice them.
@@ -77,7 +70,7 @@ impl FileSystem {
     pub fn new(store: Store, atime: Atime) -> Self {
         Self {
             store,
-            atime,
+            atime: Arc::new(atime::AtimeRules::new(atime)),
             locks: Locks::default(),
             settings_version: Arc::default(),
         }

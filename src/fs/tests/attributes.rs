@@ -328,6 +328,7 @@ fn reading_moves_the_access_time_as_the_mount_option_says() {
     let expected = [
         (Atime::Relative, [true, false, true, true]),
         (Atime::Never, [false; 4]),
+        (Atime::Always, [true; 4]),
     ];
     for (atime, expected) in expected {
         with_volume(0, async |mut volume| {
