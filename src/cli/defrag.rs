@@ -58,7 +58,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 fn locate(path: &Path) -> anyhow::Result<(PathBuf, u64)> {
     let inode = path.metadata()?.ino();
     let root = root_above(path).context(
-        "not below the mount point of a qosfs volume; `findmnt -t fuse.qosfs` lists them",
+        "not below the mount point of a qosfs volume; `findmnt -t fuse.qosfs,fuseblk.qosfs` lists them",
     )?;
     Ok((root, inode))
 }

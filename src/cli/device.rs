@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use crate::config::{Tier, parse_size};
-use crate::device::{absolute_name, warn_of_shared_sectors};
+use crate::device::{absolute_name, warn_of_lack_of_room, warn_of_shared_sectors};
 use crate::fuse::control::{self, Request};
 
 /// Add a device to a mounted volume, or remove one
@@ -59,6 +59,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
                 force,
             };
             control::call::<()>(&dir, &request)?;
+            if size.is_some() {
+                warn_of_lack_of_room([&device]);
+            }
             super::print(&format!(
                 "added {device}; the volume needs it at every mount from now on\n"
             ))

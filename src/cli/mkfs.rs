@@ -1,4 +1,5 @@
 use crate::config::parse_size;
+use crate::device::warn_of_lack_of_room;
 use crate::fs::{self, FormatOptions};
 use crate::runtime::Runtime;
 
@@ -32,5 +33,6 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         fast: args.fast,
     };
     let identity = fs::format(&Runtime::threaded(1)?, &args.devices, &options)?;
+    warn_of_lack_of_room(args.devices.iter().chain(&options.fast));
     super::print(&super::identify::tags(&identity))
 }

@@ -4,7 +4,7 @@ use crate::fuse::control::{self, Request};
 
 /// Make everything written so far durable
 ///
-/// sync(1) and sync(2) do not reach a FUSE daemon.
+/// sync(1) and sync(2) do not reach a FUSE daemon, unless the mount has the option `blkdev`.
 #[derive(clap::Args)]
 pub struct Args {
     /// The mount point

@@ -2,6 +2,7 @@
 
 mod buffer;
 mod error;
+mod host;
 mod local;
 mod mailbox;
 mod media;
@@ -19,6 +20,7 @@ use std::io;
 
 pub use buffer::AlignedBuffer;
 pub use error::Error;
+pub use host::{remedy_for, warn_of_lack_of_room};
 pub use local::{ProbesHeldOff, hold_off_probes, warn_of_shared_sectors};
 pub use media::Media;
 pub use open::{Access, OpenOptions, absolute_name, create_image, open, refuse_repeats};

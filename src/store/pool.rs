@@ -52,9 +52,10 @@ impl<T> Pending<T> {
         let (dispatcher, completion) = self.started.as_mut().map_err(|error| error.clone())?;
         let failed = |error| {
             Error::Device(format!(
-                "{}: {} failed: {error}",
+                "{}: {} failed: {error}{}",
                 dispatcher.device().name(),
-                self.what
+                self.what,
+                crate::device::remedy_for(&error)
             ))
         };
         completion.await.map_err(failed)
