@@ -50,9 +50,10 @@ impl FileSystem {
         new_name: &[u8],
         how: Rename,
     ) -> Result<Option<Inode>> {
-        let exchange = how.target == OnTarget::Exchange;
         let whiteout = match how.whiteout {
-            Some(_) if exchange => return Err(Error::invalid("an exchange leaves no whiteout")),
+            Some(_) if how.target == OnTarget::Exchange => {
+                return Err(Error::invalid("an exchange leaves no whiteout"));
+            }
             Some(owner) => {
                 let marker = NewInode::new(Kind::CharacterDevice, 0, owner);
                 Some(self.draft(pass, from, marker).await?)
@@ -60,21 +61,9 @@ impl FileSystem {
             None => None,
         };
         loop {
-            let source = self.find(pass, from, name).await?.ok_or(Error::NotFound)?;
-            let target = self.find(pass, to, new_name).await?;
-            match (&target, how.target) {
-                (Some(_), OnTarget::Refuse) => return Err(Error::Exists),
-                (None, OnTarget::Exchange) => return Err(Error::NotFound),
-                (Some(target), _) if target.entry.id == source.entry.id => return Ok(None),
-                _ => {}
-            }
-            let plan = Move {
-                from,
-                to,
-                new_name,
-                source,
-                target,
-                exchange,
+            let plan = self.plan_move(pass, from, name, to, new_name, how.target);
+            let Some(plan) = plan.await? else {
+                return Ok(None);
             };
             self.prepare(pass, &plan).await?;
             let intent = if whiteout.is_some() {
@@ -106,20 +95,56 @@ impl FileSystem {
         }
     }
 
+    /// The files whose data such a rename would write out first.
+    pub async fn published_by(
+        &self,
+        pass: &Pass,
+        from: &Inode,
+        name: &[u8],
+        to: &Inode,
+        new_name: &[u8],
+        on_target: OnTarget,
+    ) -> Result<Vec<Inode>> {
+        let plan = self.plan_move(pass, from, name, to, new_name, on_target);
+        let plan = plan.await?;
+        Ok(plan.iter().flat_map(Move::published).cloned().collect())
+    }
+
+    /// `None` if both names are of one inode, so that there is nothing to do.
+    async fn plan_move<'a>(
+        &self,
+        pass: &Pass,
+        from: &'a Inode,
+        name: &[u8],
+        to: &'a Inode,
+        new_name: &'a [u8],
+        on_target: OnTarget,
+    ) -> Result<Option<Move<'a>>> {
+        let source = self.find(pass, from, name).await?.ok_or(Error::NotFound)?;
+        let target = self.find(pass, to, new_name).await?;
+        match (&target, on_target) {
+            (Some(_), OnTarget::Refuse) => Err(Error::Exists),
+            (None, OnTarget::Exchange) => Err(Error::NotFound),
+            (Some(target), _) if target.entry.id == source.entry.id => Ok(None),
+            _ => Ok(Some(Move {
+                from,
+                to,
+                new_name,
+                source,
+                target,
+                exchange: on_target == OnTarget::Exchange,
+            })),
+        }
+    }
+
     /// Does what may wait, before any lock is held.
     async fn prepare(&self, pass: &Pass, plan: &Move<'_>) -> Result<()> {
+        for inode in plan.published() {
+            self.store.order_data(pass, inode).await?;
+        }
         for (inode, destination) in plan.moving() {
-            match Kind::of(inode) {
-                // The kernel lets one rename between directories run at a time, so this wait would
-                // hold up other classes, and there is no old content to lose.
-                Kind::File if plan.from.id() != plan.to.id() && plan.target.is_none() => {}
-                // Programs publish a finished file by renaming it. The new name may be free only
-                // because they moved the old version aside, so a free name gets this care too.
-                Kind::File => self.store.order_data(pass, inode).await?,
-                Kind::Directory if plan.changes_shape() => {
-                    drop(self.lineage(pass, destination).await)
-                }
-                _ => {}
+            if Kind::of(inode) == Kind::Directory && plan.changes_shape() {
+                drop(self.lineage(pass, destination).await);
             }
         }
         Ok(())
@@ -151,6 +176,15 @@ impl Move<'_> {
         let partner = self.target.as_ref().filter(|_| self.exchange);
         let partner = partner.map(|partner| (&partner.inode, self.from));
         std::iter::once((&self.source.inode, self.to)).chain(partner)
+    }
+
+    /// Programs publish a finished file by renaming it. The new name may be free only because they
+    /// moved the old version aside, so a free name counts too, except in another directory: the
+    /// kernel lets one such rename run at a time, and its wait would hold up other classes.
+    fn published(&self) -> impl Iterator<Item = &Inode> + Send {
+        let publishes = self.from.id() == self.to.id() || self.target.is_some();
+        let inodes = self.moving().map(|(inode, _)| inode);
+        inodes.filter(move |inode| publishes && Kind::of(inode) == Kind::File)
     }
 
     fn replaced(&self) -> Option<&Inode> {

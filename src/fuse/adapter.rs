@@ -10,8 +10,10 @@ use fuser::*;
 
 use super::Result;
 use super::call::Call;
+use super::data::Route;
 use super::names::Place;
 use super::negotiate::negotiate;
+use super::open::Target;
 use super::reply::Reply;
 use super::server::Server;
 use crate::classify::Caller;
@@ -47,9 +49,9 @@ impl Adapter {
         self.then_poll(|| self.0.runtime().run_here(work));
     }
 
-    fn close(&self, handle: FileHandle, reply: ReplyEmpty) {
+    fn close(&self, reply: ReplyEmpty, release: impl FnOnce(&Server)) {
         self.then_poll(|| {
-            self.0.handles.release(handle);
+            release(&self.0);
             reply.ok();
         });
     }
@@ -208,48 +210,55 @@ impl Filesystem for Adapter {
     }
 
     fn read(
-        &self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, len: u32,
-        _: OpenFlags, _: Option<LockOwner>, reply: ReplyData,
+        &self, request: &Request, inode: INodeNo, handle: FileHandle, offset: u64, len: u32,
+        flags: OpenFlags, owner: Option<LockOwner>, reply: ReplyData,
     ) {
-        self.serve(request, reply, move |call| call.read(handle, offset, len as usize));
+        let (target, bytes) = (Target { inode, handle }, offset..offset + u64::from(len));
+        let route = owner.map_or(Route::PageCache, |_| Route::Direct);
+        self.serve(request, reply, move |call| call.read(target, bytes, route, flags));
     }
 
     fn write(
-        &self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, data: &[u8],
+        &self, request: &Request, inode: INodeNo, handle: FileHandle, offset: u64, data: &[u8],
         how: WriteFlags, flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        let (payload, len) = (Payload::new(offset, data), data.len() as u32);
-        self.serve(request, reply, move |call| call.write(handle, payload, len, how, flags));
+        let (target, bytes) = (Target { inode, handle }, offset..offset + data.len() as u64);
+        let payload = Payload::new(offset, data);
+        self.serve(request, reply, move |call| call.write(target, bytes, payload, how, flags));
     }
 
-    /// `close` has nothing to do. This answer keeps a kernel without NOFLUSH from asking again.
+    /// The kernel has written a mapping's pages back by now, and reports a failure by itself. It
+    /// goes on doing so after this answer, which keeps it from asking again.
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
         reply.error(Errno::ENOSYS);
     }
 
     fn release(
-        &self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>,
-        _: bool, reply: ReplyEmpty,
+        &self, _: &Request, inode: INodeNo, handle: FileHandle, flags: OpenFlags,
+        _: Option<LockOwner>, _: bool, reply: ReplyEmpty,
     ) {
-        self.close(handle, reply);
+        self.close(reply, |server| server.release_file(Target { inode, handle }, flags));
     }
 
-    fn fsync(&self, request: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve(request, reply, move |call| call.sync_file(handle));
+    fn fsync(
+        &self, request: &Request, inode: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty,
+    ) {
+        self.serve(request, reply, move |call| call.sync_file(Target { inode, handle }));
     }
 
     fn fallocate(
-        &self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, len: u64, mode: i32,
-        reply: ReplyEmpty,
+        &self, request: &Request, inode: INodeNo, handle: FileHandle, offset: u64, len: u64,
+        mode: i32, reply: ReplyEmpty,
     ) {
-        self.serve(request, reply, move |call| call.allocate(handle, offset, len, mode));
+        let target = Target { inode, handle };
+        self.serve(request, reply, move |call| call.allocate(target, offset, len, mode));
     }
 
     fn lseek(
-        &self, request: &Request, _: INodeNo, handle: FileHandle, offset: i64, whence: i32,
+        &self, request: &Request, inode: INodeNo, handle: FileHandle, offset: i64, whence: i32,
         reply: ReplyLseek,
     ) {
-        self.serve(request, reply, move |call| call.seek(handle, offset, whence));
+        self.serve(request, reply, move |call| call.seek(Target { inode, handle }, offset, whence));
     }
 
     fn ioctl(
@@ -281,7 +290,7 @@ impl Filesystem for Adapter {
     fn releasedir(
         &self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty,
     ) {
-        self.close(handle, reply);
+        self.close(reply, |server| server.handles.directories.remove(handle));
     }
 
     fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {

@@ -26,8 +26,11 @@ impl Call {
 
     pub async fn metadata(self, number: INodeNo) -> Result<Metadata> {
         match Pseudo::numbered(number) {
-            Some(pseudo) => Ok(pseudo.metadata(&self)),
-            None => Ok(Metadata::of(&self.inode(number).await?.1)),
+            Some(pseudo) => Ok(self.pseudo_metadata(pseudo, number)),
+            None => {
+                let (pass, inode) = self.inode(number).await?;
+                Ok(self.metadata_with_mapped(&pass, &inode).await)
+            }
         }
     }
 
@@ -42,6 +45,10 @@ impl Call {
         if clear_set_id || changes == Changes::default() && self.owns_set_id_file(&inode) {
             self.clear_set_id(&pass, &inode).await?;
         }
+        // Their write-back would move the time again. A truncation brings them by itself.
+        if changes.modified.is_some() && changes.size.is_none() {
+            self.collect_mapped(&pass, &inode).await?;
+        }
         self.fs.change(&pass, &inode, &changes).await?;
         Ok(Metadata::of(&inode))
     }
@@ -54,13 +61,14 @@ impl Call {
 
     pub async fn clear_set_id(&self, pass: &Pass, inode: &Inode) -> Result<()> {
         if has_set_id(inode)
-            && Box::pin(self.fs.clear_set_id(pass, inode, self.may_keep_set_gid(inode))).await?
-            // Most replies have no room for the new mode.
-            && let Some(kernel) = self.kernel.get()
-            // A negative offset spares the pages, which the request may have locked.
-            && let Err(error) = kernel.inval_inode(INodeNo(inode.id().0), -1, 0)
+            && Box::pin(
+                self.fs
+                    .clear_set_id(pass, inode, self.may_keep_set_gid(inode)),
+            )
+            .await?
         {
-            log::warn!("cannot tell the kernel of a file's new mode: {error}");
+            // Most replies have no room for the new mode.
+            self.page_cache.drop_attributes(inode.id());
         }
         Ok(())
     }
@@ -115,6 +123,10 @@ impl Call {
             _ => return Err(Errno::EINVAL.into()),
         };
         let (pass, inode) = self.inode(number).await?;
+        // Their write-back would take the capabilities away again.
+        if name == b"security.capability" {
+            self.collect_mapped(&pass, &inode).await?;
+        }
         // The kernel has a flag for this, which fuser does not pass on.
         let clear_set_gid = has_set_id(&inode) && !self.may_keep_set_gid(&inode);
         let how = SetXattr {

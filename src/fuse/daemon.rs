@@ -23,6 +23,7 @@ use crate::device::{self, Access};
 use crate::fs::{self, FormatOptions};
 use crate::runtime::Runtime;
 use crate::store::{self, Store};
+use crate::throttle::Pass;
 
 /// What Rust exits with after a panic.
 const PANIC_STATUS: i32 = 101;
@@ -160,9 +161,8 @@ fn serve(
             reload_in_background(server.clone());
         } else if !session.is_finished() {
             server.store().prepare_to_close();
-            if is_attached(&entry)
-                && let Err(error) = mappings::write_back(server)
-            {
+            let pass = Pass::default();
+            if let Err(error) = (server.runtime()).block_on(mappings::write_back(server, &pass)) {
                 log::warn!("changes to mapped files may be lost: {error}");
             }
             detach(&entry);
@@ -191,7 +191,10 @@ fn mount(server: &Arc<Server>, source: &str) -> anyhow::Result<Session<Adapter>>
     let session = Session::new(Adapter(server.clone()), &server.directory, &config)
         .map_err(|error| anyhow!("{}", error.to_string().trim_end()))
         .with_context(|| format!("cannot mount on {}", server.directory.display()))?;
-    server.kernel.get_or_init(|| session.notifier());
+    let number = MountEntry::at(&server.directory)?.device_number;
+    let (major, minor) = number.split_once(':').context("no device number")?;
+    let device = (major.parse()?, minor.parse()?);
+    server.page_cache.connect(session.notifier(), device);
     let kernel = session.as_fd().try_clone_to_owned()?;
     server.polling.kernel.get_or_init(|| kernel);
     Ok(session)

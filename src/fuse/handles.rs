@@ -1,64 +1,58 @@
 //! What is open. A handle lives from OPEN to RELEASE, however many times it is closed.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use bytes::Bytes;
 use dashmap::DashMap;
-use fuser::{Errno, FileHandle};
+use fuser::FileHandle;
 
-use super::Result;
-use super::control::Conversation;
-use super::data::FileState;
-use crate::fs::{Inode, InodeId};
+use super::listing::Listing;
+use super::open::FileState;
+use super::pseudo::PseudoHandle;
+use super::recent::Recent;
 
-pub enum Handle {
-    File(Box<FileState>),
-    Directory { listing_end: AtomicU64 },
-    Snapshot(Bytes),
-    Control(Conversation),
-}
+/// Each takes about 1.3 KiB with its inode.
+const MOST_REMEMBERED_FILES: usize = 16_384;
+const MOST_REMEMBERED_DIRECTORIES: usize = 4096;
 
-impl Handle {
-    pub fn file(&self) -> Result<&FileState> {
-        match self {
-            Self::File(file) => Ok(file),
-            _ => Err(Errno::EINVAL.into()),
-        }
-    }
-}
-
-#[derive(Default)]
 pub struct Handles {
-    open: DashMap<u64, Arc<Handle>>,
+    pub files: Recent<FileState>,
+    pub directories: Recent<Listing>,
+    pseudo: DashMap<u64, Arc<PseudoHandle>>,
     next_number: AtomicU64,
 }
 
 impl Handles {
-    pub fn add(&self, handle: Handle) -> FileHandle {
-        let number = self.next_number.fetch_add(1, Ordering::Relaxed);
-        self.open.insert(number, Arc::new(handle));
-        FileHandle(number)
+    pub fn new() -> Self {
+        Self {
+            files: Recent::new(MOST_REMEMBERED_FILES),
+            directories: Recent::new(MOST_REMEMBERED_DIRECTORIES),
+            pseudo: DashMap::new(),
+            next_number: AtomicU64::new(0),
+        }
     }
 
-    pub fn get(&self, number: FileHandle) -> Result<Arc<Handle>> {
-        Ok(self.open.get(&number.0).ok_or(Errno::EBADF)?.clone())
+    pub fn next(&self) -> FileHandle {
+        FileHandle(self.next_number.fetch_add(1, Ordering::Relaxed))
     }
 
-    pub fn open_inodes(&self) -> BTreeMap<InodeId, Inode> {
-        let inodes = self
-            .open
-            .iter()
-            .filter_map(|handle| Some(handle.file().ok()?.inode().clone()));
-        inodes.map(|inode| (inode.id(), inode)).collect()
+    pub fn add_pseudo(&self, handle: PseudoHandle) -> FileHandle {
+        let number = self.next();
+        self.pseudo.insert(number.0, Arc::new(handle));
+        number
     }
 
-    pub fn release(&self, number: FileHandle) {
-        self.open.remove(&number.0);
+    pub fn pseudo(&self, number: FileHandle) -> Option<Arc<PseudoHandle>> {
+        Some(self.pseudo.get(&number.0)?.clone())
+    }
+
+    pub fn remove_pseudo(&self, number: FileHandle) {
+        self.pseudo.remove(&number.0);
     }
 
     pub fn release_all(&self) {
-        self.open.clear();
+        self.files.clear();
+        self.directories.clear();
+        self.pseudo.clear();
     }
 }

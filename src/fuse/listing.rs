@@ -2,17 +2,20 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::sync::atomic::Ordering;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use bytes::Bytes;
-use fuser::{Errno, FileAttr, FileHandle, FopenFlags, INodeNo, ReplyDirectory, ReplyDirectoryPlus};
+use fuser::{
+    FileAttr, FileHandle, FopenFlags, Generation, INodeNo, ReplyDirectory, ReplyDirectoryPlus,
+};
 
 use super::Result;
 use super::call::Call;
-use super::handles::Handle;
 use super::pseudo::Pseudo;
-use super::reply::{CACHE_FOR, GENERATION, MISSING, Opened, attributes, file_type};
-use crate::fs::{Entry, FIRST_POSITION, InodeId, Kind, Metadata};
+use super::reply::{MISSING, Opened, attributes, attributes_last, file_type, generation};
+use crate::fs::{Entry, FIRST_POSITION, Inode, InodeId, Kind, Metadata};
 use crate::store::ObjectId;
 use crate::throttle::Pass;
 
@@ -20,15 +23,16 @@ use crate::throttle::Pass;
 const ENTRY_BYTES: usize = 32;
 const ENTRY_PLUS_BYTES: usize = 160;
 
+pub struct Listing {
+    end: AtomicU64,
+}
+
 impl Call {
     pub async fn open_directory(self, number: INodeNo) -> Result<Opened> {
-        let end = match Pseudo::numbered(number) {
-            Some(_) => 0,
-            None => self.fs.listing_end(&self.inode(number).await?.1),
-        };
-        let handle = self.handles.add(Handle::Directory {
-            listing_end: end.into(),
-        });
+        let handle = self.handles.next();
+        if Pseudo::numbered(number).is_none() {
+            self.listing(handle, &self.inode(number).await?.1);
+        }
         Ok(Opened(handle, FopenFlags::empty()))
     }
 
@@ -68,33 +72,27 @@ impl Call {
         let (pass, entries) = self.entries(number, handle, offset, limit).await?;
         for entry in entries {
             let (ino, name) = (INodeNo(entry.id.0), OsStr::from_bytes(&entry.name));
-            let mut add = |attributes| {
+            let mut add = |metadata: Option<Metadata>| {
+                let (lasts, attributes, generation) = match &metadata {
+                    Some(it) => (attributes_last(it), attributes(it), generation(it)),
+                    None => (Duration::ZERO, name_only(&entry), Generation(0)),
+                };
                 !reply.add(
                     ino,
                     entry.position + 1,
                     name,
-                    &CACHE_FOR,
+                    &lasts,
                     &attributes,
-                    GENERATION,
+                    generation,
                 )
             };
-            // The kernel lists an entry with an impossible size, and then forgets it at once.
-            let name_only = FileAttr {
-                ino,
-                kind: file_type(entry.kind),
-                size: u64::MAX,
-                ..MISSING
-            };
-            let fitted = if entry.position < FIRST_POSITION {
-                // The kernel takes neither attributes nor a lookup from the dots.
-                add(name_only)
-            } else if let Some(pseudo) = Pseudo::numbered(ino) {
-                add(attributes(&pseudo.metadata(&self)))
+            let fitted = if entry.position < FIRST_POSITION || Pseudo::numbered(ino).is_some() {
+                // The kernel takes no lookup from the dots, and a pseudo-file needs one of its own.
+                add(None)
             } else {
                 // One damaged inode must not hide its neighbours; `stat` will report it.
                 let inode = self.fs.inode(&pass, entry.id).await.ok();
-                let metadata = inode.as_ref().map(Metadata::of);
-                let fitted = add(metadata.as_ref().map_or(name_only, attributes));
+                let fitted = add(inode.as_ref().map(Metadata::of));
                 if fitted {
                     self.nodes.count_listed(entry.id, inode.as_ref());
                 }
@@ -107,6 +105,15 @@ impl Call {
         Ok(())
     }
 
+    /// One that was dropped for lack of room goes on to the directory's present end.
+    fn listing(&self, handle: FileHandle, directory: &Inode) -> Arc<Listing> {
+        let directories = &self.handles.directories;
+        directories.get(handle).unwrap_or_else(|| {
+            let end = self.fs.listing_end(directory).into();
+            directories.add(handle, self.caller.uid, Listing { end })
+        })
+    }
+
     async fn entries(
         &self,
         number: INodeNo,
@@ -117,14 +124,12 @@ impl Call {
         let (pass, parent, named) = match Pseudo::numbered(number) {
             Some(_) => (Pass::default(), InodeId::ROOT, Pseudo::listing()),
             None => {
-                let Handle::Directory { listing_end } = &*self.handles.get(handle)? else {
-                    return Err(Errno::ENOTDIR.into());
-                };
                 let (pass, directory) = self.inode(number).await?;
+                let listing = self.listing(handle, &directory);
                 if offset == 0 {
-                    listing_end.store(self.fs.listing_end(&directory), Ordering::Relaxed);
+                    (listing.end).store(self.fs.listing_end(&directory), Ordering::Relaxed);
                 }
-                let positions = offset..listing_end.load(Ordering::Relaxed);
+                let positions = offset..listing.end.load(Ordering::Relaxed);
                 let named = self.fs.list(&pass, &directory, positions, limit).await?;
                 (pass, Metadata::of(&directory).parent, named)
             }
@@ -138,5 +143,15 @@ impl Call {
         });
         let entries = dots.chain(named).filter(|entry| entry.position >= offset);
         Ok((pass, entries.collect()))
+    }
+}
+
+/// The kernel lists an entry with an impossible size, and then forgets it at once.
+fn name_only(entry: &Entry) -> FileAttr {
+    FileAttr {
+        ino: INodeNo(entry.id.0),
+        kind: file_type(entry.kind),
+        size: u64::MAX,
+        ..MISSING
     }
 }

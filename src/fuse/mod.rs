@@ -1,5 +1,6 @@
 //! The mount: a daemon that translates the kernel's requests into calls of the file system.
 
+mod abort_watch;
 mod adapter;
 mod attributes;
 mod background;
@@ -12,17 +13,21 @@ mod errno;
 mod handles;
 mod listing;
 pub mod logging;
+mod mapped;
 mod mappings;
 mod mount_table;
 mod names;
 mod negotiate;
 mod nodes;
+mod open;
 mod options;
 mod outcome;
+mod page_cache;
 mod parked;
 mod plan;
 mod polling;
 mod pseudo;
+mod recent;
 mod reply;
 mod server;
 mod unmount;

@@ -9,7 +9,7 @@ use super::Result;
 use super::call::Call;
 use super::pseudo::Pseudo;
 use super::reply::Opened;
-use crate::fs::{self, Inode, Metadata, NewInode, OnTarget, Owner, Rename};
+use crate::fs::{self, Inode, InodeId, Metadata, NewInode, OnTarget, Owner, Rename};
 use crate::throttle::Pass;
 
 /// A name in a directory.
@@ -20,14 +20,43 @@ pub struct Place {
 
 impl Call {
     pub async fn lookup(self, place: Place) -> Result<Option<Metadata>> {
+        if matches!(&place.name[..], b"." | b"..") {
+            return self.look_up_by_handle(place).await.map(Some);
+        }
         if let Some(found) = Pseudo::find(&place) {
-            return Ok(found.map(|pseudo| pseudo.metadata(&self)));
+            return Ok(found.map(|pseudo| self.look_up_pseudo(pseudo)));
         }
         let (pass, directory) = self.directory_of(&place).await?;
         match self.fs.lookup(&pass, &directory, &place.name).await {
             Err(fs::Error::NotFound) => Ok(None),
             inode => Ok(Some(self.nodes.count_lookup(&inode?))),
         }
+    }
+
+    /// The kernel asks for `.` to turn a file handle into an inode of any kind, and then for `..`
+    /// to find a directory's place in the tree.
+    async fn look_up_by_handle(&self, place: Place) -> Result<Metadata> {
+        let wants_parent = place.name == b"..";
+        let number = match Pseudo::numbered(place.directory) {
+            Some(_) if wants_parent => INodeNo::ROOT,
+            Some(pseudo) => {
+                let id = InodeId(place.directory.0);
+                return Ok(Metadata {
+                    id,
+                    ..pseudo.metadata(self)
+                });
+            }
+            None => place.directory,
+        };
+        let (pass, mut inode) = self.inode(number).await?;
+        // Only the FORGET that is on its way keeps such an inode alive.
+        if Metadata::of(&inode).links == 0 {
+            return Err(Errno::ESTALE.into());
+        }
+        if wants_parent {
+            inode = self.fs.inode(&pass, Metadata::of(&inode).parent).await?;
+        }
+        Ok(self.nodes.count_lookup(&inode))
     }
 
     pub async fn make(self, place: Place, new: Result<NewInode>) -> Result<Option<Metadata>> {
@@ -51,7 +80,7 @@ impl Call {
             .create(&pass, &directory, &place.name, &new?)
             .await?;
         let metadata = self.named(&pass, &directory, &inode).await?;
-        Ok((metadata, self.open_inode(pass, inode, flags).await))
+        Ok((metadata, self.open_inode(inode, flags).await))
     }
 
     pub async fn tmpfile(
@@ -63,7 +92,7 @@ impl Call {
         let (pass, directory) = self.inode(parent).await?;
         let inode = self.fs.create_unnamed(&pass, &directory, &new?).await?;
         let metadata = self.nodes.count_lookup(&inode);
-        Ok((metadata, self.open_inode(pass, inode, flags).await))
+        Ok((metadata, self.open_inode(inode, flags).await))
     }
 
     pub async fn symlink(
@@ -87,6 +116,9 @@ impl Call {
     pub async fn link(self, number: INodeNo, place: Place) -> Result<Option<Metadata>> {
         let (pass, directory) = self.directory_of(&place).await?;
         let inode = self.load(&pass, number).await?;
+        if Metadata::of(&inode).links == 0 {
+            self.collect_mapped(&pass, &inode).await?;
+        }
         self.fs.link(&pass, &inode, &directory, &place.name).await?;
         self.paths_version.fetch_add(1, Ordering::Release);
         self.named(&pass, &directory, &inode).await.map(Some)
@@ -125,6 +157,12 @@ impl Call {
         let (pass, from) = self.directory_of(&old).await?;
         let (_, to) = self.directory_of(&new).await?;
         let how = Rename { target, whiteout };
+        let published = self
+            .fs
+            .published_by(&pass, &from, &old.name, &to, &new.name, target);
+        for inode in published.await? {
+            self.collect_mapped(&pass, &inode).await?;
+        }
         let renamed = self.fs.rename(&pass, &from, &old.name, &to, &new.name, how);
         if let Some(replaced) = renamed.await? {
             self.nodes.lost_a_name(&replaced);

@@ -6,11 +6,13 @@ pub const MAX_REQUEST_BYTES: u32 = 1 << 20;
 
 /// The write-back cache is left out, since it would hide the writer and absorb throttling.
 /// Locks are left out too: the kernel then keeps them itself.
-const WANTED: [InitFlags; 8] = [
+const WANTED: [InitFlags; 9] = [
     InitFlags::FUSE_ASYNC_DIO,
     InitFlags::FUSE_CACHE_SYMLINKS,
     InitFlags::FUSE_DO_READDIRPLUS,
     InitFlags::FUSE_READDIRPLUS_AUTO,
+    // File handles then last beyond the kernel's cache, and beyond the mount.
+    InitFlags::FUSE_EXPORT_SUPPORT,
     InitFlags::FUSE_PARALLEL_DIROPS,
     InitFlags::FUSE_POSIX_ACL,
     // A default ACL takes the place of the umask.

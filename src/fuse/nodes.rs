@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use dashmap::{DashMap, Entry};
 
+use crate::classify::Caller;
 use crate::fs::{Inode, InodeId, Metadata};
 
 const REMOVALS_BETWEEN_SHRINKS: u64 = 1 << 16;
@@ -19,7 +20,15 @@ struct Node {
     lookups: u64,
     /// Keeps an inode without a name alive. One that has a name can be loaded again, so it
     /// need not stay in memory.
-    nameless: Option<Inode>,
+    nameless: Option<Box<Inode>>,
+    opens: u32,
+    /// The opens for both reading and writing, which are those that a mapping can write through.
+    /// A mapping keeps its handle until its pages are written back.
+    mappable_opens: u32,
+    /// Whether data has entered the page cache since the file last had no opens.
+    has_used_cache: bool,
+    /// Who last used a mappable handle.
+    mapper: Caller,
 }
 
 // A table that has just doubled is 7/16 full, and an inode may cost 256 bytes.
@@ -28,7 +37,7 @@ const _: () = assert!((size_of::<(InodeId, Node)>() + 1) * 16 / 7 <= 128);
 impl Node {
     fn hold_if_nameless(&mut self, inode: &Inode) -> Metadata {
         let metadata = Metadata::of(inode);
-        self.nameless = (metadata.links == 0).then(|| inode.clone());
+        self.nameless = (metadata.links == 0).then(|| inode.clone().into());
         metadata
     }
 }
@@ -53,6 +62,53 @@ impl Nodes {
         if let Some(mut node) = self.known.get_mut(&inode.id()) {
             node.hold_if_nameless(inode);
         }
+    }
+
+    pub fn count_open(&self, id: InodeId, is_mappable: bool, opener: Caller) {
+        self.with(id, |node| {
+            node.opens += 1;
+            if is_mappable {
+                (node.mappable_opens, node.mapper) = (node.mappable_opens + 1, opener);
+            }
+        });
+    }
+
+    pub fn count_release(&self, id: InodeId, is_mappable: bool) {
+        self.with(id, |node| {
+            node.opens -= 1;
+            node.mappable_opens -= u32::from(is_mappable);
+            node.has_used_cache &= node.opens > 0;
+        });
+    }
+
+    /// Call it before the data is read or written, so that a direct write cannot miss both.
+    pub fn note_cache_use(&self, id: InodeId, mapper: Option<Caller>) {
+        self.with(id, |node| {
+            (node.has_used_cache, node.mapper) = (true, mapper.unwrap_or(node.mapper));
+        });
+    }
+
+    pub fn has_used_cache(&self, id: InodeId) -> bool {
+        self.with(id, |node| node.has_used_cache)
+    }
+
+    /// Whether the kernel may have changed pages of the file that the daemon knows nothing of.
+    pub fn may_be_mapped(&self, id: InodeId) -> bool {
+        self.with(id, |node| node.mappable_opens > 0)
+    }
+
+    pub fn all_that_may_be_mapped(&self) -> Vec<InodeId> {
+        let mappable = self.known.iter().filter(|node| node.mappable_opens > 0);
+        mappable.map(|node| *node.key()).collect()
+    }
+
+    pub fn mapper(&self, id: InodeId) -> Caller {
+        self.with(id, |node| node.mapper)
+    }
+
+    fn with<T: Default>(&self, id: InodeId, work: impl FnOnce(&mut Node) -> T) -> T {
+        let node = self.known.get_mut(&id);
+        node.map(|mut node| work(&mut node)).unwrap_or_default()
     }
 
     pub fn forget(&self, id: InodeId, lookups: u64) {

@@ -1,17 +1,18 @@
 //! Puts answers into the kernel's forms.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
 use fuser::*;
 
+use super::mapped::is_one_hole;
+use super::pseudo::Pseudo;
 use crate::device::BLOCK_BYTES;
-use crate::fs::{Kind, Metadata};
+use crate::fs::{InodeId, Kind, Metadata};
 
-/// Every change goes through this kernel, so what it has cached never goes stale.
-pub const CACHE_FOR: Duration = Duration::from_secs(24 * 60 * 60);
-/// Inode numbers are never reused.
-pub const GENERATION: Generation = Generation(0);
+/// Every change goes through this kernel, so what it has cached stays true. `page_cache` has
+/// the exceptions.
+const CACHE_FOR: Duration = Duration::from_secs(24 * 60 * 60);
 /// Programs size their buffers by `st_blksize`, and each call is a round trip to the daemon.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
 
@@ -49,17 +50,21 @@ replies! {
     ReplyWrite: |reply, len, u32| reply.written(len);
     ReplyLseek: |reply, offset, u64| reply.offset(offset as i64);
     ReplyIoctl: |reply, (), ()| reply.ioctl(0, &[]);
-    ReplyAttr: |reply, metadata, Metadata| reply.attr(&CACHE_FOR, &attributes(&metadata));
+    ReplyAttr: |reply, metadata, Metadata| reply.attr(&attributes_last(&metadata), &attributes(&metadata));
     ReplyStatx: |reply, metadata, Metadata| {
         let btime = Some(metadata.created.into());
-        reply.statx(&CACHE_FOR, &StatxAttr { btime, ..attributes(&metadata).into() });
+        reply.statx(&attributes_last(&metadata), &StatxAttr { btime, ..attributes(&metadata).into() });
     };
-    ReplyEntry: |reply, found, Option<Metadata>| {
-        reply.entry(&CACHE_FOR, &found.as_ref().map_or(MISSING, attributes), GENERATION);
+    ReplyEntry: |reply, found, Option<Metadata>| match &found {
+        Some(it) => {
+            let name_lasts = if is_text(it) { Duration::ZERO } else { CACHE_FOR };
+            reply.entry_with_ttls(&attributes_last(it), &name_lasts, &attributes(it), generation(it));
+        }
+        None => reply.entry(&CACHE_FOR, &MISSING, Generation(0)),
     };
     ReplyOpen: |reply, Opened(handle, flags), Opened| reply.opened(handle, flags);
     ReplyCreate: |reply, (metadata, Opened(handle, flags)), (Metadata, Opened)| {
-        reply.created(&CACHE_FOR, &attributes(&metadata), GENERATION, handle, flags);
+        reply.created(&CACHE_FOR, &attributes(&metadata), generation(&metadata), handle, flags);
     };
     ReplyXattr: |reply, answer, XattrAnswer| match answer {
         XattrAnswer::Size(size) => reply.size(size),
@@ -79,10 +84,10 @@ pub const MISSING: FileAttr = FileAttr {
     ino: INodeNo(0),
     size: 0,
     blocks: 0,
-    atime: std::time::UNIX_EPOCH,
-    mtime: std::time::UNIX_EPOCH,
-    ctime: std::time::UNIX_EPOCH,
-    crtime: std::time::UNIX_EPOCH,
+    atime: UNIX_EPOCH,
+    mtime: UNIX_EPOCH,
+    ctime: UNIX_EPOCH,
+    crtime: UNIX_EPOCH,
     kind: FileType::RegularFile,
     perm: 0,
     nlink: 0,
@@ -92,6 +97,27 @@ pub const MISSING: FileAttr = FileAttr {
     blksize: 0,
     flags: 0,
 };
+
+pub fn attributes_last(metadata: &Metadata) -> Duration {
+    match is_one_hole(metadata) || is_text(metadata) {
+        true => Duration::ZERO,
+        false => CACHE_FOR,
+    }
+}
+
+fn is_text(metadata: &Metadata) -> bool {
+    Pseudo::numbered(INodeNo(metadata.id.0)).is_some_and(Pseudo::is_text)
+}
+
+/// Goes into file handles. An inode that a crash or `mkfs` has undone gives its number to a later
+/// one, and the time of birth tells the two apart. The kernel takes the root's to be zero.
+pub fn generation(metadata: &Metadata) -> Generation {
+    let born = SystemTime::from(metadata.created).duration_since(UNIX_EPOCH);
+    match metadata.id {
+        InodeId::ROOT => Generation(0),
+        _ => Generation(born.map_or(0, |since| since.as_nanos() as u32).into()),
+    }
+}
 
 pub fn attributes(metadata: &Metadata) -> FileAttr {
     FileAttr {

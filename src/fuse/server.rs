@@ -1,17 +1,19 @@
 //! What the requests of one mount share.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Arc, OnceLock};
 
 use anyhow::Context;
 
 use super::handles::Handles;
 use super::nodes::Nodes;
 use super::options::MountOptions;
+use super::page_cache::PageCache;
 use super::parked::ParkedWrites;
 use super::plan::load_classes;
 use super::polling::Polling;
+use super::pseudo::TextInodes;
 use crate::classify::Classifier;
 use crate::fs::{Atime, FileSystem, Owner};
 use crate::runtime::{MILLISECOND, Runtime};
@@ -22,13 +24,14 @@ pub struct Server {
     pub classifier: Classifier,
     pub nodes: Nodes,
     pub handles: Handles,
+    pub texts: TextInodes,
+    pub page_cache: Arc<PageCache>,
     pub parked_writes: ParkedWrites,
     pub polling: Polling,
     pub options: MountOptions,
     pub directory: PathBuf,
     pub owner: Owner,
     pub mounted_at: Timestamp,
-    pub kernel: OnceLock<fuser::Notifier>,
     /// Advances whenever the path of an open file may have changed.
     pub paths_version: AtomicU64,
     calls: AtomicUsize,
@@ -48,13 +51,14 @@ impl Server {
             mounted_at: store.now(),
             fs: FileSystem::new(store, atime),
             nodes: Nodes::default(),
-            handles: Handles::default(),
+            handles: Handles::new(),
+            texts: TextInodes::default(),
+            page_cache: PageCache::new(),
             parked_writes: ParkedWrites::default(),
             polling: Polling::new(threads()),
             options,
             directory,
             owner,
-            kernel: OnceLock::new(),
             paths_version: AtomicU64::new(0),
             calls: AtomicUsize::new(0),
             closing: AtomicBool::new(false),

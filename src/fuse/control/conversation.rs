@@ -11,7 +11,7 @@ use super::protocol::{Message, Progress, Request, ioctl_number};
 use super::serve::serve;
 use crate::fuse::Result;
 use crate::fuse::call::Call;
-use crate::fuse::handles::Handle;
+use crate::fuse::pseudo::PseudoHandle;
 use crate::runtime::{MILLISECOND, Nanos, Runtime};
 
 /// Not even SIGKILL ends a read that the daemon holds, so none is held longer than this.
@@ -59,9 +59,11 @@ impl Call {
         number: u32,
         request: Vec<u8>,
     ) -> Result<()> {
-        let handle = self.handles.get(handle)?;
+        let handle = self.handles.pseudo(handle).ok_or(Errno::ENOTTY)?;
         let conversation = match &*handle {
-            Handle::Control(conversation) if number == ioctl_number(request.len()) => conversation,
+            PseudoHandle::Control(conversation) if number == ioctl_number(request.len()) => {
+                conversation
+            }
             _ => return Err(Errno::ENOTTY.into()),
         };
         let mut reading = conversation.reading.lock().await;

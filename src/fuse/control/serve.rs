@@ -10,6 +10,7 @@ use crate::config::Tier;
 use crate::fs::FormatOptions;
 use crate::fs::InodeId;
 use crate::fuse::call::Call;
+use crate::fuse::mappings;
 use crate::store;
 
 pub async fn serve(call: &Call, job: &Job, request: Request) -> anyhow::Result<Value> {
@@ -61,6 +62,7 @@ pub async fn serve(call: &Call, job: &Job, request: Request) -> anyhow::Result<V
 async fn sync(call: &Call) -> anyhow::Result<()> {
     if !call.options.read_only {
         let pass = call.classifier.identify(call.caller).await.pass(None);
+        mappings::write_back(call, &pass).await?;
         call.store().sync_all(&pass).await?;
     }
     Ok(())

@@ -1,0 +1,85 @@
+//! The parts of requests that depend on pages which a program may have changed through a mapping.
+
+use std::ops::Range;
+
+use super::Result;
+use super::call::Call;
+use crate::fs::{Inode, Kind, Metadata};
+use crate::runtime::{MILLISECOND, Nanos};
+use crate::throttle::Pass;
+
+/// The mapping's class may be throttled, and `ls -l` must not wait for that.
+const STAT_PATIENCE: Nanos = 20 * MILLISECOND;
+const PAGE_BYTES: u64 = 4096;
+
+/// `tar --sparse` takes such a file for zeros without reading it, so the answer must not be stale.
+pub fn is_one_hole(metadata: &Metadata) -> bool {
+    metadata.kind == Kind::File && metadata.size > 0 && metadata.allocated_bytes == 0
+}
+
+impl Call {
+    /// Brings what mappings have changed in the whole file to the store.
+    pub async fn collect_mapped(&self, pass: &Pass, inode: &Inode) -> Result<()> {
+        let size = Metadata::of(inode).size;
+        self.collect_mapped_in(pass, inode, 0..size).await.map(drop)
+    }
+
+    /// Says whether the file may have changed by that.
+    async fn collect_mapped_in(
+        &self,
+        pass: &Pass,
+        inode: &Inode,
+        bytes: Range<u64>,
+    ) -> Result<bool> {
+        if bytes.is_empty() || !self.nodes.may_be_mapped(inode.id()) {
+            return Ok(false);
+        }
+        let dropped = (self.page_cache.clone()).drop_pages(pass.class, inode.id(), bytes);
+        // Boxed, to keep the future of every request small.
+        Box::pin(self.store().unless_killed(pass, dropped)).await??;
+        Ok(true)
+    }
+
+    /// Has the kernel drop only pages of holes, which cost nothing to read again.
+    pub async fn seek_data(&self, pass: &Pass, inode: &Inode, offset: u64) -> Result<Option<u64>> {
+        let data = self.fs.seek_data(pass, inode, offset).await?;
+        let hole = offset..data.unwrap_or(Metadata::of(inode).size);
+        match self.collect_mapped_in(pass, inode, hole).await? {
+            true => Ok(self.fs.seek_data(pass, inode, offset).await?),
+            false => Ok(data),
+        }
+    }
+
+    pub async fn seek_hole(&self, pass: &Pass, inode: &Inode, offset: u64) -> Result<Option<u64>> {
+        let (mut found, mut collected_to) = (self.fs.seek_hole(pass, inode, offset).await?, 0);
+        while let Some(start) = found.filter(|&start| start >= collected_to)
+            && self.nodes.may_be_mapped(inode.id())
+        {
+            let data = self.fs.seek_data(pass, inode, start).await?;
+            let size = Metadata::of(inode).size;
+            if start >= size {
+                break;
+            }
+            collected_to = data.unwrap_or(size);
+            self.collect_mapped_in(pass, inode, start..collected_to)
+                .await?;
+            found = self.fs.seek_hole(pass, inode, start).await?;
+        }
+        Ok(found)
+    }
+
+    /// The inode's attributes, which never call a file one hole while a mapping has data for it.
+    pub async fn metadata_with_mapped(&self, pass: &Pass, inode: &Inode) -> Metadata {
+        let metadata = Metadata::of(inode);
+        if !is_one_hole(&metadata) || !self.nodes.may_be_mapped(inode.id()) {
+            return metadata;
+        }
+        let due = self.runtime().now() + STAT_PATIENCE;
+        let collected = Box::pin(self.runtime().until(due, self.collect_mapped(pass, inode))).await;
+        let mut metadata = Metadata::of(inode);
+        if !matches!(collected, Some(Ok(()))) {
+            metadata.allocated_bytes = metadata.allocated_bytes.max(PAGE_BYTES);
+        }
+        metadata
+    }
+}

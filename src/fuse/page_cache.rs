@@ -1,0 +1,166 @@
+//! Keeps the kernel's cache of pages and attributes in step with the volume.
+//!
+//! Most changes pass through that cache on their way here. Two kinds do not keep it in step:
+//!
+//! - A store through a mapping changes a page, and the daemon learns of it only at write-back.
+//! - An asynchronous direct write changes the volume, and may leave behind what was read meanwhile.
+//!
+//! The remedy for both is to have the kernel drop the pages, which it does after writing back the
+//! changed ones. That blocks for as long as other requests about those pages take.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::{Arc, Once, OnceLock};
+
+use dashmap::DashMap;
+use event_listener::Event;
+use fuser::{Errno, INodeNo, Notifier};
+use parking_lot::Mutex;
+
+use super::server::on_own_thread;
+use super::{Result, abort_watch};
+use crate::config::ClassId;
+use crate::fs::InodeId;
+
+/// So a class that waits for throttled pages keeps no other class from dropping its own.
+const THREADS_PER_CLASS: u64 = 8;
+
+pub struct PageCache {
+    kernel: OnceLock<Kernel>,
+    /// Each is held by one thread that has pages dropped.
+    lanes: DashMap<(ClassId, u64), Arc<tokio::sync::Mutex<()>>>,
+    write_backs: Mutex<WriteBacks>,
+    write_back_ended: Event,
+}
+
+struct Kernel {
+    notifier: Notifier,
+    device: (u32, u32),
+    abort_watch: Once,
+}
+
+/// The kernel's writes of mapped pages that the store has not taken yet, by file and by arrival.
+#[derive(Default)]
+struct WriteBacks {
+    under_way: BTreeSet<(InodeId, u64)>,
+    arrivals: u64,
+}
+
+/// One of those writes. It ends when this is dropped.
+pub struct WriteBack<'a>(&'a PageCache, (InodeId, u64));
+
+impl PageCache {
+    pub fn new() -> Arc<Self> {
+        Arc::new(Self {
+            kernel: OnceLock::new(),
+            lanes: DashMap::new(),
+            write_backs: Mutex::default(),
+            write_back_ended: Event::new(),
+        })
+    }
+
+    /// Call it before the first request. `device` is the mount's major and minor number.
+    pub fn connect(&self, notifier: Notifier, device: (u32, u32)) {
+        self.kernel.get_or_init(|| Kernel {
+            notifier,
+            device,
+            abort_watch: Once::new(),
+        });
+    }
+
+    pub fn device(&self) -> (u32, u32) {
+        self.kernel().device
+    }
+
+    /// Makes the next `stat` ask the daemon. It never blocks.
+    pub fn drop_attributes(&self, id: InodeId) {
+        // A negative offset spares the pages.
+        if let Err(error) = self.kernel().notifier.inval_inode(INodeNo(id.0), -1, 0) {
+            log::warn!("cannot tell the kernel that a file has changed: {error}");
+        }
+    }
+
+    /// Makes the file as long as `text`. With no open, it has no locked page to block on.
+    pub fn set_size_of_unopened(&self, number: INodeNo, text: &[u8]) {
+        let last = text.len().saturating_sub(1);
+        if let Err(error) = (self.kernel().notifier).store(number, last as u64, &text[last..]) {
+            log::warn!("cannot tell the kernel a pseudo-file's size: {error}");
+        }
+    }
+
+    /// Afterwards the store has all that mappings had changed in `bytes`, and the kernel none of it.
+    ///
+    /// Never wait for it in a request that truncates the file or has its pages locked: the kernel
+    /// would in turn wait for that request.
+    pub async fn drop_pages(
+        self: Arc<Self>,
+        class: ClassId,
+        id: InodeId,
+        bytes: Range<u64>,
+    ) -> Result<()> {
+        // To the kernel, a length of zero means all the rest.
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        let lane = (class, id.0 % THREADS_PER_CLASS);
+        let lane = self.lanes.entry(lane).or_default().clone();
+        let (lane, cache) = (lane.lock_owned().await, self.clone());
+        let dropped = on_own_thread(move || {
+            let _lane = lane;
+            cache.kernel().drop_pages(id, bytes)
+        });
+        if let Err(error) = dropped.await.and_then(|result| Ok(result?)) {
+            log::error!("cannot have the kernel drop a file's pages: {error}");
+            return Err(Errno::EIO.into());
+        }
+        self.wait_for_write_backs(id).await;
+        Ok(())
+    }
+
+    pub fn begin_write_back(&self, id: InodeId) -> WriteBack<'_> {
+        let mut all = self.write_backs.lock();
+        all.arrivals += 1;
+        let key = (id, all.arrivals);
+        all.under_way.insert(key);
+        WriteBack(self, key)
+    }
+
+    /// For those that have arrived by now. Before Linux 6.16, the kernel itself takes a page for
+    /// written as soon as it has sent a copy.
+    pub async fn wait_for_write_backs(&self, id: InodeId) {
+        let earlier = (id, 0)..=(id, self.write_backs.lock().arrivals);
+        loop {
+            let ended = self.write_back_ended.listen();
+            let is_waiting =
+                |all: &WriteBacks| all.under_way.range(earlier.clone()).next().is_some();
+            if !is_waiting(&self.write_backs.lock()) {
+                return;
+            }
+            ended.await;
+        }
+    }
+
+    fn kernel(&self) -> &Kernel {
+        self.kernel.get().expect("it is set before any request")
+    }
+}
+
+impl Kernel {
+    fn drop_pages(&self, id: InodeId, bytes: Range<u64>) -> std::io::Result<()> {
+        self.abort_watch.call_once(|| {
+            if let Err(error) = abort_watch::start(self.device) {
+                log::warn!("if this daemon is killed, only `umount -f` may end it: {error}");
+            }
+        });
+        let (start, len) = (bytes.start as i64, (bytes.end - bytes.start) as i64);
+        log::debug!("dropping {len} cached bytes at {start} of inode {}", id.0);
+        self.notifier.inval_inode(INodeNo(id.0), start, len)
+    }
+}
+
+impl Drop for WriteBack<'_> {
+    fn drop(&mut self) {
+        self.0.write_backs.lock().under_way.remove(&self.1);
+        self.0.write_back_ended.notify(usize::MAX);
+    }
+}
