@@ -47,9 +47,10 @@ fn the_kernel_remembers_names_missing_names_and_pages() {
         assert!(!mount.path("missing").exists());
     };
     fs::write(mount.path("file"), "cached").unwrap();
-    look();
-    let counts = requests(&mount, ["LOOKUP", "READ", "OPEN"], look);
-    assert_eq!(counts, [0, 0, 1]);
+    // The kernel is free to drop its caches at any time, so one look that finds them is enough.
+    wait_until("a look costs only an open", || {
+        requests(&mount, ["LOOKUP", "READ", "OPEN"], look) == [0, 0, 1]
+    });
 }
 
 #[test]

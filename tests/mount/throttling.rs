@@ -185,20 +185,19 @@ fn a_throttled_read_is_never_short() {
     assert!(mount.stats()["classes"]["slow"]["throttled_seconds"].as_f64() > Some(0.0));
 }
 
-/// A process that waits for the write-back of the pages that it has changed.
+/// A process that has changed all pages of a mapping, and waits for their write-back.
 fn held_mapper(mount: &Mount) -> Tenant {
-    // Cached, so that the tenant has only to write.
-    fs::write(mount.path("mapped"), vec![0; 4 * MIB]).unwrap();
     let mapper = Tenant::start("slow", || {
-        let file = File::options()
-            .read(true)
-            .write(true)
-            .open(mount.path("mapped"));
-        let file = file.unwrap();
+        let file = File::create_new(mount.path("mapped")).unwrap();
+        // Reading a hole passes the limit by, so no page fault is held, whatever is cached.
+        file.set_len(4 * MIB as u64).unwrap();
         Mapping::of(&file).0.copy_from_slice(&pattern(4 * MIB));
+        File::create(mount.path("stored")).unwrap();
         file.sync_all().unwrap();
     });
+    wait_until("the pages are changed", || mount.path("stored").exists());
     wait_for_held_calls(mount, 1);
+    assert!(mount.counter("slow", "write_bytes") < 4 * MIB as u64);
     mapper
 }
 

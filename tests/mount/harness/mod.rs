@@ -1,5 +1,6 @@
 //! What the tests share: commands, volumes and tenants that end even if a test fails or hangs.
 
+mod aio;
 mod loop_device;
 mod ring;
 mod tenant;
@@ -10,6 +11,7 @@ use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
+pub use aio::{Aio, aligned};
 pub use loop_device::LoopDevice;
 pub use ring::transfer_at_once;
 pub use tenant::{Mapping, Tenant};
