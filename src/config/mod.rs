@@ -3,21 +3,25 @@
 mod accounts;
 mod encoding;
 mod error;
+mod glob;
 mod keyword;
+mod mistake;
 mod model;
 mod parse;
 mod pattern;
 mod printable;
+mod programs;
 mod reload;
 mod rule;
 mod units;
 mod warnings;
 
 pub use error::{ConfigError, suggestion};
+pub use glob::escaped_byte;
 pub use model::*;
 pub use pattern::Pattern;
 pub use printable::printable;
-pub use rule::{Condition, IoClass, IoPriority, Rule};
+pub use rule::{Condition, IoClass, IoPriority, PROCESS_NAME_BYTES, Rule};
 pub use units::{
     format_duration, format_rate, format_size, parse_duration, parse_rate, parse_size,
 };

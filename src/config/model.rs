@@ -1,11 +1,13 @@
 //! What a valid class file means.
 
+use super::printable;
 use super::rule::{Allow, Rule};
 use crate::runtime::Nanos;
 
 pub const DEFAULT_WEIGHT: u32 = 100;
 
-/// A class's index in [`Config::classes`]. It keeps its meaning across reloads.
+/// A class's index in [`Config::classes`]. It keeps its meaning across reloads, and passes to
+/// another class only when its own is gone and has finished its requests.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ClassId(pub u32);
 
@@ -136,11 +138,22 @@ impl Class {
             retired: false,
         }
     }
+
+    /// A place that the next reload may give to a new class. Whoever keeps something for each
+    /// class clears it, so that the new one inherits no debt.
+    pub(crate) fn is_vacant(&self) -> bool {
+        self.name.is_empty()
+    }
 }
 
 impl Config {
     pub(crate) fn class(&self, id: ClassId) -> &Class {
         &self.classes[id.index()]
+    }
+
+    pub(crate) fn vacant_ids(&self) -> impl Iterator<Item = ClassId> {
+        let vacant = self.classes_by_id().filter(|(_, class)| class.is_vacant());
+        vacant.map(|(id, _)| id)
     }
 
     /// Every class with its id, retired ones too.
@@ -164,6 +177,19 @@ impl Config {
     /// Whether a user with these groups is on the `allow` lists of the class and its ancestors.
     pub(crate) fn allows(&self, id: ClassId, uid: u32, gids: &[u32]) -> bool {
         self.allow_lists(id).all(|allow| allow.admits(uid, gids))
+    }
+
+    /// Names the `allow` lists that keep such a user out of the class, for a message.
+    pub(crate) fn lists_without(&self, id: ClassId, uid: u32, gids: &[u32]) -> String {
+        let refuses = |class: &&Class| class.allow.as_ref().is_some_and(|it| !it.admits(uid, gids));
+        let classes = self.lineage(id).filter(refuses);
+        let names: Vec<_> = classes.map(|class| printable(&class.name)).collect();
+        format!("the `allow` list of class `{}`", names.join("` and of `"))
+    }
+
+    /// Whether the class is `default` or above it, and so can have no `allow` list.
+    pub(crate) fn holds_default(&self, id: ClassId) -> bool {
+        (self.lineage(ClassId::DEFAULT)).any(|class| class.name == self.class(id).name)
     }
 
     pub(crate) fn allow_lists(&self, id: ClassId) -> impl Iterator<Item = &Allow> {

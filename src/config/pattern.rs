@@ -1,124 +1,90 @@
 //! A glob on a name or a path.
 
-use std::ffi::OsStr;
 use std::fmt;
-use std::os::unix::ffi::OsStrExt;
-use std::sync::OnceLock;
 
-use globset::{Glob, GlobBuilder, GlobSet};
+use super::glob::{self, Part};
 
-const SPECIAL: &[u8] = b"*?[]{}\\";
 const MAX_PATTERN_BYTES: usize = 4096;
 const MAX_ALTERNATIONS: usize = 16;
 
 /// `*` stands for any text, slashes included.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Pattern {
+    /// As it was written.
     text: Box<[u8]>,
-    /// How many bytes at each end are plain. They rule out most names without the matcher.
-    prefix_len: usize,
-    suffix_len: usize,
-    /// `None` if the plain ends say it all.
-    middle: Option<Box<Matcher>>,
+    /// The plain ends rule out most names at once.
+    prefix: Box<[u8]>,
+    middle: Box<[Part]>,
+    suffix: Box<[u8]>,
 }
 
-/// Compiled on first use, since a file may hold many thousands that never get that far.
-#[derive(Clone, Debug)]
-struct Matcher {
-    glob: Glob,
-    compiled: OnceLock<GlobSet>,
+fn check_size(text: &str) -> Result<(), String> {
+    if text.len() > MAX_PATTERN_BYTES || text.matches('{').count() > MAX_ALTERNATIONS {
+        return Err(format!(
+            "a pattern may have {MAX_PATTERN_BYTES} bytes and {MAX_ALTERNATIONS} pairs of braces; split it into a list"
+        ));
+    }
+    Ok(())
+}
+
+/// The patterns that the braces in `text` stand for.
+pub fn spellings(text: &str) -> Result<Vec<String>, String> {
+    check_size(text)?;
+    glob::spellings(text)
 }
 
 impl Pattern {
     pub fn new(text: &str) -> Result<Self, String> {
-        let bytes = text.as_bytes();
-        if bytes.len() > MAX_PATTERN_BYTES || text.matches('{').count() > MAX_ALTERNATIONS {
-            return Err(format!(
-                "a pattern may have {MAX_PATTERN_BYTES} bytes and {MAX_ALTERNATIONS} pairs of braces; split it into a list"
-            ));
-        }
-        let is_special = |byte: &u8| SPECIAL.contains(byte);
-        let Some(prefix_len) = bytes.iter().position(is_special) else {
-            return Ok(Self::literal(bytes));
+        check_size(text)?;
+        let parts = glob::parse(text)?;
+        let (prefix, rest) = match &parts[..] {
+            [Part::Text(prefix), rest @ ..] => (&prefix[..], rest),
+            all => (&[][..], all),
         };
-        let mut suffix_len = bytes
-            .iter()
-            .rev()
-            .take_while(|byte| !is_special(byte))
-            .count();
-        let middle = &text[prefix_len..text.len() - suffix_len];
-        let mut matcher = None;
-        if middle != "*" {
-            let glob = GlobBuilder::new(text)
-                .empty_alternates(true)
-                .build()
-                .map_err(|error| {
-                    format!(
-                        "{}; put a special character in brackets, as in `[[]`",
-                        error.kind()
-                    )
-                })?;
-            matcher = Some(Box::new(Matcher {
-                glob,
-                compiled: OnceLock::new(),
-            }));
-            // `**/` may stand for nothing, slash and all.
-            if middle.ends_with("**") {
-                suffix_len = suffix_len.saturating_sub(1);
-            }
-        }
+        let (middle, suffix) = match rest {
+            [middle @ .., Part::Text(suffix)] => (middle, &suffix[..]),
+            all => (all, &[][..]),
+        };
         Ok(Self {
-            text: bytes.into(),
-            prefix_len,
-            suffix_len,
-            middle: matcher,
+            text: text.as_bytes().into(),
+            prefix: prefix.into(),
+            middle: middle.into(),
+            suffix: suffix.into(),
         })
     }
 
     pub fn literal(text: &[u8]) -> Self {
         Self {
             text: text.into(),
-            prefix_len: text.len(),
-            suffix_len: 0,
-            middle: None,
+            prefix: text.into(),
+            middle: Box::default(),
+            suffix: Box::default(),
         }
     }
 
     pub fn is_literal(&self) -> bool {
-        self.prefix_len == self.text.len()
+        self.middle.is_empty()
     }
 
     /// What every match starts with.
     pub fn prefix(&self) -> &[u8] {
-        &self.text[..self.prefix_len]
-    }
-
-    fn suffix(&self) -> &[u8] {
-        &self.text[self.text.len() - self.suffix_len..]
+        &self.prefix
     }
 
     pub fn matches(&self, name: &[u8]) -> bool {
-        let Some(rest) = name.strip_prefix(self.prefix()) else {
-            return false;
-        };
-        if self.is_literal() {
-            return rest.is_empty();
-        }
-        rest.ends_with(self.suffix())
-            && self.middle.as_ref().is_none_or(|matcher| {
-                let compile =
-                    || GlobSet::new([&matcher.glob]).expect("the pattern's size is bounded");
-                matcher
-                    .compiled
-                    .get_or_init(compile)
-                    .is_match(OsStr::from_bytes(name))
+        let rest = name.strip_prefix(self.prefix());
+        rest.and_then(|rest| rest.strip_suffix(&*self.suffix))
+            .is_some_and(|rest| match &*self.middle {
+                [] => rest.is_empty(),
+                [Part::Star] => true,
+                middle => glob::matches(middle, rest),
             })
     }
 
     /// Whether it matches the absolute `path`, or a directory above it.
     pub fn contains(&self, path: &[u8]) -> bool {
         let mut slashes =
-            (self.prefix_len.saturating_sub(1)..path.len()).filter(|&at| path[at] == b'/');
+            (self.prefix.len().saturating_sub(1)..path.len()).filter(|&at| path[at] == b'/');
         path.starts_with(self.prefix())
             && (self.matches(path) || slashes.any(|at| self.matches(&path[..at.max(1)])))
     }
@@ -128,19 +94,12 @@ impl Pattern {
         if other.is_literal() {
             return test(self, other.prefix());
         }
-        let one_star = !self.is_literal() && self.middle.is_none();
-        let by_ends = one_star
+        let by_ends = *self.middle == [Part::Star]
             && other.prefix().starts_with(self.prefix())
-            && other.suffix().ends_with(self.suffix());
+            && other.suffix.ends_with(&self.suffix);
         // No name has a zero byte, so it stands for whatever may follow the prefix.
         let by_directory = || self.is_literal() && test(self, &[other.prefix(), b"\0"].concat());
         self == other || by_ends || by_directory()
-    }
-}
-
-impl PartialEq for Pattern {
-    fn eq(&self, other: &Self) -> bool {
-        self.text == other.text && self.prefix_len == other.prefix_len
     }
 }
 
@@ -161,15 +120,19 @@ mod tests {
     }
 
     #[test]
-    fn the_short_cuts_agree_with_the_plain_matcher() {
+    fn on_plain_names_it_agrees_with_globset() {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..300 {
             let text = words(
                 &mut random,
                 &["a", "b", "/", "*", "**", "?", "[ab]", "{a,b/}", "\\*"],
             );
+            // The class file's reader takes a last slash off.
+            let text = text
+                .strip_suffix("**/")
+                .map_or(text.clone(), |rest| format!("{rest}**"));
             let pattern = Pattern::new(&text).unwrap();
-            let plain = Glob::new(&text).unwrap().compile_matcher();
+            let plain = globset::Glob::new(&text).unwrap().compile_matcher();
             for _ in 0..50 {
                 let name = words(&mut random, &["a", "b", "/a", "/b", "*"]);
                 assert_eq!(
@@ -190,7 +153,7 @@ mod tests {
     }
 
     #[test]
-    fn the_largest_patterns_compile() {
+    fn the_largest_patterns_match() {
         for piece in ["?", "*a", "[!a]"] {
             let text = piece.repeat(MAX_PATTERN_BYTES / piece.len());
             let name = "a".repeat(MAX_PATTERN_BYTES / piece.len());

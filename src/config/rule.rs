@@ -6,6 +6,9 @@ use std::str::FromStr;
 use super::pattern::Pattern;
 use super::{ClassId, FileRate, printable};
 
+/// The kernel keeps no more of a process's name.
+pub const PROCESS_NAME_BYTES: usize = 15;
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Rule {
     pub class: ClassId,
@@ -16,6 +19,8 @@ pub struct Rule {
     /// For files that carry no rate of their own.
     pub read_rate: Option<FileRate>,
     pub write_rate: Option<FileRate>,
+    /// Why some of its patterns are unlikely to match what their author means.
+    pub doubts: Vec<String>,
 }
 
 /// One key of a rule. It holds if any of its values matches.

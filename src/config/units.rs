@@ -4,12 +4,14 @@ use std::fmt;
 use std::str::FromStr;
 
 use super::FileRate;
+use super::mistake::{Mistake, with_advice};
 use crate::runtime::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 
 const MINUTE: Nanos = 60 * SECOND;
 const HOUR: Nanos = 60 * MINUTE;
 const DAY: Nanos = 24 * HOUR;
 const PREFIXES: &str = "KMGTP";
+pub(super) const A_SIZE: &str = "a size such as `256MiB`";
 
 /// A decimal number, kept exact so that `0.05GB` is `50MB` to the byte.
 #[derive(Clone, Copy)]
@@ -20,20 +22,18 @@ struct Decimal {
 
 impl Decimal {
     /// Splits `text` into its number and the unit after it.
-    fn split(text: &str) -> Result<(Self, &str), String> {
+    fn split(text: &str) -> Result<(Self, &str), Mistake> {
         let text = text.trim();
         let end = text.find(|c: char| !c.is_ascii_digit() && !"._,".contains(c));
         let (number, unit) = text.split_at(end.unwrap_or(text.len()));
         if number.contains(',') {
-            let (point, joined) = (number.replace(',', "."), number.replace(',', ""));
-            return Err(format!(
-                "a comma in a number is ambiguous; write `{point}{unit}` or `{joined}{unit}`"
-            ));
+            let guesses = [".", ""].map(|instead| number.replace(',', instead) + unit);
+            return Err(Mistake::new("a comma in a number is ambiguous", guesses));
         }
         let number = number.replace('_', "");
         let (whole, fraction) = number.split_once('.').unwrap_or((&number, ""));
         if whole.len() + fraction.len() == 0 || fraction.contains('.') {
-            return Err("it must start with a positive number, such as 50 or 1.5".into());
+            return Err("it must start with a positive number".into());
         }
         let fraction = fraction.trim_end_matches('0');
         match format!("0{whole}{fraction}").parse() {
@@ -44,26 +44,27 @@ impl Decimal {
                 },
                 unit.trim(),
             )),
-            _ => Err("the number has too many digits; round it, or use a larger unit".into()),
+            _ => Err("the number has too many digits".into()),
         }
     }
 
-    fn times(self, unit: u64) -> Result<u64, String> {
+    fn times(self, unit: u64) -> Result<u64, Mistake> {
         scale(self.digits, unit, 10u64.pow(self.places))
     }
 }
 
 /// `amount * times / over`, rounded. No size, rate or duration may come to zero.
-fn scale(amount: u64, times: u64, over: u64) -> Result<u64, String> {
+fn scale(amount: u64, times: u64, over: u64) -> Result<u64, Mistake> {
     let over = u128::from(over);
     match i64::try_from((u128::from(amount) * u128::from(times) + over / 2) / over) {
-        Ok(0) => Err("it comes to zero; give a larger value, or leave it out".into()),
+        Ok(0) => Err("it comes to zero".into()),
         Ok(scaled) => Ok(scaled.unsigned_abs()),
-        Err(_) => Err("it is too large; give a smaller value, or leave it out".into()),
+        Err(_) => Err("it is too large".into()),
     }
 }
 
-fn bytes_in(unit: &str) -> Result<u64, String> {
+/// The guesses of a mistake are units.
+fn bytes_in(unit: &str) -> Result<u64, Mistake> {
     let upper = unit.to_ascii_uppercase();
     let (power, rest) = match upper.chars().next().and_then(|first| PREFIXES.find(first)) {
         Some(index) => (index + 1, &upper[1..]),
@@ -73,19 +74,20 @@ fn bytes_in(unit: &str) -> Result<u64, String> {
     match rest {
         "B" | "IB" | "BIT" | "BITS" | "IBIT" if rest.contains('T') || unit.ends_with('b') => {
             let binary = if rest.starts_with('I') { "i" } else { "" };
-            Err(format!(
-                "`{unit}` could mean bits; write `{prefix}{binary}B` for bytes, and divide bits by 8"
-            ))
+            let cause = format!("`{unit}` could mean bits, of which 8 make a byte");
+            Err(Mistake::new(cause, [format!("{prefix}{binary}B")]))
         }
         "B" | "BYTE" | "BYTES" => Ok(1000u64.pow(power as u32)),
         "" | "I" | "IB" if power > 0 || rest.is_empty() => Ok(1 << (10 * power)),
-        _ => Err(format!(
-            "unknown unit `{unit}`; use B, kB, MB, GB, TB, KiB, MiB, GiB or TiB"
-        )),
+        _ => {
+            let known = "B, kB, MB, GB, TB, KiB, MiB, GiB and TiB";
+            let cause = format!("unknown unit `{unit}`, which is none of {known}");
+            Err(Mistake::new(cause, []))
+        }
     }
 }
 
-fn nanos_in(unit: &str) -> Result<Nanos, String> {
+fn nanos_in(unit: &str) -> Result<Nanos, Mistake> {
     Ok(match unit.to_lowercase().as_str() {
         "ns" => 1,
         "us" | "µs" | "μs" | "usec" => MICROSECOND,
@@ -94,23 +96,33 @@ fn nanos_in(unit: &str) -> Result<Nanos, String> {
         "m" | "min" | "minute" | "minutes" => MINUTE,
         "h" | "hour" | "hours" => HOUR,
         "d" | "day" | "days" => DAY,
-        "" => return Err("it has no unit of time; add us, ms, s, min, h or d".into()),
+        "" => return Err("it has no unit of time (us, ms, s, min, h or d)".into()),
         _ => {
-            return Err(format!(
-                "unknown unit of time `{unit}`; use us, ms, s, min, h or d"
-            ));
+            let known = "us, ms, s, min, h and d";
+            let cause = format!("unknown unit of time `{unit}`, which is none of {known}");
+            return Err(Mistake::new(cause, []));
         }
     })
 }
 
 /// Bytes in `256MiB`, `1.5 GB` or `4096`. As for truncate(1), `8G` is `8GiB`.
 pub fn parse_size(text: &str) -> Result<u64, String> {
+    with_advice(text, A_SIZE, size)
+}
+
+pub(super) fn size(text: &str) -> Result<u64, Mistake> {
     let (number, unit) = Decimal::split(text)?;
-    number.times(bytes_in(unit)?)
+    let digits = &text.trim()[..text.trim().len() - unit.len()];
+    let unit = bytes_in(unit).map_err(|mistake| mistake.within(|unit| [digits, unit].concat()));
+    number.times(unit?)
 }
 
 /// Nanoseconds in `30ms`, `1.5s` or `2h`.
 pub fn parse_duration(text: &str) -> Result<Nanos, String> {
+    with_advice(text, "a time such as `30ms` or `2h`", duration)
+}
+
+fn duration(text: &str) -> Result<Nanos, Mistake> {
     let (number, unit) = Decimal::split(text)?;
     number.times(nanos_in(unit)?)
 }
@@ -121,10 +133,10 @@ pub fn parse_rate(text: &str) -> Result<u64, String> {
 }
 
 /// The part of `whole` that `50%` or `12.5 %` names.
-pub(super) fn parse_percentage(text: &str, whole: u64) -> Result<u64, String> {
+pub(super) fn percentage(text: &str, whole: u64) -> Result<u64, Mistake> {
     match Decimal::split(text)? {
         (number, "%") => scale(number.times(1_000_000)?, whole, 100_000_000),
-        _ => Err("write a percentage such as `50%`".into()),
+        _ => Err("a percentage is a number and `%`".into()),
     }
 }
 
@@ -139,37 +151,43 @@ impl FromStr for FileRate {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let text = text.trim();
-        let parts = text
-            .split_once('/')
-            .or_else(|| Some((text.strip_suffix("ps")?, "s")));
-        let (amount, period) = parts.unwrap_or((text, ""));
-        // The whole text first, so that a suggestion has the whole rate in it.
-        Decimal::split(text)?;
-        let (number, unit) = Decimal::split(amount)?;
-        let (amount, period) = (amount.trim(), period.trim());
-        if unit.is_empty() {
-            return Err(format!(
-                "a rate needs a unit, such as `{amount}MB/s` or `{amount}kB/s`"
-            ));
-        }
-        let bytes = number.times(bytes_in(unit)?)?;
-        if unit.len() == 1 && unit != "B" {
-            return Err(format!(
-                "the unit is ambiguous; write `{amount}B/s` or `{amount}iB/s`"
-            ));
-        }
-        let period = match period.chars().next() {
-            None => return Err(format!("a rate needs a time, such as `{amount}/s`")),
-            Some(first) if first.is_alphabetic() => nanos_in(period)?,
-            Some(_) => parse_duration(period)?,
-        };
-        if period > DAY || u128::from(bytes) * u128::from(SECOND) < u128::from(period) {
-            return Err("a rate must be 1B/s or more, over a period of a day or less".into());
-        }
-        scale(bytes, SECOND, period)?;
-        Ok(Self { bytes, period })
+        with_advice(text, "a rate such as `50MB/s`", rate)
     }
+}
+
+fn rate(text: &str) -> Result<FileRate, Mistake> {
+    let text = text.trim();
+    let parts = text
+        .split_once('/')
+        .or_else(|| Some((text.strip_suffix("ps")?, "s")));
+    let (amount, period) = parts.unwrap_or((text, ""));
+    let (amount, period) = (amount.trim(), period.trim());
+    let over_period = |amount: &str| match period {
+        "" => format!("{amount}/s"),
+        period => format!("{amount}/{period}"),
+    };
+    let ending_in = |endings: [&str; 2]| endings.map(|end| over_period(&[amount, end].concat()));
+    let (number, unit) = Decimal::split(amount).map_err(|mistake| mistake.within(over_period))?;
+    if unit.is_empty() && number.digits > 0 {
+        return Err(Mistake::new("a rate needs a unit", ending_in(["MB", "kB"])));
+    }
+    let bytes = size(amount).map_err(|mistake| mistake.within(over_period))?;
+    if unit.len() == 1 && unit != "B" {
+        let guesses = ending_in(["B", "iB"]);
+        return Err(Mistake::new("the unit is ambiguous", guesses));
+    }
+    let period = match period.chars().next() {
+        None => return Err(Mistake::new("a rate needs a time", [over_period(amount)])),
+        Some(first) if first.is_alphabetic() => nanos_in(period)?,
+        Some(_) => {
+            duration(period).map_err(|mistake| mistake.within(|time| format!("{amount}/{time}")))?
+        }
+    };
+    if period > DAY || u128::from(bytes) * u128::from(SECOND) < u128::from(period) {
+        return Err("a rate must be 1B/s or more, over a period of a day or less".into());
+    }
+    scale(bytes, SECOND, period)?;
+    Ok(FileRate { bytes, period })
 }
 
 impl fmt::Display for FileRate {

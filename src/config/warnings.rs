@@ -58,6 +58,8 @@ impl Config {
             ));
         }
         for (index, rule) in self.rules.iter().enumerate() {
+            let doubts = rule.doubts.iter();
+            warnings.extend(doubts.map(|doubt| format!("line {}: {doubt}", rule.line)));
             let earlier = &self.rules[..index.min(MAX_HIDING_RULES)];
             let class = printable(&self.class(rule.class).name);
             let warning = if let Some(first) = earlier.iter().find(|first| self.hides(first, rule))
@@ -66,18 +68,19 @@ impl Config {
                     "this rule never decides, since the rule at line {} hides it; move it above that one, or remove it",
                     first.line
                 )
-            } else if let Some(names) = list_in_one_string(rule) {
-                format!(
-                    "`{names}` is taken as one name; write several as a list, such as [\"tar\", \"rsync\"]"
-                )
             } else if self.is_open_to_anyone(rule) {
+                let or_a_list = match self.holds_default(rule.class) {
+                    true => "",
+                    false => ", or the class an `allow` list",
+                };
                 format!(
                     "anyone can claim class `{class}` by making this true: {rule}; \
-                     if that matters, give the class an `allow` list, or the rule a `user` or `group`"
+                     if that matters, give the rule a `user` or `group`{or_a_list}"
                 )
             } else if let Some(user) = self.shut_out(rule) {
+                let lists = self.lists_without(rule.class, user.id, &[]);
                 format!(
-                    "this rule never puts user {user} in class `{class}`; add the user to the `allow` list"
+                    "this rule never puts user {user} in class `{class}`; add the user to {lists}"
                 )
             } else {
                 continue;
@@ -153,20 +156,6 @@ impl Config {
 
 fn has_idle_burst(class: &Class) -> bool {
     class.burst_bytes.is_some() && class.limit == Rates::default()
-}
-
-fn list_in_one_string(rule: &Rule) -> Option<String> {
-    let names = rule
-        .conditions
-        .iter()
-        .filter_map(|condition| match condition {
-            Condition::Process(names) | Condition::Exe(names) => Some(names),
-            _ => None,
-        });
-    let suspect = names
-        .flatten()
-        .find(|name| name.is_literal() && name.prefix().contains(&b','))?;
-    Some(printable(suspect.prefix()))
 }
 
 fn named_users(rule: &Rule) -> Option<&[Account]> {

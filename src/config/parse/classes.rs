@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::document::{Table, Value, whole_number};
+use super::document::{Table, Value, optional, whole_number};
 use super::settings::size;
 use super::{Result, keys};
 use crate::config::accounts::{Accounts, Kind};
@@ -21,13 +21,15 @@ const MAX_IOPS: u64 = 1_000_000_000;
 pub struct Names(BTreeMap<String, ClassId>);
 
 impl Names {
-    pub fn find(&self, name: &str) -> std::result::Result<ClassId, String> {
+    /// A mistake is never answered with the class `unfit`.
+    pub fn find(&self, name: &str, unfit: Option<&str>) -> std::result::Result<ClassId, String> {
         self.0
             .get(name)
             .or_else(|| self.0.get(name.trim()))
             .copied()
             .ok_or_else(|| {
-                let remedy = suggestion(name, self.0.keys().map(String::as_str));
+                let known = self.0.keys().map(String::as_str);
+                let remedy = suggestion(name, known.filter(|known| Some(*known) != unfit));
                 format!("unknown class, with no section `[class.{name}]`; {remedy}")
             })
     }
@@ -74,12 +76,7 @@ pub fn read(section: Option<Value>, config: &mut Config, accounts: &mut Accounts
     }
     for (id, table) in &tables {
         check_reservation(config, *id, table)?;
-        let holds_default = || {
-            config
-                .lineage(ClassId::DEFAULT)
-                .any(|class| class.name == config.class(*id).name)
-        };
-        if let Some(allow) = table.get("allow").filter(|_| holds_default()) {
+        if let Some(allow) = table.get("allow").filter(|_| config.holds_default(*id)) {
             return Err(allow.error(
                 "`default` takes whoever no rule matches, so neither it nor a class above it can have `allow`; remove the list",
             ));
@@ -92,11 +89,11 @@ fn fill(class: &mut Class, table: &Table, names: &Names, accounts: &mut Accounts
     if let Some(weight) = table.read("weight", whole_number(1..=MAX_WEIGHT))? {
         class.weight = weight as u32;
     }
-    class.parent = table.read("parent", |name| names.find(name))?;
+    class.parent = table.read("parent", |name| names.find(name, Some(&class.name)))?;
     class.limit = rates(table, "limit")?;
     class.reserve = rates(table, "reserve")?;
     class.burst_bytes = table.read("burst", size)?;
-    class.latency_target = table.read("latency", parse_duration)?;
+    class.latency_target = table.read("latency", optional(parse_duration))?;
     class.tier = table.read("tier", str::parse)?;
     class.fast_space_bytes = table.read("fast_space", size)?;
     class.allow = table
@@ -107,9 +104,11 @@ fn fill(class: &mut Class, table: &Table, names: &Names, accounts: &mut Accounts
 }
 
 fn rates(table: &Table, stem: &str) -> Result<Rates> {
-    let bytes = |ending| table.read(&format!("{stem}{ending}"), parse_rate);
-    let operations =
-        |ending| table.read(&format!("{stem}{ending}_iops"), whole_number(1..=MAX_IOPS));
+    let bytes = |ending| table.read(&format!("{stem}{ending}"), optional(parse_rate));
+    let operations = |ending| {
+        let key = format!("{stem}{ending}_iops");
+        table.read(&key, optional(whole_number(1..=MAX_IOPS)))
+    };
     Ok(Rates {
         bytes: bytes("")?,
         read_bytes: bytes("_read")?,

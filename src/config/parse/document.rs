@@ -85,8 +85,9 @@ fn syntax_remedy(cause: &str, line: &str) -> String {
     } else if cause.contains("duplicate") {
         "give each key and each class once, and start each rule with `[[rule]]`".into()
     } else if let Some((key, value)) = unquoted.filter(|(_, value)| !value.trim().is_empty()) {
+        let quote = if value.contains('\\') { '\'' } else { '"' };
         format!(
-            "text goes in quotes, as in `{} = \"{}\"`",
+            "text goes in quotes, as in `{} = {quote}{}{quote}`",
             key.trim(),
             value.trim()
         )
@@ -202,6 +203,13 @@ impl<'a> Table<'a> {
     ) -> Result<Option<T>> {
         self.get(key).map(|value| value.read(parse)).transpose()
     }
+}
+
+/// For a key to which people give `0` or `max` when they mean to leave it out.
+pub fn optional<T>(
+    parse: impl Fn(&str) -> std::result::Result<T, String>,
+) -> impl Fn(&str) -> std::result::Result<T, String> {
+    move |text| parse(text).map_err(|advice| format!("{advice}, or remove the key to have none"))
 }
 
 /// A parser of whole numbers in `range`.

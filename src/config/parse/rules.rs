@@ -3,16 +3,21 @@
 use std::os::unix::ffi::OsStrExt;
 
 use super::classes::Names;
-use super::document::{Table, Value};
+use super::document::{Table, Value, optional};
 use super::{Result, keys};
 use crate::config::accounts::{Accounts, Kind, numbered};
-use crate::config::pattern::Pattern;
+use crate::config::pattern::{Pattern, spellings};
+use crate::config::programs::{Programs, in_real_directory, is_script};
 use crate::config::rule::Account;
-use crate::config::{Condition, Rule};
+use crate::config::{Condition, PROCESS_NAME_BYTES, Rule, printable};
 
 const MAX_RULES: usize = 100_000;
-/// The kernel keeps no more of a process's name.
-const PROCESS_NAME_BYTES: usize = 15;
+/// The directories of /sys/fs/cgroup where each hierarchy is mounted by itself.
+#[rustfmt::skip]
+const HIERARCHIES: [&str; 16] = [
+    "blkio", "cpu", "cpu,cpuacct", "cpuacct", "cpuset", "devices", "freezer", "hugetlb", "memory",
+    "misc", "net_cls", "net_cls,net_prio", "perf_event", "pids", "systemd", "unified",
+];
 
 /// What one item of a key stands for, or why it is wrong.
 type Meaning<T> = std::result::Result<Vec<T>, String>;
@@ -29,34 +34,54 @@ pub fn read(sections: Value, names: &Names, accounts: &mut Accounts) -> Result<V
             "a file may have at most {MAX_RULES} rules; merge some with lists or globs"
         )));
     }
+    let mut programs = Programs::default();
     sections
         .into_iter()
-        .map(|section| rule(section, names, accounts))
+        .map(|section| rule(section, names, accounts, &mut programs))
         .collect()
 }
 
-fn rule(section: Value, names: &Names, accounts: &mut Accounts) -> Result<Rule> {
+fn rule(
+    section: Value,
+    names: &Names,
+    accounts: &mut Accounts,
+    programs: &mut Programs,
+) -> Result<Rule> {
     let table = section.table(keys::RULE)?;
-    let class = table.read("class", |name| names.find(name))?;
+    let class = table.read("class", |name| names.find(name, None))?;
     let class =
         class.ok_or_else(|| section.error("this rule has no class; add `class = \"NAME\"`"))?;
+    let mut doubts = Vec::new();
+    let mut patterns = |key, meaning: &mut dyn FnMut(&str, &mut Option<String>) -> Meaning<_>| {
+        any_of(&table, key, |text| {
+            let mut patterns = Vec::new();
+            for text in spellings(text)? {
+                let mut doubt = None;
+                patterns.extend(meaning(&text, &mut doubt)?);
+                let doubt = foreign_syntax(key, &text).map(str::to_owned).or(doubt);
+                doubts.extend(doubt.map(|doubt| printable(format!("`{text}` {doubt}"))));
+            }
+            Ok(patterns)
+        })
+    };
     let conditions = [
         any_of(&table, "uid", |text| id(text, "user"))?.map(Condition::User),
         any_of(&table, "user", |name| accounts.find(Kind::User, name))?.map(Condition::User),
         any_of(&table, "gid", |text| id(text, "group"))?.map(Condition::Group),
         any_of(&table, "group", |name| accounts.find(Kind::Group, name))?.map(Condition::Group),
-        any_of(&table, "process", process)?.map(Condition::Process),
-        any_of(&table, "exe", exe)?.map(Condition::Exe),
-        any_of(&table, "cgroup", cgroup)?.map(Condition::Cgroup),
-        any_of(&table, "path", path)?.map(Condition::Path),
+        patterns("process", &mut process)?.map(Condition::Process),
+        patterns("exe", &mut |text, doubt| exe(text, programs, doubt))?.map(Condition::Exe),
+        patterns("cgroup", &mut |text, _| cgroup(text))?.map(Condition::Cgroup),
+        patterns("path", &mut |text, _| path(text))?.map(Condition::Path),
         any_of(&table, "ionice", |text| Ok(vec![text.parse()?]))?.map(Condition::Ionice),
     ];
     Ok(Rule {
         class,
         line: section.line(),
         conditions: conditions.into_iter().flatten().collect(),
-        read_rate: table.read("read_rate", str::parse)?,
-        write_rate: table.read("write_rate", str::parse)?,
+        read_rate: table.read("read_rate", optional(str::parse))?,
+        write_rate: table.read("write_rate", optional(str::parse))?,
+        doubts,
     })
 }
 
@@ -92,11 +117,34 @@ fn id(text: &str, key_for_names: &str) -> Meaning<Account> {
     })
 }
 
-fn process(text: &str) -> Meaning<Pattern> {
+/// What is valid as a glob, and was probably written for a shell or another program.
+fn foreign_syntax(key: &str, text: &str) -> Option<&'static str> {
+    let is_list = match key {
+        "path" | "cgroup" => text.contains(",/") || text.contains(", /"),
+        _ => text.contains(',') && !text.contains(['{', '[']),
+    };
+    if is_list {
+        Some(r#"is taken as one name; write several as a list, such as ["tar", "rsync"]"#)
+    } else if text.starts_with("~/") || text.starts_with('$') && text.contains('/') {
+        Some("is not expanded as in a shell; write the directory in full")
+    } else if text.starts_with('^') || key != "path" && text.contains('|') {
+        Some(
+            "is a glob and not a regular expression; write `*` for any text, and `{a,b}` for a choice",
+        )
+    } else {
+        None
+    }
+}
+
+fn process(text: &str, doubt: &mut Option<String>) -> Meaning<Pattern> {
     if text.starts_with('/') {
         return Err(
             "a process's name has no directory; use the key `exe` for a program's path".into(),
         );
+    }
+    // The kernel's own threads, such as those of loop devices, do have a slash in their names.
+    if text.contains('/') && !text.starts_with("kworker") {
+        *doubt = Some("has a directory, which a process's name has not; use the key `exe`".into());
     }
     let pattern = Pattern::new(text)?;
     Ok(vec![
@@ -108,23 +156,54 @@ fn process(text: &str) -> Meaning<Pattern> {
     ])
 }
 
-/// The kernel reports a program by its real path, so a link such as `/bin/sh` is followed too.
-fn exe(text: &str) -> Meaning<Pattern> {
+/// The pattern as written, and what it names by way of links. A directory stands for all below it.
+fn exe(text: &str, programs: &mut Programs, doubt: &mut Option<String>) -> Meaning<Pattern> {
     let mut patterns = vec![at_any_depth(text)?];
-    if patterns[0].is_literal() {
-        let real = std::fs::canonicalize(text)
-            .ok()
-            .filter(|real| real.as_os_str() != text);
-        patterns.extend(real.map(|real| Pattern::literal(real.as_os_str().as_bytes())));
+    if text.starts_with('/') {
+        let real = in_real_directory(&absolute(text)?).and_then(|real| Pattern::new(&real).ok());
+        patterns.extend(real.filter(|real| *real != patterns[0]));
+    }
+    let found = programs.find(text);
+    let is_one_name = Pattern::new(text).is_ok_and(|pattern| pattern.is_literal());
+    for real in &found {
+        let name = real.as_os_str().as_bytes();
+        if !real.is_dir() {
+            if !patterns.iter().any(|pattern| pattern.matches(name)) {
+                patterns.push(Pattern::literal(name));
+            }
+        } else if is_one_name && text.starts_with('/') || text.ends_with('/') {
+            patterns.extend(Pattern::new(&real.join("*").to_string_lossy()));
+        }
+    }
+    if !found.is_empty() && found.iter().all(|real| is_script(real)) {
+        let name = text.rsplit('/').next().unwrap_or(text);
+        *doubt = Some(format!(
+            "is a script, whose `exe` is its interpreter; write `process = \"{name}\"`"
+        ));
+    } else if found.is_empty() && is_one_name && !text.contains('/') {
+        *doubt = Some("is not in the usual directories of programs; if it is a link or a script, give its whole path".into());
     }
     Ok(patterns)
 }
 
+/// Also takes a line of /proc/PID/cgroup, and a directory below /sys/fs/cgroup.
 fn cgroup(text: &str) -> Meaning<Pattern> {
-    let below_mount = text
-        .strip_prefix("/sys/fs/cgroup")
-        .filter(|rest| rest.starts_with('/'));
-    Ok(vec![at_any_depth(below_mount.unwrap_or(text))?])
+    if let [number, _, path] = text.splitn(3, ':').collect::<Vec<_>>()[..]
+        && number.parse::<u32>().is_ok()
+    {
+        return Ok(vec![at_any_depth(path)?]);
+    }
+    let below_mount = text.strip_prefix("/sys/fs/cgroup");
+    let Some(path) = below_mount.filter(|rest| rest.is_empty() || rest.starts_with('/')) else {
+        return Ok(vec![at_any_depth(text)?]);
+    };
+    let path = absolute(path)?;
+    let (top, below) = path[1..].split_once('/').unwrap_or_default();
+    let below_hierarchy = HIERARCHIES.contains(&top).then(|| format!("/{below}"));
+    let paths = [Some(&path), below_hierarchy.as_ref()]
+        .into_iter()
+        .flatten();
+    paths.map(|path| Pattern::new(path)).collect()
 }
 
 fn path(text: &str) -> Meaning<Pattern> {
@@ -148,3 +227,6 @@ fn absolute(text: &str) -> std::result::Result<String, String> {
     }
     Ok(format!("/{}", names.join("/")))
 }
+
+#[cfg(test)]
+mod tests;

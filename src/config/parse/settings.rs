@@ -2,8 +2,9 @@
 
 use super::document::Value;
 use super::{Result, keys};
-use crate::config::units::parse_percentage;
-use crate::config::{CacheConfig, SchedulerConfig, format_size, parse_rate, parse_size};
+use crate::config::mistake::{Mistake, with_advice};
+use crate::config::units::{self, A_SIZE, percentage};
+use crate::config::{CacheConfig, SchedulerConfig, format_size, parse_rate};
 
 /// The largest request must fit.
 const MIN_CACHE_BYTES: u64 = 1 << 20;
@@ -28,29 +29,30 @@ pub fn scheduler(section: Value) -> Result<SchedulerConfig> {
 
 pub fn cache(section: Value, default: CacheConfig) -> Result<CacheConfig> {
     let table = section.table(keys::CACHE)?;
-    let size_bytes = table.read("size", |text| match size(text)? {
-        ..MIN_CACHE_BYTES => Err(format!(
-            "the cache needs {} or more",
-            format_size(MIN_CACHE_BYTES)
-        )),
+    let cache_size = |text: &str| match size_with_unit(text)? {
+        ..MIN_CACHE_BYTES => {
+            let cause = format!("the cache needs {} or more", format_size(MIN_CACHE_BYTES));
+            Err(Mistake::new(cause, []))
+        }
         bytes => Ok(bytes),
-    })?;
+    };
+    let size_bytes = table.read("size", |text| with_advice(text, A_SIZE, cache_size))?;
     let size_bytes = size_bytes.unwrap_or(default.size_bytes);
-    let watermark_bytes = table.read("watermark", |text| {
+    let watermark = |text: &str| {
         let bytes = match text.trim() {
             "0%" => 0,
-            text if text.contains('%') => parse_percentage(text, size_bytes)?,
-            text => {
-                size(text).map_err(|cause| format!("{cause}, or a percentage such as `50%`"))?
-            }
+            text if text.contains('%') => percentage(text, size_bytes)?,
+            text => size_with_unit(text)?,
         };
         if bytes > size_bytes {
-            return Err(format!(
-                "that is more than the cache's {}; write 100% or less",
-                format_size(size_bytes)
-            ));
+            let cause = format!("that is more than the cache's {}", format_size(size_bytes));
+            return Err(Mistake::new(cause, ["100%".to_owned()]));
         }
         Ok(bytes)
+    };
+    let watermark_bytes = table.read("watermark", |text| {
+        let advised = with_advice(text, "a size within the cache's", watermark);
+        advised.map_err(|advice| format!("{advice}, or a percentage such as `50%`"))
     })?;
     Ok(CacheConfig {
         size_bytes,
@@ -58,12 +60,16 @@ pub fn cache(section: Value, default: CacheConfig) -> Result<CacheConfig> {
     })
 }
 
-/// A size, but not a small bare number, whose unit was surely forgotten.
 pub fn size(text: &str) -> std::result::Result<u64, String> {
+    with_advice(text, A_SIZE, size_with_unit)
+}
+
+/// A size, but not a small bare number, whose unit was surely forgotten.
+fn size_with_unit(text: &str) -> std::result::Result<u64, Mistake> {
     match text.trim().parse::<f64>() {
-        Ok(number) if number > 0.0 && number < MIN_BARE_BYTES => Err(format!(
-            "it has no unit; write a size such as `{number}MiB`"
-        )),
-        _ => parse_size(text),
+        Ok(number) if number > 0.0 && number < MIN_BARE_BYTES => {
+            Err(Mistake::new("it has no unit", [format!("{number}MiB")]))
+        }
+        _ => units::size(text),
     }
 }

@@ -45,7 +45,7 @@ user = "root"
 gid = [4, 5]
 group = "roo?"
 process = ["restic", "borg*"]
-exe = "tar"
+exe = "no-such-tar"
 cgroup = "/sys/fs/cgroup/system.slice/"
 path = "./backup//daily/"
 ionice = ["idle", "2:7"]
@@ -110,7 +110,7 @@ fn every_key_reaches_the_model() {
     assert_eq!(
         rule.to_string(),
         "user is 1000, and user is root, and group is 4 or 5, and group is root, and process is restic or borg*, \
-         and exe is **/tar, and cgroup is /system.slice, and path is /backup/daily, and ionice is idle or best-effort:7"
+         and exe is **/no-such-tar, and cgroup is /system.slice, and path is /backup/daily, and ionice is idle or best-effort:7"
     );
     assert_eq!(
         [rule.read_rate, rule.write_rate].map(|rate| rate.unwrap().to_string()),
@@ -281,6 +281,38 @@ fn a_mistake_gets_its_line_its_cause_and_a_suggestion() {
             && message.contains(cause)
             && message.contains(suggestion);
         assert!(complete, "{text}\n{message}");
+    }
+}
+
+#[test]
+fn each_value_that_a_refusal_suggests_is_taken() {
+    let keys = [
+        "class.db.limit",
+        "class.db.reserve_read",
+        "class.db.burst",
+        "class.db.latency",
+        "scheduler.capacity",
+        "cache.size",
+        "cache.watermark",
+    ];
+    let values =
+        "0 0.0 0.5 -1 max none off 300 0MB 0M/s 1,5 1,5M 1,5Mb 1.000,5MB/s 0Mb/s 5/0s 200%";
+    let cases = keys
+        .iter()
+        .flat_map(|key| values.split(' ').map(move |value| (*key, value)));
+    for (key, value) in cases.chain([("class.dbx.parent", "dbxx")]) {
+        let with = |value: &str| Config::parse(format!("{key} = '{value}'"));
+        let message = with(value).unwrap_err().to_string();
+        let (_, advice) = message.split_once("; ").unwrap();
+        let suggested: Vec<_> = advice.split('`').skip(1).step_by(2).collect();
+        let works = |value: &&str| with(value).is_ok();
+        assert!(
+            !suggested.is_empty() && suggested.iter().all(works),
+            "{message}"
+        );
+    }
+    for value in ["0", "'max'"] {
+        assert!(refusal(format!("class.db.limit = {value}")).contains("remove the key"));
     }
 }
 

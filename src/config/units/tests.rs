@@ -56,10 +56,10 @@ fn sizes_and_durations_have_their_exact_values() {
 #[test]
 fn an_ambiguous_or_wrong_rate_is_refused_with_a_remedy() {
     for (text, remedy) in [
-        ("50Mb/s", "write `MB`"),
-        ("50mb/s", "write `MB`"),
+        ("50Mb/s", "write `50MB/s`"),
+        ("50mb/s", "write `50MB/s`"),
         ("50Mbps", "bits"),
-        ("50Mibit/s", "write `MiB`"),
+        ("50Mibit/s", "write `50MiB/s`"),
         ("1,5MB/s", "`1.5MB/s` or `15MB/s`"),
         ("50", "`50MB/s`"),
         ("50/s", "`50MB/s`"),
@@ -90,7 +90,7 @@ proptest! {
     fn any_text_is_refused_or_gives_a_positive_value(
         text in r"\PC{0,8}|[0-9._,]{0,22} ?[kKMGPßıµ]?i?[Bb]?(ps|/[0-9.]{0,22}(ns|ms|s|h|d)?|s|h|%)?",
     ) {
-        for parse in [parse_size, parse_rate, parse_duration, |text: &str| parse_percentage(text, u64::MAX)] {
+        for parse in [parse_size, parse_rate, parse_duration, |text: &str| with_advice(text, "", |text| percentage(text, u64::MAX))] {
             prop_assert_ne!(parse(&text), Ok(0));
         }
     }
