@@ -20,6 +20,7 @@ pub use options::Options;
 use crate::config::{Config, printable, suggestion};
 use crate::device::{self, Access, Device};
 use crate::fs::{self, Atime, FileSystem, FormatOptions, Locks};
+use crate::qos::Shared;
 use crate::runtime::Runtime;
 use crate::store::{self, Store};
 use crate::throttle::Pass;
@@ -34,6 +35,7 @@ const WORKER_THREADS: usize = 2;
 pub struct Volume {
     fs: FileSystem,
     appends: Locks,
+    scheduling: Shared,
     is_closed: bool,
     threads: Threads,
 }
@@ -87,9 +89,10 @@ impl Volume {
         let devices = open_devices(&specs.collect::<io::Result<Vec<_>>>()?, access)
             .map_err(error::device_into_io)?;
         let threads = Threads::start()?;
+        let scheduling = options.scheduling();
         let options = store::OpenOptions {
             read_only: options.read_only,
-            scheduling: options.scheduling(),
+            scheduling: scheduling.clone(),
             ..store::OpenOptions::default()
         };
         let open = Store::open(&threads.0, devices, Arc::new(config), options);
@@ -97,6 +100,7 @@ impl Volume {
         Ok(Self {
             fs: FileSystem::new(store, Atime::Relative),
             appends: Locks::default(),
+            scheduling,
             is_closed: false,
             threads,
         })
@@ -140,14 +144,25 @@ impl Volume {
         self.threads
             .0
             .block_on(self.fs.store().close())
-            .map_err(into_io)
+            .map_err(into_io)?;
+        self.check_policy()
     }
 
     fn run<T>(&self, pass: &Pass, call: impl Future<Output = fs::Result<T>>) -> io::Result<T> {
         if pass.class.index() >= self.fs.store().config().classes.len() {
             return Err(error::invalid("the pass is another volume's".to_owned()));
         }
-        self.threads.0.block_on(call).map_err(into_io)
+        self.check_policy()?;
+        let outcome = self.threads.0.block_on(call).map_err(into_io)?;
+        self.check_policy().map(|()| outcome)
+    }
+
+    fn check_policy(&self) -> io::Result<()> {
+        self.scheduling.policy_fault().map_or(Ok(()), |fault| {
+            Err(io::Error::other(format!(
+                "the volume's policy {fault}; no data is lost, and the volume works again if it is closed and opened with another policy"
+            )))
+        })
     }
 }
 

@@ -1,11 +1,12 @@
 //! What the schedulers of one volume have in common.
 
 use std::any::Any;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
 use super::Policy;
+use super::policy::checked::Checked;
 use super::policy::{htb, obis};
 use crate::runtime::Nanos;
 
@@ -17,6 +18,7 @@ type MakePolicy = dyn Fn() -> Box<dyn Policy> + Send + Sync;
 #[derive(Clone, Default)]
 pub struct Shared {
     make_policy: Option<Arc<MakePolicy>>,
+    policy_fault: Arc<OnceLock<String>>,
     states: Arc<Mutex<Vec<Arc<dyn Any + Send + Sync>>>>,
 }
 
@@ -25,8 +27,13 @@ impl Shared {
     pub fn with_policy(make: impl Fn() -> Box<dyn Policy> + Send + Sync + 'static) -> Self {
         Self {
             make_policy: Some(Arc::new(make)),
-            states: Arc::default(),
+            ..Self::default()
         }
+    }
+
+    /// What a policy from [`Shared::with_policy`] has done wrong, if anything.
+    pub(crate) fn policy_fault(&self) -> Option<&str> {
+        self.policy_fault.get().map(String::as_str)
     }
 
     /// The name of the mode that `obis` is in.
@@ -40,7 +47,8 @@ impl Shared {
     }
 
     pub(super) fn custom_policy(&self) -> Option<Box<dyn Policy>> {
-        self.make_policy.as_ref().map(|make| make())
+        let make = self.make_policy.as_deref()?;
+        Some(Box::new(Checked::new(make, self.policy_fault.clone())))
     }
 
     /// The volume's one value of type `T`.

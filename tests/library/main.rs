@@ -1,6 +1,7 @@
 //! The library as a program uses it, on image files and real threads.
 
 mod files;
+mod policies;
 mod volumes;
 
 use std::path::PathBuf;

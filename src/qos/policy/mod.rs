@@ -1,6 +1,7 @@
 //! The ways to choose among classes.
 
 mod bucket;
+pub(super) mod checked;
 mod fair;
 mod fifo;
 mod floors;
@@ -18,6 +19,11 @@ use crate::runtime::Nanos;
 /// Decides in which order the requests for one device are served.
 ///
 /// Times are nanoseconds on a clock that never goes back. A policy must not block.
+///
+/// A policy is at fault if it panics, serves a request that it does not hold, or holds the device
+/// for a class that does not exist; or if for 5 s it leaves requests waiting at an idle device and
+/// names no time within the next hour. It is then dropped, and every call on the volume gives an
+/// error that says why. Closing the volume still writes out all that was accepted.
 pub trait Policy: Send {
     /// Called before any request, and at each reload. A class keeps its id, and never goes away.
     fn configure(&mut self, _now: Nanos, _classes: &Classes<'_>) {}
