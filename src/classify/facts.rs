@@ -1,7 +1,7 @@
 //! What is known about a caller, and whether that meets a rule's conditions.
 
 use super::procfs::{self, SlowFacts, SlowReader, Status};
-use crate::config::{Condition, Config, IoPriority, Pattern};
+use crate::config::{Condition, Config, IoPriority, PROCESS_NAME_BYTES, Pattern};
 
 /// The sender of a request, as the kernel vouches for it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -24,6 +24,8 @@ pub struct Needs {
     /// Something that a request does not carry, and that `exec` or a reused id would change.
     pub more_than_ids: bool,
     slow_facts: bool,
+    /// A glob cannot be cut short as a plain name can, so it needs the whole of a long name.
+    long_names: bool,
 }
 
 impl Needs {
@@ -39,6 +41,9 @@ impl Needs {
                 || allow_lists.any(|allow| !allow.groups.is_empty()),
             slow_facts: conditions()
                 .any(|key| matches!(key, Condition::Exe(_) | Condition::Cgroup(_))),
+            long_names: conditions().any(
+                |key| matches!(key, Condition::Process(all) if !all.iter().all(Pattern::is_literal)),
+            ),
         }
     }
 }
@@ -50,7 +55,6 @@ pub struct Facts {
     pub gids: Vec<u32>,
     /// 0 if `/proc` does not show the caller. Then only its ids are known.
     pub pid: u32,
-    pub parent_pid: u32,
     /// The process's name, not the thread's own.
     pub name: Option<Vec<u8>>,
     pub io_priority: Option<IoPriority>,
@@ -80,13 +84,15 @@ impl Facts {
             facts.gids.extend(status.groups());
         }
         facts.pid = status.pid();
-        facts.parent_pid = status.parent_pid();
         facts.name = procfs::name(facts.pid);
         facts.io_priority = Some(procfs::io_priority(tid));
-        if needs.slow_facts {
+        let name = facts.name.clone().unwrap_or_default();
+        if needs.slow_facts || needs.long_names && name.len() >= PROCESS_NAME_BYTES {
             let same_program =
                 earlier.filter(|earlier| (earlier.pid, &earlier.name) == (facts.pid, &facts.name));
-            let slow = reader.run(move || SlowFacts::read(tid)).await;
+            let slow = reader.run(move || SlowFacts::read(tid, &name)).await;
+            // A process that is exiting has no program any more, and may yet write its pages back.
+            let slow = slow.filter(|_| same_program.is_none() || !status.is_ending());
             facts.slow = slow
                 .or_else(|| same_program.map(|earlier| earlier.slow.clone()))
                 .unwrap_or_default();
@@ -103,7 +109,9 @@ impl Facts {
         match condition {
             Condition::User(users) => users.iter().any(|user| user.id == self.uid),
             Condition::Group(groups) => groups.iter().any(|group| self.gids.contains(&group.id)),
-            Condition::Process(patterns) => named(patterns, &self.name),
+            Condition::Process(patterns) => {
+                named(patterns, &self.name) || named(patterns, &self.slow.long_name)
+            }
             Condition::Exe(patterns) => named(patterns, &self.slow.exe),
             Condition::Cgroup(patterns) => (self.slow.cgroups.iter())
                 .any(|path| patterns.iter().any(|pattern| pattern.contains(path))),

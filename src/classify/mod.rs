@@ -4,9 +4,13 @@
 //! already applied, so the cost of a request does not grow with the number of rules.
 
 mod activity;
+mod dying;
 mod facts;
 mod identity;
+mod mappings;
+mod proc_root;
 mod procfs;
+mod quota;
 mod rights;
 mod runs;
 mod signals;
@@ -22,10 +26,12 @@ use parking_lot::RwLock;
 
 use crate::config::Config;
 use crate::runtime::{MILLISECOND, Nanos, Runtime};
+use dying::Dying;
 pub use facts::Caller;
 use facts::{Facts, Needs};
 pub use identity::Identity;
 use procfs::{NameWatch, SlowReader};
+pub use quota::{Quota, Ticket};
 pub use rights::{Capability, Rights};
 use runs::Runs;
 pub use steering::Explanation;
@@ -46,6 +52,7 @@ pub struct Classifier {
     /// A thread that changes its user or group is another caller.
     threads: DashMap<Caller, Arc<Identity>>,
     runs: Runs,
+    dying: Arc<Dying>,
     slow_reader: SlowReader,
 }
 
@@ -58,6 +65,13 @@ impl Classifier {
         {
             log::warn!("cannot raise the limit on open files: {error}");
         }
+        if !proc_root::exists() {
+            log::warn!(
+                "/proc is not that of the daemon's pid namespace, so only rules on users, primary \
+                 groups and paths can match, and no signal ends a wait; mount that namespace's \
+                 /proc before the volume, as `unshare --mount-proc` does"
+            );
+        }
         Self {
             slow_reader: SlowReader::new(runtime.clone()),
             runtime,
@@ -66,6 +80,7 @@ impl Classifier {
             generation: AtomicU64::new(0),
             threads: DashMap::new(),
             runs: Runs::default(),
+            dying: Arc::default(),
         }
     }
 
@@ -73,6 +88,23 @@ impl Classifier {
     pub fn reconfigure(&self, config: Arc<Config>) {
         *self.rules.write() = (config.clone(), Needs::of(&config));
         self.generation.fetch_add(1, Ordering::Release);
+        // Each would keep its configuration in memory.
+        self.threads.clear();
+    }
+
+    /// Whether the caller may administer the mount. Root has to have `CAP_SYS_ADMIN` if the daemon
+    /// has, or root of a container could borrow the daemon's powers. Ask while the caller waits.
+    pub fn is_privileged(&self, caller: Caller) -> bool {
+        let has_admin = |caller| Rights::of(caller).has(Capability::SysAdmin);
+        let daemon = Caller {
+            uid: self.owner_uid,
+            tid: std::process::id(),
+            ..caller
+        };
+        match caller.uid {
+            0 => has_admin(caller) || !has_admin(daemon),
+            uid => uid == self.owner_uid,
+        }
     }
 
     pub async fn identify(&self, caller: Caller) -> Arc<Identity> {
@@ -103,7 +135,7 @@ impl Classifier {
         let watch = watched.then(|| NameWatch::set(caller.tid)).flatten();
         let earlier = previous.map(|identity| &identity.facts);
         let facts = Facts::gather(caller, needs, &self.slow_reader, earlier).await;
-        let run_class = self.runs.class_of(&facts, &config, self.owner_uid);
+        let run_class = self.runs.class_of(&facts, &config);
         let activity = previous.filter(|identity| identity.facts.pid == facts.pid);
         Identity {
             verdict: Verdict::reach(&config, &facts, run_class),

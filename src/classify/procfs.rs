@@ -1,30 +1,31 @@
 //! What `/proc` says about a thread, read in ways that cannot hang a request.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::Read;
-use std::os::unix::ffi::OsStringExt;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
-use crate::config::{IoClass, IoPriority};
+use super::proc_root;
+use crate::config::{IoClass, IoPriority, PROCESS_NAME_BYTES, escaped_byte};
 use crate::runtime::{MILLISECOND, Nanos, Runtime};
 
 const SLOW_READ_TIMEOUT: Nanos = 250 * MILLISECOND;
 const MAX_SLOW_READS: usize = 64;
+const MAX_ANCESTORS: usize = 256;
 
 /// `/proc/TID/status`. Reading it takes no lock that a thread can hold while it waits for us.
-pub struct Status(pub(super) String);
+pub struct Status(String);
 
 impl Status {
     pub fn read(tid: u32) -> Option<Self> {
-        let mut bytes = Vec::with_capacity(4096);
-        File::open(format!("/proc/{tid}/status"))
-            .ok()?
-            .read_to_end(&mut bytes)
-            .ok()?;
-        Some(Self(String::from_utf8_lossy(&bytes).into_owned()))
+        proc_root::read(&format!("{tid}/status")).map(|bytes| Self::of(&bytes))
+    }
+
+    pub fn of(bytes: &[u8]) -> Self {
+        Self(String::from_utf8_lossy(bytes).into_owned())
     }
 
     /// The kernel escapes line ends in the thread's name, so a name cannot forge a field.
@@ -59,6 +60,33 @@ impl Status {
         self.numbers("Groups")
     }
 
+    /// In how many pid namespaces it has an id, from that of `/proc` down.
+    pub fn depth(&self) -> usize {
+        self.numbers("NSpid").count()
+    }
+
+    pub fn is_init(&self) -> bool {
+        self.numbers("NStgid").last() == Some(1)
+    }
+
+    pub fn is_traced(&self) -> bool {
+        self.numbers("TracerPid").any(|tracer| tracer != 0)
+    }
+
+    pub fn dumps_core(&self) -> bool {
+        self.field("CoreDumping") == "1"
+    }
+
+    /// Whether the thread has given up its memory, which it does early in its exit. The kernel's
+    /// own threads never have any, and are alone in ignoring SIGKILL.
+    pub fn is_ending(&self) -> bool {
+        self.field("VmSize").is_empty() && self.signals("SigIgn") >> (libc::SIGKILL - 1) & 1 == 0
+    }
+
+    pub fn is_zombie(&self) -> bool {
+        self.field("State").starts_with(['Z', 'X'])
+    }
+
     /// The effective ones, a bit each.
     pub fn capabilities(&self) -> u64 {
         u64::from_str_radix(self.field("CapEff"), 16).unwrap_or(0)
@@ -72,15 +100,40 @@ impl Status {
 
 /// One of the thread's files. The caller has to know that reading it takes no lock.
 pub fn text(tid: u32, file: &str) -> Option<String> {
-    fs::read_to_string(format!("/proc/{tid}/{file}")).ok()
+    String::from_utf8(proc_root::read(&format!("{tid}/{file}"))?).ok()
 }
 
 pub fn own_text(file: &str) -> Option<String> {
-    fs::read_to_string(format!("/proc/self/{file}")).ok()
+    String::from_utf8(proc_root::read(&format!("self/{file}"))?).ok()
+}
+
+/// The process, its parent, and so on up.
+pub fn lineage(pid: u32) -> impl Iterator<Item = u32> {
+    let parent_of = |pid: &u32| Status::read(*pid).map(|status| status.parent_pid());
+    std::iter::successors(Some(pid), parent_of).take(MAX_ANCESTORS)
+}
+
+/// The daemon's id for the thread that `viewer` knows as `tid`.
+pub fn translate(viewer: u32, tid: u32) -> Option<u32> {
+    if Status::read(viewer)?.depth() <= 1 {
+        return Some(tid);
+    }
+    // From Linux 6.11.
+    let get_pid_from_namespace = nix::request_code_read!(0xb7, 6, size_of::<libc::c_int>());
+    let namespace = proc_root::open(&format!("{viewer}/ns/pid"))?;
+    // SAFETY: the request takes an integer and touches no memory of ours.
+    let ours = unsafe {
+        libc::ioctl(
+            namespace.as_raw_fd(),
+            get_pid_from_namespace,
+            u64::from(tid),
+        )
+    };
+    u32::try_from(ours).ok()
 }
 
 pub fn name(tid: u32) -> Option<Vec<u8>> {
-    let mut name = fs::read(format!("/proc/{tid}/comm")).ok()?;
+    let mut name = proc_root::read(&format!("{tid}/comm"))?;
     name.pop_if(|last| *last == b'\n');
     Some(name)
 }
@@ -106,7 +159,7 @@ pub struct NameWatch {
 
 impl NameWatch {
     pub fn set(tid: u32) -> Option<Self> {
-        let file = File::open(format!("/proc/{tid}/comm")).ok()?;
+        let file = proc_root::open(&format!("{tid}/comm"))?;
         Some(Self {
             name: Self::read(&file)?,
             file,
@@ -131,26 +184,59 @@ impl NameWatch {
 #[derive(Clone, Default)]
 pub struct SlowFacts {
     pub exe: Option<Vec<u8>>,
-    /// The thread's place in each cgroup hierarchy.
+    /// The whole of a name that the kernel has cut short.
+    pub long_name: Option<Vec<u8>>,
+    /// The thread's place in each cgroup hierarchy, both with systemd's escapes and without.
     pub cgroups: Vec<Vec<u8>>,
 }
 
 impl SlowFacts {
-    pub fn read(tid: u32) -> Self {
-        let exe = fs::read_link(format!("/proc/{tid}/exe")).ok().map(|exe| {
-            let exe = exe.into_os_string().into_vec();
+    pub fn read(tid: u32, name: &[u8]) -> Self {
+        let exe = proc_root::read_link(&format!("{tid}/exe")).map(|exe| {
             // A program that an upgrade replaced while it ran keeps its class.
             exe.strip_suffix(b" (deleted)").unwrap_or(&exe).to_vec()
         });
-        let lines = fs::read(format!("/proc/{tid}/cgroup")).unwrap_or_default();
+        let lines = proc_root::read(&format!("{tid}/cgroup")).unwrap_or_default();
         let paths = lines
             .split(|byte| *byte == b'\n')
             .filter_map(|line| line.splitn(3, |byte| *byte == b':').nth(2));
+        let mut cgroups: Vec<_> = paths
+            .flat_map(|path| [path.into(), unescaped(path)])
+            .collect();
+        cgroups.sort_unstable();
+        cgroups.dedup();
+        cgroups.shrink_to_fit();
         Self {
+            long_name: long_name(tid, name, exe.as_deref()),
             exe,
-            cgroups: paths.map(<[u8]>::to_vec).collect(),
+            cgroups,
         }
     }
+}
+
+/// A process is named after the file that was run, which for a script is among the arguments.
+fn long_name(tid: u32, name: &[u8], exe: Option<&[u8]>) -> Option<Vec<u8>> {
+    if name.len() < PROCESS_NAME_BYTES {
+        return None;
+    }
+    let mut arguments = Vec::new();
+    let file = proc_root::open(&format!("{tid}/cmdline"))?;
+    file.take(4096).read_to_end(&mut arguments).ok()?;
+    let paths = arguments.split(|byte| *byte == 0).chain(exe);
+    let mut names = paths.filter_map(|path| path.rsplit(|byte| *byte == b'/').next());
+    let whole = names.find(|whole| whole.starts_with(name) && whole.len() <= 255);
+    whole.map(<[u8]>::to_vec)
+}
+
+/// systemd writes the dash in `night-copy` as `\x2d`, and TOML reads that in double quotes as a dash.
+pub fn unescaped(mut path: &[u8]) -> Vec<u8> {
+    let mut plain = Vec::new();
+    while let Some(first) = path.first() {
+        let (byte, len) = escaped_byte(path).map_or((*first, 1), |byte| (byte, 4));
+        plain.push(byte);
+        path = &path[len..];
+    }
+    plain
 }
 
 /// Gives each read that may block a thread of its own, so that a stuck one delays no other.

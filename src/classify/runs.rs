@@ -3,108 +3,153 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use parking_lot::RwLock;
 
 use super::facts::Facts;
-use super::procfs::{NameWatch, Status};
-use crate::config::{ClassId, Condition, Config};
+use super::procfs::{self, NameWatch};
+use super::quota::{Quota, Ticket};
+use crate::config::{ClassId, Condition, Config, printable};
 
 /// Each holds a file descriptor, and `qosfs run` takes two.
 const MAX_RUNS_PER_USER: usize = 2048;
-const MAX_ANCESTORS: usize = 256;
+const MAX_RUNS: usize = 8192;
 
-#[derive(Default)]
-pub struct Runs(RwLock<HashMap<u32, Arc<Run>>>);
+pub struct Runs {
+    by_pid: RwLock<HashMap<u32, Arc<Run>>>,
+    quota: Arc<Quota>,
+}
+
+/// Who asked for a run. A reload can take the right away again.
+pub struct Asker {
+    pub facts: Facts,
+    pub is_privileged: bool,
+}
 
 struct Run {
-    class: ClassId,
-    /// Who asked. A reload can take the right away again.
-    asker: Facts,
+    /// By name, since the id of a class that is gone may pass to another.
+    class: String,
+    asker: Asker,
     watch: NameWatch,
+    _ticket: Ticket,
+}
+
+/// What keeps a caller out of a class.
+pub enum Obstacle {
+    AllowList,
+    /// The rule at this index holds the caller in another class, whatever the process does.
+    Rule(usize),
+    NoRule,
+}
+
+impl Default for Runs {
+    fn default() -> Self {
+        Self {
+            by_pid: RwLock::default(),
+            quota: Quota::new(MAX_RUNS_PER_USER, MAX_RUNS),
+        }
+    }
 }
 
 impl Runs {
     pub fn is_empty(&self) -> bool {
-        self.0.read().is_empty()
+        self.by_pid.read().is_empty()
     }
 
-    pub fn add(&self, asker: Facts, class: ClassId) -> Result<()> {
-        let watch = NameWatch::set(asker.pid).context(
+    pub fn add(&self, asker: Asker, class: &str) -> Result<()> {
+        let pid = asker.facts.pid;
+        let watch = NameWatch::set(pid).context(
             "the mount cannot see this process; run it in the pid namespace of the mount",
         )?;
-        let mut runs = self.0.write();
+        let mut runs = self.by_pid.write();
         runs.retain(|_, run| run.watch.is_alive());
-        if runs
-            .values()
-            .filter(|run| run.asker.uid == asker.uid)
-            .count()
-            >= MAX_RUNS_PER_USER
-        {
-            bail!("this user has too many runs at once; start several commands from one");
-        }
-        runs.insert(
-            asker.pid,
-            Arc::new(Run {
-                class,
-                asker,
-                watch,
-            }),
-        );
+        let ticket = self.quota.take(asker.facts.uid, asker.is_privileged);
+        let run = Run {
+            _ticket: ticket
+                .context("there are too many runs at once; start several commands from one")?,
+            class: class.to_owned(),
+            asker,
+            watch,
+        };
+        runs.insert(pid, Arc::new(run));
         Ok(())
     }
 
     /// The class of the nearest run above a process, if the process may be in it.
-    pub fn class_of(&self, facts: &Facts, config: &Config, owner_uid: u32) -> Option<ClassId> {
-        if !self.0.read().values().any(|run| run.watch.is_alive()) {
-            self.0.write().retain(|_, run| run.watch.is_alive());
+    pub fn class_of(&self, facts: &Facts, config: &Config) -> Option<ClassId> {
+        if !self.by_pid.read().values().any(|run| run.watch.is_alive()) {
+            self.by_pid.write().retain(|_, run| run.watch.is_alive());
             return None;
         }
-        let parent_of = |pid: &u32| Status::read(*pid).map(|status| status.parent_pid());
-        let run = std::iter::once(facts.pid)
-            .chain(std::iter::successors(Some(facts.parent_pid), parent_of))
-            .take(MAX_ANCESTORS)
-            .find_map(|pid| {
-                self.0
-                    .read()
-                    .get(&pid)
-                    .filter(|run| run.watch.is_alive())
-                    .cloned()
-            })?;
-        let stands = may_enter(config, &run.asker, run.class, owner_uid)
-            && config.allows(run.class, facts.uid, &facts.gids);
-        stands.then_some(run.class)
+        let run = procfs::lineage(facts.pid).find_map(|pid| {
+            let run = self.by_pid.read().get(&pid).cloned();
+            run.filter(|run| run.watch.is_alive())
+        })?;
+        let class = config.class_named(&run.class)?;
+        let stands =
+            run.asker.check(config, class).is_ok() && config.allows(class, facts.uid, &facts.gids);
+        stands.then_some(class)
     }
 }
 
-pub fn is_privileged(uid: u32, owner_uid: u32) -> bool {
-    uid == 0 || uid == owner_uid
-}
-
-/// Whether `run` may put this caller in `class`. Unless an `allow` list names the caller, it
-/// gives only what the rules would give for some name, program or path, so it is no way out of
-/// a class that the caller's user or group is bound to.
-pub fn may_enter(config: &Config, facts: &Facts, class: ClassId, owner_uid: u32) -> bool {
-    let allowed = |class| config.allows(class, facts.uid, &facts.gids);
-    if config.class(class).retired || !allowed(class) {
-        return false;
-    }
-    if config.class(class).allow.is_some() || is_privileged(facts.uid, owner_uid) {
-        return true;
-    }
-    for rule in config.rules.iter().filter(|rule| allowed(rule.class)) {
-        if rule
-            .conditions
-            .iter()
-            .all(|key| key.is_open_to_anyone() || facts.meet(key))
-        {
-            if rule.class == class {
-                return true;
-            }
-            if !rule.conditions.iter().any(Condition::is_open_to_anyone) {
-                return false;
+impl Asker {
+    /// Whether `run` may put this caller in `class`. Unless an `allow` list names the caller, it
+    /// gives only what the rules would give for some name, program or path, so it is no way out of
+    /// a class that the caller's user or group is bound to.
+    pub fn check(&self, config: &Config, class: ClassId) -> Result<(), Obstacle> {
+        let facts = &self.facts;
+        let allowed = |class| config.allows(class, facts.uid, &facts.gids);
+        if !allowed(class) {
+            return Err(Obstacle::AllowList);
+        }
+        if config.class(class).allow.is_some() || self.is_privileged {
+            return Ok(());
+        }
+        for (index, rule) in config.rules.iter().enumerate() {
+            let could_hold = |key: &Condition| key.is_open_to_anyone() || facts.meet(key);
+            if allowed(rule.class) && rule.conditions.iter().all(could_hold) {
+                if rule.class == class {
+                    return Ok(());
+                }
+                if !rule.conditions.iter().any(Condition::is_open_to_anyone) {
+                    return Err(Obstacle::Rule(index));
+                }
             }
         }
+        match class {
+            ClassId::DEFAULT => Ok(()),
+            _ => Err(Obstacle::NoRule),
+        }
     }
-    class == ClassId::DEFAULT
+
+    /// Why the caller may not be in `class`, and the change to the class file that would let it.
+    pub fn refusal(&self, config: &Config, class: ClassId, obstacle: &Obstacle) -> String {
+        let (uid, name) = (self.facts.uid, printable(&config.class(class).name));
+        let (cause, place) = match *obstacle {
+            Obstacle::AllowList => {
+                let lists = config.lists_without(class, uid, &self.facts.gids);
+                let more = match config.class(class).allow {
+                    Some(_) => String::new(),
+                    None => format!(", give `{name}` such a list too"),
+                };
+                return format!(
+                    "uid {uid} is not allowed in class `{name}`; in the class file, add the user to {lists}{more}, and reload"
+                );
+            }
+            Obstacle::Rule(index) => {
+                let rule = &config.rules[index];
+                let (line, other) = (rule.line, printable(&config.class(rule.class).name));
+                let cause = format!("the rule at line {line} holds the user in `{other}`");
+                (cause, " above that one")
+            }
+            Obstacle::NoRule => ("no rule puts the user there".to_owned(), ""),
+        };
+        let remedy = match config.holds_default(class) {
+            true => format!("add a rule{place} with `class = \"{name}\"` and `uid = {uid}`"),
+            false => "give the class an `allow` list of this user and its other users".to_owned(),
+        };
+        format!(
+            "uid {uid} is not allowed in class `{name}`, as {cause}; in the class file, {remedy}, and reload"
+        )
+    }
 }

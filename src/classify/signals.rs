@@ -1,13 +1,14 @@
-//! Notices that a throttled caller is being killed.
+//! Notices that a waiting caller is being killed, or is exiting.
 //!
 //! Once the daemon has read a request, even SIGKILL waits for the reply, and `fuser` does not
-//! pass interrupts on. The thread's pending signals are the only sign.
+//! pass interrupts on. What `/proc` shows of the thread is the only sign.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::proc_root;
 use super::procfs::Status;
 use crate::throttle::Fate;
 
@@ -36,29 +37,57 @@ pub fn check_for(tid: u32, pid: u32) -> Option<Check> {
     let check = move || {
         let mut last = last.lock();
         last.take_if(|(asked, _)| asked.elapsed() > ANSWER_LASTS);
-        last.get_or_insert_with(|| (Instant::now(), look_up(tid, pid)))
+        last.get_or_insert_with(|| (Instant::now(), fate_of_thread(tid, pid)))
             .1
     };
     (pid != 0).then(|| Arc::new(check) as Check)
 }
 
-fn look_up(tid: u32, pid: u32) -> Option<Fate> {
-    match Status::read(tid) {
-        Some(status) => fate_by(&status),
+fn fate_of_thread(tid: u32, pid: u32) -> Option<Fate> {
+    match Status::read(tid).filter(|status| status.pid() == pid) {
+        Some(status) if !status.is_ending() => is_killed(&status).then_some(Fate::Killed),
         // A thread may exit and leave asynchronous requests for the rest of its process to collect.
-        None => {
-            matches!(std::fs::exists(format!("/proc/{pid}")), Ok(false)).then_some(Fate::Exited)
-        }
+        _ => fate_of_threads(pid),
     }
 }
 
-/// Programs do not expect EINTR from a file, so a signal with a handler does not count. Ctrl-C
-/// is the exception: `dd` and every Python script catch it only in order to exit.
-pub fn fate_by(status: &Status) -> Option<Fate> {
-    let pending = (status.signals("SigPnd") | status.signals("ShdPnd"))
-        & !(status.signals("SigBlk") | status.signals("SigIgn") | NOT_FATAL);
-    if pending & !status.signals("SigCgt") != 0 {
-        return Some(Fate::Killed);
+pub fn fate_of_process(pid: u32) -> Option<Fate> {
+    match Status::read(pid) {
+        Some(first) if !first.is_ending() && !first.dumps_core() => {
+            is_killed(&first).then_some(Fate::Killed)
+        }
+        _ => fate_of_threads(pid),
     }
-    (pending & bit(libc::SIGINT) != 0).then_some(Fate::Interrupted)
+}
+
+fn fate_of_threads(pid: u32) -> Option<Fate> {
+    let mut fate = Some(Fate::Exited);
+    let threads = proc_root::ids_in(&format!("{pid}/task")).filter_map(Status::read);
+    for thread in threads.filter(|thread| !thread.is_zombie()) {
+        if is_killed(&thread) {
+            return Some(Fate::Killed);
+        } else if thread.is_ending() {
+            fate = fate.and(Some(Fate::Exiting));
+        } else if thread.dumps_core() {
+            // The dump starts only when all the other threads have stopped.
+            fate = None;
+        } else {
+            return None;
+        }
+    }
+    // A daemon that is out of descriptors sees no thread of any process.
+    fate.filter(|fate| *fate != Fate::Exited || proc_root::open("self").is_some())
+}
+
+/// Programs do not expect EINTR from a file, and a database takes it for a broken disk. So a signal
+/// counts only if the thread cannot return to its program.
+pub fn is_killed(status: &Status) -> bool {
+    let pending = status.signals("SigPnd") | status.signals("ShdPnd");
+    // A debugger may discard any other signal, and the kernel does for the first process of a namespace.
+    let fatal = match status.is_traced() || status.is_init() || status.dumps_core() {
+        true => bit(libc::SIGKILL),
+        false => !NOT_FATAL,
+    };
+    let handled = status.signals("SigBlk") | status.signals("SigIgn") | status.signals("SigCgt");
+    pending & fatal & !handled != 0
 }

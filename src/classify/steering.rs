@@ -8,13 +8,17 @@ use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
 
 use super::facts::Facts;
-use super::procfs::Status;
+use super::procfs::{self, Status};
+use super::runs::Asker;
 use super::verdict::Decision;
-use super::{Caller, Classifier, runs};
+use super::{Caller, Classifier};
 use crate::config::{printable, suggestion};
 use crate::stats::{ProcessSnapshot, Snapshot};
 
 const BUSIEST_PER_CLASS: usize = 5;
+/// These two bound an explanation, which stays in memory until its client reads it.
+const MAX_REASONS: usize = 16;
+const MAX_RULE_BYTES: usize = 400;
 
 /// A process's class, and why. The lines of `reasons` are printable.
 #[derive(Debug, Serialize, Deserialize)]
@@ -24,26 +28,39 @@ pub struct Explanation {
 }
 
 impl Classifier {
-    /// The class that the thread or process `tid` would get now, for the file at `path`.
+    /// The class that the thread or process that `viewer` knows as `id` would get now, for the file
+    /// at `path`.
     pub async fn explain(
         &self,
         viewer_uid: u32,
-        tid: u32,
+        id: u32,
         path: Option<&[u8]>,
     ) -> Result<Explanation> {
+        let viewer = Caller {
+            uid: viewer_uid,
+            gid: 0,
+            tid: std::process::id(),
+        };
+        let tid = procfs::translate(viewer.tid, id).with_context(|| {
+            format!("the mount sees no process {id} of your pid namespace; ask from the daemon's, with the id that the process has there")
+        })?;
         let (uid, gid) = Status::read(tid)
             .and_then(|status| status.file_ids())
-            .with_context(|| format!("the mount sees no process {tid}; find the id with ps(1)"))?;
+            .with_context(|| format!("the mount sees no process {id}; find the id with ps(1)"))?;
         // The deciding rule would give the process's name away.
-        if !self.may_see(viewer_uid, uid) {
-            bail!("process {tid} is another user's; ask as that user, root or the mount's owner");
+        if !self.may_see(viewer.uid, uid) {
+            bail!("process {id} is another user's; ask as that user, root or the mount's owner");
         }
         let identity = self.examine(Caller { uid, gid, tid }, None).await;
         let (config, facts) = (&identity.config, &identity.facts);
         let decision = identity.verdict.decide(config, path);
         let describe = |index: usize| {
             let rule = &config.rules[index];
-            format!("rule {} (line {}): {rule}", index + 1, rule.line)
+            let mut text = format!("rule {} (line {}): {rule}", index + 1, rule.line);
+            if text.len() > MAX_RULE_BYTES {
+                text = format!("{}…", &text[..text.floor_char_boundary(MAX_RULE_BYTES)]);
+            }
+            text
         };
         let (reason, rules_passed) = match decision {
             Decision::Rule(index) => (describe(index), index),
@@ -55,6 +72,10 @@ impl Classifier {
             if !facts.meet_all(&rule.conditions) || path.is_some_and(|path| !rule.covers_path(path))
             {
                 continue;
+            }
+            if reasons.len() == MAX_REASONS {
+                reasons.push("and more; name a file to see its class".to_owned());
+                break;
             }
             let class = printable(&config.class(rule.class).name);
             reasons.push(if config.allows(rule.class, facts.uid, &facts.gids) {
@@ -74,6 +95,7 @@ impl Classifier {
 
     /// Puts the caller's process and its descendants in a class, for as long as it lives.
     pub async fn enter(&self, caller: Caller, class_name: &str) -> Result<()> {
+        let is_privileged = self.is_privileged(caller);
         let (config, needs) = self.rules.read().clone();
         let name = printable(class_name);
         let class = config.class_named(class_name).with_context(|| {
@@ -88,13 +110,14 @@ impl Classifier {
             )
         })?;
         let facts = Facts::gather(caller, needs, &self.slow_reader, None).await;
-        if !runs::may_enter(&config, &facts, class, self.owner_uid) {
-            bail!(
-                "uid {} is not allowed in class `{name}`; add the user to its `allow` list in the class file",
-                caller.uid
-            );
+        let asker = Asker {
+            facts,
+            is_privileged,
+        };
+        if let Err(obstacle) = asker.check(&config, class) {
+            bail!(asker.refusal(&config, class, &obstacle));
         }
-        self.runs.add(facts, class)?;
+        self.runs.add(asker, class_name)?;
         self.generation.fetch_add(1, Ordering::Release);
         Ok(())
     }
@@ -137,6 +160,6 @@ impl Classifier {
     }
 
     fn may_see(&self, viewer_uid: u32, process_uid: u32) -> bool {
-        viewer_uid == process_uid || runs::is_privileged(viewer_uid, self.owner_uid)
+        [process_uid, 0, self.owner_uid].contains(&viewer_uid)
     }
 }

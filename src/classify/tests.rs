@@ -194,6 +194,31 @@ fn a_thread_goes_by_the_name_of_its_process_however_long() {
 }
 
 #[test]
+fn a_glob_matches_the_whole_of_a_name_that_the_kernel_cuts_short() {
+    let program = std::env::current_exe().unwrap();
+    let name = program.file_name().unwrap().to_str().unwrap();
+    let (kept, cut) = name.split_at(crate::config::PROCESS_NAME_BYTES);
+    let rule = format!("class = 'a', process = '{}*{cut}'", &kept[..3]);
+    // In real time, since the name comes from another thread.
+    let runtime = Runtime::threaded(1).unwrap();
+    let classifier = Classifier::new(runtime.clone(), Arc::new(config(&[&rule], "")), OWNER);
+    let class = || {
+        runtime
+            .block_on(classifier.identify(this_thread()))
+            .pass(None)
+            .class
+    };
+    // A read of /proc that times out is tried again when the identity is old.
+    let is_matched = (0..100).any(|_| {
+        let is_matched = class() != crate::config::ClassId::DEFAULT;
+        classifier.threads.clear();
+        is_matched
+    });
+    runtime.shut_down();
+    assert!(is_matched);
+}
+
+#[test]
 fn a_change_of_io_priority_is_seen_once_the_identity_is_old() {
     let fixture = Fixture::new(
         &[
@@ -214,7 +239,7 @@ fn a_change_of_io_priority_is_seen_once_the_identity_is_old() {
 fn a_program_matches_through_a_link_and_a_cgroup_by_any_above_it() {
     let shell = Shell::start();
     let facts = Facts {
-        slow: procfs::SlowFacts::read(shell.0.id()),
+        slow: procfs::SlowFacts::read(shell.0.id(), b"sh"),
         ..Facts::default()
     };
     let meets = |facts: &Facts, key| {
@@ -230,6 +255,8 @@ fn a_program_matches_through_a_link_and_a_cgroup_by_any_above_it() {
     let mut service = facts;
     service.slow.cgroups = vec![b"/system.slice/db.service/workers".into()];
     assert!(meets(&service, "cgroup = 'db.service'") && !meets(&service, "cgroup = 'b.service'"));
+    service.slow.cgroups = vec![procfs::unescaped(br"/night\x2dcopy.slice")];
+    assert!(meets(&service, r#"cgroup = "/night\x2dcopy.slice""#));
 }
 
 #[test]
@@ -313,6 +340,67 @@ fn run_gives_only_what_the_rules_or_an_allow_list_could() {
 }
 
 #[test]
+fn following_the_advice_of_a_refused_run_lets_the_user_in() {
+    let (bound, freed) = ("class = 'a', uid = 5", "class = 'default', uid = 5");
+    let nested = |parents, own| format!("class.a.allow = {parents}\nclass.b.parent = 'a'\n{own}");
+    for (class, before, advice, after) in [
+        (
+            "default",
+            (&[bound][..], String::new()),
+            "above that one with `class = \"default\"` and `uid = 5`",
+            (&[freed, bound][..], String::new()),
+        ),
+        (
+            "b",
+            (&[bound], String::new()),
+            "give the class an `allow` list",
+            (&[bound], "class.b.allow = 5".to_owned()),
+        ),
+        (
+            "b",
+            (&[], nested("6", "")),
+            "`allow` list of class `a`, give `b` such a list too",
+            (&[], nested("[5, 6]", "class.b.allow = 5")),
+        ),
+    ] {
+        let refusal = Fixture::new(before.0, &before.1).enter(user(5), class);
+        assert!(
+            refusal.as_ref().unwrap_err().contains(advice),
+            "{refusal:?}"
+        );
+        assert_eq!(
+            Fixture::new(after.0, &after.1).enter(user(5), class),
+            Ok(())
+        );
+    }
+}
+
+#[test]
+fn a_reload_leaves_no_identity_holding_the_old_classes() {
+    let fixture = Fixture::new(&[], "");
+    let old = Arc::downgrade(&fixture.identify(this_thread()).config);
+    fixture.classifier.reconfigure(Arc::new(config(&[], "")));
+    assert_eq!(old.strong_count(), 0);
+}
+
+#[test]
+fn an_explanation_is_short_however_many_rules_could_decide() {
+    let rule = format!("class = 'a', path = '/{}'", "x".repeat(4000));
+    let fixture = Fixture::new(&[&rule[..]; 200], "");
+    let explain = fixture.classifier.explain(OWNER, this_thread().tid, None);
+    assert!(
+        fixture
+            .runtime
+            .block_on(explain)
+            .unwrap()
+            .reasons
+            .concat()
+            .len()
+            < 8000
+    );
+}
+
+#[test]
 fn a_run_holds_descendants_until_the_right_is_taken_away() {
     let allow = format!("class.a.allow = {}", geteuid());
     let fixture = Fixture::new(&[], &allow);
@@ -341,17 +429,22 @@ fn a_run_holds_descendants_until_the_right_is_taken_away() {
 #[test]
 fn a_pending_signal_abandons_a_call_only_if_it_will_end_the_caller() {
     use libc::{SIGCHLD, SIGINT, SIGKILL, SIGQUIT, SIGTERM};
-    for (pending, signal, treatment, fate) in [
-        ("SigPnd", SIGKILL, "", Some(Fate::Killed)),
-        ("ShdPnd", SIGQUIT, "", Some(Fate::Killed)),
-        ("ShdPnd", SIGINT, "SigCgt", Some(Fate::Interrupted)),
-        ("ShdPnd", SIGTERM, "SigCgt", None),
-        ("ShdPnd", SIGTERM, "SigBlk", None),
-        ("SigPnd", SIGCHLD, "", None),
+    for (pending, signal, other_line, is_killed) in [
+        ("SigPnd", SIGKILL, "", true),
+        ("ShdPnd", SIGQUIT, "", true),
+        ("ShdPnd", SIGINT, "SigCgt: SET", false),
+        ("ShdPnd", SIGTERM, "SigCgt: SET", false),
+        ("ShdPnd", SIGTERM, "SigBlk: SET", false),
+        ("SigPnd", SIGCHLD, "", false),
+        ("ShdPnd", SIGINT, "TracerPid: 7", false),
+        ("SigPnd", SIGKILL, "TracerPid: 7", true),
+        ("ShdPnd", SIGQUIT, "NStgid: 900 1", false),
+        ("ShdPnd", SIGTERM, "CoreDumping: 1", false),
     ] {
         let set = format!("{:016x}", 1u64 << (signal - 1));
-        let status = procfs::Status(format!("{pending}:\t{set}\n{treatment}:\t{set}\n"));
-        assert_eq!(signals::fate_by(&status), fate);
+        let status = format!("{pending}: SET\n{other_line}\n").replace("SET", &set);
+        let found = signals::is_killed(&procfs::Status::of(status.as_bytes()));
+        assert_eq!(found, is_killed, "{status}");
     }
     let pass = Fixture::new(&[], "").identify(this_thread()).pass(None);
     assert_eq!(pass.fate.unwrap()(), None);

@@ -5,6 +5,8 @@ use parking_lot::Mutex;
 use super::facts::Facts;
 use crate::config::{ClassId, Config};
 
+const MAX_KEPT_PATH_BYTES: usize = 1024;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Decision {
     /// An index into the rules.
@@ -14,8 +16,9 @@ pub enum Decision {
 }
 
 pub struct Verdict {
-    /// The rules that would decide, in order, if the file's path matched.
-    by_path: Vec<usize>,
+    /// A bit for each rule that would decide if the file's path matched. Thousands of threads may
+    /// each have thousands of them.
+    by_path: Vec<u64>,
     otherwise: Decision,
     /// A thread tends to stay with one file.
     last_path: Mutex<Option<(Vec<u8>, Decision)>>,
@@ -39,7 +42,8 @@ impl Verdict {
                     verdict.otherwise = Decision::Rule(index);
                     break;
                 }
-                verdict.by_path.push(index);
+                verdict.by_path.resize(index / 64 + 1, 0);
+                verdict.by_path[index / 64] |= 1 << (index % 64);
             }
         }
         verdict
@@ -57,13 +61,22 @@ impl Verdict {
         if let Some((_, decision)) = last.as_ref().filter(|(last, _)| last == path) {
             return *decision;
         }
-        let matching = self
+        let matching = (self.rules_by_path()).find(|index| config.rules[*index].covers_path(path));
+        let decision = matching.map_or(self.otherwise, Decision::Rule);
+        *last = (path.len() <= MAX_KEPT_PATH_BYTES).then(|| (path.to_vec(), decision));
+        decision
+    }
+
+    fn rules_by_path(&self) -> impl Iterator<Item = usize> {
+        let words = self
             .by_path
             .iter()
-            .find(|index| config.rules[**index].covers_path(path));
-        let decision = matching.map_or(self.otherwise, |index| Decision::Rule(*index));
-        *last = Some((path.to_vec(), decision));
-        decision
+            .enumerate()
+            .filter(|(_, word)| **word != 0);
+        words.flat_map(|(place, word)| {
+            let bits = (0..64).filter(move |bit| word >> bit & 1 != 0);
+            bits.map(move |bit| place * 64 + bit)
+        })
     }
 }
 

@@ -1,4 +1,8 @@
 //! Carries the ids of classes from one reading of the class file to the next.
+//!
+//! A class that leaves the file is retired. At a later reload at which it is idle its place becomes
+//! vacant, and from the next one on a new class may take it. So the tables stay small however many
+//! names come and go.
 
 use std::collections::HashMap;
 
@@ -12,7 +16,8 @@ impl Config {
             .classes_by_id()
             .map(|(id, class)| (class.name.as_str(), id))
             .collect();
-        let mut unused = (previous.classes.len() as u32..).map(ClassId);
+        let past_the_end = (previous.classes.len() as u32..).map(ClassId);
+        let mut unused = previous.vacant_ids().chain(past_the_end);
         let ids: Vec<ClassId> = (self.classes.iter())
             .filter_map(|class| {
                 known
@@ -35,6 +40,15 @@ impl Config {
             rule.class = ids[rule.class.index()];
         }
         self
+    }
+
+    /// Vacates the places of the idle classes that were retired in `previous` already.
+    pub(crate) fn vacate(&mut self, previous: &Self, is_idle: impl Fn(ClassId) -> bool) {
+        for ((id, before), class) in previous.classes_by_id().zip(&mut self.classes) {
+            if before.retired && class.retired && is_idle(id) {
+                *class = retire(&Class::new("", 1));
+            }
+        }
     }
 }
 
@@ -74,5 +88,23 @@ mod tests {
 
         let third = Config::parse("[class.a]").unwrap().succeeding(&second);
         assert_eq!((third.class_named("a"), third.classes.len()), (Some(a), 5));
+    }
+
+    #[test]
+    fn the_place_of_a_class_that_is_gone_is_taken_again_only_once_it_is_idle() {
+        let mut config = Config::parse("[class.busy]").unwrap();
+        let busy = config.class_named("busy").unwrap();
+        for number in 0..100 {
+            let text = format!("[class.c{number}]");
+            let mut next = Config::parse(text).unwrap().succeeding(&config);
+            next.vacate(&config, |id| id != busy);
+            let id = next.class_named(&format!("c{number}")).unwrap();
+            assert!(config.classes.get(id.index()).is_none_or(Class::is_vacant));
+            config = next;
+        }
+        assert_eq!(
+            (&*config.class(busy).name, config.classes.len()),
+            ("busy", 6)
+        );
     }
 }

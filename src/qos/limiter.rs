@@ -43,6 +43,12 @@ impl<W: Default> Limiter<W> {
                 }
             }
         }
+        let is_taken =
+            |id: &ClassId| (config.classes.get(id.index())).is_none_or(|it| !it.is_vacant());
+        self.gates.retain(|(id, _), gate| {
+            gate.next_tags.retain(|child, _| is_taken(child));
+            is_taken(id) || !gate.line.is_empty()
+        });
         self.passages = (config.classes_by_id())
             .map(|(id, _)| [Direction::Read, Direction::Write].map(|way| passages(config, id, way)))
             .collect();
@@ -211,6 +217,18 @@ impl<W> Gate<W> {
         }
         self.overdraw(bytes);
         Ok(())
+    }
+
+    /// Gives the time at which the debt from [`Gate::overdraw`] will be paid, if there is any.
+    pub fn check_solvent(&mut self, now: Nanos) -> Result<(), Nanos> {
+        let waits = self.buckets.iter_mut().flatten().map(|bucket| {
+            bucket.fill(now);
+            bucket.wait_for(0.0)
+        });
+        match waits.max() {
+            None | Some(0) => Ok(()),
+            Some(wait) => Err(now.saturating_add(wait)),
+        }
     }
 
     /// Takes the tokens for a call whether or not they are there; later calls wait for the debt.

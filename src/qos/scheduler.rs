@@ -180,6 +180,9 @@ impl Scheduler {
     pub fn reconfigure(&mut self, now: Nanos, config: &Config) {
         let count = config.classes.len().max(self.classes.len());
         self.classes.resize(count, ClassState::default());
+        for id in config.vacant_ids() {
+            self.classes[id.index()] = ClassState::default();
+        }
         self.cost = cost::function(policy::cost_kind(config));
         let wanted = config.scheduler.policy;
         if self.policy_kind.is_some_and(|kind| kind != wanted) {

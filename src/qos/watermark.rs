@@ -124,6 +124,17 @@ impl<W> Watermark<W> {
         left
     }
 
+    /// Admits a waiter beyond its account's share, if that leaves the others a quarter of the room
+    /// above the watermark. Says whether the waiter is out of the line.
+    pub fn overdraw(&mut self, account: Account, bytes: u64, is_it: impl Fn(&W) -> bool) -> bool {
+        let most = self.cache.size_bytes - self.room_bytes() / 4;
+        let has_room = self.dirty_bytes + bytes <= most;
+        if has_room && self.leave(account, is_it) {
+            self.book(account, bytes);
+        }
+        has_room
+    }
+
     pub fn release(&mut self, account: Account, bytes: u64) {
         self.holding(account).dirty_bytes -= bytes;
         self.dirty_bytes -= bytes;
@@ -164,9 +175,15 @@ impl<W> Watermark<W> {
         self.dirty_bytes == 0 || self.dirty_bytes + bytes <= self.cache.size_bytes
     }
 
+    /// What the shares divide.
+    fn room_bytes(&self) -> u64 {
+        let size = self.cache.size_bytes;
+        size.saturating_sub(self.cache.watermark_bytes)
+            .max(size / 8)
+    }
+
     fn share_bytes(&self, account: &Account) -> f64 {
-        let size = self.cache.size_bytes as f64;
-        let room = (size - self.cache.watermark_bytes as f64).max(size / 8.0);
+        let room = self.room_bytes() as f64;
         let by_weight = room * self.weight(account.class)
             / self.active_weight
             / self.accounts_of(account.class).max(1) as f64;

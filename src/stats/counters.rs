@@ -1,12 +1,12 @@
 //! The live counters that every layer adds to.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use dashmap::DashMap;
 
 use super::latency::RecentLatency;
-use crate::config::ClassId;
+use crate::config::{ClassId, Config};
 use crate::runtime::Nanos;
 
 #[derive(Default)]
@@ -40,9 +40,34 @@ impl Stats {
         let known = self.classes.get(&class).map(|counters| counters.clone());
         known.unwrap_or_else(|| self.classes.entry(class).or_default().clone())
     }
+
+    pub fn clear_vacant(&self, config: &Config) {
+        config.vacant_ids().for_each(|id| self.class(id).clear());
+    }
 }
 
 impl ClassCounters {
+    pub fn is_idle(&self) -> bool {
+        self.queued.load(Relaxed) == 0 && self.dirty_bytes.load(Relaxed) == 0
+    }
+
+    fn clear(&self) {
+        let totals = [
+            &self.read_bytes,
+            &self.write_bytes,
+            &self.read_ops,
+            &self.write_ops,
+            &self.device_nanos,
+            &self.share_wait_nanos,
+            &self.limit_wait_nanos,
+            &self.watermark_wait_nanos,
+            &self.fast_read_bytes,
+            &self.slow_read_bytes,
+        ];
+        totals.iter().for_each(|total| total.store(0, Relaxed));
+        self.latency.clear();
+    }
+
     /// Records how long a read, write or sync took, as the application saw it.
     pub fn record_latency(&self, now: Nanos, took: Nanos) {
         self.latency.record(now, took);

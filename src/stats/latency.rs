@@ -19,8 +19,9 @@ struct Period {
     microseconds: Histogram<u32>,
 }
 
+/// It grows with the longest time that it is given, since there may be thousands of classes.
 fn empty_histogram() -> Histogram<u32> {
-    Histogram::new_with_max(LONGEST_MICROSECONDS, SIGNIFICANT_DIGITS).expect("the bounds are valid")
+    Histogram::new(SIGNIFICANT_DIGITS).expect("the precision is valid")
 }
 
 impl RecentLatency {
@@ -35,9 +36,12 @@ impl RecentLatency {
             period.number = number;
             period.microseconds.reset();
         }
-        period
-            .microseconds
-            .saturating_record(took.div_ceil(MICROSECOND));
+        let took = took.div_ceil(MICROSECOND).min(LONGEST_MICROSECONDS);
+        (period.microseconds.record(took)).expect("the histogram grows");
+    }
+
+    pub fn clear(&self) {
+        *self.0.lock() = Default::default();
     }
 
     /// Zero where nothing was recorded lately.

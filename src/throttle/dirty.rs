@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::wait::{Bell, OnDrop, Waiting};
-use super::{Abandoned, Pass};
+use super::{Abandoned, Pass, Relief};
 use crate::config::Config;
 use crate::qos::{Account, Watermark};
 use crate::runtime::Nanos;
@@ -81,10 +81,15 @@ impl DirtyData {
             false => Ok(()),
         };
         let wait = || waiting.until(&bell, |counters| &counters.watermark_wait_nanos, attempt);
-        while let Err(abandoned) = wait().await {
-            if !waiting.pass.outlives_caller {
-                return Err(abandoned);
+        while let Err(relief) = wait().await {
+            if relief == Relief::Fail {
+                return Err(Abandoned);
             }
+            if self.watermark.lock().overdraw(account, bytes, is_mine) {
+                break;
+            }
+            // The bound on memory comes first, even if it keeps a process from exiting.
+            waiting.pause(&bell).await;
         }
         has_receipt.store(true, Relaxed);
         Ok(self.receipt(account, bytes))

@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use super::Abandoned;
 use super::wait::{Bell, OnDrop, Waiting};
+use super::{Abandoned, Relief};
 use crate::config::Config;
 use crate::qos::{Direction, Limiter, Passage};
 use crate::runtime::Nanos;
@@ -46,21 +46,36 @@ impl Limits {
         let passages = self.limiter.lock().passages(waiting.pass.class, direction);
         for passage in passages {
             match self.pass(waiting, passage, bytes).await {
-                Err(Abandoned) if waiting.pass.outlives_caller => {
-                    self.limiter.lock().gate(passage).overdraw(bytes);
-                }
-                passed => passed?,
+                Ok(()) => {}
+                Err(Relief::Overdraw) => self.limiter.lock().gate(passage).overdraw(bytes),
+                Err(Relief::Fail) => return Err(Abandoned),
             }
         }
         Ok(())
     }
 
-    async fn pass(
-        &self,
-        waiting: Waiting<'_>,
-        passage: Passage,
-        bytes: u64,
-    ) -> Result<(), Abandoned> {
+    pub async fn repay(&self, waiting: Waiting<'_>) -> Result<(), Abandoned> {
+        if !self.are_in_force() {
+            return Ok(());
+        }
+        let passages = (self.limiter.lock()).passages(waiting.pass.class, Direction::Write);
+        for passage in passages {
+            let attempt = |now| match self.is_lifted.load(Relaxed) {
+                true => Ok(()),
+                false => self.limiter.lock().gate(passage).check_solvent(now),
+            };
+            if attempt(waiting.runtime.now()).is_err() {
+                let bell = Bell::default();
+                let repaid = waiting.until(&bell, |counters| &counters.limit_wait_nanos, attempt);
+                if Box::pin(repaid).await == Err(Relief::Fail) {
+                    return Err(Abandoned);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn pass(&self, waiting: Waiting<'_>, passage: Passage, bytes: u64) -> Result<(), Relief> {
         let (bell, place) = {
             let mut limiter = self.limiter.lock();
             let gate = limiter.gate(passage);

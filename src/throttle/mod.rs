@@ -14,9 +14,9 @@ use std::sync::Arc;
 pub use dirty::DirtyCharge;
 use dirty::DirtyData;
 use limits::Limits;
-pub use pass::{Fate, Pass};
+pub use pass::{Fate, Pass, Relief};
 pub use reservations::{Admitted, Booking, RatedFile, Reservations};
-use wait::Waiting;
+use wait::{Ticker, Waiting};
 
 use crate::config::Config;
 use crate::qos::Direction;
@@ -32,6 +32,7 @@ pub struct Throttle {
     stats: Arc<Stats>,
     limits: Limits,
     dirty: Arc<DirtyData>,
+    ticker: Arc<Ticker>,
 }
 
 impl Throttle {
@@ -41,6 +42,7 @@ impl Throttle {
             limits: Limits::default(),
             dirty: Arc::new(DirtyData::new(config, stats.clone())),
             stats,
+            ticker: Arc::default(),
         };
         throttle.reconfigure(config);
         throttle
@@ -54,6 +56,12 @@ impl Throttle {
         bytes: u64,
     ) -> Result<(), Abandoned> {
         self.limits.pace(self.waiting(pass), direction, bytes).await
+    }
+
+    /// Waits until the class has made up for the writes that passed its limits as debt. For the
+    /// calls that lead up to such writes, or a series of short processes would never pay.
+    pub async fn repay(&self, pass: &Pass) -> Result<(), Abandoned> {
+        self.limits.repay(self.waiting(pass)).await
     }
 
     pub fn has_limits(&self) -> bool {
@@ -70,13 +78,25 @@ impl Throttle {
         self.dirty.charge(self.waiting(pass), bytes).await
     }
 
-    /// Waits for `work`, which must be safe to drop, unless the caller is killed first.
+    /// Waits for `work`, which must be safe to drop, unless the caller is killed or exits first.
     pub async fn unless_killed<T>(
         &self,
         pass: &Pass,
         work: impl Future<Output = T>,
     ) -> Result<T, Abandoned> {
-        self.waiting(pass).unless_killed(work).await
+        let failure = async {
+            let waiting = self.waiting(pass);
+            waiting.for_relief(|relief| relief == Relief::Fail).await;
+            Err(Abandoned)
+        };
+        futures_lite::future::or(async { Ok(work.await) }, failure).await
+    }
+
+    /// For a call that waits behind its class's throttled ones: counts it as queued, and ends if
+    /// the caller's fate calls for a relief.
+    pub async fn queue_until_relief(&self, pass: &Pass) -> Relief {
+        let _queued = self.waiting(pass).count_as_queued();
+        self.waiting(pass).for_relief(|_| true).await
     }
 
     /// Of all classes.
@@ -88,6 +108,7 @@ impl Throttle {
     pub fn reconfigure(&self, config: &Config) {
         self.limits.configure(self.runtime.now(), config);
         self.dirty.configure(config);
+        self.stats.clear_vacant(config);
     }
 
     /// Ends all limits for good, so that an unmount drains quickly.
@@ -100,6 +121,7 @@ impl Throttle {
             runtime: &self.runtime,
             stats: &self.stats,
             pass,
+            ticker: &self.ticker,
         }
     }
 }

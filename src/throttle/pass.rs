@@ -5,14 +5,24 @@ use std::sync::Arc;
 use super::RatedFile;
 use crate::config::{ClassId, FileRate, Tier};
 use crate::qos::{Account, Direction};
+use crate::runtime::Nanos;
 
 /// What has become of a caller that waits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fate {
-    /// By Ctrl-C, which it catches.
-    Interrupted,
     Killed,
+    /// It cannot finish exiting until the call ends. The kernel drops signals to such a process,
+    /// so there is no telling whether somebody has tried to kill it.
+    Exiting,
     Exited,
+}
+
+/// What a waiting call does about its caller's fate.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Relief {
+    Fail,
+    /// It goes on beyond its class's limit and share of the cache, and later calls wait for that.
+    Overdraw,
 }
 
 /// Says which class a call is charged to.
@@ -28,6 +38,11 @@ pub struct Pass {
     /// The call must not fail with its caller, as the write-back of mapped pages must not. If the
     /// caller is dying, it passes the limit as debt, so that the caller can exit.
     pub(crate) outlives_caller: bool,
+    /// The call goes on as debt if its caller exits without waiting for it, as an asynchronous
+    /// write does. It still fails if the caller is killed.
+    pub(crate) outlasts_exit: bool,
+    /// From this time on the call goes on as debt, however its caller fares.
+    pub(crate) overdue_at: Option<Nanos>,
     /// Reading a hole passes the limits by. The kernel reads a mapped page before a program can
     /// change it, so a writer would otherwise pay twice.
     pub(crate) spares_holes: bool,
@@ -43,6 +58,19 @@ impl Pass {
 
     pub(crate) fn caller_fate(&self) -> Option<Fate> {
         self.fate.as_ref()?()
+    }
+
+    /// `None` if the call is to wait on.
+    pub(crate) fn relief(&self, now: Nanos) -> Option<Relief> {
+        let is_overdue = self.overdue_at.is_some_and(|at| at <= now);
+        match self.caller_fate() {
+            None => is_overdue.then_some(Relief::Overdraw),
+            // Nobody is kept from exiting, so there is no reason to hurry.
+            Some(Fate::Exited) if self.outlives_caller => is_overdue.then_some(Relief::Overdraw),
+            Some(_) if self.outlives_caller => Some(Relief::Overdraw),
+            Some(Fate::Exiting) if self.outlasts_exit => Some(Relief::Overdraw),
+            Some(_) => Some(Relief::Fail),
+        }
     }
 
     /// Where the data that it writes is counted in the cache.

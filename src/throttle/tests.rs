@@ -229,6 +229,57 @@ fn the_pages_of_a_caller_that_has_exited_keep_to_the_limit() {
     assert!(passed >= 9 * SECOND, "{passed}");
 }
 
+fn doomed(fate: Fate, pass: Pass) -> Pass {
+    Pass {
+        fate: Some(Arc::new(move || Some(fate))),
+        outlasts_exit: true,
+        ..pass
+    }
+}
+
+#[test]
+fn a_write_that_an_exit_leaves_behind_passes_as_debt_that_the_next_process_waits_for() {
+    let rig = Rig::new("[class.a]\nlimit = '10kB/s'");
+    let write = |fate| rig.write(doomed(fate, rig.pass("a")), 101_000);
+    let repay = || (rig.runtime).block_on(rig.throttle.repay(&rig.pass("a")));
+    assert!(rig.runtime.block_on(write(Fate::Killed)).is_err());
+    repay().unwrap();
+    assert_eq!(rig.runtime.block_on(write(Fate::Exiting)).unwrap(), 0);
+    repay().unwrap();
+    assert!(rig.runtime.now().abs_diff(10 * SECOND) < MILLISECOND);
+}
+
+#[test]
+fn a_wait_for_the_device_ends_with_its_caller_unless_the_call_must_be_kept() {
+    let rig = Rig::new("");
+    for (fate, outlasts_exit, outlives_caller, is_kept) in [
+        (Fate::Killed, true, false, false),
+        (Fate::Exiting, false, false, false),
+        (Fate::Exiting, true, false, true),
+        (Fate::Killed, false, true, true),
+    ] {
+        let pass = Pass {
+            outlasts_exit,
+            outlives_caller,
+            ..doomed(fate, Pass::default())
+        };
+        let wait = (rig.throttle).unless_killed(&pass, rig.runtime.sleep(SECOND / 2));
+        assert_eq!(rig.runtime.block_on(wait).is_ok(), is_kept, "{fate:?}");
+    }
+}
+
+#[test]
+fn an_overdue_call_passes_as_debt() {
+    let rig = Rig::new("[class.a]\nlimit = '10kB/s'");
+    let pass = Pass {
+        overdue_at: Some(2 * SECOND),
+        ..rig.pass("a")
+    };
+    let passed = |pass, bytes| rig.runtime.block_on(rig.write(pass, bytes)).unwrap();
+    assert_eq!(passed(pass, 100_000), 2 * SECOND);
+    assert!(passed(rig.pass("a"), 1000) >= 9 * SECOND);
+}
+
 #[test]
 fn lifting_or_removing_a_limit_frees_the_calls_that_wait() {
     let frees: [fn(&Rig); 2] = [
@@ -323,6 +374,16 @@ fn backlogged_classes_hold_steady_amounts_however_they_are_drained() {
             .load(Relaxed);
         assert!(waited > 5 * SECOND);
     }
+}
+
+#[test]
+fn an_exiting_writer_passes_its_share_of_the_cache_but_leaves_room_for_others() {
+    let rig = Rig::new(TWO_WRITERS);
+    let (mut charges, pass) = (rig.fill("a"), doomed(Fate::Exiting, rig.pass("a")));
+    let charge = || (rig.runtime).until(SECOND, rig.throttle.charge(&pass, MIB));
+    charges.extend(std::iter::from_fn(|| rig.runtime.block_on(charge())?.ok()));
+    charges.extend(rig.fill("b"));
+    assert_eq!((rig.dirty_mib("a"), rig.dirty_mib("b")), (112, 16));
 }
 
 #[test]

@@ -69,7 +69,7 @@ impl Htb {
 fn with_best_effort_floors(config: &Config, capacity: u64) -> Config {
     let mut classes = config.classes.clone();
     let unreserved: Vec<_> = (classes.iter_mut())
-        .filter(|class| class.reserve == Rates::default())
+        .filter(|class| !class.is_vacant() && class.reserve == Rates::default())
         .collect();
     let each = capacity / BEST_EFFORT_DIVISOR / unreserved.len().max(1) as u64;
     for class in unreserved {

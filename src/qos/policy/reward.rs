@@ -150,8 +150,10 @@ impl Reward {
 impl Policy for Reward {
     fn configure(&mut self, _now: Nanos, classes: &Classes<'_>) {
         let weights = weights::flattened(classes.config);
+        let vacant = classes.config.vacant_ids();
         let classes = &mut self.array.lock().classes;
         classes.resize_with(weights.len().max(classes.len()), Class::default);
+        vacant.for_each(|id| classes[id.index()] = Class::default());
         for (class, weight) in classes.iter_mut().zip(weights) {
             class.weight = weight;
         }

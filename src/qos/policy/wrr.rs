@@ -52,6 +52,9 @@ impl Policy for WeightedRoundRobin {
         for (class, weight) in self.classes.iter_mut().zip(weights) {
             class.weight = weight;
         }
+        for id in classes.config.vacant_ids() {
+            self.classes[id.index()].credit = 0.0;
+        }
     }
 
     fn push(&mut self, _now: Nanos, request: Queued) {

@@ -72,9 +72,10 @@ impl Ledger {
         let shared_blocks = (fast_blocks * DATA_PERCENT / 100).saturating_sub(named_blocks);
         let weights: u64 = sharing.iter().map(|class| u64::from(class.weight)).sum();
         let mut accounts = self.0.lock();
-        accounts
-            .values_mut()
-            .for_each(|account| account.bound_blocks = 0);
+        accounts.retain(|_, account| {
+            account.bound_blocks = 0;
+            account.stored_blocks > 0 || account.claimed_blocks > 0
+        });
         for class in named.into_iter().chain(sharing) {
             let share = || shared_blocks * u64::from(class.weight) / weights;
             let bound_blocks = class

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use crate::config::{ClassId, Config, format_rate, printable, suggestion};
 use crate::device::Profile;
 use crate::qos::{Attainment, Ledger, Promise};
-use crate::runtime::{Nanos, Runtime};
+use crate::runtime::{Nanos, Runtime, Task};
 
 /// A reservation made at run time. It stands in for the class's `reserve`.
 #[derive(Clone, Copy)]
@@ -47,6 +47,7 @@ pub struct Reservations {
     state: Mutex<State>,
     /// Spares the calls on a volume without reservations the lock.
     has_promises: AtomicBool,
+    expiry: Mutex<Option<Task<()>>>,
 }
 
 impl Reservations {
@@ -58,6 +59,7 @@ impl Reservations {
                 ..State::default()
             }),
             has_promises: AtomicBool::new(false),
+            expiry: Mutex::default(),
         })
     }
 
@@ -123,6 +125,19 @@ impl Reservations {
             ));
         }
         self.after_release(state)
+    }
+
+    /// Has `expire` called when the next reservation ends, in place of any earlier such request.
+    pub fn at_next_expiry(&self, expire: impl FnOnce() + Send + 'static) {
+        let state = self.state.lock();
+        let ends = state.grants.values().filter_map(|grant| grant.expires_at);
+        *self.expiry.lock() = ends.min().map(|due| {
+            let clock = self.runtime.clone();
+            self.runtime.spawn(async move {
+                clock.sleep_until(due).await;
+                expire();
+            })
+        });
     }
 
     /// Ends the reservations whose time has come.

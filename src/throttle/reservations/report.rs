@@ -10,6 +10,8 @@ use crate::stats::{ReservationSnapshot, Snapshot};
 use crate::throttle::Pass;
 use crate::throttle::wait::OnDrop;
 
+const MAX_LISTED_FILES: usize = 1000;
+
 impl Reservations {
     /// Counts a call as waiting for its bytes until the result is dropped.
     pub fn attend(
@@ -80,7 +82,7 @@ impl Reservations {
                 ..entry(promise.class, promise.key(), promise.per_second, attainment)
             });
         }
-        for (rated, booked) in &mut state.files {
+        for (rated, booked) in state.files.iter_mut().take(MAX_LISTED_FILES) {
             let RatedFile {
                 class,
                 file,

@@ -58,6 +58,9 @@ impl Tree {
             self.attach(group, parent, depth, class.weight);
             self.attach(group + 1, group, depth + 1, DEFAULT_WEIGHT);
         }
+        for id in config.vacant_ids() {
+            self.nodes[group_node(id)].time = self.nodes[ROOT].clock;
+        }
     }
 
     fn attach(&mut self, index: usize, parent: usize, depth: usize, weight: u32) {

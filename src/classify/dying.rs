@@ -1,0 +1,145 @@
+//! Finds the dying processes that wait for the write-back of mapped pages.
+//!
+//! Such a process waits in the kernel, in `munmap`, `msync`, `close`, `exec` or `exit`, and the
+//! write-back does not name it. It may have made no request at all, if it inherited the mapping. So
+//! while write-back waits, a thread looks through all processes for those that cannot finish dying.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use dashmap::DashMap;
+use nix::errno::Errno;
+use nix::unistd::Pid;
+use parking_lot::Mutex;
+
+use super::procfs::{self, Status};
+use super::signals::fate_of_process;
+use super::{Caller, Classifier, proc_root};
+use crate::throttle::{Fate, Pass};
+
+/// A process that takes less than this to die waits for nothing.
+const STUCK_AFTER: Duration = Duration::from_millis(100);
+/// How long a search holds after it has ended.
+const FINDINGS_LAST: Duration = Duration::from_millis(500);
+/// On a machine with many processes, searching takes at most this part of a thread's time.
+const SEARCH_TIME_DIVISOR: u32 = 5;
+const FEWEST_TO_SWEEP: usize = 1024;
+
+/// A set of inode numbers in constant space. It may hold more than was put in.
+#[derive(Clone, Copy, Default)]
+struct Files([u64; 16]);
+
+impl Files {
+    fn place(inode: u64) -> (usize, u64) {
+        ((inode / 64 % 16) as usize, 1 << (inode % 64))
+    }
+
+    fn insert(&mut self, inode: u64) {
+        let (word, bit) = Self::place(inode);
+        self.0[word] |= bit;
+    }
+
+    fn contains(&self, inode: u64) -> bool {
+        let (word, bit) = Self::place(inode);
+        self.0[word] & bit != 0
+    }
+}
+
+/// A dying process, with what it and each of its ancestors may have mapped.
+struct Stuck {
+    uid: u32,
+    files: Vec<Files>,
+}
+
+#[derive(Default)]
+pub struct Dying {
+    /// What each process has opened for both reading and writing.
+    openers: DashMap<u32, Files>,
+    /// How many `openers` lived when the dead were last swept out.
+    living_openers: Mutex<usize>,
+    search: Mutex<Search>,
+}
+
+#[derive(Default)]
+struct Search {
+    is_under_way: bool,
+    found: Option<(Instant, Vec<Stuck>)>,
+}
+
+impl Classifier {
+    /// Call it when a caller that has been identified opens a file that it could map and change.
+    pub fn note_mappable(&self, caller: Caller, inode: u64) {
+        let pid = self.threads.get(&caller).map(|known| known.facts.pid);
+        let pid = pid.or_else(|| Some(Status::read(caller.tid)?.pid()));
+        if let Some(pid) = pid.filter(|pid| *pid != 0) {
+            self.dying.note(pid, inode);
+        }
+    }
+
+    /// The pass for writing mapped pages back, from that of the file's last user.
+    pub fn for_write_back(&self, mut pass: Pass, inode: u64, last_uid: u32) -> Pass {
+        let (dying, last_user) = (self.dying.clone(), pass.fate.take());
+        let fate = move || {
+            let fate = last_user.as_ref().and_then(|check| check());
+            // An orphan has lost the ancestor from which it has the file.
+            let heir_uid = (fate == Some(Fate::Exited)).then_some(last_uid);
+            let is_awaited = dying.may_wait_for(inode, heir_uid);
+            is_awaited.then_some(Fate::Exiting).or(fate)
+        };
+        pass.fate = Some(Arc::new(fate));
+        pass.outlives_caller = true;
+        pass
+    }
+}
+
+impl Dying {
+    fn note(&self, pid: u32, inode: u64) {
+        if let Some(mut files) = self.openers.get_mut(&pid) {
+            return files.insert(inode);
+        }
+        self.openers.entry(pid).or_default().insert(inode);
+        let mut living = self.living_openers.lock();
+        if self.openers.len() >= FEWEST_TO_SWEEP.max(2 * *living) {
+            let probe = |pid: u32| nix::sys::signal::kill(Pid::from_raw(pid as i32), None);
+            self.openers
+                .retain(|pid, _| probe(*pid) != Err(Errno::ESRCH));
+            *living = self.openers.len();
+        }
+    }
+
+    /// Answers from the last search, and starts the next.
+    fn may_wait_for(self: &Arc<Self>, inode: u64, heir_uid: Option<u32>) -> bool {
+        let mut search = self.search.lock();
+        if !search.is_under_way {
+            let dying = self.clone();
+            let thread = std::thread::Builder::new().name("qosfs-dying".into());
+            search.is_under_way = thread.spawn(move || dying.search()).is_ok();
+        }
+        search.found.take_if(|(at, _)| at.elapsed() > FINDINGS_LAST);
+        let mut stuck = search.found.iter().flat_map(|(_, stuck)| stuck);
+        stuck.any(|it| heir_uid == Some(it.uid) || it.files.iter().any(|set| set.contains(inode)))
+    }
+
+    fn search(&self) {
+        let is_dying =
+            |pid: &u32| matches!(fate_of_process(*pid), Some(Fate::Killed | Fate::Exiting));
+        let started = Instant::now();
+        let suspects: Vec<u32> = proc_root::ids_in(".").filter(is_dying).collect();
+        let rest = started.elapsed() * (SEARCH_TIME_DIVISOR - 1);
+        std::thread::sleep(STUCK_AFTER);
+        let stuck = suspects.into_iter().filter(is_dying);
+        let stuck = stuck.filter_map(|pid| self.describe(pid)).collect();
+        self.search.lock().found = Some((Instant::now(), stuck));
+        std::thread::sleep(rest.saturating_sub(STUCK_AFTER));
+        self.search.lock().is_under_way = false;
+    }
+
+    fn describe(&self, pid: u32) -> Option<Stuck> {
+        let (uid, _) = Status::read(pid)?.file_ids()?;
+        let files = procfs::lineage(pid).filter_map(|pid| Some(*self.openers.get(&pid)?));
+        Some(Stuck {
+            uid,
+            files: files.collect(),
+        })
+    }
+}
