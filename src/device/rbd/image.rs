@@ -1,6 +1,6 @@
 //! Safe calls on an open image.
 
-use std::ffi::{CStr, CString};
+use std::ffi::{CStr, CString, c_char, c_int};
 use std::io::{self, ErrorKind};
 use std::ptr::{null, null_mut};
 
@@ -33,6 +33,14 @@ impl Image {
         check(unsafe { (self.pool.ceph.rbd_get_size)(self.handle, &mut size) }).map(|()| size)
     }
 
+    /// What tells it from other images, whatever it is renamed to.
+    pub fn id(&self) -> io::Result<String> {
+        let mut id = Answer::new();
+        // SAFETY: there is room for `len` bytes.
+        check(unsafe { (self.pool.ceph.rbd_get_id)(self.handle, id.as_mut_ptr(), id.len) })?;
+        Ok(id.text().to_string_lossy().into_owned())
+    }
+
     pub fn can_be_locked(&self) -> io::Result<bool> {
         let mut features = 0;
         // SAFETY: the image is open.
@@ -46,11 +54,32 @@ impl Image {
         check(unsafe { (self.pool.ceph.rbd_lock_acquire)(self.handle, LOCK_MODE_EXCLUSIVE) })
     }
 
+    /// Not by `rbd_lock_break`, which in Ceph 16 fails on an image that asks for a long fence.
     pub fn break_lock(&self, owner: &CStr) -> io::Result<()> {
-        // SAFETY: the image is open, and the address outlives the call.
-        check(unsafe {
-            (self.pool.ceph.rbd_lock_break)(self.handle, LOCK_MODE_EXCLUSIVE, owner.as_ptr())
-        })
+        let ceph = self.pool.ceph;
+        let [mut tag, mut client, mut cookie, mut address] = [(); 4].map(|()| Answer::new());
+        // SAFETY: each buffer has the room that its length says.
+        let count = unsafe {
+            (ceph.rbd_list_lockers)(
+                self.handle,
+                &mut 0,
+                tag.as_mut_ptr(),
+                &mut tag.len,
+                client.as_mut_ptr(),
+                &mut client.len,
+                cookie.as_mut_ptr(),
+                &mut cookie.len,
+                address.as_mut_ptr(),
+                &mut address.len,
+            )
+        };
+        check(count as c_int)?;
+        if count == 0 || address.text() != owner {
+            return Err(ErrorKind::NotFound.into());
+        }
+        let (client, cookie) = (client.text().as_ptr(), cookie.text().as_ptr());
+        // SAFETY: the image is open, and the strings outlive the call.
+        check(unsafe { (ceph.rbd_break_lock)(self.handle, client, cookie) })
     }
 
     /// The network address of the client that has the lock.
@@ -102,25 +131,26 @@ impl Image {
     }
 
     /// `None` if the key is missing, or its value too long to be ours.
-    pub fn metadata(&self, key: &CStr) -> Option<String> {
-        let mut value = [0u8; 512];
-        let mut len = value.len();
+    pub fn metadata(&self, key: &CStr) -> io::Result<Option<String>> {
+        let (get, mut value) = (self.pool.ceph.rbd_metadata_get, Answer::new());
         // SAFETY: there is room for `len` bytes.
         let got = unsafe {
-            (self.pool.ceph.rbd_metadata_get)(
+            get(
                 self.handle,
                 key.as_ptr(),
-                value.as_mut_ptr().cast(),
-                &mut len,
+                value.as_mut_ptr(),
+                &mut value.len,
             )
         };
-        check(got).ok()?;
-        Some(
-            CStr::from_bytes_until_nul(&value)
-                .ok()?
-                .to_string_lossy()
-                .into_owned(),
-        )
+        if [libc::ENOENT, libc::ERANGE].contains(&-got) {
+            return Ok(None);
+        }
+        check(got).map(|()| Some(value.text().to_string_lossy().into_owned()))
+    }
+
+    pub fn remove_metadata(&self, key: &CStr) -> io::Result<()> {
+        // SAFETY: the image is open, and the key outlives the call.
+        check(unsafe { (self.pool.ceph.rbd_metadata_remove)(self.handle, key.as_ptr()) })
     }
 
     pub fn set_metadata(&self, key: &CStr, value: &str) -> io::Result<()> {
@@ -129,6 +159,28 @@ impl Image {
         check(unsafe {
             (self.pool.ceph.rbd_metadata_set)(self.handle, key.as_ptr(), value.as_ptr())
         })
+    }
+}
+
+/// Room for a short string from librbd.
+struct Answer {
+    bytes: [u8; 512],
+    len: usize,
+}
+
+impl Answer {
+    fn new() -> Self {
+        let bytes = [0; _];
+        let len = bytes.len();
+        Self { bytes, len }
+    }
+
+    fn as_mut_ptr(&mut self) -> *mut c_char {
+        self.bytes.as_mut_ptr().cast()
+    }
+
+    fn text(&self) -> &CStr {
+        CStr::from_bytes_until_nul(&self.bytes).unwrap_or_default()
     }
 }
 

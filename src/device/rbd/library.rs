@@ -58,11 +58,14 @@ functions! {
     fn rbd_open(Handle, Text, *mut Handle, Text) -> c_int;
     fn rbd_close(Handle) -> c_int;
     fn rbd_get_size(Handle, *mut u64) -> c_int;
+    fn rbd_get_id(Handle, *mut c_char, usize) -> c_int;
     fn rbd_get_features(Handle, *mut u64) -> c_int;
     fn rbd_metadata_get(Handle, Text, *mut c_char, *mut usize) -> c_int;
     fn rbd_metadata_set(Handle, Text, Text) -> c_int;
+    fn rbd_metadata_remove(Handle, Text) -> c_int;
     fn rbd_lock_acquire(Handle, c_int) -> c_int;
-    fn rbd_lock_break(Handle, c_int, Text) -> c_int;
+    fn rbd_list_lockers(Handle, *mut c_int, *mut c_char, *mut usize, *mut c_char, *mut usize, *mut c_char, *mut usize, *mut c_char, *mut usize) -> isize;
+    fn rbd_break_lock(Handle, Text, Text) -> c_int;
     fn rbd_lock_get_owners(Handle, *mut c_int, *mut *mut c_char, *mut usize) -> c_int;
     fn rbd_lock_get_owners_cleanup(*mut *mut c_char, usize);
     fn rbd_watchers_list(Handle, *mut Watcher, *mut usize) -> c_int;

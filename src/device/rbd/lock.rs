@@ -1,30 +1,16 @@
 //! One user at a time, by the image's exclusive lock.
-//!
-//! The lock knows its holder only by a network address. So the holder also leaves a note in the
-//! image's metadata, which says who it is and whether it is closing.
 
 use std::ffi::CStr;
 use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
-
 use super::image::Image;
 use super::names::ImageName;
+use super::tenure::{Note, Tenure};
 use crate::config::printable;
 use crate::device::{Error, OpenOptions};
 
-const NOTE_KEY: &CStr = c"qosfs.holder";
 const RETRY_PERIOD: Duration = Duration::from_millis(100);
-
-/// It counts only while the client at `address` has the lock.
-#[derive(Serialize, Deserialize)]
-struct Note {
-    address: String,
-    host: String,
-    pid: u32,
-    closing: bool,
-}
 
 /// Calls `still_wanted` whenever the cluster has answered, and gives up if that says no.
 pub(super) fn take(
@@ -32,7 +18,7 @@ pub(super) fn take(
     name: &ImageName,
     options: &OpenOptions,
     still_wanted: impl Fn() -> bool,
-) -> Result<(), Error> {
+) -> Result<Tenure, Error> {
     let failed = |error| name.failed("lock the image", error);
     if !image.can_be_locked().map_err(failed)? {
         let remedy = format!("run `rbd feature enable {} exclusive-lock`", name.for_rbd());
@@ -54,18 +40,12 @@ pub(super) fn take(
                 {
                     continue;
                 }
-                locked => {
-                    return locked
-                        .and_then(|()| leave_note(image, false))
-                        .map_err(failed);
-                }
+                locked => return locked.and_then(|()| Tenure::begin(image)).map_err(failed),
             }
         };
         let address = owner.to_string_lossy();
-        let note = image
-            .metadata(NOTE_KEY)
-            .and_then(|text| serde_json::from_str(&text).ok());
-        let note = note.filter(|note: &Note| note.address == address);
+        let note = Note::on(image).map_err(failed)?;
+        let note = note.filter(|note| note.address == address);
         let holder = match &note {
             Some(Note { host, pid, .. }) => {
                 format!("qosfs on {} (process {pid}, {address})", printable(host))
@@ -94,30 +74,14 @@ pub(super) fn take(
     }
 }
 
-fn take_over(image: &Image, owner: &CStr) -> io::Result<()> {
+fn take_over(image: &Image, owner: &CStr) -> io::Result<Tenure> {
+    // Before breaking the lock, which may make a fence of an hour. Ceph keeps the first of two.
     image.pool.fence(owner)?;
     match image.break_lock(owner) {
         // It let go just now.
         Err(error) if error.kind() == ErrorKind::NotFound => {}
-        // Breaking the lock makes a fence of an hour. Ceph 16 keeps the first of two fences,
-        // but does not promise to, so ours comes both first and last.
-        broken => broken.and_then(|()| image.pool.fence(owner))?,
+        broken => broken?,
     }
     image.lock()?;
-    leave_note(image, false)
-}
-
-/// Only for the holder of the lock.
-pub(super) fn leave_note(image: &Image, closing: bool) -> io::Result<()> {
-    let note = Note {
-        address: image
-            .lock_owner()?
-            .unwrap_or_default()
-            .to_string_lossy()
-            .into_owned(),
-        host: nix::unistd::gethostname()?.to_string_lossy().into_owned(),
-        pid: std::process::id(),
-        closing,
-    };
-    image.set_metadata(NOTE_KEY, &serde_json::to_string(&note)?)
+    Tenure::begin(image)
 }

@@ -1,11 +1,13 @@
 //! Ceph block images, through librbd.
 
 mod image;
+mod lease;
 mod library;
 mod lock;
 mod names;
 mod pool;
 mod queue;
+mod tenure;
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -17,6 +19,7 @@ use image::Image;
 use names::ImageName;
 pub(super) use names::PREFIX;
 use pool::Pool;
+use tenure::Tenure;
 
 use super::{Access, Device, Error, OpenOptions, Queue};
 use crate::runtime::Runtime;
@@ -32,7 +35,17 @@ pub(super) struct RbdDevice {
 struct Opened {
     image: Image,
     access: Access,
+    /// `None` for a look that takes no lock.
+    tenure: Option<Tenure>,
     last_size_bytes: AtomicU64,
+}
+
+impl Drop for Opened {
+    fn drop(&mut self) {
+        if let Some(Err(error)) = self.tenure.as_ref().map(|tenure| tenure.end(&self.image)) {
+            log::warn!("letting go of a Ceph image: {error}");
+        }
+    }
 }
 
 impl RbdDevice {
@@ -46,15 +59,16 @@ impl RbdDevice {
                 },
                 _ => name.failed("open the image", error),
             })?;
-            if options.access != Access::Inspect {
-                lock::take(&image, &name, &options, still_wanted)?;
-            }
+            let tenure = (options.access != Access::Inspect)
+                .then(|| lock::take(&image, &name, &options, still_wanted))
+                .transpose()?;
             let size = image
                 .size_bytes()
                 .map_err(|error| name.failed("get the size", error))?;
             let opened = Arc::new(Opened {
                 image,
                 access: options.access,
+                tenure,
                 last_size_bytes: AtomicU64::new(size),
             });
             Ok(Self { name, opened })
@@ -76,11 +90,12 @@ impl Device for RbdDevice {
 
     fn queue(&self, runtime: &Runtime) -> io::Result<Box<dyn Queue>> {
         super::require_real_time(runtime)?;
-        Ok(Box::new(queue::RbdQueue::new(self.opened.clone())))
+        Ok(Box::new(lease::LeasedQueue::new(self.opened.clone())))
     }
 
     fn announce_closing(&self) {
-        if let Err(error) = lock::leave_note(&self.opened.image, true) {
+        let Opened { image, tenure, .. } = &*self.opened;
+        if let Some(Err(error)) = tenure.as_ref().map(|it| it.announce_closing(image)) {
             log::warn!(
                 "cannot tell other clients to wait for {}: {error}",
                 self.name()

@@ -12,7 +12,7 @@ use crate::device::Error;
 
 const CONNECT_SECONDS: u32 = 10;
 /// Ten years. Ceph's default of an hour would let a holder that stays frozen for longer write again.
-const FENCE_SECONDS: u32 = 10 * 365 * 86_400;
+pub(super) const FENCE_SECONDS: u32 = 10 * 365 * 86_400;
 
 pub(super) struct Pool {
     pub ceph: &'static Functions,

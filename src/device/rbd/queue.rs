@@ -6,18 +6,14 @@ use std::ptr::null_mut;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use parking_lot::Mutex;
-
 use super::Opened;
 use super::library::{Functions, Handle, check};
+use super::tenure::lost;
 use crate::device::mailbox::Mailbox;
-use crate::device::{Access, Finished, Operation, Queue, Token};
-use crate::runtime::Nanos;
+use crate::device::{Access, Finished, Operation, Token};
 
 pub(super) struct RbdQueue {
-    opened: Arc<Opened>,
-    /// Starting an operation takes locks in librbd, which `push` has no time for.
-    pushed: Mutex<Vec<(Token, Operation)>>,
+    pub opened: Arc<Opened>,
     outlet: Arc<Outlet>,
 }
 
@@ -44,18 +40,23 @@ impl RbdQueue {
             mailbox: Mailbox::default(),
             is_fenced: AtomicBool::new(false),
         });
-        Self {
-            opened,
-            pushed: Mutex::default(),
-            outlet,
-        }
+        Self { opened, outlet }
+    }
+
+    pub fn mailbox(&self) -> &Mailbox {
+        &self.outlet.mailbox
+    }
+
+    /// Fails every operation from now on.
+    pub fn give_up(&self) {
+        self.outlet.is_fenced.store(true, Relaxed);
     }
 
     fn admit(&self, operation: &Operation) -> io::Result<()> {
         let end = |offset| offset + operation.transfer_bytes() as u64;
         match *operation {
             // Even if the fence were lifted, the volume is no longer as we knew it.
-            _ if self.outlet.is_fenced.load(Relaxed) => Err(fenced()),
+            _ if self.outlet.is_fenced.load(Relaxed) => Err(lost()),
             // librbd would cut the transfer short and report success.
             Operation::Read { offset, .. } | Operation::Write { offset, .. }
                 if end(offset) > self.opened.last_size_bytes.load(Relaxed) =>
@@ -74,7 +75,7 @@ impl RbdQueue {
         }
     }
 
-    fn start(&self, token: Token, mut operation: Operation) {
+    pub fn start(&self, token: Token, mut operation: Operation) {
         if let Err(error) = self.admit(&operation) {
             let result = Err(error);
             return self.outlet.mailbox.deliver(Finished {
@@ -122,27 +123,6 @@ impl RbdQueue {
     }
 }
 
-impl Queue for RbdQueue {
-    fn push(&self, token: Token, operation: Operation) {
-        self.pushed.lock().push((token, operation));
-    }
-
-    fn submit(&self) {
-        let pushed = std::mem::take(&mut *self.pushed.lock());
-        for (token, operation) in pushed {
-            self.start(token, operation);
-        }
-    }
-
-    fn collect(&self, timeout: Option<Nanos>, finished: &mut Vec<Finished>) {
-        self.outlet.mailbox.collect(timeout, finished);
-    }
-
-    fn wake(&self) {
-        self.outlet.mailbox.wake();
-    }
-}
-
 extern "C" fn on_completion(completion: Handle, in_flight: *mut c_void) {
     // SAFETY: librbd calls this once, with the box that `start` gave it, and holds a reference of
     // its own to the completion until we return.
@@ -167,7 +147,7 @@ impl InFlight {
             // Ceph's codes for a client that is on the blocklist, and for one that lost the lock.
             code if [libc::ESHUTDOWN, libc::EROFS].contains(&-code) => {
                 outlet.is_fenced.store(true, Relaxed);
-                Err(fenced())
+                Err(lost())
             }
             0 if is_read && returned as usize != operation.transfer_bytes() => {
                 Err(ErrorKind::UnexpectedEof.into())
@@ -180,8 +160,4 @@ impl InFlight {
             result,
         });
     }
-}
-
-fn fenced() -> io::Error {
-    io::Error::other("another client has taken the image over")
 }
