@@ -109,23 +109,25 @@ pub fn assert_no_leak(machine: &Machine, mount: Mount) {
     // A move between tiers that was under way gives back the space that it had set aside.
     mount.run(mount.runtime.sleep(60 * SECOND));
     let usage = store.usage();
-    let free_bytes: u64 = store
-        .devices()
-        .iter()
-        .map(|device| device.size_bytes - device.used_bytes)
-        .sum();
     assert_eq!(
-        (usage.objects, usage.total_bytes - free_bytes),
-        (1, EMPTY_TREES_BYTES),
+        (
+            usage.objects,
+            store.allocated_bytes(),
+            store.granted_bytes()
+        ),
+        (1, EMPTY_TREES_BYTES, 0),
         "something has leaked"
     );
     mount.close().unwrap();
     assert_clean(machine.as_devices());
+    let mount = Mount::read_only(machine.as_devices()).unwrap();
+    let (store, stored) = (mount.store(), mount.store().usage());
     assert_eq!(
-        Mount::read_only(machine.as_devices())
-            .unwrap()
-            .store()
-            .usage(),
-        usage
+        (stored.objects, store.allocated_bytes()),
+        (1, EMPTY_TREES_BYTES)
     );
+    // Format 1 does not record how much of its tree is items other than extents.
+    if store.format != store::Format::One {
+        assert_eq!(stored, usage);
+    }
 }

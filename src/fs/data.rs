@@ -106,22 +106,17 @@ impl FileSystem {
         }
         let pass = &self.settings(pass, inode).await?.added_to(pass);
         self.clear_capability(pass, inode).await?;
-        if let Allocation::Zero { keep_size } = how {
-            // A full volume refuses here, while the old contents are still there.
-            self.store
-                .preallocate(pass, inode, offset, len, keep_size)
-                .await?;
-        }
-        if let Allocation::Zero { .. } | Allocation::Punch = how {
-            let punched = self.store.punch_hole(pass, inode, offset, len).await;
-            self.naming_damage(pass, inode, punched).await?;
-        }
-        if let Allocation::Zero { keep_size } | Allocation::Reserve { keep_size } = how {
-            self.store
-                .preallocate(pass, inode, offset, len, keep_size)
-                .await?;
-        }
-        Ok(())
+        let store = &self.store;
+        let allocated = match how {
+            Allocation::Reserve { keep_size } => {
+                store.preallocate(pass, inode, offset, len, keep_size).await
+            }
+            Allocation::Zero { keep_size } => {
+                store.zero_range(pass, inode, offset, len, keep_size).await
+            }
+            Allocation::Punch => store.punch_hole(pass, inode, offset, len).await,
+        };
+        self.naming_damage(pass, inode, allocated).await
     }
 
     /// `None` if there is no data from `offset` on.

@@ -24,6 +24,9 @@ const VOLUME: &[Metric<Snapshot>] = &[
     ("uptime_seconds", Gauge, "Time since the mount.", |volume| Some(volume.uptime_seconds)),
     ("read_only", Gauge, "1 if a failure has made the volume read-only.", |volume| Some(volume.read_only.is_some().into())),
     ("cache_size_bytes", Gauge, "Size of the buffer cache.", |volume| Some(volume.cache_bytes as f64)),
+    ("space_size_bytes", Gauge, "Size of the volume, as df shows it.", |volume| Some(volume.space?.size_bytes as f64)),
+    ("space_used_bytes", Gauge, "Used space, as df shows it.", |volume| Some(volume.space?.used_bytes as f64)),
+    ("space_available_bytes", Gauge, "Available space, as df shows it.", |volume| Some(volume.space?.available_bytes as f64)),
     ("capacity_bytes_per_second", Gauge, "The rate that reservations are admitted against.", |volume| Some(volume.capacity_bytes_per_second? as f64)),
     ("booked_bytes_per_second", Gauge, "The part of the capacity that is booked.", |volume| Some(volume.booked_bytes_per_second as f64)),
     ("root_bytes_per_second", Gauge, "The rate of the root bucket of htb.", |volume| Some(volume.root_bytes_per_second? as f64)),
@@ -49,7 +52,7 @@ const CLASS: &[Metric<ClassSnapshot>] = &[
 #[rustfmt::skip]
 const DEVICE: &[Metric<DeviceSnapshot>] = &[
     ("device_size_bytes", Gauge, "Size of the device.", |device| Some(device.size_bytes as f64)),
-    ("device_used_bytes", Gauge, "Space in use on the device.", |device| Some(device.used_bytes as f64)),
+    ("device_used_bytes", Gauge, "Space on the device that is in use or set aside.", |device| Some(device.used_bytes as f64)),
     ("device_busy_seconds", Counter, "Time that the device spent on requests.", |device| Some(device.busy_seconds)),
     ("device_read_bytes", Counter, "Bytes read from the device.", |device| Some(device.read_bytes as f64)),
     ("device_write_bytes", Counter, "Bytes written to the device.", |device| Some(device.write_bytes as f64)),

@@ -20,6 +20,7 @@ pub struct Snapshot {
     /// Why the volume turned read-only, if it has.
     pub read_only: Option<String>,
     pub cache_bytes: u64,
+    pub space: Option<SpaceSnapshot>,
     /// The mode that `obis` is in.
     pub mode: Option<String>,
     /// The rate of the root bucket of `htb`, which the maximizer moves.
@@ -55,6 +56,15 @@ pub struct ClassSnapshot {
     pub fast_bytes: u64,
     /// The busiest first.
     pub processes: Vec<ProcessSnapshot>,
+}
+
+/// The volume as `df` shows it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SpaceSnapshot {
+    pub size_bytes: u64,
+    pub used_bytes: u64,
+    pub available_bytes: u64,
 }
 
 /// One reserved rate of a class, or the rate of an open file.
@@ -103,6 +113,7 @@ pub struct ProcessSnapshot {
 pub struct DeviceSnapshot {
     pub path: String,
     pub size_bytes: u64,
+    /// With its part of the space that is set aside.
     pub used_bytes: u64,
     pub errors: u64,
     pub tier: String,

@@ -22,13 +22,16 @@ impl Snapshot {
     /// The state of the whole volume, in one line.
     pub(crate) fn headline(&self) -> String {
         let dirty_bytes = self.classes.values().map(|class| class.dirty_bytes).sum();
+        let free =
+            (self.space).map(|space| format!(", {} free", format_size(space.available_bytes)));
         let format = self.format.map(|number| format!(", format {number}"));
         printable(format!(
-            "policy {}, up {}, cache {} with {} dirty{}",
+            "policy {}, up {}, cache {} with {} dirty{}{}",
             self.policy_and_state(),
             format_seconds(self.uptime_seconds),
             format_size(self.cache_bytes),
             format_size(dirty_bytes),
+            free.unwrap_or_default(),
             format.unwrap_or_default(),
         ))
     }

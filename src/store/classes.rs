@@ -1,12 +1,25 @@
 //! Puts a class file and reservations in force, and reports how the classes fare.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
+use super::pool::Disk;
 use super::{Error, Result, Store};
 use crate::config::{Config, PolicyKind};
 use crate::runtime::Nanos;
-use crate::stats::Snapshot;
+use crate::stats::{Snapshot, SpaceSnapshot};
 use crate::throttle::{Admitted, Booking, RatedFile, Reservations};
+
+/// While it lives, `htb` and `obis` give way to `fair`, which leaves no device idle.
+pub(super) struct Uncapped<'a>(&'a Store);
+
+impl Drop for Uncapped<'_> {
+    fn drop(&mut self) {
+        let config = self.0.config.write();
+        self.0.unmounts.fetch_sub(1, SeqCst);
+        self.0.configure_devices(&config);
+    }
+}
 
 impl Store {
     /// Changes nothing if the reservations are refused. Gives what `admission = "advise"` let pass.
@@ -53,6 +66,13 @@ impl Store {
         let mut snapshot =
             Snapshot::take(&self.stats, &config, now, self.devices(), self.failure());
         self.reservations.report(&mut snapshot);
+        snapshot.format = Some(self.format.number());
+        let usage = self.usage();
+        snapshot.space = Some(SpaceSnapshot {
+            size_bytes: usage.total_bytes,
+            used_bytes: usage.total_bytes.saturating_sub(usage.available_bytes),
+            available_bytes: usage.available_bytes,
+        });
         let scheduling = &self.options.scheduling;
         match config.scheduler.policy {
             PolicyKind::Obis => snapshot.mode = Some(scheduling.obis_mode(now).to_owned()),
@@ -64,6 +84,32 @@ impl Store {
         snapshot
     }
 
+    pub(super) fn uncap_devices(&self) -> Uncapped<'_> {
+        let config = self.config.write();
+        self.unmounts.fetch_add(1, SeqCst);
+        self.configure_devices(&config);
+        Uncapped(self)
+    }
+
+    /// No reload can come between the disk's getting the classes and its first request.
+    pub(super) fn add_to_pool(&self, disk: Disk) {
+        let config = self.config.write();
+        disk.dispatcher.reconfigure(&config);
+        self.pool
+            .change(|disks| drop(disks.insert(disk.member.id, disk)));
+    }
+
+    /// Hold the lock of `config`: a scheduler with an older one would lack classes that are in use.
+    fn configure_devices(&self, config: &Config) {
+        let is_capped = matches!(config.scheduler.policy, PolicyKind::Htb | PolicyKind::Obis);
+        if is_capped && self.unmounts.load(SeqCst) > 0 {
+            let mut uncapped = config.clone();
+            uncapped.scheduler.policy = PolicyKind::Fair;
+            return self.pool.reconfigure(&uncapped);
+        }
+        self.pool.reconfigure(config);
+    }
+
     fn change_classes(
         &self,
         change: impl FnOnce(&Reservations) -> std::result::Result<Admitted, String>,
@@ -71,7 +117,7 @@ impl Store {
         let mut current = self.config.write();
         let Admitted { config, warning } = change(&self.reservations).map_err(Error::Unusable)?;
         self.throttle.reconfigure(&config);
-        self.pool.reconfigure(&config);
+        self.configure_devices(&config);
         *current = config;
         drop(current);
         self.review_tiers();

@@ -7,6 +7,7 @@ use rangemap::RangeSet;
 
 use super::layout::address::{Address, blocks_in};
 use super::layout::key;
+use super::layout::node::LENGTHS_BYTES;
 use super::layout::record::Change;
 use super::layout::superblock::Totals;
 use super::tree::rebuild::Edits;
@@ -22,10 +23,13 @@ pub(super) struct Epoch {
     pub used: RangeSet<Address>,
     pub freed: RangeSet<Address>,
     pub freed_blocks: u64,
-    /// Data that is only in the log so far.
+    /// Data that is only in the log so far. It stays when it is freed, for readers on their way to it.
     pub unwritten: BTreeMap<Address, Bytes>,
     /// A bound on how much the tree grows.
     pub put_bytes: u64,
+    /// The part of that which is not in extents, and how many such items were deleted.
+    pub item_put_bytes: u64,
+    pub item_deletes: u64,
     pub memory_bytes: u64,
     /// Who caused the memory use, and so who pays for the checkpoint.
     pub memory_by_class: BTreeMap<ClassId, u64>,
@@ -58,9 +62,6 @@ impl Epoch {
                 Change::Delete { key } => self.edit(key, None),
                 Change::Use(span) => self.used.insert(span),
                 Change::Free(span) => {
-                    self.unwritten
-                        .extract_if(span.clone(), |_, _| true)
-                        .for_each(drop);
                     self.freed_blocks += blocks_in(&span);
                     self.freed.insert(span);
                 }
@@ -86,14 +87,28 @@ impl Epoch {
         self.memory_bytes == 0
     }
 
+    /// The blocks of `unwritten` that a file still has.
+    pub fn blocks_to_write(&self) -> impl Iterator<Item = (Address, Bytes)> {
+        let blocks = self
+            .unwritten
+            .iter()
+            .map(|(address, data)| (*address, data.clone()));
+        blocks.filter(|(address, _)| !self.freed.contains(address))
+    }
+
     fn edit(&mut self, key: Bytes, value: Option<Bytes>) {
-        let key_bytes = key.len();
+        let (key_bytes, is_extent) = (key.len(), key::is_extent(&key));
         let bytes_of = |value: &Option<Bytes>| {
             value
                 .as_ref()
-                .map_or(0, |value| (key_bytes + value.len()) as u64)
+                .map_or(0, |value| (LENGTHS_BYTES + key_bytes + value.len()) as u64)
         };
-        self.put_bytes += bytes_of(&value);
-        self.put_bytes -= bytes_of(&self.edits.insert(key, value).flatten());
+        let added = bytes_of(&value);
+        let replaced = bytes_of(&self.edits.insert(key, value).flatten());
+        self.put_bytes = self.put_bytes + added - replaced;
+        if !is_extent {
+            self.item_put_bytes = self.item_put_bytes + added - replaced;
+            self.item_deletes += u64::from(added == 0);
+        }
     }
 }

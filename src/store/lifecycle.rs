@@ -322,7 +322,8 @@ impl Store {
             objects: ObjectTable::new(last_object),
             health: Default::default(),
             first_writes: first_writes.into(),
-            reserved_blocks: Default::default(),
+            budget: Default::default(),
+            unmounts: Default::default(),
             write_back: Default::default(),
             read_ahead: Default::default(),
             reaper: Default::default(),
@@ -338,6 +339,7 @@ impl Store {
         if let Err(error) = store.tiers.ledger.load(&store.index).await {
             log::warn!("the classes' use of the fast tier is unknown: {error}");
         }
+        store.count_granted_blocks();
         store.review_tiers();
         store.fit_node_cache();
         if store.options.read_only {

@@ -39,7 +39,7 @@ mod tree;
 mod upgrade;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::AtomicUsize;
 
 use parking_lot::RwLock;
 
@@ -66,7 +66,10 @@ pub struct Store(Arc<Volume>);
 
 pub struct Volume {
     runtime: Runtime,
+    /// Locked while it is passed on, so that no part gets an older one after a newer.
     config: RwLock<Arc<Config>>,
+    /// Syncs for an unmount that are under way.
+    unmounts: AtomicUsize,
     options: OpenOptions,
     /// It cannot change while the volume is open.
     pub format: Format,
@@ -82,8 +85,7 @@ pub struct Volume {
     /// Only a volume that was opened to be checked gets this far with such a log.
     log_was_damaged: bool,
     space: space::Space,
-    /// Blocks of accepted writes that have no place yet.
-    reserved_blocks: AtomicU64,
+    budget: budget::Budget,
     checkpoints: checkpoint::Checkpoints,
     triggers: background::Triggers,
     objects: object::ObjectTable,
@@ -140,11 +142,11 @@ impl Store {
     pub fn devices(&self) -> Vec<DeviceSnapshot> {
         let snapshot = |disk: &pool::Disk| {
             let (member, traffic) = (disk.member, disk.dispatcher.traffic());
-            let free_blocks = self.space.blocks_on(member.id).free;
+            let size_bytes = member.blocks * layout::BLOCK;
             DeviceSnapshot {
                 path: disk.name().to_owned(),
-                size_bytes: member.blocks * layout::BLOCK,
-                used_bytes: member.blocks.saturating_sub(free_blocks) * layout::BLOCK,
+                size_bytes,
+                used_bytes: size_bytes.saturating_sub(self.unclaimed_bytes_on(member.id)),
                 errors: disk.dispatcher.errors(),
                 stalled_seconds: disk.dispatcher.stalled_seconds(),
                 tier: member.tier.to_string(),

@@ -8,8 +8,8 @@ use event_listener::Event;
 use parking_lot::Mutex;
 
 use super::data::{DirtyRuns, Schedule};
+use super::layout::key;
 use super::layout::object::ObjectRecord;
-use super::layout::{BLOCK, key};
 use super::{Attributes, Error, ObjectId, Result, Store, Timestamp};
 use crate::config::ClassId;
 use crate::throttle::Pass;
@@ -65,6 +65,10 @@ pub(super) struct State {
     pub record: ObjectRecord,
     pub size: u64,
     pub dirty: DirtyRuns,
+    /// The dirty blocks that no extent covers yet.
+    pub unmapped_blocks: u64,
+    /// The object has no block from here on. `None` until a change needs to know.
+    pub end_block: Option<u64>,
     pub schedule: Schedule,
     /// Pays for deleting the object.
     pub last_class: ClassId,
@@ -72,6 +76,20 @@ pub(super) struct State {
 }
 
 impl State {
+    /// Stored, preallocated or dirty, and each counted once.
+    pub fn blocks(&self) -> u64 {
+        self.record.blocks + self.unmapped_blocks
+    }
+
+    /// Call it before the object gets blocks up to `end_block`.
+    pub fn reach(&mut self, end_block: u64) {
+        self.end_block = self.known_end_block().map(|end| end.max(end_block));
+    }
+
+    pub fn known_end_block(&self) -> Option<u64> {
+        (self.blocks() == 0).then_some(0).or(self.end_block)
+    }
+
     /// True for the one caller that then has to have the object deleted.
     pub fn die_if_unused(&mut self) -> bool {
         let dies = self.handles == 0
@@ -193,13 +211,10 @@ impl Object {
 
     pub fn status(&self) -> Status {
         let state = self.shared.state.lock();
-        // Whether a dirty block replaces a stored one would take a look-up, so this errs upward.
-        let most = state.record.blocks.max(state.size.div_ceil(BLOCK));
-        let blocks = most.min(state.record.blocks + state.dirty.blocks());
         Status {
             attributes: state.record.attributes,
             size: state.size,
-            blocks,
+            blocks: state.blocks(),
         }
     }
 }
@@ -221,7 +236,7 @@ impl Drop for Object {
         if state.die_if_unused() {
             let (dirty, class) = (std::mem::take(&mut state.dirty), state.last_class);
             drop(state);
-            self.store.release_blocks(dirty.blocks());
+            self.store.budget.reserved.release(dirty.blocks());
             self.shared.written.notify(usize::MAX);
             self.store.reap_later(class, self.shared.clone());
         }

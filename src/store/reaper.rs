@@ -7,11 +7,12 @@ use event_listener::Event;
 use parking_lot::Mutex;
 
 use super::layout::extent::Extent;
-use super::layout::key::{self, CHORES, EXTENTS, RECORD, VOLUME};
+use super::layout::key::{self, CHORES, RECORD, VOLUME};
 use super::object::{Presence, Resident};
 use super::{Error, Intent, ObjectId, Result, Store};
 use crate::config::ClassId;
 use crate::runtime::{MILLISECOND, Nanos};
+use crate::throttle::Pass;
 
 const ITEMS_PER_STEP: usize = 256;
 /// Lets a run of deletes share one wake-up.
@@ -87,10 +88,8 @@ impl Store {
         self.reaper.state.lock().resuming = true;
         let store = self.clone();
         let resume = async move {
-            if let Err(error @ Error::DamagedMetadata(_)) = store.do_chores().await {
-                log::error!(
-                    "cannot look for unfinished deletes: {error}; run `qosfs fsck --repair`"
-                );
+            if let Err(error) = store.do_chores().await {
+                store.report_chore("look for unfinished deletes", &error);
             }
             store.reaper.state.lock().resuming = false;
             store.reaper.progress.notify(usize::MAX);
@@ -102,23 +101,39 @@ impl Store {
         let class = ClassId::MAINTENANCE;
         let mut keys = key::table_from(VOLUME, CHORES, &[]);
         while let Some((chore, _)) = self.index.scan(class, &keys, 1).await?.pop() {
-            keys.start = [&chore[..], &[0]].concat();
-            let id =
-                key::number(&chore).ok_or_else(|| Error::damaged("a chore names no object"))?;
-            let object = match self.resident(class, ObjectId(id)).await {
-                // This mount made the chore, and has done it since.
-                Err(Error::NoSuchObject(_)) => continue,
-                object => object?,
-            };
-            if object.state.lock().die_if_unused() {
-                self.keep_up_with_reaper(class).await?;
-                self.reap_later(class, object);
-            } else {
-                let _writing = object.writing.lock().await;
-                self.finish_trim(class, &object).await?;
+            match self.do_chore(class, &chore).await {
+                // If the object is gone, this mount made the chore and has done it since.
+                Ok(()) | Err(Error::NoSuchObject(_)) => {}
+                Err(Error::ReadOnly(_)) => {
+                    self.health.until_writable().await?;
+                    continue;
+                }
+                Err(error) => self.report_chore("finish a delete or a truncation", &error),
             }
+            keys.start = [&chore[..], &[0]].concat();
         }
         Ok(())
+    }
+
+    async fn do_chore(&self, class: ClassId, chore: &[u8]) -> Result<()> {
+        let id = key::number(chore).ok_or_else(|| Error::damaged("a chore names no object"))?;
+        let object = self.resident(class, ObjectId(id)).await?;
+        self.keep_up_with_reaper(class).await?;
+        if object.state.lock().die_if_unused() {
+            self.reap_later(class, object);
+            return Ok(());
+        }
+        (self.lock_for_change(&Pass::of(class), &object).await).map(drop)
+    }
+
+    /// A volume that has stopped has said why, and its next mount takes the chores up again.
+    fn report_chore(&self, what: &str, error: &Error) {
+        if self.health.running().is_ok() {
+            log::error!(
+                "cannot {what}: {error}; the space stays in use until the next mount, or if the \
+                 volume is damaged, until it is unmounted and `qosfs fsck --repair` has run"
+            );
+        }
     }
 
     async fn reap_queue(&self, class: ClassId) {
@@ -130,11 +145,7 @@ impl Store {
             match self.reap(class, object).await {
                 Ok(()) => {}
                 Err(Error::ReadOnly(_)) => continue,
-                Err(_) if self.health.running().is_err() => return,
-                Err(error) => log::error!(
-                    "cannot delete object {}: {error}; run `qosfs fsck --repair`",
-                    object.id.0
-                ),
+                Err(error) => self.report_chore(&format!("delete inode {}", object.id.0), &error),
             }
             let mut state = self.reaper.state.lock();
             let queue = state
@@ -154,6 +165,9 @@ impl Store {
     /// The record and its chore go last, so that a crash between two steps starts this again.
     async fn reap(&self, class: ClassId, object: &Arc<Resident>) -> Result<()> {
         let _mapping = object.mapping.write().await;
+        // Only now, since a batch that was under way has given some of them extents.
+        let never_stored = std::mem::take(&mut object.state.lock().unmapped_blocks);
+        self.budget.granted.release(never_stored);
         if object.state.lock().record.fast.blocks > 0 {
             let mut transaction = self.transaction(class);
             transaction.update_state(object, |state| state.record.fast.blocks = 0);
@@ -169,21 +183,27 @@ impl Store {
                 self.index.prefetch(class, &keys).await;
             }
             let items = self.index.scan(class, &keys, ITEMS_PER_STEP).await?;
-            let mut transaction = self.transaction(class);
+            let (mut transaction, mut blocks) = (self.transaction(class), 0u64);
             for (key, value) in &items {
                 transaction.record.delete(key);
-                if matches!(key::split(key), Some((_, EXTENTS, _))) {
-                    transaction.give_up(&Extent::decode(key, value.clone())?);
+                if key::is_extent(key) {
+                    let extent = Extent::decode(key, value.clone())?;
+                    transaction.give_up(&extent);
+                    blocks = blocks.saturating_add(extent.len());
                 }
             }
-            let Some((last, _)) = items.get(ITEMS_PER_STEP - 1) else {
+            let unfinished = items.get(ITEMS_PER_STEP - 1);
+            if unfinished.is_none() {
                 transaction.record.delete(&key::record(object.id));
                 transaction.record.delete(&key::chore(object.id));
                 transaction.record.count(-1, 0);
-                return transaction.commit().await;
+            }
+            transaction.commit().await?;
+            self.budget.granted.release(blocks);
+            let Some((last, _)) = unfinished else {
+                return Ok(());
             };
             (keys.start, is_large) = (last.to_vec(), true);
-            transaction.commit().await?;
             // A huge file is thousands of steps that need not wait for anything.
             futures_lite::future::yield_now().await;
         }

@@ -1,19 +1,20 @@
 //! The one way in which anything stored changes.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use super::layout::address::DeviceSet;
 use super::layout::key::{self, Table};
 use super::layout::record::{self, Record};
 use super::object::{Presence, Resident, State};
-use super::{Attributes, Error, Intent, Object, ObjectId, Result, Store};
+use super::{Attributes, Intent, Object, ObjectId, Result, Store};
 use crate::config::ClassId;
 use crate::throttle::Pass;
 
 /// More than an object's record and the items that follow from it add to a log record.
 const BYTES_PER_OBJECT: usize = 320;
 
-/// The slack that a full volume keeps has room for a thousand transactions of this size.
+/// A transaction that is larger than this, and adds items, sets space aside for them.
 const SMALL_RECORD_BYTES: usize = 1024;
 
 type Update = Box<dyn FnOnce(&mut State) + Send>;
@@ -37,16 +38,20 @@ impl Store {
     /// May wait for the class's debts or for space, so call it before taking locks.
     pub async fn begin(&self, pass: &Pass, intent: Intent) -> Result<Transaction<'_>> {
         self.health.writable()?;
-        self.pool.settle(pass.class).await;
-        self.keep_up_with_reaper(pass.class).await?;
-        self.make_room(pass.class, intent).await?;
+        let paid = async {
+            self.pool.settle(pass.class).await;
+            self.keep_up_with_reaper(pass.class).await
+        };
+        // A killed caller goes on at once, and leaves its class in debt.
+        (self.unless_killed(pass, pin!(paid)).await).unwrap_or(Ok(()))?;
+        (self.unless_killed(pass, pin!(self.make_room(pass.class, intent)))).await??;
         Ok(Transaction {
             intent: Some(intent),
             ..self.transaction(pass.class)
         })
     }
 
-    /// For a change whose space is seen to already.
+    /// Sets no space aside: the caller has done that, or the change frees space.
     pub(super) fn transaction(&self, class: ClassId) -> Transaction<'_> {
         let (record, unflushed) = Default::default();
         Transaction {
@@ -101,10 +106,18 @@ impl Transaction<'_> {
         }
     }
 
-    /// Waits only while the log or the open epoch is full.
+    /// Waits while the log or the open epoch is full, and if it is large, for space.
     pub async fn commit(self) -> Result<()> {
         let (store, class) = (self.store, self.class);
         let record_bytes = self.record.len() + self.updates.len() * BYTES_PER_OBJECT;
+        let _room = match self.intent {
+            Some(intent @ (Intent::Grow | Intent::Stretch))
+                if self.record.len() > SMALL_RECORD_BYTES =>
+            {
+                Some(Box::pin(store.room_for_items(class, intent, record_bytes as u64)).await?)
+            }
+            _ => None,
+        };
         let mut waiting = Some(self);
         let progress = &store.checkpoints.progress;
         let (mut committed, mut verdict) = (Vec::new(), Ok(()));
@@ -128,17 +141,10 @@ impl Transaction<'_> {
         verdict
     }
 
-    /// Beginning sets no space aside, so any number of transactions may have found the same room.
+    /// While the volume drains, only the store's own changes go on.
     fn is_still_welcome(&self) -> Result<()> {
-        let Some(intent) = self.intent else {
-            return Ok(());
-        };
-        self.store.health.accepting()?;
-        let is_large = intent != Intent::Keep && self.record.len() > SMALL_RECORD_BYTES;
-        if is_large && self.store.try_reserve(Intent::Keep, 0).is_none() {
-            return Err(Error::NoSpace);
-        }
-        Ok(())
+        self.intent
+            .map_or(Ok(()), |_| self.store.health.accepting())
     }
 
     /// Gives the handles back, for the caller to drop without the lock.
@@ -160,8 +166,16 @@ impl Transaction<'_> {
             let is_new = state.presence == Presence::Uncommitted;
             let had_chore = !is_new && state.record.has_chore();
             let (dirty_blocks, fast_blocks) = (state.dirty.blocks(), state.record.fast.blocks);
+            let blocks = state.blocks();
             changes.into_iter().for_each(|change| change(state));
-            store.release_blocks(dirty_blocks - state.dirty.blocks());
+            store
+                .budget
+                .reserved
+                .release(dirty_blocks - state.dirty.blocks());
+            store
+                .budget
+                .granted
+                .release(blocks.saturating_sub(state.blocks()));
             state.last_class = class;
             store
                 .tiers

@@ -287,9 +287,9 @@ fn files_with_rates_keep_them_beside_greedy_readers_and_writers_of_their_class()
         );
         // `obis` takes 3 s to find its mode, and a file may be half a second behind at either end.
         rig.wait(4);
-        let [player, recorder] = rig.rates([&player, &recorder], 10);
+        let [player, recorder] = rig.rates([&player, &recorder], 20);
         assert!(
-            (player / 20.0 - 1.0).abs() < 0.05 && (recorder / 15.0 - 1.0).abs() < 0.05,
+            (player / 20.0 - 1.0).abs() < 0.025 && (recorder / 15.0 - 1.0).abs() < 0.025,
             "{policy}: {player}, {recorder}"
         );
         assert!(

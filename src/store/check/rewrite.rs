@@ -42,13 +42,13 @@ impl Survey {
         let payers = BTreeMap::new();
         let (mut writer, mut used) = (Writer::new(store, &payers), Claims::default());
         let items = self.write_items(&mut writer, &mut used, watcher).await?;
-        let item_nodes = writer.take_nodes().stored;
-        item_nodes
+        let item_nodes = writer.take_nodes();
+        (item_nodes.stored)
             .iter()
             .flat_map(NodePointer::spans)
             .for_each(|span| used.insert(&span));
         let space = write_space(store, &mut writer, &used).await?;
-        let nodes = (item_nodes.len() + writer.take_nodes().stored.len()) as u64;
+        let nodes = (item_nodes.stored.len() + writer.take_nodes().stored.len()) as u64;
         writer.finish().await?;
         store.pool.flush(TAG, |_| true).await?;
 
@@ -61,6 +61,7 @@ impl Survey {
             items,
             space,
             nodes,
+            item_bytes: item_nodes.item_bytes as u64,
             totals,
             ..superblock.clone()
         };
@@ -117,7 +118,8 @@ impl Survey {
 }
 
 async fn write_carried_blocks(store: &Store) -> Result<()> {
-    let (payers, carried) = (BTreeMap::new(), store.index.view().open.unwritten.clone());
+    let payers = BTreeMap::new();
+    let carried: Vec<_> = store.index.view().open.blocks_to_write().collect();
     let mut writer = Writer::new(store, &payers);
     for (address, data) in carried {
         writer.write_block(address, &data).await?;

@@ -11,7 +11,7 @@ pub(super) use self::writer::Writer;
 use super::epoch::Epoch;
 use super::layout::address::{Address, blocks_in};
 use super::layout::batch::LogPoint;
-use super::layout::node::NodePointer;
+use super::layout::node::{CAPACITY_BYTES, NodePointer};
 use super::layout::superblock::{Superblock, Totals};
 use super::pool::finish_all;
 use super::space::Settlement;
@@ -26,8 +26,9 @@ const MIN_DISCARD_BLOCKS: u64 = 16;
 pub(super) struct Checkpoints {
     /// The last durable one. Its lock is held for the whole of a checkpoint.
     pub superblock: tokio::sync::Mutex<Superblock>,
-    /// Its count of nodes, for those who cannot wait for that lock.
+    /// Two of its counts, for those who cannot wait for that lock.
     pub nodes: AtomicU64,
+    pub item_bytes: AtomicU64,
     /// Told when there is new room for commits.
     pub progress: Event,
 }
@@ -36,6 +37,7 @@ impl Checkpoints {
     pub fn new(superblock: Superblock) -> Self {
         Self {
             nodes: AtomicU64::new(superblock.nodes),
+            item_bytes: AtomicU64::new(superblock.item_bytes),
             superblock: superblock.into(),
             progress: Event::new(),
         }
@@ -97,8 +99,8 @@ impl Store {
     ) -> Result<()> {
         let epoch = &*frozen.epoch;
         let mut writer = Writer::new(self, &epoch.memory_by_class);
-        for (address, data) in &epoch.unwritten {
-            writer.write_block(*address, data).await?;
+        for (address, data) in epoch.blocks_to_write() {
+            writer.write_block(address, &data).await?;
         }
         let items = rebuild(
             &self.index.tree,
@@ -119,13 +121,19 @@ impl Store {
         self.pool.flush(tag, |_| true).await?;
 
         let nodes = superblock.nodes + (item_nodes.stored.len() + space_nodes.stored.len()) as u64;
+        let nodes =
+            nodes.saturating_sub((item_nodes.retired.len() + space_nodes.retired.len()) as u64);
+        // Format 1 leaves this count too high, and the size of the tree then limits the excess.
+        let item_bytes = (superblock.item_bytes)
+            .saturating_add_signed(item_nodes.item_bytes)
+            .min(nodes.saturating_mul(CAPACITY_BYTES as u64));
         let next = Superblock {
             generation: superblock.generation + 1,
             log_start: frozen.end,
             items,
             space,
-            nodes: nodes
-                .saturating_sub((item_nodes.retired.len() + space_nodes.retired.len()) as u64),
+            nodes,
+            item_bytes,
             totals: frozen.totals,
             ..superblock.clone()
         };
@@ -133,6 +141,8 @@ impl Store {
         superblocks::write(&self.pool, tag, &next).await?;
         *superblock = next;
 
+        self.space.reuse.announce(&epoch.freed);
+        self.checkpoints.item_bytes.store(item_bytes, SeqCst);
         self.index.install(items);
         self.fit_node_cache();
         self.checkpoints.nodes.store(superblock.nodes, SeqCst);

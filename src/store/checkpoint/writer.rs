@@ -10,6 +10,7 @@ use crate::qos::{Tag, Urgency};
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::{Address, DeviceId, Span, blocks_in};
 use crate::store::layout::extent::MAX_DATA_BLOCKS;
+use crate::store::layout::key;
 use crate::store::layout::node::{COPIES, NODE_BLOCKS, NodePointer, node_checksum};
 use crate::store::pool::{Pending, finish_all};
 use crate::store::space::Purpose;
@@ -24,6 +25,8 @@ const DATA_LANE: usize = COPIES;
 pub struct Nodes {
     pub stored: Vec<NodePointer>,
     pub retired: Vec<NodePointer>,
+    /// By how much the items other than extents have grown.
+    pub item_bytes: i64,
 }
 
 pub struct Writer<'a> {
@@ -137,5 +140,11 @@ impl NodeSink for Writer<'_> {
 
     fn retire(&mut self, pointer: &NodePointer) {
         self.nodes.retired.push(*pointer);
+    }
+
+    fn resize_item(&mut self, key: &[u8], added_bytes: i64) {
+        if !key::is_extent(key) {
+            self.nodes.item_bytes += added_bytes;
+        }
     }
 }

@@ -23,6 +23,9 @@ use crate::store::{Result, Store, Transaction};
 /// A file's data lies in runs of 8 MiB, which a hard disk reads at over 90% of its rate.
 pub(super) const BATCH_BLOCKS: u64 = 2048;
 
+/// A share of an object's `mapping`, held until the last batch that has it ends.
+pub(super) type SharedMapping = Arc<OwnedRwLockReadGuard<()>>;
+
 /// The data of one extent, with its place.
 pub(super) struct Chunk {
     pub blocks: Range<u64>,
@@ -39,7 +42,7 @@ struct Batch {
     size: u64,
     queue: Arc<ClassQueue>,
     writes: Vec<(Chunk, Pending<()>)>,
-    _mapping: OwnedRwLockReadGuard<()>,
+    _mapping: SharedMapping,
 }
 
 impl Store {
@@ -49,7 +52,7 @@ impl Store {
         class: ClassId,
         urgency: Urgency,
         object: &Arc<Resident>,
-        mapping: OwnedRwLockReadGuard<()>,
+        mapping: SharedMapping,
     ) {
         let (runs, ticket, size, rate) = {
             let state = &mut *object.state.lock();
@@ -108,7 +111,7 @@ impl Store {
         class: ClassId,
         object: &Arc<Resident>,
     ) -> Result<()> {
-        let mapping = object.mapping.clone().read_owned().await;
+        let mapping = Arc::new(object.mapping.clone().read_owned().await);
         self.start_batch(class, Urgency::Background, object, mapping)
             .await;
         let started = object.state.lock().schedule.batches_started;
@@ -155,7 +158,7 @@ impl Store {
         batch: Option<u64>,
     ) -> Result<()> {
         let blocks = chunk.blocks.clone();
-        let extent = Extent::holding(blocks.start, chunk.span.start, &chunk.pieces);
+        let extent = Extent::holding(self.format, blocks.start, chunk.span.start, &chunk.pieces);
         self.remap(transaction, object, &blocks, Some(extent))
             .await?;
         transaction.update_state(object, move |state| {

@@ -6,11 +6,12 @@ use std::sync::Arc;
 use crate::config::ClassId;
 use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
 use crate::store::layout::key::{self, EXTENTS, Key};
-use crate::store::object::Resident;
-use crate::store::{Error, ObjectId, Result, Store, Transaction};
+use crate::store::object::{Presence, Resident};
+use crate::store::{Error, Intent, ObjectId, Result, Store, Transaction};
+use crate::throttle::Pass;
 
 /// Bounds one transaction, and is enough for all that one data extent can replace.
-const EXTENTS_PER_STEP: usize = MAX_DATA_BLOCKS as usize + 1;
+pub(super) const EXTENTS_PER_STEP: usize = MAX_DATA_BLOCKS as usize + 1;
 
 /// The keys of the extent around `block` and of all later ones.
 pub(super) fn keys_from(object: ObjectId, block: u64) -> Range<Key> {
@@ -93,8 +94,8 @@ impl Store {
     }
 
     /// Takes the extents out of `blocks`, and puts `new` at their start. It gives the block that it
-    /// reached, which is short of the end if there were too many. Hold `mapping` until the commit,
-    /// and call this once in a transaction.
+    /// reached, which is short of the end if there were too many; `new` is then cut off there.
+    /// Hold `mapping` until the commit, and call this once in a transaction.
     pub(super) async fn remap(
         &self,
         transaction: &mut Transaction<'_>,
@@ -107,6 +108,8 @@ impl Store {
         let old = self
             .extents(transaction.class, object.id, &around, EXTENTS_PER_STEP)
             .await?;
+        let reached = reached(&old, blocks);
+        let new = new.and_then(|new| new.clipped(&(0..reached)));
         let fast_devices = self.pool.preferences().fast_devices;
         let fast_len = |extent: &Extent| {
             if extent.is_on(fast_devices) {
@@ -155,12 +158,43 @@ impl Store {
                 .put(&key::extent(object.id, extent.blocks.end), &extent.encode());
         }
         transaction.update_state(object, move |state| {
+            // What the new extent has more than the old ones were dirty blocks in holes.
+            let filled_blocks = added_blocks.saturating_sub(removed_blocks);
+            state.unmapped_blocks = state.unmapped_blocks.saturating_sub(filled_blocks);
             state.record.blocks =
                 (state.record.blocks + added_blocks).saturating_sub(removed_blocks);
             state.record.fast.blocks =
                 (state.record.fast.blocks + added_fast).saturating_sub(removed_fast);
         });
-        Ok(reached(&old, blocks))
+        Ok(reached)
+    }
+
+    /// Replaces `blocks` by what `new` gives, in as many transactions as that takes. None of them
+    /// may be dirty. Hold `writing` and `mapping`.
+    pub(super) async fn remap_in_steps(
+        &self,
+        pass: &Pass,
+        object: &Arc<Resident>,
+        mut blocks: Range<u64>,
+        new: fn(Range<u64>) -> Option<Extent>,
+    ) -> Result<()> {
+        let (class, mut is_killed) = (pass.class, false);
+        while !blocks.is_empty() && object.state.lock().presence != Presence::Dead {
+            // A killed caller must not leave the change half made, so its class pays afterwards.
+            if !is_killed {
+                let settled = self.unless_killed(pass, self.pool.settle(class));
+                is_killed = settled.await.is_err();
+            }
+            self.make_room(class, Intent::Keep).await?;
+            let (mut transaction, new) = (self.transaction(class), new(blocks.clone()));
+            blocks.start = self.remap(&mut transaction, object, &blocks, new).await?;
+            if blocks.is_empty() {
+                transaction.update_state(object, |state| state.record.trimming = false);
+            }
+            transaction.commit().await?;
+            futures_lite::future::yield_now().await;
+        }
+        Ok(())
     }
 }
 
@@ -187,6 +221,17 @@ pub(super) fn gaps(
 }
 
 impl Transaction<'_> {
+    /// For an extent of blocks that the object lacks, and that are granted.
+    pub(super) fn fill_hole(&mut self, object: &Arc<Resident>, extent: Extent) {
+        self.take_up(&extent);
+        self.record
+            .put(&key::extent(object.id, extent.blocks.end), &extent.encode());
+        self.update_state(object, move |state| {
+            state.reach(extent.blocks.end);
+            state.record.blocks += extent.len();
+        });
+    }
+
     fn take_up(&mut self, extent: &Extent) {
         match extent.span() {
             Some(span) => self.record.mark_used(&span),

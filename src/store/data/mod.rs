@@ -1,8 +1,11 @@
 //! An object's bytes, from the call through the cache to the device and back.
 
+mod allocate;
 mod batch;
 mod dirty;
 mod extents;
+mod fetch;
+mod footprint;
 mod fragments;
 mod read;
 mod read_ahead;
@@ -10,6 +13,8 @@ mod resize;
 mod rewrite;
 mod seek;
 mod sync;
+#[cfg(test)]
+mod tests;
 mod write;
 mod write_back;
 

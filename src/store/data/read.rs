@@ -1,39 +1,25 @@
 //! Reads an object's bytes from the cache, the log's blocks and the devices, and verifies them.
 //!
-//! A read takes no lock, so its blocks may be freed and reused while it waits in a queue. They then
-//! fail their checksums, and it starts again from the extents.
+//! A read takes no lock, so its blocks may be freed and reused while it waits in a queue. It is
+//! told which those are, and looks them up again.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use rangemap::RangeSet;
 
 use super::extents::gaps;
-use super::read_ahead::{Fetch, ReadAhead};
-use super::{blocks_of, bytes_in, cut_at};
-use crate::device::{AlignedBuffer, BLOCK_BYTES};
+use super::fetch::{Outcome, Part, blocks_of_part, verified_parts};
+use super::read_ahead::ReadAhead;
+use super::{blocks_of, bytes_in};
+use crate::device::AlignedBuffer;
 use crate::qos::{Direction, Stream, Tag, Urgency};
 use crate::store::layout::BLOCK;
-use crate::store::layout::address::Address;
-use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS, block_checksum};
+use crate::store::layout::extent::Extent;
 use crate::store::object::Resident;
 use crate::store::{Error, Object, Result, Store};
 use crate::throttle::Pass;
-
-/// Whole blocks of the object, from the one named on.
-type Part = (u64, Bytes);
-
-/// Blocks that did not read as their extent says.
-#[derive(PartialEq)]
-struct Fault {
-    blocks: Range<u64>,
-    address: Address,
-    checksum: u32,
-    /// Did the device give bytes at all?
-    was_read: bool,
-}
 
 pub(super) fn read_tag(pass: &Pass, object: &Resident, urgency: Urgency) -> Tag {
     Tag {
@@ -77,9 +63,8 @@ impl Store {
             if offset == 0 && ahead.is_some() {
                 self.prefetch_extents(pass, &object.shared, 0).await;
             }
-            let (blocks, stored) = self
-                .read_verified(pass, &object.shared, blocks_of(&bytes), ahead)
-                .await?;
+            let read = pin!(self.read_verified(pass, &object.shared, blocks_of(&bytes), ahead));
+            let (blocks, stored) = self.unless_killed(pass, read).await??;
             self.note_read(pass, &object.shared, &blocks_of(&bytes), &stored);
             let lead = (offset % BLOCK) as usize;
             data = blocks.slice(lead..lead + (bytes.end - bytes.start) as usize);
@@ -97,7 +82,7 @@ impl Store {
             let blocks = blocks_of(&bytes);
             let extents = self.extents_if_clean(pass, &object.shared, &blocks).await?;
             if extents.is_some_and(|all| all.iter().all(|extent| extent.data.is_none())) {
-                return Ok(());
+                return Ok(self.throttle.repay(pass).await?);
             }
         }
         Ok(self.throttle.pace(pass, Direction::Read, len).await?)
@@ -121,33 +106,29 @@ impl Store {
         blocks: Range<u64>,
         mut ahead: Option<&ReadAhead>,
     ) -> Result<(Bytes, Vec<Extent>)> {
-        let mut last_fault = None;
+        let (mut parts, mut last_fault) = (Vec::<Part>::new(), None);
+        let mut from_devices = None;
         loop {
             // Dirty runs first: they turn into extents, never the other way.
-            let mut parts: Vec<Part> = object
-                .state
-                .lock()
-                .dirty
-                .within(blocks.clone())
-                .map(|run| (run.first_block, run.data))
-                .collect();
+            let not_dirty = add_dirty_parts(object, &blocks, &mut parts);
             let stored = self
-                .stored_extents(pass, object, &blocks, &mut parts)
+                .stored_within(pass.class, object.id, &not_dirty)
                 .await?;
+            parts.extend(stored.in_log);
             let mut fetches = ahead
-                .map(|ahead| ahead.fetches_for(&stored))
+                .map(|ahead| ahead.fetches_for(&stored.on_devices))
                 .unwrap_or_default();
-            self.fetch_the_rest(
-                read_tag(pass, object, Urgency::Awaited),
-                &stored,
-                &mut fetches,
-            );
+            let tag = read_tag(pass, object, Urgency::Awaited);
+            self.fetch_the_rest(tag, &stored.on_devices, stored.period, &mut fetches);
             if let Some(ahead) = ahead.take() {
                 self.read_ahead(pass, object, ahead, &blocks).await;
             }
-            match verified_parts(&stored, &fetches, &mut parts).await {
-                Ok(()) => return Ok((assemble(&blocks, parts), stored)),
-                Err(fault) if last_fault.as_ref() == Some(&fault) => {
+            let outcome = verified_parts(&stored.on_devices, &fetches, &mut parts).await;
+            let extents = from_devices.take().unwrap_or(stored.on_devices);
+            match outcome {
+                Outcome::Whole => return Ok((assemble(&blocks, parts), extents)),
+                Outcome::Stale => {}
+                Outcome::Faulty(fault) if last_fault.as_ref() == Some(&fault) => {
                     let Range { start, end } = fault.blocks;
                     if fault.was_read {
                         self.pool.note_wrong_checksum(fault.address);
@@ -157,110 +138,50 @@ impl Store {
                         len: (end - start) * BLOCK,
                     });
                 }
-                Err(fault) => last_fault = Some(fault),
+                Outcome::Faulty(fault) => last_fault = Some(fault),
             }
+            from_devices = Some(extents);
         }
     }
 
-    /// What has to come from the devices, given the dirty `parts`. Adds the parts that are in the log.
-    async fn stored_extents(
+    /// `None` if any of the blocks is dirty.
+    async fn extents_if_clean(
         &self,
         pass: &Pass,
         object: &Resident,
         blocks: &Range<u64>,
-        parts: &mut Vec<Part>,
-    ) -> Result<Vec<Extent>> {
-        let not_dirty = gaps(parts.iter().map(blocks_of_part), blocks.clone());
-        if not_dirty.is_empty() {
-            return Ok(Vec::new());
+    ) -> Result<Option<Vec<Extent>>> {
+        if object.state.lock().dirty.has_any(blocks) {
+            return Ok(None);
         }
-        let extents = self
-            .extents(pass.class, object.id, blocks, usize::MAX)
-            .await?;
-        let mut stored = Vec::new();
-        for extent in not_dirty
-            .iter()
-            .flat_map(|gap| extents.iter().filter_map(|extent| extent.clipped(gap)))
-        {
-            let Some(span) = extent.span() else { continue };
-            let in_log = self.index.unwritten(&span).into_iter();
-            let mut in_log: Vec<Part> = in_log
-                .map(|(address, data)| (extent.blocks.start + (address - span.start), data))
-                .collect();
-            in_log.retain(|(block, data)| extent.matches(*block, data));
-            let rest = gaps(in_log.iter().map(blocks_of_part), extent.blocks.clone());
-            stored.extend(rest.iter().filter_map(|gap| extent.clipped(gap)));
-            parts.extend(in_log);
-        }
-        Ok(stored)
-    }
-
-    /// Starts reads of the blocks of `extents` that `fetches` do not cover yet.
-    pub(super) fn fetch_the_rest(
-        &self,
-        tag: Tag,
-        extents: &[Extent],
-        fetches: &mut Vec<Arc<Fetch>>,
-    ) {
-        let mut missing: RangeSet<Address> = extents
-            .iter()
-            .filter_map(Extent::span)
-            .filter(|span| !span.is_empty())
-            .collect();
-        fetches
-            .iter()
-            .for_each(|fetch| missing.remove(fetch.span.clone()));
-        for span in missing {
-            for part in cut_at(0..span.end - span.start, MAX_DATA_BLOCKS) {
-                let span = span.start + part.start..span.start + part.end;
-                fetches.push(Arc::new(Fetch::new(self.pool.read(tag, &span), span)));
-            }
-        }
+        self.extents(pass.class, object.id, blocks, usize::MAX)
+            .await
+            .map(Some)
     }
 }
 
-fn blocks_of_part((first_block, data): &Part) -> Range<u64> {
-    *first_block..first_block + data.len() as u64 / BLOCK
-}
-
-async fn verified_parts(
-    extents: &[Extent],
-    fetches: &[Arc<Fetch>],
+/// Adds what is dirty of the blocks that `parts` lack, and gives those that they lack then.
+fn add_dirty_parts(
+    object: &Resident,
+    blocks: &Range<u64>,
     parts: &mut Vec<Part>,
-) -> std::result::Result<(), Fault> {
-    for extent in extents {
-        let data = extent.data.as_ref().expect("only data extents are fetched");
-        let mut done = 0;
-        while done < extent.len() {
-            let fault = |index: u64, len: u64| Fault {
-                blocks: extent.blocks.start + index..extent.blocks.start + index + len,
-                address: data.address + index,
-                checksum: data.checksum(index),
-                was_read: false,
-            };
-            let address = data.address + done;
-            let fetch = fetches
-                .iter()
-                .find(|fetch| fetch.span.contains(&address))
-                .ok_or_else(|| fault(done, 1))?;
-            let len = (fetch.span.end - address).min(extent.len() - done);
-            let bytes = fetch.bytes().await.ok_or_else(|| fault(done, len))?;
-            let bytes = bytes
-                .slice(bytes_in(address - fetch.span.start)..)
-                .slice(..bytes_in(len));
-            for (index, block) in (done..).zip(bytes.chunks(BLOCK_BYTES)) {
-                if block_checksum(block) != data.checksum(index) {
-                    return Err(Fault {
-                        was_read: true,
-                        ..fault(index, 1)
-                    });
-                }
-            }
-            parts.push((extent.blocks.start + done, bytes));
-            done += len;
-        }
+) -> Vec<Range<u64>> {
+    let lacking = |parts: &mut Vec<Part>| {
+        parts.sort_unstable_by_key(|(block, _)| *block);
+        gaps(parts.iter().map(blocks_of_part), blocks.clone())
+    };
+    let (unread, known) = (lacking(parts), parts.len());
+    let state = object.state.lock();
+    let dirty = unread
+        .iter()
+        .flat_map(|gap| state.dirty.within(gap.clone()));
+    parts.extend(dirty.map(|run| (run.first_block, run.data)));
+    drop(state);
+    if parts.len() == known {
+        unread
+    } else {
+        lacking(parts)
     }
-    Ok(())
 }
 
 /// The parts in their places, with zeros between them.

@@ -1,67 +1,32 @@
 //! Reads ahead of a sequential reader, in long runs and at its class's cost.
 //!
-//! What was fetched is known by its address and verified when it is used, so a write never has to
-//! invalidate it. It is dropped once read: the kernel is the cache of clean data.
+//! What was fetched is known by its address, and a block's content changes only once a checkpoint
+//! has let go of it, so a write never has to invalidate it. It is dropped once read: the kernel is
+//! the cache of clean data.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::cut_at;
 use super::extents::keys_from;
+use super::fetch::Fetch;
 use super::read::read_tag;
 use crate::config::ClassId;
 use crate::qos::Urgency;
 use crate::store::Store;
 use crate::store::layout::BLOCK;
-use crate::store::layout::address::{Span, overlap};
+use crate::store::layout::address::overlap;
 use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
 use crate::store::object::Resident;
-use crate::store::pool::Pending;
 use crate::throttle::Pass;
 
 /// A reader is sequential once it has read this much in a row; long random reads stay below it.
 const SEQUENTIAL_BLOCKS: u64 = 384;
 /// The most that one step reads from each device.
 const STEP_BLOCKS: u64 = 2048;
-
-/// A read of consecutive blocks, whose result several readers may wait for.
-pub(super) struct Fetch {
-    pub span: Span,
-    result: tokio::sync::Mutex<FetchState>,
-}
-
-enum FetchState {
-    Reading(Pending<Bytes>),
-    Done(Option<Bytes>),
-}
-
-impl Fetch {
-    pub fn new(read: Pending<Bytes>, span: Span) -> Self {
-        Self {
-            span,
-            result: FetchState::Reading(read).into(),
-        }
-    }
-
-    /// `None` if the device failed.
-    pub async fn bytes(&self) -> Option<Bytes> {
-        let mut state = self.result.lock().await;
-        let bytes = match &mut *state {
-            FetchState::Done(bytes) => return bytes.clone(),
-            FetchState::Reading(read) => read
-                .finish()
-                .await
-                .inspect_err(|error| log::warn!("{error}"))
-                .ok(),
-        };
-        *state = FetchState::Done(bytes.clone());
-        bytes
-    }
-}
 
 /// The read-ahead of one open file.
 #[derive(Default)]
@@ -189,9 +154,9 @@ impl Store {
         self.fit_node_cache();
         self.prefetch_extents(pass, object, step.start).await;
         // The reader that gets here reports the error.
-        let Ok(extents) = self.extents(pass.class, object.id, &step, usize::MAX).await else {
-            return;
-        };
+        let stored = self.stored_within(pass.class, object.id, std::slice::from_ref(&step));
+        let Ok(stored) = stored.await else { return };
+        let extents = &stored.on_devices;
         let tag = read_tag(pass, object, Urgency::Background);
         let mut window = ahead.0.lock();
         // Reads that came while the extents were looked up have fetched their own blocks.
@@ -203,7 +168,7 @@ impl Store {
                 .map_while(|extent| extent.clipped(&unit))
                 .collect();
             let mut fetches = Vec::new();
-            self.fetch_the_rest(tag, &within, &mut fetches);
+            self.fetch_the_rest(tag, &within, stored.period, &mut fetches);
             window
                 .fetches
                 .extend(fetches.into_iter().map(|fetch| (unit.end, fetch)));
@@ -263,9 +228,7 @@ impl Store {
     /// Read-ahead has the part of the cache that dirty data leaves.
     fn read_ahead_blocks(&self) -> u64 {
         let cache_blocks = self.config.read().cache.size_bytes / BLOCK;
-        let dirty_blocks = self
-            .reserved_blocks
-            .load(std::sync::atomic::Ordering::Relaxed);
+        let dirty_blocks = self.budget.reserved.blocks();
         cache_blocks
             .saturating_sub(dirty_blocks)
             .clamp(cache_blocks / 8, cache_blocks * 3 / 4)

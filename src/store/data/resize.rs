@@ -1,37 +1,37 @@
-//! Changing an object's size and which of its blocks have space.
+//! Changing an object's size, and the locks that any change to its content takes.
 
-use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Payload, blocks_of, byte_range};
-use crate::config::ClassId;
-use crate::device::BLOCK_BYTES;
+use tokio::sync::{MutexGuard, RwLockWriteGuard};
+
+use super::byte_range;
 use crate::store::layout::BLOCK;
-use crate::store::layout::address::overlap;
 use crate::store::layout::extent::{END_BLOCK, Extent};
-use crate::store::object::{Presence, Resident};
+use crate::store::object::Resident;
 use crate::store::space::Purpose;
 use crate::store::{Intent, Object, Result, Store, Transaction};
 use crate::throttle::Pass;
 
 impl Store {
+    /// Unless the object grows, it loses what is preallocated past `size`, as on ext4.
     pub async fn truncate(&self, pass: &Pass, object: &Object, size: u64) -> Result<()> {
         let (object, class) = (&object.shared, pass.class);
         byte_range(size, 0)?;
         let mut transaction = self.begin(pass, Intent::Keep).await?;
         let _for_last_block = match size % BLOCK {
             0 => None,
-            _ => Some(self.reserve(class, Intent::Keep, 1).await?),
+            _ => Some(self.unless_killed(pass, self.reserve(class, 1)).await??),
         };
-        let _writing = object.writing.lock().await;
-        self.finish_trim(class, object).await?;
+        let _writing = self
+            .unless_killed(pass, self.lock_for_change(pass, object))
+            .await??;
         let mut mapping = None;
         let mut trimming = false;
         if size <= object.state.lock().size {
             if size > 0 {
                 self.write_out(pass, object).await?;
             }
-            mapping = Some(object.mapping.write().await);
+            mapping = Some(self.lock_mapping(pass, object).await?);
             let last_block = self
                 .cut_last_block(pass, &mut transaction, object, size)
                 .await?;
@@ -42,8 +42,9 @@ impl Store {
                 .remap(&mut transaction, object, &(first..END_BLOCK), last_block)
                 .await?
                 < END_BLOCK;
-            transaction.update_state(object, |state| {
-                state.dirty = Default::default();
+            transaction.update_state(object, move |state| {
+                (state.dirty, state.unmapped_blocks) = Default::default();
+                state.end_block = Some(size.div_ceil(BLOCK));
                 // Appends have to be stored in order, or a crash would show zeros before them.
                 state.schedule.cursor = 0;
             });
@@ -56,7 +57,7 @@ impl Store {
         transaction.commit().await?;
         drop(mapping);
         object.written.notify(usize::MAX);
-        self.finish_trim(class, object).await
+        self.finish_trim(pass, object).await
     }
 
     /// A copy of the block that `size` ends in, with zeros after it. It rides in the transaction,
@@ -72,10 +73,8 @@ impl Store {
         if kept_bytes == 0 {
             return Ok(None);
         }
-        let mut data = self
-            .read_blocks(pass, object, block..block + 1)
-            .await?
-            .to_vec();
+        let read = self.read_blocks(pass, object, block..block + 1);
+        let mut data = self.unless_killed(pass, read).await??.to_vec();
         if data[kept_bytes..].iter().all(|byte| *byte == 0) {
             return Ok(None);
         }
@@ -87,153 +86,46 @@ impl Store {
             .await?
             .start;
         transaction.record.carry_block(address, &data);
-        Ok(Some(Extent::holding(block, address, &[data.into()])))
+        Ok(Some(Extent::holding(
+            self.format,
+            block,
+            address,
+            &[data.into()],
+        )))
+    }
+
+    /// Takes `writing`, and finishes a truncation that was cut short. It is safe to drop.
+    pub(in crate::store) async fn lock_for_change<'a>(
+        &self,
+        pass: &Pass,
+        object: &'a Arc<Resident>,
+    ) -> Result<MutexGuard<'a, ()>> {
+        let writing = object.writing.lock().await;
+        self.finish_trim(pass, object).await?;
+        Ok(writing)
+    }
+
+    /// Waits for the object's writes that are under way, whose class may be slow.
+    pub(super) async fn lock_mapping<'a>(
+        &self,
+        pass: &Pass,
+        object: &'a Resident,
+    ) -> Result<RwLockWriteGuard<'a, ()>> {
+        Ok(self.unless_killed(pass, object.mapping.write()).await?)
     }
 
     /// Removes the extents that a truncation has left past the end. Hold `writing`.
-    pub(in crate::store) async fn finish_trim(
-        &self,
-        class: ClassId,
-        object: &Arc<Resident>,
-    ) -> Result<()> {
+    async fn finish_trim(&self, pass: &Pass, object: &Arc<Resident>) -> Result<()> {
         let first = {
             let state = object.state.lock();
             state.record.trimming.then(|| state.size.div_ceil(BLOCK))
         };
         let Some(first) = first else { return Ok(()) };
-        Box::pin(self.unmap(class, object, first..END_BLOCK)).await
-    }
-
-    /// Takes as many transactions as it needs. The object has no dirty data.
-    async fn unmap(
-        &self,
-        class: ClassId,
-        object: &Arc<Resident>,
-        mut blocks: Range<u64>,
-    ) -> Result<()> {
-        let _mapping = object.mapping.write().await;
-        while !blocks.is_empty() && object.state.lock().presence != Presence::Dead {
-            self.pool.settle(class).await;
-            self.make_room(class, Intent::Keep).await?;
-            let mut transaction = self.transaction(class);
-            blocks.start = self.remap(&mut transaction, object, &blocks, None).await?;
-            if blocks.is_empty() {
-                transaction.update_state(object, |state| state.record.trimming = false);
-            }
-            transaction.commit().await?;
-            futures_lite::future::yield_now().await;
-        }
-        Ok(())
-    }
-
-    pub async fn punch_hole(
-        &self,
-        pass: &Pass,
-        object: &Object,
-        offset: u64,
-        len: u64,
-    ) -> Result<()> {
-        let (size, object) = (object.status().size, &object.shared);
-        let bytes = byte_range(offset, len)?;
-        let whole = bytes.start.div_ceil(BLOCK)..bytes.end / BLOCK;
-        let head = bytes.start..bytes.end.min(whole.start * BLOCK);
-        let tail = head.end.max(whole.end * BLOCK)..bytes.end;
-        for edge in [head, tail]
-            .map(|edge| overlap(&edge, &(0..size)))
-            .into_iter()
-            .filter(|edge| !edge.is_empty())
-        {
-            if self
-                .next_data(pass, object, blocks_of(&edge))
-                .await?
-                .is_some()
-            {
-                let zeros = &[0; BLOCK_BYTES][..(edge.end - edge.start) as usize];
-                self.accept(pass, object, Payload::new(edge.start, zeros))
-                    .await?;
-            }
-        }
-        let mut transaction = self.begin(pass, Intent::Keep).await?;
-        let _writing = object.writing.lock().await;
-        self.finish_trim(pass.class, object).await?;
-        if !whole.is_empty() {
-            self.write_out(pass, object).await?;
-            self.unmap(pass.class, object, whole).await?;
-        }
-        let now = self.now();
-        transaction.update_state(object, move |state| state.touch(now));
-        transaction.commit().await
-    }
-
-    /// Promises space for the range, so that writing it cannot fail for lack of any.
-    pub async fn preallocate(
-        &self,
-        pass: &Pass,
-        object: &Object,
-        offset: u64,
-        len: u64,
-        keep_size: bool,
-    ) -> Result<()> {
-        let (object, class) = (&object.shared, pass.class);
-        let bytes = byte_range(offset, len)?;
-        let mut transaction = self.begin(pass, Intent::Keep).await?;
-        {
-            let _writing = object.writing.lock().await;
-            self.finish_trim(class, object).await?;
-        }
-        let mut hole_blocks = 0;
-        let mut blocks = blocks_of(&bytes);
-        while !blocks.is_empty() {
-            let (holes, reached) = self.holes(class, object.id, &blocks).await?;
-            hole_blocks += holes.iter().map(|hole| hole.end - hole.start).sum::<u64>();
-            blocks.start = reached;
-        }
-        let _until_promised = match hole_blocks {
-            0 => None,
-            _ => Some(
-                self.reserve(class, Intent::Grow, hole_blocks + hole_blocks / 128)
-                    .await?,
-            ),
-        };
-        let _writing = object.writing.lock().await;
-        self.finish_trim(class, object).await?;
-        self.promise_holes(class, object, blocks_of(&bytes)).await?;
-        let now = self.now();
-        transaction.update_state(object, move |state| {
-            state.record.attributes.changed = now;
-            if !keep_size && bytes.end > state.size {
-                state.size = bytes.end;
-                state.touch(now);
-            }
-        });
-        transaction.commit().await
-    }
-
-    async fn promise_holes(
-        &self,
-        class: ClassId,
-        object: &Arc<Resident>,
-        mut blocks: Range<u64>,
-    ) -> Result<()> {
-        let _mapping = object.mapping.write().await;
-        while !blocks.is_empty() {
-            let (holes, reached) = self.holes(class, object.id, &blocks).await?;
-            for hole in holes {
-                let mut transaction = self.transaction(class);
-                self.remap(
-                    &mut transaction,
-                    object,
-                    &hole,
-                    Some(Extent {
-                        blocks: hole.clone(),
-                        data: None,
-                    }),
-                )
-                .await?;
-                transaction.commit().await?;
-            }
-            blocks.start = reached;
-        }
-        Ok(())
+        Box::pin(async {
+            let _mapping = object.mapping.write().await;
+            self.remap_in_steps(pass, object, first..END_BLOCK, |_| None)
+                .await
+        })
+        .await
     }
 }

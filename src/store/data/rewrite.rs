@@ -3,14 +3,18 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use rangemap::RangeSet;
+
 use super::write::charged;
 use super::{blocks_of, bytes_in, cut_at};
 use crate::device::AlignedBuffer;
 use crate::qos::Direction;
 use crate::store::layout::BLOCK;
+use crate::store::layout::address::{Address, spans_of};
 use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
 use crate::store::object::Resident;
-use crate::store::{Intent, Object, Result, Store};
+use crate::store::space::Watch;
+use crate::store::{Object, Result, Store};
 use crate::throttle::Pass;
 
 impl Store {
@@ -44,21 +48,6 @@ impl Store {
         Ok(())
     }
 
-    /// Equal answers mean equal content, since extents carry their checksums.
-    pub(super) async fn extents_if_clean(
-        &self,
-        pass: &Pass,
-        object: &Resident,
-        blocks: &Range<u64>,
-    ) -> Result<Option<Vec<Extent>>> {
-        if object.state.lock().dirty.has_any(blocks) {
-            return Ok(None);
-        }
-        self.extents(pass.class, object.id, blocks, usize::MAX)
-            .await
-            .map(Some)
-    }
-
     async fn rewrite_unit(
         &self,
         pass: &Pass,
@@ -70,34 +59,87 @@ impl Store {
             .extents(pass.class, object.id, &unit, usize::MAX)
             .await?;
         let wanted = extents.iter().filter(|extent| picked(extent));
-        let runs: rangemap::RangeSet<u64> = wanted
+        let runs: RangeSet<u64> = wanted
             .filter_map(|extent| Some(extent.clipped(&unit)?.blocks))
             .collect();
         for run in runs {
-            let len = run.end - run.start;
-            self.throttle
-                .pace(pass, Direction::Write, len * BLOCK)
-                .await?;
-            let reservation = self.reserve(pass.class, Intent::Keep, len).await?;
-            let charge = self.charge_cache(pass, len * BLOCK).await?;
-            // Read without the lock, so that the file's users never wait for this class's turn.
-            let stored = self.extents_if_clean(pass, object, &run).await?;
-            let mut data = self.read_blocks(pass, object, run.clone()).await?;
-            let _writing = object.writing.lock().await;
-            let size = object.state.lock().size;
-            if stored.is_none() || stored != self.extents_if_clean(pass, object, &run).await? {
-                data = self.read_blocks(pass, object, run.clone()).await?;
-            }
-            data.truncate(bytes_in(
-                size.div_ceil(BLOCK).saturating_sub(run.start).min(len),
-            ));
-            if !data.is_empty() {
-                let mut buffer = AlignedBuffer::recycled(data.len());
-                buffer.copy_from_slice(&data);
-                let data = charged(buffer, charge);
-                self.make_dirty(pass, object, run.start, data, reservation, |_| {})?;
-            }
+            self.rewrite_run(pass, object, run).await?;
         }
         Ok(())
+    }
+
+    /// Leaves out the blocks that change meanwhile, which have a new place by then or are gone.
+    async fn rewrite_run(
+        &self,
+        pass: &Pass,
+        object: &Arc<Resident>,
+        run: Range<u64>,
+    ) -> Result<()> {
+        let len = run.end - run.start;
+        self.throttle
+            .pace(pass, Direction::Write, len * BLOCK)
+            .await?;
+        let charge = self.charge_cache(pass, len * BLOCK).await?;
+        // Read without the lock, so that the file's users never wait for this class's turn.
+        let period = self.space.reuse.period();
+        let before = self.clean_places(pass, object, &run).await?;
+        let watch = |span| self.space.reuse.watch(span, period);
+        let spans = spans_of(before.iter().flatten().copied());
+        let watches: Vec<_> = spans.into_iter().map(watch).collect();
+        let mut buffer = AlignedBuffer::recycled(bytes_in(len));
+        buffer.copy_from_slice(&self.read_blocks(pass, object, run.clone()).await?);
+        let data = charged(buffer, charge);
+
+        let mut reservation = self.reserve(pass.class, len).await?;
+        let _writing = object.writing.lock().await;
+        let after = self.clean_places(pass, object, &run).await?;
+        let stale: RangeSet<_> = watches.iter().flat_map(Watch::stale).collect();
+        let end_block = object.state.lock().size.div_ceil(BLOCK);
+        let is_unchanged = |index: &u64| {
+            let (before, after) = (before[*index as usize], after[*index as usize]);
+            let has_its_place = before == after && after.is_some_and(|at| !stale.contains(&at));
+            has_its_place && run.start + index < end_block
+        };
+        let unchanged = (0..len).filter(is_unchanged).map(|index| index..index + 1);
+        for part in unchanged.collect::<RangeSet<_>>() {
+            let data = data.slice(bytes_in(part.start)..bytes_in(part.end));
+            self.make_dirty(
+                pass,
+                object,
+                run.start + part.start,
+                data,
+                &mut reservation,
+                |_| {},
+            )?;
+        }
+        Ok(())
+    }
+
+    /// For each of `blocks`, its address if it has one and is not dirty.
+    async fn clean_places(
+        &self,
+        pass: &Pass,
+        object: &Resident,
+        blocks: &Range<u64>,
+    ) -> Result<Vec<Option<Address>>> {
+        // Dirty runs first: they turn into extents, never the other way.
+        let dirty: RangeSet<u64> = {
+            let state = object.state.lock();
+            state
+                .dirty
+                .within(blocks.clone())
+                .map(|run| run.blocks())
+                .collect()
+        };
+        let extents = self
+            .extents(pass.class, object.id, blocks, usize::MAX)
+            .await?;
+        let place = |block: u64| {
+            let extent =
+                extents.get(extents.partition_point(|extent| extent.blocks.end <= block))?;
+            let address = extent.span()?.start + block.checked_sub(extent.blocks.start)?;
+            (!dirty.contains(&block)).then_some(address)
+        };
+        Ok(blocks.clone().map(place).collect())
     }
 }

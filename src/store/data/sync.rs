@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::batch::Chunk;
-use crate::config::{ClassId, Config, PolicyKind};
+use super::batch::{BATCH_BLOCKS, Chunk, SharedMapping};
+use crate::config::ClassId;
 use crate::device::BLOCK_BYTES;
 use crate::qos::{Direction, Urgency};
 use crate::store::layout::extent::END_BLOCK;
@@ -17,7 +17,9 @@ const MAX_CARRIED_BLOCKS: u64 = 64;
 impl Store {
     /// After this, no later transaction survives a crash without the object's data as it is now.
     pub async fn order_data(&self, pass: &Pass, object: &Object) -> Result<()> {
-        let _writing = object.shared.writing.lock().await;
+        let _writing = self
+            .unless_killed(pass, object.shared.writing.lock())
+            .await?;
         self.write_out(pass, &object.shared).await
     }
 
@@ -28,7 +30,7 @@ impl Store {
             .reservations
             .attend(pass, object.id().0, Direction::Write, 0);
         self.order_data(pass, object).await?;
-        self.sync_log(pass.class).await?;
+        self.sync_log(pass).await?;
         let now = self.runtime.now();
         self.stats
             .class(pass.class)
@@ -37,26 +39,18 @@ impl Store {
     }
 
     pub async fn sync_all(&self, pass: &Pass) -> Result<()> {
-        self.write_out_all(pass.class).await?;
-        self.sync_log(pass.class).await
+        self.unless_killed(pass, self.write_out_all(pass.class))
+            .await??;
+        self.sync_log(pass).await
     }
 
     /// As [`Store::sync_all`], without the rates at which `htb` and `obis` leave a device idle.
     pub async fn sync_for_unmount(&self) -> Result<()> {
-        let mut uncapped = Config::clone(&self.config());
-        if matches!(
-            uncapped.scheduler.policy,
-            PolicyKind::Htb | PolicyKind::Obis
-        ) {
-            uncapped.scheduler.policy = PolicyKind::Fair;
-            self.pool.reconfigure(&uncapped);
-        }
-        let synced = self.sync_all(&Pass::default()).await;
-        self.pool.reconfigure(&self.config.read());
-        synced
+        let _uncapped = self.uncap_devices();
+        self.sync_all(&Pass::default()).await
     }
 
-    async fn sync_log(&self, class: ClassId) -> Result<()> {
+    async fn sync_log(&self, pass: &Pass) -> Result<()> {
         if self.is_read_only() && self.failure().is_none() {
             return Ok(());
         }
@@ -65,11 +59,22 @@ impl Store {
             let tail = self.log.tail();
             (!tail.is_durable()).then_some(tail.ring.device)
         };
+        let Some(device) = device else { return Ok(()) };
         // The write itself goes at once, as others may join it; the class waits its turn before.
-        if let Some(Ok(disk)) = device.map(|device| self.pool.disk(device)) {
-            disk.dispatcher.turn(class).await;
+        let class = pass.class;
+        if let Ok(disk) = self.pool.disk(device) {
+            self.unless_killed(pass, disk.dispatcher.turn(class))
+                .await?;
         }
-        self.log.sync(&self.pool, &self.health, class).await
+        let store = self.clone();
+        let mut write =
+            Box::pin(async move { store.log.sync(&store.pool, &store.health, class).await });
+        let written = self.unless_killed(pass, &mut write).await;
+        if written.is_err() {
+            // It goes on without the caller, or a flush that fails would go unnoticed.
+            self.runtime.spawn(write).detach();
+        }
+        written?
     }
 
     /// Commits the extents of all the data that is dirty now.
@@ -88,13 +93,14 @@ impl Store {
         let dirty_blocks = object.state.lock().dirty.blocks();
         match dirty_blocks {
             0 => Ok(()),
-            // As when a batch fails: the data cannot be stored, and its blocks are taken.
-            1..=MAX_CARRIED_BLOCKS => self
-                .health
-                .vital(self.write_through_log(pass.class, object).await),
+            1..=MAX_CARRIED_BLOCKS => {
+                let _mapping = self.lock_mapping(pass, object).await?;
+                // As when a batch fails: the data cannot be stored, and its blocks are taken.
+                self.health
+                    .vital(self.write_through_log(pass.class, object).await)
+            }
             _ => {
-                self.throttle
-                    .unless_killed(pass, self.write_in_batches(pass.class, object))
+                self.unless_killed(pass, self.write_in_batches(pass.class, object))
                     .await?
             }
         }
@@ -109,40 +115,39 @@ impl Store {
             .await
     }
 
-    fn start_batches(&self, class: ClassId, objects: Vec<Arc<Resident>>) {
+    pub(in crate::store) fn start_batches(&self, class: ClassId, objects: Vec<Arc<Resident>>) {
         let store = self.clone();
         let start = async move {
             for object in objects {
-                // As many as take what is dirty now, with one to wrap around; a writer may add more.
-                let batches = object
-                    .state
-                    .lock()
-                    .dirty
-                    .idle_blocks()
-                    .div_ceil(super::batch::BATCH_BLOCKS)
-                    + 1;
-                for _ in 0..batches {
-                    if object.state.lock().dirty.idle_blocks() == 0
-                        || store.health.writable().is_err()
-                    {
-                        break;
-                    }
-                    store
-                        .start_batch(
-                            class,
-                            Urgency::Awaited,
-                            &object,
-                            object.mapping.clone().read_owned().await,
-                        )
-                        .await;
-                }
+                let starter = store.clone();
+                let start_all = move |object, mapping| async move {
+                    starter.start_batches_of(class, &object, mapping).await;
+                };
+                store.with_mapping(object, start_all).await;
             }
         };
         self.runtime.spawn(start).detach();
     }
 
+    async fn start_batches_of(
+        &self,
+        class: ClassId,
+        object: &Arc<Resident>,
+        mapping: SharedMapping,
+    ) {
+        let idle_blocks = || object.state.lock().dirty.idle_blocks();
+        // As many as take what is dirty now, with one to wrap around; a writer may add more.
+        for _ in 0..=idle_blocks().div_ceil(BATCH_BLOCKS) {
+            if idle_blocks() == 0 || self.health.writable().is_err() {
+                break;
+            }
+            self.start_batch(class, Urgency::Awaited, object, mapping.clone())
+                .await;
+        }
+    }
+
+    /// Hold `mapping`.
     async fn write_through_log(&self, class: ClassId, object: &Arc<Resident>) -> Result<()> {
-        let _mapping = object.mapping.write().await;
         self.health.writable()?;
         let (runs, size) = {
             let state = object.state.lock();

@@ -1,6 +1,6 @@
 //! Takes a write into the cache.
 
-use std::ops::Range;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -9,10 +9,10 @@ use bytes::Bytes;
 use super::{blocks_of, byte_range};
 use crate::device::{AlignedBuffer, BLOCK_BYTES};
 use crate::qos::Direction;
-use crate::store::budget::Reservation;
+use crate::store::budget::Share;
 use crate::store::layout::BLOCK;
 use crate::store::object::{Presence, Resident, State};
-use crate::store::{Intent, Object, Result, Store};
+use crate::store::{Object, Result, Store};
 use crate::throttle::{DirtyCharge, Pass};
 
 /// A write's bytes, copied once into aligned memory.
@@ -33,6 +33,16 @@ impl Payload {
             len: data.len(),
             blocks,
         }
+    }
+
+    pub fn offset(&self) -> u64 {
+        self.offset
+    }
+}
+
+impl AsRef<[u8]> for Payload {
+    fn as_ref(&self) -> &[u8] {
+        &self.blocks[(self.offset % BLOCK) as usize..][..self.len]
     }
 }
 
@@ -75,7 +85,7 @@ impl Store {
         Ok(())
     }
 
-    pub(super) async fn accept(
+    async fn accept(
         &self,
         pass: &Pass,
         object: &Arc<Resident>,
@@ -83,46 +93,33 @@ impl Store {
     ) -> Result<()> {
         let bytes = byte_range(payload.offset, payload.len as u64)?;
         let blocks = blocks_of(&bytes);
-        let reservation = self.reserve_for_write(pass, object, &blocks).await?;
+        // The cache first: a write that waits there must not keep free blocks from other classes.
         let charge = self.charge_cache(pass, payload.blocks.len() as u64).await?;
         self.fit_node_cache();
-        let _writing = object.writing.lock().await;
-        self.finish_trim(pass.class, object).await?;
-        self.fill_edges(pass, object, &mut payload).await?;
+        let prepare = async {
+            let reservation = self.reserve(pass.class, blocks.end - blocks.start).await?;
+            let locked = self.lock_with_grant(pass, object, &blocks).await?;
+            self.fill_edges(pass, object, &mut payload).await?;
+            Result::Ok((reservation, locked))
+        };
+        let (mut reservation, (_writing, mut grant)) =
+            self.unless_killed(pass, pin!(prepare)).await??;
         let data = charged(payload.blocks, charge);
         let now = self.now();
-        self.make_dirty(pass, object, blocks.start, data, reservation, |state| {
-            state.size = state.size.max(bytes.end);
-            state.touch(now);
-        })
-    }
-
-    /// A write that only replaces stored or preallocated blocks gives as much back, so a full
-    /// volume still takes it.
-    async fn reserve_for_write(
-        &self,
-        pass: &Pass,
-        object: &Resident,
-        blocks: &Range<u64>,
-    ) -> Result<Reservation<'_>> {
-        let len = blocks.end - blocks.start;
-        if let Some(reservation) = self.try_reserve(Intent::Grow, len) {
-            return Ok(reservation);
-        }
-        if !self.is_mapped(pass, object, blocks).await? {
-            self.reclaim(pass.class).await?;
-        }
-        let intent = if self.is_mapped(pass, object, blocks).await? {
-            Intent::Keep
-        } else {
-            Intent::Grow
-        };
-        self.reserve(pass.class, intent, len).await
-    }
-
-    async fn is_mapped(&self, pass: &Pass, object: &Resident, blocks: &Range<u64>) -> Result<bool> {
-        let (holes, reached) = self.holes(pass.class, object.id, blocks).await?;
-        Ok(holes.is_empty() && reached == blocks.end)
+        self.make_dirty(
+            pass,
+            object,
+            blocks.start,
+            data,
+            &mut reservation,
+            |state| {
+                state.reach(blocks.end);
+                state.unmapped_blocks += grant.blocks();
+                grant.hand_over(grant.blocks());
+                state.size = state.size.max(bytes.end);
+                state.touch(now);
+            },
+        )
     }
 
     /// Puts the present content around a payload that does not start or end with a block.
@@ -159,7 +156,7 @@ impl Store {
         object: &Arc<Resident>,
         first_block: u64,
         data: Bytes,
-        reservation: Reservation<'_>,
+        reservation: &mut Share<'_>,
         change: impl FnOnce(&mut State),
     ) -> Result<()> {
         let mut state = object.state.lock();

@@ -8,10 +8,10 @@ use dashmap::DashMap;
 use event_listener::Event;
 use parking_lot::Mutex;
 
-use super::batch::BATCH_BLOCKS;
+use super::batch::{BATCH_BLOCKS, SharedMapping};
 use crate::config::FileRate;
 use crate::qos::{Account, Urgency};
-use crate::runtime::{MILLISECOND, Nanos, SECOND};
+use crate::runtime::{Nanos, SECOND};
 use crate::store::object::{Resident, State};
 use crate::store::placement::STRIPE_BLOCKS;
 use crate::store::{Result, Store};
@@ -228,23 +228,39 @@ impl Store {
                     continue;
                 }
             };
-            if object.state.lock().dirty.idle_blocks() >= enough_blocks {
-                match object.mapping.clone().try_read_owned().ok() {
-                    Some(mapping) => {
-                        self.start_batch(account.class, Urgency::Background, &object, mapping)
-                            .await
-                    }
-                    // Waiting for one file's lock would hold up the class's other files.
-                    None => self.runtime.sleep(MILLISECOND).await,
-                }
+            let store = self.clone();
+            let is_worth_it = object.state.lock().dirty.idle_blocks() >= enough_blocks;
+            let queue_again = move |object: &Arc<Resident>| {
+                let (queue, state) = (store.class_queue(account), &mut object.state.lock());
+                queue.enqueue(account, object, state, due, store.ripe_blocks());
+            };
+            if !is_worth_it {
+                queue_again(&object);
+                continue;
             }
-            queue.enqueue(
-                account,
-                &object,
-                &mut object.state.lock(),
-                due,
-                self.ripe_blocks(),
-            );
+            let store = self.clone();
+            self.with_mapping(object, move |object, mapping| async move {
+                (store.start_batch(account.class, Urgency::Background, &object, mapping)).await;
+                queue_again(&object);
+            })
+            .await;
         }
+    }
+
+    /// Runs `work` with a share of the object's `mapping`: here if that is free, and otherwise in a
+    /// task of its own, since waiting for one file's lock would hold up the other files.
+    pub(super) async fn with_mapping<Work: Future<Output = ()> + Send>(
+        &self,
+        object: Arc<Resident>,
+        work: impl FnOnce(Arc<Resident>, SharedMapping) -> Work + Send + 'static,
+    ) {
+        if let Ok(mapping) = object.mapping.clone().try_read_owned() {
+            return work(object, mapping.into()).await;
+        }
+        let later = async move {
+            let mapping = object.mapping.clone().read_owned().await;
+            work(object, mapping.into()).await;
+        };
+        self.runtime.spawn(later).detach();
     }
 }

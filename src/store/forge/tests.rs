@@ -143,14 +143,9 @@ fn a_damaged_batch_header_is_refused_or_gives_the_body_that_was_written() {
 #[test]
 fn a_damaged_extent_is_refused_or_consistent() {
     let key_bytes = key::extent(ObjectId::ROOT, 0).len();
-    let data = Extent::holding(5, Address(2000), &[vec![1; 3 * BLOCK_BYTES].into()]);
-    for extent in [
-        data,
-        Extent {
-            blocks: 2..8,
-            data: None,
-        },
-    ] {
+    let content = [vec![1; 3 * BLOCK_BYTES].into()];
+    let data = Format::ALL.map(|format| Extent::holding(format, 5, Address(2000), &content));
+    for extent in data.into_iter().chain([Extent::promising(2..8)]) {
         fuzz(
             &[key::extent(ObjectId::ROOT, 8), extent.encode()].concat(),
             10_000,

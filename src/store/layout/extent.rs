@@ -6,7 +6,8 @@ use bytes::{Buf, BufMut, Bytes};
 
 use super::address::{Address, DeviceSet, Span};
 use super::object::MAX_OBJECT_BYTES;
-use super::{BLOCK, key};
+use super::version::Format;
+use super::{BLOCK, key, node};
 use crate::store::error::{Error, Result};
 
 /// Keeps an extent's checksums within 1 KiB.
@@ -14,8 +15,15 @@ pub const MAX_DATA_BLOCKS: u64 = 256;
 /// One past the last block that an object can have.
 pub const END_BLOCK: u64 = MAX_OBJECT_BYTES.div_ceil(BLOCK);
 const CHECKSUM_BYTES: usize = 4;
-const DATA: u8 = 0;
+/// The kind, and the address or the length.
+const HEADER_BYTES: usize = 9;
+/// What an extent of one block takes in a node. No extent takes more for each of its blocks.
+pub const LONE_BLOCK_ENTRY_BYTES: u64 =
+    (node::LENGTHS_BYTES + key::PREFIX_BYTES + size_of::<u64>() + HEADER_BYTES + CHECKSUM_BYTES)
+        as u64;
+const DATA_WITH_CRC: u8 = 0;
 const PROMISED: u8 = 1;
+const DATA_WITH_XXH3: u8 = 2;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Extent {
@@ -27,31 +35,59 @@ pub struct Extent {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Data {
     pub address: Address,
+    algorithm: Algorithm,
     checksums: Bytes,
 }
 
-pub fn block_checksum(block: &[u8]) -> u32 {
-    crc_fast::crc32_iscsi(block)
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Algorithm {
+    /// It is linear, so it is the same for all pages that end in their own CRC-32C.
+    Crc32c,
+    /// The low half of XXH3-64. The whole would double the tree, and what a commit writes of it.
+    Xxh3,
+}
+
+impl Algorithm {
+    fn checksum(self, block: &[u8]) -> u32 {
+        match self {
+            Self::Crc32c => crc_fast::crc32_iscsi(block),
+            Self::Xxh3 => twox_hash::XxHash3_64::oneshot(block) as u32,
+        }
+    }
 }
 
 impl Data {
-    pub fn checksum(&self, index: u64) -> u32 {
-        (&self.checksums[index as usize * CHECKSUM_BYTES..]).get_u32_le()
+    /// Whether `content` has the checksum of the extent's block number `index`.
+    pub fn matches(&self, index: u64, content: &[u8]) -> bool {
+        let stored = (&self.checksums[index as usize * CHECKSUM_BYTES..]).get_u32_le();
+        stored == self.algorithm.checksum(content)
     }
 }
 
 impl Extent {
     /// The extent that has the whole blocks of `pieces` at `address`.
-    pub fn holding(first_block: u64, address: Address, pieces: &[Bytes]) -> Self {
+    pub fn holding(format: Format, first_block: u64, address: Address, pieces: &[Bytes]) -> Self {
+        let algorithm = match format {
+            Format::One => Algorithm::Crc32c,
+            Format::Two => Algorithm::Xxh3,
+        };
         let blocks = pieces.iter().flat_map(|piece| piece.chunks(BLOCK as usize));
         let checksums: Bytes = blocks
-            .flat_map(|block| block_checksum(block).to_le_bytes())
+            .flat_map(|block| algorithm.checksum(block).to_le_bytes())
             .collect();
         let end = first_block + (checksums.len() / CHECKSUM_BYTES) as u64;
         Self {
             blocks: first_block..end,
-            data: Some(Data { address, checksums }),
+            data: Some(Data {
+                address,
+                algorithm,
+                checksums,
+            }),
         }
+    }
+
+    pub fn promising(blocks: Range<u64>) -> Self {
+        Self { blocks, data: None }
     }
 
     pub fn len(&self) -> u64 {
@@ -72,7 +108,7 @@ impl Extent {
     pub fn matches(&self, block: u64, content: &[u8]) -> bool {
         self.data
             .as_ref()
-            .is_some_and(|data| data.checksum(block - self.blocks.start) == block_checksum(content))
+            .is_some_and(|data| data.matches(block - self.blocks.start, content))
     }
 
     /// The part within `blocks`, if there is one.
@@ -85,6 +121,7 @@ impl Extent {
         let data = self.data.as_ref().map(|data| Data {
             address: data.address + (blocks.start - self.blocks.start),
             checksums: data.checksums.slice(at(blocks.start)..at(blocks.end)),
+            ..*data
         });
         Some(Self { blocks, data })
     }
@@ -92,23 +129,30 @@ impl Extent {
     /// Both as one, if `next` continues this extent in the object and on the device.
     pub fn joined(&self, next: &Self) -> Option<Self> {
         let (first, second) = (self.data.as_ref()?, next.data.as_ref()?);
-        let continues =
-            self.blocks.end == next.blocks.start && first.address + self.len() == second.address;
+        let continues = self.blocks.end == next.blocks.start
+            && first.address + self.len() == second.address
+            && first.algorithm == second.algorithm;
         (continues && self.len() + next.len() <= MAX_DATA_BLOCKS).then(|| Self {
             blocks: self.blocks.start..next.blocks.end,
             data: Some(Data {
-                address: first.address,
                 checksums: [&first.checksums[..], &second.checksums].concat().into(),
+                ..*first
             }),
         })
     }
 
     pub fn encode(&self) -> Vec<u8> {
         let (kind, number, checksums) = match &self.data {
-            Some(data) => (DATA, data.address.0, &data.checksums[..]),
+            Some(data) => {
+                let kind = match data.algorithm {
+                    Algorithm::Crc32c => DATA_WITH_CRC,
+                    Algorithm::Xxh3 => DATA_WITH_XXH3,
+                };
+                (kind, data.address.0, &data.checksums[..])
+            }
             None => (PROMISED, self.len(), &[][..]),
         };
-        let mut bytes = Vec::with_capacity(9 + checksums.len());
+        let mut bytes = Vec::with_capacity(HEADER_BYTES + checksums.len());
         bytes.put_u8(kind);
         bytes.put_u64_le(number);
         bytes.put_slice(checksums);
@@ -118,14 +162,15 @@ impl Extent {
     pub fn decode(key: &[u8], mut value: Bytes) -> Result<Self> {
         let (kind, number) = (value.try_get_u8()?, value.try_get_u64_le()?);
         let checksums = (value.len() / CHECKSUM_BYTES) as u64;
+        let is_data = checksums <= MAX_DATA_BLOCKS && value.len().is_multiple_of(CHECKSUM_BYTES);
+        let data = |algorithm| Data {
+            address: Address(number),
+            algorithm,
+            checksums: value,
+        };
         let (len, data) = match kind {
-            DATA if checksums <= MAX_DATA_BLOCKS && value.len().is_multiple_of(CHECKSUM_BYTES) => (
-                checksums,
-                Some(Data {
-                    address: Address(number),
-                    checksums: value,
-                }),
-            ),
+            DATA_WITH_CRC if is_data => (checksums, Some(data(Algorithm::Crc32c))),
+            DATA_WITH_XXH3 if is_data => (checksums, Some(data(Algorithm::Xxh3))),
             PROMISED => (number, None),
             _ => return Err(Error::damaged("an extent is of no known kind")),
         };
@@ -136,5 +181,32 @@ impl Extent {
             }),
             _ => Err(Error::damaged("an extent lies outside its object")),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn block_at(format: Format, block: u64) -> Extent {
+        Extent::holding(format, block, Address(block), &[vec![7; 4096].into()])
+    }
+
+    #[test]
+    fn each_format_has_its_kind_and_checksum() {
+        let [one, two] = Format::ALL.map(|format| block_at(format, 0).encode());
+        let crc = crc_fast::crc32_iscsi(&[7; 4096]).to_le_bytes();
+        let xxh3 = xxhash_rust::xxh3::xxh3_64(&[7; 4096]).to_le_bytes();
+        assert_eq!((one[0], &one[HEADER_BYTES..]), (0, &crc[..]));
+        assert_eq!((two[0], &two[HEADER_BYTES..]), (2, &xxh3[..4]));
+    }
+
+    #[test]
+    fn only_extents_of_one_kind_are_joined() {
+        let joins = |format| block_at(Format::One, 0).joined(&block_at(format, 1));
+        assert_eq!(
+            Format::ALL.map(|format| joins(format).is_some()),
+            [true, false]
+        );
     }
 }

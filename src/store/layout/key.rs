@@ -77,6 +77,10 @@ pub fn split(key: &[u8]) -> Option<(ObjectId, u8, &[u8])> {
     Some((ObjectId(u64::from_be_bytes(*object)), *table, rest))
 }
 
+pub fn is_extent(key: &[u8]) -> bool {
+    matches!(split(key), Some((_, EXTENTS, _)))
+}
+
 /// The number that is the whole key within a table: an extent's end, or a chore's object.
 pub fn number(key: &[u8]) -> Option<u64> {
     Some(u64::from_be_bytes(split(key)?.2.try_into().ok()?))

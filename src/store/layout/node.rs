@@ -12,7 +12,8 @@ pub const NODE_BLOCKS: usize = 4;
 pub const NODE_BYTES: usize = NODE_BLOCKS * BLOCK_BYTES;
 pub const COPIES: usize = 2;
 const HEADER_BYTES: usize = 3;
-const LENGTHS_BYTES: usize = 4;
+pub const LENGTHS_BYTES: usize = 4;
+pub const MAX_ENTRY_BYTES: usize = LENGTHS_BYTES + MAX_KEY_BYTES + MAX_ITEM_VALUE_BYTES;
 /// The room for entries in a node.
 pub const CAPACITY_BYTES: usize = NODE_BYTES - HEADER_BYTES;
 const POINTER_BYTES: usize = (COPIES * NODE_BLOCKS + 1) * 8;

@@ -1,6 +1,7 @@
 //! Empties a device, in the class `maintenance`, and lets it go.
 
 use crate::config::ClassId;
+use crate::store::budget::blocks_worth;
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::{DeviceId, DeviceSet};
 use crate::store::layout::extent::Extent;
@@ -59,9 +60,9 @@ impl Store {
     /// Sets the whole device's worth aside first, so that accepted writes still fit without it.
     async fn start_draining(&self, disk: &Disk) -> Result<()> {
         let blocks = self.space.blocks_on(disk.member.id).total;
-        let _whole_device = match self.reserve(CLASS, Intent::Grow, blocks).await {
+        let _its_capacity = match self.grant(Intent::Grow, blocks_worth(blocks * BLOCK)).await {
             Err(Error::NoSpace) => {
-                let missing_mib = (blocks * BLOCK)
+                let missing_mib = (blocks_worth(blocks * BLOCK) * BLOCK)
                     .saturating_sub(self.usage().available_bytes)
                     .div_ceil(1 << 20);
                 return Err(Error::Unusable(format!(
@@ -69,8 +70,9 @@ impl Store {
                     disk.name()
                 )));
             }
-            reservation => reservation?,
+            grant => grant?,
         };
+        let _its_blocks = self.reserve(CLASS, blocks).await?;
         self.space.set_draining(Some(disk.member.id));
         Ok(())
     }

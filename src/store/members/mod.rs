@@ -91,9 +91,7 @@ impl Store {
                 .finish()
                 .await?;
         }
-        disk.dispatcher.reconfigure(&self.config());
-        self.pool
-            .change(|disks| drop(disks.insert(member.id, disk)));
+        self.add_to_pool(disk);
         members.insert(slot, member);
         self.set_members(&mut superblock, members).await?;
         self.space.extend(&member, superblock.log_blocks);

@@ -2,9 +2,11 @@
 
 mod free;
 pub mod map;
+mod reuse;
 mod sample;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rangemap::RangeSet;
@@ -12,6 +14,8 @@ use rangemap::RangeSet;
 pub(super) use self::free::{Demand, Purpose};
 use self::free::{FreeSpace, Taken};
 use self::map::SpaceMap;
+use self::reuse::Reuse;
+pub(super) use self::reuse::{Period, Watch};
 use super::error::{Error, Result};
 use super::layout::address::{Address, DeviceId, Span};
 use super::layout::group::{Group, Summary};
@@ -23,6 +27,7 @@ use crate::qos::{Tag, Urgency};
 
 pub(super) struct Space {
     pub tree: Tree,
+    pub reuse: Arc<Reuse>,
     state: Mutex<State>,
 }
 
@@ -56,6 +61,7 @@ impl Space {
     pub fn new(tree: Tree, root: Option<NodePointer>) -> Self {
         Self {
             tree,
+            reuse: Arc::default(),
             state: Mutex::new(State {
                 root,
                 ..State::default()

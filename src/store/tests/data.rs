@@ -8,7 +8,7 @@ fn change_at_random(rig: &Rig, object: &Object, model: &mut Vec<u8>, rng: &mut f
     let longest = [100, 10_000, 100_000, 1_500_000][rng.usize(..4)];
     let (start, len) = (rng.usize(..SPAN_BYTES), rng.usize(1..longest));
     let (offset, end) = (start as u64, start + len);
-    match rng.u8(..12) {
+    match rng.u8(..13) {
         0 => {
             rig.run(store.truncate(pass, object, offset));
             model.resize(start, 0);
@@ -32,6 +32,11 @@ fn change_at_random(rig: &Rig, object: &Object, model: &mut Vec<u8>, rng: &mut f
                 },
                 0,
             );
+        }
+        12 => {
+            rig.run(store.zero_range(pass, object, offset, len as u64, false));
+            model.resize(model.len().max(end), 0);
+            model[start..end].fill(0);
         }
         3 => rig.run(store.rewrite(pass, object, offset, len as u64)),
         4 => rig

@@ -31,13 +31,10 @@ fn with_file(rig: &Rig, mib: usize) -> (ObjectId, Vec<u8>) {
 fn stripes_spread_by_capacity() {
     let rig = slow(&[4096, 4096, 8192]);
     let object = rig.create();
-    (0..1000).for_each(|stripe| rig.write(&object, stripe * 4 * MIB, &[0; 64 << 10]));
-    let before: Vec<_> = rig
-        .store
-        .devices()
-        .iter()
+    let before: Vec<_> = (rig.store.devices().iter())
         .map(|device| device.used_bytes)
         .collect();
+    (0..1000).for_each(|stripe| rig.write(&object, stripe * 4 * MIB, &[0; 64 << 10]));
     rig.sync(&object);
     for ((device, before), expected) in rig.store.devices().iter().zip(before).zip([250, 250, 500])
     {

@@ -85,7 +85,7 @@ impl Store {
             let bounds_changed = std::mem::take(&mut wishes.lock().bounds_changed);
             let wish = (!bounds_changed).then(|| wishes.lock().next()).flatten();
             let moved = match wish {
-                Some((object, stripe)) => self.grant(&mut hands, &object, stripe).await,
+                Some((object, stripe)) => self.grant_wish(&mut hands, &object, stripe).await,
                 None => self.enforce_bounds(&mut hands).await,
             };
             self.health.writable()?;
@@ -95,7 +95,12 @@ impl Store {
         }
     }
 
-    async fn grant(&self, hands: &mut Hands, object: &Arc<Resident>, stripe: u64) -> Result<()> {
+    async fn grant_wish(
+        &self,
+        hands: &mut Hands,
+        object: &Arc<Resident>,
+        stripe: u64,
+    ) -> Result<()> {
         let tier = self.belongs_on(object, stripe);
         if tier == Tier::Fast {
             let extents = self

@@ -18,8 +18,9 @@ pub type Edits = BTreeMap<Bytes, Option<Bytes>>;
 
 /// Room is left in a node, so that the next small edit does not split it.
 const FILL_BYTES: usize = CAPACITY_BYTES * 7 / 8;
-/// Less than this takes in its right neighbour instead of making a node.
-const UNDERFULL_BYTES: usize = CAPACITY_BYTES / 4;
+/// Entries that would leave a node emptier than this take in their right neighbour. The space that
+/// is held back for the tree counts on it.
+const MIN_FILL_BYTES: usize = CAPACITY_BYTES * 2 / 3;
 
 /// Where new nodes go.
 pub trait NodeSink {
@@ -28,6 +29,8 @@ pub trait NodeSink {
     fn store(&mut self, node: Bytes) -> impl Future<Output = Result<NodePointer>> + Send;
     /// The new tree does not use this node of the old one.
     fn retire(&mut self, pointer: &NodePointer);
+    /// An item was added to the tree, or with a negative size taken from it.
+    fn resize_item(&mut self, key: &[u8], added_bytes: i64);
 }
 
 type Edit<'a> = (&'a Bytes, Option<&'a Bytes>);
@@ -108,6 +111,11 @@ pub async fn rebuild(
     builder.finish().await
 }
 
+/// What each of the fewest nodes that hold `bytes` gets, unless they would be underfull.
+fn even_part(bytes: usize) -> Option<usize> {
+    Some(bytes.div_ceil(bytes.div_ceil(CAPACITY_BYTES))).filter(|part| *part >= MIN_FILL_BYTES)
+}
+
 impl<'tree, S: NodeSink> Builder<'tree, S> {
     pub fn new(tree: &'tree Tree, sink: &'tree mut S) -> Self {
         Self {
@@ -118,6 +126,7 @@ impl<'tree, S: NodeSink> Builder<'tree, S> {
     }
 
     pub async fn append(&mut self, item: Entry) -> Result<()> {
+        self.sink.resize_item(&item.0, entry_bytes(&item) as i64);
         self.push(0, item).await
     }
 
@@ -171,9 +180,11 @@ impl<'tree, S: NodeSink> Builder<'tree, S> {
             while let Some(entry) = old.next_if(|(old_key, _)| old_key < *key) {
                 self.push(0, entry).await?;
             }
-            old.next_if(|(old_key, _)| old_key == *key);
+            if let Some(replaced) = old.next_if(|(old_key, _)| old_key == *key) {
+                self.sink.resize_item(key, -(entry_bytes(&replaced) as i64));
+            }
             if let Some(value) = value {
-                self.push(0, ((*key).clone(), (*value).clone())).await?;
+                self.append(((*key).clone(), (*value).clone())).await?;
             }
         }
         for entry in old {
@@ -190,8 +201,8 @@ impl<'tree, S: NodeSink> Builder<'tree, S> {
             let queue = &mut self.levels[level];
             queue.bytes += entry_bytes(&entry);
             queue.entries.push_back(entry);
-            // A node's worth stays behind, so that the last nodes of a run can be evened out.
-            if queue.bytes < 2 * FILL_BYTES {
+            // Enough for two nodes stays behind, so that the last ones of a run can be evened out.
+            if queue.bytes < FILL_BYTES + 2 * MIN_FILL_BYTES {
                 return Ok(());
             }
             entry = self.pack(level, FILL_BYTES).await?;
@@ -199,14 +210,13 @@ impl<'tree, S: NodeSink> Builder<'tree, S> {
         }
     }
 
-    /// Makes a node of at most `limit_bytes` from the front of a queue, and gives its parent's entry.
-    async fn pack(&mut self, level: usize, limit_bytes: usize) -> Result<Entry> {
+    /// Makes a node of about `wanted_bytes` from the front of a queue, and gives its parent's entry.
+    async fn pack(&mut self, level: usize, wanted_bytes: usize) -> Result<Entry> {
         let queue = &mut self.levels[level];
         let (mut entries, mut bytes) = (Vec::new(), 0);
-        while let Some(entry) = queue
-            .entries
-            .pop_front_if(|entry| bytes + entry_bytes(entry) <= limit_bytes)
-        {
+        while let Some(entry) = queue.entries.pop_front_if(|entry| {
+            bytes < wanted_bytes && bytes + entry_bytes(entry) <= CAPACITY_BYTES
+        }) {
             bytes += entry_bytes(&entry);
             entries.push(entry);
         }
@@ -226,23 +236,20 @@ impl<'tree, S: NodeSink> Builder<'tree, S> {
 
     async fn close(&mut self, level: usize) -> Result<()> {
         while let bytes @ 1.. = self.levels[level].bytes {
-            let even_part = if bytes <= CAPACITY_BYTES {
-                bytes
-            } else {
-                bytes.div_ceil(2)
-            };
-            let entry = self.pack(level, even_part.min(CAPACITY_BYTES)).await?;
+            // Only at the end of the tree is there no even part. Appends fill the short node there.
+            let wanted_bytes = even_part(bytes).unwrap_or(FILL_BYTES);
+            let entry = self.pack(level, wanted_bytes).await?;
             self.push(level + 1, entry).await?;
         }
         Ok(())
     }
 
-    /// Empties the queues that come before a kept subtree. False if one is too short for a node.
+    /// Empties the queues that come before a kept subtree. False if one would make underfull nodes.
     async fn close_levels_up_to(&mut self, top: u8) -> Result<bool> {
         for level in 0..=usize::from(top) {
             match self.levels.get(level).map_or(0, |queue| queue.bytes) {
                 0 => {}
-                1..UNDERFULL_BYTES => return Ok(false),
+                bytes if even_part(bytes).is_none() => return Ok(false),
                 _ => self.close(level).await?,
             }
         }

@@ -1,0 +1,232 @@
+//! The modes of `fallocate`. They keep and free the same blocks as on ext4.
+//!
+//! All that a killed caller may give up on comes before the first change, since the kernel keeps
+//! its cached pages when the call fails.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tokio::sync::{MutexGuard, RwLockWriteGuard};
+
+use super::footprint::Lacking;
+use super::write::charged;
+use super::{blocks_of, byte_range};
+use crate::config::ClassId;
+use crate::device::{AlignedBuffer, BLOCK_BYTES};
+use crate::store::budget::Share;
+use crate::store::layout::BLOCK;
+use crate::store::layout::extent::Extent;
+use crate::store::object::Resident;
+use crate::store::{Intent, Object, Result, Store, Transaction};
+use crate::throttle::{DirtyCharge, Pass};
+
+/// A range begins and ends in at most this many blocks that it covers only in part.
+const EDGE_BLOCKS: u64 = 2;
+
+/// Room in the cache and on the devices for the edges of a range, if it has any.
+type RoomForEdges<'a> = Option<(DirtyCharge, Share<'a>)>;
+
+/// All that it takes to make a range read as zeros, without another long wait.
+struct Clearing<'a> {
+    whole: Range<u64>,
+    _mapping: Option<RwLockWriteGuard<'a, ()>>,
+    /// Blocks with their new content.
+    edges: Vec<(u64, Bytes)>,
+    reservation: Option<Share<'a>>,
+}
+
+impl Store {
+    /// Promises space for the range, so that writing it cannot fail for lack of any.
+    pub async fn preallocate(
+        &self,
+        pass: &Pass,
+        object: &Object,
+        offset: u64,
+        len: u64,
+        keep_size: bool,
+    ) -> Result<()> {
+        let (object, bytes) = (&object.shared, byte_range(offset, len)?);
+        let (transaction, blocks) = (self.begin(pass, Intent::Keep).await?, blocks_of(&bytes));
+        let locked = self.lock_with_grant(pass, object, &blocks);
+        let (writing, grant) = self.unless_killed(pass, locked).await??;
+        self.promise_holes(pass.class, object, blocks, grant)
+            .await?;
+        let least_size = if keep_size { 0 } else { bytes.end };
+        self.end_allocation(transaction, object, writing, least_size)
+            .await
+    }
+
+    /// As [`Store::preallocate`], and the range reads as zeros. It never gives its space up, so a
+    /// full volume refuses only holes, and does so before anything has changed.
+    pub async fn zero_range(
+        &self,
+        pass: &Pass,
+        object: &Object,
+        offset: u64,
+        len: u64,
+        keep_size: bool,
+    ) -> Result<()> {
+        let (object, bytes) = (&object.shared, byte_range(offset, len)?);
+        let (transaction, blocks) = (self.begin(pass, Intent::Keep).await?, blocks_of(&bytes));
+        let room = self.room_for_edges(pass, &bytes).await?;
+        let locked = self.lock_with_grant(pass, object, &blocks);
+        let (writing, grant) = self.unless_killed(pass, locked).await??;
+        let clearing = self.prepare_clearing(pass, object, &bytes, room).await?;
+        self.promise_holes(pass.class, object, blocks, grant)
+            .await?;
+        self.clear(pass, object, clearing, |blocks| {
+            Some(Extent::promising(blocks))
+        })
+        .await?;
+        let least_size = if keep_size { 0 } else { bytes.end };
+        self.end_allocation(transaction, object, writing, least_size)
+            .await
+    }
+
+    /// What is preallocated past the block that the object ends in stays.
+    pub async fn punch_hole(
+        &self,
+        pass: &Pass,
+        object: &Object,
+        offset: u64,
+        len: u64,
+    ) -> Result<()> {
+        let (object, mut bytes) = (&object.shared, byte_range(offset, len)?);
+        let transaction = self.begin(pass, Intent::Keep).await?;
+        let room = self.room_for_edges(pass, &bytes).await?;
+        let writing = self
+            .unless_killed(pass, self.lock_for_change(pass, object))
+            .await??;
+        let size = object.state.lock().size;
+        if bytes.start < size {
+            if bytes.end >= size {
+                bytes.end = size.next_multiple_of(BLOCK);
+            }
+            let clearing = self.prepare_clearing(pass, object, &bytes, room).await?;
+            self.clear(pass, object, clearing, |_| None).await?;
+        }
+        self.end_allocation(transaction, object, writing, 0).await
+    }
+
+    async fn end_allocation(
+        &self,
+        mut transaction: Transaction<'_>,
+        object: &Arc<Resident>,
+        _writing: MutexGuard<'_, ()>,
+        least_size: u64,
+    ) -> Result<()> {
+        let now = self.now();
+        transaction.update_state(object, move |state| {
+            state.size = state.size.max(least_size);
+            state.touch(now);
+        });
+        transaction.commit().await
+    }
+
+    /// Hold `writing`. It needs no `mapping`, and so does not wait for writes under way: it leaves
+    /// dirty blocks alone, and filling a hole changes no other extent.
+    async fn promise_holes(
+        &self,
+        class: ClassId,
+        object: &Arc<Resident>,
+        blocks: Range<u64>,
+        mut grant: Share<'_>,
+    ) -> Result<()> {
+        let mut lacking = Lacking::within(object, blocks);
+        while let Some(holes) = lacking.next(self, class, object).await? {
+            for hole in holes {
+                self.make_room(class, Intent::Keep).await?;
+                let mut transaction = self.transaction(class);
+                transaction.fill_hole(object, Extent::promising(hole.clone()));
+                transaction.commit().await?;
+                // A damaged count of blocks may have hidden holes from the grant.
+                grant.hand_over(grant.blocks().min(hole.end - hole.start));
+            }
+        }
+        Ok(())
+    }
+
+    async fn room_for_edges(&self, pass: &Pass, bytes: &Range<u64>) -> Result<RoomForEdges<'_>> {
+        if bytes.start.is_multiple_of(BLOCK) && bytes.end.is_multiple_of(BLOCK) {
+            return Ok(None);
+        }
+        let charge = self.charge_cache(pass, EDGE_BLOCKS * BLOCK).await?;
+        let reserved = self.reserve(pass.class, EDGE_BLOCKS);
+        Ok(Some((charge, self.unless_killed(pass, reserved).await??)))
+    }
+
+    /// Hold `writing`.
+    async fn prepare_clearing<'a>(
+        &self,
+        pass: &Pass,
+        object: &'a Arc<Resident>,
+        bytes: &Range<u64>,
+        room: RoomForEdges<'a>,
+    ) -> Result<Clearing<'a>> {
+        let whole = bytes.start.div_ceil(BLOCK)..bytes.end / BLOCK;
+        let (charge, reservation) = room.unzip();
+        let mut edges = Vec::new();
+        if let Some(charge) = charge {
+            let zeroed = self.zeroed_edges(pass, object, bytes, charge);
+            edges = self.unless_killed(pass, zeroed).await??;
+        }
+        let mut _mapping = None;
+        if !whole.is_empty() {
+            if object.state.lock().dirty.has_any(&whole) {
+                self.write_out(pass, object).await?;
+            }
+            _mapping = Some(self.lock_mapping(pass, object).await?);
+        }
+        Ok(Clearing {
+            whole,
+            _mapping,
+            edges,
+            reservation,
+        })
+    }
+
+    /// The blocks that `bytes` cover in part and that have data there, with zeros in its place.
+    async fn zeroed_edges(
+        &self,
+        pass: &Pass,
+        object: &Resident,
+        bytes: &Range<u64>,
+        charge: DirtyCharge,
+    ) -> Result<Vec<(u64, Bytes)>> {
+        let head = bytes.start..bytes.end.min(bytes.start.next_multiple_of(BLOCK));
+        let tail = head.end.max(bytes.end / BLOCK * BLOCK)..bytes.end;
+        let mut buffer = AlignedBuffer::zeroed(EDGE_BLOCKS as usize * BLOCK_BYTES);
+        let mut changed = Vec::new();
+        for edge in [head, tail].into_iter().filter(|edge| !edge.is_empty()) {
+            let content = self.read_blocks(pass, object, blocks_of(&edge)).await?;
+            let lead = (edge.start % BLOCK) as usize;
+            let zeroed = lead..lead + (edge.end - edge.start) as usize;
+            if content[zeroed.clone()].iter().any(|byte| *byte != 0) {
+                let copy = &mut buffer[changed.len() * BLOCK_BYTES..][..BLOCK_BYTES];
+                copy.copy_from_slice(&content);
+                copy[zeroed].fill(0);
+                changed.push(edge.start / BLOCK);
+            }
+        }
+        let mut data = charged(buffer, charge);
+        let with_content = |block| (block, data.split_to(BLOCK_BYTES));
+        Ok(changed.into_iter().map(with_content).collect())
+    }
+
+    /// Puts what `new` gives in place of the whole blocks.
+    async fn clear(
+        &self,
+        pass: &Pass,
+        object: &Arc<Resident>,
+        mut clearing: Clearing<'_>,
+        new: fn(Range<u64>) -> Option<Extent>,
+    ) -> Result<()> {
+        if let Some(reservation) = &mut clearing.reservation {
+            for (block, data) in clearing.edges {
+                self.make_dirty(pass, object, block, data, reservation, |_| {})?;
+            }
+        }
+        self.remap_in_steps(pass, object, clearing.whole, new).await
+    }
+}

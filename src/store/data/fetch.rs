@@ -1,0 +1,199 @@
+//! Finds where stored blocks are, reads them from the devices, and verifies them.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use rangemap::RangeSet;
+
+use super::extents::gaps;
+use super::{bytes_in, cut_at};
+use crate::config::ClassId;
+use crate::device::BLOCK_BYTES;
+use crate::qos::Tag;
+use crate::store::layout::BLOCK;
+use crate::store::layout::address::{Address, Span};
+use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
+use crate::store::pool::Pending;
+use crate::store::space::{Period, Watch};
+use crate::store::{ObjectId, Result, Store};
+
+/// Whole blocks of an object, from the one named on.
+pub(super) type Part = (u64, Bytes);
+
+pub(super) fn blocks_of_part((first_block, data): &Part) -> Range<u64> {
+    *first_block..first_block + data.len() as u64 / BLOCK
+}
+
+/// Where some of an object's data was in one period.
+pub(super) struct Stored {
+    pub period: Period,
+    pub in_log: Vec<Part>,
+    pub on_devices: Vec<Extent>,
+}
+
+/// A read of consecutive blocks, whose result several readers may wait for.
+pub(super) struct Fetch {
+    pub span: Span,
+    watch: Watch,
+    result: tokio::sync::Mutex<FetchState>,
+}
+
+enum FetchState {
+    Reading(Pending<Bytes>),
+    Done(Option<Bytes>),
+}
+
+pub(super) enum Outcome {
+    Whole,
+    /// Some blocks were left out, since they may have been reused.
+    Stale,
+    Faulty(Fault),
+}
+
+/// Blocks that did not read as their extent says.
+#[derive(PartialEq)]
+pub(super) struct Fault {
+    pub blocks: Range<u64>,
+    pub address: Address,
+    /// Did the device give bytes at all?
+    pub was_read: bool,
+}
+
+impl Fetch {
+    /// `None` if the device failed.
+    async fn bytes(&self) -> Option<Bytes> {
+        let mut state = self.result.lock().await;
+        let bytes = match &mut *state {
+            FetchState::Done(bytes) => return bytes.clone(),
+            FetchState::Reading(read) => read
+                .finish()
+                .await
+                .inspect_err(|error| log::warn!("{error}"))
+                .ok(),
+        };
+        *state = FetchState::Done(bytes.clone());
+        bytes
+    }
+}
+
+impl Store {
+    /// The stored data within the sorted ranges `wanted`.
+    pub(super) async fn stored_within(
+        &self,
+        class: ClassId,
+        object: ObjectId,
+        wanted: &[Range<u64>],
+    ) -> Result<Stored> {
+        loop {
+            let mut stored = Stored {
+                period: self.space.reuse.period(),
+                in_log: Vec::new(),
+                on_devices: Vec::new(),
+            };
+            let (Some(first), Some(last)) = (wanted.first(), wanted.last()) else {
+                return Ok(stored);
+            };
+            let blocks = first.start..last.end;
+            let extents = self.extents(class, object, &blocks, usize::MAX).await?;
+            wanted
+                .iter()
+                .flat_map(|range| extents.iter().filter_map(|extent| extent.clipped(range)))
+                .for_each(|extent| self.locate(&extent, &mut stored));
+            // After a checkpoint, the log may have another file's block under the same address.
+            if self.space.reuse.period() == stored.period {
+                return Ok(stored);
+            }
+        }
+    }
+
+    fn locate(&self, extent: &Extent, stored: &mut Stored) {
+        let Some(span) = extent.span() else { return };
+        let in_log = self.index.unwritten(&span).into_iter();
+        let in_log: Vec<Part> = in_log
+            .map(|(address, data)| (extent.blocks.start + (address - span.start), data))
+            .filter(|(block, data)| extent.matches(*block, data))
+            .collect();
+        let rest = gaps(in_log.iter().map(blocks_of_part), extent.blocks.clone());
+        (stored.on_devices).extend(rest.iter().filter_map(|gap| extent.clipped(gap)));
+        stored.in_log.extend(in_log);
+    }
+
+    /// Starts reads of the blocks of `extents` that `fetches` do not cover yet.
+    pub(super) fn fetch_the_rest(
+        &self,
+        tag: Tag,
+        extents: &[Extent],
+        looked_up_in: Period,
+        fetches: &mut Vec<Arc<Fetch>>,
+    ) {
+        let mut missing: RangeSet<Address> = extents
+            .iter()
+            .filter_map(Extent::span)
+            .filter(|span| !span.is_empty())
+            .collect();
+        fetches
+            .iter()
+            .for_each(|fetch| missing.remove(fetch.span.clone()));
+        for span in missing {
+            for part in cut_at(0..span.end - span.start, MAX_DATA_BLOCKS) {
+                let span = span.start + part.start..span.start + part.end;
+                fetches.push(Arc::new(Fetch {
+                    watch: self.space.reuse.watch(span.clone(), looked_up_in),
+                    result: FetchState::Reading(self.pool.read(tag, &span)).into(),
+                    span,
+                }));
+            }
+        }
+    }
+}
+
+/// Adds to `parts` what `fetches` have of `extents`.
+pub(super) async fn verified_parts(
+    extents: &[Extent],
+    fetches: &[Arc<Fetch>],
+    parts: &mut Vec<Part>,
+) -> Outcome {
+    let mut outcome = Outcome::Whole;
+    for extent in extents {
+        let data = extent.data.as_ref().expect("only data extents are fetched");
+        let fault = |index: u64, len: u64, was_read| {
+            Outcome::Faulty(Fault {
+                blocks: extent.blocks.start + index..extent.blocks.start + index + len,
+                address: data.address + index,
+                was_read,
+            })
+        };
+        let mut done = 0;
+        while done < extent.len() {
+            let address = data.address + done;
+            let Some(fetch) = fetches.iter().find(|fetch| fetch.span.contains(&address)) else {
+                return fault(done, 1, false);
+            };
+            let bytes = fetch.bytes().await;
+            let rest = address.span((fetch.span.end - address).min(extent.len() - done));
+            let stale = fetch.watch.stale();
+            let end = match stale.overlapping(&rest).next() {
+                Some(run) if run.contains(&address) => {
+                    done += run.end.min(rest.end) - address;
+                    outcome = Outcome::Stale;
+                    continue;
+                }
+                Some(run) => run.start,
+                None => rest.end,
+            };
+            let Some(bytes) = bytes else {
+                return fault(done, end - address, false);
+            };
+            let bytes =
+                bytes.slice(bytes_in(address - fetch.span.start)..bytes_in(end - fetch.span.start));
+            let mut blocks = (done..).zip(bytes.chunks(BLOCK_BYTES));
+            if let Some((index, _)) = blocks.find(|(index, block)| !data.matches(*index, block)) {
+                return fault(index, 1, true);
+            }
+            parts.push((extent.blocks.start + done, bytes));
+            done += end - address;
+        }
+    }
+    outcome
+}

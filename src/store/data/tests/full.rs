@@ -1,0 +1,207 @@
+//! What was written or preallocated can be overwritten, and what is shown as free can be had.
+
+use super::*;
+use crate::store::layout::key::Table;
+use crate::store::{Attributes, Intent, ObjectId};
+
+fn write_zeros(rig: &Rig, object: &Object, len: u64) {
+    for offset in (0..len).step_by(MIB as usize) {
+        rig.write(object, offset, &vec![0; MIB.min(len - offset) as usize]);
+    }
+}
+
+/// Takes every block that is left, whatever is shown as free.
+fn fill_by_preallocating(rig: &Rig, object: &Object) {
+    for len in [16 * MIB, MIB, BLOCK] {
+        let more = || (rig.store).preallocate(&rig.pass, object, object.status().size, len, false);
+        while fits(rig.runtime.block_on(more())) {}
+    }
+}
+
+fn fill_with_small_files(rig: &Rig) {
+    let add = async || {
+        let mut transaction = rig.store.begin(&rig.pass, Intent::Grow).await?;
+        let object = transaction.create(Attributes {
+            links: 1,
+            ..Attributes::default()
+        });
+        let name = object.id().0.to_be_bytes();
+        transaction.put(ObjectId::ROOT, Table::Names, &name, &[0; 200]);
+        transaction.commit().await?;
+        (rig.store)
+            .write(&rig.pass, &object, Payload::new(0, &[0; 5000]))
+            .await
+    };
+    while fits(rig.runtime.block_on(add())) {}
+}
+
+fn shuffled(count: u64, seed: u64) -> Vec<u64> {
+    let mut order: Vec<_> = (0..count).collect();
+    fastrand::Rng::with_seed(seed).shuffle(&mut order);
+    order
+}
+
+/// Leaves an extent for each block, which is the most that a file's data can add to the tree.
+fn scatter(rig: &Rig, object: &Object, len: u64, byte: u8) {
+    let blocks = shuffled(len / BLOCK, byte.into());
+    for (done, block) in blocks.into_iter().enumerate() {
+        let written = rig.try_write(object, block * BLOCK, &[byte; BLOCK as usize]);
+        assert!(fits(written), "after {done} of {} blocks", len / BLOCK);
+    }
+}
+
+#[test]
+fn each_block_of_450_mib_on_a_full_volume_of_512_can_be_written_in_random_order() {
+    let rig = Rig::new(512 * MIB);
+    let (object, ballast) = (rig.create(), rig.create());
+    write_zeros(&rig, &object, 225 * MIB);
+    rig.sync(&object);
+    rig.preallocate(&object, 0, 450 * MIB);
+    while fits(rig.try_write(&ballast, ballast.status().size, &[0; 65_536])) {}
+    let before = rig.devices[0].counts();
+    scatter(&rig, &object, 450 * MIB, 0);
+    let after = rig.devices[0].counts();
+    assert!(after.flushes - before.flushes < 1000, "{after:?}");
+    assert!(
+        after.written_bytes - before.written_bytes < 3 * 450 * MIB,
+        "{after:?}"
+    );
+}
+
+#[test]
+fn written_data_can_be_overwritten_pass_after_pass_beside_small_files_and_across_mounts() {
+    for format in Format::ALL {
+        let mut rig = Rig::of(format, 128 * MIB);
+        let (id, len) = (rig.create().id(), 104 * MIB);
+        write_zeros(&rig, &rig.object(id), len);
+        for pass in 1..=2 {
+            fill_with_small_files(&rig);
+            rig = rig.remounted();
+            scatter(&rig, &rig.object(id), len, pass);
+        }
+        assert!(rig.remounted().content(id) == vec![2; len as usize]);
+    }
+}
+
+#[test]
+fn many_writers_of_any_size_overwrite_a_full_pool_together() {
+    let rig = Rig::pool(
+        1,
+        &[
+            (24 * MIB, Tier::Fast),
+            (32 * MIB, Tier::Slow),
+            (48 * MIB, Tier::Slow),
+        ],
+    );
+    let objects = [(); 4].map(|()| rig.create());
+    let len = rig.available_bytes() / 4 / BLOCK * BLOCK - MIB / 4;
+    objects[..2]
+        .iter()
+        .for_each(|object| write_zeros(&rig, object, len));
+    objects[2..]
+        .iter()
+        .for_each(|object| rig.preallocate(object, 0, len));
+    fill_by_preallocating(&rig, &rig.create());
+    let writer = |seed: u64| {
+        let (store, object) = (rig.store.clone(), objects[seed as usize % 4].clone());
+        rig.runtime.spawn(async move {
+            let (pass, mut rng) = (Pass::default(), fastrand::Rng::with_seed(seed));
+            let longest = [100, 20_000, MIB][seed as usize % 3];
+            for _ in 0..40 {
+                let data = vec![0; rng.u64(1..=longest) as usize];
+                let payload = Payload::new(rng.u64(..len - longest), &data);
+                store.write(&pass, &object, payload).await?;
+                if rng.u8(..8) == 0 {
+                    store.sync(&pass, &object).await?;
+                }
+            }
+            Ok(())
+        })
+    };
+    let writers: Vec<_> = (0..48).map(writer).collect();
+    writers.into_iter().for_each(|writer| rig.run(writer));
+}
+
+#[test]
+fn what_is_shown_as_free_can_be_preallocated_or_written_in_a_new_file() {
+    type Take = fn(&Rig, &Object, u64);
+    let ways: [Take; 3] = [
+        |rig, object, len| rig.preallocate(object, 0, len),
+        write_zeros,
+        |rig, object, len| scatter(rig, object, len, 0),
+    ];
+    for (format, take) in Format::ALL
+        .into_iter()
+        .flat_map(|format| ways.map(|way| (format, way)))
+    {
+        let rig = Rig::of(format, 32 * MIB);
+        // Dirty data, and space that comes back only with a checkpoint.
+        let earlier = rig.create();
+        write_zeros(&rig, &earlier, 3 * MIB);
+        rig.sync(&earlier);
+        write_zeros(&rig, &earlier, 5 * MIB);
+        let len = rig.available_bytes();
+        take(&rig, &rig.create(), len);
+        assert_eq!(rig.available_bytes(), 0);
+    }
+}
+
+#[test]
+fn all_of_a_large_volume_can_be_preallocated() {
+    let rig = Rig::new(4 << 40);
+    let len = rig.available_bytes();
+    assert!(len > (4 << 40) / 100 * 93, "{len}");
+    rig.preallocate(&rig.create(), 0, len);
+}
+
+#[test]
+fn overwrites_do_not_change_what_is_free() {
+    let rig = Rig::new(64 * MIB);
+    let object = rig.create();
+    rig.preallocate(&object, 0, 16 * MIB);
+    let rig = rig.remounted();
+    let before = rig.available_bytes();
+    scatter(&rig, &rig.object(object.id()), 16 * MIB, 0);
+    assert!(before - rig.available_bytes() <= BLOCK);
+    assert_eq!(rig.remounted().available_bytes(), before);
+}
+
+#[test]
+fn a_write_over_the_end_of_a_file_needs_room_only_for_what_it_adds() {
+    let rig = Rig::new(32 * MIB);
+    let (object, ballast) = (rig.create(), rig.create());
+    write_zeros(&rig, &object, MIB);
+    fill_by_preallocating(&rig, &ballast);
+    rig.run((rig.store).punch_hole(&rig.pass, &ballast, 0, 16 * BLOCK));
+    rig.write(&object, 8 * BLOCK, &vec![1; MIB as usize]);
+}
+
+#[test]
+fn refusing_page_after_page_writes_nothing_and_keeps_the_volume_writable() {
+    let rig = Rig::new(32 * MIB);
+    let (sparse, busy) = (rig.create(), rig.create());
+    write_zeros(&rig, &busy, MIB);
+    fill_by_preallocating(&rig, &rig.create());
+    rig.run(rig.store.sync_all(&rig.pass));
+    let before = rig.devices[0].counts();
+    for block in 0..100 {
+        rig.write(&busy, block * BLOCK, &[1; 4096]);
+        assert!(!fits(rig.try_write(&sparse, block * BLOCK, &[1; 4096])));
+    }
+    assert_eq!(rig.devices[0].counts().writes, before.writes);
+    assert_eq!(rig.store.failure(), None);
+}
+
+#[test]
+fn the_devices_show_as_full_as_the_volume() {
+    let rig = Rig::pool(0, &[(256 * MIB, Tier::Slow), (512 * MIB, Tier::Slow)]);
+    let (object, whole) = (rig.create(), rig.available_bytes());
+    for percent in [50, 100] {
+        let len = whole * percent / 100 - MIB;
+        rig.preallocate(&object, 0, len);
+        for device in rig.store.devices() {
+            let shown = device.used_bytes * 100 / device.size_bytes;
+            assert!(shown.abs_diff(percent) <= 2, "{shown} for {percent}");
+        }
+    }
+}

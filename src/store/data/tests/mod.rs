@@ -1,0 +1,74 @@
+//! Tests of the data path where it meets full volumes, reused blocks and slow neighbours.
+
+mod blocks;
+mod full;
+mod stale;
+mod waits;
+
+use std::sync::Arc;
+
+use crate::config::{Config, Tier};
+use crate::qos::{Tag, Urgency};
+use crate::runtime::{MILLISECOND, SECOND};
+use crate::store::layout::BLOCK;
+use crate::store::layout::address::Address;
+use crate::store::tests::{MIB, Rig};
+use crate::store::{Error, Format, Object, Payload};
+use crate::throttle::Pass;
+
+/// The device serves the default class at once, and the class `slow` at no more than 2 MB/s.
+const SLOW_CLASS: &str = "
+[scheduler]
+policy = 'htb'
+capacity = '2MB/s'
+[class.default]
+reserve = '1500kB/s'
+[class.slow]";
+
+impl Rig {
+    fn of(format: Format, size_bytes: u64) -> Self {
+        Self::pool_of(format, 0, &[(size_bytes, Tier::Slow)])
+    }
+
+    fn sleep(&self, span: u64) {
+        self.runtime.block_on(self.runtime.sleep(span));
+    }
+
+    fn load(&self, class_file: &str) {
+        let config = Config::parse(class_file).unwrap();
+        let config = config.succeeding(&self.store.config());
+        self.store.reconfigure(Arc::new(config)).unwrap();
+    }
+
+    fn pass_of(&self, class: &str) -> Pass {
+        Pass::of(self.store.config().class_named(class).unwrap())
+    }
+
+    /// Keeps the queue of a slow class busy for half a minute.
+    fn clog(&self, pass: &Pass) {
+        let (tag, span) = (Tag::new(pass.class, Urgency::Awaited), Address(0).span(256));
+        for _ in 0..64 {
+            let mut read = self.store.pool.read(tag, &span);
+            let finish = async move { read.finish().await.map(drop) };
+            self.runtime.spawn(finish).detach();
+        }
+    }
+
+    fn available_bytes(&self) -> u64 {
+        self.store.usage().available_bytes
+    }
+
+    fn preallocate(&self, object: &Object, offset: u64, len: u64) {
+        let keep_size = false;
+        self.run((self.store).preallocate(&self.pass, object, offset, len, keep_size));
+    }
+}
+
+/// Whether a change that may find the volume full went through.
+fn fits<T>(result: crate::store::Result<T>) -> bool {
+    match result {
+        Ok(_) => true,
+        Err(Error::NoSpace) => false,
+        Err(error) => panic!("{error}"),
+    }
+}

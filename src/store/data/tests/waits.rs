@@ -1,0 +1,116 @@
+//! Who waits for whom, and that a caller that is killed stops waiting.
+
+use super::*;
+use crate::store::layout::key;
+use crate::throttle::Fate;
+
+#[test]
+fn a_locked_file_does_not_hold_up_the_write_back_of_the_others() {
+    let rig = Rig::new(256 * MIB);
+    let (locked, other) = (rig.create(), rig.create());
+    rig.write(&locked, 0, &[1; 4096]);
+    let mapping = rig.runtime.block_on(locked.shared.mapping.write());
+    rig.sleep(4 * SECOND);
+    rig.write(&other, 0, &vec![0; 8 << 20]);
+    rig.sleep(100 * MILLISECOND);
+    assert_eq!(other.shared.state.lock().dirty.blocks(), 0);
+    drop(mapping);
+    rig.sleep(100 * MILLISECOND);
+    assert_eq!(locked.shared.state.lock().dirty.blocks(), 0);
+}
+
+/// A file with half a minute's worth of writes under way in the class `slow`.
+fn being_written_slowly(rig: &Rig) -> Object {
+    rig.load(SLOW_CLASS);
+    let (object, slow) = (rig.create(), rig.pass_of("slow"));
+    rig.write(&object, 0, &vec![1; MIB as usize]);
+    rig.sync(&object);
+    rig.clog(&slow);
+    rig.run((rig.store).write(&slow, &object, Payload::new(MIB, &[2; 4096])));
+    rig.sleep(4 * SECOND);
+    let state = object.shared.state.lock();
+    assert_eq!((state.dirty.blocks(), state.dirty.idle_blocks()), (1, 0));
+    drop(state);
+    object
+}
+
+#[test]
+fn preallocating_does_not_wait_for_writes_under_way() {
+    let rig = Rig::new(64 * MIB);
+    let object = being_written_slowly(&rig);
+    rig.preallocate(&object, 0, 4 * MIB);
+    assert_eq!(object.shared.state.lock().dirty.blocks(), 1);
+    rig.sync(&object);
+    assert_eq!(object.status().blocks, 4 * MIB / BLOCK);
+}
+
+#[test]
+fn a_killed_caller_stops_waiting_and_changes_nothing() {
+    let rig = Rig::new(64 * MIB);
+    let (store, object) = (&rig.store, &being_written_slowly(&rig));
+    let content = rig.content(object.id());
+    let killed = &Pass {
+        fate: Some(Arc::new(|| Some(Fate::Killed))),
+        ..rig.pass_of("slow")
+    };
+    let gives_up = |name: &str, call: std::pin::Pin<Box<dyn Future<Output = _> + '_>>| {
+        let limit = rig.runtime.now() + SECOND;
+        let ended: Option<Result<(), _>> = rig.runtime.block_on(rig.runtime.until(limit, call));
+        assert!(
+            matches!(ended, Some(Err(Error::Abandoned))),
+            "{name}: {ended:?}"
+        );
+    };
+    let read = async { store.read(killed, object, None, 0, 10).await.map(drop) };
+    gives_up("read", Box::pin(read));
+    let unaligned = store.write(killed, object, Payload::new(1, &[3]));
+    gives_up("write", Box::pin(unaligned));
+    gives_up("sync", Box::pin(store.sync(killed, object)));
+    gives_up("sync all", Box::pin(store.sync_all(killed)));
+    gives_up("truncate", Box::pin(store.truncate(killed, object, 0)));
+    gives_up("truncate", Box::pin(store.truncate(killed, object, 10)));
+    gives_up("punch", Box::pin(store.punch_hole(killed, object, 1, 9000)));
+    let writing = rig.runtime.block_on(object.shared.writing.lock());
+    let aligned = store.write(killed, object, Payload::new(0, &[3; 4096]));
+    gives_up("write", Box::pin(aligned));
+    let preallocate = store.preallocate(killed, object, 0, 2 * MIB, false);
+    gives_up("preallocate", Box::pin(preallocate));
+    drop(writing);
+    let id = object.id();
+    assert!(rig.remounted().content(id) == content);
+}
+
+#[test]
+fn an_unmount_that_is_tried_beside_reloads_never_takes_their_classes_from_the_devices() {
+    let rig = Rig::new(64 * MIB);
+    rig.load(SLOW_CLASS);
+    let reload_and_read = |index| {
+        rig.load(&format!("{SLOW_CLASS}\n[class.new{index}]"));
+        let tag = Tag::new(rig.pass_of(&format!("new{index}")).class, Urgency::Awaited);
+        (0..20).for_each(|_| drop(rig.store.pool.read(tag, &Address(0).span(1))));
+    };
+    std::thread::scope(|scope| {
+        let reloads = scope.spawn(|| (0..300).for_each(reload_and_read));
+        while !reloads.is_finished() {
+            rig.run(rig.store.sync_for_unmount());
+        }
+    });
+    rig.sleep(60 * SECOND);
+    assert!(rig.devices[0].counts().reads >= 300);
+}
+
+#[test]
+fn a_delete_that_cannot_be_resumed_does_not_keep_the_others_from_it() {
+    let rig = Rig::new(64 * MIB);
+    let objects = [(); 2].map(|()| rig.create());
+    objects.iter().for_each(|object| rig.unlink(object));
+    let mut transaction = rig.store.transaction(rig.pass.class);
+    transaction
+        .record
+        .put(&key::record(objects[0].id()), b"short");
+    rig.run(transaction.commit());
+    rig.run(rig.store.sync_all(&rig.pass));
+    let rig = rig.after_power_cut(0);
+    rig.run(rig.store.wait_for_reaper());
+    assert_eq!(rig.store.usage().objects, 2);
+}
