@@ -8,7 +8,7 @@ use nix::errno::Errno;
 #[non_exhaustive]
 pub enum Error {
     /// It may hold a volume and be out of reach, so making a new one is no remedy.
-    #[error("{device} does not exist; check the name, and that its disk is attached")]
+    #[error("{device} does not exist; check the name, and that what holds it is attached")]
     Missing { device: String },
     #[error("{device} is in use {holder}")]
     Busy {
@@ -41,6 +41,10 @@ impl Error {
                     device: path.to_owned(),
                 };
             }
+            Errno::EACCES | Errno::EPERM if nix::unistd::geteuid().is_root() => {
+                "check that it is not immutable (`lsattr`), and that no container, security policy \
+                 or file server keeps root from it"
+            }
             Errno::EACCES | Errno::EPERM => "run as root, or as a user who may read and write it",
             Errno::EROFS => {
                 "make it writable; only `mount -o ro` and a plain `fsck` need no writing"
@@ -54,6 +58,7 @@ impl Error {
             Errno::ENXIO | Errno::ENODEV | Errno::ENOMEDIUM | Errno::EIO => {
                 "check that the device is attached and working (see `dmesg`)"
             }
+            Errno::EMFILE | Errno::ENFILE => "raise the limit on open files",
             _ => "name a block device or an image file",
         };
         Self::unusable(path, error, remedy)

@@ -16,30 +16,42 @@ fn assert_nothing_is_left_in(dir: &Path) {
     assert_eq!(fs::read_dir(dir).unwrap().count(), 0);
 }
 
-#[test]
-fn each_load_lands_in_its_class_and_counts_no_more_than_the_daemon_saw() {
+/// The phase of a run of `seconds` and its chart, unless the machine was too busy to let each
+/// load finish a call in that time.
+fn run_three_loads(seconds: u32) -> Option<(serde_json::Value, String)> {
     let [scratch, results] = [(); 2].map(|()| tempfile::tempdir().unwrap());
-    let options = "writes --weights 10,30,60 --processes 1 --warm-up 0 --seconds 3 \
-                   --json out.json --svg out.svg";
+    let options = format!(
+        "writes --weights 10,30,60 --processes 1 --warm-up 0 --seconds {seconds} \
+         --json out.json --svg out.svg"
+    );
     let mut bench = qosfs("bench");
     bench.args(options.split(' ')).env("TMPDIR", scratch.path());
     bench.current_dir(&results).succeeds();
+    assert_nothing_is_left_in(scratch.path());
 
     let read = |name| fs::read_to_string(results.path().join(name)).unwrap();
     let json: serde_json::Value = serde_json::from_str(&read("out.json")).unwrap();
     let phase = &json["writes"]["phases"][0];
+    let mut loads = phase["loads"].as_array().unwrap().iter();
+    let have_all_run = loads.all(|load| load["bytes_per_second"].as_f64().unwrap() > 0.0);
+    have_all_run.then(|| (phase.clone(), read("out.svg")))
+}
+
+#[test]
+fn each_load_lands_in_its_class_and_counts_no_more_than_the_daemon_saw() {
+    let (seconds, (phase, chart)) = [2, 8, 32]
+        .into_iter()
+        .find_map(|seconds| Some((seconds, run_three_loads(seconds)?)))
+        .expect("a load counts nothing, however long it runs");
     for (index, (name, weight)) in [("low", 10), ("high", 60), ("low2", 30)].iter().enumerate() {
-        let counted = 3.0 * phase["loads"][index]["bytes_per_second"].as_f64().unwrap();
+        let rate = phase["loads"][index]["bytes_per_second"].as_f64().unwrap();
+        let counted = f64::from(seconds) * rate;
         let class = &phase["stats"]["classes"][name];
         assert_eq!(class["weight"], *weight);
         let seen = class["write_bytes"].as_f64().unwrap();
-        assert!(
-            seen > 0.0 && counted.round() <= seen,
-            "{name}: {counted} of {seen}"
-        );
-        assert!(read("out.svg").contains(&format!("\n{name}\n")));
+        assert!(counted.round() <= seen, "{name}: {counted} of {seen}");
+        assert!(chart.contains(&format!("\n{name}\n")));
     }
-    assert_nothing_is_left_in(scratch.path());
 }
 
 #[test]

@@ -220,6 +220,17 @@ mod as_root {
 
     #[test]
     #[ignore = "needs root"]
+    fn root_is_not_told_to_run_as_root() {
+        let volume = Volume::new();
+        std::os::unix::fs::chown(&volume.image, Some(70_000), None).unwrap();
+        let mut confined = command("setpriv");
+        confined.args(["--bounding-set=-all", "--inh-caps=-all", QOSFS, "fsck"]);
+        let complaint = confined.arg(&volume.image).outcome().unwrap_err();
+        assert!(complaint.contains("keeps root from it"), "{complaint}");
+    }
+
+    #[test]
+    #[ignore = "needs root"]
     fn a_disk_of_odd_size_is_searched_to_its_last_sector() {
         let image = image_with(ODD_SIZE - 1024, b"Intel Raid ISM Cfg Sig. ");
         let disk = LoopDevice::over(&image, &[]);

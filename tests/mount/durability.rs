@@ -5,6 +5,8 @@ use std::io::Write;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 
+use nix::sys::wait::{Id, WaitPidFlag, waitid};
+
 use crate::harness::*;
 
 const LEN: usize = 64 << 10;
@@ -111,10 +113,12 @@ fn data_that_nobody_syncs_reaches_the_device_by_itself() {
     let mount = volume.mount();
     fs::write(mount.path("file"), pattern(LEN)).unwrap();
     wait_until("a copy of the device has the file", || {
+        // Only so that the daemon is not stopped most of the time.
         std::thread::sleep(std::time::Duration::from_secs(1));
         let copy = Volume::without_image();
         // A stopped daemon leaves the device as a crash would.
         mount.signal(nix::sys::signal::SIGSTOP);
+        waitid(Id::Pid(mount.pid()), WaitPidFlag::WSTOPPED).unwrap();
         command("cp").arg(&volume.image).arg(&copy.image).succeeds();
         mount.signal(nix::sys::signal::SIGCONT);
         fs::read(copy.mount().path("file")).is_ok_and(|bytes| bytes == pattern(LEN))

@@ -140,10 +140,13 @@ fn run_ends_as_its_command_does_and_passes_signals_on() {
     };
     direct(&["/no/such/program"]).fails_saying(&["cannot run", "127"]);
     for signal in [Signal::SIGTERM, Signal::SIGKILL] {
-        let mut run = direct(&["sh", "-c", "echo $$; exec sleep 100"])
+        // The command cannot end by itself while its input is open.
+        let mut run = direct(&["sh", "-c", "echo $$; exec cat"])
+            .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .spawn()
             .unwrap();
+        let _input = run.stdin.take();
         let command = BufReader::new(run.stdout.take().unwrap())
             .lines()
             .next()
@@ -151,14 +154,11 @@ fn run_ends_as_its_command_does_and_passes_signals_on() {
             .unwrap();
         kill(Pid::from_raw(run.id() as i32), signal).unwrap();
         assert_eq!(run.wait().unwrap().signal(), Some(signal as i32));
-        let start = std::time::Instant::now();
+        // An orphan stays a zombie where nobody reaps it.
         wait_until("the command has ended", || {
-            !fs::exists(format!("/proc/{command}")).unwrap()
+            let status = fs::read_to_string(format!("/proc/{command}/status"));
+            status.map_or(true, |status| status.contains("State:\tZ"))
         });
-        assert!(
-            start.elapsed().as_secs() < 90,
-            "the command slept to its end"
-        );
     }
 }
 
