@@ -22,13 +22,13 @@ const PROGRAM: u32 = 0o755;
 const DATA: u32 = 0o644;
 
 const MOUNT_HELPER: &str = include_str!("../../mount-helper/mount.qosfs");
-const HELPERS: [(&str, &str); 5] = [
+const UMOUNT_HELPER: &str = include_str!("../../mount-helper/umount.fuse.qosfs");
+const HELPERS: [(&str, &str); 7] = [
     ("mount.qosfs", MOUNT_HELPER),
     ("mount.fuse.qosfs", MOUNT_HELPER),
-    (
-        "umount.fuse.qosfs",
-        include_str!("../../mount-helper/umount.fuse.qosfs"),
-    ),
+    ("mount.fuseblk.qosfs", MOUNT_HELPER),
+    ("umount.fuse.qosfs", UMOUNT_HELPER),
+    ("umount.fuseblk.qosfs", UMOUNT_HELPER),
     ("mkfs.qosfs", include_str!("../../mount-helper/mkfs.qosfs")),
     ("fsck.qosfs", include_str!("../../mount-helper/fsck.qosfs")),
 ];

@@ -2,13 +2,14 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use crate::config::parse_size;
-use crate::fuse::{MountOptions, OPTIONS_HELP, Plan, daemon};
+use crate::fuse::{self, MountOptions, OPTIONS_HELP, Plan, daemon};
 
 /// Mount a volume, and return once the mount is live
 ///
 /// Mounted by root, the volume serves all users under ordinary permissions. The daemon logs to
 /// syslog, rereads the class file at SIGHUP, and unmounts at SIGTERM or SIGINT.
 #[derive(clap::Args)]
+#[command(allow_missing_positional = true)]
 pub struct Args {
     /// The class file; without one, all processes are in one class
     #[arg(long, value_name = "FILE")]
@@ -24,10 +25,14 @@ pub struct Args {
     /// Ignore unknown options
     #[arg(long)]
     sloppy: bool,
+    /// Mount in another mount namespace, such as /proc/PID/ns/mnt, where all paths are looked up
+    #[arg(short = 'N', long, value_name = "FILE")]
+    namespace: Option<PathBuf>,
     #[arg(long, hide = true)]
     for_mount_helper: bool,
-    /// All devices of the volume, in any order: paths, rbd:POOL/IMAGE, UUID=... or LABEL=...
-    #[arg(required = true, value_name = "DEVICE", value_hint = clap::ValueHint::FilePath)]
+    /// All devices of the volume, in any order: paths, rbd:POOL/IMAGE, UUID=... or LABEL=...;
+    /// a remount needs none
+    #[arg(value_name = "DEVICE", value_hint = clap::ValueHint::FilePath)]
     devices: Vec<String>,
     /// The mount point
     dir: PathBuf,
@@ -40,6 +45,17 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         "there are two class files; give --config or -o config=, not both"
     );
     options.class_file = args.config.or(options.class_file);
+    if let Some(namespace) = &args.namespace {
+        fuse::enter_namespace(namespace)?;
+    }
+    if options.remount {
+        fuse::remount(&args.dir, &options, args.for_mount_helper)?;
+        return Ok(ExitCode::SUCCESS);
+    }
+    anyhow::ensure!(
+        !args.devices.is_empty(),
+        "name the volume's devices, and then the mount point"
+    );
     let mut plan = Plan::new(args.devices, &args.dir, options)?;
     (plan.create_bytes, plan.for_mount_helper) = (args.create, args.for_mount_helper);
     match args.foreground {

@@ -5,9 +5,13 @@ use crate::fuse::{self, Unmounted, WhenBusy};
 /// Unmount a volume, and wait until everything is durable and its devices are free
 #[derive(clap::Args)]
 pub struct Args {
-    /// Detach the mount even if it is in use; the volume closes after its last open file
+    /// Detach the mount at once, even if it is in use or its device has stopped; the volume
+    /// closes after its last open file
     #[arg(short, long)]
     lazy: bool,
+    /// Unmount in another mount namespace, such as /proc/PID/ns/mnt
+    #[arg(short = 'N', long, value_name = "FILE")]
+    namespace: Option<PathBuf>,
     /// The mount point
     dir: PathBuf,
 }
@@ -17,8 +21,18 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         true => WhenBusy::Detach,
         false => WhenBusy::Refuse,
     };
-    if fuse::unmount(&args.dir, when_busy)? == Unmounted::StillInUse {
-        eprintln!("qosfs: the volume is still in use elsewhere, and keeps its devices until then");
+    if let Some(namespace) = &args.namespace {
+        fuse::enter_namespace(namespace)?;
+    }
+    match fuse::unmount(&args.dir, when_busy)? {
+        Unmounted::DevicesFree => {}
+        Unmounted::StillInUse => eprintln!(
+            "qosfs: the volume is still in use elsewhere, and keeps its devices until then"
+        ),
+        Unmounted::NotYetDurable => eprintln!(
+            "qosfs: the mount is detached, but its flush has stalled; the daemon goes on with it, \
+             and recent writes are not durable until then"
+        ),
     }
     Ok(())
 }

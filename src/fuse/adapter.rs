@@ -45,6 +45,21 @@ impl Adapter {
         }
     }
 
+    /// Like [`Adapter::serve`], for a request that a read-only volume would refuse.
+    fn alter<R: Reply, Work>(
+        &self,
+        request: &Request,
+        reply: R,
+        work: impl FnOnce(Call) -> Work + Send + 'static,
+    ) where
+        Work: Future<Output = Result<R::Answer>> + Send,
+    {
+        self.serve(request, reply, |call| async move {
+            call.catch_up_before_change().await;
+            work(call).await
+        });
+    }
+
     fn start(&self, work: impl Future<Output = ()> + Send + 'static) {
         self.then_poll(|| self.0.runtime().run_here(work));
     }
@@ -134,7 +149,7 @@ impl Filesystem for Adapter {
             TimeOrNow::Now => Some(now),
         });
         let changes = Changes { permissions: mode, uid, gid, size, accessed, modified };
-        self.serve(request, reply, move |call| call.change(ino, changes, clear_set_id));
+        self.alter(request, reply, move |call| call.change(ino, changes, clear_set_id));
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
@@ -146,7 +161,7 @@ impl Filesystem for Adapter {
         owner: Owner, reply: ReplyEntry,
     ) {
         let (place, new) = (place(parent, name), new_inode(mode, umask, rdev, owner));
-        self.serve(request, reply, |call| call.make(place, new));
+        self.alter(request, reply, |call| call.make(place, new));
     }
 
     fn mkdir(
@@ -158,12 +173,12 @@ impl Filesystem for Adapter {
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let place = place(parent, name);
-        self.serve(request, reply, |call| call.unlink(place));
+        self.alter(request, reply, |call| call.unlink(place));
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let place = place(parent, name);
-        self.serve(request, reply, |call| call.remove_directory(place));
+        self.alter(request, reply, |call| call.remove_directory(place));
     }
 
     fn symlink(
@@ -171,7 +186,7 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let (place, target) = (place(parent, name), owned(target.as_os_str()));
-        self.serve(request, reply, move |call| call.symlink(place, target, ids(owner)));
+        self.alter(request, reply, move |call| call.symlink(place, target, ids(owner)));
     }
 
     fn rename(
@@ -179,14 +194,14 @@ impl Filesystem for Adapter {
         new_name: &OsStr, flags: RenameFlags, whiteout: Option<Owner>, reply: ReplyEmpty,
     ) {
         let (old, new) = (place(parent, name), place(new_parent, new_name));
-        self.serve(request, reply, move |call| call.rename(old, new, flags, whiteout.map(ids)));
+        self.alter(request, reply, move |call| call.rename(old, new, flags, whiteout.map(ids)));
     }
 
     fn link(
         &self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry,
     ) {
         let place = place(parent, name);
-        self.serve(request, reply, move |call| call.link(ino, place));
+        self.alter(request, reply, move |call| call.link(ino, place));
     }
 
     fn create(
@@ -194,7 +209,7 @@ impl Filesystem for Adapter {
         _: bool, owner: Owner, reply: ReplyCreate,
     ) {
         let (place, new) = (place(parent, name), new_inode(mode, umask, 0, owner));
-        self.serve(request, reply, move |call| call.create(place, new, flags));
+        self.alter(request, reply, move |call| call.create(place, new, flags));
     }
 
     fn tmpfile(
@@ -202,7 +217,7 @@ impl Filesystem for Adapter {
         owner: Owner, reply: ReplyCreate,
     ) {
         let new = new_inode(mode, umask, 0, owner);
-        self.serve(request, reply, move |call| call.tmpfile(parent, new, flags));
+        self.alter(request, reply, move |call| call.tmpfile(parent, new, flags));
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -297,6 +312,10 @@ impl Filesystem for Adapter {
         self.serve(request, reply, move |call| call.sync_directory(ino));
     }
 
+    fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.serve(request, reply, Call::sync_volume);
+    }
+
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
         self.serve(request, reply, Call::usage);
     }
@@ -306,7 +325,7 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let (name, value) = (owned(name), value.to_vec());
-        self.serve(request, reply, move |call| call.set_xattr(ino, name, value, flags));
+        self.alter(request, reply, move |call| call.set_xattr(ino, name, value, flags));
     }
 
     fn getxattr(
@@ -322,6 +341,6 @@ impl Filesystem for Adapter {
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = owned(name);
-        self.serve(request, reply, move |call| call.remove_xattr(ino, name));
+        self.alter(request, reply, move |call| call.remove_xattr(ino, name));
     }
 }

@@ -2,14 +2,14 @@
 
 use std::fs::File;
 use std::io::{self, PipeWriter, Read, Write};
-use std::os::fd::RawFd;
+use std::os::fd::AsRawFd;
 use std::process::ExitCode;
 
-use anyhow::bail;
+use anyhow::{Context, bail};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult};
 
-use super::logging;
+use super::{logging, own_proc};
 
 pub enum Side {
     /// The daemon is live, or else it has printed why not.
@@ -22,7 +22,7 @@ pub struct Launch(PipeWriter);
 
 /// The process must have one thread, and no open file of its own.
 pub fn split() -> anyhow::Result<Side> {
-    close_inherited_files()?;
+    close_inherited_files().context(own_proc::REQUIREMENT)?;
     let (mut news, launch) = io::pipe()?;
     // SAFETY: there is no other thread that could hold a lock.
     let ForkResult::Parent { child } = (unsafe { unistd::fork()? }) else {
@@ -40,10 +40,9 @@ pub fn split() -> anyhow::Result<Side> {
 
 /// Whoever reads from one of them would otherwise wait until the unmount.
 fn close_inherited_files() -> io::Result<()> {
-    let numbers: Vec<RawFd> = std::fs::read_dir("/proc/self/fd")?
-        .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
-        .collect();
-    for number in numbers.into_iter().filter(|&number| number > 2) {
+    let own = own_proc::directory()?.as_raw_fd();
+    let numbers = own_proc::numbers_in("self/fd")?.into_iter();
+    for number in numbers.filter(|&number| number > 2 && number != own) {
         // SAFETY: nothing in this process owns the descriptor.
         unsafe { libc::close(number) };
     }

@@ -3,31 +3,23 @@
 use std::os::fd::AsFd;
 use std::process::ExitCode;
 use std::sync::Arc;
-use std::thread::JoinHandle;
 
 use anyhow::{Context, anyhow};
-use fuser::{MountOption, Session, SessionACL};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
+use fuser::Session;
 
 use super::adapter::Adapter;
 use super::background::{self, Launch, Side};
-use super::mappings;
+use super::follow::{self, Follower};
 use super::mount_table::MountEntry;
 use super::negotiate::MAX_REQUEST_BYTES;
 use super::outcome::Announcer;
 use super::plan::{Found, Plan};
 use super::server::{Server, threads};
-use super::unmount::{WhenBusy, remove};
-use crate::device::{self, Access};
+use super::{attach, discover, ending, logging, shield};
+use crate::device::{self, Access, Device};
 use crate::fs::{self, FormatOptions};
 use crate::runtime::Runtime;
 use crate::store::{self, Store};
-use crate::throttle::Pass;
-
-/// What Rust exits with after a panic.
-const PANIC_STATUS: i32 = 101;
-const SECONDS_TO_END_AFTER_PANIC: u32 = 10;
 
 /// Returns after the unmount.
 pub fn run_in_foreground(plan: Plan) -> anyhow::Result<ExitCode> {
@@ -43,24 +35,40 @@ pub fn run_in_background(plan: Plan) -> anyhow::Result<ExitCode> {
 }
 
 fn run(mut plan: Plan, launch: Option<Launch>) -> anyhow::Result<ExitCode> {
+    let caveat = match shield::from_memory_pressure() {
+        Ok(()) => "",
+        Err(_) => "; without CAP_SYS_RESOURCE, the daemon is not shielded from memory pressure",
+    };
     if plan.find_devices()? == Found::AlreadyMounted {
         launch.map(Launch::complete).transpose()?;
         return Ok(ExitCode::SUCCESS);
     }
     device::refuse_repeats(&plan.devices)?;
+    if launch.is_some()
+        && let Err(error) = shield::from_logout()
+    {
+        log::warn!("the daemon stays part of this login, and may end with it: {error:#}");
+    }
     let runtime = Runtime::threaded(threads())?;
     if plan.create_bytes.is_some() {
         create_if_missing(&runtime, &plan)?;
     }
-    let store = open_store(&runtime, &plan)?;
+    let (store, follower) = open_store(&runtime, &plan)?;
     let directory = plan.directory.canonicalize()?;
-    let server = Arc::new(Server::new(store, directory, plan.options));
-    let mut announcer = None;
-    let served = serve(&server, &plan.devices[0], launch, &mut announcer);
+    let server = Arc::new(Server::new(store, directory, plan.options, follower));
+    let source = discover::name_for_table(&plan.devices[0]);
+    let served = ending::catch_signals()
+        .map_err(Into::into)
+        .and_then(|signals| {
+            let (mount, session) = go_live(&server, &source, launch)?;
+            log::info!("mounted {source} on {}{caveat}", server.directory.display());
+            ending::serve(&server, &mount, session, signals)
+        });
 
-    let closed = runtime.block_on(server.close());
+    let closed = runtime.block_on(server.showing_progress(server.close()));
     let outcome = closed.context("the last flush failed").and(served);
-    match (&outcome, &announcer) {
+    let announcer = server.announcer.get();
+    match (&outcome, announcer) {
         (Ok(()), _) => log::info!("unmounted {}", server.directory.display()),
         (Err(error), Some(_)) => log::error!("{error:#}"),
         (Err(_), None) => {}
@@ -69,6 +77,7 @@ fn run(mut plan: Plan, launch: Option<Launch>) -> anyhow::Result<ExitCode> {
     if let Some(announcer) = announcer {
         announcer.announce(&outcome);
     }
+    log::logger().flush();
     outcome.map(|()| ExitCode::SUCCESS)
 }
 
@@ -90,155 +99,91 @@ fn create_if_missing(runtime: &Runtime, plan: &Plan) -> anyhow::Result<()> {
             ..FormatOptions::default()
         };
         fs::format(runtime, &plan.devices, &options)?;
+        device::warn_of_lack_of_room(&plan.devices);
     }
     std::fs::create_dir_all(&plan.directory)
         .with_context(|| format!("cannot create {}", plan.directory.display()))
 }
 
-fn open_store(runtime: &Runtime, plan: &Plan) -> anyhow::Result<Store> {
-    let (read_only, discard) = (plan.options.read_only, plan.options.discard);
-    let how = device::OpenOptions {
-        access: if read_only {
-            Access::Read
-        } else {
-            Access::Write
-        },
+fn open_store(runtime: &Runtime, plan: &Plan) -> anyhow::Result<(Store, Follower)> {
+    let read_only = plan.options.flags.of_new_mount().is_read_only();
+    let how = |access| device::OpenOptions {
+        access,
         takeover: plan.options.takeover,
+        for_kernel_mount: plan.options.blkdev,
         ..Default::default()
     };
-    let open = |name: &String| {
-        device::open(name, &how).map_err(|error| match error {
-            device::Error::Missing { device } if plan.create_bytes.is_some() => anyhow!(
-                "{device} does not exist, and other devices of the volume do; check the name"
-            ),
-            device::Error::Missing { .. } => anyhow!("{error} or `qosfs mount --create SIZE`"),
-            error => error.into(),
-        })
+    let mut write_protection = None;
+    // A read-only mount asks for writing too, so that a remount can allow it.
+    let mut open = |name: &String| match device::open(name, &how(Access::Write)) {
+        Err(device::Error::Unusable { cause, .. }) if read_only => {
+            write_protection = Some(format!("{name} could not be opened for writing: {cause}"));
+            device::open(name, &how(Access::Read))
+        }
+        opened => opened,
     };
-    let devices = plan
-        .devices
-        .iter()
-        .map(open)
-        .collect::<anyhow::Result<Vec<_>>>()?;
+    let devices = (plan.devices.iter())
+        .map(|name| open(name).map_err(|error| with_advice(error, plan)))
+        .collect::<anyhow::Result<Vec<Arc<dyn Device>>>>()?;
+    let source = devices[0].clone();
     let options = store::OpenOptions {
         read_only,
-        discard,
+        discard: plan.options.discard.unwrap_or_default(),
         ..Default::default()
     };
     let opening = Store::open(runtime, devices, Arc::new(plan.config.clone()), options);
-    Ok(runtime.block_on(opening)?)
+    let store = runtime.block_on(opening)?;
+    if plan.options.blkdev {
+        source.yield_to_kernel();
+    }
+    Ok((store, Follower::new(write_protection)))
 }
 
-/// Returns when the volume has been unmounted, or has been detached because of a signal.
-fn serve(
+/// A new image is only advised where it cannot be taken for a disk that is missing.
+fn with_advice(error: device::Error, plan: &Plan) -> anyhow::Error {
+    let device::Error::Missing { device } = &error else {
+        return error.into();
+    };
+    let may_be_new = plan.devices.len() == 1 && !plan.for_mount_helper;
+    if plan.create_bytes.is_some() {
+        anyhow!("{device} does not exist, and other devices of the volume do; check the name")
+    } else if may_be_new && !device.starts_with("/dev/") {
+        anyhow!(
+            "{device} does not exist; check the name, or add --create SIZE for a new, empty volume"
+        )
+    } else {
+        error.into()
+    }
+}
+
+/// Mounts the volume, and lets the command that started the daemon return.
+fn go_live(
     server: &Arc<Server>,
     source: &str,
     launch: Option<Launch>,
-    announcer: &mut Option<Announcer>,
-) -> anyhow::Result<()> {
-    let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM])?;
-    let session = mount(server, source)?;
-    let entry = Arc::new(MountEntry::at(&server.directory)?);
-    end_mount_on_panic(entry.clone());
-    *announcer = Some(Announcer::new(&entry)?);
-    // Only root may, and the store reads ahead for itself in any case.
-    drop(std::fs::write(
-        entry.read_ahead_setting(),
-        (MAX_REQUEST_BYTES >> 10).to_string(),
-    ));
-    std::env::set_current_dir("/")?;
-    launch.map(Launch::complete).transpose()?;
-    log::info!("mounted {source} on {}", server.directory.display());
-
-    let session_ended = signals.handle();
-    let session = std::thread::Builder::new().spawn(move || {
-        let result = session.run();
-        session_ended.close();
-        result
-    })?;
-    for signal in &mut signals {
-        if signal == SIGHUP {
-            reload_in_background(server.clone());
-        } else if !session.is_finished() {
-            server.store().prepare_to_close();
-            let pass = Pass::default();
-            if let Err(error) = (server.runtime()).block_on(mappings::write_back(server, &pass)) {
-                log::warn!("changes to mapped files may be lost: {error}");
-            }
-            detach(&entry);
-            return Ok(());
-        }
-    }
-    join(session)
-}
-
-fn mount(server: &Arc<Server>, source: &str) -> anyhow::Result<Session<Adapter>> {
-    let by_root = server.owner.uid == 0;
-    let mut config = fuser::Config::default();
-    config.n_threads = Some(threads());
-    if by_root || server.options.allow_other {
-        config.acl = SessionACL::All;
-    }
-    config.mount_options = vec![
-        MountOption::FSName(source.to_owned()),
-        // fuser gives its own `Subtype` to fusermount3 only, which root's mount goes without.
-        MountOption::CUSTOM("subtype=qosfs".to_owned()),
-        MountOption::DefaultPermissions,
-    ];
-    config
-        .mount_options
-        .extend(server.options.kernel_flags(by_root));
-    let session = Session::new(Adapter(server.clone()), &server.directory, &config)
-        .map_err(|error| anyhow!("{}", error.to_string().trim_end()))
-        .with_context(|| format!("cannot mount on {}", server.directory.display()))?;
-    let number = MountEntry::at(&server.directory)?.device_number;
-    let (major, minor) = number.split_once(':').context("no device number")?;
-    let device = (major.parse()?, minor.parse()?);
-    server.page_cache.connect(session.notifier(), device);
-    let kernel = session.as_fd().try_clone_to_owned()?;
-    server.polling.kernel.get_or_init(|| kernel);
-    Ok(session)
-}
-
-fn join(session: JoinHandle<std::io::Result<()>>) -> anyhow::Result<()> {
-    let result = session.join().expect("a panic ends the process");
-    result.context("the connection to the kernel failed")
-}
-
-fn reload_in_background(server: Arc<Server>) {
-    let runtime = server.runtime().clone();
-    let reload = async move {
-        if let Err(error) = server.reload().await {
-            log::error!("{error:#}");
-        }
+) -> anyhow::Result<(MountEntry, Session<Adapter>)> {
+    let session = attach::attach(server, source)?;
+    let prepare = || {
+        let mount = MountEntry::at(&server.directory)?;
+        ending::end_mount_on_panic(mount.clone());
+        server
+            .page_cache
+            .connect(session.notifier(), mount.major_and_minor()?);
+        let kernel = session.as_fd().try_clone_to_owned()?;
+        server.polling.kernel.get_or_init(|| kernel);
+        let announcer = Announcer::new(&mount.device_number)?;
+        server.announcer.get_or_init(|| announcer);
+        // Only root may, and the store reads ahead for itself in any case.
+        let read_ahead_kib = (MAX_REQUEST_BYTES >> 10).to_string();
+        drop(std::fs::write(mount.read_ahead_setting(), read_ahead_kib));
+        follow::start(server, mount.clone())?;
+        std::env::set_current_dir("/")?;
+        logging::start_queueing()?;
+        launch.map(Launch::complete).transpose()?;
+        anyhow::Ok(mount)
     };
-    runtime.spawn(reload).detach();
-}
-
-/// After a lazy unmount, the directory may have another mount on it.
-fn is_attached(mount: &MountEntry) -> bool {
-    MountEntry::find(&mount.directory).is_ok_and(|found| found.as_ref() == Some(mount))
-}
-
-fn detach(mount: &MountEntry) {
-    if is_attached(mount)
-        && let Err(error) = remove(&mount.directory, WhenBusy::Detach)
-    {
-        log::error!("{error:#}");
-    }
-}
-
-/// A thread that died quietly would leave its requests waiting for ever. Nothing more is
-/// written, since what is in memory cannot be trusted; the next mount recovers as after a crash.
-fn end_mount_on_panic(mount: Arc<MountEntry>) {
-    std::panic::set_hook(Box::new(move |panic| {
-        nix::unistd::alarm::set(SECONDS_TO_END_AFTER_PANIC);
-        let backtrace = std::backtrace::Backtrace::force_capture();
-        log::error!("ending the mount after an internal error: {panic}\n{backtrace}");
-        detach(&mount);
-        // SAFETY: ends the process at once, with no handler that other threads could disturb.
-        unsafe { libc::_exit(PANIC_STATUS) }
-    }));
+    let mount = prepare().inspect_err(|_| attach::undo(&server.directory))?;
+    Ok((mount, session))
 }
 
 #[cfg(test)]
@@ -284,7 +229,7 @@ mod tests {
         }
         let file = std::fs::File::create(directory.join("file")).unwrap();
         // Waiting closes the daemon's standard input.
-        assert_eq!(daemon.wait().unwrap().code(), Some(PANIC_STATUS));
+        assert_eq!(daemon.wait().unwrap().code(), Some(ending::PANIC_STATUS));
         assert_eq!(MountEntry::find(&directory).unwrap(), None);
         assert_eq!(
             file.sync_all().unwrap_err().raw_os_error(),

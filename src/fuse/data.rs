@@ -123,6 +123,12 @@ impl Call {
         Ok(())
     }
 
+    /// The kernel has sent the pages of mappings already.
+    pub async fn sync_volume(self) -> Result<()> {
+        let pass = self.classifier.identify(self.caller).await.pass(None);
+        Ok(self.store().sync_all(&pass).await?)
+    }
+
     pub async fn allocate(self, target: Target, offset: u64, len: u64, mode: i32) -> Result<()> {
         let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
         let how = match mode & !libc::FALLOC_FL_KEEP_SIZE {

@@ -1,5 +1,6 @@
 //! Finds the block devices of a volume by its UUID or label.
 
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
 use anyhow::{bail, ensure};
@@ -36,8 +37,34 @@ impl<'a> Tag<'a> {
     }
 }
 
-pub fn is_tag(name: &str) -> bool {
-    Tag::parse(name).is_some()
+/// `MAJOR:MINOR`, if `name` is a block device.
+pub(super) fn block_device_number(name: &str) -> Option<String> {
+    let found = std::fs::metadata(name).ok()?;
+    let number = found.file_type().is_block_device().then(|| found.rdev())?;
+    Some(format!("{}:{}", libc::major(number), libc::minor(number)))
+}
+
+/// One device can have several nodes, as in /dev/mapper without udev, and an image several links.
+pub(super) fn is_same_device(one: &str, other: &str) -> bool {
+    let key = |name| {
+        let found = std::fs::metadata(name).ok()?;
+        Some(match found.file_type().is_block_device() {
+            true => (found.rdev(), None),
+            false => (found.dev(), Some(found.ino())),
+        })
+    };
+    one == other || key(one).is_some_and(|known| Some(known) == key(other))
+}
+
+/// The name by which mount(8) looks for a device in the mount table.
+pub(super) fn name_for_table(device: &str) -> String {
+    let in_mapper = || {
+        let number = block_device_number(device)?;
+        let name = std::fs::read_to_string(format!("/sys/dev/block/{number}/dm/name")).ok()?;
+        Some(format!("/dev/mapper/{}", name.trim_end()))
+    };
+    let alias = in_mapper().filter(|alias| is_same_device(alias, device));
+    alias.unwrap_or_else(|| device.to_owned())
 }
 
 /// Takes no lock, so it works on a device that is mounted.
@@ -71,7 +98,10 @@ pub fn resolve_tags(names: &[String]) -> anyhow::Result<Vec<String>> {
                 "{first} and {other} are different volumes with {name}; use UUID= instead"
             );
         }
-        devices.extend(found.into_iter().map(|(device, _)| device));
+        // fstab may name some of them with `device=` too.
+        let is_named = |device: &String| names.iter().any(|name| is_same_device(name, device));
+        let found = found.into_iter().map(|(device, _)| device);
+        devices.extend(found.filter(|device| !is_named(device)));
     }
     Ok(devices)
 }
@@ -81,7 +111,7 @@ pub(super) fn rest_of_pool(member: &str) -> Vec<String> {
     match identify(member, Search::Everywhere) {
         Ok(pool) if pool.devices > 1 => find(scan, |identity| identity.volume == pool.volume)
             .into_iter()
-            .filter(|(device, _)| device != member)
+            .filter(|(device, _)| !is_same_device(device, member))
             .map(|(device, _)| device)
             .collect(),
         _ => Vec::new(),

@@ -2,14 +2,19 @@
 
 mod abort_watch;
 mod adapter;
+mod attach;
 mod attributes;
 mod background;
 mod call;
 pub mod control;
 pub mod daemon;
 mod data;
+mod dead;
 mod discover;
+mod ending;
 mod errno;
+mod flags;
+mod follow;
 mod handles;
 mod listing;
 pub mod logging;
@@ -22,19 +27,25 @@ mod nodes;
 mod open;
 mod options;
 mod outcome;
+mod own_proc;
 mod page_cache;
 mod parked;
 mod plan;
 mod polling;
 mod pseudo;
 mod recent;
+mod remount;
 mod reply;
 mod server;
+mod shield;
+mod timeout;
 mod unmount;
 
 pub use discover::{identify, resolve_tags};
 pub use options::{MountOptions, OPTIONS_HELP};
+pub use own_proc::enter_namespace;
 pub use plan::Plan;
+pub use remount::remount;
 pub use unmount::{Unmounted, WhenBusy, unmount};
 
 type Result<T> = std::result::Result<T, errno::Refusal>;

@@ -185,7 +185,7 @@ impl Call {
 
     /// The kernel leaves the options `sync` and `dirsync` to the daemon, except for writes.
     async fn sync_if_asked(&self, pass: &Pass, directory: &Inode) -> Result<()> {
-        if self.options.sync || self.options.dir_sync {
+        if self.follower.syncs_names() {
             Box::pin(self.fs.sync(pass, directory)).await?;
         }
         Ok(())

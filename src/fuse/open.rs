@@ -12,7 +12,7 @@ use super::pseudo::Pseudo;
 use super::reply::Opened;
 use super::server::Server;
 use crate::classify::Caller;
-use crate::fs::{Inode, InodeId, OpenFile};
+use crate::fs::{Atime, Inode, InodeId, Kind, OpenFile};
 use crate::qos::Direction;
 use crate::throttle::Pass;
 
@@ -64,6 +64,9 @@ impl Call {
         if let Some(pseudo) = Pseudo::numbered(number) {
             return self.open_pseudo(pseudo, number, flags);
         }
+        if flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
+            self.catch_up_before_change().await;
+        }
         let (_, inode) = self.inode(number).await?;
         Ok(self.open_inode(inode, flags.0).await)
     }
@@ -77,7 +80,11 @@ impl Call {
         self.book_rates(&pass, &state, flags).await;
         let handle = self.handles.next();
         self.handles.files.add(handle, self.caller.uid, state);
-        let mut how = FopenFlags::FOPEN_KEEP_CACHE;
+        let mut how = FopenFlags::empty();
+        // The daemon does not hear of a read from the page cache, which `strictatime` has to count.
+        let counts_reads = flags & libc::O_ACCMODE != libc::O_WRONLY
+            && self.fs.atime_of(Kind::File) == Atime::Always;
+        how.set(FopenFlags::FOPEN_KEEP_CACHE, !counts_reads);
         // Flushing is how `close` learns that the pages of a mapping could not be kept.
         how.set(FopenFlags::FOPEN_NOFLUSH, !is_mappable(flags));
         Opened(handle, how)
@@ -109,6 +116,7 @@ impl Call {
             None => Box::pin(self.pass_of(mapper, &state, 0)).await,
         };
         pass.outlives_caller = true;
+        pass.overdue_at = self.overdue_at();
         Ok((state, pass))
     }
 
@@ -142,6 +150,7 @@ impl Call {
         if bytes > 0 {
             identity.count(&pass, bytes);
         }
+        pass.overdue_at = self.overdue_at();
         *state.last_pass.lock() = Some(pass.clone());
         pass
     }

@@ -3,110 +3,125 @@
 use std::path::PathBuf;
 
 use anyhow::bail;
-use fuser::MountOption;
 
-/// Options that mount(8) or systemd act on, or that say what qosfs does anyway.
+use super::flags::FlagChanges;
+
+// A name that ends in `=` or `-` stands for every option that starts with it.
+#[rustfmt::skip]
 const WITHOUT_EFFECT: &[&str] = &[
-    "",
-    "defaults",
-    "auto",
-    "noauto",
-    "nofail",
-    "_netdev",
-    "user",
-    "nouser",
-    "users",
-    "owner",
-    "group",
-    "acl",
-    "user_xattr",
-    "default_permissions",
-    "nodiratime",
-    "diratime",
-    "lazytime",
-    "nolazytime",
-    "silent",
-    "loud",
+    // mount(8), umount(8) or systemd act on these.
+    "", "defaults", "auto", "noauto", "nofail", "_netdev", "user", "user=", "nouser", "users",
+    "nousers", "owner", "noowner", "group", "nogroup", "comment=", "helper=", "uhelper=", "x-", "X-",
+    // These say what qosfs does anyway.
+    "acl", "user_xattr", "default_permissions", "errors=remount-ro", "nomand", "seclabel",
+    // The kernel ignores these for FUSE.
+    "iversion", "noiversion", "silent", "loud",
 ];
-const PREFIXES_WITHOUT_EFFECT: &[&str] = &["x-", "X-", "comment=", "user="];
+/// mount(8) copies these from the mount table into a remount.
+const SHOWN_BY_KERNEL: &[&str] = &["user_id=", "group_id=", "blksize="];
+const FOR_SECURITY_MODULES: &[&str] = &[
+    "context=",
+    "fscontext=",
+    "defcontext=",
+    "rootcontext=",
+    "smackfsdef=",
+    "smackfsfloor=",
+    "smackfshat=",
+    "smackfsroot=",
+    "smackfstransmute=",
+];
+#[rustfmt::skip]
+const REFUSED: [(&[&str], &str); 4] = [
+    (&["mand"], "Linux has no mandatory locks"),
+    (&["errors="], "a volume always turns read-only after an error"),
+    (&["loop", "loop=", "offset=", "sizelimit="],
+        "an image is mounted as it is; for a part of one, use mount(8) or losetup(8)"),
+    (&["bind", "rbind", "move", "shared", "rshared", "slave", "rslave", "private", "rprivate",
+        "unbindable", "runbindable"], "only mount(8) does that"),
+];
 
-pub const OPTIONS_HELP: &str = "config=FILE, device=DEVICE, ro, noatime, nosuid, nodev, noexec, \
-    sync, dirsync, discard, allow_other, takeover";
+pub const OPTIONS_HELP: &str = "config=FILE, device=DEVICE, ro, remount, blkdev, noatime, \
+    strictatime, nodiratime, nosuid, nodev, noexec, nosymfollow, sync, dirsync, discard, \
+    allow_other, takeover, context=LABEL";
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct MountOptions {
     pub class_file: Option<PathBuf>,
     /// More devices of the pool, since fstab has room for one.
     pub devices: Vec<String>,
-    pub read_only: bool,
-    pub no_atime: bool,
-    pub no_suid: bool,
-    pub no_dev: bool,
-    pub no_exec: bool,
-    pub sync: bool,
-    pub dir_sync: bool,
-    pub discard: bool,
+    pub(super) flags: FlagChanges,
+    /// For SELinux or Smack, as the kernel takes them.
+    pub security_labels: Vec<String>,
+    pub discard: Option<bool>,
     pub allow_other: bool,
     pub takeover: bool,
+    pub blkdev: bool,
+    pub remount: bool,
 }
 
 impl MountOptions {
-    /// Of two options that conflict, the later wins. `sloppy` passes over unknown ones.
+    /// Of two options that conflict, the later wins. `sloppy` passes over those that would be refused.
     pub fn parse(list: &str, sloppy: bool) -> anyhow::Result<Self> {
-        let mut options = Self::default();
-        for option in list.split(',') {
-            if option == "remount" {
-                bail!("a mount's options cannot change; unmount it and mount it again");
+        let list = split(list);
+        let mut options = Self {
+            remount: list.contains(&"remount"),
+            ..Self::default()
+        };
+        for option in list {
+            if options.apply(option) || sloppy {
+                continue;
             }
-            if !options.apply(option) && !sloppy {
-                bail!("unknown mount option {option:?}; the options are {OPTIONS_HELP}");
+            match REFUSED.iter().find(|(names, _)| is_among(option, names)) {
+                Some((_, why)) => bail!("the mount option {option:?} is not supported: {why}"),
+                None => bail!("unknown mount option {option:?}; the options are {OPTIONS_HELP}"),
             }
         }
         Ok(options)
     }
 
-    /// Says whether the option is known.
+    /// Says whether the option is accepted.
     fn apply(&mut self, option: &str) -> bool {
         match option {
-            "ro" | "rw" => self.read_only = option == "ro",
-            "noatime" | "atime" | "relatime" | "norelatime" | "strictatime" | "nostrictatime" => {
-                self.no_atime = option == "noatime"
-            }
-            "nosuid" | "suid" => self.no_suid = option == "nosuid",
-            "nodev" | "dev" => self.no_dev = option == "nodev",
-            "noexec" | "exec" => self.no_exec = option == "noexec",
-            "sync" | "async" => self.sync = option == "sync",
-            "discard" | "nodiscard" => self.discard = option == "discard",
-            "dirsync" => self.dir_sync = true,
+            "discard" | "nodiscard" => self.discard = Some(option == "discard"),
             "allow_other" => self.allow_other = true,
             "takeover" => self.takeover = true,
+            "blkdev" => self.blkdev = true,
+            "remount" => {}
+            _ if is_among(option, FOR_SECURITY_MODULES) => {
+                self.security_labels.push(option.to_owned())
+            }
             _ => match option.split_once('=') {
                 Some(("config", path)) if !path.is_empty() => self.class_file = Some(path.into()),
                 Some(("device", name)) if !name.is_empty() => self.devices.push(name.to_owned()),
                 _ => {
-                    let mut prefixes = PREFIXES_WITHOUT_EFFECT.iter();
-                    return WITHOUT_EFFECT.contains(&option)
-                        || prefixes.any(|prefix| option.starts_with(prefix));
+                    return self.flags.add(option)
+                        || is_among(option, WITHOUT_EFFECT)
+                        || self.remount && is_among(option, SHOWN_BY_KERNEL);
                 }
             },
         }
         true
     }
+}
 
-    /// FUSE mounts are `nosuid` and `nodev` unless told otherwise, which only root may do.
-    pub(super) fn kernel_flags(&self, by_root: bool) -> impl Iterator<Item = MountOption> {
-        [
-            (self.read_only, MountOption::RO),
-            (self.no_atime, MountOption::NoAtime),
-            (by_root && !self.no_suid, MountOption::Suid),
-            (by_root && !self.no_dev, MountOption::Dev),
-            (self.no_exec, MountOption::NoExec),
-            (self.sync, MountOption::Sync),
-            (self.dir_sync, MountOption::DirSync),
-        ]
-        .into_iter()
-        .filter_map(|(wanted, flag)| wanted.then_some(flag))
-    }
+fn is_among(option: &str, names: &[&str]) -> bool {
+    names.iter().any(|name| match name.ends_with(['=', '-']) {
+        true => option.starts_with(name),
+        false => option == *name,
+    })
+}
+
+/// A value in double quotes may have commas, as SELinux labels do.
+fn split(list: &str) -> Vec<&str> {
+    let (mut previous, mut is_quoted) = (' ', false);
+    let ends_option = |letter| {
+        if letter == '"' {
+            is_quoted = previous == '=' && !is_quoted;
+        }
+        previous = letter;
+        letter == ',' && !is_quoted
+    };
+    list.split(ends_option).collect()
 }
 
 #[cfg(test)]
@@ -115,10 +130,12 @@ mod tests {
 
     #[test]
     fn an_fstab_line_keeps_only_what_concerns_qosfs() {
-        let list = "defaults,ro,nofail,_netdev,x-systemd.automount,config=/a=b,device=/dev/b,rw";
+        let list = "defaults,nofail,_netdev,x-note=\"a,b\",config=/a=b,device=/dev/b,nousers,\
+            uhelper=udisks2,iversion,context=\"u:r:t:s0:c1,c2\"";
         let expected = MountOptions {
             class_file: Some("/a=b".into()),
             devices: vec!["/dev/b".into()],
+            security_labels: vec!["context=\"u:r:t:s0:c1,c2\"".into()],
             ..MountOptions::default()
         };
         assert_eq!(MountOptions::parse(list, false).unwrap(), expected);
@@ -128,6 +145,21 @@ mod tests {
     fn an_unknown_option_is_named_unless_the_mount_is_sloppy() {
         let error = MountOptions::parse("ro,discrad", false).unwrap_err();
         assert!(error.to_string().contains("\"discrad\""), "{error}");
-        assert!(MountOptions::parse("ro,discrad", true).unwrap().read_only);
+        let options = MountOptions::parse("ro,discrad", true).unwrap();
+        assert!(options.flags.of_new_mount().is_read_only());
+    }
+
+    #[test]
+    fn an_option_that_cannot_have_its_effect_is_refused_with_the_reason() {
+        for (list, reason) in [
+            ("mand", "mandatory locks"),
+            ("errors=continue", "read-only"),
+            ("offset=4096", "losetup"),
+            ("remount,bind", "mount(8)"),
+            ("user_id=7", "unknown"),
+        ] {
+            let error = MountOptions::parse(list, false).unwrap_err().to_string();
+            assert!(error.contains(reason), "{error}");
+        }
     }
 }

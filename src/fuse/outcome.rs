@@ -2,38 +2,64 @@
 //!
 //! The daemon holds a locked file in memory, named after the mount, and writes the outcome to it
 //! before it lets go. Root and the mount's owner can open that file through /proc.
+//! While it flushes, the daemon touches the file whenever its devices have got further.
 
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::time::SystemTime;
 
 use anyhow::bail;
+use nix::fcntl::OFlag;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use super::mount_table::MountEntry;
+use super::own_proc;
+use crate::runtime::{MILLISECOND, Nanos};
+use crate::store::Store;
 
 const DURABLE: &str = "durable";
+const PROGRESS_PERIOD: Nanos = 100 * MILLISECOND;
 
-fn file_name(mount: &MountEntry) -> String {
-    format!("qosfs-outcome-{}", mount.device_number)
+fn file_name(device_number: &str) -> String {
+    format!("qosfs-outcome-{device_number}")
 }
 
 pub struct Announcer(File);
 
 impl Announcer {
-    pub fn new(mount: &MountEntry) -> io::Result<Self> {
-        let file = File::from(memfd_create(&*file_name(mount), MFdFlags::MFD_CLOEXEC)?);
+    pub fn new(device_number: &str) -> io::Result<Self> {
+        let name = file_name(device_number);
+        let file = File::from(memfd_create(&*name, MFdFlags::MFD_CLOEXEC)?);
         file.lock()?;
         Ok(Self(file))
     }
 
-    pub fn announce(mut self, outcome: &anyhow::Result<()>) {
-        let written = match outcome {
-            Ok(()) => write!(self.0, "{DURABLE}"),
-            Err(error) => write!(self.0, "{error:#}"),
+    pub async fn showing_progress<T>(&self, store: &Store, flush: impl Future<Output = T>) -> T {
+        let show = async {
+            let mut shown_bytes = None;
+            loop {
+                let devices = store.devices();
+                let bytes = devices.iter().map(|it| it.read_bytes + it.write_bytes);
+                let bytes = Some(bytes.sum::<u64>());
+                if bytes != shown_bytes && devices.iter().all(|it| it.stalled_seconds == 0.0) {
+                    // A listener that misses this only stops waiting sooner.
+                    drop(self.0.set_modified(SystemTime::now()));
+                    shown_bytes = bytes;
+                }
+                store.runtime().sleep(PROGRESS_PERIOD).await;
+            }
         };
-        if let Err(error) = written {
+        futures_lite::future::or(flush, show).await
+    }
+
+    pub fn announce(&self, outcome: &anyhow::Result<()>) {
+        let written = match outcome {
+            Ok(()) => write!(&self.0, "{DURABLE}"),
+            Err(error) => write!(&self.0, "{error:#}"),
+        };
+        if let Err(error) = written.and(self.0.unlock()) {
             log::warn!("cannot pass on the outcome of the unmount: {error}");
         }
     }
@@ -43,24 +69,39 @@ impl Announcer {
 pub struct Listener(Vec<File>);
 
 impl Listener {
-    /// Finds nothing if the daemon is dead, or in another pid namespace.
+    /// Finds nothing if the daemon is dead, or in a pid namespace that cannot be seen from here.
     pub fn find(mount: &MountEntry) -> Self {
-        let link = PathBuf::from(format!("/memfd:{} (deleted)", file_name(mount)));
-        let is_owners =
-            |path: &PathBuf| path.metadata().is_ok_and(|it| it.uid() == mount.owner_uid);
-        let files = children(Path::new("/proc"))
-            .filter(|process| process.file_name().is_some_and(is_number))
-            .filter(is_owners)
-            .flat_map(|process| children(&process.join("fd")))
-            .filter(|descriptor| descriptor.read_link().is_ok_and(|target| target == link))
-            .filter_map(|descriptor| File::open(descriptor).ok());
+        Self::find_by(&mount.device_number, mount.owner_uid)
+    }
+
+    fn find_by(device_number: &str, owner_uid: u32) -> Self {
+        let name = PathBuf::from(format!("/memfd:{} (deleted)", file_name(device_number)));
+        let is_owners = |pid: &i32| {
+            let process = own_proc::open(&pid.to_string(), OFlag::O_PATH);
+            (process.and_then(|it| it.metadata())).is_ok_and(|it| it.uid() == owner_uid)
+        };
+        let processes = own_proc::numbers_in(".").unwrap_or_default().into_iter();
+        let files = (processes.filter(is_owners))
+            .flat_map(own_proc::descriptors_of)
+            .filter(|descriptor| own_proc::target_of(descriptor).as_ref() == Some(&name))
+            .filter_map(|descriptor| own_proc::open(&descriptor, OFlag::O_RDONLY).ok());
         Self(files.collect())
     }
 
-    pub fn wait(self) -> anyhow::Result<()> {
-        for file in self.0 {
+    pub fn has_found_daemon(&self) -> bool {
+        !self.0.is_empty()
+    }
+
+    /// Differs from one call to the next if the flush has got further.
+    pub fn progress(&self) -> Vec<SystemTime> {
+        let touched = |file: &File| file.metadata().ok()?.modified().ok();
+        self.0.iter().filter_map(touched).collect()
+    }
+
+    pub fn wait(&self) -> anyhow::Result<()> {
+        for file in &self.0 {
             file.lock_shared()?;
-            match &*io::read_to_string(&file)? {
+            match &*io::read_to_string(file)? {
                 DURABLE => {}
                 "" => bail!("the daemon died before its last flush ended; see the system log"),
                 failure => bail!("{failure}"),
@@ -70,29 +111,14 @@ impl Listener {
     }
 }
 
-fn is_number(name: &std::ffi::OsStr) -> bool {
-    name.as_encoded_bytes().iter().all(u8::is_ascii_digit)
-}
-
-/// Processes come and go, so what cannot be listed is passed over.
-fn children(directory: &Path) -> impl Iterator<Item = PathBuf> + use<> {
-    let entries = directory.read_dir().into_iter().flatten().flatten();
-    entries.map(|entry| entry.path())
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     fn heard(name: &str, outcome: Option<anyhow::Result<()>>) -> Result<(), String> {
-        let mount = MountEntry {
-            directory: PathBuf::new(),
-            source: "".into(),
-            device_number: format!("{name}:{}", std::process::id()),
-            owner_uid: nix::unistd::geteuid().as_raw(),
-        };
-        let announcer = Announcer::new(&mount).unwrap();
-        let listener = Listener::find(&mount);
+        let number = format!("{name}:{}", std::process::id());
+        let announcer = Announcer::new(&number).unwrap();
+        let listener = Listener::find_by(&number, nix::unistd::geteuid().as_raw());
         match outcome {
             Some(outcome) => announcer.announce(&outcome),
             None => drop(announcer),

@@ -1,17 +1,16 @@
 //! Everything about a mount that can be checked before anything is written.
 
 use std::fs::File;
-use std::io::ErrorKind;
+use std::io::{BufReader, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{bail, ensure};
-use nix::errno::Errno;
 use nix::unistd::geteuid;
 
-use super::discover;
 use super::mount_table::MountEntry;
 use super::options::MountOptions;
+use super::{control, dead, discover};
 use crate::config::Config;
 
 /// Its paths are absolute, since the daemon leaves the working directory.
@@ -44,6 +43,10 @@ impl Plan {
         let config = options.class_file.as_deref().map(load).transpose()?;
         options.class_file = options.class_file.map(std::path::absolute).transpose()?;
         check_fuse()?;
+        ensure!(
+            !options.blkdev || geteuid().is_root(),
+            "only root can mount with `blkdev`; leave the option out, and use `qosfs sync`"
+        );
         devices.append(&mut options.devices);
         Ok(Self {
             devices,
@@ -57,19 +60,17 @@ impl Plan {
 
     /// It starts threads, so a daemon calls it after its fork.
     pub(super) fn find_devices(&mut self) -> anyhow::Result<Found> {
+        dead::clear(&self.directory)?;
         let mounted = check_directory(&self.directory, self.create_bytes.is_some())?;
-        let by_tag = self.devices.iter().any(|name| discover::is_tag(name));
+        let named = self.devices[0].clone();
         let devices = discover::resolve_tags(&self.devices)?;
         self.devices = devices
             .iter()
             .map(|name| crate::device::absolute_name(name))
             .collect();
         if let Some(mount) = mounted {
-            // `mount -a` cannot tell that a tag which it did not resolve is mounted already.
-            if self.for_mount_helper
-                && by_tag
-                && self.devices.iter().any(|name| mount.source == **name)
-            {
+            // `mount -a` only knows a mount by its source, and tries again under any other name.
+            if self.for_mount_helper && mount.source != *named && self.are_serving(&mount) {
                 return Ok(Found::AlreadyMounted);
             }
             let (source, directory) = (mount.source.display(), mount.directory.display());
@@ -79,12 +80,43 @@ impl Plan {
         }
         if self.for_mount_helper
             && let [only] = &self.devices[..]
-            && only.starts_with("/dev/")
+            && discover::block_device_number(only).is_some()
         {
             self.devices.extend(discover::rest_of_pool(only));
         }
+        if self.options.blkdev {
+            self.put_block_device_first()?;
+        }
         Ok(Found::ReadyToMount)
     }
+
+    /// The daemon is asked, since the source in the mount table may have left the pool.
+    fn are_serving(&self, mount: &MountEntry) -> bool {
+        let members = members_of(&mount.directory)
+            .unwrap_or_else(|| vec![mount.source.to_string_lossy().into_owned()]);
+        let is_member = |name: &String| members.iter().any(|it| discover::is_same_device(name, it));
+        self.devices.iter().any(is_member)
+    }
+
+    fn put_block_device_first(&mut self) -> anyhow::Result<()> {
+        let is_block_device = |name: &String| discover::block_device_number(name).is_some();
+        let Some(index) = self.devices.iter().position(is_block_device) else {
+            bail!(
+                "`blkdev` needs a block device, and {} is not one; leave the option out, or \
+                 attach an image with `losetup --find --show --direct-io=on IMAGE`",
+                self.devices[0]
+            );
+        };
+        self.devices[..=index].rotate_right(1);
+        Ok(())
+    }
+}
+
+fn members_of(directory: &Path) -> Option<Vec<String>> {
+    let stats = control::open_pseudo_file(directory, "stats.json").ok()?;
+    let stats: serde_json::Value = serde_json::from_reader(BufReader::new(stats)).ok()?;
+    let path = |device: &serde_json::Value| Some(device["path"].as_str()?.to_owned());
+    stats["devices"].as_array()?.iter().map(path).collect()
 }
 
 /// Logs the warnings, and gives them too.
@@ -117,18 +149,18 @@ fn check_fuse() -> anyhow::Result<()> {
 /// Gives the volume that is mounted there already.
 fn check_directory(directory: &Path, may_create: bool) -> anyhow::Result<Option<MountEntry>> {
     let name = directory.display();
-    // Unlike `stat`, this always goes to the daemon of a mount.
-    match nix::sys::statvfs::statvfs(directory) {
-        Ok(_) => ensure!(
-            directory.is_dir(),
-            "{name} is not a directory; name the mount point last"
-        ),
-        Err(Errno::ENOENT) if may_create => return Ok(None),
-        Err(Errno::ENOENT) => bail!("the mount point {name} does not exist; run `mkdir {name}`"),
-        Err(Errno::ENOTCONN) => {
-            bail!("the daemon of {name} has died; run `qosfs umount {name}` first")
-        }
-        Err(errno) => bail!("cannot mount on {name}: {}", errno.desc()),
+    if let Ok(Some(mount)) = MountEntry::find(directory) {
+        return Ok(Some(mount));
     }
-    MountEntry::find(directory)
+    match directory.metadata().map(|found| found.is_dir()) {
+        Ok(true) => Ok(None),
+        Ok(false) => bail!("{name} is not a directory; name the mount point last"),
+        Err(error) => match error.kind() {
+            ErrorKind::NotFound if may_create => Ok(None),
+            ErrorKind::NotFound => {
+                bail!("the mount point {name} does not exist; run `mkdir {name}`")
+            }
+            _ => bail!("cannot mount on {name}: {error}"),
+        },
+    }
 }

@@ -1,14 +1,16 @@
 //! What the requests of one mount share.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use anyhow::Context;
 
+use super::follow::Follower;
 use super::handles::Handles;
 use super::nodes::Nodes;
 use super::options::MountOptions;
+use super::outcome::Announcer;
 use super::page_cache::PageCache;
 use super::parked::ParkedWrites;
 use super::plan::load_classes;
@@ -16,7 +18,7 @@ use super::polling::Polling;
 use super::pseudo::TextInodes;
 use crate::classify::Classifier;
 use crate::fs::{Atime, FileSystem, Owner};
-use crate::runtime::{MILLISECOND, Runtime};
+use crate::runtime::{MILLISECOND, Nanos, Runtime};
 use crate::store::{self, Store, Timestamp};
 
 pub struct Server {
@@ -28,28 +30,33 @@ pub struct Server {
     pub page_cache: Arc<PageCache>,
     pub parked_writes: ParkedWrites,
     pub polling: Polling,
+    /// As they were given at the mount. The `follower` has those that a remount can change.
     pub options: MountOptions,
+    pub follower: Follower,
+    pub announcer: OnceLock<Announcer>,
     pub directory: PathBuf,
     pub owner: Owner,
     pub mounted_at: Timestamp,
     /// Advances whenever the path of an open file may have changed.
     pub paths_version: AtomicU64,
+    longest_wait: Option<Nanos>,
     calls: AtomicUsize,
     closing: AtomicBool,
     reloading: tokio::sync::Mutex<()>,
 }
 
 impl Server {
-    pub fn new(store: Store, directory: PathBuf, options: MountOptions) -> Self {
+    pub fn new(
+        store: Store,
+        directory: PathBuf,
+        options: MountOptions,
+        follower: Follower,
+    ) -> Self {
         let owner = Owner::current();
-        let atime = match options.no_atime || options.read_only {
-            true => Atime::Never,
-            false => Atime::Relative,
-        };
         Self {
             classifier: Classifier::new(store.runtime().clone(), store.config(), owner.uid),
             mounted_at: store.now(),
-            fs: FileSystem::new(store, atime),
+            fs: FileSystem::new(store, Atime::default()),
             nodes: Nodes::default(),
             handles: Handles::new(),
             texts: TextInodes::default(),
@@ -57,9 +64,12 @@ impl Server {
             parked_writes: ParkedWrites::default(),
             polling: Polling::new(threads()),
             options,
+            follower,
+            announcer: OnceLock::new(),
             directory,
             owner,
             paths_version: AtomicU64::new(0),
+            longest_wait: super::timeout::longest_wait(),
             calls: AtomicUsize::new(0),
             closing: AtomicBool::new(false),
             reloading: tokio::sync::Mutex::new(()),
@@ -95,6 +105,11 @@ impl Server {
         Ok(warnings)
     }
 
+    /// When a request that arrives now has to be let past its limits.
+    pub fn overdue_at(&self) -> Option<Nanos> {
+        (self.longest_wait).map(|span| self.runtime().now() + span)
+    }
+
     pub fn begin_call(&self) {
         self.calls.fetch_add(1, Ordering::SeqCst);
     }
@@ -105,6 +120,14 @@ impl Server {
 
     pub fn is_closing(&self) -> bool {
         self.closing.load(Ordering::SeqCst)
+    }
+
+    /// Lets a lazy unmount see that `flush` is getting further.
+    pub async fn showing_progress<T>(&self, flush: impl Future<Output = T>) -> T {
+        match self.announcer.get() {
+            Some(announcer) => announcer.showing_progress(self.store(), flush).await,
+            None => flush.await,
+        }
     }
 
     /// Refuses new calls, lets those under way end, and makes everything durable.

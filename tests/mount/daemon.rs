@@ -3,6 +3,8 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
 
 use nix::sys::signal::Signal;
 
@@ -40,38 +42,70 @@ fn sigterm_and_sigint_drain_a_mount_that_is_in_use() {
     }
 }
 
+/// The kernel may write the pages back by itself, so the test tries until they were still dirty.
 #[test]
 fn sigterm_saves_the_pages_of_a_mapping_that_lives_on() {
-    let volume = Volume::new();
-    let mount = volume.mount();
-    let path = mount.path("file");
-    File::create(&path).unwrap().set_len(MIB as u64).unwrap();
-    let _holder = Tenant::start("holder", || {
-        let file = File::options().read(true).write(true).open(&path).unwrap();
-        Mapping::of(&file).0.copy_from_slice(&pattern(MIB));
-        File::create(volume.beside("written")).unwrap();
-        std::thread::sleep(PATIENCE);
+    const LEN: usize = 64 << 10;
+    wait_until("the signal has found the pages dirty", || {
+        let volume = Volume::new();
+        let mount = volume.mount();
+        let path = mount.path("file");
+        File::create(&path).unwrap().set_len(LEN as u64).unwrap();
+        let _holder = Tenant::start("holder", || {
+            let file = File::options().read(true).write(true).open(&path).unwrap();
+            Mapping::of(&file).0.copy_from_slice(&pattern(LEN));
+            File::create(volume.beside("stored")).unwrap();
+            loop {
+                nix::unistd::pause();
+            }
+        });
+        wait_until("it has stored", || volume.beside("stored").exists());
+        let were_dirty = mount.counter("default", "write_bytes") == 0;
+        mount.signal(Signal::SIGTERM);
+        assert!(mount.wait_for_exit().success());
+        let _mount = volume.mount();
+        assert!(fs::read(&path).unwrap() == pattern(LEN));
+        were_dirty
     });
-    wait_until("the pages are dirty", || volume.beside("written").exists());
-    mount.signal(Signal::SIGTERM);
-    assert!(mount.wait_for_exit().success());
-    let _mount = volume.mount();
-    assert!(fs::read(&path).unwrap() == pattern(MIB));
+}
+
+/// Starts `command`, again if it is refused before the daemon has noticed the unmount.
+fn start_waiting(volume: &Volume, command: &mut Command) -> Child {
+    let log = volume.beside("waiting");
+    let mut start = || {
+        let command = command.env("QOSFS_LOG", "info").stdout(Stdio::null());
+        command.stderr(File::create(&log).unwrap()).spawn().unwrap()
+    };
+    let mut running = start();
+    wait_until("it waits for the device", || {
+        if let Some(status) = running.try_wait().unwrap() {
+            assert!(!status.success(), "it did not wait");
+            running = start();
+        }
+        fs::read_to_string(&log).unwrap().contains("waiting for")
+    });
+    running
 }
 
 #[test]
 fn after_a_plain_unmount_an_immediate_mount_or_fsck_waits_for_the_flush() {
-    let volume = Volume::new();
+    let outer = Volume::new();
+    let host = Host::on(&outer);
+    let volume = host.guest();
+    let mut fsck = qosfs("fsck");
+    fsck.arg(&volume.image);
     volume.mount_command().succeeds();
-    fs::write(volume.dir.join("first"), pattern(LEN)).unwrap();
-    volume.unmount_plainly();
-    volume.mount_command().succeeds();
-    fs::write(volume.dir.join("second"), pattern(LEN)).unwrap();
-    volume.unmount_plainly();
-    volume.check();
+    for (name, mut next) in [("first", volume.mount_command()), ("second", fsck)] {
+        host.stop_writes();
+        fs::write(volume.dir.join(name), pattern(MIB)).unwrap();
+        volume.unmount_plainly();
+        let mut waiting = start_waiting(&volume, &mut next);
+        host.resume_writes();
+        assert!(waiting.wait().unwrap().success());
+    }
     let mount = volume.mount();
     for name in ["first", "second"] {
-        assert!(fs::read(mount.path(name)).unwrap() == pattern(LEN));
+        assert!(fs::read(mount.path(name)).unwrap() == pattern(MIB));
     }
 }
 
@@ -104,19 +138,40 @@ fn umount_leaves_a_busy_mount_alone_unless_it_is_lazy() {
 }
 
 #[test]
-fn the_mount_of_a_dead_daemon_is_explained_and_can_be_removed() {
+fn the_mount_of_a_dead_daemon_is_explained_and_goes_by_unmounting_or_mounting() {
     let volume = Volume::new();
-    let mount = volume.mount();
-    mount.signal(Signal::SIGKILL);
-    wait_until("the daemon is dead", || {
-        let statistics = nix::sys::statvfs::statvfs(mount.dir());
-        statistics.err() == Some(nix::errno::Errno::ENOTCONN)
-    });
-    let advice = ["died", "qosfs umount"];
-    qosfs("sync").arg(mount.dir()).fails_saying(&advice);
-    volume.mount_command().fails_saying(&advice);
-    volume.unmount();
-    assert!(!volume.is_mounted());
+    for mounts_again in [false, true] {
+        let mount = volume.mount();
+        mount.signal(Signal::SIGKILL);
+        wait_until("the daemon is dead", || {
+            let statistics = nix::sys::statvfs::statvfs(mount.dir());
+            statistics.err() == Some(nix::errno::Errno::ENOTCONN)
+        });
+        let advice = ["died", "qosfs umount"];
+        qosfs("sync").arg(mount.dir()).fails_saying(&advice);
+        if mounts_again {
+            volume.mount_command().succeeds();
+            fs::write(mount.path("file"), "served").unwrap();
+        }
+        volume.unmount();
+        assert!(!volume.is_mounted());
+    }
+}
+
+/// Whether the thread with this directory in /proc sleeps until something else wakes it.
+fn sleeps_without_timeout(thread: &Path) -> bool {
+    const IORING_ENTER_EXT_ARG: u64 = 1 << 3;
+    let state = fs::read_to_string(thread.join("syscall")).unwrap_or_default();
+    let mut words = state.split(' ');
+    let call = words.next().and_then(|number| number.parse().ok());
+    let fourth = words.nth(3).and_then(|word| word.strip_prefix("0x"));
+    let fourth = fourth.and_then(|digits| u64::from_str_radix(digits, 16).ok());
+    match call.zip(fourth) {
+        Some((libc::SYS_futex, timeout)) => timeout == 0,
+        Some((libc::SYS_io_uring_enter, flags)) => flags & IORING_ENTER_EXT_ARG == 0,
+        Some((libc::SYS_read | libc::SYS_recvfrom | libc::SYS_wait4, _)) => true,
+        _ => false,
+    }
 }
 
 #[test]
@@ -127,10 +182,22 @@ fn an_idle_daemon_does_not_run_at_all() {
         let file = File::create(mount.path(&format!("{index}"))).unwrap();
         file.sync_all().unwrap();
     }
-    wait_until("the daemon has slept for a second on end", || {
-        let before = mount.processor_use();
-        std::thread::sleep(std::time::Duration::from_secs(1));
-        !before.is_empty() && before == mount.processor_use()
+    // The kernel's workers only show their parent's last call, and other tests change the table.
+    let is_own = |thread: &PathBuf| {
+        let name = fs::read_to_string(thread.join("comm")).unwrap_or_default();
+        !name.starts_with("iou-") && name != "mount-table\n"
+    };
+    let threads = || {
+        let all = fs::read_dir(format!("/proc/{}/task", mount.pid())).unwrap();
+        all.map(|thread| thread.unwrap().path()).filter(is_own)
+    };
+    let processor_use = || -> Vec<_> {
+        let of = |thread: PathBuf| fs::read(thread.join("schedstat")).ok();
+        threads().map(of).collect()
+    };
+    wait_until("no thread runs or has set a timer", || {
+        let before = processor_use();
+        threads().all(|thread| sleeps_without_timeout(&thread)) && before == processor_use()
     });
 }
 

@@ -19,4 +19,5 @@ mod repair;
 mod semantics;
 mod steering;
 mod superblocks;
+mod system;
 mod throttling;

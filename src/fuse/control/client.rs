@@ -8,10 +8,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use nix::errno::Errno;
+use nix::fcntl::{OFlag, openat};
+use nix::sys::stat::Mode;
 use serde::de::DeserializeOwned;
 
 use super::protocol::{MAX_REQUEST_BYTES, Message, Progress, Request, ioctl_number};
 use crate::fs::InodeId;
+use crate::fuse::mount_table::LIST_MOUNTS;
 
 /// Sends `request` to the daemon of the mount on `directory`, and waits for its answer.
 pub fn call<T: DeserializeOwned>(directory: &Path, request: &Request) -> anyhow::Result<T> {
@@ -30,10 +33,10 @@ pub fn open_pseudo_file(directory: &Path, name: &str) -> anyhow::Result<File> {
     let directory = directory.display();
     file.map_err(|error| match error.kind() {
         ErrorKind::NotFound | ErrorKind::NotADirectory => anyhow!(
-            "no qosfs volume is mounted on {directory}; `findmnt -t fuse.qosfs` lists the mounts"
+            "no qosfs volume is mounted on {directory}; `{LIST_MOUNTS}` lists the mounts"
         ),
         ErrorKind::NotConnected => anyhow!(
-            "the daemon of {directory} has died; run `qosfs umount {directory}` and mount again"
+            "the daemon of {directory} has died; mount the volume again, or run `qosfs umount {directory}`"
         ),
         _ => anyhow!("cannot reach the daemon of {directory}: {error}"),
     })
@@ -57,6 +60,12 @@ pub struct Connection(File);
 impl Connection {
     pub fn open(directory: &Path) -> anyhow::Result<Self> {
         open_pseudo_file(directory, "control").map(Self)
+    }
+
+    /// For a volume that has no path any more.
+    pub fn below(root: &File) -> nix::Result<Self> {
+        let flags = OFlag::O_RDONLY | OFlag::O_CLOEXEC;
+        openat(root, ".qosfs/control", flags, Mode::empty()).map(|file| Self(file.into()))
     }
 
     pub fn call<T: DeserializeOwned>(

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::fuse::follow::Wishes;
+
 /// The most that an ioctl's number can announce on every architecture.
 pub const MAX_REQUEST_BYTES: usize = (1 << 13) - 1;
 
@@ -10,6 +12,8 @@ pub const MAX_REQUEST_BYTES: usize = (1 << 13) - 1;
 pub enum Request {
     Sync,
     SyncForUnmount,
+    CheckRemount(Wishes),
+    CompleteRemount,
     Scrub,
     Defragment {
         inode: u64,

@@ -21,8 +21,12 @@ pub async fn serve(call: &Call, job: &Job, request: Request) -> anyhow::Result<V
     let watcher = |store::Progress { done, total, .. }| job.report(call, Progress { done, total });
     Ok(match request {
         Request::Sync => to_value(sync(call).await?)?,
-        Request::SyncForUnmount if call.options.read_only => Value::Null,
-        Request::SyncForUnmount => to_value(call.store().sync_for_unmount().await?)?,
+        Request::SyncForUnmount => {
+            let sync = call.store().sync_for_unmount();
+            to_value(call.showing_progress(sync).await?)?
+        }
+        Request::CheckRemount(wishes) => to_value(call.check_remount(&wishes)?)?,
+        Request::CompleteRemount => to_value(call.complete_remount().await?)?,
         Request::Scrub => to_value(call.fs.scrub(&watcher).await?)?,
         Request::Defragment { inode, all } => {
             to_value(call.fs.defragment(InodeId(inode), all, &watcher).await?)?
@@ -60,7 +64,7 @@ pub async fn serve(call: &Call, job: &Job, request: Request) -> anyhow::Result<V
 }
 
 async fn sync(call: &Call) -> anyhow::Result<()> {
-    if !call.options.read_only {
+    if !call.store().is_read_only() {
         let pass = call.classifier.identify(call.caller).await.pass(None);
         mappings::write_back(call, &pass).await?;
         call.store().sync_all(&pass).await?;

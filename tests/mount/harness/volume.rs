@@ -176,13 +176,6 @@ impl<'a> Mount<'a> {
         String::from_utf8_lossy(&fs::read(self.volume.beside("log")).unwrap()).into_owned()
     }
 
-    /// For each of the daemon's threads, the time that it has run and how often.
-    pub fn processor_use(&self) -> Vec<String> {
-        let threads = fs::read_dir(format!("/proc/{}/task", self.daemon.id())).unwrap();
-        let of = |thread: fs::DirEntry| fs::read_to_string(thread.path().join("schedstat")).ok();
-        threads.flatten().filter_map(of).collect()
-    }
-
     pub fn pid(&self) -> Pid {
         Pid::from_raw(self.daemon.id() as i32)
     }
