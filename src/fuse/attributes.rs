@@ -7,6 +7,7 @@ use fuser::{Errno, INodeNo};
 
 use super::Result;
 use super::call::Call;
+use super::own_proc;
 use super::pseudo::Pseudo;
 use super::reply::XattrAnswer;
 use crate::classify::Capability;
@@ -18,9 +19,19 @@ impl Call {
     /// umount(8) takes the type from `statfs` if it can. That says only `fuse`, so it would skip
     /// our helper and return before the data is durable. Refused, it reads the mount table.
     pub async fn usage(self) -> Result<Usage> {
-        match self.caller.is_named("umount") {
-            true => Err(Errno::EOPNOTSUPP.into()),
-            false => Ok(self.store().usage()),
+        if !self.caller.is_named("umount") {
+            return Ok(self.store().usage());
+        }
+        // The kernel would wait for the end of a block device's mount, but fuser answers for us.
+        if self.options.blkdev && self.caller.uid == 0 {
+            let pass = self.classifier.identify(self.caller).await.pass(None);
+            // A volume that has failed must not be kept from unmounting.
+            drop(Box::pin(self.store().sync_all(&pass)).await);
+        }
+        match own_proc::is_hidden() {
+            // umount(8) could not read the table either, and would give up.
+            true => Ok(self.store().usage()),
+            false => Err(Errno::EOPNOTSUPP.into()),
         }
     }
 

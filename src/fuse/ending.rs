@@ -1,6 +1,5 @@
 //! Ends a mount because of a signal or a panic.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
@@ -147,7 +146,7 @@ fn save_mappings(server: &Server) {
 fn is_from_systemd(signal: &libc::siginfo_t) -> bool {
     // SAFETY: a signal that was sent by `kill` or `sigqueue`, as the code says, carries a pid.
     let is_from_init = signal.si_code <= libc::SI_USER && unsafe { signal.si_pid() } == 1;
-    is_from_init && Path::new(super::shield::SIGN_OF_SYSTEMD).exists()
+    is_from_init && super::shield::init_is_systemd()
 }
 
 fn reload_in_background(server: Arc<Server>) {

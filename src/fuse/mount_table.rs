@@ -1,6 +1,6 @@
 //! Finds qosfs mounts in the kernel's table, without asking their daemons, which may be dead.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStringExt;
@@ -109,16 +109,21 @@ impl MountEntry {
     /// A mount of the whole volume that this one is of, as it is now: this very one if it qualifies.
     pub fn of_whole_volume(&self) -> anyhow::Result<Option<Self>> {
         let rows = rows()?;
-        let whole = (rows.iter())
-            .filter(|row| row.device_number == self.device_number && row.root == Path::new("/"));
-        let best = whole.min_by_key(|row| row.directory != self.directory);
-        Ok(best.and_then(Self::from_row))
+        let whole = rows.iter().filter(|row| row.root == Path::new("/"));
+        let mounts = whole.filter_map(Self::from_row);
+        let own = mounts.filter(|mount| mount.volume() == self.volume());
+        Ok(own.min_by_key(|mount| mount.directory != self.directory))
     }
 
     /// After a lazy unmount, the directory may have another mount on it.
     pub fn is_attached(&self) -> bool {
         let found = rows().map(|rows| Self::topmost(&rows, &self.directory));
-        found.is_ok_and(|top| top.is_some_and(|top| top.device_number == self.device_number))
+        found.is_ok_and(|top| top.is_some_and(|top| top.volume() == self.volume()))
+    }
+
+    /// The number alone will not do: the kernel gives it out again as soon as the volume is unmounted.
+    fn volume(&self) -> (&str, &OsStr) {
+        (&self.device_number, &self.source)
     }
 
     pub fn major_and_minor(&self) -> anyhow::Result<(u32, u32)> {

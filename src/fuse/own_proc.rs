@@ -7,6 +7,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::Context;
 use nix::dir::{Dir, Entry};
@@ -18,6 +19,7 @@ pub const REQUIREMENT: &str = "cannot read /proc/self; mount the /proc of this p
     or reach another mount namespace with --namespace";
 
 static DIRECTORY: OnceLock<File> = OnceLock::new();
+static IS_HIDDEN: AtomicBool = AtomicBool::new(false);
 
 pub fn directory() -> io::Result<BorrowedFd<'static>> {
     if let Some(directory) = DIRECTORY.get() {
@@ -25,6 +27,11 @@ pub fn directory() -> io::Result<BorrowedFd<'static>> {
     }
     let opened = File::open("/proc")?;
     Ok(DIRECTORY.get_or_init(|| opened).as_fd())
+}
+
+/// Whether the name `/proc` leads to one where this process is unknown.
+pub fn is_hidden() -> bool {
+    IS_HIDDEN.load(Relaxed)
 }
 
 pub fn open(path: &str, flags: OFlag) -> io::Result<File> {
@@ -60,6 +67,7 @@ pub fn enter_namespace(namespace: &Path) -> anyhow::Result<()> {
         directory()?;
         let here = std::env::current_dir();
         setns(File::open(namespace)?, CloneFlags::CLONE_NEWNS)?;
+        IS_HIDDEN.store(!Path::new("/proc/self").exists(), Relaxed);
         drop(here.and_then(std::env::set_current_dir));
         io::Result::Ok(())
     };

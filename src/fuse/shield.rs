@@ -12,8 +12,6 @@ use nix::unistd::geteuid;
 
 use super::{mount_table, own_proc};
 
-/// This exists if systemd is the init system.
-pub const SIGN_OF_SYSTEMD: &str = "/run/systemd/system";
 const PR_SET_IO_FLUSHER: libc::c_int = 57;
 const NEVER_KILL: &str = "-1000";
 const MOVE_CHECKS: u32 = 200;
@@ -37,7 +35,7 @@ pub fn from_logout() -> anyhow::Result<()> {
     if login_cgroups()?.is_empty() {
         return Ok(());
     }
-    if Path::new(SIGN_OF_SYSTEMD).exists() {
+    if init_is_systemd() {
         match ask_systemd_for_scope() {
             // A user's scope is in `user.slice` too, and outlives all but the last login.
             asked if !geteuid().is_root() => return asked,
@@ -46,6 +44,15 @@ pub fn from_logout() -> anyhow::Result<()> {
         }
     }
     login_cgroups()?.iter().try_for_each(Cgroup::leave)
+}
+
+/// Of this very pid namespace, since process ids are exchanged with it.
+pub fn init_is_systemd() -> bool {
+    let own_pid = PathBuf::from(std::process::id().to_string());
+    Path::new("/run/systemd/system").exists()
+        && own_proc::target_of("self") == Some(own_pid)
+        // `hidepid` keeps the name from other users.
+        && own_proc::read_to_string("1/comm").map_or(true, |name| name.starts_with("systemd"))
 }
 
 /// The daemon's place in one hierarchy.

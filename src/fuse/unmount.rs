@@ -7,7 +7,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 use nix::errno::Errno;
@@ -112,14 +112,18 @@ impl Departure {
         let finishing = departure.clone();
         std::thread::Builder::new()
             .spawn(move || sender.send(finishing.finish(sync(root))).ok())?;
-        loop {
-            let progress = departure.daemon.progress();
-            match outcome.recv_timeout(LONGEST_STALL) {
-                Err(RecvTimeoutError::Timeout) if departure.daemon.progress() != progress => {}
-                Err(RecvTimeoutError::Timeout) => return Ok(Unmounted::NotYetDurable),
+        let (mut progress, mut since) = (Vec::new(), Instant::now());
+        while since.elapsed() < LONGEST_STALL {
+            match outcome.recv_timeout(LONGEST_STALL / 10) {
+                Err(RecvTimeoutError::Timeout) => {}
                 outcome => return outcome?,
             }
+            let latest = departure.daemon.progress();
+            if latest != progress {
+                (progress, since) = (latest, Instant::now());
+            }
         }
+        Ok(Unmounted::NotYetDurable)
     }
 
     /// For a daemon that cannot be seen from here: opening a device waits for a holder that is closing.

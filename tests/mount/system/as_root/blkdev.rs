@@ -65,6 +65,31 @@ fn a_pool_on_block_devices_is_served_and_held_like_any_other() {
 
 #[test]
 #[ignore = "needs root"]
+fn without_the_helper_umount_still_waits_until_a_block_device_has_the_data() {
+    let outer = Volume::new();
+    let host = Host::on(&outer);
+    let image = host.guest();
+    let device = LoopDevice::over(&image, &["--direct-io=on"]);
+    let volume = device.volume();
+    let mount = volume.mount_with(|daemon| _ = daemon.arg("-oblkdev"));
+    host.stop_writes();
+    std::fs::write(mount.path("file"), pattern(MIB)).unwrap();
+    let mut umount = command("umount");
+    let mut running = umount.arg("-i").arg(mount.dir()).spawn().unwrap();
+    wait_until("the flush is stuck", || host.holds_a_write());
+    let has_waited = volume.is_mounted() && running.try_wait().unwrap().is_none();
+    host.resume_writes();
+    assert!(has_waited);
+    // Another test's process may have kept the mount busy.
+    if !running.wait().unwrap().success() {
+        volume.unmount_plainly();
+    }
+    mount.crash();
+    assert!(std::fs::read(volume.mount().path("file")).unwrap() == pattern(MIB));
+}
+
+#[test]
+#[ignore = "needs root"]
 fn blkdev_is_refused_for_an_image_and_for_a_user() {
     let script = r#"
         open_fuse_to_all

@@ -38,7 +38,7 @@ fn the_daemon_leaves_the_cgroup_of_the_login_that_mounts() {
 #[ignore = "needs root"]
 fn under_systemd_the_daemon_asks_for_a_scope_that_outlasts_the_services() {
     let script = r#"
-        mkdir -p /run/systemd/system "$top/given.scope"
+        be_systemd; mkdir "$top/given.scope"
         cat >/usr/local/bin/busctl <<END
 #!/bin/sh
 echo "\$*" >/run/asked; echo \$PPID >"$top/given.scope/cgroup.procs"
@@ -50,7 +50,7 @@ END
         has "$(cat /run/asked)" "DefaultDependencies b false"
         umount "$dir"; eventually no_daemon
 
-        echo 'echo "no bus" >&2; exit 1' | sed '1i#!/bin/sh' >/usr/local/bin/busctl
+        ln -sf /bin/false /usr/local/bin/busctl
         qosfs mount "$image" "$dir"
         is "$(place)" "$top/qosfs"
     "#;
@@ -62,7 +62,7 @@ END
 #[ignore = "needs root"]
 fn at_shutdown_the_mount_stays_for_as_long_as_it_is_used() {
     let script = r#"
-        mkdir -p /run/systemd/system
+        be_systemd
         qosfs mount --foreground "$image" "$dir" 2>log & daemon=$!
         eventually test -e "$dir/.qosfs"
         exec 5>"$dir/open"

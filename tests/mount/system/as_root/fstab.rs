@@ -103,8 +103,11 @@ fn a_volume_is_mounted_in_a_containers_namespace() {
         head -c 16M /dev/urandom | tee data >"$inside/file"
         mount -N $box -t qosfs -o remount,noexec "$image" "$dir"
         has "$(grep " $dir " /proc/$box/mountinfo)" noexec
-        umount -N $box "$dir"
+        qosfs umount -N /proc/$box/ns/mnt "$dir"
         cp "$image" copy.img
+        mount -N $box -t qosfs "$image" "$dir"
+        umount -N $box "$dir"
+        eventually no_daemon
         qosfs mount copy.img "$dir"
         cmp data "$dir/file"
     "#;

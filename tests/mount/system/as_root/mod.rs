@@ -36,6 +36,7 @@ const PRELUDE: &str = r#"
     no_daemon() { ! daemons >/dev/null; }
     crash() { kill -KILL $(daemons); eventually no_daemon; }
     as_user() { setpriv --reuid=65534 --regid=65534 --clear-groups "$@"; }
+    be_systemd() { mkdir -p /run/systemd/system; printf systemd >/proc/1/comm; }
     open_fuse_to_all() {
         mknod -m 666 /run/fuse c 10 229
         mount --bind /run/fuse /dev/fuse
