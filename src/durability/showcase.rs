@@ -1,4 +1,4 @@
-//! A small volume that uses every feature of the format, left as a crash would leave it.
+//! A small volume that uses every feature of the newest format, left as a crash would leave it.
 
 use std::task::Poll;
 
@@ -10,7 +10,7 @@ use crate::device::Media;
 use crate::fs::model::{Operation, Target};
 use crate::fs::testing::resolve;
 use crate::fs::{Allocation, Inode, Kind, NewInode, OnTarget, OpenFile, Owner, SetXattr};
-use crate::store::Payload;
+use crate::store::{Format, Payload};
 use crate::throttle::Pass;
 
 /// With more runs than this, a group's map is a bitmap.
@@ -28,11 +28,15 @@ struct Builder {
 /// The devices in the order of their ids: a slow one, a fast one with the log, and one added later.
 pub fn showcase() -> Vec<Media> {
     let mut machine = Machine::holding([Media::new(24 * MIB), Media::new(16 * MIB)]);
-    machine.format([Tier::Slow, Tier::Fast]);
-    let builder = Builder {
-        mount: machine.mount().unwrap(),
-        pass: Pass::default(),
-    };
+    // Only an upgraded volume has the extents of both formats.
+    machine.format_as(Format::One, [Tier::Slow, Tier::Fast]);
+    let old = Builder::on(&machine);
+    old.write(&old.create("/upgraded", Kind::File), 0, 40_000);
+    old.mount.close().unwrap();
+    machine.upgrade().unwrap();
+
+    let builder = Builder::on(&machine);
+    builder.write(&builder.inode("/upgraded"), 10_000, 10_000);
     let (mount, store) = (&builder.mount, builder.mount.store());
     let fragmented = builder.fragmented("/fragmented", BITMAP_RUNS + 50);
     mount
@@ -73,6 +77,13 @@ fn text(label: &str, len: usize) -> Vec<u8> {
 }
 
 impl Builder {
+    fn on(machine: &Machine) -> Self {
+        Self {
+            mount: machine.mount().unwrap(),
+            pass: Pass::default(),
+        }
+    }
+
     fn apply(&self, operation: Operation) {
         apply(&self.mount, operation).unwrap();
     }

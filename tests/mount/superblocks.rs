@@ -122,6 +122,7 @@ fn a_pool_keeps_format_1_until_it_is_upgraded() {
     upgrade.args(&images);
 
     let old = mount();
+    assert_eq!(old.stats()["format"], 1);
     upgrade.fails_saying(&["in use"]);
     old.unmount();
     qosfs("upgrade")
@@ -133,7 +134,7 @@ fn a_pool_keeps_format_1_until_it_is_upgraded() {
     assert!(upgrade.succeeds().contains("format 2 already"));
     assert_eq!(format(), "2\n");
     qosfs("fsck").args(&images).succeeds();
-    mount().unmount();
+    assert_eq!(mount().stats()["format"], 2);
 }
 
 #[test]

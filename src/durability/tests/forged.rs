@@ -101,14 +101,16 @@ fn assert_repairable(machine: Machine) {
 
 #[test]
 fn a_forged_volume_gives_errors_and_neither_panics_nor_hangs() {
-    let whole = super::fixture::fixture();
-    assert!(survives_use(whole.clone()));
-    for_each_seed(6, |seed| forge_and_use(&whole, seed));
+    let whole = Format::ALL.map(super::fixture::fixture);
+    assert!(whole.iter().cloned().all(survives_use));
+    for_each_seed(6, |seed| {
+        forge_and_use(&whole[seed as usize % whole.len()], seed)
+    });
 }
 
 #[test]
 fn a_log_that_frees_free_blocks_is_repaired() {
-    forge_and_use(&super::fixture::fixture(), 486);
+    forge_and_use(&super::fixture::fixture(Format::One), 486);
 }
 
 fn forge_and_use(whole: &[Media], seed: u64) {
