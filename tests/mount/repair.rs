@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::process::Command;
 
-use crate::harness::{MIB, Run, Volume, drop_page_cache, pattern, qosfs};
+use crate::harness::{MIB, Run, Volume, drop_page_cache, pattern, qosfs, wait_until};
 
 const BLOCK: usize = 4096;
 const SECOND_SUPERBLOCK: u64 = 255 * BLOCK as u64;
@@ -92,7 +92,7 @@ fn reading_a_damaged_block_fails_alone_and_logs_the_path() {
         }
     }
     let named = "/dir/file: 4096 bytes at offset 8192 are damaged";
-    assert!(mount.log().contains(named));
+    wait_until("the log names the block", || mount.log().contains(named));
 }
 
 #[test]
@@ -114,7 +114,9 @@ fn a_scrub_heals_metadata_and_names_the_damaged_file() {
         status == 1 && report.contains("/dir/file: damaged data"),
         "{report}"
     );
-    assert!(mount.log().contains("/dir/file"));
+    wait_until("the log names the file", || {
+        mount.log().contains("/dir/file")
+    });
     fs::remove_file(mount.path("dir/file")).unwrap();
     mount.unmount();
     volume.check();
