@@ -53,7 +53,7 @@ impl FileSystem {
         let rule = self
             .atime
             .of(Kind::from_mode(old.mode).unwrap_or(Kind::File));
-        if rule == Atime::Never || self.store.is_read_only() {
+        if rule == Atime::Never || pass.spares_atime || self.store.is_read_only() {
             return;
         }
         let now = self.store.now();

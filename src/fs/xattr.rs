@@ -140,7 +140,7 @@ impl FileSystem {
         name: &[u8],
         new: Option<&[u8]>,
         existing: Existing,
-        new_mode: impl FnOnce(u32) -> u32 + Send + 'static,
+        new_mode: impl Fn(u32) -> u32 + Send + 'static,
     ) -> Result<()> {
         // This first look does the reading, so that the lock is not held across I/O.
         let old = self.xattr_pieces(pass, inode, name).await?;
@@ -158,8 +158,13 @@ impl FileSystem {
             }
             _ => {}
         }
+        // As on ext4, this moves no time, so a backup that goes by the change time skips the file.
+        let mode = inode.status().attributes.mode;
+        if old.as_deref() == new && new_mode(mode) == mode {
+            return Ok(());
+        }
         edit.replace_xattr(inode, name, old.as_deref(), new);
-        edit.update(inode, |attributes| {
+        edit.update(inode, move |attributes| {
             attributes.mode = new_mode(attributes.mode)
         });
         edit.commit().await?;

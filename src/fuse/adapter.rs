@@ -284,8 +284,8 @@ impl Filesystem for Adapter {
         self.serve(request, reply, move |call| call.take_request(handle, number, input));
     }
 
-    fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.serve(request, reply, move |call| call.open_directory(ino));
+    fn opendir(&self, request: &Request, ino: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
+        self.serve(request, reply, move |call| call.open_directory(ino, flags));
     }
 
     fn readdir(

@@ -36,9 +36,14 @@ impl Call {
         let state = self.file(target).await?;
         let mut pass = self.pass_for(&state, len).await;
         pass.spares_holes = is_mappable(flags.0);
+        pass.spares_atime = flags.0 & libc::O_NOATIME != 0;
         if route == Route::PageCache {
             let mapper = is_mappable(flags.0).then_some(self.caller);
             self.nodes.note_cache_use(state.inode().id(), mapper);
+            if mapper.is_some() {
+                self.require_room_for_mapping(&pass, state.inode(), bytes)
+                    .await?;
+            }
         }
         let data = self.fs.read(&pass, &state.file, offset, len as usize);
         Ok(data.await?)

@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use fuser::{
-    FileAttr, FileHandle, FopenFlags, Generation, INodeNo, ReplyDirectory, ReplyDirectoryPlus,
+    FileAttr, FileHandle, FopenFlags, Generation, INodeNo, OpenFlags, ReplyDirectory,
+    ReplyDirectoryPlus,
 };
 
 use super::Result;
@@ -25,13 +26,14 @@ const ENTRY_PLUS_BYTES: usize = 160;
 
 pub struct Listing {
     end: AtomicU64,
+    spares_atime: bool,
 }
 
 impl Call {
-    pub async fn open_directory(self, number: INodeNo) -> Result<Opened> {
+    pub async fn open_directory(self, number: INodeNo, flags: OpenFlags) -> Result<Opened> {
         let handle = self.handles.next();
         if Pseudo::numbered(number).is_none() {
-            self.listing(handle, &self.inode(number).await?.1);
+            self.add_listing(handle, &self.inode(number).await?.1, flags);
         }
         Ok(Opened(handle, FopenFlags::empty()))
     }
@@ -105,13 +107,12 @@ impl Call {
         Ok(())
     }
 
-    /// One that was dropped for lack of room goes on to the directory's present end.
-    fn listing(&self, handle: FileHandle, directory: &Inode) -> Arc<Listing> {
-        let directories = &self.handles.directories;
-        directories.get(handle).unwrap_or_else(|| {
-            let end = self.fs.listing_end(directory).into();
-            directories.add(handle, self.caller.uid, Listing { end })
-        })
+    fn add_listing(&self, handle: FileHandle, directory: &Inode, flags: OpenFlags) -> Arc<Listing> {
+        let listing = Listing {
+            end: self.fs.listing_end(directory).into(),
+            spares_atime: flags.0 & libc::O_NOATIME != 0,
+        };
+        (self.handles.directories).add(handle, self.caller.uid, listing)
     }
 
     async fn entries(
@@ -124,8 +125,11 @@ impl Call {
         let (pass, parent, named) = match Pseudo::numbered(number) {
             Some(_) => (Pass::default(), InodeId::ROOT, Pseudo::listing()),
             None => {
-                let (pass, directory) = self.inode(number).await?;
-                let listing = self.listing(handle, &directory);
+                let (mut pass, directory) = self.inode(number).await?;
+                // One that was dropped for lack of room goes on to the directory's present end.
+                let listing = (self.handles.directories.get(handle))
+                    .unwrap_or_else(|| self.add_listing(handle, &directory, OpenFlags(0)));
+                pass.spares_atime = listing.spares_atime;
                 if offset == 0 {
                     (listing.end).store(self.fs.listing_end(&directory), Ordering::Relaxed);
                 }

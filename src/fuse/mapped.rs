@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use fuser::Errno;
+
 use super::Result;
 use super::call::Call;
 use crate::fs::{Inode, Kind, Metadata};
@@ -81,5 +83,37 @@ impl Call {
             metadata.allocated_bytes = metadata.allocated_bytes.max(PAGE_BYTES);
         }
         metadata
+    }
+
+    /// Turns a page fault into SIGBUS if a store to that page could not be kept. Whether the fault
+    /// is for a store is not to be known, so it is enough that the mapping allows one.
+    pub async fn require_room_for_mapping(
+        &self,
+        pass: &Pass,
+        inode: &Inode,
+        bytes: Range<u64>,
+    ) -> Result<()> {
+        let metadata = Metadata::of(inode);
+        let bytes = bytes.start..bytes.end.min(metadata.size);
+        if bytes.is_empty() || metadata.allocated_bytes >= metadata.size {
+            return Ok(());
+        }
+        let is_doomed = Box::pin(async {
+            let (device, id) = (self.page_cache.device(), inode.id().0);
+            Result::Ok(
+                !self
+                    .store()
+                    .has_room_for(pass, inode, bytes.clone())
+                    .await?
+                    && (self
+                        .classifier
+                        .maps_for_writing(self.caller, device, id, bytes))
+                    .await,
+            )
+        });
+        match is_doomed.await? {
+            true => Err(Errno::ENOSPC.into()),
+            false => Ok(()),
+        }
     }
 }

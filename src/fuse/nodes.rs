@@ -6,6 +6,7 @@ use dashmap::{DashMap, Entry};
 
 use crate::classify::Caller;
 use crate::fs::{Inode, InodeId, Metadata};
+use crate::store::Hold;
 
 const REMOVALS_BETWEEN_SHRINKS: u64 = 1 << 16;
 
@@ -20,7 +21,7 @@ struct Node {
     lookups: u64,
     /// Keeps an inode without a name alive. One that has a name can be loaded again, so it
     /// need not stay in memory.
-    nameless: Option<Box<Inode>>,
+    nameless: Option<Box<Hold>>,
     opens: u32,
     /// The opens for both reading and writing, which are those that a mapping can write through.
     /// A mapping keeps its handle until its pages are written back.
@@ -37,7 +38,10 @@ const _: () = assert!((size_of::<(InodeId, Node)>() + 1) * 16 / 7 <= 128);
 impl Node {
     fn hold_if_nameless(&mut self, inode: &Inode) -> Metadata {
         let metadata = Metadata::of(inode);
-        self.nameless = (metadata.links == 0).then(|| inode.clone().into());
+        match metadata.links {
+            0 => _ = self.nameless.get_or_insert_with(|| inode.hold().into()),
+            _ => self.nameless = None,
+        }
         metadata
     }
 }

@@ -66,10 +66,3 @@ impl Store {
         transaction.commit().await
     }
 }
-
-impl Store {
-    /// Waits for `work`, which must be safe to drop, unless the caller is killed first.
-    pub async fn unless_killed<T>(&self, pass: &Pass, work: impl Future<Output = T>) -> Result<T> {
-        Ok(self.throttle.unless_killed(pass, work).await?)
-    }
-}

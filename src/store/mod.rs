@@ -17,6 +17,7 @@ mod fair_cache;
 #[cfg(test)]
 pub mod forge;
 mod health;
+mod hold;
 mod index;
 mod items;
 mod layout;
@@ -47,6 +48,7 @@ pub use self::budget::{Intent, Usage};
 pub use self::check::{Cursor, Meter, Problem, Progress, Repair, Survey, Watcher};
 pub use self::data::{Payload, ReadAhead};
 pub use self::error::{Error, Result};
+pub use self::hold::Hold;
 pub use self::layout::key::{MAX_ITEM_VALUE_BYTES, Table};
 pub use self::layout::object::{Attributes, MAX_OBJECT_BYTES, ObjectId, Timestamp};
 pub use self::layout::version::Format;
@@ -58,7 +60,7 @@ pub use self::upgrade::{Upgraded, upgrade};
 use crate::config::Config;
 use crate::runtime::{Runtime, SECOND};
 use crate::stats::{DeviceSnapshot, Stats};
-use crate::throttle::{Reservations, Throttle};
+use crate::throttle::{Pass, Reservations, Throttle};
 
 /// An open volume. Its tasks run until [`Store::close`].
 #[derive(Clone)]
@@ -161,6 +163,11 @@ impl Store {
     /// Why the volume turned read-only, if it has.
     pub fn failure(&self) -> Option<String> {
         self.health.failure().cloned()
+    }
+
+    /// Waits for `work`, which must be safe to drop, unless the caller is killed first.
+    pub async fn unless_killed<T>(&self, pass: &Pass, work: impl Future<Output = T>) -> Result<T> {
+        Ok(self.throttle.unless_killed(pass, work).await?)
     }
 
     /// Runs work that must not stop half way, even if its caller gives up.

@@ -8,6 +8,7 @@ use event_listener::Event;
 use parking_lot::Mutex;
 
 use super::data::{DirtyRuns, Schedule};
+use super::hold::Holds;
 use super::layout::key;
 use super::layout::object::ObjectRecord;
 use super::{Attributes, Error, ObjectId, Result, Store, Timestamp};
@@ -16,7 +17,7 @@ use crate::throttle::Pass;
 
 /// A handle that keeps an object alive, even without links.
 pub struct Object {
-    store: Store,
+    pub(super) store: Store,
     pub(super) shared: Arc<Resident>,
 }
 
@@ -33,6 +34,7 @@ type Residents = DashMap<ObjectId, Weak<Resident>>;
 pub(super) struct ObjectTable {
     residents: Arc<Residents>,
     last_id: AtomicU64,
+    pub holds: Holds,
 }
 
 /// The locks are taken in the order `writing`, `mapping`, the log's tail, `state`.
@@ -72,7 +74,7 @@ pub(super) struct State {
     pub schedule: Schedule,
     /// Pays for deleting the object.
     pub last_class: ClassId,
-    handles: usize,
+    pub handles: u32,
 }
 
 impl State {
@@ -112,6 +114,7 @@ impl ObjectTable {
         Self {
             residents: Arc::default(),
             last_id: AtomicU64::new(last_id),
+            holds: Holds::default(),
         }
     }
 
@@ -178,6 +181,8 @@ impl Store {
             if state.presence == Presence::Unread {
                 (state.presence, state.record, state.size) =
                     (Presence::Stored, record, record.size);
+                (state.handles, state.last_class) =
+                    self.objects.holds.counted(id).unwrap_or_default();
             }
         }
         Ok(resident)

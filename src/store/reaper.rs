@@ -127,7 +127,7 @@ impl Store {
     }
 
     /// A volume that has stopped has said why, and its next mount takes the chores up again.
-    fn report_chore(&self, what: &str, error: &Error) {
+    pub(super) fn report_chore(&self, what: &str, error: &Error) {
         if self.health.running().is_ok() {
             log::error!(
                 "cannot {what}: {error}; the space stays in use until the next mount, or if the \

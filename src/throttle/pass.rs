@@ -46,6 +46,8 @@ pub struct Pass {
     /// Reading a hole passes the limits by. The kernel reads a mapped page before a program can
     /// change it, so a writer would otherwise pay twice.
     pub(crate) spares_holes: bool,
+    /// Reading leaves the access time alone, as with `O_NOATIME`.
+    pub(crate) spares_atime: bool,
 }
 
 impl Pass {

@@ -80,7 +80,8 @@ fn other_users_may_sync_but_not_reload() {
 #[test]
 #[ignore = "needs root"]
 fn a_caller_outside_the_daemons_pid_namespace_is_classed_by_its_uid() {
-    let classes = format!("class.guests = {{}}\nrule = [{{ class = 'guests', uid = {NOBODY} }}]");
+    let classes =
+        format!("class.guests = {{}}\nrule = [{{ class = 'guests', uid = [0, {NOBODY}] }}]");
     let volume = Volume::with_classes(&classes);
     let mut daemon = command("unshare");
     daemon.args(["--pid", "--fork", "--kill-child", QOSFS, "mount"]);
@@ -90,9 +91,11 @@ fn a_caller_outside_the_daemons_pid_namespace_is_classed_by_its_uid() {
     wait_until("the volume is mounted", || volume.is_mounted());
     fs::set_permissions(&volume.dir, Permissions::from_mode(0o777)).unwrap();
     as_nobody(|| fs::write(volume.dir.join("file"), "guest").unwrap());
+    // Root's requests look like the kernel's write-back, but for a flag.
+    fs::write(volume.dir.join("file"), "root").unwrap();
     let stats = fs::read(volume.dir.join(".qosfs/stats.json")).unwrap();
     let stats: serde_json::Value = serde_json::from_slice(&stats).unwrap();
-    assert_eq!(stats["classes"]["guests"]["write_bytes"], 5);
+    assert_eq!(stats["classes"]["guests"]["write_bytes"], 5 + 4);
     volume.unmount_plainly();
     daemon.wait().unwrap();
 }

@@ -44,13 +44,20 @@ fn what_was_changed() -> Vec<u8> {
 /// Runs `work` while a tenant has such changes in `name` that the daemon has not seen.
 fn beside_a_mapper(mount: &Mount, name: &str, work: impl FnOnce()) {
     let (path, ready) = (mount.path(name), mount.path("ready"));
-    let mapper = Tenant::start("mapper", || {
-        let _mapping = changed_through_a_mapping(&open_with(&path, 0));
-        File::create(&ready).unwrap();
-        nix::unistd::pause();
+    let written = || mount.counter("default", "write_bytes");
+    // The kernel is free to write pages back at any time, and then this has to start again.
+    let mut mapper = None;
+    wait_until("the changes are in the kernel alone", || {
+        let (before, _) = (written(), fs::remove_file(&path));
+        mapper = Some(Tenant::start("mapper", || {
+            let file = open_with(&path, 0);
+            let _mapping = changed_through_a_mapping(&file);
+            File::create(&ready).unwrap();
+            nix::unistd::pause();
+        }));
+        wait_until("the mapping is changed", || fs::remove_file(&ready).is_ok());
+        written() == before
     });
-    wait_until("the mapping is changed", || ready.exists());
-    assert_eq!(mount.counter("default", "write_bytes"), 0);
     work();
     drop(mapper);
 }
@@ -134,13 +141,17 @@ fn a_daemon_that_is_killed_while_it_waits_for_a_mappings_pages_ends() {
     let mount = volume.mount();
     beside_a_mapper(&mount, "file", || {
         let seeker = Tenant::start("seeker", || {
-            let file = File::open(mount.path("file")).unwrap();
-            lseek(file, 0, Whence::SeekData).unwrap_err();
+            drop(File::open(mount.path("file")).map(|file| lseek(file, 0, Whence::SeekData)));
         });
-        wait_until("a page is held", || mount.counter("slow", "queued") > 0);
+        let threads = format!("/proc/{}/task", mount.pid());
+        wait_until("a thread waits in the kernel for a held page", || {
+            let state =
+                |thread: fs::DirEntry| fs::read_to_string(thread.path().join("status")).ok();
+            let mut states = fs::read_dir(&threads).unwrap().flatten().filter_map(state);
+            mount.counter("slow", "queued") > 0 && states.any(|it| it.contains("D (disk sleep)"))
+        });
         mount.signal(Signal::SIGKILL);
         seeker.succeeds();
-        let threads = format!("/proc/{}/task", mount.pid());
         wait_until("only the zombie is left", || {
             fs::read_dir(&threads).unwrap().count() == 1
         });
@@ -224,11 +235,11 @@ fn on_a_full_volume_a_store_into_a_hole_is_a_bus_error_and_all_else_works() {
     );
 }
 
-/// Holds the first direct write after this one until the class file is reloaded.
+/// Lets one write pass, and holds the next until the class file is reloaded.
 const HELD_WRITER: &str =
     "class.slow.limit_write = '1KB/s'\nrule = [{ class = 'slow', process = 'writer' }]";
 
-/// Calls `meanwhile` when the kernel has sent an asynchronous write of sevens over the second MiB of
+/// Calls `meanwhile` when the kernel has sent an asynchronous write of sevens at 1 MiB in
 /// `file`, and before the store has it. Returns when the write is complete.
 fn during_a_direct_write(volume: &Volume, mount: &Mount, meanwhile: impl FnOnce()) {
     let writer = Tenant::start("writer", || {

@@ -4,6 +4,7 @@ use std::fs::{self, File, Permissions};
 use std::io::{Read, Write};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 
+use nix::dir::Dir;
 use nix::sys::statvfs::statvfs;
 
 use crate::harness::*;
@@ -36,6 +37,50 @@ fn a_write_of_a_mebibyte_is_one_request_and_brings_no_others() {
     assert!(getxattrs < writes, "{getxattrs}");
     // A kernel without NOFLUSH asks once.
     assert!(flushes <= 1, "{flushes}");
+}
+
+#[test]
+fn a_buffered_write_with_o_dsync_is_committed_once_however_many_requests_it_takes() {
+    let volume = Volume::new();
+    let mount = traced(&volume);
+    let mut options = File::options();
+    options.write(true).create_new(true);
+    let device_bytes = || mount.stats()["devices"][0]["write_bytes"].as_u64().unwrap();
+    let mut cost = |name: String, flags| {
+        let file = options.custom_flags(flags).open(mount.path(&name)).unwrap();
+        file.sync_all().unwrap();
+        let before = device_bytes();
+        let [writes] = requests(&mount, ["WRITE"], || {
+            file.write_all_at(&vec![1; MIB + 8192], 100).unwrap();
+        });
+        assert!(writes > 1, "the kernel has not split the write");
+        file.sync_all().unwrap();
+        device_bytes() - before
+    };
+    // A checkpoint may add to either.
+    let mut names = (0..).map(|number| format!("{number:03}"));
+    let mut least = |flags| names.by_ref().take(3).map(|name| cost(name, flags)).min();
+    assert_eq!(least(libc::O_DSYNC), least(0));
+}
+
+#[test]
+fn o_noatime_leaves_the_access_time_of_files_and_directories_alone() {
+    let volume = Volume::new();
+    let mount = volume.mount();
+    fs::write(mount.path("file"), "data").unwrap();
+    for path in [mount.path("file"), mount.path(".")] {
+        let times = fs::FileTimes::new().set_accessed(std::time::UNIX_EPOCH);
+        File::open(&path).unwrap().set_times(times).unwrap();
+        for (flags, moves) in [(libc::O_NOATIME, false), (0, true)] {
+            drop_page_cache(&mount.path("file"));
+            let file = File::options().read(true).custom_flags(flags).open(&path);
+            match (file.unwrap(), path.is_dir()) {
+                (file, true) => assert!(Dir::from_fd(file.into()).unwrap().iter().count() > 0),
+                (mut file, false) => file.read_exact(&mut [0; 4]).unwrap(),
+            }
+            assert_eq!(path.metadata().unwrap().atime() != 0, moves, "{path:?}");
+        }
+    }
 }
 
 #[test]

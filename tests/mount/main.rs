@@ -16,6 +16,7 @@ mod open_files;
 mod pools;
 mod recipes;
 mod repair;
+mod rights;
 mod semantics;
 mod steering;
 mod superblocks;

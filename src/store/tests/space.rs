@@ -1,4 +1,5 @@
 use super::*;
+use crate::store::hold::MOST_HANDLES;
 
 /// Appends until the volume is full, and gives how much it took. Zeros take the simulation no memory.
 fn fill(rig: &Rig, object: &Object) -> u64 {
@@ -119,4 +120,33 @@ fn freed_space_is_discarded_only_on_request() {
         rig.devices[0].counts().discarded_bytes
     };
     assert_eq!((discarded(false), discarded(true)), (0, 4 * MIB));
+}
+
+#[test]
+fn held_objects_without_links_leave_memory_and_last_until_their_holds_end() {
+    let rig = Rig::new(128 * MIB);
+    let objects_before = rig.store.usage().objects;
+    let hold = |_| {
+        let object = rig.create();
+        rig.unlink(&object);
+        (object.id(), Arc::downgrade(&object.shared), object.hold())
+    };
+    let held: Vec<_> = (0..MOST_HANDLES + 100).map(hold).collect();
+    let in_memory = held.iter().filter(|(_, it, _)| it.strong_count() > 0);
+    assert_eq!(in_memory.count(), MOST_HANDLES);
+    let last = held.last().unwrap().0;
+    rig.write(&rig.object(last), 0, b"kept");
+    rig.sync(&rig.object(last));
+    let second_hold = rig.object(last).hold();
+    let objects_after_a_while = || {
+        rig.run(async {
+            rig.store.runtime.sleep(crate::runtime::SECOND).await;
+            Ok(rig.store.usage().objects)
+        })
+    };
+    drop(held);
+    assert_eq!(objects_after_a_while(), objects_before + 1);
+    assert_eq!(rig.content(last), b"kept"[..]);
+    drop(second_hold);
+    assert_eq!(objects_after_a_while(), objects_before);
 }
