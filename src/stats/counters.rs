@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use dashmap::DashMap;
+use parking_lot::Mutex;
 
 use super::latency::RecentLatency;
 use crate::config::{ClassId, Config};
@@ -31,7 +32,7 @@ pub struct ClassCounters {
     pub fast_read_bytes: AtomicU64,
     pub slow_read_bytes: AtomicU64,
     /// Tells how much the class has on the fast tier, which outlasts a mount.
-    pub fast_bytes: std::sync::OnceLock<Box<dyn Fn() -> u64 + Send + Sync>>,
+    pub fast_bytes: Mutex<Option<Box<dyn Fn() -> u64 + Send>>>,
     pub(super) latency: RecentLatency,
 }
 

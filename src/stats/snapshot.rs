@@ -198,10 +198,7 @@ impl ClassSnapshot {
             hit_ratio: (tiered_bytes > 0).then(|| fast_read_bytes as f64 / tiered_bytes as f64),
             fast_read_bytes,
             slow_read_bytes,
-            fast_bytes: counters
-                .fast_bytes
-                .get()
-                .map_or(0, |fast_bytes| fast_bytes()),
+            fast_bytes: (counters.fast_bytes.lock().as_ref()).map_or(0, |bytes| bytes()),
             processes: Vec::new(),
         }
     }

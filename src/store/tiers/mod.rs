@@ -41,15 +41,16 @@ impl Store {
             .devices_of(Tier::Fast)
             .iter()
             .map(|device| self.space.blocks_on(*device).total);
-        let config = self.config();
-        self.tiers.ledger.set_bounds(&config, fast.sum());
+        let fast_blocks = fast.sum();
+        // Under the lock, or of two reloads the earlier could set its bounds last.
+        let config = self.config.read();
+        self.tiers.ledger.set_bounds(&config, fast_blocks);
         for (id, class) in config.classes_by_id() {
             let (ledger, owner) = (self.tiers.ledger.clone(), Owner::named(&class.name));
-            self.stats
-                .class(id)
-                .fast_bytes
-                .get_or_init(|| Box::new(move || ledger.stored_blocks(owner) * BLOCK));
+            let fast_bytes = move || ledger.stored_blocks(owner) * BLOCK;
+            *self.stats.class(id).fast_bytes.lock() = Some(Box::new(fast_bytes));
         }
+        drop(config);
         if preferences.has_both_tiers() {
             self.enforce_bounds_later();
         }
