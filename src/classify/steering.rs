@@ -32,15 +32,10 @@ impl Classifier {
     /// at `path`.
     pub async fn explain(
         &self,
-        viewer_uid: u32,
+        viewer: Caller,
         id: u32,
         path: Option<&[u8]>,
     ) -> Result<Explanation> {
-        let viewer = Caller {
-            uid: viewer_uid,
-            gid: 0,
-            tid: std::process::id(),
-        };
         let tid = procfs::translate(viewer.tid, id).with_context(|| {
             format!("the mount sees no process {id} of your pid namespace; ask from the daemon's, with the id that the process has there")
         })?;
@@ -94,8 +89,7 @@ impl Classifier {
     }
 
     /// Puts the caller's process and its descendants in a class, for as long as it lives.
-    pub async fn enter(&self, caller: Caller, class_name: &str) -> Result<()> {
-        let is_privileged = self.is_privileged(caller);
+    pub async fn enter(&self, caller: Caller, is_privileged: bool, class_name: &str) -> Result<()> {
         let (config, needs) = self.rules.read().clone();
         let name = printable(class_name);
         let class = config.class_named(class_name).with_context(|| {

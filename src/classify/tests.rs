@@ -55,7 +55,10 @@ impl Fixture {
 
     fn enter(&self, caller: Caller, class: &str) -> Result<(), String> {
         self.runtime
-            .block_on(self.classifier.enter(caller, class))
+            .block_on(
+                self.classifier
+                    .enter(caller, self.classifier.is_privileged(caller), class),
+            )
             .map_err(|error| error.to_string())
     }
 }
@@ -387,7 +390,9 @@ fn a_reload_leaves_no_identity_holding_the_old_classes() {
 fn an_explanation_is_short_however_many_rules_could_decide() {
     let rule = format!("class = 'a', path = '/{}'", "x".repeat(4000));
     let fixture = Fixture::new(&[&rule[..]; 200], "");
-    let explain = fixture.classifier.explain(OWNER, this_thread().tid, None);
+    let explain = fixture
+        .classifier
+        .explain(this_thread(), this_thread().tid, None);
     assert!(
         fixture
             .runtime
@@ -481,7 +486,7 @@ fn other_users_processes_are_shown_only_to_root_and_the_owner() {
     assert_eq!([seen_by(0), seen_by(OWNER)], [[(6, 4000), (5, 1000)]; 2]);
     assert_eq!((seen_by(5), seen_by(7)), (vec![(5, 1000)], vec![]));
     let explained = fixture.runtime.block_on(fixture.classifier.explain(
-        OWNER + 1,
+        user(OWNER + 1),
         this_thread().tid,
         None,
     ));

@@ -52,6 +52,10 @@ impl Call {
         clear_set_id: bool,
     ) -> Result<Metadata> {
         let (pass, inode) = self.inode(number).await?;
+        // A new file needs a size before it can be mapped.
+        if changes.size > Some(Metadata::of(&inode).size) {
+            self.store().repay(&pass).await?;
+        }
         // The kernel asks for that with a new size or owner, and not with `chown(-1, -1)`.
         if clear_set_id || changes == Changes::default() && self.owns_set_id_file(&inode) {
             self.clear_set_id(&pass, &inode).await?;
@@ -134,6 +138,11 @@ impl Call {
             _ => return Err(Errno::EINVAL.into()),
         };
         let (pass, inode) = self.inode(number).await?;
+        let throttle = self.store().throttle();
+        let (value, _room) = self
+            .parking
+            .admit(throttle, &pass, value, |value| value)
+            .await?;
         // Their write-back would take the capabilities away again.
         if name == b"security.capability" {
             self.collect_mapped(&pass, &inode).await?;

@@ -8,6 +8,7 @@ use fuser::{Errno, OpenFlags, WriteFlags};
 use super::Result;
 use super::call::Call;
 use super::open::{Target, is_mappable};
+use super::parked::Room;
 use super::pseudo::Pseudo;
 use crate::fs::{Allocation, InodeId};
 use crate::store::Payload;
@@ -63,12 +64,10 @@ impl Call {
             return Ok(len as u32);
         }
         let state = self.file(target).await?;
-        let pass = self.pass_for(&state, len).await;
+        let mut pass = self.pass_for(&state, len).await;
+        pass.outlasts_exit = true;
         let is_direct = how.contains(WriteFlags::FUSE_WRITE_LOCKOWNER);
-        let _parked = match is_direct {
-            true => Some((self.parked_writes.add(pass.class, len)).ok_or(Errno::EAGAIN)?),
-            false => None,
-        };
+        let (payload, room) = self.park(&pass, payload).await?;
         if !is_direct {
             self.nodes.note_cache_use(id, None);
         }
@@ -76,6 +75,8 @@ impl Call {
             self.clear_set_id(&pass, state.inode()).await?;
         }
         self.fs.write(&pass, &state.file, payload).await?;
+        drop(room);
+        pass.outlasts_exit = false;
         if is_direct {
             self.drop_what_was_cached(&pass, id, bytes).await?;
             // No FSYNC follows an asynchronous direct write. O_SYNC includes this bit.
@@ -86,10 +87,17 @@ impl Call {
         Ok(len as u32)
     }
 
+    async fn park(&self, pass: &Pass, payload: Payload) -> Result<(Payload, Room<'_>)> {
+        let (throttle, offset) = (self.store().throttle(), payload.offset());
+        let rebuild = move |bytes: Vec<u8>| Payload::new(offset, &bytes);
+        self.parking.admit(throttle, pass, payload, rebuild).await
+    }
+
     /// Takes the pages of a mapping.
     async fn write_back(&self, target: Target, payload: Payload) -> Result<()> {
         let _under_way = self.page_cache.begin_write_back(InodeId(target.inode.0));
         let (state, pass) = self.file_for_write_back(target).await?;
+        let (payload, _room) = self.park(&pass, payload).await?;
         let written = self.fs.write(&pass, &state.file, payload).await;
         // The program may have closed the file, and then no call of its own can report this.
         if let Err(error) = &written {
@@ -144,6 +152,7 @@ impl Call {
         };
         let state = self.file(target).await?;
         let (pass, inode) = (self.pass_for(&state, 0).await, state.inode());
+        self.store().repay(&pass).await?;
         self.clear_set_id_unless_privileged(&pass, inode).await?;
         Ok(self.fs.allocate(&pass, inode, offset, len, how).await?)
     }

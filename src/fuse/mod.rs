@@ -38,6 +38,8 @@ mod remount;
 mod reply;
 mod server;
 mod shield;
+mod snapshots;
+mod spill;
 mod timeout;
 mod unmount;
 

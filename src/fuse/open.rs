@@ -12,6 +12,7 @@ use super::pseudo::Pseudo;
 use super::reply::Opened;
 use super::server::Server;
 use crate::classify::Caller;
+use crate::config::Config;
 use crate::fs::{Atime, Inode, InodeId, Kind, OpenFile};
 use crate::qos::Direction;
 use crate::throttle::Pass;
@@ -52,6 +53,11 @@ impl FileState {
     pub fn inode(&self) -> &Inode {
         self.file.inode()
     }
+
+    /// Its id may pass to another class.
+    pub fn forget_retired_class(&self, config: &Config) {
+        (self.last_pass.lock()).take_if(|pass| config.class(pass.class).retired);
+    }
 }
 
 /// Whether a mapping can write through a handle with these flags.
@@ -62,12 +68,15 @@ pub fn is_mappable(flags: i32) -> bool {
 impl Call {
     pub async fn open(self, number: INodeNo, flags: OpenFlags) -> Result<Opened> {
         if let Some(pseudo) = Pseudo::numbered(number) {
-            return self.open_pseudo(pseudo, number, flags);
+            return Box::pin(self.open_pseudo(pseudo, number, flags)).await;
         }
         if flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
             self.catch_up_before_change().await;
         }
-        let (_, inode) = self.inode(number).await?;
+        let (pass, inode) = self.inode(number).await?;
+        if flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
+            self.store().repay(&pass).await?;
+        }
         Ok(self.open_inode(inode, flags.0).await)
     }
 
@@ -78,6 +87,9 @@ impl Call {
         // This finds the path too, which a temporary file may lose before its first write.
         let pass = self.pass_for(&state, 0).await;
         self.book_rates(&pass, &state, flags).await;
+        if is_mappable(flags) {
+            (self.classifier).note_mappable(self.caller, state.inode().id().0);
+        }
         let handle = self.handles.next();
         self.handles.files.add(handle, self.caller.uid, state);
         let mut how = FopenFlags::empty();
@@ -111,11 +123,11 @@ impl Call {
         let mapper = self.nodes.mapper(InodeId(target.inode.0));
         let state = self.file_for(mapper, target).await?;
         let last_pass = state.last_pass.lock().clone();
-        let mut pass = match last_pass {
+        let pass = match last_pass {
             Some(pass) => pass,
             None => Box::pin(self.pass_of(mapper, &state, 0)).await,
         };
-        pass.outlives_caller = true;
+        let mut pass = (self.classifier).for_write_back(pass, target.inode.0, mapper.uid);
         pass.overdue_at = self.overdue_at();
         Ok((state, pass))
     }

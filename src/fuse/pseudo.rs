@@ -19,6 +19,8 @@ use super::names::Place;
 use super::open::Target;
 use super::reply::Opened;
 use super::server::Server;
+use super::snapshots::Kept;
+use crate::classify::Ticket;
 use crate::fs::{Entry, FIRST_POSITION, InodeId, Kind, Metadata, RESERVED_NAME};
 use crate::stats::Snapshot;
 use crate::store::ObjectId;
@@ -27,6 +29,9 @@ use crate::store::ObjectId;
 const FIRST_NUMBER: u64 = 1 << 62;
 /// What is left of a number after dividing by this says which pseudo-file it is.
 const KINDS: u64 = 8;
+/// Of pseudo-files. A request through `control` counts as open until it has ended.
+pub const MAX_OPENS_PER_USER: usize = 512;
+pub const MAX_OPENS: usize = 2048;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Pseudo {
@@ -45,7 +50,7 @@ const FILES: [(&str, Pseudo); 4] = [
 ];
 
 pub enum PseudoHandle {
-    Snapshot(Bytes),
+    Snapshot { text: Kept, _ticket: Ticket },
     Control(Conversation),
 }
 
@@ -140,29 +145,47 @@ impl Call {
         }
     }
 
-    pub fn open_pseudo(&self, pseudo: Pseudo, number: INodeNo, flags: OpenFlags) -> Result<Opened> {
+    pub async fn open_pseudo(
+        &self,
+        pseudo: Pseudo,
+        number: INodeNo,
+        flags: OpenFlags,
+    ) -> Result<Opened> {
         if flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
             return Err(Errno::EACCES.into());
         }
+        let uid = self.caller.uid;
+        let ticket = (self.pseudo_opens).take(uid, [0, self.owner.uid].contains(&uid));
+        let ticket = ticket.ok_or(Errno::EMFILE)?;
         let handle = match pseudo {
             Pseudo::Directory => return Err(Errno::EISDIR.into()),
             Pseudo::Control => {
-                let conversation = PseudoHandle::Control(Conversation::default());
+                let conversation = PseudoHandle::Control(Conversation::new(ticket));
                 self.handles.add_pseudo(conversation)
             }
-            Pseudo::Table => self.open_text(number, snapshot(self).table().into()),
-            Pseudo::Json => self.open_text(number, snapshot(self).json().into()),
+            Pseudo::Table => self.open_text(number, ticket, Snapshot::table).await,
+            Pseudo::Json => self.open_text(number, ticket, Snapshot::json).await,
             Pseudo::Metrics => {
                 let directory = self.directory.to_string_lossy();
-                self.open_text(number, snapshot(self).metrics(&directory).into())
+                (self.open_text(number, ticket, |now| now.metrics(&directory))).await
             }
         };
         let flags = FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_NOFLUSH;
         Ok(Opened(handle, flags))
     }
 
-    fn open_text(&self, number: INodeNo, text: Bytes) -> FileHandle {
-        let handle = (self.handles).add_pseudo(PseudoHandle::Snapshot(text.clone()));
+    async fn open_text(
+        &self,
+        number: INodeNo,
+        _ticket: Ticket,
+        form: impl FnOnce(&Snapshot) -> String,
+    ) -> FileHandle {
+        let making = (self.snapshots).make(self.caller.uid, || form(&snapshot(self)));
+        let (kept, text) = making.await;
+        let handle = self.handles.add_pseudo(PseudoHandle::Snapshot {
+            text: kept,
+            _ticket,
+        });
         match self.texts.open.entry(number.0) {
             Slot::Occupied(mut open) => open.get_mut().opens += 1,
             Slot::Vacant(unopened) => {
@@ -191,7 +214,8 @@ impl Call {
             return Err(Errno::EINVAL.into());
         }
         match &*self.handles.pseudo(target.handle).ok_or(Errno::EBADF)? {
-            PseudoHandle::Snapshot(text) => {
+            PseudoHandle::Snapshot { text, .. } => {
+                let text = text.text().ok_or(Errno::ESTALE)?;
                 let within = |offset: u64| offset.min(text.len() as u64) as usize;
                 Ok(text.slice(within(bytes.start)..within(bytes.end)))
             }

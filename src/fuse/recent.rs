@@ -72,6 +72,10 @@ impl<T> Recent<T> {
         }
     }
 
+    pub fn for_each(&self, visit: impl Fn(&T)) {
+        self.entries.iter().for_each(|entry| visit(&entry.state));
+    }
+
     pub fn clear(&self) {
         self.entries.clear();
     }

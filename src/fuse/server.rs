@@ -12,11 +12,12 @@ use super::nodes::Nodes;
 use super::options::MountOptions;
 use super::outcome::Announcer;
 use super::page_cache::PageCache;
-use super::parked::ParkedWrites;
+use super::parked::Parking;
 use super::plan::load_classes;
 use super::polling::Polling;
-use super::pseudo::TextInodes;
-use crate::classify::Classifier;
+use super::pseudo::{MAX_OPENS, MAX_OPENS_PER_USER, TextInodes};
+use super::snapshots::Snapshots;
+use crate::classify::{Classifier, Quota};
 use crate::fs::{Atime, FileSystem, Owner};
 use crate::runtime::{MILLISECOND, Nanos, Runtime};
 use crate::store::{self, Store, Timestamp};
@@ -27,8 +28,12 @@ pub struct Server {
     pub nodes: Nodes,
     pub handles: Handles,
     pub texts: TextInodes,
+    pub snapshots: Snapshots,
+    pub pseudo_opens: Arc<Quota>,
     pub page_cache: Arc<PageCache>,
-    pub parked_writes: ParkedWrites,
+    pub parking: Parking,
+    /// For `qosfs sync`: one for those who administer the mount, and one for everybody else.
+    pub sync_lanes: [tokio::sync::Mutex<()>; 2],
     pub polling: Polling,
     /// As they were given at the mount. The `follower` has those that a remount can change.
     pub options: MountOptions,
@@ -60,8 +65,11 @@ impl Server {
             nodes: Nodes::default(),
             handles: Handles::new(),
             texts: TextInodes::default(),
+            snapshots: Snapshots::default(),
+            pseudo_opens: Quota::new(MAX_OPENS_PER_USER, MAX_OPENS),
             page_cache: PageCache::new(),
-            parked_writes: ParkedWrites::default(),
+            parking: Parking::new(&directory),
+            sync_lanes: Default::default(),
             polling: Polling::new(threads()),
             options,
             follower,
@@ -97,10 +105,14 @@ impl Server {
                 "the class file has no rules any more, so every process is in `default`".into(),
             );
         }
-        let config = Arc::new(config.succeeding(&self.store().config()));
+        let previous = self.store().config();
+        let mut config = config.succeeding(&previous);
+        config.vacate(&previous, |class| self.store().is_idle(class));
+        let config = Arc::new(config);
         let admitted = self.store().reconfigure(config.clone());
         warnings.extend(admitted.context("the classes stay as they were")?);
-        self.classifier.reconfigure(config);
+        self.classifier.reconfigure(config.clone());
+        (self.handles.files).for_each(|file| file.forget_retired_class(&config));
         log::info!("reloaded the class file");
         Ok(warnings)
     }

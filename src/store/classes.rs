@@ -5,10 +5,10 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::pool::Disk;
 use super::{Error, Result, Store};
-use crate::config::{Config, PolicyKind};
+use crate::config::{ClassId, Config, PolicyKind};
 use crate::runtime::Nanos;
 use crate::stats::{Snapshot, SpaceSnapshot};
-use crate::throttle::{Admitted, Booking, RatedFile, Reservations};
+use crate::throttle::{Admitted, Booking, Pass, RatedFile, Reservations, Throttle};
 
 /// While it lives, `htb` and `obis` give way to `fair`, which leaves no device idle.
 pub(super) struct Uncapped<'a>(&'a Store);
@@ -36,25 +36,26 @@ impl Store {
         span: Option<Nanos>,
     ) -> Result<Option<String>> {
         let expires_at = span.map(|span| self.runtime.now().saturating_add(span));
-        let warning =
-            self.change_classes(|all| all.reserve(class, bytes_per_second, expires_at))?;
-        if let Some(due) = expires_at {
-            let volume = Arc::downgrade(&self.0);
-            let runtime = self.runtime.clone();
-            let expiry = async move {
-                runtime.sleep_until(due).await;
-                volume
-                    .upgrade()
-                    .map(|volume| Store(volume).change_classes(Reservations::expire))
-            };
-            self.runtime.spawn(expiry).detach();
-        }
-        Ok(warning)
+        self.change_classes(|all| all.reserve(class, bytes_per_second, expires_at))
     }
 
     pub fn release_rate(&self, class: &str) -> Result<()> {
         self.change_classes(|reservations| reservations.release(class))
             .map(drop)
+    }
+
+    /// Whether the class has no requests, dirty data or deletes outstanding.
+    pub fn is_idle(&self, class: ClassId) -> bool {
+        self.stats.class(class).is_idle() && !self.reaper.works_for(class)
+    }
+
+    pub fn throttle(&self) -> &Throttle {
+        &self.throttle
+    }
+
+    /// Waits until the class has made up for the writes that passed its limits as debt.
+    pub async fn repay(&self, pass: &Pass) -> Result<()> {
+        Ok(self.throttle.repay(pass).await?)
     }
 
     pub fn book(&self, file: RatedFile) -> Booking {
@@ -119,6 +120,11 @@ impl Store {
         self.throttle.reconfigure(&config);
         self.configure_devices(&config);
         *current = config;
+        let volume = Arc::downgrade(&self.0);
+        self.reservations.at_next_expiry(move || {
+            let expire = |volume| Store(volume).change_classes(Reservations::expire);
+            drop(volume.upgrade().map(expire));
+        });
         drop(current);
         self.review_tiers();
         self.fit_node_cache();

@@ -35,6 +35,12 @@ struct State {
     resuming: bool,
 }
 
+impl Reaper {
+    pub fn works_for(&self, class: ClassId) -> bool {
+        self.state.lock().queues.contains_key(&class)
+    }
+}
+
 impl Store {
     pub(super) fn reap_later(&self, class: ClassId, object: Arc<Resident>) {
         let mut state = self.reaper.state.lock();

@@ -77,14 +77,18 @@ fn a_process_changes_class_when_it_runs_another_program() {
     let volume = volume_with_a_tenant();
     let mount = volume.mount();
     let mut writer = Command::new("dd");
-    writer.args(["if=/dev/zero", "bs=512", "conv=notrunc", "status=none"]);
-    writer.arg("oflag=direct").arg("count=400000");
+    let input = volume.beside("input");
+    nix::unistd::mkfifo(&input, nix::sys::stat::Mode::S_IRWXU).unwrap();
+    let mut feed = File::options().read(true).write(true).open(&input).unwrap();
+    writer.args(["bs=1", "conv=notrunc", "status=none"]);
+    writer.arg(format!("if={}", input.display()));
     writer.arg(format!("of={}", mount.path("file").display()));
     let _process = Tenant::start("shell", || {
         fs::write(mount.path("file"), b"before").unwrap();
         panic!("{}", writer.exec());
     });
     wait_until("the new program is charged", || {
+        feed.write_all(b"1").unwrap();
         mount.counter("tenant", "write_bytes") > 0
     });
 }
@@ -149,4 +153,73 @@ fn creating_a_file_books_the_rates_of_the_directions_that_it_is_opened_for() {
     options.read(true).write(true).create_new(true);
     let _file = options.open(mount.path("file")).unwrap();
     assert_eq!(mount.stats()["booked_bytes_per_second"], 3_000_000);
+}
+
+mod as_root {
+    use super::*;
+
+    /// Runs `script` beside a daemon, in a pid namespace whose `/proc` is still the host's. It has
+    /// the binary and the mount point as `$0` and `$1`.
+    fn in_a_pid_namespace(volume: &Volume, script: &str) -> String {
+        let script = format!(
+            r#""$0" mount --foreground --config "$2" "$3" "$1" &
+            until [ -e "$1/.qosfs" ]; do kill -0 $!; sleep 0.02; done
+            {script}
+            kill $!; wait"#
+        );
+        let mut shell = command("unshare");
+        shell.args([
+            "--pid",
+            "--fork",
+            "--kill-child",
+            "sh",
+            "-ec",
+            &script,
+            QOSFS,
+        ]);
+        shell.args([&volume.dir, &volume.class_file, &volume.image]);
+        shell.succeeds()
+    }
+
+    #[test]
+    #[ignore = "needs root"]
+    fn callers_are_not_looked_up_in_the_proc_of_another_pid_namespace() {
+        let script = r#"dd if=/dev/zero of="$1/file" bs=5 count=1; cat "$1/.qosfs/stats.json""#;
+        let stats = in_a_pid_namespace(&volume_with_a_tenant(), script);
+        let stats: serde_json::Value = serde_json::from_str(&stats).unwrap();
+        assert_eq!(stats["classes"]["tenant"]["write_bytes"], 5);
+    }
+
+    #[test]
+    #[ignore = "needs root"]
+    fn which_never_answers_for_a_stranger_with_the_same_id_in_another_pid_namespace() {
+        let volume = volume_with_a_tenant();
+        let mount = volume.mount();
+        let script = r#"printf tenant >/proc/self/comm; "$0" which "$1" $$ 2>&1; :"#;
+        let mut shell = command("unshare");
+        shell.args(["--pid", "--fork", "sh", "-c", script, QOSFS]);
+        let answer = shell.arg(mount.dir()).succeeds();
+        // Kernels before 6.11 cannot translate the id.
+        assert!(
+            answer.starts_with("tenant\n") || answer.contains("your pid namespace"),
+            "{answer}"
+        );
+    }
+
+    #[test]
+    #[ignore = "needs root"]
+    fn root_without_its_capabilities_does_not_get_the_daemons() {
+        let volume = Volume::with_classes("class.unruled = {}");
+        let mount = volume.mount();
+        let powerless = |arguments: &[&str]| {
+            let mut command = command("setpriv");
+            command.args(["--bounding-set=-all", "--inh-caps=-all", QOSFS]);
+            command.args(arguments).arg(mount.dir());
+            command
+        };
+        powerless(&["reload"]).fails_saying(&["CAP_SYS_ADMIN"]);
+        (powerless(&["run", "--class", "unruled"]).arg("true")).fails_saying(&["not allowed"]);
+        powerless(&["sync"]).succeeds();
+        qosfs("reload").arg(mount.dir()).succeeds();
+    }
 }

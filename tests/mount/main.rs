@@ -2,6 +2,7 @@
 
 mod as_root;
 mod bench;
+mod bounds;
 mod callers;
 mod ceph;
 mod coherence;
@@ -18,6 +19,7 @@ mod recipes;
 mod repair;
 mod rights;
 mod semantics;
+mod signals;
 mod steering;
 mod superblocks;
 mod system;

@@ -38,6 +38,9 @@ pub fn open_pseudo_file(directory: &Path, name: &str) -> anyhow::Result<File> {
         ErrorKind::NotConnected => anyhow!(
             "the daemon of {directory} has died; mount the volume again, or run `qosfs umount {directory}`"
         ),
+        _ if error.raw_os_error() == Some(libc::EMFILE) => anyhow!(
+            "too many files in {directory}/.qosfs are open; close some, or try again in a moment"
+        ),
         _ => anyhow!("cannot reach the daemon of {directory}: {error}"),
     })
 }

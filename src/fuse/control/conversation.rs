@@ -6,9 +6,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use bytes::Bytes;
 use fuser::{Errno, FileHandle};
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 
 use super::protocol::{Message, Progress, Request, ioctl_number};
 use super::serve::serve;
+use crate::classify::Ticket;
 use crate::fuse::Result;
 use crate::fuse::call::Call;
 use crate::fuse::pseudo::PseudoHandle;
@@ -17,17 +19,17 @@ use crate::runtime::{MILLISECOND, Nanos, Runtime};
 /// Not even SIGKILL ends a read that the daemon holds, so none is held longer than this.
 const PROGRESS_EVERY: Nanos = 200 * MILLISECOND;
 
-#[derive(Default)]
 pub struct Conversation {
     job: Arc<Job>,
     reading: tokio::sync::Mutex<Reading>,
 }
 
 /// What a request under way shares with its client.
-#[derive(Default)]
 pub struct Job {
     progress: Mutex<Progress>,
     client_left: AtomicBool,
+    leaving: Notify,
+    _ticket: Ticket,
 }
 
 #[derive(Default)]
@@ -49,6 +51,10 @@ impl Job {
     pub fn report(&self, call: &Call, progress: Progress) -> bool {
         *self.progress.lock() = progress;
         !self.client_left.load(Ordering::Relaxed) && !call.is_closing()
+    }
+
+    pub async fn until_client_leaves(&self) {
+        self.leaving.notified().await;
     }
 }
 
@@ -73,9 +79,12 @@ impl Call {
         let (answer, answered) = oneshot::channel();
         reading.stage = Stage::Working(answered.into_future());
         let (runtime, job) = (self.runtime().clone(), conversation.job.clone());
+        // Now, while the caller waits and cannot change.
+        let is_privileged = self.classifier.is_privileged(self.caller);
+        let request = Request::parse(&request);
         let work = async move {
-            let outcome = match Request::parse(&request) {
-                Ok(request) => serve(&self, &job, request).await,
+            let outcome = match request {
+                Ok(request) => serve(&self, &job, request, is_privileged).await,
                 Err(cause) => Err(anyhow::anyhow!(cause)),
             };
             let failure = |error| Message::Failed(format!("{error:#}"));
@@ -87,15 +96,26 @@ impl Call {
 }
 
 impl Conversation {
+    pub fn new(ticket: Ticket) -> Self {
+        let job = Job {
+            progress: Mutex::default(),
+            client_left: AtomicBool::new(false),
+            leaving: Notify::new(),
+            _ticket: ticket,
+        };
+        Self {
+            job: Arc::new(job),
+            reading: Default::default(),
+        }
+    }
+
     pub async fn read(&self, runtime: &Runtime, len: usize) -> Result<Bytes> {
+        let due = runtime.now() + PROGRESS_EVERY;
         let mut reading = self.reading.lock().await;
         if reading.unread.is_empty()
             && let Stage::Working(answered) = &mut reading.stage
         {
-            let message = match runtime
-                .until(runtime.now() + PROGRESS_EVERY, answered)
-                .await
-            {
+            let message = match runtime.until(due, answered).await {
                 None => Message::Progress(*self.job.progress.lock()),
                 Some(answer) => {
                     reading.stage = Stage::Answered;
@@ -113,5 +133,6 @@ impl Conversation {
 impl Drop for Conversation {
     fn drop(&mut self) {
         self.job.client_left.store(true, Ordering::Relaxed);
+        self.job.leaving.notify_one();
     }
 }

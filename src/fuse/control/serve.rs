@@ -1,6 +1,6 @@
 //! Carries out each kind of request. Every request is a task of its own, and must not block.
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use serde_json::{Value, to_value};
 
 use super::conversation::Job;
@@ -13,14 +13,19 @@ use crate::fuse::call::Call;
 use crate::fuse::mappings;
 use crate::store;
 
-pub async fn serve(call: &Call, job: &Job, request: Request) -> anyhow::Result<Value> {
+pub async fn serve(
+    call: &Call,
+    job: &Job,
+    request: Request,
+    is_privileged: bool,
+) -> anyhow::Result<Value> {
     ensure!(
-        request.is_open_to_all() || [0, call.owner.uid].contains(&call.caller.uid),
-        "only root and the user who mounted the volume may do that"
+        request.is_open_to_all() || is_privileged,
+        "only root, with CAP_SYS_ADMIN, and the user who mounted the volume may do that"
     );
     let watcher = |store::Progress { done, total, .. }| job.report(call, Progress { done, total });
     Ok(match request {
-        Request::Sync => to_value(sync(call).await?)?,
+        Request::Sync => to_value(sync(call, job, is_privileged).await?)?,
         Request::SyncForUnmount => {
             let sync = call.store().sync_for_unmount();
             to_value(call.showing_progress(sync).await?)?
@@ -50,10 +55,14 @@ pub async fn serve(call: &Call, job: &Job, request: Request) -> anyhow::Result<V
         Request::Grow => to_value(call.store().grow().await?)?,
         Request::Which { pid, path } => to_value(
             call.classifier
-                .explain(call.caller.uid, pid, path.as_deref())
+                .explain(call.caller, pid, path.as_deref())
                 .await?,
         )?,
-        Request::Run { class } => to_value(call.classifier.enter(call.caller, &class).await?)?,
+        Request::Run { class } => to_value(
+            call.classifier
+                .enter(call.caller, is_privileged, &class)
+                .await?,
+        )?,
         Request::Reserve {
             class,
             bytes_per_second,
@@ -63,9 +72,18 @@ pub async fn serve(call: &Call, job: &Job, request: Request) -> anyhow::Result<V
     })
 }
 
-async fn sync(call: &Call) -> anyhow::Result<()> {
+/// A sync takes memory for each dirty file and cannot be called back, so they go one at a time.
+async fn sync(call: &Call, job: &Job, is_privileged: bool) -> anyhow::Result<()> {
     if !call.store().is_read_only() {
-        let pass = call.classifier.identify(call.caller).await.pass(None);
+        let mut pass = call.classifier.identify(call.caller).await.pass(None);
+        // The client does not wait in the kernel, so nothing keeps it from dying.
+        pass.fate = None;
+        let turn = async { Some(call.sync_lanes[usize::from(is_privileged)].lock().await) };
+        let given_up = async {
+            job.until_client_leaves().await;
+            None
+        };
+        let _turn = (futures_lite::future::or(given_up, turn).await).context("the client left")?;
         mappings::write_back(call, &pass).await?;
         call.store().sync_all(&pass).await?;
     }
