@@ -99,5 +99,22 @@ pub fn pattern(len: usize) -> Vec<u8> {
 pub fn drop_page_cache(path: &std::path::Path) {
     use nix::fcntl::{PosixFadviseAdvice::POSIX_FADV_DONTNEED, posix_fadvise};
     let file = std::fs::File::open(path).unwrap();
-    posix_fadvise(file, 0, 0, POSIX_FADV_DONTNEED).unwrap();
+    // The advice passes over pages that are dirty or busy.
+    wait_until("no page is cached", || {
+        posix_fadvise(&file, 0, 0, POSIX_FADV_DONTNEED).unwrap();
+        !has_cached_pages(&file)
+    });
+}
+
+fn has_cached_pages(file: &std::fs::File) -> bool {
+    // SAFETY: the mapping is never read.
+    let mapping = unsafe { memmap2::MmapOptions::new().map_copy_read_only(file) }.unwrap();
+    let mut pages = vec![0u8; mapping.len().div_ceil(4096)];
+    let start = mapping.as_ptr().cast_mut().cast();
+    // SAFETY: there is a byte for each page of the mapping.
+    assert_eq!(
+        unsafe { libc::mincore(start, mapping.len(), pages.as_mut_ptr()) },
+        0
+    );
+    pages.iter().any(|page| page & 1 != 0)
 }
