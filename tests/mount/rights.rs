@@ -89,6 +89,17 @@ mod as_root {
     }
 
     #[test]
+    #[ignore = "needs root"]
+    fn a_chown_that_names_nobody_takes_the_bits_only_for_the_owner_and_root() {
+        let volume = Volume::new();
+        let mount = volume.mount();
+        for (caller, mode) in [("", "755"), (USER, "755"), (STRANGER, "4755")] {
+            let script = format!("{caller} chown : file");
+            assert_eq!(after(&mount, 0o4755, &script).1, mode, "{caller}");
+        }
+    }
+
+    #[test]
     #[ignore = "needs root and the package attr"]
     fn trusted_names_are_listed_to_those_who_administer_the_machine() {
         let volume = Volume::new();

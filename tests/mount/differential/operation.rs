@@ -54,7 +54,6 @@ impl Step {
         let way = way.unwrap();
         let is_direct = matches!(way, Way::Direct | Way::Asynchronous);
         let bytes = range(&mut rng, is_direct);
-        let id = |rng: &mut Rng| rng.choice(IDS).filter(|_| rng.bool());
         let operation = match rng.u32(..100) {
             0..18 => Read(way, bytes),
             18..20 => ReadWithoutAtime(range(&mut rng, true)),
@@ -68,7 +67,9 @@ impl Step {
             77..79 => Unmap,
             79..87 => SetTimes(rng.u64(..1_000_000)),
             87..94 => SetMode(rng.choice(MODES).unwrap()),
-            94..97 => SetOwner(id(&mut rng), id(&mut rng)),
+            94 => SetOwner(rng.choice(IDS), None),
+            95 => SetOwner(None, rng.choice(IDS)),
+            96 => SetOwner(rng.choice(IDS), rng.choice(IDS)),
             97..99 => SetAcl,
             _ => ListXattrs,
         };

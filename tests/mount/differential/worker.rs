@@ -39,8 +39,9 @@ pub struct Worker {
 }
 
 impl Worker {
-    /// With `reads_ahead`, ext4 makes large pages, and allocates all of one at a store into it.
-    pub fn start(role: Role, directory: &Path, reads_ahead: bool) -> Self {
+    /// Read-ahead and long writes make large pages, and ext4 allocates all of one at a store into it.
+    /// A worker without `large_pages` avoids both.
+    pub fn start(role: Role, directory: &Path, large_pages: bool) -> Self {
         let scratch = tempfile::tempdir().unwrap();
         let socket = scratch.path().join("socket");
         let listener = UnixListener::bind(&socket).unwrap();
@@ -49,7 +50,7 @@ impl Worker {
             if role == Role::NamespaceRoot {
                 unshare(CloneFlags::CLONE_NEWUSER).unwrap();
             }
-            serve(UnixStream::connect(&socket).unwrap(), role, reads_ahead);
+            serve(UnixStream::connect(&socket).unwrap(), role, large_pages);
         });
         let (mut connection, _) = listener.accept().unwrap();
         connection.set_read_timeout(Some(PATIENCE)).unwrap();
@@ -77,14 +78,14 @@ impl Worker {
     }
 }
 
-fn serve(connection: UnixStream, role: Role, reads_ahead: bool) {
+fn serve(connection: UnixStream, role: Role, large_pages: bool) {
     let mut lines = BufReader::new(&connection).lines().map(Result::unwrap);
     lines.next();
     take_on(role);
     let mut files = Files {
         mappings: Default::default(),
         aio: Aio::new(),
-        reads_ahead,
+        large_pages,
         first_id: if role == Role::NamespaceRoot {
             OWNER
         } else {
@@ -125,7 +126,7 @@ fn take_on(role: Role) {
 struct Files {
     mappings: [Option<MmapMut>; FILES],
     aio: Aio,
-    reads_ahead: bool,
+    large_pages: bool,
     /// What the id 0 in this process's user namespace is outside it.
     first_id: u32,
 }
@@ -174,7 +175,7 @@ impl Files {
         options.read(access != libc::O_WRONLY);
         options.write(access != libc::O_RDONLY);
         let file = options.custom_flags(flags).open(file.to_string())?;
-        if !self.reads_ahead {
+        if !self.large_pages {
             posix_fadvise(&file, 0, 0, POSIX_FADV_RANDOM)?;
         }
         Ok(file)
@@ -201,6 +202,11 @@ impl Files {
             Way::Mapped => self.open(index, libc::O_RDONLY)?,
         };
         let len = match way {
+            Way::Buffered if writes && !self.large_pages => {
+                let pieces = buffer.chunks(BLOCK).zip((offset..).step_by(BLOCK));
+                let written = pieces.map(|(piece, offset)| file.write_at(piece, offset));
+                written.sum::<io::Result<_>>()?
+            }
             Way::Buffered | Way::Direct if writes => file.write_at(&buffer, offset)?,
             Way::Buffered | Way::Direct => file.read_at(&mut buffer, offset)?,
             Way::Asynchronous => (self.aio).transfer(&file, &mut buffer, offset, writes, || {})?,
@@ -223,7 +229,7 @@ impl Files {
             let file = self.open(index, libc::O_RDWR)?;
             // SAFETY: only one worker runs at a time, and it stays within the file's size.
             let mapping = unsafe { MmapOptions::new().len(MOST_BYTES).map_mut(&file) }?;
-            if !self.reads_ahead {
+            if !self.large_pages {
                 mapping.advise(Advice::Random)?;
             }
             self.mappings[index] = Some(mapping);
