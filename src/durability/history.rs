@@ -9,7 +9,7 @@ use std::path::Path;
 
 use super::versions::Versions;
 use crate::fs::model::{Answer, Model, Operation, Target, Tree, difference};
-use crate::fs::{Allocation, Kind, OnTarget};
+use crate::fs::{Kind, OnTarget};
 
 /// A version for each file, by the model's number of its inode. It is 0 for those left out.
 type Floors = BTreeMap<usize, usize>;
@@ -87,28 +87,9 @@ impl History {
     pub fn record(&mut self, operation: &Operation) -> Answer {
         match operation {
             Operation::Read { .. } | Operation::Sync { .. } => self.model.apply(operation),
-            Operation::Write { to: file, .. } | Operation::Truncate { of: file, .. } => {
-                self.change_data(file, operation)
-            }
-            Operation::Allocate {
-                of,
-                offset,
-                len,
-                how,
-            } => {
-                // Zeroing a range reserves it first, and a crash may come in between.
-                if let Allocation::Zero { keep_size } = *how {
-                    let (of, offset, len) = (of.clone(), *offset, *len);
-                    let how = Allocation::Reserve { keep_size };
-                    self.record(&Operation::Allocate {
-                        of,
-                        offset,
-                        len,
-                        how,
-                    })?;
-                }
-                self.change_data(of, operation)
-            }
+            Operation::Write { to: file, .. }
+            | Operation::Truncate { of: file, .. }
+            | Operation::Allocate { of: file, .. } => self.change_data(file, operation),
             _ => self.change_names(operation),
         }
     }

@@ -20,6 +20,7 @@ mod repair;
 mod rights;
 mod semantics;
 mod signals;
+mod space;
 mod steering;
 mod superblocks;
 mod system;

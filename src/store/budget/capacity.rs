@@ -22,6 +22,14 @@ const MAX_SLACK_BLOCKS: u64 = (256 << 20) / BLOCK;
 /// Not shown as available, so that there is room to create the file that takes all that is.
 const UNSHOWN_BLOCKS: u64 = 8;
 
+/// What a volume held when it was opened, if that is beyond its capacity: format 1 was filled
+/// without room for extents. What is deleted from it can be written again.
+pub struct Overfill {
+    total_blocks: u64,
+    granted_blocks: u64,
+    item_bytes: u64,
+}
+
 /// The blocks of file data that count for as much as `bytes` of a device.
 pub fn blocks_worth(bytes: u64) -> u64 {
     bytes.div_ceil(BYTES_PER_BLOCK)
@@ -70,16 +78,21 @@ impl Store {
         let view = self.index.view();
         let not_data = blocks.free + view.open.freed_blocks + node_blocks;
         let granted = blocks.total.saturating_sub(not_data) + view.totals.promised_blocks;
+        drop(view);
         self.budget.granted.take(granted).hand_over(granted);
+        let item_bytes = self.item_bytes();
+        if self.capacity(Intent::Keep, item_bytes) < Some(granted) {
+            self.budget.overfill.get_or_init(|| Overfill {
+                total_blocks: blocks.total,
+                granted_blocks: granted,
+                item_bytes,
+            });
+        }
     }
 
     pub(in crate::store) fn try_grant(&self, intent: Intent, blocks: u64) -> Option<Share<'_>> {
-        let granted = &self.budget.granted;
-        let capacity = self.capacity(intent, self.item_bytes());
-        (capacity.and_then(|capacity| granted.take_within(blocks, capacity))).or_else(|| {
-            (intent == Intent::Stretch && self.may_stretch_beyond_capacity())
-                .then(|| granted.take(blocks))
-        })
+        let capacity = self.capacity(intent, self.item_bytes())?;
+        self.budget.granted.take_within(blocks, capacity)
     }
 
     /// May wait for deletes, so hold no object's lock. It writes nobody's data out.
@@ -111,8 +124,18 @@ impl Store {
     fn capacity(&self, intent: Intent, item_bytes: u64) -> Option<u64> {
         let total = self.space.blocks().total;
         let fixed = (SPARE_NODES + UNDERFULL_NODES) * BLOCKS_PER_NODE + slack_blocks(total, intent);
-        let bytes = total.checked_sub(fixed)?.saturating_mul(BLOCK);
-        Some(bytes.checked_sub(item_bytes.saturating_mul(BYTES_PER_ITEM_BYTE))? / BYTES_PER_BLOCK)
+        let for_items = item_bytes.saturating_mul(BYTES_PER_ITEM_BYTE);
+        let bytes =
+            (total.saturating_mul(BLOCK)).checked_sub(for_items.saturating_add(fixed * BLOCK));
+        let as_when_opened = self.budget.overfill.get().and_then(|held| {
+            let slack = slack_blocks(total, Intent::Grow) - slack_blocks(total, intent);
+            let for_more_items =
+                for_items.saturating_sub(held.item_bytes.saturating_mul(BYTES_PER_ITEM_BYTE));
+            (held.granted_blocks + slack)
+                .checked_sub(blocks_worth(for_more_items))
+                .filter(|_| total >= held.total_blocks)
+        });
+        (bytes.map(|bytes| bytes / BYTES_PER_BLOCK)).max(as_when_opened)
     }
 
     /// At most this is in the items other than extents. Only a checkpoint learns what a put replaces.
@@ -128,14 +151,5 @@ impl Store {
         let deletes: u64 = view.epochs().map(|epoch| epoch.item_deletes).sum();
         let deleted_bytes = deletes * MAX_ENTRY_BYTES as u64;
         (self.checkpoints.item_bytes.load(SeqCst)).saturating_sub(deleted_bytes)
-    }
-
-    /// An earlier version may have filled the volume far beyond its capacity. Its files can still
-    /// be renamed for as long as there are free blocks.
-    fn may_stretch_beyond_capacity(&self) -> bool {
-        let utmost = self.capacity(Intent::Keep, self.item_bytes());
-        let promised = self.index.view().totals.promised_blocks;
-        let slack = slack_blocks(self.space.blocks().total, Intent::Stretch);
-        utmost < Some(self.budget.granted.blocks()) && self.eventual_headroom() >= promised + slack
     }
 }

@@ -17,6 +17,11 @@ pub fn blocks_for_new_items(bytes: u64) -> u64 {
     (2 * bytes).div_ceil(CAPACITY_BYTES as u64) * BLOCKS_PER_NODE
 }
 
+/// The dirty blocks that `free_blocks` have room for.
+fn less_their_extents(free_blocks: u64) -> u64 {
+    free_blocks - free_blocks / (DIRTY_BLOCKS_PER_TREE_BLOCK + 1)
+}
+
 impl Store {
     /// Free blocks for a change to be written to. It may wait for every object's data to be
     /// written, so hold no object's lock.
@@ -25,6 +30,15 @@ impl Store {
             Some(share) => Ok(share),
             None => Box::pin(self.reserve_in_turn(class, blocks)).await,
         }
+    }
+
+    /// Keeps accepted changes from counting on the blocks of a device that is to leave.
+    pub(in crate::store) async fn reserve_device(
+        &self,
+        class: ClassId,
+        blocks: u64,
+    ) -> Result<Share<'_>> {
+        self.reserve(class, less_their_extents(blocks)).await
     }
 
     /// Makes free all that overwrites and deletes have given up.
@@ -39,7 +53,7 @@ impl Store {
     }
 
     /// With the blocks that are free after the next checkpoint.
-    pub(super) fn eventual_headroom(&self) -> u64 {
+    fn eventual_headroom(&self) -> u64 {
         let freed_blocks = {
             let view = self.index.view();
             view.epochs().map(|epoch| epoch.freed_blocks).sum()
@@ -62,7 +76,7 @@ impl Store {
         let nodes = self.checkpoints.nodes.load(SeqCst) * 3 / 2 + SPARE_NODES;
         let for_checkpoint = nodes * BLOCKS_PER_NODE + blocks_for_new_items(put_bytes);
         let blocks = (self.space.blocks().free + more_blocks).checked_sub(for_checkpoint)?;
-        Some(blocks - blocks / (DIRTY_BLOCKS_PER_TREE_BLOCK + 1))
+        Some(less_their_extents(blocks))
     }
 
     async fn reserve_in_turn(&self, class: ClassId, blocks: u64) -> Result<Share<'_>> {

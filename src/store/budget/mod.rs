@@ -11,6 +11,9 @@ mod capacity;
 mod headroom;
 mod tally;
 
+use std::sync::OnceLock;
+
+use self::capacity::Overfill;
 pub(super) use self::capacity::blocks_worth;
 pub(super) use self::tally::Share;
 use self::tally::Tally;
@@ -49,6 +52,7 @@ pub(super) struct Budget {
     pub granted: Tally,
     /// Free blocks that accepted changes will be written to.
     pub reserved: Tally,
+    overfill: OnceLock<Overfill>,
     /// Those who wait for headroom are served in order.
     turn: tokio::sync::Mutex<()>,
     /// What the first of them needs, and others have to leave.

@@ -24,6 +24,12 @@ use crate::throttle::{DirtyCharge, Pass};
 /// A range begins and ends in at most this many blocks that it covers only in part.
 const EDGE_BLOCKS: u64 = 2;
 
+#[derive(PartialEq)]
+enum Content {
+    Kept,
+    Zeroed,
+}
+
 /// Room in the cache and on the devices for the edges of a range, if it has any.
 type RoomForEdges<'a> = Option<(DirtyCharge, Share<'a>)>;
 
@@ -46,14 +52,8 @@ impl Store {
         len: u64,
         keep_size: bool,
     ) -> Result<()> {
-        let (object, bytes) = (&object.shared, byte_range(offset, len)?);
-        let (transaction, blocks) = (self.begin(pass, Intent::Keep).await?, blocks_of(&bytes));
-        let locked = self.lock_with_grant(pass, object, &blocks);
-        let (writing, grant) = self.unless_killed(pass, locked).await??;
-        self.promise_holes(pass.class, object, blocks, grant)
-            .await?;
-        let least_size = if keep_size { 0 } else { bytes.end };
-        self.end_allocation(transaction, object, writing, least_size)
+        let bytes = byte_range(offset, len)?;
+        self.allocate(pass, &object.shared, bytes, keep_size, Content::Kept)
             .await
     }
 
@@ -67,20 +67,8 @@ impl Store {
         len: u64,
         keep_size: bool,
     ) -> Result<()> {
-        let (object, bytes) = (&object.shared, byte_range(offset, len)?);
-        let (transaction, blocks) = (self.begin(pass, Intent::Keep).await?, blocks_of(&bytes));
-        let room = self.room_for_edges(pass, &bytes).await?;
-        let locked = self.lock_with_grant(pass, object, &blocks);
-        let (writing, grant) = self.unless_killed(pass, locked).await??;
-        let clearing = self.prepare_clearing(pass, object, &bytes, room).await?;
-        self.promise_holes(pass.class, object, blocks, grant)
-            .await?;
-        self.clear(pass, object, clearing, |blocks| {
-            Some(Extent::promising(blocks))
-        })
-        .await?;
-        let least_size = if keep_size { 0 } else { bytes.end };
-        self.end_allocation(transaction, object, writing, least_size)
+        let bytes = byte_range(offset, len)?;
+        self.allocate(pass, &object.shared, bytes, keep_size, Content::Zeroed)
             .await
     }
 
@@ -107,6 +95,33 @@ impl Store {
             self.clear(pass, object, clearing, |_| None).await?;
         }
         self.end_allocation(transaction, object, writing, 0).await
+    }
+
+    async fn allocate(
+        &self,
+        pass: &Pass,
+        object: &Arc<Resident>,
+        bytes: Range<u64>,
+        keep_size: bool,
+        content: Content,
+    ) -> Result<()> {
+        let (transaction, blocks) = (self.begin(pass, Intent::Keep).await?, blocks_of(&bytes));
+        let zeroed = if content == Content::Zeroed {
+            bytes.clone()
+        } else {
+            0..0
+        };
+        let room = self.room_for_edges(pass, &zeroed).await?;
+        let locked = self.lock_with_grant(pass, object, &blocks);
+        let (writing, grant) = self.unless_killed(pass, locked).await??;
+        let clearing = self.prepare_clearing(pass, object, &zeroed, room).await?;
+        self.promise_holes(pass.class, object, blocks, grant)
+            .await?;
+        let promised = |blocks| Some(Extent::promising(blocks));
+        self.clear(pass, object, clearing, promised).await?;
+        let least_size = if keep_size { 0 } else { bytes.end };
+        self.end_allocation(transaction, object, writing, least_size)
+            .await
     }
 
     async fn end_allocation(

@@ -51,6 +51,7 @@ impl Algorithm {
     fn checksum(self, block: &[u8]) -> u32 {
         match self {
             Self::Crc32c => crc_fast::crc32_iscsi(block),
+            // Unlike `xxhash_rust`, this crate picks the processor's widest vectors at run time.
             Self::Xxh3 => twox_hash::XxHash3_64::oneshot(block) as u32,
         }
     }

@@ -72,7 +72,7 @@ impl Store {
             }
             grant => grant?,
         };
-        let _its_blocks = self.reserve(CLASS, blocks).await?;
+        let _its_blocks = self.reserve_device(CLASS, blocks).await?;
         self.space.set_draining(Some(disk.member.id));
         Ok(())
     }

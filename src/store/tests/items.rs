@@ -1,6 +1,8 @@
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::*;
+use crate::store::layout::node::CAPACITY_BYTES;
 
 type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -104,4 +106,41 @@ fn a_look_up_reads_one_path_of_the_tree() {
     );
     // The root was read at the mount.
     assert_eq!(rig.devices[0].counts().reads - before, 2);
+}
+
+#[test]
+fn nodes_stay_two_thirds_full_and_the_bytes_of_their_items_are_counted() {
+    let (rig, mut rng) = (Rig::new(128 * MIB), fastrand::Rng::with_seed(0));
+    let mut keys = std::collections::BTreeSet::new();
+    let root_bytes = rig.store.checkpoints.item_bytes.load(SeqCst);
+    // Appends, and then a few edits to a checkpoint, so that most leaves split or shrink alone.
+    for round in 0..400u32 {
+        let mut transaction = rig.run(rig.store.begin(&rig.pass, Intent::Grow));
+        let first = if round < 100 {
+            round * 40
+        } else {
+            rng.u32(..4000)
+        };
+        let is_delete = round >= 100 && rng.bool();
+        for number in (first..first + 40).filter(|number| round >= 100 || number % 2 == 0) {
+            let key = number.to_be_bytes();
+            if is_delete {
+                transaction.delete(ObjectId::ROOT, Table::Names, &key);
+                keys.remove(&key);
+            } else {
+                transaction.put(ObjectId::ROOT, Table::Names, &key, &[0; 183]);
+                keys.insert(key);
+            }
+        }
+        rig.run(transaction.commit());
+        rig.run(rig.store.checkpoint());
+        let bytes = root_bytes + 200 * keys.len() as u64;
+        assert_eq!(rig.store.checkpoints.item_bytes.load(SeqCst), bytes);
+        // Besides the last leaf, the root, and the space tree.
+        let leaves = rig.store.checkpoints.nodes.load(SeqCst).saturating_sub(3);
+        assert!(
+            leaves * CAPACITY_BYTES as u64 * 2 / 3 <= bytes,
+            "{leaves} in round {round}"
+        );
+    }
 }

@@ -205,3 +205,54 @@ fn the_devices_show_as_full_as_the_volume() {
         }
     }
 }
+
+#[test]
+fn zeroing_a_range_of_a_full_volume_keeps_its_space_and_refuses_only_holes() {
+    let rig = Rig::new(32 * MIB);
+    let (store, pass, object) = (&rig.store, &rig.pass, rig.create());
+    rig.write(&object, 0, &vec![1; MIB as usize]);
+    fill_by_preallocating(&rig, &rig.create());
+    let zero = |offset, len| {
+        rig.runtime
+            .block_on(store.zero_range(pass, &object, offset, len, true))
+    };
+    assert!(!fits(zero(0, 2 * MIB)));
+    assert!(rig.content(object.id()) == vec![1; MIB as usize]);
+    assert!(fits(zero(1, MIB - 2)));
+    let content = rig.content(object.id());
+    assert_eq!(content.iter().filter(|byte| **byte == 1).count(), 2);
+    assert_eq!(rig.available_bytes(), 0);
+    scatter(&rig, &object, MIB, 3);
+}
+
+#[test]
+fn a_volume_that_was_filled_beyond_its_capacity_works_as_it_did() {
+    let rig = Rig::of(Format::One, 128 * MIB);
+    let [large, small] = [(); 2].map(|()| rig.create());
+    write_zeros(&rig, &small, 4 * MIB);
+    write_zeros(&rig, &large, 100 * MIB);
+    // As far as a version that held nothing back for extents went.
+    rig.store.budget.granted.release(8 * MIB / BLOCK);
+    write_zeros(&rig, &large, 114 * MIB);
+    let (rig, ids) = (rig.remounted(), [large.id(), small.id()]);
+    let [large, small] = ids.map(|id| rig.object(id));
+    let begins = |intent| fits(rig.runtime.block_on(rig.store.begin(&rig.pass, intent)));
+    assert_eq!(rig.available_bytes(), 0);
+    write_zeros(&rig, &large, 114 * MIB);
+    assert!(begins(Intent::Stretch));
+    assert!(!fits(rig.try_write(
+        &small,
+        4 * MIB,
+        &vec![0; MIB as usize]
+    )));
+    rig.unlink(&small);
+    drop(small);
+    write_zeros(&rig, &rig.create(), 4 * MIB - 16 * BLOCK);
+}
+
+#[test]
+fn a_large_device_can_leave_its_little_data_to_a_small_one() {
+    let rig = Rig::pool(0, &[(2048 * MIB, Tier::Slow), (64 * MIB, Tier::Slow)]);
+    write_zeros(&rig, &rig.create(), 16 * MIB);
+    rig.run(rig.store.remove_device("disk0", |_, _| true));
+}

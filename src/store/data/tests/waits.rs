@@ -70,6 +70,8 @@ fn a_killed_caller_stops_waiting_and_changes_nothing() {
     gives_up("truncate", Box::pin(store.truncate(killed, object, 0)));
     gives_up("truncate", Box::pin(store.truncate(killed, object, 10)));
     gives_up("punch", Box::pin(store.punch_hole(killed, object, 1, 9000)));
+    let zero = store.zero_range(killed, object, 0, 3 * MIB, false);
+    gives_up("zero", Box::pin(zero));
     let writing = rig.runtime.block_on(object.shared.writing.lock());
     let aligned = store.write(killed, object, Payload::new(0, &[3; 4096]));
     gives_up("write", Box::pin(aligned));
@@ -113,4 +115,19 @@ fn a_delete_that_cannot_be_resumed_does_not_keep_the_others_from_it() {
     let rig = rig.after_power_cut(0);
     rig.run(rig.store.wait_for_reaper());
     assert_eq!(rig.store.usage().objects, 2);
+}
+
+#[test]
+fn an_overwrite_of_a_full_volume_does_not_wait_for_a_slow_class_to_be_written() {
+    let rig = Rig::new(32 * MIB);
+    let (slowly_written, object) = (being_written_slowly(&rig), rig.create());
+    rig.preallocate(&object, 0, rig.available_bytes());
+    let free_blocks = rig.store.space.blocks().free;
+    let mut blocks = 0;
+    while blocks < 2 * free_blocks {
+        rig.write(&object, 0, &[0; 256 << 10]);
+        rig.sync(&object);
+        blocks += 64;
+    }
+    assert_eq!(slowly_written.shared.state.lock().dirty.blocks(), 1);
 }
