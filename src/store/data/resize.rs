@@ -111,7 +111,7 @@ impl Store {
         pass: &Pass,
         object: &'a Resident,
     ) -> Result<RwLockWriteGuard<'a, ()>> {
-        Ok(self.unless_killed(pass, object.mapping.write()).await?)
+        self.unless_killed(pass, object.mapping.write()).await
     }
 
     /// Removes the extents that a truncation has left past the end. Hold `writing`.
