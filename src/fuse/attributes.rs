@@ -141,7 +141,7 @@ impl Call {
         let throttle = self.store().throttle();
         let (value, _room) = self
             .parking
-            .admit(throttle, &pass, value, |value| value)
+            .admit_write(throttle, &pass, value, |value| value)
             .await?;
         // Their write-back would take the capabilities away again.
         if name == b"security.capability" {

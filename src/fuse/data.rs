@@ -38,15 +38,17 @@ impl Call {
         let mut pass = self.pass_for(&state, len).await;
         pass.spares_holes = is_mappable(flags.0);
         pass.spares_atime = flags.0 & libc::O_NOATIME != 0;
+        let throttle = self.store().throttle();
+        let _room = self.parking.admit_read(throttle, &pass).await?;
         if route == Route::PageCache {
             let mapper = is_mappable(flags.0).then_some(self.caller);
             self.nodes.note_cache_use(state.inode().id(), mapper);
             if mapper.is_some() {
-                self.require_room_for_mapping(&pass, state.inode(), bytes)
-                    .await?;
+                Box::pin(self.require_room_for_mapping(&pass, state.inode(), bytes)).await?;
             }
         }
-        let data = self.fs.read(&pass, &state.file, offset, len as usize);
+        // Boxed, so that a request that is parked does not hold its state yet.
+        let data = Box::pin(self.fs.read(&pass, &state.file, offset, len as usize));
         Ok(data.await?)
     }
 
@@ -74,7 +76,8 @@ impl Call {
         if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
             self.clear_set_id(&pass, state.inode()).await?;
         }
-        self.fs.write(&pass, &state.file, payload).await?;
+        // Boxed, so that a request that is parked does not hold its state yet.
+        Box::pin(self.fs.write(&pass, &state.file, payload)).await?;
         drop(room);
         pass.outlasts_exit = false;
         if is_direct {
@@ -90,7 +93,9 @@ impl Call {
     async fn park(&self, pass: &Pass, payload: Payload) -> Result<(Payload, Room<'_>)> {
         let (throttle, offset) = (self.store().throttle(), payload.offset());
         let rebuild = move |bytes: Vec<u8>| Payload::new(offset, &bytes);
-        self.parking.admit(throttle, pass, payload, rebuild).await
+        self.parking
+            .admit_write(throttle, pass, payload, rebuild)
+            .await
     }
 
     /// Takes the pages of a mapping.
@@ -98,10 +103,10 @@ impl Call {
         let _under_way = self.page_cache.begin_write_back(InodeId(target.inode.0));
         let (state, pass) = self.file_for_write_back(target).await?;
         let (payload, _room) = self.park(&pass, payload).await?;
-        let written = self.fs.write(&pass, &state.file, payload).await;
+        let written = Box::pin(self.fs.write(&pass, &state.file, payload)).await;
         // The program may have closed the file, and then no call of its own can report this.
         if let Err(error) = &written {
-            let name = self.fs.describe(&pass, state.inode()).await;
+            let name = Box::pin(self.fs.describe(&pass, state.inode())).await;
             log::error!("{name}: changes made through a mapping are lost: {error}");
         }
         Ok(written?)

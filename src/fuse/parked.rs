@@ -1,8 +1,8 @@
-//! Bounds the memory of requests that carry data and have to wait.
+//! Bounds the memory of the reads and writes that wait.
 //!
-//! The kernel sends all pieces of a direct write at once, and all asynchronous calls, and the daemon
-//! cannot leave one class's requests unread. So a request keeps its data in memory only if it finds
-//! room: in a pool for all, or else in its class's own lane. Otherwise the data waits in a file.
+//! The kernel sends all pieces of a direct call at once, and all asynchronous calls, and the daemon
+//! cannot leave one class's requests unread. So a request goes on only if it finds room: in a pool
+//! for all, or else in its class's own lane. Otherwise it is parked, with its data in a file.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -10,22 +10,25 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use dashmap::DashMap;
 use fuser::Errno;
+use futures_lite::future::{or, poll_once, yield_now};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::Result;
+use super::negotiate::MAX_REQUEST_BYTES;
 use super::spill::Spill;
 use crate::config::ClassId;
+use crate::qos::Direction;
 use crate::throttle::{Pass, Relief, Throttle};
 
 const POOL_BYTES: u64 = 32 << 20;
 /// Two of the largest requests, so that a class that has filled the pool holds up no other.
-const LANE_BYTES: usize = 2 * super::negotiate::MAX_REQUEST_BYTES as usize;
-/// What even a write of one byte takes.
-const LEAST_BYTES: usize = 4096;
+const LANE_BYTES: usize = 2 * (MAX_REQUEST_BYTES as usize + STATE_BYTES);
+/// What a request that has gone on takes beside its data. A read gets its buffer only from the device.
+const STATE_BYTES: usize = 8 << 10;
 
 pub struct Parking {
     pooled_bytes: AtomicU64,
-    lanes: DashMap<ClassId, Arc<Semaphore>>,
+    lanes: DashMap<(ClassId, Direction), Arc<Semaphore>>,
     /// For requests that must not wait behind their class any longer, as those of a dying process.
     hurried_lane: Arc<Semaphore>,
     spill: Spill,
@@ -51,72 +54,81 @@ impl Parking {
         }
     }
 
-    /// Returns once `data` may be in memory. If it was moved out meanwhile, `rebuild` makes it anew.
-    pub async fn admit<T: AsRef<[u8]>>(
-        &self,
-        throttle: &Throttle,
-        pass: &Pass,
-        data: T,
-        rebuild: impl FnOnce(Vec<u8>) -> T,
-    ) -> Result<(T, Room<'_>)> {
-        let size = data.as_ref().len().max(LEAST_BYTES);
-        let (pooled, bytes) = (&self.pooled_bytes, size as u64);
-        let in_pool = Room::Pool { pooled, bytes };
-        if pooled.fetch_add(bytes, Relaxed) + bytes <= POOL_BYTES {
-            return Ok((data, in_pool));
+    pub async fn admit_read(&self, throttle: &Throttle, pass: &Pass) -> Result<Room<'_>> {
+        match self.enter_pool(0) {
+            Some(room) => Ok(room),
+            // Boxed, to keep the future of every request small.
+            None => Box::pin(self.enter_lane(throttle, pass, Direction::Read, 0)).await,
         }
-        drop(in_pool);
-        // Boxed, to keep the future of every request small.
-        Box::pin(self.enter_lane(throttle, pass, size as u32, data, rebuild)).await
     }
 
-    async fn enter_lane<T: AsRef<[u8]>>(
+    /// Returns once `data` may be in memory. If it was moved out meanwhile, `rebuild` makes it anew.
+    pub async fn admit_write<T: AsRef<[u8]>>(
         &self,
         throttle: &Throttle,
         pass: &Pass,
-        size: u32,
         data: T,
         rebuild: impl FnOnce(Vec<u8>) -> T,
     ) -> Result<(T, Room<'_>)> {
-        let lane = self
-            .lanes
-            .entry(pass.class)
-            .or_insert_with(new_lane)
-            .clone();
-        if let Ok(_permit) = lane.clone().try_acquire_many_owned(size) {
-            return Ok((data, Room::Lane { _permit }));
+        let len = data.as_ref().len();
+        if let Some(room) = self.enter_pool(len) {
+            return Ok((data, room));
         }
-        // With no bytes, there is nothing to move.
-        let spilled =
-            (!data.as_ref().is_empty()).then(|| self.spill.put(pass.class, data.as_ref()));
-        let spilled = spilled.transpose().map_err(|error| {
+        let mut entering = Box::pin(self.enter_lane(throttle, pass, Direction::Write, len));
+        if len == 0 {
+            return Ok((data, entering.await?));
+        } else if let Some(room) = poll_once(&mut entering).await {
+            return Ok((data, room?));
+        }
+        let spilled = self.spill.put(pass.class, data.as_ref()).map_err(|error| {
             log::info!("a write was refused, since its data could not be set aside: {error}");
             Errno::EAGAIN
         })?;
         drop(data);
-        let in_turn = async { lane.acquire_many_owned(size).await.ok() };
+        let room = entering.await?;
+        // Reading may block, and the thread that has woken this request may be a device's.
+        yield_now().await;
+        let bytes = spilled.take().map_err(|error| {
+            log::error!("the data of a waiting write could not be read back: {error}");
+            Errno::EIO
+        })?;
+        Ok((rebuild(bytes), room))
+    }
+
+    fn enter_pool(&self, data_bytes: usize) -> Option<Room<'_>> {
+        let (pooled, bytes) = (&self.pooled_bytes, (data_bytes + STATE_BYTES) as u64);
+        let fits = pooled.fetch_add(bytes, Relaxed) + bytes <= POOL_BYTES;
+        let room = Room::Pool { pooled, bytes };
+        fits.then_some(room)
+    }
+
+    async fn enter_lane(
+        &self,
+        throttle: &Throttle,
+        pass: &Pass,
+        direction: Direction,
+        data_bytes: usize,
+    ) -> Result<Room<'_>> {
+        let bytes = (data_bytes + STATE_BYTES) as u32;
+        let lane = self
+            .lanes
+            .entry((pass.class, direction))
+            .or_insert_with(new_lane)
+            .clone();
+        let in_turn = async { lane.acquire_many_owned(bytes).await.ok() };
         let hurried = async {
             match throttle.queue_until_relief(pass).await {
                 Relief::Overdraw => self
                     .hurried_lane
                     .clone()
-                    .acquire_many_owned(size)
+                    .acquire_many_owned(bytes)
                     .await
                     .ok(),
                 Relief::Fail => None,
             }
         };
-        let _permit = (futures_lite::future::or(in_turn, hurried).await).ok_or(Errno::EINTR)?;
-        // Reading may block, and the thread that has woken this request may be a device's.
-        futures_lite::future::yield_now().await;
-        let bytes = spilled
-            .map(|spilled| spilled.take())
-            .transpose()
-            .map_err(|error| {
-                log::error!("the data of a waiting write could not be read back: {error}");
-                Errno::EIO
-            })?;
-        Ok((rebuild(bytes.unwrap_or_default()), Room::Lane { _permit }))
+        let _permit = or(in_turn, hurried).await.ok_or(Errno::EINTR)?;
+        Ok(Room::Lane { _permit })
     }
 }
 

@@ -90,11 +90,13 @@ fn ask_for_sync(mount: &Mount) -> std::io::Result<File> {
 }
 
 fn slow_device_with_dirty_files(volume: &Volume) -> Mount<'_> {
-    let classes = "scheduler = { policy = 'htb', capacity = '1kB/s' }";
-    fs::write(&volume.class_file, format!("{SMALL_CACHE}{classes}")).unwrap();
     let mount = volume.mount();
-    for number in 0..900 {
-        fs::write(mount.path(&number.to_string()), [1; 4096]).unwrap();
+    let files: Vec<_> = (0..500)
+        .map(|number| File::create(mount.path(&number.to_string())).unwrap())
+        .collect();
+    reload(volume, "scheduler = { policy = 'htb', capacity = '1kB/s' }");
+    for mut file in files {
+        file.write_all(&[1; 4096]).unwrap();
     }
     mount
 }

@@ -195,15 +195,17 @@ fn a_process_that_waits_for_pages_charged_to_another_dies() {
         let (path, note) = (mount.path("file"), volume.beside("waiter"));
         let mut parent = Tenant::start("slow", || {
             let mut inherited = inherits.then(|| open_sparse(&path));
+            // With the pages in the cache, a child that inherits them makes no request at all.
             let mut mapping = inherited.as_ref().map(change_all_pages);
             // SAFETY: this process has one thread.
             match unsafe { nix::unistd::fork() }.unwrap() {
                 nix::unistd::ForkResult::Parent { child } => drop(waitpid(child, None)),
                 nix::unistd::ForkResult::Child => {
                     let file = inherited.get_or_insert_with(|| open_sparse(&path));
-                    let mapping = mapping.get_or_insert_with(|| change_all_pages(file));
+                    let mapping = mapping.get_or_insert_with(|| Mapping::of(file));
                     // The kernel writes back through the handle that was mapped last.
                     let _last = (!inherits).then(|| start_bystander(&path, &volume));
+                    mapping.0.copy_from_slice(&pattern(MIB));
                     std::os::unix::fs::symlink(std::process::id().to_string(), &note).unwrap();
                     unmap(mapping);
                 }
