@@ -56,7 +56,9 @@ impl Topology {
         let physical_bytes = disk.number("queue/physical_block_size");
         let is_aligned = match self.text("alignment_offset").as_deref() {
             // The kernel says -1 of a stack of devices that do not agree.
-            Some(offset) if offset != "0" => offset.parse().is_ok_and(|it: u64| it % BLOCK == 0),
+            Some(offset) if offset != "0" => {
+                offset.parse().is_ok_and(|it: u64| it.is_multiple_of(BLOCK))
+            }
             // Some disks put their first sector off the grid, which the kernel has allowed for.
             _ if physical_bytes >= BLOCK => disk.number("loop/offset").is_multiple_of(BLOCK),
             // Virtual disks and adapters report small sectors whatever is under them.

@@ -60,7 +60,8 @@ impl Tenure {
         if let Some(note) = Note::on(image)?.filter(|note| !note.closed) {
             let address = CString::new(note.address)?;
             // A note of version 0.1 names no image.
-            if note.image_id == tenure.image_id || image.is_watched_from(&address)? {
+            let held_it = note.image_id == tenure.image_id || image.is_watched_from(&address)?;
+            if held_it && address != tenure.address {
                 image.pool.fence(&address)?;
                 has_fenced = true;
             }
