@@ -199,6 +199,7 @@ mod tests {
 
     /// Serves a mount until its standard input ends, and then panics on a thread of no importance.
     fn be_a_daemon_that_panics(scratch: &Path) {
+        logging::start(log::LevelFilter::Error);
         std::thread::spawn(|| panic!("{:?}", std::io::stdin().lines().next()));
         let image = scratch.join("disk.img").display().to_string();
         let mut plan =
@@ -213,14 +214,16 @@ mod tests {
             return be_a_daemon_that_panics(&PathBuf::from(scratch));
         }
         let scratch = tempfile::tempdir().unwrap();
-        let directory = scratch.path().join("mnt");
+        let [directory, log] = ["mnt", "log"].map(|name| scratch.path().join(name));
         let mut daemon = Command::new("timeout")
             .args(["--kill-after=10", "120"])
             .arg(std::env::current_exe().unwrap())
             .arg("a_panic_in_any_thread_ends_the_mount_and_fails_its_users")
+            .arg("--nocapture")
             .env(SCRATCH_VARIABLE, scratch.path())
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
+            .stderr(std::fs::File::create(&log).unwrap())
             .spawn()
             .unwrap();
         while !directory.join(".qosfs").exists() {
@@ -230,6 +233,8 @@ mod tests {
         let file = std::fs::File::create(directory.join("file")).unwrap();
         // Waiting closes the daemon's standard input.
         assert_eq!(daemon.wait().unwrap().code(), Some(ending::PANIC_STATUS));
+        let last_words = std::fs::read_to_string(log).unwrap();
+        assert!(last_words.contains("internal error"), "{last_words}");
         assert_eq!(MountEntry::find(&directory).unwrap(), None);
         assert_eq!(
             file.sync_all().unwrap_err().raw_os_error(),

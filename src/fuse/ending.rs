@@ -9,6 +9,7 @@ use fuser::Session;
 use signal_hook::consts::{SIGALRM, SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::SignalsInfo;
 use signal_hook::iterator::exfiltrator::WithRawSiginfo;
+use signal_hook::low_level;
 
 use super::adapter::Adapter;
 use super::mappings;
@@ -170,15 +171,14 @@ fn detach(mount: &MountEntry) {
 /// A thread that died quietly would leave its requests waiting for ever. Nothing more is
 /// written, since what is in memory cannot be trusted; the next mount recovers as after a crash.
 pub fn end_mount_on_panic(mount: MountEntry) {
-    let exit = || signal_hook::low_level::exit(PANIC_STATUS);
     std::panic::set_hook(Box::new(move |panic| {
         // SAFETY: the handler only calls `_exit`.
-        drop(unsafe { signal_hook::low_level::register(SIGALRM, move || exit()) });
+        drop(unsafe { low_level::register(SIGALRM, || low_level::exit(PANIC_STATUS)) });
         nix::unistd::alarm::set(SECONDS_TO_END_AFTER_PANIC);
         log::error!("ending the mount after an internal error: {panic}");
         detach(&mount);
         log::error!("{}", std::backtrace::Backtrace::force_capture());
         log::logger().flush();
-        exit()
+        low_level::exit(PANIC_STATUS)
     }));
 }

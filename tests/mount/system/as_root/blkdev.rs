@@ -28,8 +28,6 @@ fn syncfs_and_a_bare_read_only_remount_are_durable_on_a_block_device() {
 #[test]
 #[ignore = "needs root"]
 fn a_pool_on_block_devices_is_served_and_held_like_any_other() {
-    let images = [Volume::new(), Volume::new()];
-    let [first, second] = images.each_ref().map(|it| LoopDevice::over(it, &[]));
     let script = r#"
         second=$3
         qosfs mkfs --force "$image" "$second"
@@ -60,7 +58,7 @@ fn a_pool_on_block_devices_is_served_and_held_like_any_other() {
         kill -TERM $(daemons); eventually no_daemon
         is "$(mounts)" 0
     "#;
-    machine(&first.volume(), script).arg(&second.0).succeeds();
+    with_two_devices(script);
 }
 
 #[test]

@@ -5,8 +5,6 @@ use super::*;
 #[test]
 #[ignore = "needs root"]
 fn mount_all_knows_a_pool_that_has_lost_its_first_device() {
-    let images = [Volume::new(), Volume::new()];
-    let [first, second] = images.each_ref().map(|it| LoopDevice::over(it, &[]));
     let script = r#"
         uuid=$(qosfs mkfs --force "$image" "$3" | sed -n 's/^UUID=//p')
         fstab "uuid=$uuid" "device=$3"
@@ -20,15 +18,13 @@ fn mount_all_knows_a_pool_that_has_lost_its_first_device() {
         is "$(mounts)" 1
         umount "$dir"
     "#;
-    machine(&first.volume(), script).arg(&second.0).succeeds();
+    with_two_devices(script);
 }
 
 /// Another node stands in for /dev/mapper, and a file for what sysfs says of a mapped device.
 #[test]
 #[ignore = "needs root"]
 fn mount_all_knows_a_device_by_any_of_its_names() {
-    let images = [Volume::new(), Volume::new()];
-    let [first, second] = images.each_ref().map(|it| LoopDevice::over(it, &[]));
     let script = r#"
         qosfs mkfs --force "$image" "$3"
         cp -a "$image" /run/alias
@@ -52,7 +48,7 @@ fn mount_all_knows_a_device_by_any_of_its_names() {
         has "$(grep " $dir " /proc/self/mountinfo)" "fuse.qosfs /dev/mapper/vg-data "
         umount "$dir"
     "#;
-    machine(&first.volume(), script).arg(&second.0).succeeds();
+    with_two_devices(script);
 }
 
 #[test]

@@ -53,6 +53,13 @@ fn machine(volume: &Volume, script: &str) -> Command {
     shell
 }
 
+/// Runs `script` with two block devices, `$image` and `$3`.
+fn with_two_devices(script: &str) {
+    let images = [Volume::new(), Volume::new()];
+    let [first, second] = images.each_ref().map(|it| LoopDevice::over(it, &[]));
+    machine(&first.volume(), script).arg(&second.0).succeeds();
+}
+
 fn give_to_nobody(volume: &Volume) {
     for directory in [&volume.beside("."), &volume.dir] {
         std::os::unix::fs::chown(directory, Some(NOBODY), Some(NOBODY)).unwrap();
