@@ -125,6 +125,7 @@ impl Requests {
             for part in &dispatch.parts {
                 let counters = self.counters(part.request.tag.class);
                 counters.queued.fetch_sub(1, Relaxed);
+                counters.queued_at_devices.fetch_sub(1, Relaxed);
                 counters
                     .share_wait_nanos
                     .fetch_add(part.share_wait, Relaxed);
@@ -160,7 +161,9 @@ impl Requests {
     }
 
     fn enter(&mut self, tag: Tag, kind: Kind, offset: u64, len: u64, to: Recipient) -> Request {
-        self.counters(tag.class).queued.fetch_add(1, Relaxed);
+        let counters = self.counters(tag.class);
+        counters.queued.fetch_add(1, Relaxed);
+        counters.queued_at_devices.fetch_add(1, Relaxed);
         let key = self.unfinished.insert(Unfinished {
             pieces: Vec::new(),
             recipient: to,

@@ -27,6 +27,8 @@ pub struct ClassCounters {
     pub watermark_wait_nanos: AtomicU64,
     /// Requests that wait now, in a device's queue or at a throttle.
     pub queued: AtomicU64,
+    /// Those of them that are in a device's queue.
+    pub queued_at_devices: AtomicU64,
     pub dirty_bytes: AtomicU64,
     /// What each tier's devices gave, on a volume that has both.
     pub fast_read_bytes: AtomicU64,

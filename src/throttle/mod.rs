@@ -10,6 +10,7 @@ mod tests;
 mod wait;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 pub use dirty::DirtyCharge;
 use dirty::DirtyData;
@@ -20,8 +21,12 @@ use wait::{Ticker, Waiting};
 
 use crate::config::Config;
 use crate::qos::Direction;
-use crate::runtime::Runtime;
-use crate::stats::Stats;
+use crate::runtime::{MILLISECOND, Nanos, Runtime};
+use crate::stats::{ClassCounters, Stats};
+
+const MAX_QUEUED_AT_DEVICES: u64 = 8192;
+/// Few devices serve that many requests in this time.
+const QUEUE_CHECK_INTERVAL: Nanos = 10 * MILLISECOND;
 
 /// The caller went away while it was throttled.
 #[derive(Debug)]
@@ -62,6 +67,26 @@ impl Throttle {
     /// calls that lead up to such writes, or a series of short processes would never pay.
     pub async fn repay(&self, pass: &Pass) -> Result<(), Abandoned> {
         self.limits.repay(self.waiting(pass)).await
+    }
+
+    /// Bounds the reads that a class has queued at the devices, where they stay even if their
+    /// callers are gone. `counters` are those of the class.
+    pub async fn wait_for_short_queue(
+        &self,
+        pass: &Pass,
+        counters: &ClassCounters,
+    ) -> Result<(), Abandoned> {
+        let is_short = || counters.queued_at_devices.load(Relaxed) < MAX_QUEUED_AT_DEVICES;
+        if is_short() {
+            return Ok(());
+        }
+        let shortened = async {
+            let _queued = self.waiting(pass).count_as_queued();
+            while !is_short() {
+                self.runtime.sleep(QUEUE_CHECK_INTERVAL).await;
+            }
+        };
+        Box::pin(self.unless_killed(pass, shortened)).await
     }
 
     pub fn has_limits(&self) -> bool {

@@ -400,3 +400,39 @@ fn a_cancelled_write_keeps_no_room_whether_or_not_it_was_admitted() {
         assert_eq!(rig.fill("a").len(), 64);
     }
 }
+
+#[test]
+fn a_class_that_takes_over_an_id_inherits_neither_debt_nor_counts() {
+    let rig = Rig::new("[class.old]\nlimit = '10kB/s'");
+    let write = rig.write(doomed(Fate::Exiting, rig.pass("old")), 1 << 30);
+    rig.runtime.block_on(write).unwrap();
+    let (id, mut config) = (rig.class("old"), rig.config.clone());
+    rig.stats.class(id).write_bytes.store(1, Relaxed);
+    for text in ["", "", "[class.new]\nlimit = '10kB/s'"] {
+        let mut next = Config::parse(text).unwrap().succeeding(&config);
+        next.vacate(&config, |id| rig.stats.class(id).is_idle());
+        rig.throttle.reconfigure(&next);
+        config = next;
+    }
+    assert_eq!(config.class_named("new"), Some(id));
+    assert_eq!(
+        rig.runtime.block_on(rig.write(Pass::of(id), 1000)).unwrap(),
+        0
+    );
+    assert_eq!(rig.stats.class(id).write_bytes.load(Relaxed), 0);
+}
+
+#[test]
+fn renewing_a_reservation_replaces_its_timer() {
+    let rig = Rig::new("scheduler.capacity = '10MB/s'");
+    let reservations = Reservations::new(rig.runtime.clone(), None);
+    reservations.load(Arc::new(rig.config.clone())).unwrap();
+    let expiries = Arc::new(AtomicU64::new(0));
+    for seconds in 1..100 {
+        (reservations.reserve("default", 1000, Some(seconds * SECOND))).unwrap();
+        let expiries = expiries.clone();
+        reservations.at_next_expiry(move || _ = expiries.fetch_add(seconds, Relaxed));
+    }
+    rig.run(200 * SECOND);
+    assert_eq!(expiries.load(Relaxed), 99);
+}

@@ -241,7 +241,8 @@ fn start_bystander(path: &Path, volume: &Volume) -> Tenant {
     bystander
 }
 
-/// Starts one asynchronous call for each block, for which an exit has to wait.
+/// Starts one asynchronous call for each block, for which an exit has to wait. It goes backwards,
+/// so that nothing is read ahead.
 fn submit_and_forget(file: &File, writes: bool) {
     const BLOCK: usize = 4096;
     let memory = vec![0; MIB + BLOCK].leak();
@@ -255,7 +256,7 @@ fn submit_and_forget(file: &File, writes: bool) {
             libc::syscall(libc::SYS_io_setup, MIB / BLOCK, &mut context),
             0
         );
-        for (index, block) in memory.chunks_mut(BLOCK).enumerate() {
+        for (index, block) in memory.chunks_mut(BLOCK).enumerate().rev() {
             let mut call: libc::iocb = std::mem::zeroed();
             (call.aio_fildes, call.aio_lio_opcode) = (file.as_raw_fd() as u32, writes.into());
             (call.aio_buf, call.aio_nbytes) = (block.as_mut_ptr() as u64, BLOCK as u64);
@@ -355,4 +356,28 @@ fn a_process_that_waits_for_the_device_dies_before_its_requests_are_served() {
             "{name} waited for {moved:?}"
         );
     }
+}
+
+#[test]
+fn reads_that_exiting_processes_leave_behind_do_not_pile_up_at_the_device() {
+    let volume = Volume::new();
+    let mount = volume.mount();
+    let path = mount.path("file");
+    fs::write(&path, pattern(MIB)).unwrap();
+    qosfs("sync").arg(mount.dir()).succeeds();
+    reload(
+        &volume,
+        "scheduler = { policy = 'htb', capacity = '1kB/s' }",
+    );
+    let read_and_exit = || {
+        let mut options = File::options();
+        options.read(true).custom_flags(libc::O_DIRECT);
+        submit_and_forget(&options.open(&path).unwrap(), false);
+    };
+    for _ in 0..6 {
+        let readers = [(); 16].map(|()| Tenant::start("reader", read_and_exit));
+        readers.into_iter().for_each(Tenant::succeeds);
+    }
+    let left = mount.counter("default", "queued");
+    assert!((1..9000).contains(&left), "{left} requests are queued");
 }

@@ -58,8 +58,9 @@ impl Store {
             Direction::Read,
             bytes.end - bytes.start,
         );
-        let mut data = Bytes::new();
+        let (mut data, counters) = (Bytes::new(), self.stats.class(pass.class));
         if !bytes.is_empty() {
+            self.throttle.wait_for_short_queue(pass, &counters).await?;
             if offset == 0 && ahead.is_some() {
                 self.prefetch_extents(pass, &object.shared, 0).await;
             }
@@ -69,7 +70,7 @@ impl Store {
             let lead = (offset % BLOCK) as usize;
             data = blocks.slice(lead..lead + (bytes.end - bytes.start) as usize);
         }
-        let (counters, now) = (self.stats.class(pass.class), self.runtime.now());
+        let now = self.runtime.now();
         counters.read_bytes.fetch_add(data.len() as u64, Relaxed);
         counters.read_ops.fetch_add(1, Relaxed);
         counters.record_latency(now, now - started);
