@@ -45,7 +45,7 @@ impl Files {
     }
 }
 
-/// A dying process, with what it and each of its ancestors may have mapped.
+/// A dying process, with what it and each of its ancestors have opened.
 struct Stuck {
     uid: u32,
     files: Vec<Files>,
@@ -53,7 +53,7 @@ struct Stuck {
 
 #[derive(Default)]
 pub struct Dying {
-    /// What each process has opened for both reading and writing.
+    /// The files, of those that may be mapped, that each process has opened.
     openers: DashMap<u32, Files>,
     /// How many `openers` lived when the dead were last swept out.
     living_openers: Mutex<usize>,
@@ -67,7 +67,8 @@ struct Search {
 }
 
 impl Classifier {
-    /// Call it when a caller that has been identified opens a file that it could map and change.
+    /// Call it when a caller that has been identified opens a file that it or another process
+    /// could map and change.
     pub fn note_mappable(&self, caller: Caller, inode: u64) {
         let pid = self.threads.get(&caller).map(|known| known.facts.pid);
         let pid = pid.or_else(|| Some(Status::read(caller.tid)?.pid()));

@@ -87,7 +87,7 @@ impl Call {
         // This finds the path too, which a temporary file may lose before its first write.
         let pass = self.pass_for(&state, 0).await;
         self.book_rates(&pass, &state, flags).await;
-        if is_mappable(flags) {
+        if is_mappable(flags) || self.nodes.may_be_mapped(state.inode().id()) {
             (self.classifier).note_mappable(self.caller, state.inode().id().0);
         }
         let handle = self.handles.next();

@@ -229,6 +229,25 @@ fn a_process_that_waits_for_pages_charged_to_another_dies() {
     }
 }
 
+#[test]
+fn a_process_of_another_class_dies_while_it_syncs_a_throttled_mapping() {
+    let volume = Volume::with_classes(TIGHT);
+    let mount = volume.mount();
+    let path = mount.path("file");
+    let _mapper = Tenant::start("slow", || {
+        let file = open_sparse(&path);
+        change_all_pages(&file);
+        File::create(volume.beside("changed")).unwrap();
+        pause();
+    });
+    wait_until("the pages are changed", || {
+        volume.beside("changed").exists()
+    });
+    let syncer = Tenant::start("other", || File::open(&path).unwrap().sync_all().unwrap());
+    wait_for_held_calls(&mount, "slow", 1);
+    dies_of(syncer, Signal::SIGKILL);
+}
+
 /// Maps the file through a handle of its own, and lives until its parent has been reaped.
 fn start_bystander(path: &Path, volume: &Volume) -> Tenant {
     let bystander = Tenant::start("slow", || {
