@@ -78,9 +78,10 @@ impl Status {
     }
 
     /// Whether the thread has given up its memory, which it does early in its exit. The kernel's
-    /// own threads never have any, and are alone in ignoring SIGKILL.
+    /// own threads never have any, and are alone in ignoring SIGSTOP. (Those of the NFS server
+    /// may take SIGKILL.)
     pub fn is_ending(&self) -> bool {
-        self.field("VmSize").is_empty() && self.signals("SigIgn") >> (libc::SIGKILL - 1) & 1 == 0
+        self.field("VmSize").is_empty() && self.signals("SigIgn") >> (libc::SIGSTOP - 1) & 1 == 0
     }
 
     pub fn is_zombie(&self) -> bool {

@@ -456,6 +456,15 @@ fn a_pending_signal_abandons_a_call_only_if_it_will_end_the_caller() {
 }
 
 #[test]
+fn a_kernel_thread_is_not_taken_for_a_process_that_exits() {
+    let is_ending = |status: &str| procfs::Status::of(status.as_bytes()).is_ending();
+    assert!(is_ending("SigIgn: 0000000000001000"));
+    assert!(!is_ending("VmSize: 8 kB\nSigIgn: 0000000000001000"));
+    assert!(!is_ending("Name: kworker\nSigIgn: ffffffffffffffff"));
+    assert!(!is_ending("Name: nfsd\nSigIgn: fffffffffffffef8"));
+}
+
+#[test]
 fn a_thousand_rules_are_applied_once_for_a_thread_and_not_for_each_request() {
     let rules: Vec<_> = (0..1000)
         .map(|index| format!("class = 'a', process = 'job-{index}-*'"))
