@@ -7,11 +7,11 @@ use fuser::Errno;
 use super::Result;
 use super::call::Call;
 use crate::fs::{Inode, Kind, Metadata};
-use crate::runtime::{MILLISECOND, Nanos};
+use crate::runtime::{Nanos, SECOND};
 use crate::throttle::Pass;
 
-/// The mapping's class may be throttled, and `ls -l` must not wait for that.
-const STAT_PATIENCE: Nanos = 20 * MILLISECOND;
+/// A throttled reader may have the pages locked, and `ls -l` must not wait long for that.
+const STAT_PATIENCE: Nanos = 5 * SECOND;
 const PAGE_BYTES: u64 = 4096;
 
 /// `tar --sparse` takes such a file for zeros without reading it, so the answer must not be stale.
@@ -36,7 +36,15 @@ impl Call {
         if bytes.is_empty() || !self.nodes.may_be_mapped(inode.id()) {
             return Ok(false);
         }
-        let dropped = (self.page_cache.clone()).drop_pages(pass.class, inode.id(), bytes);
+        let dropped = async {
+            // The thread may wait long for the mapping's class, so that class provides it.
+            let mapper = self
+                .classifier
+                .identify(self.nodes.mapper(inode.id()))
+                .await;
+            let (cache, class) = (self.page_cache.clone(), mapper.pass(None).class);
+            cache.drop_pages(class, inode.id(), bytes).await
+        };
         // Boxed, to keep the future of every request small.
         Box::pin(self.store().unless_killed(pass, dropped)).await??;
         Ok(true)
@@ -76,10 +84,19 @@ impl Call {
         if !is_one_hole(&metadata) || !self.nodes.may_be_mapped(inode.id()) {
             return metadata;
         }
+        // The first page that comes is answer enough, however long its class then has to wait.
+        let has_data = || !is_one_hole(&Metadata::of(inode));
+        let is_complete = futures_lite::future::or(
+            async {
+                (self.page_cache.until_written_back(inode.id(), has_data)).await;
+                false
+            },
+            async { self.collect_mapped(pass, inode).await.is_ok() },
+        );
         let due = self.runtime().now() + STAT_PATIENCE;
-        let collected = Box::pin(self.runtime().until(due, self.collect_mapped(pass, inode))).await;
+        let is_complete = Box::pin(self.runtime().until(due, is_complete)).await;
         let mut metadata = Metadata::of(inode);
-        if !matches!(collected, Some(Ok(()))) {
+        if is_complete != Some(true) && metadata.size > 0 {
             metadata.allocated_bytes = metadata.allocated_bytes.max(PAGE_BYTES);
         }
         metadata

@@ -16,21 +16,23 @@ use dashmap::DashMap;
 use event_listener::Event;
 use fuser::{Errno, INodeNo, Notifier};
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
 use super::server::on_own_thread;
 use super::{Result, abort_watch};
 use crate::config::ClassId;
-use crate::fs::InodeId;
+use crate::fs::{InodeId, Locks};
 
 /// So a class that waits for throttled pages keeps no other class from dropping its own.
-const THREADS_PER_CLASS: u64 = 8;
+const THREADS_PER_CLASS: usize = 16;
 
 pub struct PageCache {
     kernel: OnceLock<Kernel>,
-    /// Each is held by one thread that has pages dropped.
-    lanes: DashMap<(ClassId, u64), Arc<tokio::sync::Mutex<()>>>,
+    /// A thread that has pages dropped holds the file's lock, and one of a class's permits.
+    files: Locks,
+    threads: DashMap<ClassId, Arc<Semaphore>>,
     write_backs: Mutex<WriteBacks>,
-    write_back_ended: Event,
+    write_backs_changed: Event,
 }
 
 struct Kernel {
@@ -53,9 +55,10 @@ impl PageCache {
     pub fn new() -> Arc<Self> {
         Arc::new(Self {
             kernel: OnceLock::new(),
-            lanes: DashMap::new(),
+            files: Locks::default(),
+            threads: DashMap::new(),
             write_backs: Mutex::default(),
-            write_back_ended: Event::new(),
+            write_backs_changed: Event::new(),
         })
     }
 
@@ -102,11 +105,12 @@ impl PageCache {
         if bytes.is_empty() {
             return Ok(());
         }
-        let lane = (class, id.0 % THREADS_PER_CLASS);
-        let lane = self.lanes.entry(lane).or_default().clone();
-        let (lane, cache) = (lane.lock_owned().await, self.clone());
+        let file = self.files.lock(id).await;
+        let threads = || Arc::new(Semaphore::new(THREADS_PER_CLASS));
+        let threads = self.threads.entry(class).or_insert_with(threads).clone();
+        let (permit, cache) = (threads.acquire_owned().await, self.clone());
         let dropped = on_own_thread(move || {
-            let _lane = lane;
+            let _held = (file, permit);
             cache.kernel().drop_pages(id, bytes)
         });
         if let Err(error) = dropped.await.and_then(|result| Ok(result?)) {
@@ -122,22 +126,38 @@ impl PageCache {
         all.arrivals += 1;
         let key = (id, all.arrivals);
         all.under_way.insert(key);
+        self.write_backs_changed.notify(usize::MAX);
         WriteBack(self, key)
     }
 
     /// For those that have arrived by now. Before Linux 6.16, the kernel itself takes a page for
     /// written as soon as it has sent a copy.
     pub async fn wait_for_write_backs(&self, id: InodeId) {
-        let earlier = (id, 0)..=(id, self.write_backs.lock().arrivals);
+        let last_arrival = self.write_backs.lock().arrivals;
         loop {
-            let ended = self.write_back_ended.listen();
-            let is_waiting =
-                |all: &WriteBacks| all.under_way.range(earlier.clone()).next().is_some();
-            if !is_waiting(&self.write_backs.lock()) {
+            let changed = self.write_backs_changed.listen();
+            if !self.is_under_way(id, last_arrival) {
                 return;
             }
-            ended.await;
+            changed.await;
         }
+    }
+
+    /// Ends when a write-back of the file is under way, or `has_happened` holds after one.
+    pub async fn until_written_back(&self, id: InodeId, has_happened: impl Fn() -> bool) {
+        loop {
+            let changed = self.write_backs_changed.listen();
+            if self.is_under_way(id, u64::MAX) || has_happened() {
+                return;
+            }
+            changed.await;
+        }
+    }
+
+    fn is_under_way(&self, id: InodeId, last_arrival: u64) -> bool {
+        let all = self.write_backs.lock();
+        let mut of_file = all.under_way.range((id, 0)..=(id, last_arrival));
+        of_file.next().is_some()
     }
 
     fn kernel(&self) -> &Kernel {
@@ -161,6 +181,6 @@ impl Kernel {
 impl Drop for WriteBack<'_> {
     fn drop(&mut self) {
         self.0.write_backs.lock().under_way.remove(&self.1);
-        self.0.write_back_ended.notify(usize::MAX);
+        self.0.write_backs_changed.notify(usize::MAX);
     }
 }

@@ -26,19 +26,25 @@ fn map(file: &File) -> MmapMut {
     unsafe { MmapMut::map_mut(file) }.unwrap()
 }
 
-/// A hole of 16 MiB, and a mapping that has changed the ninth MiB of it. It is for tenants, since
-/// a process that forks has its mappings written back.
+/// So few pages that the kernel neither hurries their write-back nor makes their writer wait.
+const CHANGED_BYTES: usize = 32 << 10;
+const HELD_MAPPER: &str =
+    "class.slow.limit = '1B/s'\nrule = [{ class = 'slow', process = 'mapper' }]";
+
+/// A hole of 16 MiB, and a mapping that has changed some bytes in its middle. It is for tenants,
+/// since a process that forks has its mappings written back.
 fn changed_through_a_mapping(file: &File) -> MmapMut {
     file.set_len(16 * MIB as u64).unwrap();
     // The kernel may keep this answer.
     assert_eq!(file.metadata().unwrap().blocks(), 0);
     let mut mapping = map(file);
-    mapping[8 * MIB..9 * MIB].copy_from_slice(&pattern(MIB));
+    mapping[8 * MIB..][..CHANGED_BYTES].copy_from_slice(&pattern(CHANGED_BYTES));
     mapping
 }
 
 fn what_was_changed() -> Vec<u8> {
-    [vec![0; 8 * MIB], pattern(MIB), vec![0; 7 * MIB]].concat()
+    let after = vec![0; 8 * MIB - CHANGED_BYTES];
+    [vec![0; 8 * MIB], pattern(CHANGED_BYTES), after].concat()
 }
 
 /// Runs `work` while a tenant has such changes in `name` that the daemon has not seen.
@@ -90,7 +96,10 @@ fn seeking_finds_exactly_what_a_mapping_has_changed_even_without_a_name() {
         let file = open_with(&mount.path("file"), 0);
         fs::remove_file(mount.path("file")).unwrap();
         let mut mapping = changed_through_a_mapping(&file);
-        assert_eq!(lseek(&file, mib(8), Whence::SeekHole), Ok(mib(9)));
+        assert_eq!(
+            lseek(&file, mib(8), Whence::SeekHole),
+            Ok(mib(8) + CHANGED_BYTES as i64)
+        );
         mapping[3 * MIB] = 1;
         assert_eq!(lseek(&file, 0, Whence::SeekData), Ok(mib(3)));
         assert_eq!(mapping[12 * MIB], 0);
@@ -136,8 +145,7 @@ fn what_a_mapping_has_changed_survives_a_crash_after_a_sync_or_a_durable_rename(
 
 #[test]
 fn a_daemon_that_is_killed_while_it_waits_for_a_mappings_pages_ends() {
-    let classes = "class.slow.limit = '1KB/s'\nrule = [{ class = 'slow', process = 'mapper' }]";
-    let volume = Volume::with_classes(classes);
+    let volume = Volume::with_classes(HELD_MAPPER);
     let mount = volume.mount();
     beside_a_mapper(&mount, "file", || {
         let seeker = Tenant::start("seeker", || {
@@ -159,16 +167,25 @@ fn a_daemon_that_is_killed_while_it_waits_for_a_mappings_pages_ends() {
 }
 
 #[test]
-fn a_throttled_mapping_keeps_no_stat_waiting_and_no_seeker_alive() {
-    let classes = "class.slow.limit = '1KB/s'\nrule = [{ class = 'slow', process = 'mapper' }]";
-    let volume = Volume::with_classes(classes);
+fn a_throttled_mapping_holds_up_no_stat_no_other_file_and_no_killed_seeker() {
+    let volume = Volume::with_classes(HELD_MAPPER);
     let mount = volume.mount();
     beside_a_mapper(&mount, "file", || {
         let path = mount.path("file");
         Tenant::run("lister", || assert!(path.metadata().unwrap().blocks() > 0));
         wait_until("a page is held", || mount.counter("slow", "queued") > 0);
+        Tenant::run("renamer", || {
+            for name in (0..32).map(|number| mount.path(&number.to_string())) {
+                let file = open_with(&name, 0);
+                file.set_len(1).unwrap();
+                fs::rename(&name, mount.path("renamed")).unwrap();
+            }
+        });
         let seeker = Tenant::start("seeker", || {
-            let (file, offset) = (File::open(&path).unwrap(), 9 * MIB as i64 - 1);
+            let (file, offset) = (
+                File::open(&path).unwrap(),
+                (8 * MIB + CHANGED_BYTES - 1) as i64,
+            );
             lseek(file, offset, Whence::SeekData).unwrap();
         });
         let call = format!("/proc/{}/syscall", seeker.pid());

@@ -185,41 +185,55 @@ fn a_throttled_read_is_never_short() {
     assert!(mount.stats()["classes"]["slow"]["throttled_seconds"].as_f64() > Some(0.0));
 }
 
-/// A process that has changed all pages of a mapping, and waits for their write-back.
+/// Each is a request of its own. They are so few that the kernel makes no store wait for write-back.
+const MAPPED_PAGES: usize = 8;
+
+fn store_into_every_other_page(bytes: &mut [u8]) {
+    for pair in bytes.chunks_mut(2 * 4096) {
+        pair[..4096].copy_from_slice(&pattern(4096));
+    }
+}
+
+fn assert_the_pages_are_kept(volume: &Volume) {
+    let mut expected = vec![0; MAPPED_PAGES * 2 * 4096];
+    store_into_every_other_page(&mut expected);
+    assert!(fs::read(volume.mount().path("mapped")).unwrap() == expected);
+}
+
+/// A process that has changed the pages of a mapping, and waits for their write-back.
 fn held_mapper(mount: &Mount) -> Tenant {
     let mapper = Tenant::start("slow", || {
         let file = File::create_new(mount.path("mapped")).unwrap();
         // Reading a hole passes the limit by, so no page fault is held, whatever is cached.
-        file.set_len(4 * MIB as u64).unwrap();
-        Mapping::of(&file).0.copy_from_slice(&pattern(4 * MIB));
+        file.set_len((MAPPED_PAGES * 2 * 4096) as u64).unwrap();
+        store_into_every_other_page(Mapping::of(&file).0);
         File::create(mount.path("stored")).unwrap();
         file.sync_all().unwrap();
     });
     wait_until("the pages are changed", || mount.path("stored").exists());
     wait_for_held_calls(mount, 1);
-    assert!(mount.counter("slow", "write_bytes") < 4 * MIB as u64);
     mapper
 }
 
 #[test]
 fn ending_the_mount_lifts_the_limits_for_the_pages_that_wait() {
-    let volume = tight_volume();
+    let volume = Volume::with_classes(&classes("1B/s"));
     let mount = volume.mount();
     let _mapper = held_mapper(&mount);
     mount.signal(Signal::SIGTERM);
     assert!(mount.wait_for_exit().success());
-    assert!(fs::read(volume.mount().path("mapped")).unwrap() == pattern(4 * MIB));
+    assert_the_pages_are_kept(&volume);
 }
 
 #[test]
 fn a_held_mapper_dies_of_sigkill_and_its_pages_are_kept() {
-    let volume = tight_volume();
+    let volume = Volume::with_classes(&classes("1B/s"));
     let mount = volume.mount();
     let mapper = held_mapper(&mount);
     mapper.signal(Signal::SIGKILL);
     mapper.wait();
     mount.unmount();
-    assert!(fs::read(volume.mount().path("mapped")).unwrap() == pattern(4 * MIB));
+    assert_the_pages_are_kept(&volume);
 }
 
 #[test]
