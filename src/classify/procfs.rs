@@ -84,6 +84,10 @@ impl Status {
         self.field("VmSize").is_empty() && self.signals("SigIgn") >> (libc::SIGSTOP - 1) & 1 == 0
     }
 
+    pub fn is_stopped(&self) -> bool {
+        self.field("State").starts_with('T')
+    }
+
     pub fn is_zombie(&self) -> bool {
         self.field("State").starts_with(['Z', 'X'])
     }

@@ -6,6 +6,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use nix::errno::Errno;
+use nix::sys::signal::kill;
+use nix::unistd::Pid;
 use parking_lot::Mutex;
 
 use super::proc_root;
@@ -63,6 +66,11 @@ pub fn fate_of_process(pid: u32) -> Option<Fate> {
 fn fate_of_threads(pid: u32) -> Option<Fate> {
     let mut fate = Some(Fate::Exited);
     let threads = proc_root::ids_in(&format!("{pid}/task")).filter_map(Status::read);
+    let mut threads = threads.peekable();
+    // `hidepid`, or a lack of descriptors, can hide a process that is well.
+    if threads.peek().is_none() && kill(Pid::from_raw(pid as i32), None) != Err(Errno::ESRCH) {
+        return None;
+    }
     for thread in threads.filter(|thread| !thread.is_zombie()) {
         if is_killed(&thread) {
             return Some(Fate::Killed);
@@ -75,8 +83,7 @@ fn fate_of_threads(pid: u32) -> Option<Fate> {
             return None;
         }
     }
-    // A daemon that is out of descriptors sees no thread of any process.
-    fate.filter(|fate| *fate != Fate::Exited || proc_root::open("self").is_some())
+    fate
 }
 
 /// Programs do not expect EINTR from a file, and a database takes it for a broken disk. So a signal
@@ -84,7 +91,9 @@ fn fate_of_threads(pid: u32) -> Option<Fate> {
 pub fn is_killed(status: &Status) -> bool {
     let pending = status.signals("SigPnd") | status.signals("ShdPnd");
     // A debugger may discard any other signal, and the kernel does for the first process of a namespace.
-    let fatal = match status.is_traced() || status.is_init() || status.dumps_core() {
+    // A stopped process keeps it pending for as long as it stays stopped.
+    let may_survive = status.is_traced() || status.is_init() || status.is_stopped();
+    let fatal = match may_survive || status.dumps_core() {
         true => bit(libc::SIGKILL),
         false => !NOT_FATAL,
     };

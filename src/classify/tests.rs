@@ -443,6 +443,7 @@ fn a_pending_signal_abandons_a_call_only_if_it_will_end_the_caller() {
         ("SigPnd", SIGCHLD, "", false),
         ("ShdPnd", SIGINT, "TracerPid: 7", false),
         ("SigPnd", SIGKILL, "TracerPid: 7", true),
+        ("ShdPnd", SIGTERM, "State: T (stopped)", false),
         ("ShdPnd", SIGQUIT, "NStgid: 900 1", false),
         ("ShdPnd", SIGTERM, "CoreDumping: 1", false),
     ] {

@@ -28,7 +28,11 @@ impl Locks {
             }
             Entry::Occupied(mut held) => {
                 let (sender, turn) = oneshot::channel();
-                held.get_mut().push_back(sender);
+                let waiting = held.get_mut();
+                if waiting.len() == waiting.capacity() {
+                    waiting.retain(|waiter| !waiter.is_closed());
+                }
+                waiting.push_back(sender);
                 turn
             }
         };
@@ -56,11 +60,11 @@ impl Drop for Guard {
     fn drop(&mut self) {
         let mut next = None;
         self.locks.0.remove_if_mut(&self.id, |_, waiting| {
-            next = waiting.pop_front();
+            next = std::iter::from_fn(|| waiting.pop_front()).find(|waiter| !waiter.is_closed());
             next.is_none()
         });
         if let Some(next) = next {
-            // If that caller has given up, the guard is dropped here and passes on in turn.
+            // If that caller has just given up, the guard is dropped here and passes on in turn.
             drop(next.send(self.locks.guard(self.id)));
         }
     }
@@ -87,6 +91,24 @@ mod tests {
             assert!(poll_once(&mut patient).await.is_none());
             drop(held);
             assert!(poll_once(&mut patient).await.is_some());
+        });
+        assert!(locks.0.is_empty());
+    }
+
+    #[test]
+    fn callers_who_gave_up_take_neither_memory_nor_stack() {
+        let (locks, id) = (Locks::default(), InodeId(7));
+        block_on(async {
+            let held = locks.lock(id).await;
+            for _ in 0..1000 {
+                assert!(poll_once(locks.lock(id)).await.is_none());
+            }
+            assert!(locks.0.get(&id).unwrap().len() < 10);
+            let mut together: Vec<_> = (0..100_000).map(|_| Box::pin(locks.lock(id))).collect();
+            for waiter in &mut together {
+                assert!(poll_once(waiter).await.is_none());
+            }
+            drop((together, held));
         });
         assert!(locks.0.is_empty());
     }

@@ -7,6 +7,7 @@ use fuser::{Errno, INodeNo};
 
 use super::Result;
 use super::call::Call;
+use super::data::Route;
 use super::own_proc;
 use super::pseudo::Pseudo;
 use super::reply::XattrAnswer;
@@ -60,7 +61,7 @@ impl Call {
         if clear_set_id || changes == Changes::default() && self.owns_set_id_file(&inode) {
             self.clear_set_id(&pass, &inode).await?;
         }
-        // Their write-back would move the time again. A truncation brings them by itself.
+        // The write-back of mapped pages would move the time again. A truncation brings them by itself.
         if changes.modified.is_some() && changes.size.is_none() {
             self.collect_mapped(&pass, &inode).await?;
         }
@@ -138,15 +139,15 @@ impl Call {
             _ => return Err(Errno::EINVAL.into()),
         };
         let (pass, inode) = self.inode(number).await?;
-        let throttle = self.store().throttle();
-        let (value, _room) = self
-            .parking
-            .admit_write(throttle, &pass, value, |value| value)
-            .await?;
-        // Their write-back would take the capabilities away again.
+        // The write-back of mapped pages would take the capabilities away again.
         if name == b"security.capability" {
             self.collect_mapped(&pass, &inode).await?;
         }
+        let throttle = self.store().throttle();
+        let (value, _room) = self
+            .parking
+            .admit_write(throttle, &pass, Route::PageCache, value, |value| value)
+            .await?;
         // The kernel has a flag for this, which fuser does not pass on.
         let clear_set_gid = has_set_id(&inode) && !self.may_keep_set_gid(&inode);
         let how = SetXattr {

@@ -1,6 +1,7 @@
 //! Requests about the contents of an open file.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::SeqCst;
 
 use bytes::Bytes;
 use fuser::{Errno, OpenFlags, WriteFlags};
@@ -68,9 +69,12 @@ impl Call {
         let state = self.file(target).await?;
         let mut pass = self.pass_for(&state, len).await;
         pass.outlasts_exit = true;
-        let is_direct = how.contains(WriteFlags::FUSE_WRITE_LOCKOWNER);
-        let (payload, room) = self.park(&pass, payload).await?;
-        if !is_direct {
+        let route = match how.contains(WriteFlags::FUSE_WRITE_LOCKOWNER) {
+            true => Route::Direct,
+            false => Route::PageCache,
+        };
+        let (payload, room) = self.park(&pass, route, payload).await?;
+        if route == Route::PageCache {
             self.nodes.note_cache_use(id, None);
         }
         if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
@@ -80,7 +84,7 @@ impl Call {
         Box::pin(self.fs.write(&pass, &state.file, payload)).await?;
         drop(room);
         pass.outlasts_exit = false;
-        if is_direct {
+        if route == Route::Direct {
             self.drop_what_was_cached(&pass, id, bytes).await?;
             // No FSYNC follows an asynchronous direct write. O_SYNC includes this bit.
             if flags.0 & libc::O_DSYNC != 0 {
@@ -90,11 +94,16 @@ impl Call {
         Ok(len as u32)
     }
 
-    async fn park(&self, pass: &Pass, payload: Payload) -> Result<(Payload, Room<'_>)> {
+    async fn park(
+        &self,
+        pass: &Pass,
+        route: Route,
+        payload: Payload,
+    ) -> Result<(Payload, Room<'_>)> {
         let (throttle, offset) = (self.store().throttle(), payload.offset());
         let rebuild = move |bytes: Vec<u8>| Payload::new(offset, &bytes);
         self.parking
-            .admit_write(throttle, pass, payload, rebuild)
+            .admit_write(throttle, pass, route, payload, rebuild)
             .await
     }
 
@@ -102,14 +111,19 @@ impl Call {
     async fn write_back(&self, target: Target, payload: Payload) -> Result<()> {
         let _under_way = self.page_cache.begin_write_back(InodeId(target.inode.0));
         let (state, pass) = self.file_for_write_back(target).await?;
-        let (payload, _room) = self.park(&pass, payload).await?;
-        let written = Box::pin(self.fs.write(&pass, &state.file, payload)).await;
+        let written = async {
+            let (payload, _room) = self.park(&pass, Route::PageCache, payload).await?;
+            Result::Ok(Box::pin(self.fs.write(&pass, &state.file, payload)).await?)
+        };
+        let written = written.await;
         // The program may have closed the file, and then no call of its own can report this.
-        if let Err(error) = &written {
+        if let Err(refusal) = &written {
+            self.page_cache.lost_write_backs.fetch_add(1, SeqCst);
             let name = Box::pin(self.fs.describe(&pass, state.inode())).await;
-            log::error!("{name}: changes made through a mapping are lost: {error}");
+            let cause = std::io::Error::from_raw_os_error(refusal.0.into());
+            log::error!("{name}: changes made through a mapping are lost: {cause}");
         }
-        Ok(written?)
+        written
     }
 
     /// The kernel drops attributes and pages when it sends a direct write. If the write is

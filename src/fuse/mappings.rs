@@ -7,6 +7,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::atomic::Ordering::SeqCst;
 
 use nix::errno::Errno;
 use nix::fcntl::{OFlag, OpenHow, ResolveFlag, openat2};
@@ -24,6 +25,8 @@ const FILES_AT_ONCE: usize = 256;
 /// `syncfs` would not wait for a FUSE daemon, so this goes file by file. It goes through the mount
 /// where it can, since the other way takes the file out of the page cache.
 pub async fn write_back(server: &Server, pass: &Pass) -> anyhow::Result<()> {
+    let losses = || server.page_cache.lost_write_backs.load(SeqCst);
+    let earlier_losses = losses();
     for ids in server.nodes.all_that_may_be_mapped().chunks(FILES_AT_ONCE) {
         let mut files = Vec::new();
         for &id in ids {
@@ -48,6 +51,10 @@ pub async fn write_back(server: &Server, pass: &Pass) -> anyhow::Result<()> {
             }
         }
     }
+    anyhow::ensure!(
+        losses() == earlier_losses,
+        "changes made through a mapping could not be kept; the daemon's log names the files"
+    );
     Ok(())
 }
 

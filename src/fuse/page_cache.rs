@@ -10,6 +10,7 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Once, OnceLock};
 
 use dashmap::DashMap;
@@ -33,6 +34,7 @@ pub struct PageCache {
     threads: DashMap<ClassId, Arc<Semaphore>>,
     write_backs: Mutex<WriteBacks>,
     write_backs_changed: Event,
+    pub lost_write_backs: AtomicU64,
 }
 
 struct Kernel {
@@ -59,6 +61,7 @@ impl PageCache {
             threads: DashMap::new(),
             write_backs: Mutex::default(),
             write_backs_changed: Event::new(),
+            lost_write_backs: AtomicU64::new(0),
         })
     }
 

@@ -4,7 +4,6 @@
 //! cannot leave one class's requests unread. So a request goes on only if it finds room: in a pool
 //! for all, or else in its class's own lane. Otherwise it is parked, with its data in a file.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -14,6 +13,7 @@ use futures_lite::future::{or, poll_once, yield_now};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::Result;
+use super::data::Route;
 use super::negotiate::MAX_REQUEST_BYTES;
 use super::spill::Spill;
 use crate::config::ClassId;
@@ -45,12 +45,12 @@ fn new_lane() -> Arc<Semaphore> {
 }
 
 impl Parking {
-    pub fn new(mount_point: &Path) -> Self {
+    pub fn new() -> Self {
         Self {
             pooled_bytes: AtomicU64::new(0),
             lanes: DashMap::new(),
             hurried_lane: new_lane(),
-            spill: Spill::new(mount_point),
+            spill: Spill::new(),
         }
     }
 
@@ -67,6 +67,7 @@ impl Parking {
         &self,
         throttle: &Throttle,
         pass: &Pass,
+        route: Route,
         data: T,
         rebuild: impl FnOnce(Vec<u8>) -> T,
     ) -> Result<(T, Room<'_>)> {
@@ -80,10 +81,16 @@ impl Parking {
         } else if let Some(room) = poll_once(&mut entering).await {
             return Ok((data, room?));
         }
-        let spilled = self.spill.put(pass.class, data.as_ref()).map_err(|error| {
-            log::info!("a write was refused, since its data could not be set aside: {error}");
-            Errno::EAGAIN
-        })?;
+        let spilled = match self.spill.put(pass.class, data.as_ref()) {
+            Ok(spilled) => spilled,
+            Err(error) if route == Route::Direct => {
+                log::warn!("a direct write was refused, since it had nowhere to wait: {error}");
+                return Err(Errno::EAGAIN.into());
+            }
+            // A refusal would lose a mapping's pages. The kernel bounds those, and the other calls
+            // come one for each thread.
+            Err(_) => return Ok((data, entering.await?)),
+        };
         drop(data);
         let room = entering.await?;
         // Reading may block, and the thread that has woken this request may be a device's.
@@ -137,5 +144,35 @@ impl Drop for Room<'_> {
         if let Self::Pool { pooled, bytes } = self {
             pooled.fetch_sub(*bytes, Relaxed);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_lite::future::block_on;
+
+    use super::*;
+    use crate::runtime::Runtime;
+
+    #[test]
+    fn with_no_temporary_directory_only_direct_writes_are_refused() {
+        let parking = Parking {
+            spill: Spill::default(),
+            ..Parking::new()
+        };
+        let throttle = Throttle::new(Runtime::simulated(1), &Default::default(), Arc::default());
+        let pass = Pass::default();
+        let admit = |route| {
+            let data = vec![7; MAX_REQUEST_BYTES as usize];
+            Box::pin(parking.admit_write(&throttle, &pass, route, data, |data| data))
+        };
+        let mut admitted = Vec::new();
+        while let Ok(write) = block_on(admit(Route::Direct)) {
+            admitted.push(write);
+        }
+        let mut parked = admit(Route::PageCache);
+        assert!(block_on(poll_once(&mut parked)).is_none());
+        drop(admitted);
+        assert!(block_on(parked).is_ok_and(|(data, _)| data[0] == 7));
     }
 }

@@ -68,7 +68,7 @@ impl Server {
             snapshots: Snapshots::default(),
             pseudo_opens: Quota::new(MAX_OPENS_PER_USER, MAX_OPENS),
             page_cache: PageCache::new(),
-            parking: Parking::new(&directory),
+            parking: Parking::new(),
             sync_lanes: Default::default(),
             polling: Polling::new(threads()),
             options,

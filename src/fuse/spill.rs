@@ -12,11 +12,13 @@ use nix::sys::statvfs::fstatvfs;
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 
+use super::mount_table;
 use crate::config::ClassId;
 
 /// Eight times the most that one `write` takes.
 const MOST_BYTES_PER_CLASS: u64 = 16 << 30;
 
+#[derive(Default)]
 pub struct Spill {
     /// The first in which a file can be made is used.
     directories: Vec<PathBuf>,
@@ -40,13 +42,13 @@ pub struct Spilled<'a> {
 }
 
 impl Spill {
-    /// Call it before the volume is mounted on `mount_point`, below which the daemon must not look.
-    pub fn new(mount_point: &Path) -> Self {
+    /// Call it before the volume is mounted, since the daemon must not look into its own mount.
+    pub fn new() -> Self {
         let usual = ["/var/tmp", "/tmp", "/dev/shm"].map(PathBuf::from);
         let all = std::env::var_os("TMPDIR").map(PathBuf::from).into_iter();
         let real = all.chain(usual).filter_map(|path| path.canonicalize().ok());
         Self {
-            directories: real.filter(|path| !path.starts_with(mount_point)).collect(),
+            directories: real.collect(),
             state: Mutex::default(),
         }
     }
@@ -66,7 +68,17 @@ impl Spill {
         let state = &mut *self.state.lock();
         let file = state.file.clone().or_else(|| {
             let make = |directory| tempfile::tempfile_in(directory).ok().map(Arc::new);
-            self.directories.iter().find_map(make)
+            // The volume, or a file system over it, may have been mounted there since.
+            let mounts = mount_table::rows().unwrap_or_default();
+            let is_on_fuse = |directory: &Path| {
+                let above = mounts
+                    .iter()
+                    .filter(|it| directory.starts_with(&it.directory));
+                let nearest = above.max_by_key(|it| it.directory.as_os_str().len());
+                nearest.is_some_and(|it| it.kind.starts_with("fuse"))
+            };
+            let mut usable = self.directories.iter().filter(|it| !is_on_fuse(it));
+            usable.find_map(make)
         });
         let file = file.ok_or_else(|| io::Error::other("no temporary directory is writable"))?;
         let total = state.bytes_by_class.entry(class).or_default();
@@ -113,7 +125,7 @@ mod tests {
 
     #[test]
     fn places_are_used_again_and_the_file_goes_with_the_last() {
-        let spill = Spill::new(Path::new("/no/mount"));
+        let spill = Spill::new();
         let put = |bytes: &[u8]| spill.put(ClassId::DEFAULT, bytes).unwrap();
         let (first, second) = (put(b"first"), put(b"second"));
         assert_eq!(first.take().unwrap(), b"first");
@@ -126,7 +138,7 @@ mod tests {
 
     #[test]
     fn each_class_has_its_own_bound() {
-        let spill = Spill::new(Path::new("/no/mount"));
+        let spill = Spill::new();
         let _all = spill.make_place(ClassId::DEFAULT, MOST_BYTES_PER_CLASS);
         assert!(spill.make_place(ClassId::DEFAULT, 1).is_err());
         assert!(spill.make_place(ClassId::MAINTENANCE, 1).is_ok());

@@ -231,6 +231,12 @@ impl<W> Gate<W> {
         }
     }
 
+    /// The debt from [`Gate::overdraw`], in bytes and in calls.
+    pub fn debt(&self) -> [u64; 2] {
+        let debt = |bucket: &Option<Bucket>| bucket.as_ref().map_or(0, |it| -it.tokens as u64);
+        self.buckets.each_ref().map(debt)
+    }
+
     /// Takes the tokens for a call whether or not they are there; later calls wait for the debt.
     pub fn overdraw(&mut self, bytes: u64) {
         for (bucket, amount) in self.buckets.iter_mut().zip([bytes as f64, 1.0]) {

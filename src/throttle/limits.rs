@@ -6,10 +6,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 
 use super::wait::{Bell, OnDrop, Waiting};
-use super::{Abandoned, Relief};
+use super::{Abandoned, Pass, Relief};
 use crate::config::Config;
 use crate::qos::{Direction, Limiter, Passage};
 use crate::runtime::Nanos;
+
+const DEEP_DEBT_BYTES: u64 = 64 << 20;
+const DEEP_DEBT_CALLS: u64 = 1 << 14;
 
 #[derive(Default)]
 pub struct Limits {
@@ -47,10 +50,24 @@ impl Limits {
         for passage in passages {
             match self.pass(waiting, passage, bytes).await {
                 Ok(()) => {}
-                Err(Relief::Overdraw) => self.limiter.lock().gate(passage).overdraw(bytes),
+                Err(Relief::Overdraw) => self.overdraw(waiting.pass, passage, bytes)?,
                 Err(Relief::Fail) => return Err(Abandoned),
             }
         }
+        Ok(())
+    }
+
+    /// Drops a write that an exiting process has left unacknowledged, if the debt is deep already.
+    /// One process after another could otherwise write without end through an inherited file.
+    fn overdraw(&self, pass: &Pass, passage: Passage, bytes: u64) -> Result<(), Abandoned> {
+        let is_forsaken = !pass.outlives_caller && pass.caller_fate().is_some();
+        let mut limiter = self.limiter.lock();
+        let gate = limiter.gate(passage);
+        let [owed_bytes, owed_calls] = gate.debt();
+        if is_forsaken && (owed_bytes >= DEEP_DEBT_BYTES || owed_calls >= DEEP_DEBT_CALLS) {
+            return Err(Abandoned);
+        }
+        gate.overdraw(bytes);
         Ok(())
     }
 

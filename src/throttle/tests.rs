@@ -250,6 +250,18 @@ fn a_write_that_an_exit_leaves_behind_passes_as_debt_that_the_next_process_waits
 }
 
 #[test]
+fn one_exit_after_another_is_no_way_round_a_limit_and_still_loses_no_mapped_page() {
+    for (limit, bytes, most) in [("limit = '1B/s'", MIB, 66), ("limit_iops = 1", 1, 16_400)] {
+        let rig = Rig::new(&format!("[class.a]\n{limit}"));
+        let mut pass = doomed(Fate::Exiting, rig.pass("a"));
+        let passes = |pass: &Pass| rig.runtime.block_on(rig.write(pass.clone(), bytes)).is_ok();
+        assert!((0..most).any(|_| !passes(&pass)), "{limit}");
+        pass.outlives_caller = true;
+        assert!(passes(&pass), "{limit}");
+    }
+}
+
+#[test]
 fn a_wait_for_the_device_ends_with_its_caller_unless_the_call_must_be_kept() {
     let rig = Rig::new("");
     for (fate, outlasts_exit, outlives_caller, is_kept) in [

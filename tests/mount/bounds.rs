@@ -120,7 +120,8 @@ fn syncs_whose_answers_nobody_waits_for_do_not_pile_up() {
 fn a_large_direct_write_waits_outside_memory_and_holds_up_no_other_class() {
     const LEN: usize = 160 * MIB;
     let volume = Volume::with_classes(&format!("{SMALL_CACHE}{TIGHT}"));
-    let mount = volume.mount();
+    // The daemon would wait for itself if it used that directory.
+    let mount = volume.mount_with(|daemon| _ = daemon.env("TMPDIR", &volume.dir));
     let data = pattern(MIB + 1).repeat(LEN / MIB);
     let write_directly = |name, len| {
         let mut options = File::options();

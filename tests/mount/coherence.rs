@@ -213,7 +213,7 @@ fn close_reports_the_pages_for_which_the_volume_had_no_room_left() {
     let mount = volume.mount();
     Tenant::run("mapper", || {
         let file = open_with(&mount.path("file"), 0);
-        file.set_len(MIB as u64).unwrap();
+        file.set_len(CHANGED_BYTES as u64).unwrap();
         let mut mapping = map(&file);
         // The pages come in while there is room, and stay.
         mapping.lock().unwrap();
@@ -223,6 +223,17 @@ fn close_reports_the_pages_for_which_the_volume_had_no_room_left() {
         assert_eq!(nix::unistd::close(file.into_raw_fd()), Err(Errno::ENOSPC));
     });
     wait_until("the log names the file", || mount.log().contains("/file"));
+}
+
+#[test]
+fn a_sync_reports_the_pages_that_it_could_not_keep() {
+    let volume = Volume::new();
+    let mount = volume.mount();
+    beside_a_mapper(&mount, "file", || {
+        fill(&mount);
+        let mut sync = qosfs("sync");
+        sync.arg(mount.dir()).fails_saying(&["mapping"]);
+    });
 }
 
 #[test]

@@ -84,8 +84,10 @@ async fn sync(call: &Call, job: &Job, is_privileged: bool) -> anyhow::Result<()>
             None
         };
         let _turn = (futures_lite::future::or(given_up, turn).await).context("the client left")?;
-        mappings::write_back(call, &pass).await?;
+        // A page that is lost must not keep the rest from becoming durable.
+        let mapped = mappings::write_back(call, &pass).await;
         call.store().sync_all(&pass).await?;
+        mapped?;
     }
     Ok(())
 }
