@@ -37,7 +37,7 @@ pub(super) struct ObjectTable {
     pub holds: Holds,
 }
 
-/// The locks are taken in the order `writing`, `mapping`, the log's tail, `state`.
+/// The locks are taken in the order `writing`, `mapping`, the log's tail, `state`, the reaper's.
 pub(super) struct Resident {
     pub id: ObjectId,
     /// Held by whoever changes the content or the size.
@@ -239,11 +239,13 @@ impl Drop for Object {
         let mut state = self.shared.state.lock();
         state.handles -= 1;
         if state.die_if_unused() {
-            let (dirty, class) = (std::mem::take(&mut state.dirty), state.last_class);
+            // Under the lock: whoever finds the dirty data gone counts on the reaper to wait for
+            // the batches that are under way.
+            self.store.reap_later(state.last_class, self.shared.clone());
+            let dirty = std::mem::take(&mut state.dirty);
             drop(state);
             self.store.budget.reserved.release(dirty.blocks());
             self.shared.written.notify(usize::MAX);
-            self.store.reap_later(class, self.shared.clone());
         }
     }
 }

@@ -1,3 +1,6 @@
+use std::sync::OnceLock;
+use std::task::{Context, Wake, Waker};
+
 use super::*;
 use crate::runtime::SECOND;
 
@@ -45,6 +48,29 @@ fn turning_read_only_makes_everything_durable_and_ends_all_writes() {
     rig.stays_unwritten();
     assert_eq!(rig.store.failure(), None);
     assert!(rig.after_power_cut(1).content(kept.id()) == data);
+}
+
+/// Turning read-only waits for the dirty data and then for the reaper. One of them has to cover a
+/// batch that is under way, however soon the waiting thread goes on.
+#[test]
+fn whoever_waits_for_the_data_of_a_file_that_dies_finds_it_with_the_reaper() {
+    struct Waiter(Store, OnceLock<bool>);
+    impl Wake for Waiter {
+        fn wake(self: Arc<Self>) {
+            (self.1).get_or_init(|| self.0.reaper.works_for(Pass::default().class));
+        }
+    }
+    let rig = Rig::new(64 * MIB);
+    let object = rig.create();
+    rig.write(&object, 0, &vec![1; MIB as usize]);
+    rig.unlink(&object);
+    let waiter = Arc::new(Waiter(rig.store.clone(), OnceLock::new()));
+    let waker = Waker::from(waiter.clone());
+    let mut written = Box::pin(rig.store.write_out_all(rig.pass.class));
+    let polled = written.as_mut().poll(&mut Context::from_waker(&waker));
+    assert!(polled.is_pending());
+    drop(object);
+    assert_eq!(waiter.1.get(), Some(&true));
 }
 
 #[test]
