@@ -1,7 +1,7 @@
 //! How much the volume may hold. Each block is counted as if it had an extent to itself, which is
 //! what random overwrites come to. So no overwrite changes the count.
 
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use super::{BLOCKS_PER_NODE, Intent, SPARE_NODES, Share, Usage};
 use crate::store::layout::BLOCK;
@@ -27,11 +27,11 @@ const UNSHOWN_BLOCKS: u64 = 8;
 pub struct Overfill {
     total_blocks: u64,
     granted_blocks: u64,
-    item_bytes: u64,
+    item_bytes: AtomicU64,
 }
 
 /// The blocks of file data that count for as much as `bytes` of a device.
-pub fn blocks_worth(bytes: u64) -> u64 {
+pub(super) fn blocks_worth(bytes: u64) -> u64 {
     bytes.div_ceil(BYTES_PER_BLOCK)
 }
 
@@ -85,9 +85,31 @@ impl Store {
             self.budget.overfill.get_or_init(|| Overfill {
                 total_blocks: blocks.total,
                 granted_blocks: granted,
-                item_bytes,
+                item_bytes: item_bytes.into(),
             });
         }
+    }
+
+    /// A checkpoint has found that `bytes` which counted as items were none. Unlike deleted items,
+    /// they leave no room for others.
+    pub(in crate::store) fn correct_item_bytes(&self, bytes: u64) {
+        if let Some(held) = self.budget.overfill.get() {
+            let corrected = held.item_bytes.load(SeqCst).saturating_sub(bytes);
+            held.item_bytes.store(corrected, SeqCst);
+        }
+    }
+
+    /// What files may have less once a device of `blocks` has left: its worth, and any overfill.
+    pub(in crate::store) async fn capacity_lost_with(&self, blocks: u64) -> Result<u64> {
+        if self.budget.overfill.get().is_some() {
+            // Deletes may show the overfill to be smaller than it was taken for.
+            self.wait_for_reaper().await?;
+            self.checkpoint().await?;
+        }
+        let item_bytes = self.item_bytes();
+        let [with, without] = [Self::capacity, Self::safe_capacity]
+            .map(|capacity| capacity(self, Intent::Grow, item_bytes).unwrap_or(0));
+        Ok(blocks_worth(blocks * BLOCK) + with.saturating_sub(without))
     }
 
     pub(in crate::store) fn try_grant(&self, intent: Intent, blocks: u64) -> Option<Share<'_>> {
@@ -122,20 +144,25 @@ impl Store {
     /// The blocks that files may have beside other items of `item_bytes`. `None` if those alone
     /// are too many.
     fn capacity(&self, intent: Intent, item_bytes: u64) -> Option<u64> {
+        let as_when_opened = self.budget.overfill.get().and_then(|held| {
+            let total = self.space.blocks().total;
+            let slack = slack_blocks(total, Intent::Grow) - slack_blocks(total, intent);
+            let more_bytes = item_bytes.saturating_sub(held.item_bytes.load(SeqCst));
+            (held.granted_blocks + slack)
+                .checked_sub(blocks_worth(more_bytes.saturating_mul(BYTES_PER_ITEM_BYTE)))
+                .filter(|_| total >= held.total_blocks)
+        });
+        self.safe_capacity(intent, item_bytes).max(as_when_opened)
+    }
+
+    /// As [`Store::capacity`], without any [`Overfill`].
+    fn safe_capacity(&self, intent: Intent, item_bytes: u64) -> Option<u64> {
         let total = self.space.blocks().total;
         let fixed = (SPARE_NODES + UNDERFULL_NODES) * BLOCKS_PER_NODE + slack_blocks(total, intent);
         let for_items = item_bytes.saturating_mul(BYTES_PER_ITEM_BYTE);
         let bytes =
-            (total.saturating_mul(BLOCK)).checked_sub(for_items.saturating_add(fixed * BLOCK));
-        let as_when_opened = self.budget.overfill.get().and_then(|held| {
-            let slack = slack_blocks(total, Intent::Grow) - slack_blocks(total, intent);
-            let for_more_items =
-                for_items.saturating_sub(held.item_bytes.saturating_mul(BYTES_PER_ITEM_BYTE));
-            (held.granted_blocks + slack)
-                .checked_sub(blocks_worth(for_more_items))
-                .filter(|_| total >= held.total_blocks)
-        });
-        (bytes.map(|bytes| bytes / BYTES_PER_BLOCK)).max(as_when_opened)
+            (total.saturating_mul(BLOCK)).checked_sub(for_items.saturating_add(fixed * BLOCK))?;
+        Some(bytes / BYTES_PER_BLOCK)
     }
 
     /// At most this is in the items other than extents. Only a checkpoint learns what a put replaces.

@@ -13,8 +13,7 @@ mod tally;
 
 use std::sync::OnceLock;
 
-use self::capacity::Overfill;
-pub(super) use self::capacity::blocks_worth;
+use self::capacity::{Overfill, blocks_worth};
 pub(super) use self::tally::Share;
 use self::tally::Tally;
 use super::layout::BLOCK;

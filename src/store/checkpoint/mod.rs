@@ -123,10 +123,9 @@ impl Store {
         let nodes = superblock.nodes + (item_nodes.stored.len() + space_nodes.stored.len()) as u64;
         let nodes =
             nodes.saturating_sub((item_nodes.retired.len() + space_nodes.retired.len()) as u64);
+        let counted_bytes = (superblock.item_bytes).saturating_add_signed(item_nodes.item_bytes);
         // Format 1 leaves this count too high, and the size of the tree then limits the excess.
-        let item_bytes = (superblock.item_bytes)
-            .saturating_add_signed(item_nodes.item_bytes)
-            .min(nodes.saturating_mul(CAPACITY_BYTES as u64));
+        let item_bytes = counted_bytes.min(nodes.saturating_mul(CAPACITY_BYTES as u64));
         let next = Superblock {
             generation: superblock.generation + 1,
             log_start: frozen.end,
@@ -142,6 +141,7 @@ impl Store {
         *superblock = next;
 
         self.space.reuse.announce(&epoch.freed);
+        self.correct_item_bytes(counted_bytes - item_bytes);
         self.checkpoints.item_bytes.store(item_bytes, SeqCst);
         self.index.install(items);
         self.fit_node_cache();

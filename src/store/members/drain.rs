@@ -1,7 +1,6 @@
 //! Empties a device, in the class `maintenance`, and lets it go.
 
 use crate::config::ClassId;
-use crate::store::budget::blocks_worth;
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::{DeviceId, DeviceSet};
 use crate::store::layout::extent::Extent;
@@ -60,9 +59,10 @@ impl Store {
     /// Sets the whole device's worth aside first, so that accepted writes still fit without it.
     async fn start_draining(&self, disk: &Disk) -> Result<()> {
         let blocks = self.space.blocks_on(disk.member.id).total;
-        let _its_capacity = match self.grant(Intent::Grow, blocks_worth(blocks * BLOCK)).await {
+        let lost_blocks = self.capacity_lost_with(blocks).await?;
+        let _its_capacity = match self.grant(Intent::Grow, lost_blocks).await {
             Err(Error::NoSpace) => {
-                let missing_mib = (blocks_worth(blocks * BLOCK) * BLOCK)
+                let missing_mib = (lost_blocks * BLOCK)
                     .saturating_sub(self.usage().available_bytes)
                     .div_ceil(1 << 20);
                 return Err(Error::Unusable(format!(

@@ -256,3 +256,54 @@ fn a_large_device_can_leave_its_little_data_to_a_small_one() {
     write_zeros(&rig, &rig.create(), 16 * MIB);
     rig.run(rig.store.remove_device("disk0", |_, _| true));
 }
+
+#[test]
+fn items_that_take_the_place_of_extents_in_format_1_are_paid_for() {
+    let fill_with_lone_blocks = |rig: &Rig| {
+        let (len, object) = (rig.available_bytes(), rig.create());
+        for block in 0..len / BLOCK {
+            rig.write(&object, 2 * block * BLOCK, &[0; BLOCK as usize]);
+        }
+        object
+    };
+    let rig = Rig::of(Format::One, 256 * MIB);
+    let object = fill_with_lone_blocks(&rig);
+    // This mount has to take the extents for other items.
+    let rig = rig.remounted();
+    rig.unlink(&rig.object(object.id()));
+    rig.free_blocks();
+    let before = rig.available_bytes();
+    for name in 0..1000_u32 {
+        let mut transaction = rig.run(rig.store.begin(&rig.pass, Intent::Grow));
+        transaction.put(
+            ObjectId::ROOT,
+            Table::Names,
+            &name.to_be_bytes(),
+            &[0; 2000],
+        );
+        rig.run(transaction.commit());
+    }
+    let after = rig.available_bytes();
+    fill_with_lone_blocks(&rig);
+    assert!(before - after > 8 * MIB, "{after} of {before}");
+}
+
+#[test]
+fn a_device_leaves_an_overfilled_pool_only_if_the_others_can_keep_every_promise() {
+    let rig = Rig::pool_of(Format::One, 0, &[(64 * MIB, Tier::Slow); 2]);
+    let ([kept, ballast], len) = ([(); 2].map(|()| rig.create()), 58 * MIB);
+    rig.preallocate(&kept, 0, len);
+    // As far as a version that held nothing back for extents went.
+    rig.store.budget.granted.release(12 * MIB / BLOCK);
+    fill_by_preallocating(&rig, &ballast);
+    let rig = rig.remounted();
+    rig.unlink(&rig.object(ballast.id()));
+    let remove = || (rig.runtime).block_on(rig.store.remove_device("disk1", |_, _| true));
+    let refusal = remove().unwrap_err().to_string();
+    let missing_mib = refusal.strip_prefix("the other devices lack ").unwrap();
+    let missing_mib: u64 = missing_mib.split(' ').next().unwrap().parse().unwrap();
+    let (kept, len) = (rig.object(kept.id()), len - missing_mib * MIB);
+    rig.run(rig.store.truncate(&rig.pass, &kept, len));
+    remove().unwrap();
+    scatter(&rig, &kept, len, 0);
+}
