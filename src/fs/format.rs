@@ -115,11 +115,13 @@ fn open_checked(
 
 fn content_of(runtime: &Runtime, device: &Arc<dyn Device>) -> Result<Option<String>> {
     let failed = |error| failed(&**device, error);
-    if let Some(content) = device::foreign_content(&**device).map_err(failed)? {
-        return Ok(Some(content));
+    let signed = device::foreign_content(&**device).map_err(failed)?;
+    if signed.as_deref() == Some(device::QOSFS_VOLUME) {
+        return Ok(signed);
     }
-    if let Some(remains) = runtime.block_on(store::remains(runtime, device.clone()))? {
-        return Ok(Some(remains));
+    let remains = runtime.block_on(store::remains(runtime, device.clone()))?;
+    if let Some(content) = remains.or(signed) {
+        return Ok(Some(content));
     }
     // A disk may come with any bytes on it, but a file that has some is likely a document named by mistake.
     let is_file = std::path::Path::new(device.name()).is_file();

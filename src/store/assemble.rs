@@ -7,11 +7,12 @@ use uuid::Uuid;
 use super::layout::BLOCK;
 use super::layout::superblock::{Superblock, SuperblockCopy};
 use super::pool::Disk;
-use super::superblocks::{self, Found};
+use super::superblocks::{self, Absence, Found};
 use super::{Error, Result};
 use crate::dispatch::Dispatcher;
 
 /// The copies of the superblock that are damaged or behind, in the order in which to write them.
+/// Those of an overwritten start are not among them: they come back only with a finished repair.
 pub(super) type Lagging = Vec<(SuperblockCopy, Disk)>;
 
 pub(super) struct Assembly {
@@ -59,6 +60,10 @@ pub(super) async fn assemble(dispatchers: &[Arc<Dispatcher>], to_check: bool) ->
             .iter()
             .position(|(_, found)| found.device == member.uuid)
         else {
+            let is_covered = |(_, absence): &&(_, Absence)| matches!(absence, Absence::Covered(_));
+            if let Some((dispatcher, absence)) = vacant.iter().find(is_covered) {
+                return Err(absence.refusal(dispatcher.device().name()));
+            }
             let causes = vacant.iter().map(|(dispatcher, absence)| {
                 format!("{} {absence}, and ", dispatcher.device().name())
             });
@@ -103,6 +108,7 @@ pub(super) async fn assemble(dispatchers: &[Arc<Dispatcher>], to_check: bool) ->
         let behind = SuperblockCopy::ALL.into_iter().filter(|copy| {
             assembly.superblock.block_of(member.uuid, *copy).is_some()
                 && found.generation_of(*copy) != Some(generation)
+                && (*copy == SuperblockCopy::Far || !found.has_lost_its_start())
         });
         assembly
             .lagging

@@ -173,7 +173,8 @@ impl Store {
         )
         .await?;
         let create_root = async {
-            let mut transaction = store.begin(&Pass::default(), Intent::Grow).await?;
+            let pass = Pass::default();
+            let mut transaction = store.begin(&pass, Intent::Grow).await?;
             transaction.create(root);
             transaction.commit().await
         };
@@ -387,6 +388,12 @@ pub(super) async fn claim(
     superblock: &mut Superblock,
     lagging: Lagging,
 ) -> Result<()> {
+    catch_up(pool, superblock, lagging).await?;
+    outdate_images(pool, superblock).await
+}
+
+/// Makes it safe to write to the space that `superblock` has free.
+pub(super) async fn catch_up(pool: &Pool, superblock: &Superblock, lagging: Lagging) -> Result<()> {
     // A killed daemon may have left what was just read in a device's volatile cache.
     pool.flush(TAG, |_| true).await?;
     // The space of the generation before is about to be reused, so no copy may still name it.
@@ -395,7 +402,11 @@ pub(super) async fn claim(
             .finish()
             .await?;
     }
-    // From here on, an image copied before this mount is known to be stale.
+    Ok(())
+}
+
+/// Writes a generation after which an image that was copied earlier is known to be stale.
+pub(super) async fn outdate_images(pool: &Pool, superblock: &mut Superblock) -> Result<()> {
     superblock.generation += 1;
     superblocks::write(pool, TAG, superblock).await
 }

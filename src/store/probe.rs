@@ -54,16 +54,19 @@ pub async fn identify(
     })
 }
 
-/// Names what is left of a volume on a device that has no signature, as in "holds …".
+/// Names what is left of a volume on a device whose start is not whole, as in "holds …".
 pub async fn remains(runtime: &Runtime, device: Arc<dyn Device>) -> Result<Option<String>> {
     let read = |dispatcher| async move { superblocks::read(&dispatcher).await };
     Ok(match with_dispatcher(runtime, device, read).await? {
-        Ok(_) => {
-            Some("a qosfs volume without its start, which `qosfs fsck --repair` recovers".into())
-        }
+        Ok(found) => found.has_lost_its_start().then(|| {
+            "a qosfs volume without its start, which `qosfs fsck --repair` recovers".into()
+        }),
         Err(Absence::Damaged | Absence::Overwritten) => {
             Some("what is left of a qosfs volume".into())
         }
+        Err(Absence::Covered(content)) => Some(format!(
+            "{content}, or a qosfs volume that `qosfs fsck` says how to recover"
+        )),
         Err(Absence::Foreign(content)) => Some(content),
         Err(Absence::NoSignOfOne) => None,
     })

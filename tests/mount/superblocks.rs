@@ -66,6 +66,34 @@ fn a_volume_whose_first_mib_is_zeroed_is_not_formatted_and_is_repaired() {
 }
 
 #[test]
+fn a_repair_warns_of_a_loss_apart_from_its_report() {
+    let volume = volume_with_file();
+    let image = File::options().write(true).open(&volume.image).unwrap();
+    image.write_all_at(&vec![0; 65 * MIB], 0).unwrap();
+    let repaired = qosfs("fsck").arg("--repair").arg(&volume.image).output();
+    let warnings = String::from_utf8(repaired.unwrap().stderr).unwrap();
+    assert!(warnings.contains("repairing with loss"), "{warnings}");
+}
+
+#[test]
+fn a_volume_without_its_start_and_with_a_signature_at_its_end_is_recovered_as_advised() {
+    let volume = volume_with_file();
+    zero_first_mib(&volume.image);
+    let image = File::options().write(true).open(&volume.image).unwrap();
+    let place = image.metadata().unwrap().len() - 3087 * 512;
+    image.write_all_at(b"Promise Technology", place).unwrap();
+    let mut mkfs = qosfs("mkfs");
+    (mkfs.arg(&volume.image)).fails_saying(&["RAID", "qosfs volume", "`qosfs fsck`"]);
+    let advice = ["RAID", "`truncate -s +4M`", "`wipefs --all`"];
+    qosfs("fsck").arg(&volume.image).fails_saying(&advice);
+
+    (command("truncate").args(["-s", "+4M"]).arg(&volume.image)).succeeds();
+    (command("/sbin/wipefs").arg("--all").arg(&volume.image)).succeeds();
+    assert_eq!(status(qosfs("fsck").arg("--repair").arg(&volume.image)), 1);
+    assert!(fs::read(volume.mount().path("file")).unwrap() == pattern(MIB));
+}
+
+#[test]
 fn a_volume_of_format_1_whose_first_mib_is_zeroed_is_not_given_up_to_mkfs() {
     let (volume, _) = pool_of_format_1();
     zero_first_mib(&volume.image);

@@ -1,8 +1,11 @@
 //! A device whose start is overwritten, and the far copy of its superblock.
 
+use fastrand::Rng;
+
 use super::*;
 use crate::device::Faults;
 use crate::durability::inspect::{assert_clean, fsck, overwrite_start, sync_all, tree, write_file};
+use crate::durability::machine::Outage;
 use crate::fs::model::Tree;
 use crate::store::Repair;
 
@@ -124,6 +127,59 @@ fn an_overwritten_log_costs_only_the_changes_since_the_checkpoint_and_the_repair
     let files = tree(&mount).unwrap();
     mount.close().unwrap();
     assert!(repair(&overwrite_start(machine.media(), 64 * MIB)).0 == files);
+}
+
+#[test]
+fn a_cut_at_any_write_of_repairing_an_overwritten_log_leaves_the_loss_to_the_next_repair() {
+    let sync_new_files = |mount: &Mount, names: std::ops::Range<u32>| {
+        for name in names {
+            write_file(mount, &format!("/{name}"), 0, 0).unwrap();
+            sync_all(mount);
+        }
+    };
+    for devices in [1, 2] {
+        let machine = Machine::holding(vec![Media::new(256 * MIB); devices]);
+        machine.format(vec![Tier::Slow; devices]);
+        let mount = machine.mount().unwrap();
+        sync_new_files(&mount, 0..630);
+        let (media, mut told_after_writing) = (machine.media(), false);
+        for writes in 0.. {
+            // A little more of the log than a replay looks past.
+            let machine = overwrite_start(media.clone(), 3 * MIB + MIB / 8);
+            machine.power().cut_after_writes(writes);
+            let is_finished = fsck(machine.as_devices(), true).is_ok();
+            let machine = machine.after(Outage::PowerCut, &mut Rng::with_seed(writes));
+            let has_switched = (machine.media().iter())
+                .any(|media| media.blocks().next().is_some_and(|(at, _)| at == 0));
+            let is_told = !repair(&machine).1.is_empty();
+            assert!(is_told || has_switched, "after {writes} writes");
+            told_after_writing |= is_told && writes > 0;
+            // A replay now looks at the place of the lost batches, which must count no more.
+            let mount = machine.mount().unwrap();
+            sync_new_files(&mount, 0..60);
+            let crashed = Machine::holding(machine.media()).mount();
+            assert_eq!(crashed.err().map(|error| error.to_string()), None);
+            if is_finished {
+                break;
+            }
+        }
+        assert!(told_after_writing);
+    }
+}
+
+#[test]
+fn a_signature_that_a_file_has_left_at_the_end_is_got_round_as_the_refusal_says() {
+    let (machine, mount) = new_volume(32 * MIB);
+    let files = use_volume(&mount, 1);
+    for bytes in [4096, MIB] {
+        let machine = overwrite_start(machine.media(), bytes);
+        let signed = |media: &mut Media| media.write(32 * MIB - 3087 * 512, b"Promise Technology");
+        machine.devices[0].alter(signed);
+        assert_left_alone(&machine, "truncate -s +4M");
+        assert!(refusal(&machine).contains("truncate -s +4M"));
+        machine.devices[0].alter(|media| media.grow(36 * MIB));
+        assert!(repair(&machine) == (files.clone(), Vec::new()));
+    }
 }
 
 #[test]

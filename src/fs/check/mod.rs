@@ -84,6 +84,7 @@ pub async fn check(
                     .iter()
                     .any(|finding| finding.repair != Repair::Impossible);
             if writes {
+                announce_losses(&findings);
                 checker.survey.write(watcher).await?;
             }
             Result::Ok((findings, writes))
@@ -102,6 +103,15 @@ pub async fn check(
         }
     }
     Ok(report)
+}
+
+/// A repair that is cut short after its switch gives no report, and leaves the next one nothing to find.
+fn announce_losses(findings: &[Finding]) {
+    let mut losses = (findings.iter()).filter(|finding| finding.repair == Repair::WithLoss);
+    if let Some(first) = losses.next() {
+        let count = 1 + losses.count();
+        log::error!("repairing with loss (1 of {count}): {}", first.text);
+    }
 }
 
 impl FileSystem {

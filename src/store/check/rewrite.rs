@@ -29,9 +29,11 @@ impl Survey {
     /// The devices have to be open for writing.
     pub async fn write(&self, watcher: Watcher<'_>) -> Result<()> {
         let store = self.store();
-        let mut superblock = store.checkpoints.superblock.lock().await;
+        let superblock = store.checkpoints.superblock.lock().await;
         let lagging = store.take_first_writes().lagging;
-        lifecycle::claim(&store.pool, &mut superblock, lagging).await?;
+        // No new generation yet: it would restore an overwritten start, which is the only sign
+        // that the log may be overwritten too.
+        lifecycle::catch_up(&store.pool, &superblock, lagging).await?;
         store.space.forget_map();
         store
             .space
@@ -55,7 +57,7 @@ impl Survey {
         store.log.skip_ring(&store.pool).await;
         let log_start = store.log.tail().seal();
         let (generation, totals) = (superblock.generation + 1, self.totals);
-        let next = Superblock {
+        let mut next = Superblock {
             generation,
             log_start,
             items,
@@ -65,7 +67,8 @@ impl Survey {
             totals,
             ..superblock.clone()
         };
-        superblocks::write(&store.pool, TAG, &next).await
+        superblocks::write(&store.pool, TAG, &next).await?;
+        lifecycle::outdate_images(&store.pool, &mut next).await
     }
 
     fn blocks_to_spare(&self) -> RangeSet<Address> {

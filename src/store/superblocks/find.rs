@@ -43,6 +43,9 @@ pub enum Absence {
     Overwritten,
     /// The device has this other content.
     Foreign(String),
+    /// It has a superblock, and the signature of this other content. That may be a new use of the
+    /// device, or only what a file has stored near its end.
+    Covered(String),
 }
 
 impl Found {
@@ -85,6 +88,12 @@ impl Absence {
         let remedy = match self {
             Self::NoSignOfOne => "check the name. Only one that never held any needs `qosfs mkfs`",
             Self::Foreign(_) => "check the name",
+            // Enlarging gets round a signature at the end, where erasing one could damage a file.
+            Self::Covered(_) => {
+                "check the name. To get that volume back, copy the device to an image, run \
+                 `truncate -s +4M` and `wipefs --all` on the copy, and give the copy to \
+                 `qosfs fsck --repair` in the device's place"
+            }
             Self::Damaged | Self::Overwritten => {
                 "keep it as it is, and restore the files from a backup to another device"
             }
@@ -102,6 +111,12 @@ impl fmt::Display for Absence {
             Self::Foreign(content) => {
                 return write!(formatter, "holds no qosfs volume: it now holds {content}");
             }
+            Self::Covered(content) => {
+                return write!(
+                    formatter,
+                    "has a superblock of a qosfs volume, but by its signature now holds {content}"
+                );
+            }
         })
     }
 }
@@ -115,7 +130,7 @@ pub async fn read_start(dispatcher: &Arc<Dispatcher>) -> Result<Content> {
         if let (First, Ok(block)) = (copy, &read) {
             // sfdisk keeps the start of the first sector, where it expects boot code.
             if block.starts_with(&MAGIC) && block[510..512] == BOOT_SECTOR_MARK {
-                return Ok(Err(Absence::Foreign("a partition table".into())));
+                return Ok(Err(Absence::Covered("a partition table".into())));
             }
             lacks_magic = !block.starts_with(&MAGIC);
         }
@@ -136,7 +151,7 @@ pub async fn read_start(dispatcher: &Arc<Dispatcher>) -> Result<Content> {
     };
     // Partitioning leaves the second copy alone, and healing from it would destroy the new content.
     let other = lacks_magic.then(|| other_content(dispatcher)).flatten();
-    Ok(other.map_or(Ok(found), Err))
+    Ok(other.map(Absence::Covered).map_or(Ok(found), Err))
 }
 
 /// Reads every copy, and searches for the far one if the others are gone.
@@ -151,17 +166,21 @@ pub async fn read(dispatcher: &Arc<Dispatcher>) -> Result<Content> {
             }
             return Ok(Ok(found));
         }
-        Ok(Err(foreign @ Absence::Foreign(_))) => return Ok(Err(foreign)),
+        Ok(Err(covered @ Absence::Covered(_))) => return Ok(Err(covered)),
         Ok(Err(absence)) => Ok(absence),
         Err(unreadable @ Error::Device(_)) => Err(unreadable),
         Err(too_new) => return Err(too_new),
     };
-    // Another file system leaves the far copy alone for as long as it does not need the block.
-    if let Some(foreign) = other_content(dispatcher) {
-        return Ok(Err(foreign));
-    }
     let log = sample_of_log(dispatcher).await;
-    Ok(match search(dispatcher, log.as_deref()).await? {
+    let far_copy = search(dispatcher, log.as_deref()).await;
+    // Another file system leaves the far copy alone for as long as it does not need the block.
+    if let Some(content) = other_content(dispatcher) {
+        return Ok(Err(match far_copy {
+            Ok(Some(_)) => Absence::Covered(content),
+            _ => Absence::Foreign(content),
+        }));
+    }
+    Ok(match far_copy? {
         Some(found) => Ok(found),
         None if log.is_some() && matches!(absence, Ok(Absence::NoSignOfOne)) => {
             Err(Absence::Overwritten)
@@ -206,9 +225,9 @@ async fn search(dispatcher: &Arc<Dispatcher>, log: Option<&[u8]>) -> Result<Opti
     Ok(newest.map(|decoded| Found::new(Far, decoded)))
 }
 
-fn other_content(dispatcher: &Dispatcher) -> Option<Absence> {
+fn other_content(dispatcher: &Dispatcher) -> Option<String> {
     let content = foreign_content(&**dispatcher.device()).ok()??;
-    (content != QOSFS_VOLUME).then_some(Absence::Foreign(content))
+    (content != QOSFS_VOLUME).then_some(content)
 }
 
 fn refuse_if_newer(dispatcher: &Dispatcher, rejection: Rejection) -> Result<()> {
