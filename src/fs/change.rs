@@ -4,7 +4,7 @@ use super::acl::{self, Acl};
 use super::flags::{CAPABILITY_XATTR, Flags};
 use super::metadata::{PERMISSION_BITS, require_file};
 use super::{Error, FileSystem, Inode, Kind, Result};
-use crate::store::{Attributes, Intent, Timestamp};
+use crate::store::{self, Attributes, Intent, Timestamp};
 use crate::throttle::Pass;
 
 /// What is `None` stays as it is.
@@ -20,8 +20,7 @@ pub struct Changes {
 
 impl FileSystem {
     pub async fn change(&self, pass: &Pass, inode: &Inode, changes: &Changes) -> Result<()> {
-        let kind = Kind::of(inode);
-        if kind == Kind::Symlink && changes.permissions.is_some() {
+        if Kind::of(inode) == Kind::Symlink && changes.permissions.is_some() {
             return Err(Error::Unsupported("a symbolic link has no permissions"));
         }
         if let Some(size) = changes.size {
@@ -30,8 +29,16 @@ impl FileSystem {
             let truncated = self.store.truncate(pass, inode, size).await;
             self.naming_damage(pass, inode, truncated).await?;
         }
-        let changes_hands = kind != Kind::Directory && changes.uid.or(changes.gid).is_some();
+        match self.change_record(pass, inode, changes).await {
+            // The truncation stands, and after an error the kernel would keep the pages it cut off.
+            Err(Error::Store(store::Error::Abandoned)) if changes.size.is_some() => Ok(()),
+            changed => changed,
+        }
+    }
 
+    async fn change_record(&self, pass: &Pass, inode: &Inode, changes: &Changes) -> Result<()> {
+        let changes_hands =
+            Kind::of(inode) != Kind::Directory && changes.uid.or(changes.gid).is_some();
         let mut edit = self.edit(pass, Intent::Keep).await?;
         let _lock = self.locks.lock(inode.id()).await;
         if let Some(permissions) = changes.permissions

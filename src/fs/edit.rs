@@ -18,7 +18,7 @@ pub struct Edit<'a> {
 }
 
 impl FileSystem {
-    pub(super) async fn edit(&self, pass: &Pass, intent: Intent) -> Result<Edit<'_>> {
+    pub(super) async fn edit<'a>(&'a self, pass: &'a Pass, intent: Intent) -> Result<Edit<'a>> {
         Ok(Edit {
             store: &self.store,
             transaction: self.store.begin(pass, intent).await?,

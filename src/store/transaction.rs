@@ -17,6 +17,9 @@ const BYTES_PER_OBJECT: usize = 320;
 /// A transaction that is larger than this, and adds items, sets space aside for them.
 const SMALL_RECORD_BYTES: usize = 1024;
 
+/// More than the log takes of a sync's data, or of one step of a long change.
+const LARGE_RECORD_BYTES: usize = 512 << 10;
+
 type Update = Box<dyn FnOnce(&mut State) + Send>;
 
 /// Changes that become visible, and survive a crash, all together or not at all.
@@ -26,6 +29,8 @@ pub struct Transaction<'a> {
     pub(super) class: ClassId,
     /// `None` for the store's own changes, which are never refused.
     intent: Option<Intent>,
+    /// Whose death ends the waits of the commit. `None` if it has to be made whatever happens.
+    caller: Option<&'a Pass>,
     pub(super) record: Record,
     /// Devices with written data that the record points to.
     pub(super) unflushed: DeviceSet,
@@ -36,7 +41,7 @@ pub struct Transaction<'a> {
 
 impl Store {
     /// May wait for the class's debts or for space, so call it before taking locks.
-    pub async fn begin(&self, pass: &Pass, intent: Intent) -> Result<Transaction<'_>> {
+    pub async fn begin<'a>(&'a self, pass: &'a Pass, intent: Intent) -> Result<Transaction<'a>> {
         self.health.writable()?;
         let paid = async {
             self.pool.settle(pass.class).await;
@@ -47,6 +52,7 @@ impl Store {
         (self.unless_killed(pass, pin!(self.make_room(pass.class, intent)))).await??;
         Ok(Transaction {
             intent: Some(intent),
+            caller: Some(pass),
             ..self.transaction(pass.class)
         })
     }
@@ -58,11 +64,27 @@ impl Store {
             store: self,
             class,
             intent: None,
+            caller: None,
             record,
             unflushed,
             updates: Vec::new(),
             handles: Vec::new(),
         }
+    }
+
+    /// Waits while the log or the open epoch is full. It goes before commits that cannot be given
+    /// up, so that a killed caller need not wait in those.
+    pub(super) async fn wait_for_admission(&self, pass: &Pass) -> Result<()> {
+        let is_admitted = || {
+            let tail = self.log.tail();
+            let is_admitted = self.admits(&tail, pass.class, LARGE_RECORD_BYTES);
+            if !is_admitted {
+                self.triggers.notice(self, &tail);
+            }
+            is_admitted
+        };
+        let admitted = (self.health).wait_until(&self.checkpoints.progress, is_admitted);
+        self.unless_killed(pass, pin!(admitted)).await?
     }
 }
 
@@ -106,8 +128,27 @@ impl Transaction<'_> {
         }
     }
 
-    /// Waits while the log or the open epoch is full, and if it is large, for space.
+    /// Call it before a step that cannot be undone. A killed caller gives up here, or not at all.
+    pub(super) async fn pass_point_of_no_return(&mut self) -> Result<()> {
+        match self.caller.take() {
+            Some(pass) => self.store.wait_for_admission(pass).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Waits while the log or the open epoch is full, and if it is large, for space. A caller that
+    /// is killed meanwhile changes nothing.
     pub async fn commit(self) -> Result<()> {
+        let (store, caller) = (self.store, self.caller);
+        let committed = pin!(self.commit_when_admitted());
+        match caller {
+            Some(pass) => store.unless_killed(pass, committed).await?,
+            None => committed.await,
+        }
+    }
+
+    /// Safe to drop, since it does not wait once the change is made.
+    async fn commit_when_admitted(self) -> Result<()> {
         let (store, class) = (self.store, self.class);
         let record_bytes = self.record.len() + self.updates.len() * BYTES_PER_OBJECT;
         let _room = match self.intent {

@@ -81,7 +81,7 @@ impl Store {
         len: u64,
     ) -> Result<()> {
         let (object, mut bytes) = (&object.shared, byte_range(offset, len)?);
-        let transaction = self.begin(pass, Intent::Keep).await?;
+        let mut transaction = self.begin(pass, Intent::Keep).await?;
         let room = self.room_for_edges(pass, &bytes).await?;
         let writing = self
             .unless_killed(pass, self.lock_for_change(pass, object))
@@ -92,6 +92,7 @@ impl Store {
                 bytes.end = size.next_multiple_of(BLOCK);
             }
             let clearing = self.prepare_clearing(pass, object, &bytes, room).await?;
+            transaction.pass_point_of_no_return().await?;
             self.clear(pass, object, clearing, |_| None).await?;
         }
         self.end_allocation(transaction, object, writing, 0).await
@@ -105,7 +106,7 @@ impl Store {
         keep_size: bool,
         content: Content,
     ) -> Result<()> {
-        let (transaction, blocks) = (self.begin(pass, Intent::Keep).await?, blocks_of(&bytes));
+        let (mut transaction, blocks) = (self.begin(pass, Intent::Keep).await?, blocks_of(&bytes));
         let zeroed = if content == Content::Zeroed {
             bytes.clone()
         } else {
@@ -115,6 +116,7 @@ impl Store {
         let locked = self.lock_with_grant(pass, object, &blocks);
         let (writing, grant) = self.unless_killed(pass, locked).await??;
         let clearing = self.prepare_clearing(pass, object, &zeroed, room).await?;
+        transaction.pass_point_of_no_return().await?;
         self.promise_holes(pass.class, object, blocks, grant)
             .await?;
         let promised = |blocks| Some(Extent::promising(blocks));

@@ -79,6 +79,8 @@ impl Store {
             return Ok(None);
         }
         data[kept_bytes..].fill(0);
+        // Only the commit gives the block an owner.
+        transaction.pass_point_of_no_return().await?;
         let (devices, _) = self.devices_for_data(object, &(block..block + 1));
         let address = self
             .space

@@ -94,6 +94,7 @@ impl Store {
         match dirty_blocks {
             0 => Ok(()),
             1..=MAX_CARRIED_BLOCKS => {
+                self.wait_for_admission(pass).await?;
                 let _mapping = self.lock_mapping(pass, object).await?;
                 // As when a batch fails: the data cannot be stored, and its blocks are taken.
                 self.health

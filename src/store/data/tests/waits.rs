@@ -1,7 +1,8 @@
 //! Who waits for whom, and that a caller that is killed stops waiting.
 
 use super::*;
-use crate::store::layout::key;
+use crate::store::layout::key::{self, Table};
+use crate::store::{Intent, ObjectId};
 use crate::throttle::Fate;
 
 #[test]
@@ -44,23 +45,31 @@ fn preallocating_does_not_wait_for_writes_under_way() {
     assert_eq!(object.status().blocks, 4 * MIB / BLOCK);
 }
 
+fn killed(pass: Pass) -> Pass {
+    Pass {
+        fate: Some(Arc::new(|| Some(Fate::Killed))),
+        ..pass
+    }
+}
+
+type Call<'a> = std::pin::Pin<Box<dyn Future<Output = Result<(), Error>> + 'a>>;
+
+fn assert_gives_up(rig: &Rig, name: &str, call: Call) {
+    let limit = rig.runtime.now() + SECOND;
+    let ended = rig.runtime.block_on(rig.runtime.until(limit, call));
+    assert!(
+        matches!(ended, Some(Err(Error::Abandoned))),
+        "{name}: {ended:?}"
+    );
+}
+
 #[test]
 fn a_killed_caller_stops_waiting_and_changes_nothing() {
     let rig = Rig::new(64 * MIB);
     let (store, object) = (&rig.store, &being_written_slowly(&rig));
     let content = rig.content(object.id());
-    let killed = &Pass {
-        fate: Some(Arc::new(|| Some(Fate::Killed))),
-        ..rig.pass_of("slow")
-    };
-    let gives_up = |name: &str, call: std::pin::Pin<Box<dyn Future<Output = _> + '_>>| {
-        let limit = rig.runtime.now() + SECOND;
-        let ended: Option<Result<(), _>> = rig.runtime.block_on(rig.runtime.until(limit, call));
-        assert!(
-            matches!(ended, Some(Err(Error::Abandoned))),
-            "{name}: {ended:?}"
-        );
-    };
+    let killed = &killed(rig.pass_of("slow"));
+    let gives_up = |name: &str, call: Call| assert_gives_up(&rig, name, call);
     let read = async { store.read(killed, object, None, 0, 10).await.map(drop) };
     gives_up("read", Box::pin(read));
     let unaligned = store.write(killed, object, Payload::new(1, &[3]));
@@ -80,6 +89,61 @@ fn a_killed_caller_stops_waiting_and_changes_nothing() {
     drop(writing);
     let id = object.id();
     assert!(rig.remounted().content(id) == content);
+}
+
+#[test]
+fn a_killed_caller_stops_waiting_for_the_space_of_a_large_item() {
+    let rig = Rig::new(32 * MIB);
+    let (deleted, killed) = (being_written_slowly(&rig), killed(Pass::default()));
+    let mut transaction = rig.run(rig.store.begin(&killed, Intent::Grow));
+    for name in 0..16 {
+        transaction.put(ObjectId::ROOT, Table::Xattrs, &[name], &[0; 4000]);
+    }
+    rig.preallocate(&rig.create(), 0, rig.available_bytes());
+    rig.unlink(&deleted);
+    drop(deleted);
+    assert_gives_up(&rig, "commit", Box::pin(transaction.commit()));
+}
+
+#[test]
+fn a_killed_caller_stops_waiting_for_a_checkpoint_that_is_behind_and_changes_nothing() {
+    let rig = Rig::new(64 * MIB);
+    let (store, killed) = (&rig.store, &killed(Pass::default()));
+    let [object, dirty] = [(); 2].map(|()| rig.create());
+    rig.write(&object, 0, &[1; 40_000]);
+    rig.sync(&object);
+    rig.write(&dirty, 0, b"dirty");
+    let no_checkpoint = rig.runtime.block_on(store.checkpoints.superblock.lock());
+    let put = async |pass, name: u32| {
+        let mut transaction = store.begin(pass, Intent::Keep).await?;
+        transaction.put(object.id(), Table::Xattrs, &name.to_be_bytes(), &[0; 4000]);
+        transaction.commit().await
+    };
+    let mut names = 0;
+    while store.admits(&store.log.tail(), killed.class, 0) {
+        rig.run(put(&rig.pass, names));
+        names += 1;
+    }
+    let granted_bytes = store.granted_bytes();
+    let gives_up = |name: &str, call: Call| assert_gives_up(&rig, name, call);
+    gives_up("put", Box::pin(put(killed, names)));
+    gives_up("sync", Box::pin(store.sync(killed, &dirty)));
+    gives_up("truncate", Box::pin(store.truncate(killed, &object, 0)));
+    gives_up("truncate", Box::pin(store.truncate(killed, &object, 10)));
+    gives_up(
+        "punch",
+        Box::pin(store.punch_hole(killed, &object, 1, 9000)),
+    );
+    let zero = store.zero_range(killed, &object, 0, MIB, false);
+    gives_up("zero", Box::pin(zero));
+    let preallocate = store.preallocate(killed, &object, 0, MIB, false);
+    gives_up("preallocate", Box::pin(preallocate));
+    assert_eq!(store.granted_bytes(), granted_bytes);
+    drop(no_checkpoint);
+    let free_blocks = rig.free_blocks();
+    let rig = rig.remounted();
+    assert_eq!(rig.free_blocks(), free_blocks);
+    assert!(rig.content(object.id()) == vec![1; 40_000]);
 }
 
 #[test]
