@@ -93,6 +93,9 @@ impl Log for Logger {
         } else if self.stderr.matches(record) {
             let statement = (record.file_static(), record.line());
             let (level, text) = (record.level(), record.args().to_string());
+            if record.target().starts_with("fuser") && is_late_reply(&text) {
+                return;
+            }
             (self.backlog.lock()).add(Instant::now(), statement, level, text);
             self.changed.notify_all();
         }
@@ -102,6 +105,12 @@ impl Log for Logger {
         let is_busy = |it: &mut Backlog| it.is_writing || !it.messages.is_empty();
         (self.changed).wait_while_for(&mut self.backlog.lock(), is_busy, FLUSH_PATIENCE);
     }
+}
+
+/// An unmount ends the requests that are still under way, and fuser takes that for an error.
+fn is_late_reply(text: &str) -> bool {
+    let gone = std::io::Error::from_raw_os_error(libc::ENOENT);
+    text.strip_prefix("Failed to send FUSE reply: ") == Some(&gone.to_string())
 }
 
 impl Logger {

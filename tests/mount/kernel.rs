@@ -16,9 +16,19 @@ fn traced(volume: &Volume) -> Mount<'_> {
 
 /// How many requests of each of the `kinds` reach the daemon during `work`.
 fn requests<const N: usize>(mount: &Mount, kinds: [&str; N], work: impl FnOnce()) -> [usize; N] {
-    let start = mount.log().len();
+    // The log is written in the background, so a request with a new name marks how far it has come.
+    let log_so_far = || {
+        let marker = format!("marker-{}", fastrand::u64(..));
+        assert!(!mount.path(&marker).exists());
+        wait_until("the log has caught up", || mount.log().contains(&marker));
+        let log = mount.log();
+        let line = log.find(&marker).unwrap();
+        (log[..log[..line].rfind('\n').unwrap()].to_owned(), line)
+    };
+    let (_, start) = log_so_far();
     work();
-    let log = mount.log().split_off(start);
+    let log = log_so_far().0;
+    let log = &log[start..];
     kinds.map(|kind| log.matches(&format!(" {kind} ")).count())
 }
 

@@ -84,6 +84,10 @@ impl Volume {
         });
         // The mount is in the table a moment before the daemon serves it.
         mount.stats();
+        // The log is written in the background, in order.
+        wait_until("the log has all that the mount said", || {
+            mount.log().contains("] mounted ")
+        });
         mount
     }
 
