@@ -63,9 +63,13 @@ fn push_writes(queue: &dyn Queue, count: usize) {
 }
 
 fn assert_writes_finish(queue: &(dyn Queue + 'static), count: usize) {
+    assert_writes_finish_waiting(queue, count, None);
+}
+
+fn assert_writes_finish_waiting(queue: &(dyn Queue + 'static), count: usize, timeout: Option<u64>) {
     let mut finished = Vec::new();
     while finished.len() < count {
-        queue.collect(None, &mut finished);
+        queue.collect(timeout, &mut finished);
     }
     assert!(finished.iter().all(|one| one.result.is_ok()));
     assert!(read(queue, 0, count).unwrap() == (0..count).map(block_of).collect::<Vec<_>>());
@@ -99,7 +103,9 @@ fn a_ring_that_is_busy_holds_up_neither_the_submitter_nor_the_collector() {
             push_writes(&*submitter, 600);
             (0..600).for_each(|_| submitter.wake());
         });
-        assert_writes_finish(&*queue, 600);
+        // The kernel says EBUSY only while it has completions, which end the collector's wait. Here
+        // the workers get it for good, so a timeout has to stand in for those.
+        assert_writes_finish_waiting(&*queue, 600, Some(crate::runtime::MILLISECOND));
     });
 }
 
