@@ -26,25 +26,23 @@
 //! [`InvalidData`](std::io::ErrorKind::InvalidData). The [`policy`] module lets a program decide
 //! the order of requests itself.
 
-mod bench;
 mod classify;
 #[doc(hidden)]
 pub mod cli;
 mod config;
 mod device;
 mod dispatch;
-#[cfg(test)]
-mod durability;
 mod fs;
 mod fuse;
+mod lab;
 mod library;
 mod profile;
 mod qos;
-mod report;
 mod runtime;
-mod simulate;
 mod stats;
 mod store;
+#[cfg(test)]
+mod testing;
 mod throttle;
 
 pub use fs::{Allocation, Kind, OnTarget};

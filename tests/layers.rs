@@ -58,7 +58,7 @@ fn imports_point_down_only() {
             let code = String::from_utf8_lossy(&std::fs::read(&path).unwrap()).into_owned();
             let imported = layers[..height]
                 .iter()
-                .filter(|above| code.contains(&format!("crate::{above}")));
+                .filter(|above| *above != "testing" && code.contains(&format!("crate::{above}")));
             upward.extend(imported.map(|above| format!("{} imports {above}", path.display())));
         }
     }

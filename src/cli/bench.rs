@@ -4,11 +4,11 @@ use anyhow::{Context, Result, bail};
 use clap::{ValueEnum, value_parser};
 
 use super::output::Output;
-use crate::bench::sharing::{self, Adjustments, Scenario};
-use crate::bench::speed::{Contender, Job, Speed};
-use crate::bench::{Rig, Setting, Target, ageing, decisions, scale};
 use crate::device::Model;
-use crate::report::Report;
+use crate::lab::bench::sharing::{self, Adjustments, Scenario};
+use crate::lab::bench::speed::{Contender, Job, Speed};
+use crate::lab::bench::{Rig, Setting, Target, ageing, decisions, scale};
+use crate::lab::report::Report;
 use crate::runtime::SECOND;
 use crate::stats::Columns;
 

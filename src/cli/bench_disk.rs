@@ -2,8 +2,8 @@ use std::path::PathBuf;
 
 use anyhow::ensure;
 
-use crate::bench::SimulatedDisk;
 use crate::device::Model;
+use crate::lab::bench::SimulatedDisk;
 
 const SIZE_BYTES: u64 = 8 << 30;
 

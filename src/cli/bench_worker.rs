@@ -5,6 +5,6 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    println!("{}", crate::bench::sharing::worker::run(&args.job)?);
+    println!("{}", crate::lab::bench::sharing::worker::run(&args.job)?);
     Ok(())
 }

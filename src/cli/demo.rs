@@ -1,5 +1,5 @@
 use super::output::Output;
-use crate::bench::{Rig, Target, sharing};
+use crate::lab::bench::{Rig, Target, sharing};
 
 /// Show a database and a backup on one hard disk, without QoS and then with it
 ///

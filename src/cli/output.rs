@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::report::{self, Report};
+use crate::lab::report::{self, Report};
 
 #[derive(clap::Args)]
 pub struct Output {

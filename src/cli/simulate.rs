@@ -5,10 +5,10 @@ use clap::{ValueEnum, value_parser};
 
 use super::output::Output;
 use crate::config::{Config, PolicyKind, parse_duration, parse_size};
+use crate::lab::simulate::forecast::{Demand, Forecast};
+use crate::lab::simulate::{Hardware, Preset};
 use crate::qos::{Ledger, MAX_TRANSFER_BYTES};
 use crate::runtime::{MICROSECOND, Nanos, SECOND};
-use crate::simulate::forecast::{Demand, Forecast};
-use crate::simulate::{Hardware, Preset};
 
 /// Predict what classes would get on many devices
 ///

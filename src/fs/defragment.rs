@@ -141,7 +141,7 @@ impl FileSystem {
 #[cfg(test)]
 mod tests {
     use crate::fs::Metadata;
-    use crate::fs::testing::{noise, with_volume};
+    use crate::testing::volume::{noise, with_volume};
 
     #[test]
     fn only_what_is_scattered_is_rewritten_and_nothing_that_a_user_sees_changes() {

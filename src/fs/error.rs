@@ -39,7 +39,7 @@ pub enum Error {
 }
 
 impl Error {
-    pub(super) fn invalid(cause: &str) -> Self {
+    pub fn invalid(cause: &str) -> Self {
         Self::Invalid(cause.to_owned())
     }
 

@@ -18,17 +18,12 @@ mod format;
 mod items;
 mod locks;
 mod metadata;
-#[cfg(test)]
-pub mod model;
 mod rates;
 mod remove;
 mod rename;
 mod settings;
 #[cfg(test)]
-pub mod testing;
-#[cfg(test)]
 mod tests;
-
 mod xattr;
 
 use std::sync::Arc;

@@ -14,13 +14,11 @@ mod data;
 mod epoch;
 mod error;
 mod fair_cache;
-#[cfg(test)]
-pub mod forge;
 mod health;
 mod hold;
 mod index;
 mod items;
-mod layout;
+pub mod layout;
 mod lifecycle;
 mod log;
 mod members;
@@ -53,6 +51,8 @@ pub use self::layout::key::{MAX_ITEM_VALUE_BYTES, Table};
 pub use self::layout::object::{Attributes, MAX_OBJECT_BYTES, ObjectId, Timestamp};
 pub use self::layout::version::Format;
 pub use self::lifecycle::OpenOptions;
+#[cfg(test)]
+pub use self::log::Ring;
 pub use self::object::Object;
 pub use self::probe::{Identity, Search, erase, identify, remains};
 pub use self::transaction::Transaction;

@@ -2,9 +2,9 @@
 
 use crate::config::{FileRate, Tier};
 use crate::fs::flags::CAPABILITY_XATTR;
-use crate::fs::testing::{TestVolume, noise, with_volume};
 use crate::fs::*;
 use crate::runtime::SECOND;
+use crate::testing::volume::{TestVolume, noise, with_volume};
 
 /// From the form that `getfacl` prints, such as `u::7 u:1000:6 g::5 m::7 o::0`.
 fn acl_of(text: &str) -> Vec<u8> {

@@ -4,10 +4,10 @@ use futures_lite::future::zip;
 
 use crate::fs::create::MAX_LINKS;
 use crate::fs::locks::SHAPE_OF_TREE;
-use crate::fs::testing::{TestVolume, noise, resolve, with_volume};
 use crate::fs::*;
 use crate::runtime::MILLISECOND;
 use crate::store::Intent;
+use crate::testing::volume::{TestVolume, noise, resolve, with_volume};
 
 async fn path_of(volume: &TestVolume, inode: &Inode) -> Option<String> {
     let path = volume.fs.path(&volume.pass, inode).await.unwrap();

@@ -3,9 +3,9 @@
 use fastrand::Rng;
 
 use crate::fs::Error;
-use crate::fs::model::{Model, Operation, Scope, Subject, agree, difference};
-use crate::fs::testing::{TestVolume, resolve, seeds, with_volume};
 use crate::runtime::{MILLISECOND, SECOND};
+use crate::testing::model::{Model, Operation, Scope, Subject, agree, difference};
+use crate::testing::volume::{TestVolume, resolve, seeds, with_volume};
 
 async fn assert_same(volume: &TestVolume, model: &Model, seed: u64) {
     let found = Subject::new(volume.fs.clone(), volume.pass.clone())

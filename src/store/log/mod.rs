@@ -28,7 +28,7 @@ pub(super) struct Log {
 pub(super) type Writer<'a> = tokio::sync::MutexGuard<'a, ()>;
 
 #[derive(Clone, Copy)]
-pub(super) struct Ring {
+pub struct Ring {
     pub device: DeviceId,
     pub blocks: u64,
 }

@@ -8,10 +8,10 @@ use fastrand::Rng;
 
 use super::*;
 use crate::fs::items::xattr_key;
-use crate::fs::model::{Model, Operation, Scope, Subject, Tree, difference};
-use crate::fs::testing::{TestVolume, noise, with_volume};
 use crate::fs::{Inode, acl};
 use crate::store::{Intent, Transaction};
+use crate::testing::model::{Model, Operation, Scope, Subject, Tree, difference};
+use crate::testing::volume::{TestVolume, noise, with_volume};
 
 /// The inodes of a small tree, in the order of their ids from 2 on.
 struct Sample {

@@ -1,0 +1,85 @@
+//! What the scheduler itself costs, with no device and no mount.
+
+use anyhow::{Result, bail};
+use serde_json::json;
+
+use super::process::check_interrupt;
+use super::settings::{Setting, to_toml};
+use super::timed;
+use crate::config::{ClassId, Config};
+use crate::device::BLOCK_BYTES;
+use crate::lab::report::{Report, number};
+use crate::qos::{Kind, Next, Request, RequestId, Scheduler, Shared, Tag, Urgency};
+use crate::runtime::{MICROSECOND, Nanos};
+use crate::stats::Columns;
+
+const CLASS_COUNTS: [u32; 4] = [1, 10, 100, 1000];
+const QUEUED_PER_CLASS: u32 = 8;
+const DECISIONS: u32 = 2_000_000;
+/// In virtual time.
+const SERVICE_TIME: Nanos = 100 * MICROSECOND;
+
+pub fn run(settings: &[Setting]) -> Result<Report> {
+    let mut table = Columns::new(&[">busy classes", ">ns a request"]);
+    let mut rows = Vec::new();
+    for classes in CLASS_COUNTS {
+        let weight = |class: u32| {
+            Setting::new(
+                &format!("class.c{class}.weight"),
+                &(50 + class % 100).to_string(),
+            )
+        };
+        let weights: Vec<_> = (0..classes).map(weight).collect();
+        let config = Config::parse(to_toml(weights.iter().chain(settings)))?;
+        let ids = (0..classes).filter_map(|class| config.class_named(&format!("c{class}")));
+        let nanos = nanos_per_request(&config, &ids.collect::<Vec<_>>())?;
+        table.row([classes.to_string(), number(nanos)]);
+        rows.push(json!({"classes": classes, "nanos_per_request": nanos}));
+    }
+    Ok(Report {
+        text: format!("decisions: to submit, choose and complete one request\n{table}"),
+        json: rows.into(),
+        panels: Vec::new(),
+    })
+}
+
+fn nanos_per_request(config: &Config, classes: &[ClassId]) -> Result<f64> {
+    let mut scheduler = Scheduler::new(config, &Shared::default());
+    let (mut rng, mut submitted) = (fastrand::Rng::with_seed(0), 0);
+    let mut request = |class| {
+        submitted += 1;
+        Request {
+            id: RequestId(submitted),
+            tag: Tag::new(class, Urgency::Awaited),
+            kind: Kind::Read,
+            offset: rng.u64(..1 << 28) * BLOCK_BYTES as u64,
+            len: BLOCK_BYTES as u64,
+            through: false,
+        }
+    };
+    for _ in 0..QUEUED_PER_CLASS {
+        classes
+            .iter()
+            .for_each(|&class| scheduler.submit(0, request(class)));
+    }
+    let (mut now, mut decided) = (0, 0);
+    let seconds = timed(|| {
+        while decided < DECISIONS {
+            check_interrupt()?;
+            match scheduler.next(now) {
+                Next::Dispatch(dispatch) => {
+                    now += SERVICE_TIME;
+                    scheduler.complete(now, &dispatch);
+                    for _ in &dispatch.parts {
+                        scheduler.submit(now, request(dispatch.class));
+                        decided += 1;
+                    }
+                }
+                Next::At(due) => now = due,
+                Next::Nothing => bail!("the scheduler left the device idle with requests waiting"),
+            }
+        }
+        Ok(())
+    })?;
+    Ok(seconds * 1e9 / f64::from(decided))
+}

@@ -1,0 +1,175 @@
+//! Weights and limits on one disk.
+
+use crate::lab::bench::rig::Disks;
+use crate::lab::bench::sharing::scenario::{Figure, Load, Phase, Scenario};
+use crate::lab::bench::sharing::work::{Access, Contents, Work};
+use crate::lab::bench::{GIB, KIB, MIB};
+
+/// What runs when no benchmark is named.
+pub const STANDARD: [&str; 6] = ["reads", "writes", "mixed", "lone", "commit", "arrival"];
+
+pub fn all() -> Vec<Scenario> {
+    let (readers, writers) = (
+        Load::new("low", 4, Work::READ),
+        Load::new("low", 3, Work::WRITE),
+    );
+    let mixers = Load::new("low", 4, Work::MIXED);
+    vec![
+        equals("reads", "sequential readers in two classes", 20, &readers),
+        equals("writes", "sequential writers in two classes", 30, &writers),
+        equals(
+            "mixed",
+            "random reads and writes in two classes",
+            25,
+            &mixers,
+        ),
+        beside(
+            "lone",
+            "one random reader beside sequential readers",
+            Work::SEEK,
+            &readers,
+        ),
+        beside(
+            "commit",
+            "one committer beside sequential writers",
+            Work::COMMIT,
+            &writers,
+        ),
+        arrival(
+            "arrival",
+            "a class reads alone, then a heavier one arrives",
+            &readers,
+        ),
+        arrival(
+            "arrival-writes",
+            "a class writes alone, then a heavier one arrives",
+            &writers,
+        ),
+        limit(
+            "limit-writes",
+            "writers under a limit of 20 MB/s",
+            Work::WRITE,
+            "limit_write",
+        ),
+        limit(
+            "limit-reads",
+            "readers under a limit of 20 MB/s",
+            Work::READ,
+            "limit_read",
+        ),
+        deletion(
+            "delete-large",
+            "a committer while a file of 100 GiB is deleted",
+            100 * GIB,
+            Contents::Data,
+        ),
+        deletion(
+            "delete-fragmented",
+            "a committer while a file of 500,000 extents is deleted",
+            500_000 * 8 * KIB,
+            Contents::Fragments,
+        ),
+    ]
+}
+
+pub fn demo() -> Scenario {
+    let database = Load::new("database", 1, Work::COMMIT);
+    let backup = Load::new("backup", 3, Work::WRITE);
+    let both = |name| Phase::new(name, &[&database, &backup]).seconds(2, 9);
+    let classes = [("backup", 20), ("database", 80)];
+    Scenario::new("demo", "a database and a backup on one hard disk", &classes)
+        .set("scheduler.policy", "fifo")
+        .phase(Phase::new("database alone", &[&database]).seconds(1, 3))
+        .phase(both("without QoS"))
+        .phase(both("with QoS").set("scheduler.policy", "fair"))
+}
+
+fn two_classes(name: &'static str, about: &'static str, low_weight: u32) -> Scenario {
+    Scenario::new(
+        name,
+        about,
+        &[("low", low_weight), ("high", 100 - low_weight)],
+    )
+}
+
+pub fn equals(name: &'static str, about: &'static str, low_weight: u32, low: &Load) -> Scenario {
+    let high = Load::new("high", low.processes, low.work);
+    two_classes(name, about, low_weight)
+        .phase(Phase::new("together", &[low, &high]))
+        .figure(Figure::OfRaw(0))
+}
+
+fn beside(name: &'static str, about: &'static str, work: Work, low: &Load) -> Scenario {
+    let high = Load::new("high", 1, work);
+    two_classes(name, about, 20)
+        .phase(Phase::new("alone", &[&high]).seconds(1, 5))
+        .phase(Phase::new("together", &[low, &high]))
+        .figure(Figure::against(1, 0))
+}
+
+fn arrival(name: &'static str, about: &'static str, low: &Load) -> Scenario {
+    let high = Load::new("high", low.processes, low.work);
+    two_classes(name, about, 20)
+        .phase(Phase::new("alone", &[low]).seconds(3, 8))
+        .phase(Phase::new("together", &[low, &high]).seconds(3, 8))
+        .figure(Figure::OfRaw(0))
+        .figure(Figure::Arrival(1))
+}
+
+fn deletion(
+    name: &'static str,
+    about: &'static str,
+    file_bytes: u64,
+    contents: Contents,
+) -> Scenario {
+    let work = Work {
+        file_bytes,
+        contents,
+        deletes: true,
+        call_bytes: 0,
+        ..Work::WRITE
+    };
+    let (low, high) = (
+        Load::new("low", 1, work),
+        Load::new("high", 1, Work::COMMIT),
+    );
+    let scenario = Scenario {
+        disks: Disks {
+            size_bytes: 2 * file_bytes,
+            ..Disks::HDD
+        },
+        ..two_classes(name, about, 20)
+    };
+    scenario
+        .phase(Phase::new("alone", &[&high]).seconds(1, 5))
+        .phase(Phase::new("deleting", &[&low, &high]).seconds(0, 15))
+        .figure(Figure::against(1, 0))
+}
+
+fn limit(name: &'static str, about: &'static str, work: Work, key: &str) -> Scenario {
+    use Access::{Buffered, Direct, Mapped};
+    let mut scenario = Scenario::new(name, about, &[("limited", 100)])
+        .set(&format!("class.limited.{key}"), "20MB/s")
+        .set("class.limited.burst", "1MiB");
+    for (phase, access, processes, call_bytes) in [
+        ("buffered", Buffered, 1, 128 * KIB),
+        ("buffered ×32", Buffered, 32, 128 * KIB),
+        ("4 KiB", Buffered, 1, 4 * KIB),
+        ("4 MiB", Buffered, 1, 4 * MIB),
+        ("direct", Direct, 1, 128 * KIB),
+        ("direct ×32", Direct, 32, 128 * KIB),
+        ("mapped", Mapped, 1, 128 * KIB),
+        ("mapped ×32", Mapped, 32, 128 * KIB),
+    ] {
+        let work = Work {
+            access,
+            call_bytes,
+            // Larger than the cache, together if not each.
+            file_bytes: (256 * MIB / processes as u64).max(16 * MIB),
+            ..work
+        };
+        let load = Load::new("limited", processes, work);
+        scenario = scenario.phase(Phase::new(phase, &[&load]).seconds(4, 10).goal(&load, 20));
+    }
+    scenario
+}

@@ -1,0 +1,68 @@
+//! A scenario's class file, and how its processes get into their classes.
+
+use nix::unistd::geteuid;
+
+use super::scenario::{Load, Scenario};
+use crate::lab::bench::settings::{Setting, to_toml};
+
+/// In a range that neither distributions nor systemd give out.
+const FIRST_UID: u32 = 60_600;
+
+/// Only root can give each class a user of its own. Otherwise the rules go by the process's name.
+fn uid(class_index: usize) -> Option<u32> {
+    geteuid()
+        .is_root()
+        .then_some(FIRST_UID + class_index as u32)
+}
+
+pub fn process_name(class: &str) -> String {
+    format!("bench-{class}")
+}
+
+impl Scenario {
+    pub(super) fn uid_of(&self, load: &Load) -> Option<u32> {
+        uid(self.class_index(load))
+    }
+
+    pub fn class_file(&self, changes: &[Setting]) -> String {
+        let weights: Vec<_> = (self.classes.iter())
+            .map(|class| {
+                Setting::new(
+                    &format!("class.{}.weight", class.name),
+                    &class.weight.to_string(),
+                )
+            })
+            .collect();
+        let mut text = to_toml(weights.iter().chain(&self.settings).chain(changes));
+        for (index, class) in self.classes.iter().enumerate() {
+            let condition = match uid(index) {
+                Some(uid) => format!("uid = {uid}"),
+                None => format!("process = \"{}\"", process_name(&class.name)),
+            };
+            text += &format!("\n[[rule]]\nclass = \"{}\"\n{condition}\n", class.name);
+        }
+        text
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::config::Config;
+    use crate::lab::bench::sharing::{catalog, demo};
+
+    #[test]
+    fn every_phase_of_every_scenario_has_a_valid_class_file() {
+        for scenario in catalog().into_iter().chain([demo()]) {
+            for phase in &scenario.phases {
+                let config = Config::parse(scenario.class_file(&phase.settings)).unwrap();
+                for load in &phase.loads {
+                    let class = config.class_named(&load.class).unwrap();
+                    assert_eq!(
+                        config.classes[class.index()].weight,
+                        scenario.weight_of(load)
+                    );
+                }
+            }
+        }
+    }
+}

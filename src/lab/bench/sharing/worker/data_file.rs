@@ -1,0 +1,105 @@
+//! A worker's file, which it goes through pass by pass.
+
+use std::fs::File;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+
+use anyhow::Result;
+use memmap2::{MmapMut, MmapOptions};
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+
+use crate::lab::bench::sharing::work::{Access, Work};
+
+pub struct DataFile {
+    file: File,
+    work: Work,
+    mapping: Option<MmapMut>,
+    /// What is left of this pass, the next call last.
+    offsets: Vec<u64>,
+}
+
+impl DataFile {
+    pub fn open(name: &str, work: &Work) -> Result<Self> {
+        let mut options = File::options();
+        options.read(true);
+        options.write(work.read_percent < 100 || work.access == Access::Mapped);
+        if work.access == Access::Direct {
+            options.custom_flags(libc::O_DIRECT);
+        }
+        Ok(Self {
+            file: options.open(name)?,
+            work: *work,
+            mapping: None,
+            offsets: Vec::new(),
+        })
+    }
+
+    pub fn next_offset(&mut self, rng: &mut fastrand::Rng) -> Result<u64> {
+        if self.offsets.is_empty() {
+            self.start_pass(rng)?;
+        }
+        Ok(self.offsets.pop().expect("a file holds at least one call"))
+    }
+
+    fn start_pass(&mut self, rng: &mut fastrand::Rng) -> Result<()> {
+        // The kernel keeps pages that are mapped or dirty.
+        if let Some(mapping) = self.mapping.take() {
+            mapping.flush()?;
+        }
+        posix_fadvise(&self.file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
+        if self.work.access == Access::Mapped {
+            // SAFETY: the file is this process's own, so nothing else changes or shortens it.
+            self.mapping = Some(unsafe { MmapOptions::new().map_mut(&self.file)? });
+        }
+        let calls = self.work.file_bytes / self.work.call_bytes;
+        self.offsets
+            .extend((0..calls).rev().map(|call| call * self.work.call_bytes));
+        if self.work.is_random {
+            rng.shuffle(&mut self.offsets);
+        }
+        Ok(())
+    }
+
+    pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        match &self.mapping {
+            Some(mapping) => buffer.copy_from_slice(&mapping[offset as usize..][..buffer.len()]),
+            None => self.file.read_exact_at(buffer, offset)?,
+        }
+        std::hint::black_box(buffer);
+        Ok(())
+    }
+
+    pub fn write(&mut self, offset: u64, data: &[u8]) -> Result<()> {
+        match &mut self.mapping {
+            Some(mapping) => mapping[offset as usize..][..data.len()].copy_from_slice(data),
+            None => self.file.write_all_at(data, offset)?,
+        }
+        if self.work.commits {
+            self.file.sync_data()?;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_random_pass_touches_each_part_once() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let work = Work {
+            file_bytes: 64 * Work::SEEK.call_bytes,
+            ..Work::SEEK
+        };
+        let mut file = DataFile::open(file.path().to_str().unwrap(), &work).unwrap();
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _pass in 0..2 {
+            let mut offsets: Vec<_> = (0..64)
+                .map(|_| file.next_offset(&mut rng).unwrap())
+                .collect();
+            assert!(!offsets.is_sorted());
+            offsets.sort_unstable();
+            assert!(offsets.into_iter().eq((0..64).map(|call| call * 4096)));
+        }
+    }
+}

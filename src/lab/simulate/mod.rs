@@ -1,0 +1,89 @@
+//! What classes would get on many devices: the production scheduler, limits and placement, with
+//! model clients and devices, in virtual time.
+
+mod cluster;
+pub mod forecast;
+mod spread;
+mod sweep;
+
+use anyhow::Result;
+
+pub use cluster::Hardware;
+
+use crate::config::PolicyKind;
+use crate::lab::report::Report;
+use crate::qos::placement::{Group, Member, Placement};
+
+/// Ceph's rule of thumb, and the Bourbon paper's.
+const GROUPS_PER_DEVICE: u32 = 100;
+
+/// The experiments in section 4.3 of the Bourbon paper.
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Preset {
+    /// Load per device with 1,024 files of 1 GB on 1,024 devices (figures 10 and 11)
+    Spread,
+    /// The same with files of 32 MB (figure 12)
+    SpreadSmall,
+    /// The same with 500,000 files of 1 GB on 5,000 devices (figure 13)
+    SpreadLarge,
+    /// Two classes, 25:75, with equal and rising demand on 1,000 devices (figures 14 and 15)
+    EqualDemand,
+    /// The lighter class asks for everything, and the other for more and more (figures 16 and 17)
+    UnequalDemand,
+}
+
+impl Preset {
+    /// The paper's number of devices and its policy, unless others are given.
+    pub fn run(
+        self,
+        devices: Option<u32>,
+        policy: Option<PolicyKind>,
+        seed: u64,
+    ) -> Result<Report> {
+        let spread =
+            |files, stripes, usual| Ok(spread::run(files, stripes, devices.unwrap_or(usual), seed));
+        let sweep = |demand| {
+            sweep::run(
+                demand,
+                devices.unwrap_or(1000),
+                policy.unwrap_or(PolicyKind::Wrr),
+                seed,
+            )
+        };
+        match self {
+            Self::Spread => spread(1024, 1024, 1024),
+            Self::SpreadSmall => spread(1024, 32, 1024),
+            Self::SpreadLarge => spread(500_000, 1024, 5000),
+            Self::EqualDemand => sweep(sweep::Demand::Equal),
+            Self::UnequalDemand => sweep(sweep::Demand::Unequal),
+        }
+    }
+}
+
+/// Equal devices, with the device of each group worked out once.
+struct Layout {
+    placement: Placement,
+    device_of_group: Vec<u32>,
+}
+
+impl Layout {
+    fn new(devices: u32, seed: u64) -> Self {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let member = |_| Member {
+            key: rng.u64(..),
+            weight: 1,
+        };
+        let groups = devices * GROUPS_PER_DEVICE;
+        let placement = Placement::new(&(0..devices).map(member).collect::<Vec<_>>(), groups);
+        let device = |group| placement.device(Group(group));
+        let devices = (0..groups).map(|group| device(group).expect("there is a device") as u32);
+        Self {
+            device_of_group: devices.collect(),
+            placement,
+        }
+    }
+
+    fn device(&self, file: u64, stripe: u64) -> usize {
+        self.device_of_group[self.placement.group(file, stripe).0 as usize] as usize
+    }
+}

@@ -1,0 +1,143 @@
+use fastrand::Rng;
+
+use crate::config::Tier::{self, Fast, Slow};
+use crate::store::Format;
+use crate::testing::durability::machine::Outage;
+use crate::testing::durability::scenario::{Scenario, one_of};
+use crate::testing::durability::seeds::for_each_seed;
+use crate::testing::durability::simulation::{Cut, Event, Life, Simulation};
+
+const LIVES: usize = 5;
+
+fn plain_life(cut: Cut) -> Life {
+    Life {
+        cut,
+        event: None,
+        unmounts: true,
+    }
+}
+
+/// Lives the same life from `start` again and again, with the power cut one write later each time.
+fn cut_at_every_write(start: &Simulation, seed: u64, life: impl Fn(u64) -> Life) {
+    for writes in 0.. {
+        let mut simulation = start.after(Outage::DaemonDeath, seed);
+        let was_cut = simulation.live(&life(writes));
+        let outage = [Outage::PowerCut, Outage::Mixed, Outage::PowerCut][writes as usize % 3];
+        simulation.after(outage, seed << 32 | writes).finish();
+        if !was_cut {
+            assert!(writes > 3, "the life is too short to prove anything");
+            return;
+        }
+    }
+}
+
+/// A volume whose daemon has just died in the middle of its work.
+fn crashed(format: Format, tiers: &[Tier], seed: u64) -> Simulation {
+    let mut simulation = Simulation::new(Scenario::short(format, tiers), Rng::with_seed(seed));
+    simulation.live(&Life {
+        unmounts: false,
+        ..plain_life(Cut::AtEnd)
+    });
+    simulation
+}
+
+/// Not by parity alone, which picks the pool in some tests.
+fn format_for(seed: u64) -> Format {
+    [Format::Two, Format::One, Format::One, Format::Two][seed as usize % 4]
+}
+
+fn cut_during(event: Event, tiers: &[Tier]) {
+    for_each_seed(2, |seed| {
+        let mut start = crashed(format_for(seed), tiers, seed);
+        start.scenario.episodes = 3;
+        cut_at_every_write(&start, seed, |writes| Life {
+            cut: Cut::InEvent { writes },
+            event: Some(event.clone()),
+            unmounts: false,
+        });
+    });
+}
+
+#[test]
+fn a_cut_at_any_write_of_a_short_history_loses_nothing_that_was_promised() {
+    for_each_seed(2, |seed| {
+        let tiers = [&[Slow][..], &[Slow, Fast]][seed as usize % 2];
+        let start = Simulation::new(
+            Scenario::short(format_for(seed), tiers),
+            Rng::with_seed(seed),
+        );
+        cut_at_every_write(&start, seed, |writes| plain_life(Cut::InWork { writes }));
+    });
+}
+
+#[test]
+fn a_cut_at_any_write_of_a_recovery_loses_nothing_that_was_promised() {
+    for_each_seed(1, |seed| {
+        let start = crashed(format_for(seed), &[Slow, Slow], seed);
+        cut_at_every_write(&start, seed, |writes| {
+            plain_life(Cut::InRecovery { writes })
+        });
+    });
+}
+
+#[test]
+fn a_cut_at_any_write_of_an_upgrade_loses_nothing_that_was_promised() {
+    for_each_seed(2, |seed| {
+        let tiers = [&[Slow][..], &[Slow, Fast, Slow]][seed as usize % 2];
+        let start = crashed(Format::One, tiers, seed);
+        cut_at_every_write(&start, seed, |writes| plain_life(Cut::InUpgrade { writes }));
+    });
+}
+
+#[test]
+fn a_cut_at_any_write_of_adding_a_device_leaves_it_in_or_out() {
+    cut_during(Event::Add(Fast), &[Slow]);
+}
+
+#[test]
+fn a_cut_at_any_write_of_removing_a_device_leaves_it_in_or_out() {
+    cut_during(Event::Remove, &[Slow, Slow]);
+}
+
+#[test]
+fn a_cut_at_any_write_of_growing_loses_nothing() {
+    cut_during(Event::Grow, &[Slow, Fast]);
+}
+
+/// Gives the volume after its last crash, and how many cuts came before a life's end.
+fn random_lives(seed: u64) -> (Simulation, usize) {
+    let mut rng = Rng::with_seed(seed);
+    let mut simulation = Simulation::new(Scenario::random(&mut rng), rng.fork());
+    let mut early_cuts = 0;
+    for _ in 0..LIVES {
+        early_cuts += usize::from(simulation.live(&Life::random(&mut rng)));
+        let outage = one_of(
+            &mut rng,
+            [
+                Outage::PowerCut,
+                Outage::PowerCut,
+                Outage::DaemonDeath,
+                Outage::Mixed,
+            ],
+        );
+        simulation = simulation.after(outage, rng.u64(..));
+    }
+    (simulation, early_cuts)
+}
+
+#[test]
+fn random_crashes_and_faults_under_concurrent_classes_lose_nothing_that_was_promised() {
+    let (mut crashes, mut early_cuts) = (0, 0);
+    for_each_seed(6, |seed| {
+        let (simulation, cuts) = random_lives(seed);
+        simulation.finish();
+        (crashes, early_cuts) = (crashes + LIVES, early_cuts + cuts);
+    });
+    println!("{crashes} crashes, {early_cuts} of them in the middle of work or recovery");
+}
+
+#[test]
+fn a_seed_replays_to_the_same_bytes() {
+    let media = |seed| random_lives(seed).0.machine.media();
+    assert!(media(1) == media(1));
+}

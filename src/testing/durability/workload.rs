@@ -1,0 +1,299 @@
+//! The tasks that use a volume until it crashes, and note what they were promised.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+
+use super::history::{History, Mark};
+use super::scenario::{MIB, Scenario, class_name, one_of};
+use crate::config::{ClassId, Tier};
+use crate::device::Power;
+use crate::fs::{self, Error, FileSystem, Kind, OnTarget, OpenFile};
+use crate::runtime::{MILLISECOND, SECOND};
+use crate::store;
+use crate::testing::model::{Operation, Scope, Subject, Target, agree};
+use crate::testing::volume::resolve;
+use crate::throttle::Pass;
+
+/// More extents than one transaction removes.
+const SCATTERED_BLOCKS: u64 = 300;
+
+pub struct Workload {
+    pub fs: FileSystem,
+    pub scenario: Scenario,
+    pub histories: Mutex<Vec<History>>,
+    pub power: Power,
+    /// Whether the devices have been told to fail now and then.
+    pub has_faults: AtomicBool,
+}
+
+/// The volume has failed, as it was made to.
+pub struct Stopped;
+
+impl Workload {
+    /// # Panics
+    /// If there is no reason for `error`.
+    pub fn excuse(&self, error: impl std::fmt::Display) -> Stopped {
+        assert!(
+            self.power.is_cut() || self.has_faults.load(Relaxed),
+            "{error}"
+        );
+        Stopped
+    }
+
+    pub fn marks(&self) -> Vec<Mark> {
+        self.histories.lock().iter().map(History::mark).collect()
+    }
+
+    /// Any sync covers every name. `covers` is asked for each worker's files.
+    pub fn acknowledge(&self, marks: &[Mark], covers: impl Fn(usize, usize) -> bool) {
+        for (worker, history) in self.histories.lock().iter_mut().enumerate() {
+            history.acknowledge(&marks[worker], |inode| covers(worker, inode));
+        }
+    }
+
+    pub async fn work(self: Arc<Self>, worker: usize, mut rng: Rng) -> Result<(), Stopped> {
+        let store = self.fs.store();
+        let class = store.config().class_named(&class_name(worker)).unwrap();
+        let mut subject = Subject::new(self.fs.clone(), Pass::of(class));
+        for _ in 0..self.scenario.episodes {
+            for operation in self.episode(worker, &mut rng) {
+                if self.power.is_cut() {
+                    return Err(Stopped);
+                }
+                self.perform(worker, &mut subject, &operation).await?;
+            }
+            // The longer pauses let write-back, the log and checkpoints come unasked.
+            let most = one_of(
+                &mut rng,
+                [
+                    0,
+                    0,
+                    0,
+                    0,
+                    MILLISECOND,
+                    50 * MILLISECOND,
+                    SECOND,
+                    6 * SECOND,
+                ],
+            );
+            store.runtime().sleep(rng.u64(..=most)).await;
+            futures_lite::future::yield_now().await;
+        }
+        Ok(())
+    }
+
+    /// One operation of any kind, or a run of them as programs make it.
+    fn episode(&self, worker: usize, rng: &mut Rng) -> Vec<Operation> {
+        let history = &mut self.histories.lock()[worker];
+        let (directory, max_bytes) = (history.directory.clone(), self.scenario.max_bytes);
+        let at = |name: &str| format!("{directory}/{name}");
+        let file = |name: &str| Target::Path(at(name));
+        let create = |name| Operation::Create {
+            path: at(name),
+            kind: Kind::File,
+        };
+        let truncate = |name, size| Operation::Truncate {
+            of: file(name),
+            size,
+        };
+        let mut seeds = rng.fork();
+        let mut write = |to, offset, len: u64| Operation::Write {
+            to,
+            offset,
+            len: len as usize,
+            seed: seeds.u64(..),
+        };
+        let len = rng.u64(1..max_bytes);
+        match rng.u32(..40) {
+            0..3 => vec![
+                create("draft"),
+                write(file("draft"), 0, len),
+                Operation::Rename {
+                    from: at("draft"),
+                    to: at("document"),
+                    target: OnTarget::Replace,
+                    whiteout: false,
+                },
+            ],
+            3..9 => {
+                let size = history
+                    .model
+                    .contents(&file("journal"))
+                    .map_or(0, |data| data.len());
+                let mut operations = vec![
+                    create("journal"),
+                    write(file("journal"), size as u64, len / 4 + 1),
+                ];
+                operations.extend(rng.bool().then(|| Operation::Sync {
+                    of: file("journal"),
+                }));
+                operations
+            }
+            9 => vec![
+                Operation::OpenUnnamed { handle: 0 },
+                write(Target::Handle(0), 0, len),
+                Operation::Unlink { path: at("linked") },
+                Operation::Link {
+                    of: Target::Handle(0),
+                    path: at("linked"),
+                },
+            ],
+            10 | 11 if self.scenario.has_large_files && worker == 1 => {
+                let appends =
+                    (0..rng.u64(8..12)).map(|index| write(file("large"), index * MIB, MIB));
+                [create("large"), truncate("large", 0)]
+                    .into_iter()
+                    .chain(appends)
+                    .collect()
+            }
+            12 if self.scenario.has_large_files && worker == 1 => {
+                let blocks =
+                    (0..SCATTERED_BLOCKS).map(|index| write(file("sparse"), index * 8192, 4096));
+                let end = [
+                    truncate("sparse", len % 20_000),
+                    truncate("sparse", 3 * MIB),
+                ];
+                [create("sparse")]
+                    .into_iter()
+                    .chain(blocks)
+                    .chain(end)
+                    .collect()
+            }
+            _ => vec![Operation::random(
+                rng,
+                &history.model,
+                &Scope {
+                    directory,
+                    max_bytes,
+                },
+            )],
+        }
+    }
+
+    async fn perform(
+        &self,
+        worker: usize,
+        subject: &mut Subject,
+        operation: &Operation,
+    ) -> Result<(), Stopped> {
+        let marks = matches!(operation, Operation::Sync { .. }).then(|| self.marks());
+        let found = match Box::pin(subject.apply(operation)).await {
+            Err(Error::Store(store::Error::NoSpace)) => {
+                return self.note_refusal(worker, subject, operation).await;
+            }
+            Err(Error::Store(error)) => {
+                self.histories.lock()[worker].record_doubtful(operation);
+                return Err(self.excuse(format!("{operation:?}: {error}")));
+            }
+            found => found,
+        };
+        let expected = self.histories.lock()[worker].record(operation);
+        let length = |answer: fs::Result<Vec<u8>>| answer.map(|bytes| bytes.len());
+        assert!(
+            agree(&expected, &found),
+            "{operation:?} gave {:?} for {:?}",
+            length(found),
+            length(expected)
+        );
+        if let (Operation::Sync { of }, Some(marks), Ok(_)) = (operation, marks, found) {
+            let synced = self.histories.lock()[worker].model.inode(of).unwrap();
+            self.acknowledge(&marks, |owner, inode| (owner, inode) == (worker, synced));
+        }
+        Ok(())
+    }
+
+    /// What is refused for lack of space changes nothing, except that `fallocate` may get part of the way.
+    async fn note_refusal(
+        &self,
+        worker: usize,
+        subject: &mut Subject,
+        operation: &Operation,
+    ) -> Result<(), Stopped> {
+        match operation {
+            Operation::Sync { .. }
+            | Operation::Unlink { .. }
+            | Operation::RemoveDirectory { .. }
+            | Operation::Truncate { size: 0, .. } => {
+                panic!("{operation:?} needs no space")
+            }
+            Operation::Allocate { of, .. } => {
+                let read = Operation::Read {
+                    from: of.clone(),
+                    offset: 0,
+                    len: usize::MAX,
+                };
+                let found = Box::pin(subject.apply(&read)).await;
+                let history = &mut self.histories.lock()[worker];
+                match found {
+                    Ok(found) => history.record_partial(operation, of, found),
+                    Err(error) => {
+                        history.record_doubtful(operation);
+                        return Err(self.excuse(error));
+                    }
+                }
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Reads, syncs and moves the workers' files behind their backs, until it is dropped.
+    pub async fn meddle(self: Arc<Self>, mut rng: Rng) -> Stopped {
+        loop {
+            let most = one_of(&mut rng, [10 * MILLISECOND, SECOND, 5 * SECOND]);
+            self.fs.store().runtime().sleep(rng.u64(..most)).await;
+            match self.meddle_once(&mut rng).await {
+                Ok(()) | Err(Error::NotFound | Error::Store(store::Error::NoSpace)) => {}
+                Err(error) => return self.excuse(error),
+            }
+        }
+    }
+
+    async fn meddle_once(&self, rng: &mut Rng) -> fs::Result<()> {
+        let (fs, store, marks) = (&self.fs, self.fs.store(), self.marks());
+        let mut pass = Pass::of(one_of(rng, [ClassId::default(), ClassId::MAINTENANCE]));
+        let directory = self.histories.lock()[rng.usize(..marks.len())]
+            .directory
+            .clone();
+        let directory = resolve(fs, &pass, &directory).await?;
+        let mut entries = fs.list(&pass, &directory, 0..u64::MAX, usize::MAX).await?;
+        entries.retain(|entry| entry.kind == Kind::File);
+        let file = fs
+            .inode(&pass, rng.choice(entries).ok_or(Error::NotFound)?.id)
+            .await?;
+        match rng.u32(..16) {
+            0 => {
+                store.sync_all(&pass).await?;
+                self.acknowledge(&marks, |_, _| true);
+            }
+            1 => {
+                fs.sync(&pass, &directory).await?;
+                self.acknowledge(&marks, |_, _| false);
+            }
+            2 => fs.sync(&pass, &file).await?,
+            3..7 => store.checkpoint().await?,
+            7 => {
+                let classes = self.scenario.classes(rng).succeeding(&store.config());
+                store.reconfigure(Arc::new(classes))?;
+            }
+            8..12 => {
+                pass.tier = one_of(rng, [None, Some(Tier::Fast), Some(Tier::Slow)]);
+                store.rewrite(&pass, &file, 0, u64::MAX).await?;
+            }
+            _ => {
+                let (file, mut offset) = (OpenFile::new(file), 0);
+                while !fs
+                    .read(&pass, &file, offset, MIB as usize)
+                    .await?
+                    .is_empty()
+                {
+                    offset += MIB;
+                }
+            }
+        }
+        Ok(())
+    }
+}
