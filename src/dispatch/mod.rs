@@ -110,7 +110,7 @@ impl Dispatcher {
     }
 
     /// Waits until `class` has paid for immediate and checkpoint I/O; at once if it owes nothing.
-    pub async fn settle(&self, class: ClassId) {
+    pub async fn pay_debt(&self, class: ClassId) {
         if self
             .driver
             .inspect(|requests| requests.scheduler.owes(class))

@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 
 use super::Queued;
-use super::elevator::Batch;
+use super::elevator::Bundle;
 use crate::runtime::Nanos;
 
 /// While others want the device, a burst is followed by this many times its length of rest.
@@ -30,11 +30,15 @@ impl Checkpoints {
         (!self.queue.is_empty()).then_some(self.rests_until)
     }
 
-    pub fn take(&mut self) -> Option<Batch> {
-        let mut batch = Batch::of(self.queue.pop_front()?);
-        while self.queue.pop_front_if(|next| batch.merge(*next)).is_some() {}
+    pub fn take(&mut self) -> Option<Bundle> {
+        let mut bundle = Bundle::of(self.queue.pop_front()?);
+        while self
+            .queue
+            .pop_front_if(|next| bundle.merge(*next))
+            .is_some()
+        {}
         self.in_flight += 1;
-        Some(batch)
+        Some(bundle)
     }
 
     /// Counts `time` towards a burst of length `burst`.

@@ -10,14 +10,14 @@ const BYTE_COST: Nanos = 10;
 
 /// What the device did, or is expected to do.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Usage {
+pub struct Effort {
     pub requests: u64,
     pub bytes: u64,
     pub time: Nanos,
 }
 
 pub trait Cost: Sync {
-    fn of(&self, usage: Usage) -> Nanos;
+    fn of(&self, effort: Effort) -> Nanos;
 }
 
 struct Requests;
@@ -25,20 +25,20 @@ struct Bytes;
 struct Time;
 
 impl Cost for Requests {
-    fn of(&self, usage: Usage) -> Nanos {
-        usage.requests * REQUEST_COST
+    fn of(&self, effort: Effort) -> Nanos {
+        effort.requests * REQUEST_COST
     }
 }
 
 impl Cost for Bytes {
-    fn of(&self, usage: Usage) -> Nanos {
-        usage.bytes * BYTE_COST
+    fn of(&self, effort: Effort) -> Nanos {
+        effort.bytes * BYTE_COST
     }
 }
 
 impl Cost for Time {
-    fn of(&self, usage: Usage) -> Nanos {
-        usage.time
+    fn of(&self, effort: Effort) -> Nanos {
+        effort.time
     }
 }
 
@@ -50,7 +50,7 @@ pub fn function(kind: CostKind) -> &'static dyn Cost {
     }
 }
 
-impl Usage {
+impl Effort {
     pub fn of_time(time: Nanos) -> Self {
         Self {
             time,

@@ -6,14 +6,14 @@ use crate::runtime::{MILLISECOND, Nanos};
 
 /// Holding more device time than this would undo the policy's choices.
 const WINDOW: Nanos = 3 * MILLISECOND;
-const MOST_BATCHES: usize = 16;
+const MOST_BUNDLES: usize = 16;
 /// Stays well below the kernel's limit on the pieces of one vectored call.
 const MOST_PARTS: usize = 64;
-/// A batch that has been passed over this often goes next, wherever it is.
+/// A bundle that has been passed over this often goes next, wherever it is.
 const MOST_PASSES: u32 = 16;
 
 /// Requests of one class and kind that follow each other on the device.
-pub struct Batch {
+pub struct Bundle {
     pub class: ClassId,
     pub kind: Kind,
     pub offset: u64,
@@ -23,7 +23,7 @@ pub struct Batch {
     passes: u32,
 }
 
-impl Batch {
+impl Bundle {
     pub fn of(queued: Queued) -> Self {
         Self {
             class: queued.class,
@@ -75,13 +75,13 @@ fn part(queued: Queued) -> Part {
 #[derive(Default)]
 pub struct Elevator {
     /// Oldest first.
-    batches: Vec<Batch>,
+    bundles: Vec<Bundle>,
     estimate: Nanos,
 }
 
 impl Elevator {
     pub fn len(&self) -> usize {
-        self.batches.len()
+        self.bundles.len()
     }
 
     /// The device time of all that it holds.
@@ -90,41 +90,41 @@ impl Elevator {
     }
 
     pub fn has_room(&self) -> bool {
-        self.estimate < WINDOW && self.batches.len() < MOST_BATCHES
+        self.estimate < WINDOW && self.bundles.len() < MOST_BUNDLES
     }
 
     pub fn would_merge(&self, queued: &Queued) -> bool {
-        self.batches
+        self.bundles
             .iter()
-            .any(|batch| batch.place_for(queued).is_some())
+            .any(|bundle| bundle.place_for(queued).is_some())
     }
 
     pub fn insert(&mut self, queued: Queued, estimate: Nanos) {
         let merged = self
-            .batches
+            .bundles
             .iter_mut()
-            .position(|batch| batch.merge(queued));
+            .position(|bundle| bundle.merge(queued));
         let index = merged.unwrap_or_else(|| {
-            self.batches.push(Batch::of(queued));
-            self.batches.len() - 1
+            self.bundles.push(Bundle::of(queued));
+            self.bundles.len() - 1
         });
-        self.batches[index].estimate += estimate;
+        self.bundles[index].estimate += estimate;
         self.estimate += estimate;
     }
 
-    /// The nearest batch at or after `head`; after the last, the sweep starts again from the lowest.
-    pub fn take(&mut self, head: u64) -> Option<Batch> {
-        let index = if self.batches.first()?.passes >= MOST_PASSES {
+    /// The nearest bundle at or after `head`; after the last, the sweep starts again from the lowest.
+    pub fn take(&mut self, head: u64) -> Option<Bundle> {
+        let index = if self.bundles.first()?.passes >= MOST_PASSES {
             0
         } else {
-            (0..self.batches.len())
-                .min_by_key(|index| self.batches[*index].offset.wrapping_sub(head))?
+            (0..self.bundles.len())
+                .min_by_key(|index| self.bundles[*index].offset.wrapping_sub(head))?
         };
-        for passed in &mut self.batches[..index] {
+        for passed in &mut self.bundles[..index] {
             passed.passes += 1;
         }
-        let batch = self.batches.remove(index);
-        self.estimate -= batch.estimate;
-        Some(batch)
+        let bundle = self.bundles.remove(index);
+        self.estimate -= bundle.estimate;
+        Some(bundle)
     }
 }

@@ -46,7 +46,7 @@ impl<W: Default> Limiter<W> {
         let is_taken =
             |id: &ClassId| (config.classes.get(id.index())).is_none_or(|it| !it.is_vacant());
         self.gates.retain(|(id, _), gate| {
-            gate.next_tags.retain(|child, _| is_taken(child));
+            gate.next_ranks.retain(|child, _| is_taken(child));
             is_taken(id) || !gate.line.is_empty()
         });
         self.passages = (config.classes_by_id())
@@ -131,8 +131,8 @@ pub struct Gate<W> {
     buckets: [Option<Bucket>; 2],
     line: BTreeMap<Place, W>,
     /// Where in the line each child's next call goes.
-    next_tags: BTreeMap<ClassId, u128>,
-    passed_tag: u128,
+    next_ranks: BTreeMap<ClassId, u128>,
+    passed_rank: u128,
     arrivals: u64,
 }
 
@@ -165,14 +165,14 @@ impl<W> Gate<W> {
     pub fn try_pass(&mut self, now: Nanos, passage: Passage, bytes: u64) -> bool {
         let passes = self.line.is_empty() && self.take(now, bytes).is_ok();
         if passes {
-            self.passed_tag = self.tag(passage, bytes);
+            self.passed_rank = self.rank(passage, bytes);
         }
         passes
     }
 
     pub fn join(&mut self, passage: Passage, bytes: u64, waiter: W) -> Place {
         self.arrivals += 1;
-        let place = (self.tag(passage, bytes), self.arrivals);
+        let place = (self.rank(passage, bytes), self.arrivals);
         self.line.insert(place, waiter);
         place
     }
@@ -184,7 +184,7 @@ impl<W> Gate<W> {
             return Err(Nanos::MAX);
         }
         self.take(now, bytes)?;
-        self.passed_tag = self.passed_tag.max(place.0);
+        self.passed_rank = self.passed_rank.max(place.0);
         Ok(())
     }
 
@@ -194,12 +194,12 @@ impl<W> Gate<W> {
         self.line.values().next()
     }
 
-    fn tag(&mut self, passage: Passage, bytes: u64) -> u128 {
+    fn rank(&mut self, passage: Passage, bytes: u64) -> u128 {
         let amount = if self.buckets[0].is_some() { bytes } else { 1 };
-        let next = self.next_tags.entry(passage.from).or_default();
-        let tag = self.passed_tag.max(*next);
-        *next = tag + (u128::from(amount) << 20) / u128::from(passage.weight);
-        tag
+        let next = self.next_ranks.entry(passage.from).or_default();
+        let rank = self.passed_rank.max(*next);
+        *next = rank + (u128::from(amount) << 20) / u128::from(passage.weight);
+        rank
     }
 
     fn take(&mut self, now: Nanos, bytes: u64) -> Result<(), Nanos> {

@@ -1,6 +1,6 @@
 //! What a policy may know of its device when it chooses.
 
-use super::cost::{Cost, Usage};
+use super::cost::{Cost, Effort};
 use super::elevator::Elevator;
 use super::learn::DeviceModel;
 use super::{Kind, Queued};
@@ -30,13 +30,13 @@ impl Load<'_> {
 
     /// The expected cost of a request, by the cost function in force.
     pub fn cost_of(&self, queued: &Queued) -> Nanos {
-        self.cost.of(self.usage(queued, self.model.head()))
+        self.cost.of(self.effort(queued, self.model.head()))
     }
 
     /// What a request is expected to use if it starts with the head at `head`.
-    pub(super) fn usage(&self, queued: &Queued, head: u64) -> Usage {
+    pub(super) fn effort(&self, queued: &Queued, head: u64) -> Effort {
         let request = &queued.request;
-        Usage {
+        Effort {
             requests: u64::from(request.kind != Kind::Turn),
             bytes: request.bytes(),
             time: (self.model).estimate(request.kind, request.offset, request.len, head),

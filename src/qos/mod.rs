@@ -32,5 +32,5 @@ pub use request::*;
 pub use scheduler::Scheduler;
 pub use shared::Shared;
 pub use tag::*;
-pub use watermark::{Account, Watermark};
+pub use watermark::{Flow, Watermark};
 pub use weights::lineage;

@@ -1,6 +1,6 @@
 //! What goes into a scheduler, and what comes out.
 
-use super::learn::Flight;
+use super::learn::Launch;
 use super::{Direction, Tag, Urgency};
 use crate::config::ClassId;
 use crate::runtime::Nanos;
@@ -59,7 +59,7 @@ pub struct Dispatch {
     pub len: u64,
     /// In the order of their offsets, with no gap.
     pub parts: Vec<Part>,
-    pub(super) flight: Flight,
+    pub(super) launch: Launch,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -7,8 +7,8 @@ use std::collections::VecDeque;
 
 use super::barrier::Barriers;
 use super::checkpoint::Checkpoints;
-use super::cost::{self, Cost, Usage};
-use super::elevator::{Batch, Elevator};
+use super::cost::{self, Cost, Effort};
+use super::elevator::{Bundle, Elevator};
 use super::learn::DeviceModel;
 use super::{Choice, Classes, Dispatch, Kind, Load, Next, Policy, Queued, Request, Served};
 use super::{Shared, Urgency, policy};
@@ -119,8 +119,8 @@ impl Scheduler {
 
     pub fn next(&mut self, now: Nanos) -> Next {
         self.end_hold(now);
-        match self.next_batch(now) {
-            Ok(batch) => Next::Dispatch(self.dispatch(now, batch)),
+        match self.next_bundle(now) {
+            Ok(bundle) => Next::Dispatch(self.dispatch(now, bundle)),
             Err(Some(due)) => Next::At(due.max(now + 1)),
             Err(None) => Next::Nothing,
         }
@@ -129,8 +129,8 @@ impl Scheduler {
     /// Ends a dispatch, failed or not, and gives the device time to book to its class.
     pub fn complete(&mut self, now: Nanos, dispatch: &Dispatch) -> Nanos {
         self.end_hold(now);
-        let measured = self.model.finish(now, &dispatch.flight);
-        let usage = Usage {
+        let measured = self.model.finish(now, &dispatch.launch);
+        let effort = Effort {
             requests: if dispatch.kind == Kind::Turn {
                 0
             } else {
@@ -143,10 +143,10 @@ impl Scheduler {
             class: dispatch.class,
             kind: dispatch.kind,
             parts: &dispatch.parts,
-            cost: self.cost.of(usage),
-            switch_cost: self.cost.of(Usage::of_time(measured.switch_time)),
-            seek_cost: self.cost.of(Usage::of_time(measured.seek_time)),
-            usage,
+            cost: self.cost.of(effort),
+            switch_cost: self.cost.of(Effort::of_time(measured.switch_time)),
+            seek_cost: self.cost.of(Effort::of_time(measured.seek_time)),
+            effort,
             response_time: measured.response_time,
         };
         let class = &mut self.classes[dispatch.class.index()];
@@ -228,15 +228,15 @@ impl Scheduler {
     }
 
     /// What to send now, or else when to ask again.
-    fn next_batch(&mut self, now: Nanos) -> Result<Batch, Option<Nanos>> {
+    fn next_bundle(&mut self, now: Nanos) -> Result<Bundle, Option<Nanos>> {
         if let Some(first) = self.immediate.pop_front() {
-            let mut batch = Batch::of(first);
+            let mut bundle = Bundle::of(first);
             while self
                 .immediate
-                .pop_front_if(|next| batch.merge(*next))
+                .pop_front_if(|next| bundle.merge(*next))
                 .is_some()
             {}
-            return Ok(batch);
+            return Ok(bundle);
         }
         let has_room = self.model.has_room(now < self.contended_until, 0, 0);
         // Even a class that is alone would wait behind a deep queue of checkpoint I/O.
@@ -246,11 +246,11 @@ impl Scheduler {
             return self.checkpoint_burst(now).ok_or(None);
         }
         let refusal = match self.fill_elevator(now) {
-            Choice::Serve(turn) => return Ok(Batch::of(turn)),
+            Choice::Serve(turn) => return Ok(Bundle::of(turn)),
             refusal => refusal,
         };
-        if has_room && let Some(batch) = self.elevator.take(self.model.head()) {
-            return Ok(batch);
+        if has_room && let Some(bundle) = self.elevator.take(self.model.head()) {
+            return Ok(bundle);
         }
         let is_idle = self.model.in_flight() == 0;
         let policy_due = match refusal {
@@ -269,12 +269,12 @@ impl Scheduler {
         Err(policy_due.into_iter().chain(checkpoint_due).min())
     }
 
-    fn checkpoint_burst(&mut self, now: Nanos) -> Option<Batch> {
-        let batch = self.checkpoints.take()?;
-        let time = (self.model).estimate(batch.kind, batch.offset, batch.len, self.model.head());
+    fn checkpoint_burst(&mut self, now: Nanos) -> Option<Bundle> {
+        let bundle = self.checkpoints.take()?;
+        let time = (self.model).estimate(bundle.kind, bundle.offset, bundle.len, self.model.head());
         let burst = 2 * self.policy_and_load(now).1.short_slice();
         self.checkpoints.spend(now, time, burst);
-        Some(batch)
+        Some(bundle)
     }
 
     /// Ends with the policy's refusal, or with a turn, which has no need of the elevator.
@@ -286,7 +286,7 @@ impl Scheduler {
             let Choice::Serve(queued) = choice else {
                 return choice;
             };
-            let estimate = load.usage(&queued, head).time;
+            let estimate = load.effort(&queued, head).time;
             self.undecided -= 1;
             self.classes[queued.class.index()].debt = 0;
             if queued.request.kind == Kind::Turn {
@@ -298,25 +298,25 @@ impl Scheduler {
         Choice::Nothing
     }
 
-    fn dispatch(&mut self, now: Nanos, mut batch: Batch) -> Dispatch {
-        let class = &mut self.classes[batch.class.index()];
+    fn dispatch(&mut self, now: Nanos, mut bundle: Bundle) -> Dispatch {
+        let class = &mut self.classes[bundle.class.index()];
         if class.dispatch_number != self.dispatches {
-            let first = &mut batch.parts[0];
+            let first = &mut bundle.parts[0];
             first.share_wait = now.saturating_sub(first.arrived.max(class.dispatched_at));
         }
         self.dispatches += 1;
         (class.dispatched_at, class.dispatch_number) = (now, self.dispatches);
-        let flight = (self.model).start(now, batch.kind, batch.offset, batch.len, class.head);
-        if batch.kind.direction().is_some() {
-            class.head = batch.offset + batch.len;
+        let launch = (self.model).start(now, bundle.kind, bundle.offset, bundle.len, class.head);
+        if bundle.kind.direction().is_some() {
+            class.head = bundle.offset + bundle.len;
         }
         Dispatch {
-            class: batch.class,
-            kind: batch.kind,
-            offset: batch.offset,
-            len: batch.len,
-            parts: batch.parts,
-            flight,
+            class: bundle.class,
+            kind: bundle.kind,
+            offset: bundle.offset,
+            len: bundle.len,
+            parts: bundle.parts,
+            launch,
         }
     }
 
@@ -331,10 +331,10 @@ impl Scheduler {
             class,
             kind: Kind::Turn,
             parts: &[],
-            cost: self.cost.of(Usage::of_time(time)),
+            cost: self.cost.of(Effort::of_time(time)),
             switch_cost: 0,
             seek_cost: 0,
-            usage: Usage::of_time(time),
+            effort: Effort::of_time(time),
             response_time: 0,
         };
         let (policy, load) = self.policy_and_load(now);

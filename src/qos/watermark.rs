@@ -16,14 +16,14 @@ const PROMISED_SECONDS: f64 = 0.5;
 
 /// Whose dirty data it is. A file with a rate of its own does not wait behind the rest of its class.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Account {
+pub struct Flow {
     pub class: ClassId,
-    /// About the bytes per second of the files in this account, if they have a rate. It is rounded,
-    /// so that a class has few accounts however many rates its users make up.
+    /// About the bytes per second of the files in this flow, if they have a rate. It is rounded,
+    /// so that a class has few flows however many rates its users make up.
     rate: Option<u64>,
 }
 
-impl Account {
+impl Flow {
     pub fn new(class: ClassId, rate: Option<FileRate>) -> Self {
         Self {
             class,
@@ -46,8 +46,8 @@ pub struct Watermark<W> {
     cache: CacheConfig,
     weights: Vec<f64>,
     reserved_bytes_per_second: Vec<u64>,
-    /// The accounts that have dirty data or waiters.
-    active: BTreeMap<Account, Holding<W>>,
+    /// The flows that have dirty data or waiters.
+    active: BTreeMap<Flow, Holding<W>>,
     /// Of their classes, each of which counts once.
     active_weight: f64,
     dirty_bytes: u64,
@@ -81,19 +81,19 @@ impl<W> Watermark<W> {
                     .unwrap_or(0)
             })
             .collect();
-        let classes: BTreeSet<_> = self.active.keys().map(|account| account.class).collect();
+        let classes: BTreeSet<_> = self.active.keys().map(|flow| flow.class).collect();
         self.active_weight = classes.into_iter().map(|class| self.weight(class)).sum();
     }
 
-    /// Books the bytes if the rule allows it and no earlier write of the account waits.
-    pub fn try_charge(&mut self, account: Account, bytes: u64) -> bool {
-        let holding = self.holding(account);
+    /// Books the bytes if the rule allows it and no earlier write of the flow waits.
+    pub fn try_charge(&mut self, flow: Flow, bytes: u64) -> bool {
+        let holding = self.holding(flow);
         let (is_first, dirty_bytes) = (holding.line.is_empty(), holding.dirty_bytes);
-        let passes = is_first && self.allows(&account, dirty_bytes, bytes) && self.fits(bytes);
+        let passes = is_first && self.allows(&flow, dirty_bytes, bytes) && self.fits(bytes);
         if passes {
-            self.book(account, bytes);
+            self.book(flow, bytes);
         } else {
-            self.forget_if_idle(account);
+            self.forget_if_idle(flow);
         }
         passes
     }
@@ -102,73 +102,73 @@ impl<W> Watermark<W> {
         self.dirty_bytes
     }
 
-    pub fn join(&mut self, account: Account, bytes: u64, waiter: W) {
-        self.holding(account).line.push_back((bytes, waiter));
+    pub fn join(&mut self, flow: Flow, bytes: u64, waiter: W) {
+        self.holding(flow).line.push_back((bytes, waiter));
         self.waiters += 1;
     }
 
-    pub fn is_in_line(&self, account: Account, is_it: impl Fn(&W) -> bool) -> bool {
-        let holding = self.active.get(&account);
+    pub fn is_in_line(&self, flow: Flow, is_it: impl Fn(&W) -> bool) -> bool {
+        let holding = self.active.get(&flow);
         holding.is_some_and(|holding| holding.line.iter().any(|(_, waiter)| is_it(waiter)))
     }
 
     /// Takes a waiter out of the line. Gives false if it has been admitted already.
-    pub fn leave(&mut self, account: Account, is_it: impl Fn(&W) -> bool) -> bool {
-        let line = &mut self.holding(account).line;
+    pub fn leave(&mut self, flow: Flow, is_it: impl Fn(&W) -> bool) -> bool {
+        let line = &mut self.holding(flow).line;
         let position = line.iter().position(|(_, waiter)| is_it(waiter));
         let left = position
             .and_then(|position| line.remove(position))
             .is_some();
         self.waiters -= usize::from(left);
-        self.forget_if_idle(account);
+        self.forget_if_idle(flow);
         left
     }
 
-    /// Admits a waiter beyond its account's share, if that leaves the others a quarter of the room
+    /// Admits a waiter beyond its flow's share, if that leaves the others a quarter of the room
     /// above the watermark. Says whether the waiter is out of the line.
-    pub fn overdraw(&mut self, account: Account, bytes: u64, is_it: impl Fn(&W) -> bool) -> bool {
+    pub fn overdraw(&mut self, flow: Flow, bytes: u64, is_it: impl Fn(&W) -> bool) -> bool {
         let most = self.cache.size_bytes - self.room_bytes() / 4;
         let has_room = self.dirty_bytes + bytes <= most;
-        if has_room && self.leave(account, is_it) {
-            self.book(account, bytes);
+        if has_room && self.leave(flow, is_it) {
+            self.book(flow, bytes);
         }
         has_room
     }
 
-    pub fn release(&mut self, account: Account, bytes: u64) {
-        self.holding(account).dirty_bytes -= bytes;
+    pub fn release(&mut self, flow: Flow, bytes: u64) {
+        self.holding(flow).dirty_bytes -= bytes;
         self.dirty_bytes -= bytes;
-        self.forget_if_idle(account);
+        self.forget_if_idle(flow);
     }
 
-    /// Books the bytes of the next waiter that may pass. The account that has used the least of its
+    /// Books the bytes of the next waiter that may pass. The flow that has used the least of its
     /// share goes first, which keeps the dirty data of backlogged classes steady: applications then
     /// see the rates at which the device serves their classes.
     pub fn admit(&mut self) -> Option<W> {
         if self.waiters == 0 {
             return None;
         }
-        let candidates = self.active.iter().filter_map(|(account, holding)| {
+        let candidates = self.active.iter().filter_map(|(flow, holding)| {
             let (bytes, _) = holding.line.front()?;
-            let used = holding.dirty_bytes as f64 / self.share_bytes(account);
-            (self.allows(account, holding.dirty_bytes, *bytes)).then_some((used, *account, *bytes))
+            let used = holding.dirty_bytes as f64 / self.share_bytes(flow);
+            (self.allows(flow, holding.dirty_bytes, *bytes)).then_some((used, *flow, *bytes))
         });
-        let (_, account, bytes) = candidates.min_by(|a, b| a.0.total_cmp(&b.0))?;
+        let (_, flow, bytes) = candidates.min_by(|a, b| a.0.total_cmp(&b.0))?;
         if !self.fits(bytes) {
             return None;
         }
-        self.book(account, bytes);
+        self.book(flow, bytes);
         self.waiters -= 1;
-        self.holding(account)
+        self.holding(flow)
             .line
             .pop_front()
             .map(|(_, waiter)| waiter)
     }
 
-    fn allows(&self, account: &Account, dirty_bytes: u64, bytes: u64) -> bool {
+    fn allows(&self, flow: &Flow, dirty_bytes: u64, bytes: u64) -> bool {
         dirty_bytes == 0
             || self.dirty_bytes + bytes <= self.cache.watermark_bytes
-            || (dirty_bytes + bytes) as f64 <= self.share_bytes(account)
+            || (dirty_bytes + bytes) as f64 <= self.share_bytes(flow)
     }
 
     fn fits(&self, bytes: u64) -> bool {
@@ -182,21 +182,21 @@ impl<W> Watermark<W> {
             .max(size / 8)
     }
 
-    fn share_bytes(&self, account: &Account) -> f64 {
+    fn share_bytes(&self, flow: &Flow) -> f64 {
         let room = self.room_bytes() as f64;
-        let by_weight = room * self.weight(account.class)
+        let by_weight = room * self.weight(flow.class)
             / self.active_weight
-            / self.accounts_of(account.class).max(1) as f64;
-        let reserved = self.reserved_bytes_per_second.get(account.class.index());
-        let promised = account.rate.or(reserved.copied());
+            / self.flows_of(flow.class).max(1) as f64;
+        let reserved = self.reserved_bytes_per_second.get(flow.class.index());
+        let promised = flow.rate.or(reserved.copied());
         let needed = LEAST_SHARE_BYTES.max(promised.unwrap_or(0) as f64 * PROMISED_SECONDS);
         by_weight.max(needed.min(room / self.active.len() as f64))
     }
 
-    fn accounts_of(&self, class: ClassId) -> usize {
-        let from_first = self.active.range(Account::new(class, None)..);
+    fn flows_of(&self, class: ClassId) -> usize {
+        let from_first = self.active.range(Flow::new(class, None)..);
         from_first
-            .take_while(|(account, _)| account.class == class)
+            .take_while(|(flow, _)| flow.class == class)
             .count()
     }
 
@@ -205,30 +205,30 @@ impl<W> Watermark<W> {
         *known.unwrap_or(&self.weights[ClassId::DEFAULT.index()])
     }
 
-    fn book(&mut self, account: Account, bytes: u64) {
-        self.holding(account).dirty_bytes += bytes;
+    fn book(&mut self, flow: Flow, bytes: u64) {
+        self.holding(flow).dirty_bytes += bytes;
         self.dirty_bytes += bytes;
     }
 
-    fn holding(&mut self, account: Account) -> &mut Holding<W> {
-        if self.accounts_of(account.class) == 0 {
-            self.active_weight += self.weight(account.class);
+    fn holding(&mut self, flow: Flow) -> &mut Holding<W> {
+        if self.flows_of(flow.class) == 0 {
+            self.active_weight += self.weight(flow.class);
         }
-        self.active.entry(account).or_insert_with(|| Holding {
+        self.active.entry(flow).or_insert_with(|| Holding {
             dirty_bytes: 0,
             line: VecDeque::new(),
         })
     }
 
-    fn forget_if_idle(&mut self, account: Account) {
-        let holding = self.holding(account);
+    fn forget_if_idle(&mut self, flow: Flow) {
+        let holding = self.holding(flow);
         if holding.dirty_bytes == 0 && holding.line.is_empty() {
-            self.active.remove(&account);
+            self.active.remove(&flow);
             // Subtracting alone would let rounding errors pile up.
             self.active_weight = match self.active.len() {
                 0 => 0.0,
-                _ if self.accounts_of(account.class) > 0 => self.active_weight,
-                _ => self.active_weight - self.weight(account.class),
+                _ if self.flows_of(flow.class) > 0 => self.active_weight,
+                _ => self.active_weight - self.weight(flow.class),
             };
         }
     }

@@ -191,7 +191,7 @@ impl Pool {
     /// Waits until `class` has paid for the I/O that was done for it out of turn.
     pub async fn settle(&self, class: ClassId) {
         for disk in self.disks().values() {
-            disk.dispatcher.settle(class).await;
+            disk.dispatcher.pay_debt(class).await;
         }
     }
 

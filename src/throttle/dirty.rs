@@ -9,7 +9,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::wait::{Bell, OnDrop, Waiting};
 use super::{Abandoned, Pass, Relief};
 use crate::config::Config;
-use crate::qos::{Account, Watermark};
+use crate::qos::{Flow, Watermark};
 use crate::runtime::Nanos;
 use crate::stats::{ClassCounters, Stats};
 
@@ -22,7 +22,7 @@ pub struct DirtyData {
 pub struct DirtyCharge {
     data: Arc<DirtyData>,
     counters: Arc<ClassCounters>,
-    account: Account,
+    flow: Flow,
     bytes: u64,
 }
 
@@ -45,9 +45,9 @@ impl DirtyData {
     }
 
     pub fn try_charge(self: &Arc<Self>, pass: &Pass, bytes: u64) -> Option<DirtyCharge> {
-        let account = pass.account();
-        let passes = self.watermark.lock().try_charge(account, bytes);
-        passes.then(|| self.receipt(account, bytes))
+        let flow = pass.flow();
+        let passes = self.watermark.lock().try_charge(flow, bytes);
+        passes.then(|| self.receipt(flow, bytes))
     }
 
     pub async fn charge(
@@ -55,14 +55,14 @@ impl DirtyData {
         waiting: Waiting<'_>,
         bytes: u64,
     ) -> Result<DirtyCharge, Abandoned> {
-        let account = waiting.pass.account();
+        let flow = waiting.pass.flow();
         let bell = {
             let mut watermark = self.watermark.lock();
-            if watermark.try_charge(account, bytes) {
-                return Ok(self.receipt(account, bytes));
+            if watermark.try_charge(flow, bytes) {
+                return Ok(self.receipt(flow, bytes));
             }
             let bell = Bell::default();
-            watermark.join(account, bytes, bell.clone());
+            watermark.join(flow, bytes, bell.clone());
             bell
         };
         let is_mine = |waiter: &Bell| Arc::ptr_eq(waiter, &bell);
@@ -70,13 +70,13 @@ impl DirtyData {
         let _in_line = OnDrop(|| {
             if !has_receipt.load(Relaxed) {
                 let mut watermark = self.watermark.lock();
-                if !watermark.leave(account, is_mine) {
-                    watermark.release(account, bytes);
+                if !watermark.leave(flow, is_mine) {
+                    watermark.release(flow, bytes);
                 }
                 admit_waiters(watermark);
             }
         });
-        let attempt = |_| match self.watermark.lock().is_in_line(account, is_mine) {
+        let attempt = |_| match self.watermark.lock().is_in_line(flow, is_mine) {
             true => Err(Nanos::MAX),
             false => Ok(()),
         };
@@ -85,23 +85,23 @@ impl DirtyData {
             if relief == Relief::Fail {
                 return Err(Abandoned);
             }
-            if self.watermark.lock().overdraw(account, bytes, is_mine) {
+            if self.watermark.lock().overdraw(flow, bytes, is_mine) {
                 break;
             }
             // The bound on memory comes first, even if it keeps a process from exiting.
             waiting.pause(&bell).await;
         }
         has_receipt.store(true, Relaxed);
-        Ok(self.receipt(account, bytes))
+        Ok(self.receipt(flow, bytes))
     }
 
-    fn receipt(self: &Arc<Self>, account: Account, bytes: u64) -> DirtyCharge {
-        let counters = self.stats.class(account.class);
+    fn receipt(self: &Arc<Self>, flow: Flow, bytes: u64) -> DirtyCharge {
+        let counters = self.stats.class(flow.class);
         counters.dirty_bytes.fetch_add(bytes, Relaxed);
         DirtyCharge {
             data: self.clone(),
             counters,
-            account,
+            flow,
             bytes,
         }
     }
@@ -120,7 +120,7 @@ impl Drop for DirtyCharge {
     fn drop(&mut self) {
         self.counters.dirty_bytes.fetch_sub(self.bytes, Relaxed);
         let mut watermark = self.data.watermark.lock();
-        watermark.release(self.account, self.bytes);
+        watermark.release(self.flow, self.bytes);
         admit_waiters(watermark);
     }
 }

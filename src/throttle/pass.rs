@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::RatedFile;
 use crate::config::{ClassId, FileRate, Tier};
-use crate::qos::{Account, Direction};
+use crate::qos::{Direction, Flow};
 use crate::runtime::Nanos;
 
 /// What has become of a caller that waits.
@@ -76,8 +76,8 @@ impl Pass {
     }
 
     /// Where the data that it writes is counted in the cache.
-    pub(crate) fn account(&self) -> Account {
-        Account::new(self.class, self.write_rate)
+    pub(crate) fn flow(&self) -> Flow {
+        Flow::new(self.class, self.write_rate)
     }
 
     /// What is to be booked for `file`, if the pass has a rate in `direction`.

@@ -19,7 +19,7 @@ const BACKLOG_CONTENDED: Nanos = 100 * MICROSECOND;
 
 /// What was known of a request when it left for the device.
 #[derive(Debug, Default)]
-pub struct Flight {
+pub struct Launch {
     kind_and_shape: Option<(Kind, Shape)>,
     /// Its shape, had the head stayed where its own class left it.
     undisturbed: Option<Shape>,
@@ -126,13 +126,13 @@ impl DeviceModel {
         offset: u64,
         len: u64,
         class_head: u64,
-    ) -> Flight {
+    ) -> Launch {
         let Some(shape) = Shape::of(kind, offset, len, self.head) else {
-            return Flight::default();
+            return Launch::default();
         };
         self.advance(now);
         self.dispatches += 1;
-        let flight = Flight {
+        let launch = Launch {
             kind_and_shape: Some((kind, shape)),
             undisturbed: Shape::of(kind, offset, len, class_head).filter(|own| *own != shape),
             in_sequence: Shape::of(kind, offset, len, offset).filter(|_| offset != class_head),
@@ -142,29 +142,29 @@ impl DeviceModel {
             shared_time: self.clock(kind).time,
         };
         self.clock(kind).in_flight += 1;
-        self.backlog += flight.estimate;
+        self.backlog += launch.estimate;
         if kind.direction().is_some() {
             self.head = offset + len;
         }
-        flight
+        launch
     }
 
-    pub fn finish(&mut self, now: Nanos, flight: &Flight) -> Measured {
-        let Some((kind, shape)) = flight.kind_and_shape else {
+    pub fn finish(&mut self, now: Nanos, launch: &Launch) -> Measured {
+        let Some((kind, shape)) = launch.kind_and_shape else {
             return Measured::default();
         };
         self.advance(now);
         let clock = self.clock(kind);
         clock.in_flight -= 1;
-        let share = clock.time - flight.shared_time;
-        self.backlog -= flight.estimate;
+        let share = clock.time - launch.shared_time;
+        self.backlog -= launch.estimate;
 
         // A device with one slot has worked on this request alone since the last completion.
         let is_serial = self.slots() == 1;
-        let since_last = now.saturating_sub(self.completed_at.max(flight.started));
+        let since_last = now.saturating_sub(self.completed_at.max(launch.started));
         self.completed_at = now;
 
-        let latency = now.saturating_sub(flight.started);
+        let latency = now.saturating_sub(launch.started);
         self.times
             .record(shape, if is_serial { since_last } else { share });
         // Side by side, a request's share depends on what it happened to queue behind.
@@ -174,7 +174,7 @@ impl DeviceModel {
             _ => share,
         };
         if kind.direction().is_some() {
-            let was_alone = flight.found_empty == Some(self.dispatches);
+            let was_alone = launch.found_empty == Some(self.dispatches);
             let sample = Sample {
                 shape,
                 latency,
@@ -195,13 +195,13 @@ impl DeviceModel {
                 .and_then(|shape| self.times.known(shape));
             usual.map_or(0, |usual| time.saturating_sub(usual))
         };
-        let switch_time = beyond(time, flight.undisturbed);
+        let switch_time = beyond(time, launch.undisturbed);
         let alone = self.parallelism.time_alone(shape).filter(|_| !is_serial);
         Measured {
             time,
             response_time: alone.unwrap_or(if is_serial { time } else { latency }),
             switch_time,
-            seek_time: beyond(time - switch_time, flight.in_sequence),
+            seek_time: beyond(time - switch_time, launch.in_sequence),
         }
     }
 

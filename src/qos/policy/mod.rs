@@ -11,7 +11,7 @@ mod reward;
 mod sweep;
 mod wrr;
 
-use super::cost::Usage;
+use super::cost::Effort;
 use super::{Kind, Load, Part, Queued, Shared};
 use crate::config::{ClassId, Config, CostKind, PolicyKind};
 use crate::runtime::Nanos;
@@ -84,7 +84,7 @@ pub struct Served<'a> {
     pub(super) switch_cost: Nanos,
     /// The part that came from a seek within the class's own work.
     pub(super) seek_cost: Nanos,
-    pub(super) usage: Usage,
+    pub(super) effort: Effort,
     /// How long it would have taken with the device to itself.
     pub(super) response_time: Nanos,
 }

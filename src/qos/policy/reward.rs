@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::sweep::Sweep;
 use super::{Choice, Classes, Policy, Served};
 use crate::config::ClassId;
-use crate::qos::cost::Usage;
+use crate::qos::cost::Effort;
 use crate::qos::{Kind, Load, Queued, Shared, weights};
 use crate::runtime::{MILLISECOND, Nanos, SECOND};
 
@@ -201,9 +201,9 @@ impl Policy for Reward {
             slots: load.model.slots(),
             used_at: now,
         };
-        let cost = load.cost.of(Usage {
+        let cost = load.cost.of(Effort {
             time: served.response_time,
-            ..served.usage
+            ..served.effort
         });
         array.complete(now, served.class, served.response_time, cost);
     }

@@ -112,7 +112,7 @@ impl Sweep {
 
     pub fn pop(&mut self, load: &Load<'_>) -> Option<Queued> {
         let (spot, queued) = self.peek(load)?;
-        let time = load.usage(queued, self.head).time;
+        let time = load.effort(queued, self.head).time;
         Some(self.take(spot, time))
     }
 

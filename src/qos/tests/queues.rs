@@ -46,13 +46,13 @@ fn the_elevator_merges_neighbours_of_one_class_up_to_the_largest_transfer() {
         elevator.insert(write(ClassId::DEFAULT, quarter * 256 * KIB, 256 * KIB), 0);
     }
     elevator.insert(write(ClassId::MAINTENANCE, 1280 * KIB, 4 * KIB), 0);
-    let batches: Vec<_> = std::iter::from_fn(|| elevator.take(0)).collect();
+    let bundles: Vec<_> = std::iter::from_fn(|| elevator.take(0)).collect();
     assert_eq!(
-        batches.iter().map(|batch| batch.len).collect::<Vec<_>>(),
+        bundles.iter().map(|bundle| bundle.len).collect::<Vec<_>>(),
         [MIB, 256 * KIB, 4 * KIB]
     );
     assert!(
-        batches[0]
+        bundles[0]
             .parts
             .is_sorted_by_key(|part| part.request.offset)
     );

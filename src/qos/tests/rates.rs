@@ -162,27 +162,27 @@ fn rising_load_walks_obis_through_its_modes_and_back_without_flapping() {
     let class_file = "[scheduler]\npolicy = 'obis'\n[class.a]\n[class.b]\n[class.c]\n[class.d]";
     let mut rig = Rig::pool(vec![Disk::from(Model::Hdd)], class_file, &shared);
     let mut modes = vec![shared.obis_mode(0)];
-    let mut settle_in = |rig: &mut Rig, expected| {
+    let mut ends_in = |rig: &mut Rig, expected| {
         for _ in 0..150 {
             modes.push(shared.obis_mode(rig.run(SECOND / 10).now));
         }
         assert_eq!(modes.last(), Some(&expected));
     };
     rig.start("a", 1, rated(Job::READ_AHEAD, 35));
-    settle_in(&mut rig, "unlimited");
+    ends_in(&mut rig, "unlimited");
     rig.start("b", 3, rated(Job::READ_AHEAD, 4));
-    settle_in(&mut rig, "minimum enforced");
+    ends_in(&mut rig, "minimum enforced");
     rig.start("c", 6, Job::READ_AHEAD);
-    settle_in(&mut rig, "throttling");
+    ends_in(&mut rig, "throttling");
     rig.start("d", 2, rated(Job::READ_AHEAD, 40));
-    settle_in(&mut rig, "fair queueing");
+    ends_in(&mut rig, "fair queueing");
     for (class, mode) in [
         ("d", "throttling"),
         ("c", "minimum enforced"),
         ("b", "unlimited"),
     ] {
         rig.stop(class);
-        settle_in(&mut rig, mode);
+        ends_in(&mut rig, mode);
     }
     modes.dedup();
     assert_eq!(modes.len(), 7, "{modes:?}");

@@ -10,7 +10,7 @@ use tokio::sync::OwnedRwLockReadGuard;
 use super::dirty::Run;
 use super::write_back::ClassQueue;
 use crate::config::ClassId;
-use crate::qos::{Account, Stream, Tag, Urgency};
+use crate::qos::{Flow, Stream, Tag, Urgency};
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::{Span, blocks_in};
 use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
@@ -72,7 +72,7 @@ impl Store {
         let Ok(chunks) = self.health.vital(self.place(object, runs).await) else {
             return;
         };
-        let queue = self.class_queue(Account::new(class, rate));
+        let queue = self.class_queue(Flow::new(class, rate));
         let stream = Some(Stream {
             file: object.id.0,
             rate,

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::batch::{BATCH_BLOCKS, SharedMapping};
 use crate::config::FileRate;
-use crate::qos::{Account, Urgency};
+use crate::qos::{Flow, Urgency};
 use crate::runtime::{Nanos, SECOND};
 use crate::store::object::{Resident, State};
 use crate::store::placement::STRIPE_BLOCKS;
@@ -26,14 +26,14 @@ const LOW_IN_FLIGHT_BLOCKS: u64 = BATCH_BLOCKS / 2;
 
 #[derive(Default)]
 pub struct WriteBack {
-    queues: DashMap<Account, Arc<ClassQueue>>,
+    queues: DashMap<Flow, Arc<ClassQueue>>,
 }
 
 /// Where one object stands in write-back.
 #[derive(Default)]
 pub struct Schedule {
-    /// The accounts that have the object in their `aged`.
-    aged_in: Vec<Account>,
+    /// The flows that have the object in their `aged`.
+    aged_in: Vec<Flow>,
     is_ripe: bool,
     /// The next batch starts here, so that a hot start of a file cannot starve its end.
     pub cursor: u64,
@@ -91,14 +91,14 @@ impl QueueState {
 impl ClassQueue {
     fn enqueue(
         &self,
-        account: Account,
+        flow: Flow,
         object: &Arc<Resident>,
         state: &mut State,
         due: Nanos,
         ripe_blocks: u64,
     ) {
         let schedule = &mut state.schedule;
-        let joins_aged = state.dirty.idle_blocks() > 0 && !schedule.aged_in.contains(&account);
+        let joins_aged = state.dirty.idle_blocks() > 0 && !schedule.aged_in.contains(&flow);
         let joins_ripe = state.dirty.idle_blocks() >= ripe_blocks && !schedule.is_ripe;
         if !joins_aged && !joins_ripe {
             return;
@@ -106,7 +106,7 @@ impl ClassQueue {
         let mut queue = self.state.lock();
         let has_news = joins_ripe || queue.aged.is_empty() || queue.blocked_writers > 0;
         if joins_aged {
-            schedule.aged_in.push(account);
+            schedule.aged_in.push(flow);
             queue.arrivals += 1;
             let key = (due, queue.arrivals);
             queue.aged.insert(key, object.clone());
@@ -145,7 +145,7 @@ impl Store {
         if let Some(charge) = self.throttle.try_charge(pass, bytes) {
             return Ok(charge);
         }
-        let blocked = Blocked(self.class_queue(pass.account()));
+        let blocked = Blocked(self.class_queue(pass.flow()));
         blocked.0.state.lock().blocked_writers += 1;
         blocked.0.changed.notify(1);
         Ok(self
@@ -162,8 +162,8 @@ impl Store {
     ) {
         state.schedule.rate = pass.write_rate;
 
-        self.class_queue(pass.account()).enqueue(
-            pass.account(),
+        self.class_queue(pass.flow()).enqueue(
+            pass.flow(),
             object,
             state,
             self.runtime.now() + MAX_AGE,
@@ -179,7 +179,7 @@ impl Store {
         }
     }
 
-    pub(super) fn class_queue(&self, account: Account) -> Arc<ClassQueue> {
+    pub(super) fn class_queue(&self, flow: Flow) -> Arc<ClassQueue> {
         let start = || {
             let queue = Arc::<ClassQueue>::default();
             let (store, served) = (self.clone(), queue.clone());
@@ -187,7 +187,7 @@ impl Store {
                 .spawn(async move {
                     store
                         .health
-                        .while_writable(store.serve(account, &served))
+                        .while_writable(store.serve(flow, &served))
                         .await
                 })
                 .detach();
@@ -195,12 +195,12 @@ impl Store {
         };
         self.write_back
             .queues
-            .entry(account)
+            .entry(flow)
             .or_insert_with(start)
             .clone()
     }
 
-    async fn serve(&self, account: Account, queue: &ClassQueue) {
+    async fn serve(&self, flow: Flow, queue: &ClassQueue) {
         loop {
             let changed = queue.changed.listen();
             let (now, devices) = (self.runtime.now(), self.pool.disks().len() as u64);
@@ -212,7 +212,7 @@ impl Store {
                         .lock()
                         .schedule
                         .aged_in
-                        .retain(|other| *other != account);
+                        .retain(|other| *other != flow);
                     (object, due.max(now), 1)
                 }
                 Next::Ripe(object) => {
@@ -231,8 +231,8 @@ impl Store {
             let store = self.clone();
             let is_worth_it = object.state.lock().dirty.idle_blocks() >= enough_blocks;
             let queue_again = move |object: &Arc<Resident>| {
-                let (queue, state) = (store.class_queue(account), &mut object.state.lock());
-                queue.enqueue(account, object, state, due, store.ripe_blocks());
+                let (queue, state) = (store.class_queue(flow), &mut object.state.lock());
+                queue.enqueue(flow, object, state, due, store.ripe_blocks());
             };
             if !is_worth_it {
                 queue_again(&object);
@@ -240,7 +240,7 @@ impl Store {
             }
             let store = self.clone();
             self.with_mapping(object, move |object, mapping| async move {
-                (store.start_batch(account.class, Urgency::Background, &object, mapping)).await;
+                (store.start_batch(flow.class, Urgency::Background, &object, mapping)).await;
                 queue_again(&object);
             })
             .await;

@@ -49,12 +49,12 @@ impl Fair {
         let is_checkpoint = (served.parts.first()).is_some_and(|part| part.request.is_checkpoint());
         if urgency.is_some() && !is_checkpoint {
             class
-                .presence
+                .expectation
                 .finish(now, served.parts.len(), load.anticipation());
         }
         let reserver = class.reserver.filter(|_| !is_checkpoint);
         self.tree.charge(id, cost, reserver);
-        self.spared.note(served.usage.time, reserver.is_some());
+        self.spared.note(served.effort.time, reserver.is_some());
         if let Some(payer) = switch_payer {
             let reserver = self.classes[payer.index()].reserver;
             self.tree.charge(payer, served.switch_cost as i64, reserver);
@@ -72,7 +72,7 @@ impl Fair {
                 || served.parts.iter().any(|part| part.request.is_impatient());
         }
         if let Some(slice) = slice {
-            slice.used += if was_chosen { 0 } else { served.usage.time };
+            slice.used += if was_chosen { 0 } else { served.effort.time };
         }
         if let Some(slice) = self.slice.filter(|slice| {
             slice.is_committing
@@ -80,8 +80,8 @@ impl Fair {
                 && !is_checkpoint
                 && served.kind != Kind::Read
         }) {
-            let presence = &mut self.classes[slice.owner.index()].presence;
-            presence.wait_longer(now, served.parts[0].arrived, load.anticipation());
+            let expectation = &mut self.classes[slice.owner.index()].expectation;
+            expectation.wait_longer(now, served.parts[0].arrived, load.anticipation());
         }
         self.observe_latency(now, served);
         self.note_away(id);

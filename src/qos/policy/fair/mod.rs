@@ -5,17 +5,17 @@
 //! which has one slot, that is nothing.
 
 mod accounting;
-mod presence;
+mod expectation;
 mod queue;
 mod reserved;
 mod targets;
 mod tree;
 
-use presence::Presence;
+use expectation::Expectation;
 use queue::ClassQueue;
 use reserved::Reserved;
 use targets::Targets;
-use tree::Tree;
+use tree::ShareTree;
 
 use super::floors::Spared;
 use super::{Choice, Classes, Policy, Served};
@@ -31,7 +31,7 @@ const CREDIT_BESIDE_IMPATIENT: Nanos = 20 * MILLISECOND;
 #[derive(Default)]
 struct Class {
     queue: ClassQueue,
-    presence: Presence,
+    expectation: Expectation,
     is_listed_as_away: bool,
     /// Where its last chosen request ends.
     head: u64,
@@ -64,7 +64,7 @@ struct Slice {
 
 pub struct Fair {
     classes: Vec<Class>,
-    tree: Tree,
+    tree: ShareTree,
     /// The classes with empty queues that may be back soon.
     away: Vec<ClassId>,
     slice: Option<Slice>,
@@ -83,7 +83,7 @@ impl Fair {
     pub fn new(shared: &Shared) -> Self {
         Self {
             classes: Vec::new(),
-            tree: Tree::default(),
+            tree: ShareTree::default(),
             away: Vec::new(),
             slice: None,
             reserved: Reserved::new(shared),
@@ -120,11 +120,11 @@ impl Fair {
     pub fn misses_a_reservation(&self, now: Nanos) -> bool {
         let waits = |id: ClassId| !self.classes[id.index()].queue.is_empty();
         self.reserved
-            .is_any_well_behind(now, |promise| self.claimant(promise).is_some_and(waits))
+            .is_any_well_behind(now, |promise| self.beneficiary(promise).is_some_and(waits))
     }
 
     fn arrive(&mut self, now: Nanos, id: ClassId) {
-        self.classes[id.index()].presence.arrive(now);
+        self.classes[id.index()].expectation.arrive(now);
         if (self.slice).is_some_and(|slice| slice.is_hurried && slice.owner != id) {
             self.tree.cut_credit(id, CREDIT_BESIDE_IMPATIENT);
         }
@@ -140,7 +140,7 @@ impl Fair {
     fn forget_the_absent(&mut self, now: Nanos) {
         self.away.retain(|id| {
             let class = &mut self.classes[id.index()];
-            class.is_listed_as_away = class.queue.is_empty() && class.presence.is_present(now);
+            class.is_listed_as_away = class.queue.is_empty() && class.expectation.is_present(now);
             class.is_listed_as_away
         });
     }
@@ -159,7 +159,7 @@ impl Fair {
         })
     }
 
-    fn claimant(&self, promise: &Promise) -> Option<ClassId> {
+    fn beneficiary(&self, promise: &Promise) -> Option<ClassId> {
         let id = self.furthest_behind(Some(promise.class))?;
         let class = &self.classes[id.index()];
         let wants =
@@ -177,7 +177,7 @@ impl Fair {
         let needs_slices = load.is_serial() || now < self.commits_until;
         // A commit may be waiting for another class's write to the log, which it shares.
         let is_present =
-            owner.presence.is_present(now) || (slice.is_committing && load.outstanding() > 0);
+            owner.expectation.is_present(now) || (slice.is_committing && load.outstanding() > 0);
         if !needs_slices || (owner.queue.is_empty() && !is_present) {
             return false;
         }
@@ -205,7 +205,9 @@ impl Fair {
     fn start_slice(&mut self, now: Nanos, load: &Load<'_>, may_exceed: bool) -> Option<Slice> {
         let for_a_promise = match may_exceed && self.spared.is_owed(load.long_slice()) {
             true => None,
-            false => self.reserved.choose(now, |promise| self.claimant(promise)),
+            false => self
+                .reserved
+                .choose(now, |promise| self.beneficiary(promise)),
         };
         let owner = for_a_promise
             .map(|(_, owner)| owner)
@@ -241,7 +243,7 @@ impl Fair {
 
         let slice = self.slice.as_mut().filter(|slice| slice.owner == id);
         let follows_own = slice.as_ref().is_some_and(|slice| slice.used > 0);
-        let usage = load.usage(
+        let effort = load.effort(
             &queued,
             if follows_own {
                 class.head
@@ -249,15 +251,15 @@ impl Fair {
                 load.model.head()
             },
         );
-        let cost = load.cost.of(usage);
+        let cost = load.cost.of(effort);
         class.reserver = slice.as_ref().and_then(|slice| Some(slice.promise?.class));
         if let Some(slice) = slice {
-            slice.used += usage.time;
+            slice.used += effort.time;
             slice.is_hurried |= queued.request.is_impatient();
             slice.is_committing |= is_turn;
         }
-        class.queue.take(now, position, usage.time);
-        class.presence.start();
+        class.queue.take(now, position, effort.time);
+        class.expectation.start();
         class.advance += cost;
         class.advanced_requests += 1;
         if is_turn {
@@ -296,11 +298,11 @@ impl Fair {
         for class in ahead.map(|id| &self.classes[id.index()]) {
             kept += match now < class.commits_until {
                 true => load.model.slots(),
-                false => class.presence.slots_expected(now),
+                false => class.expectation.slots_expected(now),
             };
             first_expiry = first_expiry
                 .into_iter()
-                .chain(class.presence.expected_until(now))
+                .chain(class.expectation.expected_until(now))
                 .min();
         }
         if load.outstanding() + kept < load.model.slots() {
@@ -343,7 +345,7 @@ impl Policy for Fair {
     fn bypassed(&mut self, now: Nanos, request: &Queued) {
         self.arrive(now, request.class);
         let class = &mut self.classes[request.class.index()];
-        class.presence.start();
+        class.expectation.start();
         if request.request.makes_durable() {
             class.commits_until = now + COMMIT_MEMORY;
             self.commits_until = class.commits_until;

@@ -52,18 +52,18 @@ impl Reserved {
         }
     }
 
-    /// A promise that is behind, and the class that `claimant` says would make use of it.
+    /// A promise that is behind, and the class that `beneficiary` says would make use of it.
     pub fn choose(
         &self,
         now: Nanos,
-        claimant: impl Fn(&Promise) -> Option<ClassId>,
+        beneficiary: impl Fn(&Promise) -> Option<ClassId>,
     ) -> Option<(Promise, ClassId)> {
         if self.promises.is_empty() {
             return None;
         }
-        let claimed =
-            (self.promises.iter()).filter_map(|promise| Some((*promise, claimant(promise)?)));
-        self.floors.lock().choose(now, claimed)
+        let wanted =
+            (self.promises.iter()).filter_map(|promise| Some((*promise, beneficiary(promise)?)));
+        self.floors.lock().choose(now, wanted)
     }
 
     pub fn is_any_well_behind(&self, now: Nanos, is_wanted: impl Fn(&Promise) -> bool) -> bool {

@@ -6,7 +6,7 @@ use crate::config::{ClassId, Config};
 use crate::runtime::{Nanos, SECOND};
 
 const SHRINK: f64 = 0.5;
-/// Undoes one miss in 400 hits. So misses settle well under the one in a hundred that a p99 allows.
+/// Undoes one miss in 400 hits. So misses stay well under the one in a hundred that a p99 allows.
 const GROW: f64 = 1.001_734;
 const LEAST_SCALE: f64 = 1.0 / 64.0;
 /// A class that has been away for this long holds nobody back.

@@ -30,7 +30,7 @@ struct Node {
 }
 
 #[derive(Default)]
-pub struct Tree {
+pub struct ShareTree {
     nodes: Vec<Node>,
 }
 
@@ -42,7 +42,7 @@ fn class_of(node: usize) -> ClassId {
     ClassId((node as u32 - 1) / 2)
 }
 
-impl Tree {
+impl ShareTree {
     /// Keeps who is ahead of whom. Afterwards no class is ready.
     pub fn configure(&mut self, config: &Config) {
         self.nodes
@@ -85,7 +85,7 @@ impl Tree {
             self.advance(index, 0, MOST_DEBT);
             let Node { parent, time, .. } = self.nodes[index];
             self.nodes[parent].ready.push((time, index));
-            self.settle(parent, self.nodes[parent].ready.len() - 1);
+            self.sift(parent, self.nodes[parent].ready.len() - 1);
             index = parent;
         }
     }
@@ -107,7 +107,7 @@ impl Tree {
             index = self.nodes[index].parent;
             self.nodes[index].ready.swap_remove(place);
             if place < self.nodes[index].ready.len() {
-                self.settle(index, place);
+                self.sift(index, place);
             }
         }
     }
@@ -189,12 +189,12 @@ impl Tree {
         self.nodes[index].time = time;
         if let Some(place) = place {
             self.nodes[parent].ready[place].0 = time;
-            self.settle(parent, place);
+            self.sift(parent, place);
         }
     }
 
     /// Moves the entry at `place` in the heap of `parent` up or down to where it belongs.
-    fn settle(&mut self, parent: usize, mut place: usize) {
+    fn sift(&mut self, parent: usize, mut place: usize) {
         let mut heap = std::mem::take(&mut self.nodes[parent].ready);
         let entry = heap[place];
         loop {

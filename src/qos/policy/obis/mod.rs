@@ -176,7 +176,7 @@ impl Obis {
         };
         let queue = self.queues.get_mut(&id).expect("the queue was just chosen");
         let request = queue.requests.pop(load).expect("empty queues are removed");
-        let time = load.usage(&request, load.model.head()).time;
+        let time = load.effort(&request, load.model.head()).time;
         self.run = Some((id, time + self.run.map_or(0, |(_, used)| used)));
         self.spared
             .note(time, queue.is_rated && self.modes.mode == Mode::Throttling);

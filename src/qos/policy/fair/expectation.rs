@@ -9,7 +9,7 @@ use crate::runtime::Nanos;
 const FULL_SCORE: u32 = 256;
 
 #[derive(Clone, Copy)]
-pub struct Presence {
+pub struct Expectation {
     /// Its requests that have left the queue, or gone round it, and have not completed.
     in_flight: usize,
     /// Its completions that no new request has followed yet.
@@ -19,7 +19,7 @@ pub struct Presence {
     score: u32,
 }
 
-impl Default for Presence {
+impl Default for Expectation {
     fn default() -> Self {
         Self {
             in_flight: 0,
@@ -30,7 +30,7 @@ impl Default for Presence {
     }
 }
 
-impl Presence {
+impl Expectation {
     pub fn arrive(&mut self, now: Nanos) {
         if self.returning > 0 {
             let is_in_time = now <= self.expected_until;
