@@ -15,6 +15,7 @@ mod rates;
 mod request;
 mod scheduler;
 mod shared;
+mod stream;
 mod tag;
 #[cfg(test)]
 mod tests;
@@ -31,6 +32,7 @@ pub use rates::{Promise, span};
 pub use request::*;
 pub use scheduler::Scheduler;
 pub use shared::Shared;
+pub use stream::{Flow, Stream};
 pub use tag::*;
-pub use watermark::{Flow, Watermark};
+pub use watermark::Watermark;
 pub use weights::lineage;

@@ -110,11 +110,8 @@ impl Request {
 
     /// Its file if that has a rate, and for how long this request keeps that rate.
     pub(super) fn rated_stream(&self) -> Option<(StreamId, Nanos)> {
-        let rate = self.tag.stream?.rate?;
-        let span = self.len as f64 * rate.period as f64 / rate.bytes.max(1) as f64;
-        self.kind
-            .direction()
-            .map(|_| (self.stream_id(), span as Nanos))
+        let span = self.tag.stream?.span(self.len)?;
+        self.kind.direction().map(|_| (self.stream_id(), span))
     }
 
     /// Does it reach the device without its policy's leave?

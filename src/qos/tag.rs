@@ -1,6 +1,7 @@
 //! What the scheduler is told about a request, besides its place and size.
 
-use crate::config::{ClassId, FileRate};
+use super::{Flow, Stream};
+use crate::config::ClassId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Direction {
@@ -21,14 +22,6 @@ pub enum Urgency {
     Checkpoint,
 }
 
-/// The file that a request belongs to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Stream {
-    pub file: u64,
-    /// The file's own rate in the request's direction.
-    pub rate: Option<FileRate>,
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tag {
     pub class: ClassId,
@@ -43,5 +36,10 @@ impl Tag {
             urgency,
             stream: None,
         }
+    }
+
+    /// For a write: the flow whose dirty data it carries.
+    pub fn flow(&self) -> Flow {
+        Flow::new(self.class, self.stream.and_then(|stream| stream.rate))
     }
 }

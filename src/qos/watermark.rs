@@ -6,35 +6,13 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use super::weights;
-use crate::config::{CacheConfig, ClassId, Config, FileRate};
+use super::{Flow, weights};
+use crate::config::{CacheConfig, ClassId, Config};
 
 /// With less than this, a class's writes would reach a disk in runs too short to pay for a seek.
 const LEAST_SHARE_BYTES: f64 = (8 << 20) as f64;
 /// A writer with a promised rate must be able to go on for this long while others have the device.
 const PROMISED_SECONDS: f64 = 0.5;
-
-/// Whose dirty data it is. A file with a rate of its own does not wait behind the rest of its class.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Flow {
-    pub class: ClassId,
-    /// About the bytes per second of the files in this flow, if they have a rate. It is rounded,
-    /// so that a class has few flows however many rates its users make up.
-    rate: Option<u64>,
-}
-
-impl Flow {
-    pub fn new(class: ClassId, rate: Option<FileRate>) -> Self {
-        Self {
-            class,
-            rate: rate.map(|rate| {
-                rate.bytes_per_second()
-                    .clamp(1 << 20, 1 << 28)
-                    .next_power_of_two()
-            }),
-        }
-    }
-}
 
 struct Holding<W> {
     dirty_bytes: u64,
@@ -188,7 +166,7 @@ impl<W> Watermark<W> {
             / self.active_weight
             / self.flows_of(flow.class).max(1) as f64;
         let reserved = self.reserved_bytes_per_second.get(flow.class.index());
-        let promised = flow.rate.or(reserved.copied());
+        let promised = flow.bytes_per_second.or(reserved.copied());
         let needed = LEAST_SHARE_BYTES.max(promised.unwrap_or(0) as f64 * PROMISED_SECONDS);
         by_weight.max(needed.min(room / self.active.len() as f64))
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::RatedFile;
 use crate::config::{ClassId, FileRate, Tier};
-use crate::qos::{Direction, Flow};
+use crate::qos::{Direction, Flow, Stream};
 use crate::runtime::Nanos;
 
 /// What has become of a caller that waits.
@@ -80,12 +80,28 @@ impl Pass {
         Flow::new(self.class, self.write_rate)
     }
 
-    /// What is to be booked for `file`, if the pass has a rate in `direction`.
-    pub(crate) fn rated_file(&self, file: u64, direction: Direction) -> Option<RatedFile> {
-        let rate = match direction {
+    /// What the policy is told about `file`, with each request in `direction`.
+    pub(crate) fn stream(&self, file: u64, direction: Direction) -> Stream {
+        let rate = self.file_rate(direction);
+        Stream { file, rate }
+    }
+
+    /// A file may be held to its rate, and what is read ahead stays queued after it is closed. So
+    /// it gets no more than a second's worth.
+    pub(crate) fn most_read_ahead_bytes(&self) -> u64 {
+        self.read_rate.map_or(u64::MAX, FileRate::bytes_per_second)
+    }
+
+    pub(crate) fn file_rate(&self, direction: Direction) -> Option<FileRate> {
+        match direction {
             Direction::Read => self.read_rate,
             Direction::Write => self.write_rate,
-        };
+        }
+    }
+
+    /// What is to be booked for `file`, if the pass has a rate in `direction`.
+    pub(crate) fn rated_file(&self, file: u64, direction: Direction) -> Option<RatedFile> {
+        let rate = self.file_rate(direction);
         let (class, bytes_per_second) = (self.class, rate?.bytes_per_second());
         Some(RatedFile {
             class,

@@ -10,7 +10,7 @@ use tokio::sync::OwnedRwLockReadGuard;
 use super::dirty::Run;
 use super::write_back::ClassQueue;
 use crate::config::ClassId;
-use crate::qos::{Flow, Stream, Tag, Urgency};
+use crate::qos::{Tag, Urgency};
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::{Span, blocks_in};
 use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
@@ -54,7 +54,7 @@ impl Store {
         object: &Arc<Resident>,
         mapping: SharedMapping,
     ) {
-        let (runs, ticket, size, rate) = {
+        let (runs, ticket, size, stream) = {
             let state = &mut *object.state.lock();
             let ticket = state.schedule.batches_started;
             state.schedule.batches_started += 1;
@@ -67,23 +67,23 @@ impl Store {
                 .last()
                 .filter(|_| is_full)
                 .map_or(0, |last| last.blocks().end - 1);
-            (runs, ticket, state.size, state.schedule.rate)
+            (runs, ticket, state.size, state.schedule.stream)
         };
         let Ok(chunks) = self.health.vital(self.place(object, runs).await) else {
             return;
         };
-        let queue = self.class_queue(Flow::new(class, rate));
-        let stream = Some(Stream {
-            file: object.id.0,
-            rate,
-        });
+        let tag = Tag {
+            class,
+            urgency,
+            stream,
+        };
+        let queue = self.class_queue(tag.flow());
         let start = |chunk: Chunk| {
             queue.add_in_flight(blocks_in(&chunk.span));
             let write = self.pool.write(
                 Tag {
                     class: chunk.class,
-                    urgency,
-                    stream,
+                    ..tag
                 },
                 &chunk.span,
                 chunk.pieces.clone(),

@@ -14,7 +14,7 @@ use super::fetch::{Outcome, Part, blocks_of_part, verified_parts};
 use super::read_ahead::ReadAhead;
 use super::{blocks_of, bytes_in};
 use crate::device::AlignedBuffer;
-use crate::qos::{Direction, Stream, Tag, Urgency};
+use crate::qos::{Direction, Tag, Urgency};
 use crate::store::layout::BLOCK;
 use crate::store::layout::extent::Extent;
 use crate::store::object::Resident;
@@ -25,10 +25,7 @@ pub(super) fn read_tag(pass: &Pass, object: &Resident, urgency: Urgency) -> Tag 
     Tag {
         class: pass.class,
         urgency,
-        stream: Some(Stream {
-            file: object.id.0,
-            rate: pass.read_rate,
-        }),
+        stream: Some(pass.stream(object.id.0, Direction::Read)),
     }
 }
 

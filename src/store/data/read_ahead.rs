@@ -200,13 +200,9 @@ impl Store {
         if window.sequential_blocks < SEQUENTIAL_BLOCKS || blocks.end >= end_block {
             return None;
         }
-        // A file may be held to its rate, and what it asks for stays queued after it is closed.
-        let in_a_second = pass
-            .read_rate
-            .map_or(u64::MAX, |rate| rate.bytes_per_second() / BLOCK);
         let most = (2 * window.sequential_blocks)
             .min(STEP_BLOCKS * self.pool.disks().len() as u64)
-            .min(in_a_second.max(MAX_DATA_BLOCKS));
+            .min((pass.most_read_ahead_bytes() / BLOCK).max(MAX_DATA_BLOCKS));
         let lease = window
             .lease
             .get_or_insert_with(|| Lease::new(self.read_ahead.clone(), pass.class));

@@ -1,5 +1,5 @@
-//! Decides when dirty data is written. Each class has its own queue and task, and so do its files
-//! with a rate, which must not wait behind the others.
+//! Decides when dirty data is written. Each [`Flow`] has its own queue and task, so that none waits
+//! behind another.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -9,8 +9,7 @@ use event_listener::Event;
 use parking_lot::Mutex;
 
 use super::batch::{BATCH_BLOCKS, SharedMapping};
-use crate::config::FileRate;
-use crate::qos::{Flow, Urgency};
+use crate::qos::{Direction, Flow, Stream, Urgency};
 use crate::runtime::{Nanos, SECOND};
 use crate::store::object::{Resident, State};
 use crate::store::placement::STRIPE_BLOCKS;
@@ -40,7 +39,7 @@ pub struct Schedule {
     pub batches_started: u64,
     pub batches_ended: u64,
     /// As the last write's pass had it.
-    pub rate: Option<FileRate>,
+    pub stream: Option<Stream>,
 }
 
 #[derive(Default)]
@@ -160,8 +159,7 @@ impl Store {
         object: &Arc<Resident>,
         state: &mut State,
     ) {
-        state.schedule.rate = pass.write_rate;
-
+        state.schedule.stream = Some(pass.stream(object.id.0, Direction::Write));
         self.class_queue(pass.flow()).enqueue(
             pass.flow(),
             object,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::modes::{Demand, Observation};
 use crate::qos::policy::floors::Floors;
-use crate::qos::{Request, StreamId};
+use crate::qos::{Request, Stream, StreamId};
 use crate::runtime::{MILLISECOND, Nanos, SECOND};
 
 /// A file counts towards the demand for this long after its last request.
@@ -52,8 +52,7 @@ pub struct Monitor {
 impl Monitor {
     pub fn arrive(&mut self, now: Nanos, request: &Request) {
         let file = self.files.entry(request.stream_id()).or_default();
-        let rate = request.tag.stream.and_then(|stream| stream.rate);
-        file.bytes_per_second = rate.map(|rate| rate.bytes_per_second());
+        file.bytes_per_second = request.tag.stream.and_then(Stream::bytes_per_second);
         file.used_at = now;
         file.busy.add(now, 1);
         self.busy.add(now, 1);
