@@ -34,6 +34,7 @@ mod device;
 mod dispatch;
 mod fs;
 mod fuse;
+mod governor;
 mod lab;
 mod library;
 mod profile;

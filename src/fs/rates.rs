@@ -27,7 +27,7 @@ impl FileSystem {
         booking.take_if(|booking| rated.is_none_or(|rated| !booking.is_for(&rated)));
         if let Some(rated) = rated
             && !booking
-                .get_or_insert_with(|| self.store.book(rated))
+                .get_or_insert_with(|| self.store.governor().book(rated))
                 .is_admitted()
         {
             match direction {

@@ -20,6 +20,7 @@ pub use options::Options;
 use crate::config::{Config, printable, suggestion};
 use crate::device::{self, Access, Device};
 use crate::fs::{self, Atime, FileSystem, FormatOptions, Locks};
+use crate::governor::Governor;
 use crate::qos::Shared;
 use crate::runtime::Runtime;
 use crate::store::{self, Store};
@@ -92,10 +93,10 @@ impl Volume {
         let scheduling = options.scheduling();
         let options = store::OpenOptions {
             read_only: options.read_only,
-            scheduling: scheduling.clone(),
             ..store::OpenOptions::default()
         };
-        let open = Store::open(&threads.0, devices, Arc::new(config), options);
+        let governor = Governor::with_scheduling(&threads.0, Arc::new(config), scheduling.clone());
+        let open = Store::open_under(governor, devices, options);
         let store = threads.0.block_on(open).map_err(into_io)?;
         Ok(Self {
             fs: FileSystem::new(store, Atime::Relative),
@@ -109,7 +110,7 @@ impl Volume {
     /// The pass of a class of the class file, or of `default` or `maintenance`. It is good for this
     /// volume only.
     pub fn pass(&self, class: &str) -> io::Result<Pass> {
-        let config = self.fs.store().config();
+        let config = self.fs.store().governor().config();
         config.class_named(class).map(Pass::of).ok_or_else(|| {
             let hint = suggestion(
                 class,
@@ -149,7 +150,7 @@ impl Volume {
     }
 
     fn run<T>(&self, pass: &Pass, call: impl Future<Output = fs::Result<T>>) -> io::Result<T> {
-        if pass.class.index() >= self.fs.store().config().classes.len() {
+        if pass.class.index() >= self.fs.store().governor().config().classes.len() {
             return Err(error::invalid("the pass is another volume's".to_owned()));
         }
         self.check_policy()?;

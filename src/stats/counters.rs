@@ -30,6 +30,8 @@ pub struct ClassCounters {
     /// Those of them that are in a device's queue.
     pub queued_at_devices: AtomicU64,
     pub dirty_bytes: AtomicU64,
+    /// Jobs that the class still pays for, such as deletes.
+    pub background_jobs: AtomicU64,
     /// What each tier's devices gave, on a volume that has both.
     pub fast_read_bytes: AtomicU64,
     pub slow_read_bytes: AtomicU64,
@@ -51,7 +53,8 @@ impl Stats {
 
 impl ClassCounters {
     pub fn is_idle(&self) -> bool {
-        self.queued.load(Relaxed) == 0 && self.dirty_bytes.load(Relaxed) == 0
+        let outstanding = [&self.queued, &self.dirty_bytes, &self.background_jobs];
+        outstanding.iter().all(|count| count.load(Relaxed) == 0)
     }
 
     fn clear(&self) {

@@ -25,13 +25,12 @@ use super::space::Space;
 use super::superblocks::{self, TAG};
 use super::tree::Tree;
 use super::{Attributes, Error, Format, Intent, Result, Store, Volume};
-use crate::config::{ClassId, Config, Tier};
+use crate::config::{ClassId, Tier};
 use crate::device::Device;
 use crate::dispatch::Dispatcher;
-use crate::qos;
+use crate::governor::Governor;
 use crate::runtime::Runtime;
-use crate::stats::Stats;
-use crate::throttle::{Admitted, Pass, Reservations, Throttle};
+use crate::throttle::Pass;
 
 pub(super) const MIN_DEVICE_BYTES: u64 = 16 << 20;
 
@@ -42,22 +41,15 @@ pub struct OpenOptions {
     /// With `read_only`: open the volume even if its log is damaged, without the changes from there
     /// on, or if the start of a device is overwritten.
     pub salvage_log: bool,
-    /// What the schedulers of the volume's devices have in common.
-    pub scheduling: qos::Shared,
 }
 
 pub(super) fn start_dispatcher(
-    runtime: &Runtime,
+    governor: &Governor,
     device: Arc<dyn Device>,
-    config: &Config,
-    stats: &Arc<Stats>,
-    shared: &qos::Shared,
 ) -> Result<Arc<Dispatcher>> {
     let name = device.name().to_owned();
-    let started = Dispatcher::start(runtime.clone(), device, config, shared, stats.clone());
-    started
-        .map(Arc::new)
-        .map_err(|error| Error::Device(format!("{name}: cannot start its I/O: {error}")))
+    let started = governor.start_dispatcher(device);
+    started.map_err(|error| Error::Device(format!("{name}: cannot start its I/O: {error}")))
 }
 
 pub(super) fn new_uuid(runtime: &Runtime) -> Uuid {
@@ -165,9 +157,8 @@ impl Store {
         let superblock = first_superblock(format, runtime, &devices, label)?;
         let devices = devices.into_iter().map(|(device, _)| device).collect();
         let store = Self::start(
-            runtime,
+            Governor::plain(runtime),
             devices,
-            Arc::default(),
             OpenOptions::default(),
             Some(superblock),
         )
@@ -182,18 +173,17 @@ impl Store {
         create_root.await.and(store.close().await)
     }
 
-    pub async fn open(
-        runtime: &Runtime,
+    pub async fn open_under(
+        governor: Arc<Governor>,
         devices: Vec<Arc<dyn Device>>,
-        config: Arc<Config>,
         options: OpenOptions,
     ) -> Result<Self> {
-        Self::start(runtime, devices, config, options, None).await
+        Self::start(governor, devices, options, None).await
     }
 
     /// Lifts the limits, and has whoever wants one of the devices wait for it.
     pub fn prepare_to_close(&self) {
-        self.lift_limits();
+        self.governor.lift_limits();
         for disk in self.pool.disks().values() {
             disk.dispatcher.device().announce_closing();
         }
@@ -202,7 +192,7 @@ impl Store {
     /// Lifts the limits, makes everything durable and stops all I/O.
     pub async fn close(&self) -> Result<()> {
         self.refuse_new_changes();
-        self.lift_limits();
+        self.governor.lift_limits();
         let result = match self.health.writable() {
             Ok(()) => self.reclaim(ClassId::MAINTENANCE).await,
             Err(error) if self.health.failure().is_some() => Err(error),
@@ -220,23 +210,15 @@ impl Store {
     }
 
     async fn start(
-        runtime: &Runtime,
+        governor: Arc<Governor>,
         devices: Vec<Arc<dyn Device>>,
-        config: Arc<Config>,
         options: OpenOptions,
         new: Option<Superblock>,
     ) -> Result<Self> {
-        let stats = Arc::<Stats>::default();
         let mut dispatchers = Vec::new();
         let started = async {
             for device in devices {
-                dispatchers.push(start_dispatcher(
-                    runtime,
-                    device,
-                    &config,
-                    &stats,
-                    &options.scheduling,
-                )?);
+                dispatchers.push(start_dispatcher(&governor, device)?);
             }
             let is_new = new.is_some();
             let mut assembly = match new {
@@ -250,7 +232,7 @@ impl Store {
                 );
                 spare.stop().await;
             }
-            Self::recover(runtime, assembly, is_new, config, options, stats).await
+            Self::recover(governor.clone(), assembly, is_new, options).await
         };
         let started = started.await;
         if started.is_err() {
@@ -262,12 +244,10 @@ impl Store {
     }
 
     async fn recover(
-        runtime: &Runtime,
+        governor: Arc<Governor>,
         assembly: Assembly,
         is_new: bool,
-        config: Arc<Config>,
         options: OpenOptions,
-        stats: Arc<Stats>,
     ) -> Result<Self> {
         let Assembly {
             mut superblock,
@@ -298,24 +278,20 @@ impl Store {
             }
             loaded => loaded?,
         }
-        let reservations = Reservations::new(runtime.clone(), stored_profile(&index).await);
-        let Admitted { config, warning } = reservations.load(config).map_err(Error::Unusable)?;
-        if let Some(warning) = warning {
+        if let Some(warning) = governor.start(stored_profile(&index).await)? {
             log::warn!("{warning}");
         }
-        pool.reconfigure(&config);
         let torn = replayed.torn;
         let mut first_writes = (!is_new).then_some(FirstWrites { torn, lagging });
         if let Some(writes) = first_writes.take_if(|_| !options.read_only) {
             writes.make(&pool, &mut superblock).await?;
         }
 
+        let runtime = governor.runtime().clone();
         let last_object = index.view().totals.last_object;
         let store = Self(Arc::new(Volume {
             runtime: runtime.clone(),
-            throttle: Throttle::new(runtime.clone(), &config, stats.clone()),
-            reservations,
-            config: config.into(),
+            governor,
             format: superblock.format,
             log: Log::new(&superblock, replayed.head, runtime.random()),
             log_was_damaged: replayed.is_damaged,
@@ -324,14 +300,12 @@ impl Store {
             health: Default::default(),
             first_writes: first_writes.into(),
             budget: Default::default(),
-            unmounts: Default::default(),
             write_back: Default::default(),
             read_ahead: Default::default(),
             reaper: Default::default(),
             tiers: Default::default(),
             members: Default::default(),
             options,
-            stats,
             pool,
             index,
             space,
@@ -340,6 +314,13 @@ impl Store {
         if let Err(error) = store.tiers.ledger.load(&store.index).await {
             log::warn!("the classes' use of the fast tier is unknown: {error}");
         }
+        let volume = Arc::downgrade(&store.0);
+        store.governor.after_each_change(move || {
+            if let Some(store) = volume.upgrade().map(Self) {
+                store.review_tiers();
+                store.fit_node_cache();
+            }
+        });
         store.count_granted_blocks();
         store.review_tiers();
         store.fit_node_cache();

@@ -38,9 +38,6 @@ mod tree;
 mod upgrade;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
-
-use parking_lot::RwLock;
 
 pub use self::budget::{Intent, Usage};
 pub use self::check::{Cursor, Meter, Problem, Progress, Repair, Survey, Watcher};
@@ -57,10 +54,10 @@ pub use self::object::Object;
 pub use self::probe::{Identity, Search, erase, identify, remains};
 pub use self::transaction::Transaction;
 pub use self::upgrade::{Upgraded, upgrade};
-use crate::config::Config;
+use crate::governor::Governor;
 use crate::runtime::{Runtime, SECOND};
-use crate::stats::{DeviceSnapshot, Stats};
-use crate::throttle::{Pass, Reservations, Throttle};
+use crate::stats::{DeviceSnapshot, Snapshot, SpaceSnapshot};
+use crate::throttle::Pass;
 
 /// An open volume. Its tasks run until [`Store::close`].
 #[derive(Clone)]
@@ -68,16 +65,10 @@ pub struct Store(Arc<Volume>);
 
 pub struct Volume {
     runtime: Runtime,
-    /// Locked while it is passed on, so that no part gets an older one after a newer.
-    config: RwLock<Arc<Config>>,
-    /// Syncs for an unmount that are under way.
-    unmounts: AtomicUsize,
+    governor: Arc<Governor>,
     options: OpenOptions,
     /// It cannot change while the volume is open.
     pub format: Format,
-    stats: Arc<Stats>,
-    throttle: Throttle,
-    reservations: Arc<Reservations>,
     health: health::Health,
     /// Put off for as long as a volume that was opened read-only stays so.
     first_writes: parking_lot::Mutex<Option<access::FirstWrites>>,
@@ -107,17 +98,21 @@ impl std::ops::Deref for Store {
 }
 
 impl Store {
-    pub fn config(&self) -> Arc<Config> {
-        self.config.read().clone()
+    pub fn governor(&self) -> &Arc<Governor> {
+        &self.governor
     }
 
-    /// Ends all limits for good, so that an unmount drains quickly.
-    pub fn lift_limits(&self) {
-        self.throttle.lift_limits();
-        self.pool
-            .disks()
-            .values()
-            .for_each(|disk| disk.dispatcher.lift_limits());
+    pub fn snapshot(&self) -> Snapshot {
+        let usage = self.usage();
+        Snapshot {
+            format: Some(self.format.number()),
+            space: Some(SpaceSnapshot {
+                size_bytes: usage.total_bytes,
+                used_bytes: usage.total_bytes.saturating_sub(usage.available_bytes),
+                available_bytes: usage.available_bytes,
+            }),
+            ..self.governor.snapshot(self.devices(), self.failure())
+        }
     }
 
     /// Goes on, on this thread, with whatever waited for I/O that has finished. True if any had.
@@ -167,7 +162,7 @@ impl Store {
 
     /// Waits for `work`, which must be safe to drop, unless the caller is killed first.
     pub async fn unless_killed<T>(&self, pass: &Pass, work: impl Future<Output = T>) -> Result<T> {
-        Ok(self.throttle.unless_killed(pass, work).await?)
+        Ok(self.governor.unless_killed(pass, work).await?)
     }
 
     /// Runs work that must not stop half way, even if its caller gives up.

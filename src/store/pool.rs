@@ -11,7 +11,7 @@ use super::layout::BLOCK;
 use super::layout::address::{Address, DeviceId, Span, blocks_in};
 use super::layout::superblock::Member;
 use super::placement::Preferences;
-use crate::config::{ClassId, Config};
+use crate::config::ClassId;
 use crate::dispatch::{Completion, Dispatcher, Write};
 use crate::qos::Tag;
 
@@ -115,12 +115,6 @@ impl Pool {
 
     pub fn disks(&self) -> Disks {
         self.disks.read().clone()
-    }
-
-    pub fn reconfigure(&self, config: &Config) {
-        for disk in self.disks().values() {
-            disk.dispatcher.reconfigure(config);
-        }
     }
 
     pub fn change(&self, change: impl FnOnce(&mut BTreeMap<DeviceId, Disk>)) {

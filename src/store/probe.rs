@@ -7,9 +7,9 @@ use uuid::Uuid;
 use super::lifecycle::start_dispatcher;
 use super::superblocks::{self, Absence, Found};
 use super::{Format, Result};
-use crate::config::Config;
 use crate::device::Device;
 use crate::dispatch::Dispatcher;
+use crate::governor::Governor;
 use crate::runtime::Runtime;
 
 /// Which volume a device belongs to.
@@ -83,8 +83,7 @@ async fn with_dispatcher<T, Work: Future<Output = Result<T>>>(
     device: Arc<dyn Device>,
     work: impl FnOnce(Arc<Dispatcher>) -> Work,
 ) -> Result<T> {
-    let (config, stats, shared) = (Config::default(), Arc::default(), Default::default());
-    let dispatcher = start_dispatcher(runtime, device, &config, &stats, &shared)?;
+    let dispatcher = start_dispatcher(&Governor::plain(runtime), device)?;
     let outcome = work(dispatcher.clone()).await;
     dispatcher.stop().await;
     outcome

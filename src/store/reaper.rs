@@ -35,6 +35,7 @@ struct State {
     resuming: bool,
 }
 
+#[cfg(test)]
 impl Reaper {
     pub fn works_for(&self, class: ClassId) -> bool {
         self.state.lock().queues.contains_key(&class)
@@ -54,9 +55,12 @@ impl Store {
             .push_back((number, object));
         drop(state);
         if needs_task && self.health.running().is_ok() {
-            let store = self.clone();
+            let (store, job) = (self.clone(), self.governor.begin_job(class));
             self.runtime
-                .spawn(async move { store.reap_queue(class).await })
+                .spawn(async move {
+                    store.reap_queue(class).await;
+                    drop(job)
+                })
                 .detach();
         }
     }

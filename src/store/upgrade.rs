@@ -16,6 +16,7 @@ use super::layout::superblock::{LOG_START_BLOCK, Member, Superblock};
 use super::superblocks::{self, TAG};
 use super::{Format, OpenOptions, Result, Store};
 use crate::device::Device;
+use crate::governor::Governor;
 use crate::runtime::Runtime;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,7 +34,7 @@ pub async fn upgrade(runtime: &Runtime, devices: Vec<Arc<dyn Device>>) -> Result
         read_only: true,
         ..OpenOptions::default()
     };
-    let store = Store::open(runtime, devices, Arc::default(), options).await?;
+    let store = Store::open_under(Governor::plain(runtime), devices, options).await?;
     let (upgraded, closed) = (store.upgrade().await, store.close().await);
     upgraded.and_then(|upgraded| closed.map(|()| upgraded))
 }

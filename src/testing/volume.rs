@@ -7,6 +7,7 @@ use bytes::Bytes;
 use crate::config::Tier;
 use crate::device::{Device, SimulatedDevice};
 use crate::fs::*;
+use crate::governor::Governor;
 use crate::runtime::Runtime;
 use crate::store::{OpenOptions, Payload, Store};
 use crate::throttle::Pass;
@@ -64,7 +65,7 @@ impl TestVolume {
 
     pub async fn mount(runtime: &Runtime, device: Arc<SimulatedDevice>) -> Self {
         let devices: Vec<Arc<dyn Device>> = vec![device.clone()];
-        let store = Store::open(runtime, devices, Arc::default(), OpenOptions::default()).await;
+        let store = Store::open_under(Governor::plain(runtime), devices, OpenOptions::default()).await;
         Self {
             runtime: runtime.clone(),
             device,

@@ -16,7 +16,7 @@ pub use dirty::DirtyCharge;
 use dirty::DirtyData;
 use limits::Limits;
 pub use pass::{Fate, Pass, Relief};
-pub use reservations::{Admitted, Booking, RatedFile, Reservations};
+pub use reservations::{Admitted, Attendance, Booking, RatedFile, Reservations};
 use wait::{Ticker, Waiting};
 
 use crate::config::Config;

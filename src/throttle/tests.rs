@@ -437,7 +437,7 @@ fn a_class_that_takes_over_an_id_inherits_neither_debt_nor_counts() {
 #[test]
 fn renewing_a_reservation_replaces_its_timer() {
     let rig = Rig::new("scheduler.capacity = '10MB/s'");
-    let reservations = Reservations::new(rig.runtime.clone(), None);
+    let reservations = Reservations::new(rig.runtime.clone());
     reservations.load(Arc::new(rig.config.clone())).unwrap();
     let expiries = Arc::new(AtomicU64::new(0));
     for seconds in 1..100 {

@@ -8,6 +8,7 @@ use crate::config::{Config, Tier};
 use crate::device::{Device, Model, SimulatedDevice};
 use crate::fs::settings::{READ_RATE, WRITE_RATE};
 use crate::fs::*;
+use crate::governor::Governor;
 use crate::qos::Direction;
 use crate::runtime::{MICROSECOND, Nanos, Runtime, SECOND};
 use crate::stats::Snapshot;
@@ -53,7 +54,12 @@ impl Rig {
         let store = runtime.block_on(async {
             let root = root_attributes(OWNER, runtime.wall_clock().into());
             Store::format(&runtime, slow.collect(), "", root).await?;
-            Store::open(&runtime, devices.clone(), config, OpenOptions::default()).await
+            Store::open_under(
+                Governor::new(&runtime, config),
+                devices.clone(),
+                OpenOptions::default(),
+            )
+            .await
         })?;
         let fs = FileSystem::new(store, Atime::Never);
         let root = runtime
@@ -67,12 +73,19 @@ impl Rig {
     }
 
     fn pass(&self, class: &str) -> Pass {
-        Pass::of(self.fs.store().config().class_named(class).unwrap())
+        Pass::of(
+            self.fs
+                .store()
+                .governor()
+                .config()
+                .class_named(class)
+                .unwrap(),
+        )
     }
 
-    fn reload(&self, class_file: &str) -> store::Result<Option<String>> {
-        let config = classes(class_file).succeeding(&self.fs.store().config());
-        self.fs.store().reconfigure(Arc::new(config))
+    fn reload(&self, class_file: &str) -> crate::governor::Verdict {
+        let config = classes(class_file).succeeding(&self.fs.store().governor().config());
+        self.fs.store().governor().reconfigure(Arc::new(config))
     }
 
     fn snapshot(&self) -> Snapshot {
@@ -348,6 +361,7 @@ fn a_reservation_made_at_run_time_is_admitted_survives_a_reload_and_ends() {
     });
     let refusal = |class, rate: u64| {
         store
+            .governor()
             .reserve_rate(class, rate * 1_000_000, None)
             .unwrap_err()
             .to_string()
@@ -360,6 +374,7 @@ fn a_reservation_made_at_run_time_is_admitted_survives_a_reload_and_ends() {
     assert!(refusal("defualt", 1).contains("did you mean `default`?"));
     assert_eq!(
         store
+            .governor()
             .reserve_rate("b", 30_000_000, Some(10 * SECOND))
             .unwrap(),
         None
@@ -370,11 +385,15 @@ fn a_reservation_made_at_run_time_is_admitted_survives_a_reload_and_ends() {
     assert_eq!(booked(), 35);
     rig.wait(2);
     assert_eq!(booked(), 5);
-    store.reserve_rate("a", 40_000_000, None).unwrap();
-    store.release_rate("a").unwrap();
+    store
+        .governor()
+        .reserve_rate("a", 40_000_000, None)
+        .unwrap();
+    store.governor().release_rate("a").unwrap();
     assert_eq!(booked(), 5);
     assert!(
         store
+            .governor()
             .release_rate("a")
             .unwrap_err()
             .to_string()
@@ -387,7 +406,12 @@ fn a_volume_with_no_capacity_refuses_reservations_unless_admission_only_advises(
     let refusal = Rig::try_new("class.a.reserve = '1MB/s'").err().unwrap();
     assert!(refusal.to_string().contains("qosfs profile"));
     let rig = Rig::new("scheduler.admission = 'advise'\nclass.a.reserve = '1MB/s'");
-    let warning = rig.fs.store().reserve_rate("a", 2_000_000, None).unwrap();
+    let warning = rig
+        .fs
+        .store()
+        .governor()
+        .reserve_rate("a", 2_000_000, None)
+        .unwrap();
     assert!(warning.unwrap().contains("qosfs profile"));
 }
 

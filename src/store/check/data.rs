@@ -40,7 +40,8 @@ impl DataCheck {
             return Ok(());
         };
         store
-            .throttle
+            .governor
+            .throttle()
             .pace(&Pass::of(TAG.class), Direction::Read, extent.len() * BLOCK)
             .await?;
         self.blocks_under_way += extent.len();

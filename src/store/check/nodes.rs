@@ -155,7 +155,8 @@ impl Store {
                 ahead.extend(children.filter(|child| child.keys.end > done_below));
             }
             let bytes = (COPIES * NODE_BYTES) as u64;
-            self.throttle
+            self.governor
+                .throttle()
                 .pace(&Pass::of(TAG.class), Direction::Read, bytes)
                 .await?;
             meter.advance(bytes)?;

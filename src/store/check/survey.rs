@@ -14,6 +14,7 @@ use super::nodes::Which;
 use super::objects::implied_keys;
 use super::{Problem, Repair, Watcher};
 use crate::device::Device;
+use crate::governor::Governor;
 use crate::runtime::Runtime;
 use crate::store::layout::key::{self, PREFIX_BYTES};
 use crate::store::layout::object::ObjectRecord;
@@ -36,7 +37,7 @@ impl Survey {
             salvage_log: true,
             ..OpenOptions::default()
         };
-        let store = Store::open(runtime, devices, Arc::default(), options).await?;
+        let store = Store::open_under(Governor::plain(runtime), devices, options).await?;
         let (edits, totals) = {
             let view = store.index.view();
             (view.open.edits.clone(), view.totals)

@@ -5,7 +5,6 @@
 
 use std::ops::Range;
 use std::pin::pin;
-use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
@@ -14,6 +13,7 @@ use super::fetch::{Outcome, Part, blocks_of_part, verified_parts};
 use super::read_ahead::ReadAhead;
 use super::{blocks_of, bytes_in};
 use crate::device::AlignedBuffer;
+use crate::governor::Work;
 use crate::qos::{Direction, Tag, Urgency};
 use crate::store::layout::BLOCK;
 use crate::store::layout::extent::Extent;
@@ -39,7 +39,6 @@ impl Store {
         offset: u64,
         len: usize,
     ) -> Result<Bytes> {
-        let started = self.runtime.now();
         let within_size = || {
             offset
                 ..offset
@@ -47,17 +46,10 @@ impl Store {
                     .min(object.shared.state.lock().size)
                     .max(offset)
         };
-        self.pace_read(pass, object, within_size()).await?;
-        let bytes = within_size();
-        let _attended = self.reservations.attend(
-            pass,
-            object.id().0,
-            Direction::Read,
-            bytes.end - bytes.start,
-        );
-        let (mut data, counters) = (Bytes::new(), self.stats.class(pass.class));
+        let work = self.work_of(pass, object, within_size()).await?;
+        let call = self.governor.admit(pass, object.id().0, work).await?;
+        let (bytes, mut data) = (within_size(), Bytes::new());
         if !bytes.is_empty() {
-            self.throttle.wait_for_short_queue(pass, &counters).await?;
             if offset == 0 && ahead.is_some() {
                 self.prefetch_extents(pass, &object.shared, 0).await;
             }
@@ -67,23 +59,20 @@ impl Store {
             let lead = (offset % BLOCK) as usize;
             data = blocks.slice(lead..lead + (bytes.end - bytes.start) as usize);
         }
-        let now = self.runtime.now();
-        counters.read_bytes.fetch_add(data.len() as u64, Relaxed);
-        counters.read_ops.fetch_add(1, Relaxed);
-        counters.record_latency(now, now - started);
+        call.finish(data.len() as u64);
         Ok(data)
     }
 
-    async fn pace_read(&self, pass: &Pass, object: &Object, bytes: Range<u64>) -> Result<()> {
+    async fn work_of(&self, pass: &Pass, object: &Object, bytes: Range<u64>) -> Result<Work> {
         let len = bytes.end - bytes.start;
-        if pass.spares_holes && len > 0 && self.throttle.has_limits() {
+        if pass.spares_holes && len > 0 && self.governor.throttle().has_limits() {
             let blocks = blocks_of(&bytes);
             let extents = self.extents_if_clean(pass, &object.shared, &blocks).await?;
             if extents.is_some_and(|all| all.iter().all(|extent| extent.data.is_none())) {
-                return Ok(self.throttle.repay(pass).await?);
+                return Ok(Work::ReadOfHoles(len));
             }
         }
-        Ok(self.throttle.pace(pass, Direction::Read, len).await?)
+        Ok(Work::Read(len))
     }
 
     /// Whole blocks for the store's own use: not counted, throttled or read ahead of.

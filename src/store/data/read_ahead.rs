@@ -223,7 +223,7 @@ impl Store {
 
     /// Read-ahead has the part of the cache that dirty data leaves.
     fn read_ahead_blocks(&self) -> u64 {
-        let cache_blocks = self.config.read().cache.size_bytes / BLOCK;
+        let cache_blocks = self.governor.cache_bytes() / BLOCK;
         let dirty_blocks = self.budget.reserved.blocks();
         cache_blocks
             .saturating_sub(dirty_blocks)

@@ -76,7 +76,8 @@ impl Store {
         run: Range<u64>,
     ) -> Result<()> {
         let len = run.end - run.start;
-        self.throttle
+        self.governor
+            .throttle()
             .pace(pass, Direction::Write, len * BLOCK)
             .await?;
         let charge = self.charge_cache(pass, len * BLOCK).await?;

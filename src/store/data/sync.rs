@@ -5,7 +5,8 @@ use std::sync::Arc;
 use super::batch::{BATCH_BLOCKS, Chunk, SharedMapping};
 use crate::config::ClassId;
 use crate::device::BLOCK_BYTES;
-use crate::qos::{Direction, Urgency};
+use crate::governor::Work;
+use crate::qos::Urgency;
 use crate::store::layout::extent::END_BLOCK;
 use crate::store::object::Resident;
 use crate::store::{Object, Result, Store, Transaction};
@@ -25,16 +26,10 @@ impl Store {
 
     /// Makes the object's data, and every transaction so far, durable.
     pub async fn sync(&self, pass: &Pass, object: &Object) -> Result<()> {
-        let started = self.runtime.now();
-        let _attended = self
-            .reservations
-            .attend(pass, object.id().0, Direction::Write, 0);
+        let call = self.governor.admit(pass, object.id().0, Work::Sync).await?;
         self.order_data(pass, object).await?;
         self.sync_log(pass).await?;
-        let now = self.runtime.now();
-        self.stats
-            .class(pass.class)
-            .record_latency(now, now - started);
+        call.finish(0);
         Ok(())
     }
 
@@ -44,9 +39,9 @@ impl Store {
         self.sync_log(pass).await
     }
 
-    /// As [`Store::sync_all`], without the rates at which `htb` and `obis` leave a device idle.
+    /// As [`Store::sync_all`], without the rates at which some policies leave a device idle.
     pub async fn sync_for_unmount(&self) -> Result<()> {
-        let _uncapped = self.uncap_devices();
+        let _uncapped = self.governor.uncap_devices();
         self.sync_all(&Pass::default()).await
     }
 

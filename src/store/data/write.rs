@@ -2,13 +2,12 @@
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
 use super::{blocks_of, byte_range};
 use crate::device::{AlignedBuffer, BLOCK_BYTES};
-use crate::qos::Direction;
+use crate::governor::Work;
 use crate::store::budget::Share;
 use crate::store::layout::BLOCK;
 use crate::store::object::{Presence, Resident, State};
@@ -68,20 +67,17 @@ pub(super) fn charged(buffer: AlignedBuffer, charge: DirtyCharge) -> Bytes {
 impl Store {
     /// Returns once the cache has the bytes. The data calls lock, throttle and count by themselves.
     pub async fn write(&self, pass: &Pass, object: &Object, payload: Payload) -> Result<()> {
-        let (started, len) = (self.runtime.now(), payload.len as u64);
+        let len = payload.len as u64;
         self.health.writable()?;
+        let call = self
+            .governor
+            .admit(pass, object.id().0, Work::Write(len))
+            .await?;
         if len > 0 {
-            self.throttle.pace(pass, Direction::Write, len).await?;
             self.note_write(pass, &object.shared);
-            let _attended = self
-                .reservations
-                .attend(pass, object.id().0, Direction::Write, len);
             self.accept(pass, &object.shared, payload).await?;
         }
-        let (counters, now) = (self.stats.class(pass.class), self.runtime.now());
-        counters.write_bytes.fetch_add(len, Relaxed);
-        counters.write_ops.fetch_add(1, Relaxed);
-        counters.record_latency(now, now - started);
+        call.finish(len);
         Ok(())
     }
 

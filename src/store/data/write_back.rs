@@ -141,7 +141,7 @@ impl Drop for Blocked {
 impl Store {
     /// Applies the watermark rule, and hurries the class's write-back while it says no.
     pub(super) async fn charge_cache(&self, pass: &Pass, bytes: u64) -> Result<DirtyCharge> {
-        if let Some(charge) = self.throttle.try_charge(pass, bytes) {
+        if let Some(charge) = self.governor.throttle().try_charge(pass, bytes) {
             return Ok(charge);
         }
         let blocked = Blocked(self.class_queue(pass.flow()));
@@ -149,7 +149,7 @@ impl Store {
         blocked.0.changed.notify(1);
         Ok(self
             .health
-            .while_writable(self.throttle.charge(pass, bytes))
+            .while_writable(self.governor.throttle().charge(pass, bytes))
             .await??)
     }
 

@@ -77,13 +77,7 @@ impl Store {
             far_place: None,
         }
         .with_far_place(self.format);
-        let dispatcher = start_dispatcher(
-            &self.runtime,
-            device,
-            &self.config(),
-            &self.stats,
-            &self.options.scheduling,
-        )?;
+        let dispatcher = start_dispatcher(&self.governor, device)?;
         let disk = Disk { member, dispatcher };
         // With this it is merely one generation behind, should only the others get the next.
         for copy in [SuperblockCopy::First, SuperblockCopy::Second] {
@@ -91,7 +85,8 @@ impl Store {
                 .finish()
                 .await?;
         }
-        self.add_to_pool(disk);
+        self.pool
+            .change(|disks| drop(disks.insert(member.id, disk)));
         members.insert(slot, member);
         self.set_members(&mut superblock, members).await?;
         self.space.extend(&member, superblock.log_blocks);

@@ -54,7 +54,7 @@ fn freed_space_comes_back_early_only_on_a_well_filled_volume() {
 fn tree_nodes_borrow_the_cache_that_file_data_leaves() {
     let rig = Rig::new(512 * MIB);
     let config = Config::parse("[cache]\nsize = \"16MiB\"").unwrap();
-    rig.store.reconfigure(Arc::new(config)).unwrap();
+    rig.store.governor().reconfigure(Arc::new(config)).unwrap();
     // Three to a node, which makes 44 MiB of nodes: more than fit without borrowing.
     let keys = || (0..8448u32).map(u32::to_be_bytes);
     for key in keys() {

@@ -88,10 +88,9 @@ impl Rig {
             .enumerate()
             .map(|(index, media)| simulated(index, media))
             .collect();
-        let store = runtime.block_on(Store::open(
-            &runtime,
+        let store = runtime.block_on(Store::open_under(
+            Governor::plain(&runtime),
             as_devices(&devices),
-            Arc::default(),
             OpenOptions::default(),
         ))?;
         Ok(Self {

@@ -99,10 +99,9 @@ fn freed_space_is_discarded_only_on_request() {
             ..OpenOptions::default()
         };
         let store = runtime
-            .block_on(Store::open(
-                &runtime,
+            .block_on(Store::open_under(
+                Governor::plain(&runtime),
                 as_devices(&devices),
-                Arc::default(),
                 options,
             ))
             .unwrap();

@@ -1,4 +1,5 @@
 use super::*;
+use crate::config::Config;
 use crate::runtime::SECOND;
 
 const CLASSES: &str = "
@@ -14,8 +15,8 @@ fast_space = '4MiB'
 fn configure(rig: &Rig, classes: &str) {
     let config = Config::parse(classes)
         .unwrap()
-        .succeeding(&rig.store.config());
-    rig.store.reconfigure(Arc::new(config)).unwrap();
+        .succeeding(&rig.store.governor().config());
+    rig.store.governor().reconfigure(Arc::new(config)).unwrap();
 }
 
 fn tiered() -> Rig {
@@ -25,7 +26,7 @@ fn tiered() -> Rig {
 }
 
 fn pass(rig: &Rig, class: &str) -> Pass {
-    Pass::of(rig.store.config().class_named(class).unwrap())
+    Pass::of(rig.store.governor().config().class_named(class).unwrap())
 }
 
 fn file(rig: &Rig, pass: &Pass, mib: u64) -> Object {

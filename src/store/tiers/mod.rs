@@ -29,6 +29,7 @@ use crate::throttle::Pass;
 #[derive(Default)]
 pub(super) struct Tiers {
     pub ledger: Arc<Ledger>,
+    reviewing: Mutex<()>,
     heat: Mutex<Heat>,
     migrations: Migrations,
 }
@@ -43,14 +44,15 @@ impl Store {
             .map(|device| self.space.blocks_on(*device).total);
         let fast_blocks = fast.sum();
         // Under the lock, or of two reloads the earlier could set its bounds last.
-        let config = self.config.read();
+        let reviewing = self.tiers.reviewing.lock();
+        let config = self.governor.config();
         self.tiers.ledger.set_bounds(&config, fast_blocks);
         for (id, class) in config.classes_by_id() {
             let (ledger, owner) = (self.tiers.ledger.clone(), Owner::named(&class.name));
             let fast_bytes = move || ledger.stored_blocks(owner) * BLOCK;
-            *self.stats.class(id).fast_bytes.lock() = Some(Box::new(fast_bytes));
+            *self.governor.counters(id).fast_bytes.lock() = Some(Box::new(fast_bytes));
         }
-        drop(config);
+        drop(reviewing);
         if preferences.has_both_tiers() {
             self.enforce_bounds_later();
         }
@@ -79,7 +81,7 @@ impl Store {
     }
 
     pub(super) fn note_write(&self, pass: &Pass, object: &Resident) {
-        let config = self.config();
+        let config = self.governor.config();
         let class_tier = config
             .classes
             .get(pass.class.index())
@@ -109,7 +111,7 @@ impl Store {
                 &mut slow_blocks
             }) += extent.len();
         }
-        let counters = self.stats.class(pass.class);
+        let counters = self.governor.counters(pass.class);
         counters
             .fast_read_bytes
             .fetch_add(fast_blocks * BLOCK, Relaxed);
@@ -117,7 +119,7 @@ impl Store {
             .slow_read_bytes
             .fetch_add(slow_blocks * BLOCK, Relaxed);
 
-        let config = self.config();
+        let config = self.governor.config();
         let reader_tier = config
             .classes
             .get(pass.class.index())

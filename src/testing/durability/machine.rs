@@ -8,6 +8,7 @@ use super::scenario::Scenario;
 use crate::config::{Config, Tier};
 use crate::device::{Device, Media, Power, SimulatedDevice, SimulatedOptions};
 use crate::fs::{Atime, FileSystem, Owner, root_attributes};
+use crate::governor::Governor;
 use crate::runtime::{Nanos, Runtime, SECOND};
 use crate::store::{self, Format, OpenOptions, Store, Upgraded};
 
@@ -181,7 +182,10 @@ impl Mount {
         options: OpenOptions,
     ) -> store::Result<Self> {
         let runtime = Runtime::simulated(seed);
-        let store = run(&runtime, Store::open(&runtime, devices, config, options));
+        let store = run(
+            &runtime,
+            Store::open_under(Governor::new(&runtime, config), devices, options),
+        );
         let store = store.inspect_err(|_| runtime.shut_down())?;
         let fs = FileSystem::new(store, Atime::Relative);
         Ok(Self { runtime, fs })

@@ -56,7 +56,11 @@ impl Workload {
 
     pub async fn work(self: Arc<Self>, worker: usize, mut rng: Rng) -> Result<(), Stopped> {
         let store = self.fs.store();
-        let class = store.config().class_named(&class_name(worker)).unwrap();
+        let class = store
+            .governor()
+            .config()
+            .class_named(&class_name(worker))
+            .unwrap();
         let mut subject = Subject::new(self.fs.clone(), Pass::of(class));
         for _ in 0..self.scenario.episodes {
             for operation in self.episode(worker, &mut rng) {
@@ -276,8 +280,14 @@ impl Workload {
             2 => fs.sync(&pass, &file).await?,
             3..7 => store.checkpoint().await?,
             7 => {
-                let classes = self.scenario.classes(rng).succeeding(&store.config());
-                store.reconfigure(Arc::new(classes))?;
+                let classes = self
+                    .scenario
+                    .classes(rng)
+                    .succeeding(&store.governor().config());
+                store
+                    .governor()
+                    .reconfigure(Arc::new(classes))
+                    .map_err(crate::store::Error::from)?;
             }
             8..12 => {
                 pass.tier = one_of(rng, [None, Some(Tier::Fast), Some(Tier::Slow)]);

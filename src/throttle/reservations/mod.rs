@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use files::BookedFile;
 pub use files::{Booking, RatedFile};
 use parking_lot::Mutex;
+pub use report::Attendance;
 
 use crate::config::{ClassId, Config, format_rate, printable, suggestion};
 use crate::device::Profile;
@@ -51,16 +52,18 @@ pub struct Reservations {
 }
 
 impl Reservations {
-    pub fn new(runtime: Runtime, profile: Option<Profile>) -> Arc<Self> {
+    pub fn new(runtime: Runtime) -> Arc<Self> {
         Arc::new(Self {
             runtime,
-            state: Mutex::new(State {
-                profile,
-                ..State::default()
-            }),
+            state: Mutex::default(),
             has_promises: AtomicBool::new(false),
             expiry: Mutex::default(),
         })
+    }
+
+    /// Later changes are admitted against these measurements of the devices.
+    pub fn set_profile(&self, profile: Option<Profile>) {
+        self.state.lock().profile = profile;
     }
 
     /// Takes a new class file. Reservations made at run time stay; open files cannot stand in its way.

@@ -8,47 +8,67 @@ use crate::qos::{Attainment, Direction, Promise, lineage, span};
 use crate::runtime::{Nanos, SECOND};
 use crate::stats::{ReservationSnapshot, Snapshot};
 use crate::throttle::Pass;
-use crate::throttle::wait::OnDrop;
 
 const MAX_LISTED_FILES: usize = 1000;
 
+/// Counts a call as waiting for its bytes, against each rate promised to it, until it is dropped.
+pub struct Attendance<'a> {
+    reservations: &'a Reservations,
+    class: ClassId,
+    rated: Option<RatedFile>,
+    direction: Direction,
+    bytes: u64,
+}
+
+impl Attendance<'_> {
+    /// Gives `visitor` each promised rate's record, the time, and how long the call keeps that rate.
+    fn visit(&self, visitor: fn(&mut Attainment, Nanos, Nanos)) {
+        let Reservations { state, runtime, .. } = self.reservations;
+        let (state, now, bytes) = (&mut *state.lock(), runtime.now(), self.bytes);
+        for class in lineage(&state.in_force, self.class) {
+            let own = state.promises.range_mut(Promise::range_of(class));
+            for (promise, attainment) in own.filter(|(promise, _)| promise.covers(self.direction)) {
+                let kept_for = if bytes == 0 { 0 } else { promise.span(bytes) };
+                visitor(attainment, now, kept_for);
+            }
+        }
+        if let Some(rated) = self.rated
+            && let Some(booked) = state.files.get_mut(&rated)
+        {
+            let kept_for = span(bytes, rated.bytes_per_second);
+            visitor(&mut booked.attainment, now, kept_for);
+        }
+    }
+}
+
+impl Drop for Attendance<'_> {
+    fn drop(&mut self) {
+        self.visit(Attainment::end_call);
+    }
+}
+
 impl Reservations {
-    /// Counts a call as waiting for its bytes until the result is dropped.
+    /// `None` if no rate is promised to anybody, and so there is nothing to count.
     pub fn attend(
         &self,
         pass: &Pass,
         file: u64,
         direction: Direction,
         bytes: u64,
-    ) -> Option<impl Drop> {
-        let (class, rated) = (pass.class, pass.rated_file(file, direction));
+    ) -> Option<Attendance<'_>> {
+        let rated = pass.rated_file(file, direction);
         if rated.is_none() && !self.has_promises.load(Relaxed) {
             return None;
         }
-        let visit = move |visitor: fn(&mut Attainment, Nanos, Nanos)| {
-            let (state, now) = (&mut *self.state.lock(), self.runtime.now());
-            for class in lineage(&state.in_force, class) {
-                let own = state.promises.range_mut(Promise::range_of(class));
-                for (promise, attainment) in own.filter(|(promise, _)| promise.covers(direction)) {
-                    visitor(
-                        attainment,
-                        now,
-                        if bytes == 0 { 0 } else { promise.span(bytes) },
-                    );
-                }
-            }
-            if let Some(rated) = rated
-                && let Some(booked) = state.files.get_mut(&rated)
-            {
-                visitor(
-                    &mut booked.attainment,
-                    now,
-                    span(bytes, rated.bytes_per_second),
-                );
-            }
+        let attendance = Attendance {
+            reservations: self,
+            class: pass.class,
+            rated,
+            direction,
+            bytes,
         };
-        visit(|attainment, now, _| attainment.begin_call(now));
-        Some(OnDrop(move || visit(Attainment::end_call)))
+        attendance.visit(|attainment, now, _| attainment.begin_call(now));
+        Some(attendance)
     }
 
     pub fn report(&self, snapshot: &mut Snapshot) {

@@ -61,10 +61,9 @@ fn a_scrub_that_is_overtaken_by_checkpoints_reports_real_damage_and_no_other() {
     let slow =
         crate::config::Config::parse("[class.maintenance]\nlimit = \"1MB/s\"\nburst = \"32KiB\"")
             .unwrap();
-    rig.store = rig.run(Store::open(
-        &rig.runtime,
+    rig.store = rig.run(Store::open_under(
+        crate::governor::Governor::new(&rig.runtime, Arc::new(slow)),
         as_devices(&rig.devices),
-        Arc::new(slow),
         options,
     ));
     let (store, pass, busy) = (rig.store.clone(), rig.pass.clone(), rig.object(files[0]));

@@ -36,12 +36,12 @@ impl Rig {
 
     fn load(&self, class_file: &str) {
         let config = Config::parse(class_file).unwrap();
-        let config = config.succeeding(&self.store.config());
-        self.store.reconfigure(Arc::new(config)).unwrap();
+        let config = config.succeeding(&self.store.governor().config());
+        self.store.governor().reconfigure(Arc::new(config)).unwrap();
     }
 
     fn pass_of(&self, class: &str) -> Pass {
-        Pass::of(self.store.config().class_named(class).unwrap())
+        Pass::of(self.store.governor().config().class_named(class).unwrap())
     }
 
     /// Keeps the queue of a slow class busy for half a minute.

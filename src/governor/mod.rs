@@ -1,0 +1,263 @@
+//! The quality of service of one mount: the classes in force, their limits, the watermark,
+//! reservations and stats. It knows nothing of how a backend stores its files.
+//!
+//! A backend uses its [`Governor`] in three ways:
+//!
+//! 1. It starts each device through [`Governor::start_dispatcher`], so that the device's scheduler
+//!    gets every later change of the classes.
+//! 2. It has each read, write and sync [admitted](Governor::admit), which waits for the limits of
+//!    the caller's class, and counts the call when it ends.
+//! 3. It adds what it knows of its devices to a [snapshot](Governor::snapshot).
+//!
+//! A reload, a reservation and the end of one all change the classes in the same way: admission
+//! control judges the change, the throttle and every scheduler get the new classes, and only then
+//! does [`Governor::config`] show them. So no call can name a class that a scheduler lacks.
+
+mod call;
+mod schedulers;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::{Mutex, RwLock};
+
+pub use self::call::{AdmittedCall, Work};
+use self::schedulers::Schedulers;
+use crate::config::{ClassId, Config};
+use crate::device::{Device, Profile};
+use crate::dispatch::Dispatcher;
+use crate::qos::Shared;
+use crate::runtime::{Nanos, Runtime};
+use crate::stats::{ClassCounters, DeviceSnapshot, Snapshot, Stats};
+use crate::throttle::{Abandoned, Admitted, Booking, Pass, RatedFile, Reservations, Throttle};
+
+/// Why a change of the classes was refused, with the remedy. Nothing has changed.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Refused(pub String);
+
+/// A change that is in force gives a warning if only `admission = "advise"` let it pass.
+pub type Verdict = Result<Option<String>, Refused>;
+
+pub struct Governor {
+    runtime: Runtime,
+    config: RwLock<Arc<Config>>,
+    stats: Arc<Stats>,
+    throttle: Throttle,
+    reservations: Arc<Reservations>,
+    scheduling: Shared,
+    /// Locked for the whole of a change, so that nothing gets older classes after newer ones.
+    schedulers: Mutex<Schedulers>,
+    listeners: RwLock<Vec<Box<dyn Fn() + Send + Sync>>>,
+}
+
+/// While this lives, no policy leaves a device idle for the sake of a rate.
+pub struct Uncapped<'a>(&'a Governor);
+
+/// Keeps a class from counting as [idle](Governor::is_idle) while it lives.
+pub struct BackgroundJob(Arc<ClassCounters>);
+
+impl Governor {
+    /// The reservations of `class_file` count only once [`Governor::start`] has admitted them.
+    pub fn new(runtime: &Runtime, class_file: Arc<Config>) -> Arc<Self> {
+        Self::with_scheduling(runtime, class_file, Shared::default())
+    }
+
+    /// With only the classes that every class file has, for work on a volume that is not mounted.
+    pub fn plain(runtime: &Runtime) -> Arc<Self> {
+        Self::new(runtime, Arc::default())
+    }
+
+    /// As [`Governor::new`]. `scheduling` can carry a library user's own policy.
+    pub fn with_scheduling(
+        runtime: &Runtime,
+        class_file: Arc<Config>,
+        scheduling: Shared,
+    ) -> Arc<Self> {
+        let stats = Arc::<Stats>::default();
+        Arc::new(Self {
+            runtime: runtime.clone(),
+            throttle: Throttle::new(runtime.clone(), &class_file, stats.clone()),
+            reservations: Reservations::new(runtime.clone()),
+            config: class_file.into(),
+            stats,
+            scheduling,
+            schedulers: Mutex::default(),
+            listeners: RwLock::default(),
+        })
+    }
+
+    /// Puts the class file to admission control. That is a step of its own because `profile`,
+    /// the measured speed of the devices, may have to be read from them first.
+    pub fn start(self: &Arc<Self>, profile: Option<Profile>) -> Verdict {
+        self.reservations.set_profile(profile);
+        self.reconfigure(self.config())
+    }
+
+    pub fn runtime(&self) -> &Runtime {
+        &self.runtime
+    }
+
+    /// The classes in force: the class file, with the reservations made at run time.
+    pub fn config(&self) -> Arc<Config> {
+        self.config.read().clone()
+    }
+
+    /// The class file's `cache.size`.
+    pub fn cache_bytes(&self) -> u64 {
+        self.config.read().cache.size_bytes
+    }
+
+    pub fn throttle(&self) -> &Throttle {
+        &self.throttle
+    }
+
+    pub fn counters(&self, class: ClassId) -> Arc<ClassCounters> {
+        self.stats.class(class)
+    }
+
+    /// Gives `device` a scheduler that follows the classes for as long as the result lives.
+    pub fn start_dispatcher(&self, device: Arc<dyn Device>) -> io::Result<Arc<Dispatcher>> {
+        let mut schedulers = self.schedulers.lock();
+        let (runtime, stats) = (self.runtime.clone(), self.stats.clone());
+        let config = schedulers.config_for(self.config());
+        let dispatcher = Dispatcher::start(runtime, device, &config, &self.scheduling, stats)?;
+        Ok(schedulers.add(dispatcher))
+    }
+
+    /// Waits until the limits of the pass's class allow `work` on `file`.
+    pub async fn admit(
+        &self,
+        pass: &Pass,
+        file: u64,
+        work: Work,
+    ) -> Result<AdmittedCall<'_>, Abandoned> {
+        let (started, counters) = (self.runtime.now(), self.counters(pass.class));
+        work.wait_for_limits(&self.throttle, pass).await?;
+        let call = AdmittedCall {
+            runtime: &self.runtime,
+            work,
+            started,
+            _attendance: (self.reservations).attend(pass, file, work.direction(), work.bytes()),
+            counters,
+        };
+        if work.is_reading_data() {
+            (self.throttle.wait_for_short_queue(pass, &call.counters)).await?;
+        }
+        Ok(call)
+    }
+
+    /// Waits until the class has made up for the writes that passed its limits as debt.
+    pub async fn repay(&self, pass: &Pass) -> Result<(), Abandoned> {
+        self.throttle.repay(pass).await
+    }
+
+    /// Waits for `work`, which must be safe to drop, unless the caller is killed first.
+    pub fn unless_killed<T>(
+        &self,
+        pass: &Pass,
+        work: impl Future<Output = T>,
+    ) -> impl Future<Output = Result<T, Abandoned>> {
+        self.throttle.unless_killed(pass, work)
+    }
+
+    pub fn book(&self, file: RatedFile) -> Booking {
+        self.reservations.book(file)
+    }
+
+    /// For work that goes on at the cost of `class` after the call that caused it has returned.
+    pub fn begin_job(&self, class: ClassId) -> BackgroundJob {
+        let counters = self.counters(class);
+        counters.background_jobs.fetch_add(1, Relaxed);
+        BackgroundJob(counters)
+    }
+
+    /// Whether the class has no requests, dirty data or background jobs outstanding.
+    pub fn is_idle(&self, class: ClassId) -> bool {
+        self.counters(class).is_idle()
+    }
+
+    /// Takes a new class file.
+    pub fn reconfigure(self: &Arc<Self>, class_file: Arc<Config>) -> Verdict {
+        self.change_classes(|reservations| reservations.load(class_file))
+    }
+
+    /// Puts a floor under a class, for `span` or until it is released.
+    pub fn reserve_rate(
+        self: &Arc<Self>,
+        class: &str,
+        bytes_per_second: u64,
+        span: Option<Nanos>,
+    ) -> Verdict {
+        let expires_at = span.map(|span| self.runtime.now().saturating_add(span));
+        self.change_classes(|all| all.reserve(class, bytes_per_second, expires_at))
+    }
+
+    pub fn release_rate(self: &Arc<Self>, class: &str) -> Result<(), Refused> {
+        self.change_classes(|reservations| reservations.release(class))
+            .map(drop)
+    }
+
+    /// Has `listener` called after every change of the classes.
+    pub fn after_each_change(&self, listener: impl Fn() + Send + Sync + 'static) {
+        self.listeners.write().push(Box::new(listener));
+    }
+
+    /// Ends all limits for good, so that an unmount drains quickly.
+    pub fn lift_limits(&self) {
+        self.throttle.lift_limits();
+        let dispatchers: Vec<_> = self.schedulers.lock().live().collect();
+        dispatchers.iter().for_each(|one| one.lift_limits());
+    }
+
+    /// For the sync before an unmount, which may yet fail and so must leave the limits in force.
+    pub fn uncap_devices(&self) -> Uncapped<'_> {
+        let mut schedulers = self.schedulers.lock();
+        schedulers.uncappings += 1;
+        schedulers.reconfigure(self.config());
+        Uncapped(self)
+    }
+
+    /// How the classes fare on `devices`. `failure` is why the backend turned read-only, if it has.
+    pub fn snapshot(&self, devices: Vec<DeviceSnapshot>, failure: Option<String>) -> Snapshot {
+        let (config, now) = (self.config(), self.runtime.now());
+        let mut snapshot = Snapshot::take(&self.stats, &config, now, devices, failure);
+        self.reservations.report(&mut snapshot);
+        schedulers::report(&self.scheduling, &config, now, &mut snapshot);
+        snapshot
+    }
+
+    fn change_classes(
+        self: &Arc<Self>,
+        change: impl FnOnce(&Reservations) -> Result<Admitted, String>,
+    ) -> Verdict {
+        let schedulers = self.schedulers.lock();
+        let Admitted { config, warning } = change(&self.reservations).map_err(Refused)?;
+        self.throttle.reconfigure(&config);
+        schedulers.reconfigure(config.clone());
+        *self.config.write() = config;
+        let governor = Arc::downgrade(self);
+        self.reservations.at_next_expiry(move || {
+            let expire = |governor: Arc<Self>| governor.change_classes(Reservations::expire);
+            drop(governor.upgrade().map(expire));
+        });
+        drop(schedulers);
+        self.listeners.read().iter().for_each(|listener| listener());
+        Ok(warning)
+    }
+}
+
+impl Drop for Uncapped<'_> {
+    fn drop(&mut self) {
+        let mut schedulers = self.0.schedulers.lock();
+        schedulers.uncappings -= 1;
+        schedulers.reconfigure(self.0.config());
+    }
+}
+
+impl Drop for BackgroundJob {
+    fn drop(&mut self) {
+        self.0.background_jobs.fetch_sub(1, Relaxed);
+    }
+}
