@@ -11,7 +11,7 @@ use crate::runtime::Nanos;
 const REST_PER_BURST: Nanos = 2;
 
 #[derive(Default)]
-pub struct Checkpoints {
+pub struct CheckpointQueue {
     queue: VecDeque<Queued>,
     pub in_flight: usize,
     burst_used: Nanos,
@@ -20,7 +20,7 @@ pub struct Checkpoints {
     pub wanted_until: Nanos,
 }
 
-impl Checkpoints {
+impl CheckpointQueue {
     pub fn push(&mut self, queued: Queued) {
         self.queue.push_back(queued);
     }

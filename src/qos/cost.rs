@@ -16,27 +16,28 @@ pub struct Effort {
     pub time: Nanos,
 }
 
+/// A cost function, which the class file chooses with `cost`.
 pub trait Cost: Sync {
     fn of(&self, effort: Effort) -> Nanos;
 }
 
-struct Requests;
-struct Bytes;
-struct Time;
+struct ByRequests;
+struct ByBytes;
+struct ByTime;
 
-impl Cost for Requests {
+impl Cost for ByRequests {
     fn of(&self, effort: Effort) -> Nanos {
         effort.requests * REQUEST_COST
     }
 }
 
-impl Cost for Bytes {
+impl Cost for ByBytes {
     fn of(&self, effort: Effort) -> Nanos {
         effort.bytes * BYTE_COST
     }
 }
 
-impl Cost for Time {
+impl Cost for ByTime {
     fn of(&self, effort: Effort) -> Nanos {
         effort.time
     }
@@ -44,9 +45,9 @@ impl Cost for Time {
 
 pub fn function(kind: CostKind) -> &'static dyn Cost {
     match kind {
-        CostKind::Requests => &Requests,
-        CostKind::Bytes => &Bytes,
-        CostKind::Time => &Time,
+        CostKind::Requests => &ByRequests,
+        CostKind::Bytes => &ByBytes,
+        CostKind::Time => &ByTime,
     }
 }
 

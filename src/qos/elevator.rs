@@ -1,4 +1,9 @@
-//! The last few milliseconds before the device: merges neighbours, and sweeps across the rest.
+//! The last few milliseconds before the device.
+//!
+//! A request that the policy has chosen joins a bundle that it adjoins on the device, or starts a new
+//! one. Bundles leave in one upward sweep over the device's addresses, which keeps seeks short. That
+//! changes the policy's order, so the elevator holds little, and a bundle can be passed over only
+//! [`MOST_PASSES`] times.
 
 use super::{Kind, MAX_TRANSFER_BYTES, Part, Queued};
 use crate::config::ClassId;
@@ -19,7 +24,9 @@ pub struct Bundle {
     pub offset: u64,
     pub len: u64,
     pub parts: Vec<Part>,
+    /// The device time that its parts are expected to take.
     estimate: Nanos,
+    /// How often a younger bundle has left before it.
     passes: u32,
 }
 
@@ -34,6 +41,15 @@ impl Bundle {
             estimate: 0,
             passes: 0,
         }
+    }
+
+    /// Do its parts cover its range, in order and with no gap?
+    pub fn is_contiguous(&self) -> bool {
+        let mut requests = self.parts.iter().map(|part| &part.request);
+        let end = requests.try_fold(self.offset, |end, next| {
+            (next.offset == end).then(|| next.end())
+        });
+        end == Some(self.offset + self.len)
     }
 
     /// Where `queued` would go among the parts, if it can join them.
@@ -125,6 +141,7 @@ impl Elevator {
         }
         let bundle = self.bundles.remove(index);
         self.estimate -= bundle.estimate;
+        debug_assert!(!self.bundles.is_empty() || self.estimate == 0);
         Some(bundle)
     }
 }

@@ -1,4 +1,14 @@
 //! Token buckets that hold a class to its limits, and the line of calls that wait at them.
+//!
+//! A class has a *gate* for each scope that it limits: reads, writes, or both. A call passes the gates
+//! of its class and then those of its ancestors. At each:
+//!
+//! 1. It takes its tokens at once, if they are there and nobody waits.
+//! 2. Otherwise it joins the line. Its rank there grows with what its child class has asked for over
+//!    that child's weight, so children divide their parent's limit by weight.
+//! 3. The first in line passes when the buckets have filled far enough, and leaves.
+//!
+//! A call that cannot wait any longer overdraws the buckets, and later calls wait for that debt.
 
 use std::collections::BTreeMap;
 
@@ -95,15 +105,15 @@ fn passages(config: &Config, class: ClassId, direction: Direction) -> Vec<Passag
 }
 
 #[derive(Clone, Copy)]
-struct Bucket {
+struct LimitBucket {
     per_second: f64,
     size: f64,
-    /// May exceed `size`, which is applied when a call arrives: see [`Bucket::spill`].
+    /// May exceed `size`, which is applied when a call arrives: see [`LimitBucket::spill`].
     tokens: f64,
     filled_at: Nanos,
 }
 
-impl Bucket {
+impl LimitBucket {
     fn fill(&mut self, now: Nanos) {
         self.tokens += now.saturating_sub(self.filled_at) as f64 * self.per_second / SECOND as f64;
         self.filled_at = now.max(self.filled_at);
@@ -120,7 +130,7 @@ impl Bucket {
     }
 }
 
-/// A place in a gate's line.
+/// A waiting call's rank, and its number among the arrivals at its gate.
 pub type Place = (u128, u64);
 
 /// The limits of one class in one scope. Waiting calls pass in order, and those of different
@@ -128,10 +138,11 @@ pub type Place = (u128, u64);
 #[derive(Default)]
 pub struct Gate<W> {
     /// For bytes, and for operations.
-    buckets: [Option<Bucket>; 2],
+    buckets: [Option<LimitBucket>; 2],
     line: BTreeMap<Place, W>,
     /// Where in the line each child's next call goes.
     next_ranks: BTreeMap<ClassId, u128>,
+    /// The rank of the last call that passed, which is where a child that was idle starts.
     passed_rank: u128,
     arrivals: u64,
 }
@@ -151,7 +162,7 @@ impl<W> Gate<W> {
             *bucket = limit.map(|limit| {
                 let per_second = limit.max(1) as f64;
                 let size = per_second * burst as f64 / SECOND as f64;
-                Bucket {
+                LimitBucket {
                     per_second,
                     size,
                     tokens: kept.unwrap_or(size),
@@ -180,6 +191,7 @@ impl<W> Gate<W> {
     /// Takes the tokens for the call at `place`, which must then leave. Otherwise gives the time
     /// to try again, which is never for all but the first in the line.
     pub fn pass(&mut self, now: Nanos, place: Place, bytes: u64) -> Result<(), Nanos> {
+        debug_assert!(self.line.contains_key(&place));
         if self.line.keys().next() != Some(&place) {
             return Err(Nanos::MAX);
         }
@@ -188,9 +200,10 @@ impl<W> Gate<W> {
         Ok(())
     }
 
-    /// Gives the waiter that is first now.
+    /// Takes the call at `place` out of the line, and gives the waiter that is then first.
     pub fn leave(&mut self, place: Place) -> Option<&W> {
-        self.line.remove(&place);
+        let waiter = self.line.remove(&place);
+        debug_assert!(waiter.is_some(), "a call leaves its line once");
         self.line.values().next()
     }
 
@@ -233,7 +246,7 @@ impl<W> Gate<W> {
 
     /// The debt from [`Gate::overdraw`], in bytes and in calls.
     pub fn debt(&self) -> [u64; 2] {
-        let debt = |bucket: &Option<Bucket>| bucket.as_ref().map_or(0, |it| -it.tokens as u64);
+        let debt = |bucket: &Option<LimitBucket>| bucket.as_ref().map_or(0, |it| -it.tokens as u64);
         self.buckets.each_ref().map(debt)
     }
 

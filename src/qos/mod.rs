@@ -1,10 +1,17 @@
-//! Who goes next. Pure: no thread, clock or I/O; time comes in as an argument.
+//! Who goes next. Nothing here has a thread, a clock or I/O: time comes in as an argument. So the
+//! same code runs in the daemon, in tests in virtual time, and in the cluster simulator.
+//!
+//! - A [`Scheduler`] orders the requests for one device, as its [`Policy`] chooses.
+//! - The [`Limiter`] and the [`Watermark`] say when a call may start, for the whole volume.
+//! - The [`Ledger`] says whether a reservation fits, and [`Attainment`] whether it is kept.
+//! - [`placement`] says which device a stripe of a file goes to.
 
 mod admission;
 mod attainment;
 mod barrier;
 mod checkpoint;
 mod cost;
+mod decision;
 mod elevator;
 mod learn;
 mod limiter;
@@ -24,8 +31,8 @@ mod weights;
 
 pub use admission::Ledger;
 pub use attainment::Attainment;
+pub use decision::{Dispatch, Next};
 pub use limiter::{Limiter, Passage, Place};
-
 pub use load::Load;
 pub use policy::{Choice, Classes, Policy, Served};
 pub use rates::{Promise, span};

@@ -56,7 +56,7 @@ impl Promise {
         promises
     }
 
-    /// Holds the promises of `class`, and no others.
+    /// The range that has the promises of `class`, and no others.
     pub fn range_of(class: ClassId) -> Range<Self> {
         let least = |class| Self {
             class,

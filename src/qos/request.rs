@@ -1,6 +1,5 @@
-//! What goes into a scheduler, and what comes out.
+//! What goes into a scheduler.
 
-use super::learn::Launch;
 use super::{Direction, Tag, Urgency};
 use crate::config::ClassId;
 use crate::runtime::Nanos;
@@ -50,33 +49,13 @@ pub struct Queued {
     pub(crate) arrived: Nanos,
 }
 
-/// Neighbouring requests of one class and kind, to be sent to the device as one.
-#[derive(Debug)]
-pub struct Dispatch {
-    pub class: ClassId,
-    pub kind: Kind,
-    pub offset: u64,
-    pub len: u64,
-    /// In the order of their offsets, with no gap.
-    pub parts: Vec<Part>,
-    pub(super) launch: Launch,
-}
-
+/// One request among those that reach the device as one.
 #[derive(Clone, Copy, Debug)]
 pub struct Part {
     pub request: Request,
     /// How long it was held back while other classes had the device.
     pub share_wait: Nanos,
     pub(crate) arrived: Nanos,
-}
-
-#[derive(Debug)]
-pub enum Next {
-    Dispatch(Dispatch),
-    /// Ask again at this time, which is in the future, or sooner after a submission or completion.
-    At(Nanos),
-    /// Ask again after a submission or completion.
-    Nothing,
 }
 
 impl Kind {

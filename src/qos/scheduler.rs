@@ -1,12 +1,21 @@
 //! One device's queues, from submission to completion.
 //!
-//! Most requests go through the policy and then the elevator. Immediate ones go round both, and
-//! checkpoint I/O is let in between; the policy is told what those cost, as debt.
+//! 1. [`Scheduler::submit`] gives an ordinary request to the policy. Immediate requests and
+//!    checkpoint I/O are *out of turn*: each kind has a queue of its own that passes the policy by.
+//! 2. [`Scheduler::next`] gives out immediate requests first, whatever the device has to do already.
+//!    Then comes checkpoint I/O, if a burst of it is due.
+//! 3. Otherwise the policy chooses requests until the elevator is full. The elevator's next bundle
+//!    goes out if the device has room, as far as the [`DeviceModel`] has learned.
+//! 4. [`Scheduler::complete`] has the model measure the dispatch, and tells the policy its cost.
+//!
+//! Time that a class used out of turn is its *debt*. The policy counts it against the class's share,
+//! but can only hold back requests that pass through it. So a class that [owes](Scheduler::owes)
+//! submits a *turn*, a request without I/O, and waits until the policy chooses that.
 
 use std::collections::VecDeque;
 
 use super::barrier::Barriers;
-use super::checkpoint::Checkpoints;
+use super::checkpoint::CheckpointQueue;
 use super::cost::{self, Cost, Effort};
 use super::elevator::{Bundle, Elevator};
 use super::learn::DeviceModel;
@@ -26,6 +35,7 @@ struct ClassState {
     head: u64,
     dispatched_at: Nanos,
     dispatch_number: u64,
+    /// The device time that it has used out of turn since the policy last chose it.
     debt: Nanos,
     /// Time for which the device was kept idle for it, and which no completion has reported yet.
     held_time: Nanos,
@@ -39,7 +49,7 @@ pub struct Scheduler {
     policy_kind: Option<PolicyKind>,
     cost: &'static dyn Cost,
     immediate: VecDeque<Queued>,
-    checkpoints: Checkpoints,
+    checkpoints: CheckpointQueue,
     barriers: Barriers,
     elevator: Elevator,
     model: DeviceModel,
@@ -60,10 +70,10 @@ impl Scheduler {
         let mut scheduler = Self {
             shared: shared.clone(),
             policy_kind: custom.is_none().then_some(config.scheduler.policy),
-            policy: custom.unwrap_or_else(|| policy::built_in(config.scheduler.policy, shared)),
+            policy: custom.unwrap_or_else(|| shared.built_in_policy(config.scheduler.policy)),
             cost: cost::function(policy::cost_kind(config)),
             immediate: VecDeque::new(),
-            checkpoints: Checkpoints::default(),
+            checkpoints: CheckpointQueue::default(),
             barriers: Barriers::default(),
             elevator: Elevator::default(),
             model: DeviceModel::default(),
@@ -186,7 +196,7 @@ impl Scheduler {
         self.cost = cost::function(policy::cost_kind(config));
         let wanted = config.scheduler.policy;
         if self.policy_kind.is_some_and(|kind| kind != wanted) {
-            let mut successor = policy::built_in(wanted, &self.shared);
+            let mut successor = self.shared.built_in_policy(wanted);
             successor.configure(now, &Classes { config });
             self.hand_over(now, successor);
             self.policy_kind = Some(wanted);
@@ -197,7 +207,7 @@ impl Scheduler {
 
     /// From now on nothing is held back for the sake of a rate, so that an unmount drains quickly.
     pub fn lift_limits(&mut self) {
-        self.hand_over(0, policy::built_in(PolicyKind::Fifo, &self.shared));
+        self.hand_over(0, self.shared.built_in_policy(PolicyKind::Fifo));
         self.policy_kind = None;
     }
 
@@ -208,8 +218,10 @@ impl Scheduler {
             && self.checkpoints.due().is_none()
     }
 
+    /// Replaces the policy. Its requests go to `successor` in the order of their arrival.
     fn hand_over(&mut self, now: Nanos, successor: Box<dyn Policy>) {
         let mut waiting = std::mem::replace(&mut self.policy, successor).drain();
+        debug_assert_eq!(waiting.len(), self.undecided, "a policy lost a request");
         waiting.sort_by_key(|queued| (queued.arrived, queued.request.id));
         for queued in waiting {
             self.policy.push(now, queued);
@@ -299,7 +311,9 @@ impl Scheduler {
     }
 
     fn dispatch(&mut self, now: Nanos, mut bundle: Bundle) -> Dispatch {
+        debug_assert!(bundle.is_contiguous());
         let class = &mut self.classes[bundle.class.index()];
+        // It has waited for its share only if another class had the device in between.
         if class.dispatch_number != self.dispatches {
             let first = &mut bundle.parts[0];
             first.share_wait = now.saturating_sub(first.arrived.max(class.dispatched_at));

@@ -1,8 +1,15 @@
 //! Who may put more dirty data in the cache: the watermark rule of Q-EBOFS.
 //!
-//! A write passes while the cache is under the watermark, or while its class is within its share.
-//! The shares divide the room above the watermark, so whoever filled the part below it cannot
-//! keep a newcomer out, and the total never passes the size of the cache.
+//! A write returns once it is in the cache, so this is where a writer meets its share.
+//!
+//! 1. A write passes while the cache is under the watermark, or while its [`Flow`] is within its
+//!    share. Its bytes are then booked to the flow.
+//! 2. Otherwise it joins the flow's line.
+//! 3. Bytes are released once they are on the device, which [admits](Watermark::admit) waiters.
+//!
+//! The shares divide the room above the watermark by weight, so whoever filled the part below it
+//! cannot keep a newcomer out. No write takes the total past the size of the cache, unless it finds
+//! the cache empty.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -14,6 +21,7 @@ const LEAST_SHARE_BYTES: f64 = (8 << 20) as f64;
 /// A writer with a promised rate must be able to go on for this long while others have the device.
 const PROMISED_SECONDS: f64 = 0.5;
 
+/// What one flow has in the cache, and its waiting writes with their sizes.
 struct Holding<W> {
     dirty_bytes: u64,
     line: VecDeque<(u64, W)>,
@@ -26,7 +34,7 @@ pub struct Watermark<W> {
     reserved_bytes_per_second: Vec<u64>,
     /// The flows that have dirty data or waiters.
     active: BTreeMap<Flow, Holding<W>>,
-    /// Of their classes, each of which counts once.
+    /// The sum of the weights of their classes, each of which counts once.
     active_weight: f64,
     dirty_bytes: u64,
     waiters: usize,
@@ -160,6 +168,8 @@ impl<W> Watermark<W> {
             .max(size / 8)
     }
 
+    /// The flows of a class divide its part of the room. One that needs more, for long runs or for a
+    /// promised rate, gets up to an equal part.
     fn share_bytes(&self, flow: &Flow) -> f64 {
         let room = self.room_bytes() as f64;
         let by_weight = room * self.weight(flow.class)
@@ -184,6 +194,7 @@ impl<W> Watermark<W> {
     }
 
     fn book(&mut self, flow: Flow, bytes: u64) {
+        debug_assert!(self.fits(bytes));
         self.holding(flow).dirty_bytes += bytes;
         self.dirty_bytes += bytes;
     }
@@ -202,6 +213,7 @@ impl<W> Watermark<W> {
         let holding = self.holding(flow);
         if holding.dirty_bytes == 0 && holding.line.is_empty() {
             self.active.remove(&flow);
+            debug_assert!(!self.active.is_empty() || (self.dirty_bytes == 0 && self.waiters == 0));
             // Subtracting alone would let rounding errors pile up.
             self.active_weight = match self.active.len() {
                 0 => 0.0,

@@ -1,10 +1,23 @@
 //! Learns what requests cost, and how many the device serves at once, from completions alone.
+//!
+//! 1. [`DeviceModel::start`] gives a request a *shape*: its kind, its size, and its distance from the
+//!    end of the last one. The mean time of that shape is its estimate.
+//! 2. [`DeviceModel::finish`] works out the device time that it took. Its latency would not do, since
+//!    that includes queueing. A device with one *slot* serves one request at a time, so there it is the
+//!    time since the last completion. Elsewhere the requests in flight divide the passing time.
+//! 3. That time goes into the mean of its shape (`mean_times`), and the latency into the estimate of
+//!    the number of slots (`parallelism`).
+//! 4. On a device with one slot, the means of other shapes tell how much of the time was a seek, and
+//!    whether another class caused it.
+//!
+//! From both, [`DeviceModel::has_room`] keeps the device busy with as short a queue as it can: what is
+//! in the device's own queue is out of the policy's reach.
 
+mod mean_times;
 mod parallelism;
-mod table;
 
+use mean_times::{MeanTimes, Shape};
 use parallelism::{Parallelism, Sample};
-use table::{Shape, Table};
 
 use super::Kind;
 use crate::runtime::{MICROSECOND, MILLISECOND, Nanos, SECOND};
@@ -29,6 +42,7 @@ pub struct Launch {
     started: Nanos,
     /// Its number among all dispatches, if it found the device empty.
     found_empty: Option<u64>,
+    /// The reading of its [`SharedClock`] at the start.
     shared_time: Nanos,
 }
 
@@ -54,7 +68,7 @@ struct SharedClock {
 
 #[derive(Default)]
 pub struct DeviceModel {
-    times: Table,
+    times: MeanTimes,
     parallelism: Parallelism,
     transfers: SharedClock,
     /// A flush mostly waits for transfers, so it is given only the time when there are none.
@@ -62,6 +76,7 @@ pub struct DeviceModel {
     advanced_at: Nanos,
     completed_at: Nanos,
     dispatches: u64,
+    /// The sum of the estimates of the requests in flight.
     backlog: Nanos,
     head: u64,
     /// The longest latency without queueing, in this second and in the last busy one.
@@ -158,6 +173,7 @@ impl DeviceModel {
         clock.in_flight -= 1;
         let share = clock.time - launch.shared_time;
         self.backlog -= launch.estimate;
+        debug_assert!(self.in_flight() > 0 || self.backlog == 0);
 
         // A device with one slot has worked on this request alone since the last completion.
         let is_serial = self.slots() == 1;

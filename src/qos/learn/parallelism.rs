@@ -4,7 +4,7 @@
 //! the time that they took together. The first is known from requests that happened to be alone on
 //! the device; under steady load, a probe lets one be alone now and then.
 
-use super::table::{Shape, Table};
+use super::mean_times::{MeanTimes, Shape};
 use crate::runtime::{MILLISECOND, Nanos};
 
 /// A probe idles the device for about one latency, so this many latencies pass between two.
@@ -40,7 +40,7 @@ struct Round {
 pub struct Parallelism {
     speed_up: f64,
     pub is_measured: bool,
-    times_alone: Table,
+    times_alone: MeanTimes,
     round: Round,
     /// For how much more device time requests are to go one by one.
     probe_left: Nanos,
@@ -56,7 +56,7 @@ impl Default for Parallelism {
         Self {
             speed_up: 1.0,
             is_measured: false,
-            times_alone: Table::default(),
+            times_alone: MeanTimes::default(),
             round: Round::default(),
             probe_left: 0,
             probed_at: 0,
@@ -69,6 +69,7 @@ impl Default for Parallelism {
 impl Parallelism {
     /// Rounds down for the most part: a disk that gains a little from its own queue has one head.
     pub fn slots(&self) -> usize {
+        debug_assert!(self.speed_up >= 1.0);
         (self.speed_up + 0.25) as usize + usize::from(self.before_trial.is_some())
     }
 

@@ -1,4 +1,8 @@
 //! Keeps account of promised rates: who is behind, and who goes first when not all can be met.
+//!
+//! Service is counted as time: 5 MB keep a promise of 10 MB/s for half a second. Each promise has the
+//! time up to which it is met, and is behind once the clock has passed that. Classes' reservations and
+//! files' rates are both kept this way.
 
 use std::collections::BTreeMap;
 
@@ -89,6 +93,7 @@ impl<K: Ord + Copy> Floors<K> {
 /// Keeps rates that cannot be met from starving those who were promised nothing.
 #[derive(Default)]
 pub struct Spared {
+    /// The device time that they have earned and not had.
     owed: Nanos,
 }
 

@@ -9,9 +9,9 @@ use parking_lot::Mutex;
 
 use super::bucket::Bucket;
 use super::fair::Fair;
-use super::{Choice, Classes, Policy, Served};
+use super::{Choice, Classes, Policy, Served, VolumeWide};
 use crate::config::{Config, Rates};
-use crate::qos::{Load, Queued, Shared};
+use crate::qos::{Load, Queued};
 use crate::runtime::{MILLISECOND, Nanos};
 
 /// The classes without a reservation have this part of the capacity between them, on top of it.
@@ -58,10 +58,10 @@ pub struct Htb {
 }
 
 impl Htb {
-    pub fn new(shared: &Shared) -> Self {
+    pub fn new(volume: &VolumeWide) -> Self {
         Self {
-            classes: Fair::new(shared),
-            root: shared.state(),
+            classes: Fair::new(volume),
+            root: volume.state(),
         }
     }
 }

@@ -10,10 +10,10 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::sweep::Sweep;
-use super::{Choice, Classes, Policy, Served};
+use super::{Choice, Classes, Policy, Served, VolumeWide};
 use crate::config::ClassId;
 use crate::qos::cost::Effort;
-use crate::qos::{Kind, Load, Queued, Shared, weights};
+use crate::qos::{Kind, Load, Queued, weights};
 use crate::runtime::{MILLISECOND, Nanos, SECOND};
 
 /// The paper's N.
@@ -30,7 +30,7 @@ const POLL_INTERVAL: Nanos = MILLISECOND;
 const TIER_SPREAD: Nanos = 4;
 
 #[derive(Default)]
-struct Class {
+struct ClassState {
     weight: f64,
     /// Counted from the clock, with which the tag of the class served last is kept aligned.
     tag: f64,
@@ -38,7 +38,7 @@ struct Class {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Device {
+struct DeviceSpeed {
     response_time: Nanos,
     slots: usize,
     used_at: Nanos,
@@ -47,10 +47,10 @@ struct Device {
 /// One for the volume.
 #[derive(Default)]
 struct Array {
-    classes: Vec<Class>,
+    classes: Vec<ClassState>,
     /// With the time until which each counts as active.
     active: BTreeMap<ClassId, Nanos>,
-    devices: Vec<Device>,
+    devices: Vec<DeviceSpeed>,
     /// When the array would have finished all work so far.
     busy_until: Nanos,
 }
@@ -132,11 +132,11 @@ pub struct Reward {
 }
 
 impl Reward {
-    pub fn new(shared: &Shared) -> Self {
-        let array = shared.state::<Array>();
+    pub fn new(volume: &VolumeWide) -> Self {
+        let array = volume.state::<Array>();
         let device = {
             let devices = &mut array.lock().devices;
-            devices.push(Device::default());
+            devices.push(DeviceSpeed::default());
             devices.len() - 1
         };
         Self {
@@ -152,8 +152,8 @@ impl Policy for Reward {
         let weights = weights::flattened(classes.config);
         let vacant = classes.config.vacant_ids();
         let classes = &mut self.array.lock().classes;
-        classes.resize_with(weights.len().max(classes.len()), Class::default);
-        vacant.for_each(|id| classes[id.index()] = Class::default());
+        classes.resize_with(weights.len().max(classes.len()), ClassState::default);
+        vacant.for_each(|id| classes[id.index()] = ClassState::default());
         for (class, weight) in classes.iter_mut().zip(weights) {
             class.weight = weight;
         }
@@ -196,7 +196,7 @@ impl Policy for Reward {
             return;
         }
         let device = &mut array.devices[self.device];
-        *device = Device {
+        *device = DeviceSpeed {
             response_time: (7 * device.response_time + served.response_time) / 8,
             slots: load.model.slots(),
             used_at: now,

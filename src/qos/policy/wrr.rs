@@ -12,7 +12,7 @@ use crate::runtime::{Nanos, SECOND};
 const MOST_DEBT: f64 = 2.0 * SECOND as f64;
 
 #[derive(Default)]
-struct Class {
+struct ClassState {
     weight: f64,
     queue: VecDeque<Queued>,
     /// The cost that it may still cause in this round; below zero, its debt.
@@ -21,7 +21,7 @@ struct Class {
 
 #[derive(Default)]
 pub struct WeightedRoundRobin {
-    classes: Vec<Class>,
+    classes: Vec<ClassState>,
     /// The classes with requests that are still to be served in this round, and in the next.
     this_round: VecDeque<ClassId>,
     next_round: VecDeque<ClassId>,
@@ -33,7 +33,8 @@ impl WeightedRoundRobin {
     fn start_round(&mut self, load: &Load<'_>) {
         std::mem::swap(&mut self.this_round, &mut self.next_round);
         let members = || self.this_round.iter().map(|id| &self.classes[id.index()]);
-        let first_cost = |class: &Class| class.queue.front().map_or(0, |first| load.cost_of(first));
+        let first_cost =
+            |class: &ClassState| class.queue.front().map_or(0, |first| load.cost_of(first));
         let request = members().map(first_cost).max().unwrap_or(0).max(1) as f64;
         let lightest = members().map(|class| class.weight).fold(f64::MAX, f64::min);
         let to_solvency = members().map(|class| (1.0 - class.credit) / class.weight);
@@ -48,7 +49,7 @@ impl WeightedRoundRobin {
 impl Policy for WeightedRoundRobin {
     fn configure(&mut self, _now: Nanos, classes: &Classes<'_>) {
         let weights = weights::flattened(classes.config);
-        self.classes.resize_with(weights.len(), Class::default);
+        self.classes.resize_with(weights.len(), ClassState::default);
         for (class, weight) in self.classes.iter_mut().zip(weights) {
             class.weight = weight;
         }

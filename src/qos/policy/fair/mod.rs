@@ -1,69 +1,68 @@
 //! Shares device time by weight, above the floors that reservations set.
 //!
-//! The class that is furthest behind owns the device for a slice. While its queue is empty and it is
-//! expected back, the slots that it needs are kept for it and the others get the rest: on a disk,
-//! which has one slot, that is nothing.
+//! A request goes through these steps:
+//!
+//! 1. It joins its class's `queue`. The class then stands in the share `tree`, which orders siblings
+//!    by the cost that they have received over their weight.
+//! 2. When no `slice` is running, one starts. It goes to a class that is behind its reservation
+//!    (`reserved`), or else to the class that is furthest behind in the tree.
+//! 3. The owner of the slice is served, and is charged an estimate for each request.
+//! 4. When the owner's queue runs empty, it may be about to ask again (`expectation`). The slots
+//!    that it will need are then kept for it, and other classes get the rest. On a disk, which has
+//!    one slot, that is nothing: the device is held idle at the owner's cost.
+//! 5. The completion corrects the estimate (`accounting`). Requests that went out of turn, such as
+//!    a write to the log, are charged only then.
+//! 6. The slice ends when its time is up, its reservation is met, or its owner stays away.
+//!
+//! A slice is long enough to pay for the seek that starts it, and shorter while an *impatient*
+//! request waits: a small read, or the turn that starts one of a class's `commits`. It shrinks
+//! further while a class misses its latency target (`targets`). A device that serves requests side
+//! by side has no seeks to pay for, so there each request is a slice, unless a class commits.
 
 mod accounting;
+mod commits;
 mod expectation;
 mod queue;
 mod reserved;
+mod slice;
 mod targets;
 mod tree;
 
+use accounting::{Bill, Switches};
+use commits::Commits;
 use expectation::Expectation;
 use queue::ClassQueue;
 use reserved::Reserved;
+use slice::Slice;
 use targets::Targets;
 use tree::ShareTree;
 
 use super::floors::Spared;
-use super::{Choice, Classes, Policy, Served};
+use super::{Choice, Classes, Policy, Served, VolumeWide};
 use crate::config::ClassId;
-use crate::qos::{Direction, Kind, Load, Promise, Queued, Shared};
+use crate::qos::{Direction, Kind, Load, Promise, Queued};
 use crate::runtime::{MILLISECOND, Nanos};
 
-/// For this long after a commit, its class is expected to make another.
-const COMMIT_MEMORY: Nanos = 250 * MILLISECOND;
-/// Credit is spent in one go. This much is left to a class that finds an impatient one at work.
+/// A class spends its credit in one go, and an impatient class would wait for all of that. So a class
+/// that arrives while an impatient one is at work keeps only this much.
 const CREDIT_BESIDE_IMPATIENT: Nanos = 20 * MILLISECOND;
 
 #[derive(Default)]
-struct Class {
+struct ClassState {
     queue: ClassQueue,
     expectation: Expectation,
     is_listed_as_away: bool,
     /// Where its last chosen request ends.
     head: u64,
     last_direction: Option<Direction>,
-    /// The cost charged in advance for its chosen requests that have not completed, and their number.
-    advance: Nanos,
-    advanced_requests: u64,
-    free_seeks: Nanos,
     /// The class for whose reservation it was chosen last.
     reserver: Option<ClassId>,
-    /// When it asked for its last turn. That commit ends when a write to the log is durable.
-    commit_began: Option<Nanos>,
-    has_logged: bool,
-    commits_until: Nanos,
-}
-
-#[derive(Clone, Copy)]
-struct Slice {
-    owner: ClassId,
-    /// What it is served for, if not for its weight.
-    promise: Option<Promise>,
-    began: Nanos,
-    /// The device time of its requests so far.
-    used: Nanos,
-    /// Has it served an impatient request?
-    is_hurried: bool,
-    /// Has it given a turn? The immediate requests that follow one are not parted from it.
-    is_committing: bool,
+    bill: Bill,
+    commits: Commits,
 }
 
 pub struct Fair {
-    classes: Vec<Class>,
+    classes: Vec<ClassState>,
     tree: ShareTree,
     /// The classes with empty queues that may be back soon.
     away: Vec<ClassId>,
@@ -71,34 +70,32 @@ pub struct Fair {
     reserved: Reserved,
     spared: Spared,
     targets: Targets,
+    switches: Switches,
+    /// How many impatient requests are queued, in all classes.
     impatient: usize,
+    /// Until when any class is expected to commit again.
     commits_until: Nanos,
-    /// The class of the last transfer, if that one went out of turn.
-    intruder: Option<ClassId>,
-    /// Whether the last transfer belonged to a class that slices are cut short for.
-    follows_impatient: bool,
 }
 
 impl Fair {
-    pub fn new(shared: &Shared) -> Self {
+    pub fn new(volume: &VolumeWide) -> Self {
         Self {
             classes: Vec::new(),
             tree: ShareTree::default(),
             away: Vec::new(),
             slice: None,
-            reserved: Reserved::new(shared),
+            reserved: Reserved::new(volume),
             spared: Spared::default(),
             targets: Targets::default(),
+            switches: Switches::default(),
             impatient: 0,
             commits_until: 0,
-            intruder: None,
-            follows_impatient: false,
         }
     }
 
     /// Unless classes `may_exceed` their reservations, only those are served.
     pub fn choose(&mut self, now: Nanos, load: &Load<'_>, may_exceed: bool) -> Choice {
-        // The later the choice, the better: only a turn or a merge cannot wait for room.
+        // A later choice is better informed. Only a merge in the elevator cannot wait for room.
         if load.is_contended && !load.has_room() && load.elevator.len() == 0 {
             return Choice::Nothing;
         }
@@ -117,6 +114,7 @@ impl Fair {
         }
     }
 
+    /// Is a class with queued requests well behind its reservation?
     pub fn misses_a_reservation(&self, now: Nanos) -> bool {
         let waits = |id: ClassId| !self.classes[id.index()].queue.is_empty();
         self.reserved
@@ -159,6 +157,8 @@ impl Fair {
         })
     }
 
+    /// The class that would be served for `promise`: the one furthest behind under the promise's
+    /// class, if that one reads or writes in a direction that the promise covers.
     fn beneficiary(&self, promise: &Promise) -> Option<ClassId> {
         let id = self.furthest_behind(Some(promise.class))?;
         let class = &self.classes[id.index()];
@@ -171,6 +171,7 @@ impl Fair {
             .then_some(id)
     }
 
+    /// Does the owner of `slice` keep the device?
     fn goes_on(&self, now: Nanos, slice: &Slice, load: &Load<'_>) -> bool {
         let owner = &self.classes[slice.owner.index()];
         // Requests side by side cost each other nothing, except that a flush waits for them all.
@@ -184,6 +185,7 @@ impl Fair {
         if slice.is_committing && owner.queue.is_empty() && slice.used < 2 * load.long_slice() {
             return true;
         }
+        debug_assert!(self.impatient >= owner.queue.impatient());
         let is_hurried = slice.is_hurried || self.impatient > owner.queue.impatient();
         // A class that misses its target gets short slices too, or it would owe the others long ones.
         let length = match self.targets.scale(now, None) {
@@ -191,12 +193,7 @@ impl Fair {
             None if is_hurried => load.short_slice(),
             None => load.long_slice(),
         };
-        let used = if load.is_serial() {
-            slice.used
-        } else {
-            now - slice.began
-        };
-        used < length
+        slice.elapsed(now, load) < length
             && slice
                 .promise
                 .is_none_or(|promise| self.reserved.wants_more(now, promise))
@@ -215,19 +212,14 @@ impl Fair {
         if for_a_promise.is_none() {
             self.tree.choose(owner);
         }
-        Some(Slice {
-            owner,
-            promise: for_a_promise.map(|(promise, _)| promise),
-            began: now,
-            used: 0,
-            is_hurried: false,
-            is_committing: false,
-        })
+        let promise = for_a_promise.map(|(promise, _)| promise);
+        Some(Slice::new(now, owner, promise))
     }
 
     /// Serves the next request of `id` if the device can use it now.
     fn serve(&mut self, now: Nanos, id: ClassId, load: &Load<'_>) -> Choice {
         let class = &mut self.classes[id.index()];
+        debug_assert_eq!(self.tree.contains(id), !class.queue.is_empty());
         let Some((position, queued)) = class.queue.peek(now, load) else {
             return Choice::Nothing;
         };
@@ -254,16 +246,13 @@ impl Fair {
         let cost = load.cost.of(effort);
         class.reserver = slice.as_ref().and_then(|slice| Some(slice.promise?.class));
         if let Some(slice) = slice {
-            slice.used += effort.time;
-            slice.is_hurried |= queued.request.is_impatient();
-            slice.is_committing |= is_turn;
+            slice.spend(&queued.request, effort.time);
         }
         class.queue.take(now, position, effort.time);
         class.expectation.start();
-        class.advance += cost;
-        class.advanced_requests += 1;
+        class.bill.note_advance(cost);
         if is_turn {
-            (class.commit_began, class.has_logged) = (Some(queued.arrived), false);
+            class.commits.note_turn(queued.arrived);
         } else {
             class.head = queued.request.end();
             class.last_direction = queued.kind().direction();
@@ -290,13 +279,14 @@ impl Fair {
         let Some(guest) = self.tree.first(None).filter(|_| may_exceed) else {
             return Choice::Nothing;
         };
+        debug_assert!(guest != owner && !self.classes[guest.index()].queue.is_empty());
         let ahead = self
             .away
             .iter()
             .filter(|id| **id == owner || self.tree.precedes(**id, guest));
         let (mut kept, mut first_expiry) = (0, None);
         for class in ahead.map(|id| &self.classes[id.index()]) {
-            kept += match now < class.commits_until {
+            kept += match class.commits.are_expected(now) {
                 true => load.model.slots(),
                 false => class.expectation.slots_expected(now),
             };
@@ -314,13 +304,46 @@ impl Fair {
             until,
         })
     }
+
+    /// Corrects what was charged in advance to what the device took.
+    fn charge_for(&mut self, served: &Served<'_>) {
+        let id = served.class;
+        let class = &mut self.classes[id.index()];
+        let reserver = class.reserver.filter(|_| !served.is_checkpoint());
+        self.tree.charge(id, class.bill.remainder(served), reserver);
+        self.spared.note(served.effort.time, reserver.is_some());
+        let own_slice = self.slice.as_mut().filter(|slice| slice.owner == id);
+        if let Some(payer) = self.switches.observe(served, own_slice.as_deref()) {
+            let reserver = self.classes[payer.index()].reserver;
+            self.tree.charge(payer, served.switch_cost as i64, reserver);
+        }
+        // A chosen request has been counted already. Idle time and immediate requests have not.
+        if let Some(slice) = own_slice.filter(|_| !served.was_chosen() && !served.is_checkpoint()) {
+            slice.used += served.effort.time;
+        }
+    }
+
+    /// Starts the wait for the next request of the class that was served.
+    fn expect_next(&mut self, now: Nanos, served: &Served<'_>, load: &Load<'_>) {
+        let expectation = &mut self.classes[served.class.index()].expectation;
+        expectation.finish(now, served.parts.len(), load.anticipation());
+        // The owner's commit may have been waiting for this write to the log, whichever class made it.
+        if let Some(slice) = self.slice
+            && slice.is_committing
+            && served.is_out_of_turn()
+            && served.kind != Kind::Read
+        {
+            let expectation = &mut self.classes[slice.owner.index()].expectation;
+            expectation.wait_longer(now, served.parts[0].arrived, load.anticipation());
+        }
+    }
 }
 
 impl Policy for Fair {
     fn configure(&mut self, _now: Nanos, classes: &Classes<'_>) {
         let config = classes.config;
         self.classes
-            .resize_with(config.classes.len(), Class::default);
+            .resize_with(config.classes.len(), ClassState::default);
         self.tree.configure(config);
         self.reserved.configure(config);
         self.targets.configure(config);
@@ -347,11 +370,11 @@ impl Policy for Fair {
         let class = &mut self.classes[request.class.index()];
         class.expectation.start();
         if request.request.makes_durable() {
-            class.commits_until = now + COMMIT_MEMORY;
-            self.commits_until = class.commits_until;
+            self.commits_until = class.commits.expect_another(now);
         }
         if request.kind() == Kind::Write {
-            (class.last_direction, class.has_logged) = (Some(Direction::Write), true);
+            class.last_direction = Some(Direction::Write);
+            class.commits.note_log_write();
             self.reserved
                 .serve(now, self.tree.lineage(request.class), &request.request);
         }
@@ -359,7 +382,16 @@ impl Policy for Fair {
     }
 
     fn served(&mut self, now: Nanos, served: &Served<'_>, load: &Load<'_>) {
-        self.account_for(now, served, load);
+        self.charge_for(served);
+        if !served.parts.is_empty() && !served.is_checkpoint() {
+            self.expect_next(now, served, load);
+        }
+        for part in served.parts {
+            if let Some(began) = self.classes[served.class.index()].commits.end_wait(part) {
+                (self.targets).observe(now, served.class, now.saturating_sub(began));
+            }
+        }
+        self.note_away(served.class);
     }
 
     fn drain(&mut self) -> Vec<Queued> {

@@ -16,6 +16,7 @@ pub struct Position {
     is_for_a_rate: bool,
 }
 
+/// The queues of a class's files that have a rate.
 #[derive(Default)]
 struct Streams {
     queues: BTreeMap<StreamId, Sweep>,
@@ -29,6 +30,7 @@ struct Streams {
 
 #[derive(Default)]
 pub struct ClassQueue {
+    /// All requests but those of files with a rate.
     rest: Sweep,
     /// Most classes never have any.
     streams: Option<Box<Streams>>,
@@ -91,6 +93,7 @@ impl ClassQueue {
         if let Some(direction) = queued.kind().direction() {
             self.transfers[direction as usize] -= 1;
         }
+        debug_assert!(self.len > 0 || (self.rest.is_empty() && self.transfers == [0; 2]));
     }
 
     pub fn into_requests(self) -> impl Iterator<Item = Queued> {

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::config::{ClassId, Config};
+use crate::qos::policy::VolumeWide;
 use crate::qos::policy::floors::Floors;
-use crate::qos::{Promise, Request, Shared};
+use crate::qos::{Promise, Request};
 use crate::runtime::Nanos;
 
 pub struct Reserved {
@@ -17,10 +18,10 @@ pub struct Reserved {
 }
 
 impl Reserved {
-    pub fn new(shared: &Shared) -> Self {
+    pub fn new(volume: &VolumeWide) -> Self {
         Self {
             promises: Vec::new(),
-            floors: shared.state(),
+            floors: volume.state(),
         }
     }
 

@@ -1,4 +1,9 @@
 //! The classes as a tree in which siblings are ordered by virtual time: cost received over weight.
+//!
+//! The class that is furthest behind is found by going down from the root, always to the child with
+//! the least time. Each node has a clock, the time of the child that it chose last. A child behind
+//! the clock has credit, and one ahead of it has debt. Both are bounded, so neither a long rest nor
+//! a burst of work is remembered for long.
 
 use crate::config::{ClassId, Config, DEFAULT_WEIGHT};
 use crate::runtime::{MILLISECOND, Nanos, SECOND};
@@ -78,6 +83,10 @@ impl ShareTree {
         group + usize::from(self.nodes[group].has_children)
     }
 
+    pub fn contains(&self, class: ClassId) -> bool {
+        self.nodes[self.leaf(class)].place.is_some()
+    }
+
     /// Says that `class` has queued requests.
     pub fn insert(&mut self, class: ClassId) {
         let mut index = self.leaf(class);
@@ -99,6 +108,7 @@ impl ShareTree {
         }
     }
 
+    /// Says that `class` has no queued requests.
     pub fn remove(&mut self, class: ClassId) {
         let mut index = self.leaf(class);
         while self.nodes[index].ready.is_empty()
@@ -116,6 +126,7 @@ impl ShareTree {
     pub fn first(&self, under: Option<ClassId>) -> Option<ClassId> {
         let mut index = under.map_or(ROOT, group_node);
         while let Some((_, child)) = self.nodes[index].ready.first() {
+            debug_assert_eq!(self.nodes[*child].place, Some(0));
             index = *child;
         }
         self.nodes[index].place.map(|_| class_of(index))
@@ -197,6 +208,7 @@ impl ShareTree {
     fn sift(&mut self, parent: usize, mut place: usize) {
         let mut heap = std::mem::take(&mut self.nodes[parent].ready);
         let entry = heap[place];
+        debug_assert_eq!(self.nodes[entry.1].parent, parent);
         loop {
             let (above, left) = (place.saturating_sub(1) / 2, 2 * place + 1);
             let is_right_less = left + 1 < heap.len() && heap[left + 1].0 < heap[left].0;

@@ -16,22 +16,22 @@ use parking_lot::Mutex;
 use super::fair::Fair;
 use super::floors::{Floors, Spared};
 use super::sweep::Sweep;
-use super::{Choice, Classes, Policy, Served};
-use crate::qos::{Kind, Load, Queued, Shared, StreamId};
+use super::{Choice, Classes, Policy, Served, VolumeWide};
+use crate::qos::{Kind, Load, Queued, StreamId};
 use crate::runtime::{MILLISECOND, Nanos};
 
 /// How often a device with only rate-limited queues looks whether one has come due.
 const POLL_INTERVAL: Nanos = 5 * MILLISECOND;
 
-/// One for the volume.
+/// What `obis` keeps for the volume as a whole.
 #[derive(Default)]
-pub struct Volume {
+pub struct Overview {
     floors: Floors<StreamId>,
     /// Each device's mode, and when that was last judged.
     modes: Vec<(Mode, Nanos)>,
 }
 
-impl Volume {
+impl Overview {
     /// The strictest among the devices.
     pub fn mode(&self, now: Nanos) -> Mode {
         let current = self
@@ -49,7 +49,7 @@ struct FileQueue {
 }
 
 pub struct Obis {
-    volume: Arc<Mutex<Volume>>,
+    overview: Arc<Mutex<Overview>>,
     /// This device's place in the volume.
     device: usize,
     modes: Modes,
@@ -65,15 +65,15 @@ pub struct Obis {
 }
 
 impl Obis {
-    pub fn new(shared: &Shared) -> Self {
-        let volume = shared.state::<Volume>();
+    pub fn new(volume: &VolumeWide) -> Self {
+        let overview = volume.state::<Overview>();
         let device = {
-            let modes = &mut volume.lock().modes;
+            let modes = &mut overview.lock().modes;
             modes.push(Default::default());
             modes.len() - 1
         };
         Self {
-            volume,
+            overview,
             device,
             modes: Modes::default(),
             monitor: Monitor::default(),
@@ -81,7 +81,7 @@ impl Obis {
             run: None,
             visited: None,
             spared: Spared::default(),
-            fair: Fair::new(shared),
+            fair: Fair::new(volume),
         }
     }
 
@@ -106,11 +106,11 @@ impl Obis {
         if now >= self.monitor.period_began + FORGETFULNESS {
             self.modes = Modes::default();
         }
-        let mut volume = self.volume.lock();
+        let mut overview = self.overview.lock();
         self.modes
-            .observe(now, &self.monitor.end_period(now, &volume.floors));
-        volume.modes[self.device] = (self.modes.mode, now);
-        drop(volume);
+            .observe(now, &self.monitor.end_period(now, &overview.floors));
+        overview.modes[self.device] = (self.modes.mode, now);
+        drop(overview);
         if self.is_fair_queueing() != was_fair_queueing {
             for request in self.drain() {
                 self.enqueue(now, request);
@@ -120,7 +120,7 @@ impl Obis {
 
     /// The queue to serve, if the mode lets any be served now.
     fn next_queue(&mut self, now: Nanos, load: &Load<'_>) -> Option<StreamId> {
-        let floors = &mut self.volume.lock().floors;
+        let floors = &mut self.overview.lock().floors;
         let mode = self.modes.mode;
         let best_effort_may =
             mode != Mode::Throttling || self.modes.best_effort.has_tokens_at() <= now;
@@ -212,7 +212,7 @@ impl Policy for Obis {
         if let Choice::Serve(queued) = choice
             && let Some((id, span)) = queued.request.rated_stream()
         {
-            self.volume.lock().floors.serve(now, id, span);
+            self.overview.lock().floors.serve(now, id, span);
         }
         choice
     }

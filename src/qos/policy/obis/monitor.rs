@@ -12,13 +12,13 @@ const LINGER: Nanos = SECOND;
 
 /// For how long in a period something has had requests queued or in flight.
 #[derive(Default)]
-struct Busy {
+struct BusyTime {
     requests: usize,
     changed_at: Nanos,
     time: Nanos,
 }
 
-impl Busy {
+impl BusyTime {
     fn add(&mut self, now: Nanos, requests: isize) {
         if self.requests > 0 {
             self.time += now.saturating_sub(self.changed_at);
@@ -34,9 +34,9 @@ impl Busy {
 }
 
 #[derive(Default)]
-struct File {
+struct FileActivity {
     bytes_per_second: Option<u64>,
-    busy: Busy,
+    busy: BusyTime,
     used_at: Nanos,
     was_behind: bool,
 }
@@ -44,8 +44,8 @@ struct File {
 #[derive(Default)]
 pub struct Monitor {
     pub period_began: Nanos,
-    files: BTreeMap<StreamId, File>,
-    busy: Busy,
+    files: BTreeMap<StreamId, FileActivity>,
+    busy: BusyTime,
     bytes: u64,
 }
 

@@ -62,12 +62,12 @@ struct Cell {
     len: u64,
 }
 
-pub struct Table {
+pub struct MeanTimes {
     cells: [Cell; DISCARD_CELL + 1],
     last_time: Nanos,
 }
 
-impl Default for Table {
+impl Default for MeanTimes {
     fn default() -> Self {
         Self {
             cells: [Cell::default(); DISCARD_CELL + 1],
@@ -76,7 +76,7 @@ impl Default for Table {
     }
 }
 
-impl Table {
+impl MeanTimes {
     /// One late completion must not pass for the device's nature. So a mean starts from the lesser
     /// of two samples, and a later sample counts for at most three times the mean.
     pub fn record(&mut self, shape: Shape, time: Nanos) {
