@@ -1,7 +1,7 @@
 //! A batch: the whole records that one write adds to the log.
 
 use bytes::{Buf, BufMut, Bytes};
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use twox_hash::XxHash3_64;
 
 use crate::device::{AlignedBuffer, BLOCK_BYTES};
 
@@ -51,7 +51,7 @@ pub fn encode(
     let (head, body) = buffer.split_at_mut(HEADER_BYTES);
     let mut rest = &mut *body;
     records.iter().for_each(|record| rest.put_slice(record));
-    let body_checksum = xxh3_64_with_seed(&body[..body_bytes], at.chain);
+    let body_checksum = XxHash3_64::oneshot_with_seed(at.chain, &body[..body_bytes]);
     let header = Header {
         position: at.position,
         durable_before,
@@ -65,7 +65,7 @@ pub fn encode(
         rest.put_u64_le(field);
     }
     rest.put_u32_le(header.body_bytes);
-    checksum.put_u64_le(xxh3_64_with_seed(checked, salt));
+    checksum.put_u64_le(XxHash3_64::oneshot_with_seed(salt, checked));
     (buffer.freeze(), header.end())
 }
 
@@ -102,7 +102,7 @@ impl Header {
     pub fn salted(salt: u64, block: &[u8]) -> Option<Self> {
         let (checked, mut checksum) = block.get(..HEADER_BYTES)?.split_at(CHECKED_BYTES);
         Self::unverified(block)
-            .filter(|_| checksum.get_u64_le() == xxh3_64_with_seed(checked, salt))
+            .filter(|_| checksum.get_u64_le() == XxHash3_64::oneshot_with_seed(salt, checked))
     }
 
     fn unverified(block: &[u8]) -> Option<Self> {
@@ -131,6 +131,6 @@ impl Header {
     /// The records in the blocks of the batch, if they are whole and follow `chain`.
     pub fn body<'a>(&self, chain: u64, batch: &'a [u8]) -> Option<&'a [u8]> {
         let body = self.unchecked_body(batch)?;
-        (xxh3_64_with_seed(body, chain) == self.body_checksum).then_some(body)
+        (XxHash3_64::oneshot_with_seed(chain, body) == self.body_checksum).then_some(body)
     }
 }

@@ -51,7 +51,6 @@ impl Algorithm {
     fn checksum(self, block: &[u8]) -> u32 {
         match self {
             Self::Crc32c => crc_fast::crc32_iscsi(block),
-            // Unlike `xxhash_rust`, this crate picks the processor's widest vectors at run time.
             Self::Xxh3 => twox_hash::XxHash3_64::oneshot(block) as u32,
         }
     }
@@ -197,7 +196,7 @@ mod tests {
     fn each_format_has_its_kind_and_checksum() {
         let [one, two] = Format::ALL.map(|format| block_at(format, 0).encode());
         let crc = crc_fast::crc32_iscsi(&[7; 4096]).to_le_bytes();
-        let xxh3 = xxhash_rust::xxh3::xxh3_64(&[7; 4096]).to_le_bytes();
+        let xxh3 = 0x63a6_bf87_74b6_859d_u64.to_le_bytes();
         assert_eq!((one[0], &one[HEADER_BYTES..]), (0, &crc[..]));
         assert_eq!((two[0], &two[HEADER_BYTES..]), (2, &xxh3[..4]));
     }

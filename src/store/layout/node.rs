@@ -1,7 +1,7 @@
 //! A node of a B+tree, and the pointer to one.
 
 use bytes::{Buf, BufMut, Bytes};
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 
 use super::address::{Address, Span, spans_of};
 use super::key::{MAX_ITEM_VALUE_BYTES, MAX_KEY_BYTES};
@@ -58,7 +58,7 @@ impl NodePointer {
 }
 
 pub fn node_checksum(bytes: &[u8]) -> u64 {
-    xxh3_64(bytes)
+    XxHash3_64::oneshot(bytes)
 }
 
 pub struct Node {

@@ -1,8 +1,8 @@
 //! The superblock: the volume's identity, its devices, and its last checkpoint.
 
 use bytes::{Buf, BufMut, Bytes};
+use twox_hash::XxHash3_64;
 use uuid::Uuid;
-use xxhash_rust::xxh3::xxh3_64;
 
 use super::address::{Address, DeviceId, MAX_DEVICE_BLOCKS, MAX_DEVICES, Span};
 use super::batch::LogPoint;
@@ -180,7 +180,7 @@ impl Superblock {
         }
         // Every version keeps the checksum in this place, so that damage is not taken for a version.
         let (head, mut rest) = block.split_at(CHECKED_FROM);
-        if head[MAGIC.len()..] != xxh3_64(rest).to_le_bytes() {
+        if head[MAGIC.len()..] != XxHash3_64::oneshot(rest).to_le_bytes() {
             return Err(Rejection::Damaged);
         }
 
@@ -275,7 +275,7 @@ impl Superblock {
 /// Sets the checksum of an encoded superblock.
 pub fn seal(block: &mut [u8]) {
     let (head, checked) = block.split_at_mut(CHECKED_FROM);
-    head[MAGIC.len()..].copy_from_slice(&xxh3_64(checked).to_le_bytes());
+    head[MAGIC.len()..].copy_from_slice(&XxHash3_64::oneshot(checked).to_le_bytes());
 }
 
 fn decode_member(format: Format, rest: &mut &[u8]) -> Result<Member> {

@@ -1,8 +1,9 @@
 //! A description of all that a volume shows, which takes bounded time whatever the volume holds.
 
 use std::collections::BTreeSet;
+use std::hash::Hasher;
 
-use xxhash_rust::xxh3::Xxh3Default;
+use twox_hash::XxHash3_64;
 
 use crate::fs::{FileSystem, Inode, InodeId, Kind, Metadata, OpenFile, Result};
 use crate::throttle::Pass;
@@ -91,7 +92,7 @@ pub async fn describe(fs: &FileSystem, inode: &Inode) -> Result<String> {
         line += &format!(" {label}={}.{:09}", time.seconds, time.nanos);
     }
     for name in fs.xattr_names(pass, inode).await? {
-        let digest = xxhash_rust::xxh3::xxh3_64(&fs.xattr(pass, inode, &name).await?);
+        let digest = XxHash3_64::oneshot(&fs.xattr(pass, inode, &name).await?);
         line += &format!(" {}=#{digest:x}", name.escape_ascii());
     }
     match kind {
@@ -110,15 +111,15 @@ pub async fn describe(fs: &FileSystem, inode: &Inode) -> Result<String> {
 /// Of the data and where it is. Holes are not read, since a file may be mostly holes.
 async fn data_digest(fs: &FileSystem, inode: &Inode) -> Result<u64> {
     let (pass, file) = (&Pass::default(), OpenFile::new(inode.clone()));
-    let (mut digest, mut end) = (Xxh3Default::new(), 0);
+    let (mut digest, mut end) = (XxHash3_64::new(), 0);
     while let Some(start) = fs.seek_data(pass, inode, end).await? {
         end = fs
             .seek_hole(pass, inode, start)
             .await?
             .expect("data is within the file");
         assert!(end > start, "data at {start} is a hole too");
-        digest.update(&start.to_le_bytes());
-        digest.update(&fs.read(pass, &file, start, (end - start) as usize).await?);
+        digest.write(&start.to_le_bytes());
+        digest.write(&fs.read(pass, &file, start, (end - start) as usize).await?);
     }
-    Ok(digest.digest())
+    Ok(digest.finish())
 }

@@ -130,7 +130,7 @@ fn a_damaged_batch_header_is_refused_or_gives_the_body_that_was_written() {
     let checked_bytes = HEADER_BYTES - 8;
     fuzz(&batch[..checked_bytes], 20_000, |bytes| {
         let header = padded(bytes, checked_bytes);
-        let checksum = xxhash_rust::xxh3::xxh3_64_with_seed(&header, salt);
+        let checksum = twox_hash::XxHash3_64::oneshot_with_seed(salt, &header);
         let batch = [&header[..], &checksum.to_le_bytes(), &batch[HEADER_BYTES..]].concat();
         let header = Header::decode(salt, at.position, &batch);
         header

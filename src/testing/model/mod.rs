@@ -47,7 +47,7 @@ impl std::fmt::Debug for Node {
             format!(
                 "{} bytes #{:x}",
                 bytes.len(),
-                xxhash_rust::xxh3::xxh3_64(bytes)
+                twox_hash::XxHash3_64::oneshot(bytes)
             )
         };
         write!(

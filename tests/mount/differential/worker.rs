@@ -14,7 +14,7 @@ use nix::errno::Errno;
 use nix::fcntl::{PosixFadviseAdvice::POSIX_FADV_RANDOM, posix_fadvise};
 use nix::sched::{CloneFlags, unshare};
 use nix::unistd::{Whence, lseek, setgid, setgroups, setuid};
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 
 use super::operation::{BLOCK, FILES, MOST_BYTES, OWNER, Operation, Step, Way};
 use crate::harness::{Aio, PATIENCE, Tenant, aligned};
@@ -221,7 +221,7 @@ impl Files {
                 mapped.len()
             }
         };
-        Ok(vec![len as u64, xxh3_64(&buffer[..len])])
+        Ok(vec![len as u64, XxHash3_64::oneshot(&buffer[..len])])
     }
 
     fn mapping(&mut self, index: usize) -> io::Result<&mut MmapMut> {
