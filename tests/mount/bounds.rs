@@ -29,11 +29,6 @@ fn assert_within_bound(mount: &Mount) {
     assert!(peak <= BOUND_MIB, "{peak} MiB");
 }
 
-fn reload(volume: &Volume, classes: &str) {
-    fs::write(&volume.class_file, format!("{SMALL_CACHE}{classes}")).unwrap();
-    qosfs("reload").arg(&volume.dir).succeeds();
-}
-
 fn many_classes(stem: &str, count: usize) -> String {
     (0..count)
         .map(|number| format!("[class.{stem}-{number}]\n"))
@@ -47,7 +42,8 @@ fn reloads_with_ever_new_names_take_no_more_memory_and_pass_no_counts_on() {
     let mut memory = Vec::new();
     for round in 0..30 {
         let rule = format!("rule = [{{ class = 'r{round}-0', process = 'short' }}]\n");
-        reload(&volume, &(rule + &many_classes(&format!("r{round}"), 1000)));
+        let classes = many_classes(&format!("r{round}"), 1000);
+        mount.reload(&format!("{SMALL_CACHE}{rule}{classes}"));
         Tenant::run("short", || {
             let mut file = File::create(mount.path("file")).unwrap();
             file.write_all(b"four")
@@ -94,7 +90,8 @@ fn slow_device_with_dirty_files(volume: &Volume) -> Mount<'_> {
     let files: Vec<_> = (0..500)
         .map(|number| File::create(mount.path(&number.to_string())).unwrap())
         .collect();
-    reload(volume, "scheduler = { policy = 'htb', capacity = '1kB/s' }");
+    let slow_device = "scheduler = { policy = 'htb', capacity = '1kB/s' }";
+    mount.reload(&format!("{SMALL_CACHE}{slow_device}"));
     for mut file in files {
         file.write_all(&[1; 4096]).unwrap();
     }
@@ -134,12 +131,10 @@ fn a_large_direct_write_waits_outside_memory_and_holds_up_no_other_class() {
         assert_eq!(file.write(&data[..len]).unwrap(), len);
     };
     let writer = Tenant::start("slow", || write_directly("held", LEN));
-    wait_until("the pieces wait", || {
-        mount.counter("slow", "queued") >= (LEN / MIB) as u64
-    });
+    mount.wait_for_held_calls("slow", (LEN / MIB) as u64);
     Tenant::run("other", || write_directly("other", 8 * MIB));
     assert_within_bound(&mount);
-    reload(&volume, "");
+    mount.reload(SMALL_CACHE);
     writer.succeeds();
     assert_within_bound(&mount);
     assert!(fs::read(mount.path("held")).unwrap() == data[..LEN]);
@@ -169,9 +164,7 @@ fn as_many_asynchronous_calls_as_the_kernel_allows_fit_in_the_bound() {
             );
         })
     });
-    wait_until("the calls wait", || {
-        mount.counter("slow", "queued") >= 2 * CALLS as u64 - 100
-    });
+    mount.wait_for_held_calls("slow", 2 * CALLS as u64 - 100);
     assert_within_bound(&mount);
 }
 

@@ -173,7 +173,7 @@ fn a_throttled_mapping_holds_up_no_stat_no_other_file_and_no_killed_seeker() {
     beside_a_mapper(&mount, "file", || {
         let path = mount.path("file");
         Tenant::run("lister", || assert!(path.metadata().unwrap().blocks() > 0));
-        wait_until("a page is held", || mount.counter("slow", "queued") > 0);
+        mount.wait_for_held_calls("slow", 1);
         Tenant::run("renamer", || {
             for name in (0..32).map(|number| mount.path(&number.to_string())) {
                 let file = open_with(&name, 0);
@@ -269,7 +269,7 @@ const HELD_WRITER: &str =
 
 /// Calls `meanwhile` when the kernel has sent an asynchronous write of sevens at 1 MiB in
 /// `file`, and before the store has it. Returns when the write is complete.
-fn during_a_direct_write(volume: &Volume, mount: &Mount, meanwhile: impl FnOnce()) {
+fn during_a_direct_write(mount: &Mount, meanwhile: impl FnOnce()) {
     let writer = Tenant::start("writer", || {
         let (file, aio) = (open_with(&mount.path("file"), libc::O_DIRECT), Aio::new());
         let mut bytes = aligned(MIB / 2);
@@ -279,10 +279,9 @@ fn during_a_direct_write(volume: &Volume, mount: &Mount, meanwhile: impl FnOnce(
             assert_eq!(written.unwrap(), bytes.len());
         }
     });
-    wait_until("the write is held", || mount.counter("slow", "queued") > 0);
+    mount.wait_for_held_calls("slow", 1);
     meanwhile();
-    fs::write(&volume.class_file, "").unwrap();
-    qosfs("reload").arg(mount.dir()).succeeds();
+    mount.reload("");
     writer.succeeds();
 }
 
@@ -292,7 +291,7 @@ fn pages_read_during_an_asynchronous_direct_write_do_not_outlast_it() {
     let mount = volume.mount_with(|daemon| _ = daemon.env("QOSFS_LOG", "qosfs=debug"));
     fs::write(mount.path("file"), vec![1; 2 * MIB]).unwrap();
     let byte = || fs::read(mount.path("file")).unwrap()[MIB];
-    during_a_direct_write(&volume, &mount, || assert_eq!(byte(), 1));
+    during_a_direct_write(&mount, || assert_eq!(byte(), 1));
     assert_eq!(byte(), 7);
     // The latest kernels drop the pages by themselves, and would hide that the daemon does not.
     let dropping = format!("dropping {} cached bytes at {MIB}", MIB / 2);
@@ -306,7 +305,7 @@ fn attributes_read_during_an_asynchronous_direct_write_do_not_outlast_it() {
     let file = open_with(&mount.path("file"), libc::O_DIRECT);
     file.write_all_at(&aligned(4096), 2 * MIB as u64).unwrap();
     let bytes = || file.metadata().unwrap().blocks() as usize * 512;
-    during_a_direct_write(&volume, &mount, || assert!(bytes() < MIB));
+    during_a_direct_write(&mount, || assert!(bytes() < MIB));
     assert_eq!(bytes(), MIB + 4096);
 }
 

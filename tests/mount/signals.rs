@@ -4,7 +4,6 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
@@ -17,12 +16,6 @@ use crate::harness::*;
 
 const TIGHT: &str = "class.slow.limit = '1kB/s'\nrule = [{ class = 'slow', process = 'slow' }]";
 
-fn wait_for_held_calls(mount: &Mount, class: &str, calls: u64) {
-    wait_until("the calls are held", || {
-        mount.counter(class, "queued") >= calls
-    });
-}
-
 /// Returns once the held calls have had time to look at their callers several times.
 fn let_the_daemon_look(mount: &Mount) {
     let waited = || {
@@ -34,11 +27,6 @@ fn let_the_daemon_look(mount: &Mount) {
     wait_until("the calls have waited or ended", || {
         waited() > enough || mount.counter("slow", "queued") == 0
     });
-}
-
-fn reload(volume: &Volume, classes: &str) {
-    fs::write(&volume.class_file, classes).unwrap();
-    qosfs("reload").arg(&volume.dir).succeeds();
 }
 
 fn write_in_one_call(path: &Path) {
@@ -69,10 +57,10 @@ fn a_signal_that_is_caught_ends_no_wait() {
         }
         write_in_one_call(&mount.path("file"));
     });
-    wait_for_held_calls(&mount, "slow", 1);
+    mount.wait_for_held_calls("slow", 1);
     caught.into_iter().for_each(|each| writer.signal(each));
     let_the_daemon_look(&mount);
-    reload(&volume, "");
+    mount.reload("");
     writer.succeeds();
 }
 
@@ -87,10 +75,10 @@ fn a_signal_that_a_debugger_discards_ends_no_wait() {
         trace(libc::PTRACE_TRACEME, 0);
         write_in_one_call(&mount.path("file"));
     });
-    wait_for_held_calls(&mount, "slow", 1);
+    mount.wait_for_held_calls("slow", 1);
     writer.signal(Signal::SIGTERM);
     let_the_daemon_look(&mount);
-    reload(&volume, "");
+    mount.reload("");
     let stop = WaitStatus::Stopped(writer.pid(), Signal::SIGTERM);
     assert_eq!(waitpid(writer.pid(), None), Ok(stop));
     trace(libc::PTRACE_DETACH, writer.pid().as_raw());
@@ -139,7 +127,7 @@ fn an_exit_does_not_wait_for_mapped_pages_and_the_next_process_pays_for_them() {
         mount.counter("slow", "write_bytes") == MIB as u64
     });
     let next = Tenant::start("slow", change_and_exit);
-    wait_for_held_calls(&mount, "slow", 1);
+    mount.wait_for_held_calls("slow", 1);
     dies_of(next, Signal::SIGKILL);
     assert_eq!(mount.counter("slow", "write_bytes"), MIB as u64);
     assert_kept(&volume, mount);
@@ -160,7 +148,7 @@ fn a_mapper_dies_in(signal: Signal, wait: impl FnOnce(File, Mapping)) {
     wait_until("the pages are changed", || {
         volume.beside("changed").exists()
     });
-    wait_for_held_calls(&mount, "slow", 1);
+    mount.wait_for_held_calls("slow", 1);
     dies_of(mapper, signal);
     assert_kept(&volume, mount);
 }
@@ -214,7 +202,7 @@ fn a_process_that_waits_for_pages_charged_to_another_dies() {
             pause();
         });
         wait_until("the child is ready", || note.is_symlink());
-        wait_for_held_calls(&mount, "slow", 1);
+        mount.wait_for_held_calls("slow", 1);
         let child = fs::read_link(&note)
             .unwrap()
             .to_str()
@@ -244,7 +232,7 @@ fn a_process_of_another_class_dies_while_it_syncs_a_throttled_mapping() {
         volume.beside("changed").exists()
     });
     let syncer = Tenant::start("other", || File::open(&path).unwrap().sync_all().unwrap());
-    wait_for_held_calls(&mount, "slow", 1);
+    mount.wait_for_held_calls("slow", 1);
     dies_of(syncer, Signal::SIGKILL);
 }
 
@@ -264,27 +252,12 @@ fn start_bystander(path: &Path, volume: &Volume) -> Tenant {
 /// so that nothing is read ahead.
 fn submit_and_forget(file: &File, writes: bool) {
     const BLOCK: usize = 4096;
-    let memory = vec![0; MIB + BLOCK].leak();
-    let start = memory.as_ptr().align_offset(BLOCK);
-    let memory = &mut memory[start..][..MIB];
+    let memory = Box::leak(Box::new(aligned(MIB)));
     memory.copy_from_slice(&pattern(MIB));
-    let mut context = 0usize;
-    // SAFETY: each structure outlives its call, and the data is never freed.
-    unsafe {
-        assert_eq!(
-            libc::syscall(libc::SYS_io_setup, MIB / BLOCK, &mut context),
-            0
-        );
-        for (index, block) in memory.chunks_mut(BLOCK).enumerate().rev() {
-            let mut call: libc::iocb = std::mem::zeroed();
-            (call.aio_fildes, call.aio_lio_opcode) = (file.as_raw_fd() as u32, writes.into());
-            (call.aio_buf, call.aio_nbytes) = (block.as_mut_ptr() as u64, BLOCK as u64);
-            call.aio_offset = (index * BLOCK) as i64;
-            assert_eq!(
-                libc::syscall(libc::SYS_io_submit, context, 1, &&raw mut call),
-                1
-            );
-        }
+    let aio = Aio::with_room_for(MIB / BLOCK);
+    for (index, block) in memory.chunks_mut(BLOCK).enumerate().rev() {
+        // SAFETY: the memory is never freed.
+        unsafe { aio.submit(file, block, (index * BLOCK) as u64, writes) }.unwrap();
     }
 }
 
@@ -349,10 +322,7 @@ fn a_process_that_waits_for_the_device_dies_before_its_requests_are_served() {
         let mount = volume.mount();
         fs::write(mount.path("stored"), vec![1; 32 * MIB]).unwrap();
         qosfs("sync").arg(mount.dir()).succeeds();
-        reload(
-            &volume,
-            "scheduler = { policy = 'htb', capacity = '10kB/s' }\ncache.size = '96MiB'",
-        );
+        mount.reload("scheduler = { policy = 'htb', capacity = '10kB/s' }\ncache.size = '96MiB'");
         fs::write(mount.path("dirty"), vec![2; 40 * MIB]).unwrap();
         let mut waiter = Tenant::start(name, || {
             File::create(volume.beside("started")).unwrap();
@@ -384,10 +354,7 @@ fn reads_that_exiting_processes_leave_behind_do_not_pile_up_at_the_device() {
     let path = mount.path("file");
     fs::write(&path, pattern(MIB)).unwrap();
     qosfs("sync").arg(mount.dir()).succeeds();
-    reload(
-        &volume,
-        "scheduler = { policy = 'htb', capacity = '1kB/s' }",
-    );
+    mount.reload("scheduler = { policy = 'htb', capacity = '1kB/s' }");
     let read_and_exit = || {
         let mut options = File::options();
         options.read(true).custom_flags(libc::O_DIRECT);

@@ -27,22 +27,12 @@ fn tight_volume() -> Volume {
     Volume::with_classes(&classes("1KB/s"))
 }
 
-fn wait_for_held_calls(mount: &Mount, calls: u64) {
-    wait_for_held_calls_of(mount, "slow", calls);
-}
-
-fn wait_for_held_calls_of(mount: &Mount, class: &str, calls: u64) {
-    wait_until("the calls are held", || {
-        mount.counter(class, "queued") >= calls
-    });
-}
-
 fn held_writer(mount: &Mount) -> Tenant {
     let writer = Tenant::start("slow", || {
         let mut file = File::create(mount.path("held")).unwrap();
         file.write_all(&pattern(4 * MIB)).unwrap();
     });
-    wait_for_held_calls(mount, 1);
+    mount.wait_for_held_calls("slow", 1);
     writer
 }
 
@@ -61,7 +51,7 @@ fn more_held_readers_than_threads_or_default_slots_stall_no_other_class() {
         .map(|index| cold_file(&mount, &index.to_string(), FILE_BYTES))
         .map(|path| Tenant::start("slow", || drop(fs::read(path).unwrap())))
         .collect();
-    wait_for_held_calls(&mount, 40);
+    mount.wait_for_held_calls("slow", 40);
     let other = cold_file(&mount, "other", MIB);
     Tenant::run("other", || {
         assert!(fs::read(other).unwrap() == pattern(MIB))
@@ -86,7 +76,7 @@ fn deep_asynchronous_reads_of_a_held_class_stall_no_other_class() {
         transfer_at_once(&file.unwrap(), &mut vec![0; len], false);
     };
     let mut reader = Tenant::start("slow", || read_directly(&held, 2 * MIB));
-    wait_for_held_calls(&mount, 400);
+    mount.wait_for_held_calls("slow", 400);
     Tenant::run("other", || read_directly(&other, MIB));
     assert!(reader.is_running());
 }
@@ -108,7 +98,7 @@ fn a_process_in_fsync_dies_of_sigkill_and_the_unmount_drains_its_data() {
             File::open(mount.path("file")).unwrap().sync_all().unwrap()
         });
         // Its third batch is short, so it starts this soon only for the sync.
-        wait_for_held_calls_of(mount, "default", 18);
+        mount.wait_for_held_calls("default", 18);
         syncer.signal(Signal::SIGKILL);
         let death = WaitStatus::Signaled(syncer.pid(), Signal::SIGKILL, false);
         assert_eq!(syncer.wait(), death);
@@ -162,7 +152,7 @@ fn a_held_reader_dies_of_a_signal_and_leaves_the_file_readable() {
             let file = File::options().read(true).custom_flags(flags).open(&path);
             file.unwrap().read_exact(&mut vec![0; 4 * MIB]).unwrap();
         });
-        wait_for_held_calls(&mount, 1);
+        mount.wait_for_held_calls("slow", 1);
         reader.signal(Signal::SIGKILL);
         let death = WaitStatus::Signaled(reader.pid(), Signal::SIGKILL, false);
         assert_eq!(reader.wait(), death);
@@ -211,7 +201,7 @@ fn held_mapper(mount: &Mount) -> Tenant {
         file.sync_all().unwrap();
     });
     wait_until("the pages are changed", || mount.path("stored").exists());
-    wait_for_held_calls(mount, 1);
+    mount.wait_for_held_calls("slow", 1);
     mapper
 }
 
@@ -241,8 +231,7 @@ fn a_reload_frees_a_held_writer_and_loses_none_of_its_data() {
     let volume = tight_volume();
     let mount = volume.mount();
     let writer = held_writer(&mount);
-    fs::write(&volume.class_file, classes("1GB/s")).unwrap();
-    qosfs("reload").arg(mount.dir()).succeeds();
+    mount.reload(&classes("1GB/s"));
     writer.succeeds();
     drop_page_cache(&mount.path("held"));
     assert!(fs::read(mount.path("held")).unwrap() == pattern(4 * MIB));

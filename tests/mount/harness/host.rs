@@ -1,7 +1,5 @@
 //! A device that can be stopped: an image that lies in another mount.
 
-use std::fs;
-
 use super::{Mount, Run, Volume, qosfs};
 
 /// So tight that writing a block outlasts every test.
@@ -9,14 +7,13 @@ const NO_WRITES: &str = "class.default = { limit_write = '1B/s' }";
 
 /// The volume that holds the image.
 pub struct Host<'a> {
-    volume: &'a Volume,
     mount: Mount<'a>,
 }
 
 impl<'a> Host<'a> {
     pub fn on(volume: &'a Volume) -> Self {
         let mount = volume.mount();
-        Self { volume, mount }
+        Self { mount }
     }
 
     pub fn guest(&self) -> Volume {
@@ -27,19 +24,14 @@ impl<'a> Host<'a> {
     }
 
     pub fn stop_writes(&self) {
-        self.load(NO_WRITES);
+        self.mount.reload(NO_WRITES);
     }
 
     pub fn resume_writes(&self) {
-        self.load("");
+        self.mount.reload("");
     }
 
     pub fn holds_a_write(&self) -> bool {
         self.mount.counter("default", "queued") > 0
-    }
-
-    fn load(&self, classes: &str) {
-        fs::write(&self.volume.class_file, classes).unwrap();
-        qosfs("reload").arg(self.mount.dir()).succeeds();
     }
 }

@@ -176,6 +176,21 @@ impl<'a> Mount<'a> {
         self.stats()["classes"][class][field].as_u64().unwrap()
     }
 
+    /// Waits until at least so many of the class's requests wait, at a throttle or for a device.
+    #[track_caller]
+    pub fn wait_for_held_calls(&self, class: &str, calls: u64) {
+        wait_until(&format!("{calls} calls of `{class}` are held"), || {
+            self.counter(class, "queued") >= calls
+        });
+    }
+
+    /// Replaces the class file, and returns once the daemon has put it in force.
+    #[track_caller]
+    pub fn reload(&self, classes: &str) {
+        fs::write(&self.volume.class_file, classes).unwrap();
+        qosfs("reload").arg(self.dir()).succeeds();
+    }
+
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.volume.beside("log")).unwrap()).into_owned()
     }
