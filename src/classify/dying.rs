@@ -12,9 +12,8 @@ use nix::errno::Errno;
 use nix::unistd::Pid;
 use parking_lot::Mutex;
 
-use super::procfs::{self, Status};
 use super::signals::fate_of_process;
-use super::{Caller, Classifier, proc_root};
+use super::{proc_root, procfs};
 use crate::throttle::{Fate, Pass};
 
 /// A process that takes less than this to die waits for nothing.
@@ -66,35 +65,24 @@ struct Search {
     found: Option<(Instant, Vec<Stuck>)>,
 }
 
-impl Classifier {
-    /// Call it when a caller that has been identified opens a file that it or another process
-    /// could map and change.
-    pub fn note_mappable(&self, caller: Caller, inode: u64) {
-        let pid = self.threads.get(&caller).map(|known| known.facts.pid);
-        let pid = pid.or_else(|| Some(Status::read(caller.tid)?.pid()));
-        if let Some(pid) = pid.filter(|pid| *pid != 0) {
-            self.dying.note(pid, inode);
-        }
-    }
-
-    /// The pass for writing mapped pages back, from that of the file's last user.
-    pub fn for_write_back(&self, mut pass: Pass, inode: u64, last_uid: u32) -> Pass {
-        let (dying, last_user) = (self.dying.clone(), pass.fate.take());
+impl Dying {
+    /// Makes `pass` tell of a dying caller whenever a dying process may be waiting for `inode`.
+    pub fn watch(self: Arc<Self>, mut pass: Pass, inode: u64, last_uid: u32) -> Pass {
+        let last_user = pass.fate.take();
         let fate = move || {
             let fate = last_user.as_ref().and_then(|check| check());
-            // An orphan has lost the ancestor from which it has the file.
+            // If the last user has exited, a child that inherited the file no longer has it among
+            // its ancestors. Any dying process of the same user may then be that child.
             let heir_uid = (fate == Some(Fate::Exited)).then_some(last_uid);
-            let is_awaited = dying.may_wait_for(inode, heir_uid);
+            let is_awaited = self.may_wait_for(inode, heir_uid);
             is_awaited.then_some(Fate::Exiting).or(fate)
         };
         pass.fate = Some(Arc::new(fate));
         pass.outlives_caller = true;
         pass
     }
-}
 
-impl Dying {
-    fn note(&self, pid: u32, inode: u64) {
+    pub fn note_open(&self, pid: u32, inode: u64) {
         if let Some(mut files) = self.openers.get_mut(&pid) {
             return files.insert(inode);
         }
@@ -136,7 +124,7 @@ impl Dying {
     }
 
     fn describe(&self, pid: u32) -> Option<Stuck> {
-        let (uid, _) = Status::read(pid)?.file_ids()?;
+        let (uid, _) = procfs::status(pid)?.file_ids()?;
         let files = procfs::lineage(pid).filter_map(|pid| Some(*self.openers.get(&pid)?));
         Some(Stuck {
             uid,

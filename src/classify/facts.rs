@@ -1,6 +1,6 @@
 //! What is known about a caller, and whether that meets a rule's conditions.
 
-use super::procfs::{self, SlowFacts, SlowReader, Status};
+use super::procfs::{self, SlowFacts, SlowReader};
 use crate::config::{Condition, Config, IoPriority, PROCESS_NAME_BYTES, Pattern};
 
 /// The sender of a request, as the kernel vouches for it.
@@ -76,7 +76,7 @@ impl Facts {
             gids: vec![gid],
             ..Self::default()
         };
-        let Some(status) = Status::read(tid) else {
+        let Some(status) = procfs::status(tid) else {
             return earlier.cloned().unwrap_or(facts);
         };
         // Groups open `allow` lists, so they count only if they are surely this user's.

@@ -14,6 +14,7 @@ mod quota;
 mod rights;
 mod runs;
 mod signals;
+mod status;
 mod steering;
 mod verdict;
 
@@ -26,6 +27,7 @@ use parking_lot::RwLock;
 
 use crate::config::Config;
 use crate::runtime::{MILLISECOND, Nanos, Runtime};
+use crate::throttle::Pass;
 use dying::Dying;
 pub use facts::Caller;
 use facts::{Facts, Needs};
@@ -119,6 +121,21 @@ impl Classifier {
         }
         self.threads.insert(caller, identity.clone());
         identity
+    }
+
+    /// Call it when a caller that has been identified opens a file that it or another process
+    /// could map and change.
+    pub fn note_mappable(&self, caller: Caller, inode: u64) {
+        let pid = self.threads.get(&caller).map(|known| known.facts.pid);
+        let pid = pid.or_else(|| Some(procfs::status(caller.tid)?.pid()));
+        if let Some(pid) = pid.filter(|pid| *pid != 0) {
+            self.dying.note_open(pid, inode);
+        }
+    }
+
+    /// The pass for writing mapped pages back, made from the `pass` of the file's last user.
+    pub fn for_write_back(&self, pass: Pass, inode: u64, last_uid: u32) -> Pass {
+        self.dying.clone().watch(pass, inode, last_uid)
     }
 
     fn is_current(&self, identity: &Identity) -> bool {

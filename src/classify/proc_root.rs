@@ -13,6 +13,8 @@ use nix::dir::Dir;
 use nix::fcntl::{OFlag, openat, readlinkat};
 use nix::sys::stat::Mode;
 
+use super::status::Status;
+
 static ROOT: LazyLock<Option<OwnedFd>> = LazyLock::new(|| {
     let mounted = File::open("/proc").ok().map(OwnedFd::from);
     mounted.filter(is_of_our_namespace).or_else(mount_privately)
@@ -25,7 +27,7 @@ fn is_of_our_namespace(root: &OwnedFd) -> bool {
     if file.is_none_or(|mut file| file.read_to_end(&mut status).is_err()) {
         return false;
     }
-    super::procfs::Status::of(&status).depth() <= 1
+    Status::of(&status).depth() <= 1
 }
 
 /// A mount that is attached nowhere, and ends with its descriptor. It takes `CAP_SYS_ADMIN`.

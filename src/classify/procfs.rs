@@ -9,6 +9,7 @@ use std::sync::Arc;
 use tokio::sync::Semaphore;
 
 use super::proc_root;
+use super::status::Status;
 use crate::config::{IoClass, IoPriority, PROCESS_NAME_BYTES, escaped_byte};
 use crate::runtime::{MILLISECOND, Nanos, Runtime};
 
@@ -16,91 +17,9 @@ const SLOW_READ_TIMEOUT: Nanos = 250 * MILLISECOND;
 const MAX_SLOW_READS: usize = 64;
 const MAX_ANCESTORS: usize = 256;
 
-/// `/proc/TID/status`. Reading it takes no lock that a thread can hold while it waits for us.
-pub struct Status(String);
-
-impl Status {
-    pub fn read(tid: u32) -> Option<Self> {
-        proc_root::read(&format!("{tid}/status")).map(|bytes| Self::of(&bytes))
-    }
-
-    pub fn of(bytes: &[u8]) -> Self {
-        Self(String::from_utf8_lossy(bytes).into_owned())
-    }
-
-    /// The kernel escapes line ends in the thread's name, so a name cannot forge a field.
-    fn field(&self, key: &str) -> &str {
-        self.0
-            .lines()
-            .find_map(|line| line.strip_prefix(key)?.strip_prefix(':'))
-            .unwrap_or("")
-            .trim()
-    }
-
-    fn numbers(&self, key: &str) -> impl Iterator<Item = u32> {
-        self.field(key)
-            .split_whitespace()
-            .filter_map(|number| number.parse().ok())
-    }
-
-    pub fn pid(&self) -> u32 {
-        self.numbers("Tgid").next().unwrap_or(0)
-    }
-
-    pub fn parent_pid(&self) -> u32 {
-        self.numbers("PPid").next().unwrap_or(0)
-    }
-
-    /// The user and group that count for files, which are the ones that FUSE reports.
-    pub fn file_ids(&self) -> Option<(u32, u32)> {
-        self.numbers("Uid").nth(3).zip(self.numbers("Gid").nth(3))
-    }
-
-    pub fn groups(&self) -> impl Iterator<Item = u32> {
-        self.numbers("Groups")
-    }
-
-    /// In how many pid namespaces it has an id, from that of `/proc` down.
-    pub fn depth(&self) -> usize {
-        self.numbers("NSpid").count()
-    }
-
-    pub fn is_init(&self) -> bool {
-        self.numbers("NStgid").last() == Some(1)
-    }
-
-    pub fn is_traced(&self) -> bool {
-        self.numbers("TracerPid").any(|tracer| tracer != 0)
-    }
-
-    pub fn dumps_core(&self) -> bool {
-        self.field("CoreDumping") == "1"
-    }
-
-    /// Whether the thread has given up its memory, which it does early in its exit. The kernel's
-    /// own threads never have any, and are alone in ignoring SIGSTOP. (Those of the NFS server
-    /// may take SIGKILL.)
-    pub fn is_ending(&self) -> bool {
-        self.field("VmSize").is_empty() && self.signals("SigIgn") >> (libc::SIGSTOP - 1) & 1 == 0
-    }
-
-    pub fn is_stopped(&self) -> bool {
-        self.field("State").starts_with('T')
-    }
-
-    pub fn is_zombie(&self) -> bool {
-        self.field("State").starts_with(['Z', 'X'])
-    }
-
-    /// The effective ones, a bit each.
-    pub fn capabilities(&self) -> u64 {
-        u64::from_str_radix(self.field("CapEff"), 16).unwrap_or(0)
-    }
-
-    /// A set of signals, with signal 1 in the lowest bit.
-    pub fn signals(&self, key: &str) -> u64 {
-        u64::from_str_radix(self.field(key), 16).unwrap_or(0)
-    }
+/// Reading it takes no lock that a thread can hold while it waits for the daemon.
+pub fn status(tid: u32) -> Option<Status> {
+    proc_root::read(&format!("{tid}/status")).map(|bytes| Status::of(&bytes))
 }
 
 /// One of the thread's files. The caller has to know that reading it takes no lock.
@@ -114,13 +33,13 @@ pub fn own_text(file: &str) -> Option<String> {
 
 /// The process, its parent, and so on up.
 pub fn lineage(pid: u32) -> impl Iterator<Item = u32> {
-    let parent_of = |pid: &u32| Status::read(*pid).map(|status| status.parent_pid());
+    let parent_of = |pid: &u32| status(*pid).map(|status| status.parent_pid());
     std::iter::successors(Some(pid), parent_of).take(MAX_ANCESTORS)
 }
 
 /// The daemon's id for the thread that `viewer` knows as `tid`.
 pub fn translate(viewer: u32, tid: u32) -> Option<u32> {
-    if Status::read(viewer)?.depth() <= 1 {
+    if status(viewer)?.depth() <= 1 {
         return Some(tid);
     }
     // From Linux 6.11.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::Caller;
-use super::procfs::{self, Status};
+use super::procfs;
 
 const ALL_IDS: Range<u64> = 0..u32::MAX as u64;
 
@@ -36,7 +36,7 @@ impl Rights {
     /// `None` for a thread that `/proc` does not show, or that acts with borrowed credentials, as
     /// it does for overlayfs and the NFS server.
     fn shown_in_proc(caller: Caller) -> Option<Self> {
-        let status = Status::read(caller.tid)?;
+        let status = procfs::status(caller.tid)?;
         status.file_ids().filter(|(uid, _)| *uid == caller.uid)?;
         Some(Self {
             gids: status.groups().chain([caller.gid]).collect(),

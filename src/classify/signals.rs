@@ -11,8 +11,8 @@ use nix::sys::signal::kill;
 use nix::unistd::Pid;
 use parking_lot::Mutex;
 
-use super::proc_root;
-use super::procfs::Status;
+use super::status::Status;
+use super::{proc_root, procfs};
 use crate::throttle::Fate;
 
 /// A thread may have thousands of asynchronous calls waiting, and they all ask.
@@ -47,7 +47,7 @@ pub fn check_for(tid: u32, pid: u32) -> Option<Check> {
 }
 
 fn fate_of_thread(tid: u32, pid: u32) -> Option<Fate> {
-    match Status::read(tid).filter(|status| status.pid() == pid) {
+    match procfs::status(tid).filter(|status| status.pid() == pid) {
         Some(status) if !status.is_ending() => is_killed(&status).then_some(Fate::Killed),
         // A thread may exit and leave asynchronous requests for the rest of its process to collect.
         _ => fate_of_threads(pid),
@@ -55,7 +55,7 @@ fn fate_of_thread(tid: u32, pid: u32) -> Option<Fate> {
 }
 
 pub fn fate_of_process(pid: u32) -> Option<Fate> {
-    match Status::read(pid) {
+    match procfs::status(pid) {
         Some(first) if !first.is_ending() && !first.dumps_core() => {
             is_killed(&first).then_some(Fate::Killed)
         }
@@ -65,7 +65,7 @@ pub fn fate_of_process(pid: u32) -> Option<Fate> {
 
 fn fate_of_threads(pid: u32) -> Option<Fate> {
     let mut fate = Some(Fate::Exited);
-    let threads = proc_root::ids_in(&format!("{pid}/task")).filter_map(Status::read);
+    let threads = proc_root::ids_in(&format!("{pid}/task")).filter_map(procfs::status);
     let mut threads = threads.peekable();
     // `hidepid`, or a lack of descriptors, can hide a process that is well.
     if threads.peek().is_none() && kill(Pid::from_raw(pid as i32), None) != Err(Errno::ESRCH) {

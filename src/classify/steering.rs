@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
 
 use super::facts::Facts;
-use super::procfs::{self, Status};
+use super::procfs;
 use super::runs::Asker;
 use super::verdict::Decision;
 use super::{Caller, Classifier};
@@ -39,7 +39,7 @@ impl Classifier {
         let tid = procfs::translate(viewer.tid, id).with_context(|| {
             format!("the mount sees no process {id} of your pid namespace; ask from the daemon's, with the id that the process has there")
         })?;
-        let (uid, gid) = Status::read(tid)
+        let (uid, gid) = procfs::status(tid)
             .and_then(|status| status.file_ids())
             .with_context(|| format!("the mount sees no process {id}; find the id with ps(1)"))?;
         // The deciding rule would give the process's name away.

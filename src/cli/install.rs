@@ -4,7 +4,6 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use clap::CommandFactory;
 use clap_complete::Shell;
 
 /// Install this binary under /usr/local, with its helpers, man pages and completions
@@ -40,7 +39,8 @@ const COMPLETIONS: [(Shell, &str); 3] = [
     (Shell::Zsh, "share/zsh/site-functions/_qosfs"),
 ];
 
-pub fn run(args: Args) -> anyhow::Result<()> {
+/// `qosfs` is the whole command line, from which the completions and the man pages are made.
+pub fn run(args: Args, qosfs: clap::Command) -> anyhow::Result<()> {
     let (prefix, helpers, installed_binary) = match args.stage {
         Some(stage) => (stage.join("usr"), stage.join("usr/sbin"), "/usr/bin/qosfs"),
         None => ("/usr/local".into(), "/sbin".into(), "/usr/local/bin/qosfs"),
@@ -67,10 +67,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     )?;
     for (shell, path) in COMPLETIONS {
         let mut script = Vec::new();
-        clap_complete::generate(shell, &mut super::Cli::command(), "qosfs", &mut script);
+        clap_complete::generate(shell, &mut qosfs.clone(), "qosfs", &mut script);
         place(&prefix.join(path), DATA, &script)?;
     }
-    let mut command = super::Cli::command().disable_help_subcommand(true);
+    let mut command = qosfs.disable_help_subcommand(true);
     command.build();
     place_man_pages(&prefix.join("share/man/man8"), &command)
 }

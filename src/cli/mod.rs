@@ -24,16 +24,18 @@ mod run;
 mod scrub;
 mod simulate;
 mod stats;
+mod streams;
 mod sync;
 mod top;
 mod umount;
 mod upgrade;
 mod which;
 
-use std::io::{ErrorKind, Write};
 use std::process::{ExitCode, Termination};
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
+
+use streams::{complain, print};
 
 /// A file system that gives each class of processes its share of the device
 #[derive(Parser)]
@@ -118,7 +120,7 @@ pub fn main() -> ExitCode {
         Command::Profile(args) => finish(profile::run(args)),
         Command::Device(args) => finish(device::run(args)),
         Command::Grow(args) => finish(grow::run(args)),
-        Command::Install(args) => finish(install::run(args)),
+        Command::Install(args) => finish(install::run(args, Cli::command())),
         Command::Demo(args) => finish(demo::run(args)),
         Command::Bench(args) => finish(bench::run(*args)),
         Command::Simulate(args) => finish(simulate::run(args)),
@@ -134,17 +136,5 @@ fn finish(outcome: anyhow::Result<impl Termination>) -> ExitCode {
             complain(&error);
             ExitCode::FAILURE
         }
-    }
-}
-
-fn complain(error: &anyhow::Error) {
-    eprintln!("qosfs: {error:#}");
-}
-
-/// Writes to standard output. A reader that has seen enough, such as `head`, is no error.
-fn print(text: &str) -> anyhow::Result<()> {
-    match std::io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
-        written => Ok(written?),
     }
 }

@@ -2,13 +2,27 @@
 
 use std::collections::HashMap;
 use std::ffi::CStr;
+use std::fmt;
 
 use nix::unistd::{Group, User};
 use parking_lot::Mutex;
 
 use super::error::nearest;
 use super::pattern::Pattern;
-use super::rule::Account;
+use super::printable;
+
+/// A user or a group. The name is only for showing.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Account {
+    pub id: u32,
+    pub name: String,
+}
+
+impl fmt::Display for Account {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&printable(&self.name))
+    }
+}
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Kind {

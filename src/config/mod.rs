@@ -1,6 +1,7 @@
 //! The class file: what it means, how it is read, and the units and names that it uses.
 
 mod accounts;
+mod class;
 mod encoding;
 mod error;
 mod glob;
@@ -16,6 +17,7 @@ mod rule;
 mod units;
 mod warnings;
 
+pub use class::{Class, ClassId, DEFAULT_WEIGHT, Rates, Tier};
 pub use error::{ConfigError, suggestion};
 pub use glob::escaped_byte;
 pub use model::*;
@@ -23,5 +25,5 @@ pub use pattern::Pattern;
 pub use printable::printable;
 pub use rule::{Condition, IoClass, IoPriority, PROCESS_NAME_BYTES, Rule};
 pub use units::{
-    format_duration, format_rate, format_size, parse_duration, parse_rate, parse_size,
+    FileRate, format_duration, format_rate, format_size, parse_duration, parse_rate, parse_size,
 };

@@ -1,10 +1,11 @@
-//! The rules that put processes in classes, and the lists of who may be there.
+//! The rules that put processes in classes.
 
 use std::fmt;
 use std::str::FromStr;
 
+use super::accounts::Account;
 use super::pattern::Pattern;
-use super::{ClassId, FileRate, printable};
+use super::{ClassId, FileRate};
 
 /// The kernel keeps no more of a process's name.
 pub const PROCESS_NAME_BYTES: usize = 15;
@@ -33,20 +34,6 @@ pub enum Condition {
     Cgroup(Vec<Pattern>),
     Path(Vec<Pattern>),
     Ionice(Vec<IoPriority>),
-}
-
-/// A user or a group. The name is only for showing.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Account {
-    pub id: u32,
-    pub name: String,
-}
-
-/// Who may be in a class at all.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Allow {
-    pub users: Vec<Account>,
-    pub groups: Vec<Account>,
 }
 
 /// The scheduling classes of ionice(1).
@@ -96,13 +83,6 @@ impl Condition {
     }
 }
 
-impl Allow {
-    pub fn admits(&self, uid: u32, gids: &[u32]) -> bool {
-        self.users.iter().any(|user| user.id == uid)
-            || self.groups.iter().any(|group| gids.contains(&group.id))
-    }
-}
-
 impl IoClass {
     /// By the number that the kernel and ionice(1) give it.
     pub fn numbered(number: usize) -> Option<Self> {
@@ -147,25 +127,6 @@ impl fmt::Display for IoPriority {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "{}", self.class)?;
         self.level.map_or(Ok(()), |level| write!(out, ":{level}"))
-    }
-}
-
-impl fmt::Display for Account {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str(&printable(&self.name))
-    }
-}
-
-impl fmt::Display for Allow {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let users = self.users.iter().map(Account::to_string);
-        let groups = self.groups.iter().map(|group| format!("@{group}"));
-        let names: Vec<String> = users.chain(groups).collect();
-        if names.is_empty() {
-            out.write_str("nobody")
-        } else {
-            out.write_str(&names.join(", "))
-        }
     }
 }
 

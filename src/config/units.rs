@@ -3,7 +3,6 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::FileRate;
 use super::mistake::{Mistake, with_advice};
 use crate::runtime::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 
@@ -138,6 +137,13 @@ pub(super) fn percentage(text: &str, whole: u64) -> Result<u64, Mistake> {
         (number, "%") => scale(number.times(1_000_000)?, whole, 100_000_000),
         _ => Err("a percentage is a number and `%`".into()),
     }
+}
+
+/// One file's rate: `bytes` in every `period`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FileRate {
+    pub bytes: u64,
+    pub period: Nanos,
 }
 
 impl FileRate {

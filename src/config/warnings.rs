@@ -3,8 +3,8 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use super::accounts::Account;
 use super::pattern::Pattern;
-use super::rule::Account;
 use super::{
     Class, ClassId, Condition, Config, DEFAULT_WEIGHT, PolicyKind, Rates, Rule, printable,
 };

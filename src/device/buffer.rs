@@ -14,7 +14,8 @@ use nix::sys::mman::{MapFlags, MmapAdvise, ProtFlags, madvise, mmap_anonymous, m
 use nix::unistd::{SysconfVar, sysconf};
 use parking_lot::Mutex;
 
-use super::BLOCK_BYTES;
+/// The unit of all device I/O: offsets, lengths and memory are aligned to it.
+pub const BLOCK_BYTES: usize = 4096;
 
 /// The most memory that unused buffers keep.
 const MAX_IDLE_BYTES: usize = 32 << 20;

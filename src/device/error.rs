@@ -1,6 +1,7 @@
 //! Why a device cannot be used, and what to do about it.
 
 use std::io;
+use std::path::Path;
 
 use nix::errno::Errno;
 
@@ -63,4 +64,13 @@ impl Error {
         };
         Self::unusable(path, error, remedy)
     }
+}
+
+/// The `holder` of an [`Error::Busy`], for a device that an unknown program has locked.
+pub(super) fn locked_by_another(path: &Path) -> String {
+    format!(
+        "by a mount or another program; unmount it, or let the program finish \
+         (`findmnt --source {0}` and `fuser -v {0}` show who has it)",
+        path.display()
+    )
 }

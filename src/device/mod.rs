@@ -7,6 +7,7 @@ mod local;
 mod mailbox;
 mod media;
 mod open;
+mod options;
 mod profile;
 mod queue;
 mod rbd;
@@ -18,12 +19,13 @@ mod timing;
 use std::fs::File;
 use std::io;
 
-pub use buffer::AlignedBuffer;
+pub use buffer::{AlignedBuffer, BLOCK_BYTES};
 pub use error::Error;
 pub use host::{remedy_for, warn_of_lack_of_room};
 pub use local::{ProbesHeldOff, hold_off_probes, warn_of_shared_sectors};
 pub use media::Media;
-pub use open::{Access, OpenOptions, absolute_name, create_image, open, refuse_repeats};
+pub use open::{absolute_name, create_image, open, refuse_repeats};
+pub use options::{Access, OpenOptions};
 pub use profile::Profile;
 pub use queue::{Finished, Operation, Queue, Token};
 pub use signatures::{QOSFS_VOLUME, foreign_content, starts_blank, wipe_signatures};
@@ -32,9 +34,6 @@ pub use simulated::{Faults, Power, SimulatedDevice, SimulatedOptions};
 pub use timing::{Model, Timing};
 
 use crate::runtime::Runtime;
-
-/// The unit of all device I/O: offsets, lengths and memory are aligned to it.
-pub const BLOCK_BYTES: usize = 4096;
 
 /// An open device. Others are kept out until it and its queues are dropped.
 pub trait Device: Send + Sync + 'static {

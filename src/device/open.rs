@@ -1,45 +1,10 @@
 //! From the name that a user gives to an open device.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::local::{self, LocalDevice};
 use super::rbd::{self, RbdDevice};
-use super::{BLOCK_BYTES, Device, Error};
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Access {
-    /// Reading and writing, with everybody else kept out.
-    #[default]
-    Write,
-    /// Reading only, with everybody else kept out.
-    Read,
-    /// A look at a device that may be in use and changing.
-    Inspect,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct OpenOptions {
-    pub access: Access,
-    /// How long to keep trying a device whose holder has not announced that it is closing. It covers
-    /// a daemon that was just killed or unmounted.
-    pub busy_grace: Duration,
-    /// Fence off whoever holds a Ceph image. A local device is never taken from its holder.
-    pub takeover: bool,
-    /// The device may be given to mount(2), after [`Device::yield_to_kernel`].
-    pub for_kernel_mount: bool,
-}
-
-impl Default for OpenOptions {
-    fn default() -> Self {
-        Self {
-            access: Access::Write,
-            busy_grace: Duration::from_secs(2),
-            takeover: false,
-            for_kernel_mount: false,
-        }
-    }
-}
+use super::{BLOCK_BYTES, Device, Error, OpenOptions};
 
 /// Does `spec` name a Ceph image, and not a path?
 fn is_remote(spec: &str) -> bool {

@@ -6,7 +6,6 @@ use std::io;
 use bytes::Bytes;
 use futures_lite::FutureExt;
 
-use super::Workload;
 use super::scratch::{PATCH_BYTES, Scratch};
 use crate::config::ClassId;
 use crate::device::{AlignedBuffer, BLOCK_BYTES, Profile};
@@ -19,6 +18,20 @@ const WORKLOAD_STEPS: u64 = 3;
 const STEPS: u64 = 4 + WORKLOAD_STEPS;
 /// The capacity is this part of the workload's slowest step.
 const CAPACITY_PERCENT: u64 = 90;
+
+pub const MAX_REQUEST_BYTES: u64 = PATCH_BYTES;
+
+/// Requests at random places, whose rate decides the capacity.
+#[derive(Clone, Copy, Debug)]
+pub struct Workload {
+    /// Whole blocks, up to [`MAX_REQUEST_BYTES`].
+    pub request_bytes: u64,
+    pub read_percent: u8,
+    /// How many requests are in flight on each device.
+    pub depth: usize,
+    /// Of the whole measurement.
+    pub duration: Nanos,
+}
 
 pub struct Meter<'a> {
     runtime: &'a Runtime,

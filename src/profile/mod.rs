@@ -8,6 +8,7 @@ mod tests;
 use std::sync::Arc;
 
 use measure::Meter;
+pub use measure::{MAX_REQUEST_BYTES, Workload};
 use scratch::{MIN_PATCHES, PATCH_BYTES, Scratch};
 
 use crate::config::{Config, format_size};
@@ -16,20 +17,6 @@ use crate::dispatch::Dispatcher;
 use crate::runtime::{Nanos, Runtime};
 use crate::store::{Error, OpenOptions, Result, Store};
 use crate::throttle::Pass;
-
-pub const MAX_REQUEST_BYTES: u64 = PATCH_BYTES;
-
-/// Requests at random places, whose rate decides the capacity.
-#[derive(Clone, Copy, Debug)]
-pub struct Workload {
-    /// Whole blocks, up to [`MAX_REQUEST_BYTES`].
-    pub request_bytes: u64,
-    pub read_percent: u8,
-    /// How many requests are in flight on each device.
-    pub depth: usize,
-    /// Of the whole measurement.
-    pub duration: Nanos,
-}
 
 pub struct Measured {
     pub devices: Vec<(Arc<dyn Device>, Profile)>,

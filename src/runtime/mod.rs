@@ -2,6 +2,7 @@
 
 mod inline;
 mod queue;
+mod time;
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -12,12 +13,7 @@ pub use async_task::Task;
 use async_task::{ScheduleInfo, WithInfo};
 pub use inline::run_woken;
 use queue::Queue;
-
-/// A point on the runtime's clock, or a span, in nanoseconds.
-pub type Nanos = u64;
-pub const MICROSECOND: Nanos = 1_000;
-pub const MILLISECOND: Nanos = 1_000_000;
-pub const SECOND: Nanos = 1_000_000_000;
+pub use time::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 
 /// Where virtual time starts on the calendar.
 const VIRTUAL_EPOCH: Duration = Duration::from_secs(1_800_000_000);

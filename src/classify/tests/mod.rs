@@ -7,6 +7,7 @@ use std::process::{Child, Command, Stdio};
 
 use nix::unistd::{getegid, geteuid, gettid};
 
+use super::status::Status;
 use super::*;
 use crate::runtime::SECOND;
 use crate::stats::{Snapshot, Stats};
@@ -368,7 +369,7 @@ fn a_pending_signal_abandons_a_call_only_if_it_will_end_the_caller() {
     ] {
         let set = format!("{:016x}", 1u64 << (signal - 1));
         let status = format!("{pending}: SET\n{other_line}\n").replace("SET", &set);
-        let found = signals::is_killed(&procfs::Status::of(status.as_bytes()));
+        let found = signals::is_killed(&Status::of(status.as_bytes()));
         assert_eq!(found, is_killed, "{status}");
     }
     let pass = Fixture::new(&[], "").identify(this_thread()).pass(None);
@@ -377,7 +378,7 @@ fn a_pending_signal_abandons_a_call_only_if_it_will_end_the_caller() {
 
 #[test]
 fn a_kernel_thread_is_not_taken_for_a_process_that_exits() {
-    let is_ending = |status: &str| procfs::Status::of(status.as_bytes()).is_ending();
+    let is_ending = |status: &str| Status::of(status.as_bytes()).is_ending();
     assert!(is_ending("SigIgn: 0000000000001000"));
     assert!(!is_ending("VmSize: 8 kB\nSigIgn: 0000000000001000"));
     assert!(!is_ending("Name: kworker\nSigIgn: ffffffffffffffff"));

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use super::document::{Table, Value, optional, whole_number};
+use super::document::{Result, Table, Value, optional, whole_number};
+use super::keys;
 use super::settings::size;
-use super::{Result, keys};
 use crate::config::accounts::{Accounts, Kind};
-use crate::config::rule::Allow;
+use crate::config::class::Allow;
 use crate::config::{
     Class, ClassId, Config, DEFAULT_WEIGHT, Rates, parse_duration, parse_rate, suggestion,
 };

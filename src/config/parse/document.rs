@@ -5,8 +5,10 @@ use std::ops::RangeInclusive;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::{Result, keys};
+use super::keys;
 use crate::config::{ConfigError, suggestion};
+
+pub type Result<T> = std::result::Result<T, ConfigError>;
 
 pub struct Document<'a> {
     lines: Lines,

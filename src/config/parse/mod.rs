@@ -12,11 +12,9 @@ use std::path::Path;
 
 use super::accounts::Accounts;
 use super::{Config, ConfigError, encoding};
-use document::Document;
+use document::{Document, Result};
 
 const MAX_FILE_BYTES: usize = 4 << 20;
-
-type Result<T> = std::result::Result<T, ConfigError>;
 
 impl Config {
     /// Reads a class file. It may block while it looks up users and groups.

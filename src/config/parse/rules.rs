@@ -3,12 +3,11 @@
 use std::os::unix::ffi::OsStrExt;
 
 use super::classes::Names;
-use super::document::{Table, Value, optional};
-use super::{Result, keys};
-use crate::config::accounts::{Accounts, Kind, numbered};
+use super::document::{Result, Table, Value, optional};
+use super::keys;
+use crate::config::accounts::{Account, Accounts, Kind, numbered};
 use crate::config::pattern::{Pattern, spellings};
 use crate::config::programs::{Programs, in_real_directory, is_script};
-use crate::config::rule::Account;
 use crate::config::{Condition, PROCESS_NAME_BYTES, Rule, printable};
 
 const MAX_RULES: usize = 100_000;

@@ -1,7 +1,7 @@
 //! The sections `[scheduler]` and `[cache]`.
 
-use super::document::Value;
-use super::{Result, keys};
+use super::document::{Result, Value};
+use super::keys;
 use crate::config::mistake::{Mistake, with_advice};
 use crate::config::units::{self, A_SIZE, percentage};
 use crate::config::{CacheConfig, SchedulerConfig, format_size, parse_rate};

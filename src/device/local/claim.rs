@@ -20,9 +20,10 @@ use parking_lot::Mutex;
 use super::marks::Mark;
 use super::topology::Topology;
 use super::udev;
+use crate::device::error::locked_by_another;
 use crate::device::{Access, Error, OpenOptions};
 
-pub(super) const RETRY_PERIOD: Duration = Duration::from_millis(10);
+const RETRY_PERIOD: Duration = Duration::from_millis(10);
 const ALL_BYTES: Range<u64> = 0..u64::MAX;
 /// NFS, and both names of SMB. They make a byte-range lock of `flock`, and on SMB a shared one
 /// forbids writing. So a writer keeps its exclusive lock there.
@@ -211,12 +212,4 @@ fn check_lock(path: &Path, attempt: Result<(), TryLockError>) -> Result<(), Refu
 
 fn busy(path: &Path) -> Refusal {
     Refusal::Busy(locked_by_another(path))
-}
-
-pub(super) fn locked_by_another(path: &Path) -> String {
-    format!(
-        "by a mount or another program; unmount it, or let the program finish \
-         (`findmnt --source {0}` and `fuser -v {0}` show who has it)",
-        path.display()
-    )
 }

@@ -8,12 +8,12 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use super::claim::{RETRY_PERIOD, locked_by_another};
 use super::topology::Topology;
-use crate::device::Error;
+use crate::device::error::{Error, locked_by_another};
 
 /// Long enough for a probe, or for a neighbouring partition to be formatted.
 const PATIENCE: Duration = Duration::from_secs(5);
+const RETRY_PERIOD: Duration = Duration::from_millis(10);
 
 /// While it lives, udev leaves the disk alone. Then it looks at what has been written.
 #[derive(Default)]

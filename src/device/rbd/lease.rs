@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 
-use super::Opened;
+use super::opened::Opened;
 use super::queue::RbdQueue;
 use super::tenure::LEASE;
 use crate::device::{Finished, Operation, Queue, Token};

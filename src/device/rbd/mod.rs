@@ -5,6 +5,7 @@ mod lease;
 mod library;
 mod lock;
 mod names;
+mod opened;
 mod pool;
 mod queue;
 mod tenure;
@@ -18,8 +19,8 @@ use std::time::Duration;
 use image::Image;
 use names::ImageName;
 pub(super) use names::PREFIX;
+use opened::Opened;
 use pool::Pool;
-use tenure::Tenure;
 
 use super::{Access, Device, Error, OpenOptions, Queue};
 use crate::runtime::Runtime;
@@ -30,22 +31,6 @@ const PATIENCE: Duration = Duration::from_secs(25);
 pub(super) struct RbdDevice {
     name: ImageName,
     opened: Arc<Opened>,
-}
-
-struct Opened {
-    image: Image,
-    access: Access,
-    /// `None` for a look that takes no lock.
-    tenure: Option<Tenure>,
-    last_size_bytes: AtomicU64,
-}
-
-impl Drop for Opened {
-    fn drop(&mut self) {
-        if let Some(Err(error)) = self.tenure.as_ref().map(|tenure| tenure.end(&self.image)) {
-            log::warn!("letting go of a Ceph image: {error}");
-        }
-    }
 }
 
 impl RbdDevice {

@@ -6,8 +6,8 @@ use std::ptr::null_mut;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::Opened;
 use super::library::{Functions, Handle, check};
+use super::opened::Opened;
 use super::tenure::lost;
 use crate::device::mailbox::Mailbox;
 use crate::device::{Access, Finished, Operation, Token};

@@ -9,13 +9,10 @@ use std::os::unix::fs::FileExt;
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 pub use table::QOSFS_VOLUME;
+use table::{BLOCK, MIB};
 
 use super::{AlignedBuffer, BLOCK_BYTES, Device, Operation, Queue};
 use crate::runtime::Runtime;
-
-const KIB: u64 = 1 << 10;
-const MIB: u64 = 1 << 20;
-const BLOCK: u64 = BLOCK_BYTES as u64;
 
 /// Signatures lie this near to the ends. The last place for LUKS2's second header is at 4 MiB, and
 /// Promise's RAID controllers write up to 1.5 MiB from the end.

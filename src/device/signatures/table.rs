@@ -1,6 +1,10 @@
 //! The magic numbers of what a device may hold, for Ceph images and for where libblkid is missing.
 
-use super::{BLOCK, KIB, MIB};
+use crate::device::BLOCK_BYTES;
+
+const KIB: u64 = 1 << 10;
+pub const MIB: u64 = 1 << 20;
+pub const BLOCK: u64 = BLOCK_BYTES as u64;
 
 pub const QOSFS_VOLUME: &str = "a qosfs volume";
 const QOSFS_MAGIC: &[u8] = b"qosfs\0\r\n";

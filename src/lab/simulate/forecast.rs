@@ -5,8 +5,8 @@ use std::str::FromStr;
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
-use super::Layout;
-use super::cluster::{Experiment, Hardware, Outcome, TICKS};
+use super::cluster::{self, Experiment, Hardware, Outcome, TICKS};
+use super::device_map::Layout;
 use crate::config::{ClassId, Config, format_rate, parse_rate};
 use crate::lab::report::{Panel, Report, Series, Span, fraction, number, percent};
 use crate::runtime::{MILLISECOND, Nanos, SECOND};
@@ -70,7 +70,7 @@ impl Forecast {
             window: self.duration / 3..self.duration,
             seed: self.seed,
         };
-        let outcome = experiment.run(&Layout::new(self.hardware.devices, self.seed));
+        let outcome = cluster::run(&experiment, &Layout::new(self.hardware.devices, self.seed));
         Ok(self.report(&experiment, &outcome))
     }
 

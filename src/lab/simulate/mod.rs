@@ -2,6 +2,7 @@
 //! model clients and devices, in virtual time.
 
 mod cluster;
+mod device_map;
 pub mod forecast;
 mod spread;
 mod sweep;
@@ -12,10 +13,6 @@ pub use cluster::Hardware;
 
 use crate::config::PolicyKind;
 use crate::lab::report::Report;
-use crate::qos::placement::{Group, Member, Placement};
-
-/// Ceph's rule of thumb, and the Bourbon paper's.
-const GROUPS_PER_DEVICE: u32 = 100;
 
 /// The experiments in section 4.3 of the Bourbon paper.
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -57,33 +54,5 @@ impl Preset {
             Self::EqualDemand => sweep(sweep::Demand::Equal),
             Self::UnequalDemand => sweep(sweep::Demand::Unequal),
         }
-    }
-}
-
-/// Equal devices, with the device of each group worked out once.
-struct Layout {
-    placement: Placement,
-    device_of_group: Vec<u32>,
-}
-
-impl Layout {
-    fn new(devices: u32, seed: u64) -> Self {
-        let mut rng = fastrand::Rng::with_seed(seed);
-        let member = |_| Member {
-            key: rng.u64(..),
-            weight: 1,
-        };
-        let groups = devices * GROUPS_PER_DEVICE;
-        let placement = Placement::new(&(0..devices).map(member).collect::<Vec<_>>(), groups);
-        let device = |group| placement.device(Group(group));
-        let devices = (0..groups).map(|group| device(group).expect("there is a device") as u32);
-        Self {
-            device_of_group: devices.collect(),
-            placement,
-        }
-    }
-
-    fn device(&self, file: u64, stripe: u64) -> usize {
-        self.device_of_group[self.placement.group(file, stripe).0 as usize] as usize
     }
 }

@@ -3,7 +3,7 @@
 use serde::Serialize;
 use serde_json::json;
 
-use super::Layout;
+use super::device_map::Layout;
 use crate::lab::report::{Panel, Report, Series, percent};
 use crate::stats::Columns;
 

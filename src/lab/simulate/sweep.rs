@@ -4,8 +4,8 @@ use anyhow::Result;
 use serde::Serialize;
 use serde_json::json;
 
-use super::Layout;
-use super::cluster::{Experiment, Hardware};
+use super::cluster::{self, Experiment, Hardware};
+use super::device_map::Layout;
 use crate::config::{Config, PolicyKind};
 use crate::lab::report::{Panel, Report, Series, fraction, percent};
 use crate::runtime::{MILLISECOND, SECOND};
@@ -66,7 +66,7 @@ fn points(demand: Demand, devices: u32, policy: PolicyKind, seed: u64) -> Result
             window: 2 * SECOND..6 * SECOND,
             seed,
         };
-        let outcome = experiment.run(&layout);
+        let outcome = cluster::run(&experiment, &layout);
         Point {
             load,
             demands,

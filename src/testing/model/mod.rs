@@ -4,12 +4,14 @@
 //! answers; then compare [`Model::tree`] with [`Subject::tree`].
 
 mod operation;
+mod random;
 mod reference;
 mod subject;
 
 use std::collections::BTreeMap;
 
-pub use operation::{Operation, Scope, Target};
+pub use operation::{Operation, Target};
+pub use random::Scope;
 pub use reference::Model;
 pub use subject::Subject;
 

@@ -6,18 +6,17 @@
 
 mod agenda;
 mod device;
+mod experiment;
 mod source;
-
-use std::ops::Range;
 
 use hdrhistogram::Histogram;
 
-use super::Layout;
-use crate::config::{ClassId, Config, PolicyKind};
-use crate::qos::{Limiter, Promise, Shared};
+use super::device_map::Layout;
+use crate::qos::{Limiter, Shared};
 use crate::runtime::{Nanos, SECOND};
 use agenda::{Agenda, Event};
 use device::Device;
+pub use experiment::{Experiment, Hardware};
 use source::Source;
 
 /// The record of throughput over time has this many steps.
@@ -25,36 +24,6 @@ pub const TICKS: usize = 60;
 /// Independent devices take turns at this many requests each, which keeps the one at work in the
 /// processor's cache however many there are.
 const STRIDE_REQUESTS: u64 = 100;
-
-#[derive(Clone, Copy)]
-pub struct Hardware {
-    pub devices: u32,
-    pub request_bytes: u64,
-    /// The mean, for one request.
-    pub service_time: Nanos,
-}
-
-impl Hardware {
-    fn requests_per_second(&self) -> f64 {
-        f64::from(self.devices) * SECOND as f64 / self.service_time as f64
-    }
-
-    pub fn bytes_per_second(&self) -> f64 {
-        self.requests_per_second() * self.request_bytes as f64
-    }
-}
-
-pub struct Experiment<'a> {
-    pub config: &'a Config,
-    pub hardware: Hardware,
-    /// As parts of the capacity.
-    pub demands: Vec<(ClassId, f64)>,
-    /// They are divided evenly among the classes.
-    pub clients: u32,
-    /// What is counted. The simulation ends with it.
-    pub window: Range<Nanos>,
-    pub seed: u64,
-}
 
 pub struct Outcome {
     /// In the order of the demands.
@@ -88,39 +57,29 @@ struct Simulation<'a> {
     source_of_class: Vec<usize>,
 }
 
-impl Experiment<'_> {
-    fn has_independent_devices(&self) -> bool {
-        match self.config.scheduler.policy {
-            PolicyKind::Wrr | PolicyKind::Fifo => true,
-            PolicyKind::Fair => Promise::all(self.config).is_empty(),
-            PolicyKind::Htb | PolicyKind::Obis | PolicyKind::Reward => false,
-        }
+pub fn run(experiment: &Experiment, layout: &Layout) -> Outcome {
+    let mut simulation = Simulation::new(experiment, layout);
+    for source in 0..experiment.demands.len() {
+        simulation.plan_arrival(0, source);
     }
-
-    pub(super) fn run(&self, layout: &Layout) -> Outcome {
-        let mut simulation = Simulation::new(self, layout);
-        for source in 0..self.demands.len() {
-            simulation.plan_arrival(0, source);
-        }
-        let stride = self.hardware.service_time
-            * if self.has_independent_devices() {
-                STRIDE_REQUESTS
-            } else {
-                1
-            };
-        for start in (0..self.window.end).step_by(stride as usize) {
-            simulation.run_until(self.window.end.min(start + stride));
-        }
-        let span = (self.window.end - self.window.start) as f64;
-        let capacity = self.hardware.requests_per_second() * span / SECOND as f64;
-        for class in &mut simulation.classes {
-            class.received = class.latencies.len() as f64 / capacity;
-        }
-        let busy: Nanos = simulation.devices.iter().map(Device::busy_time).sum();
-        Outcome {
-            classes: simulation.classes,
-            utilisation: busy as f64 / span / f64::from(self.hardware.devices),
-        }
+    let stride = experiment.hardware.service_time
+        * if experiment.has_independent_devices() {
+            STRIDE_REQUESTS
+        } else {
+            1
+        };
+    for start in (0..experiment.window.end).step_by(stride as usize) {
+        simulation.run_until(experiment.window.end.min(start + stride));
+    }
+    let span = (experiment.window.end - experiment.window.start) as f64;
+    let capacity = experiment.hardware.requests_per_second() * span / SECOND as f64;
+    for class in &mut simulation.classes {
+        class.received = class.latencies.len() as f64 / capacity;
+    }
+    let busy: Nanos = simulation.devices.iter().map(Device::busy_time).sum();
+    Outcome {
+        classes: simulation.classes,
+        utilisation: busy as f64 / span / f64::from(experiment.hardware.devices),
     }
 }
 
