@@ -9,9 +9,9 @@ use crate::runtime::{Nanos, SECOND};
 const PERIOD: Nanos = 2 * SECOND;
 
 #[derive(Default)]
-pub struct Activity(Mutex<Vec<Tally>>);
+pub struct Activity(Mutex<Vec<PeriodBytes>>);
 
-struct Tally {
+struct PeriodBytes {
     class: ClassId,
     period: u64,
     bytes: u64,
@@ -20,15 +20,15 @@ struct Tally {
 impl Activity {
     pub fn add(&self, now: Nanos, class: ClassId, bytes: u64) {
         let period = now / PERIOD;
-        let mut tallies = self.0.lock();
-        match tallies
+        let mut counts = self.0.lock();
+        match counts
             .iter_mut()
-            .find(|tally| (tally.class, tally.period) == (class, period))
+            .find(|count| (count.class, count.period) == (class, period))
         {
-            Some(tally) => tally.bytes += bytes,
+            Some(count) => count.bytes += bytes,
             None => {
-                tallies.retain(|tally| tally.period + 1 >= period);
-                tallies.push(Tally {
+                counts.retain(|count| count.period + 1 >= period);
+                counts.push(PeriodBytes {
                     class,
                     period,
                     bytes,
@@ -41,8 +41,8 @@ impl Activity {
     pub fn rates(&self, now: Nanos) -> Vec<(ClassId, f64)> {
         let seconds = (PERIOD + now % PERIOD) as f64 / SECOND as f64;
         (self.0.lock().iter())
-            .filter(|tally| tally.period + 1 >= now / PERIOD)
-            .map(|tally| (tally.class, tally.bytes as f64 / seconds))
+            .filter(|count| count.period + 1 >= now / PERIOD)
+            .map(|count| (count.class, count.bytes as f64 / seconds))
             .collect()
     }
 }

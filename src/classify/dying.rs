@@ -26,9 +26,9 @@ const FEWEST_TO_SWEEP: usize = 1024;
 
 /// A set of inode numbers in constant space. It may hold more than was put in.
 #[derive(Clone, Copy, Default)]
-struct Files([u64; 16]);
+struct InodeSet([u64; 16]);
 
-impl Files {
+impl InodeSet {
     fn place(inode: u64) -> (usize, u64) {
         ((inode / 64 % 16) as usize, 1 << (inode % 64))
     }
@@ -47,20 +47,20 @@ impl Files {
 /// A dying process, with what it and each of its ancestors have opened.
 struct Stuck {
     uid: u32,
-    files: Vec<Files>,
+    files: Vec<InodeSet>,
 }
 
 #[derive(Default)]
 pub struct Dying {
     /// The files, of those that may be mapped, that each process has opened.
-    openers: DashMap<u32, Files>,
+    openers: DashMap<u32, InodeSet>,
     /// How many `openers` lived when the dead were last swept out.
     living_openers: Mutex<usize>,
-    search: Mutex<Search>,
+    search: Mutex<StuckSearch>,
 }
 
 #[derive(Default)]
-struct Search {
+struct StuckSearch {
     is_under_way: bool,
     found: Option<(Instant, Vec<Stuck>)>,
 }

@@ -11,7 +11,7 @@ use crate::config::Config;
 use crate::runtime::{Nanos, Runtime};
 use crate::throttle::Pass;
 
-pub struct Identity {
+pub struct CallerIdentity {
     pub(super) runtime: Runtime,
     pub(super) config: Arc<Config>,
     pub(super) generation: u64,
@@ -23,7 +23,7 @@ pub struct Identity {
     pub(super) activity: Arc<Activity>,
 }
 
-impl Identity {
+impl CallerIdentity {
     /// Whether the class depends on the file, so that finding its path is worth the work.
     pub fn needs_path(&self) -> bool {
         self.verdict.needs_path()

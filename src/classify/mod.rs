@@ -1,6 +1,6 @@
 //! Who is asking? Turns the caller of a FUSE request into a class.
 //!
-//! What is known of a thread is gathered once and kept as an [`Identity`], with the rules
+//! What is known of a thread is gathered once and kept as an [`CallerIdentity`], with the rules
 //! already applied, so the cost of a request does not grow with the number of rules.
 
 mod activity;
@@ -31,7 +31,7 @@ use crate::throttle::Pass;
 use dying::Dying;
 pub use facts::Caller;
 use facts::{Facts, Needs};
-pub use identity::Identity;
+pub use identity::CallerIdentity;
 use procfs::{NameWatch, SlowReader};
 pub use quota::{Quota, Ticket};
 pub use rights::{Capability, Rights};
@@ -52,7 +52,7 @@ pub struct Classifier {
     /// Advances when every identity has to be worked out again.
     generation: AtomicU64,
     /// A thread that changes its user or group is another caller.
-    threads: DashMap<Caller, Arc<Identity>>,
+    threads: DashMap<Caller, Arc<CallerIdentity>>,
     runs: Runs,
     dying: Arc<Dying>,
     slow_reader: SlowReader,
@@ -109,7 +109,7 @@ impl Classifier {
         }
     }
 
-    pub async fn identify(&self, caller: Caller) -> Arc<Identity> {
+    pub async fn identify(&self, caller: Caller) -> Arc<CallerIdentity> {
         let known = self.threads.get(&caller).map(|identity| identity.clone());
         if let Some(identity) = known.as_ref().filter(|known| self.is_current(known)) {
             return identity.clone();
@@ -138,13 +138,13 @@ impl Classifier {
         self.dying.clone().watch(pass, inode, last_uid)
     }
 
-    fn is_current(&self, identity: &Identity) -> bool {
+    fn is_current(&self, identity: &CallerIdentity) -> bool {
         identity.generation == self.generation.load(Ordering::Acquire)
             && self.runtime.now() < identity.examined_at + FRESH_FOR
             && identity.watch.as_ref().is_none_or(NameWatch::is_unchanged)
     }
 
-    async fn examine(&self, caller: Caller, previous: Option<&Identity>) -> Identity {
+    async fn examine(&self, caller: Caller, previous: Option<&CallerIdentity>) -> CallerIdentity {
         let generation = self.generation.load(Ordering::Acquire);
         let (config, needs) = self.rules.read().clone();
         // Set first, so that an exec in the middle of the rest is noticed at the next request.
@@ -154,7 +154,7 @@ impl Classifier {
         let facts = Facts::gather(caller, needs, &self.slow_reader, earlier).await;
         let run_class = self.runs.class_of(&facts, &config);
         let activity = previous.filter(|identity| identity.facts.pid == facts.pid);
-        Identity {
+        CallerIdentity {
             verdict: Verdict::reach(&config, &facts, run_class),
             fate: signals::check_for(caller.tid, facts.pid),
             activity: activity

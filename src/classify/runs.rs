@@ -16,7 +16,7 @@ const MAX_RUNS_PER_USER: usize = 2048;
 const MAX_RUNS: usize = 8192;
 
 pub struct Runs {
-    by_pid: RwLock<HashMap<u32, Arc<Run>>>,
+    by_pid: RwLock<HashMap<u32, Arc<RunRoot>>>,
     quota: Arc<Quota>,
 }
 
@@ -26,7 +26,7 @@ pub struct Asker {
     pub is_privileged: bool,
 }
 
-struct Run {
+struct RunRoot {
     /// By name, since the id of a class that is gone may pass to another.
     class: String,
     asker: Asker,
@@ -64,7 +64,7 @@ impl Runs {
         let mut runs = self.by_pid.write();
         runs.retain(|_, run| run.watch.is_alive());
         let ticket = self.quota.take(asker.facts.uid, asker.is_privileged);
-        let run = Run {
+        let run = RunRoot {
             _ticket: ticket
                 .context("there are too many runs at once; start several commands from one")?,
             class: class.to_owned(),

@@ -6,9 +6,9 @@ use clap::{ValueEnum, value_parser};
 use super::output::Output;
 use crate::device::Model;
 use crate::lab::bench::sharing::{self, Adjustments, Scenario};
-use crate::lab::bench::speed::{Contender, Job, Speed};
-use crate::lab::bench::{Rig, Setting, Target, ageing, decisions, scale};
-use crate::lab::report::Report;
+use crate::lab::bench::speed::{Contender, Speed, SpeedJob};
+use crate::lab::bench::{Rig, Setting, Testbed, ageing, decisions, scale};
+use crate::lab::report::LabReport;
 use crate::runtime::SECOND;
 use crate::stats::Columns;
 
@@ -32,7 +32,7 @@ pub struct Args {
     #[command(flatten)]
     output: Output,
     #[command(flatten, next_help_heading = "Where to run")]
-    place: Place,
+    location: Location,
     #[command(flatten, next_help_heading = "Sharing benchmarks")]
     sharing: Sharing,
     #[command(flatten, next_help_heading = "speed and scale")]
@@ -40,10 +40,10 @@ pub struct Args {
 }
 
 #[derive(clap::Args)]
-struct Place {
+struct Location {
     /// The kind of simulated disk [default: the benchmark's own]
     #[arg(long, conflicts_with_all = ["device", "mount"])]
-    disk: Option<Disk>,
+    disk: Option<DiskModel>,
     /// FORMAT this device and run on it; repeat for a pool
     #[arg(long, conflicts_with = "mount")]
     device: Vec<PathBuf>,
@@ -59,7 +59,7 @@ struct Place {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-enum Disk {
+enum DiskModel {
     Hdd,
     Ssd,
 }
@@ -93,7 +93,7 @@ struct Size {
     only: Vec<Contender>,
     /// The jobs that speed runs [default: all]
     #[arg(long, value_delimiter = ',')]
-    jobs: Vec<Job>,
+    jobs: Vec<SpeedJob>,
     /// How often speed runs each job
     #[arg(long, default_value = "3", value_parser = value_parser!(u8).range(1..))]
     rounds: u8,
@@ -106,7 +106,7 @@ struct Size {
     files: Vec<u32>,
 }
 
-type Runner = fn(&Args, &mut Rig) -> Result<Report>;
+type Runner = fn(&Args, &mut Rig) -> Result<LabReport>;
 
 /// The benchmarks that are not about sharing.
 const OTHERS: [(&str, &str, Runner); 4] = [
@@ -163,7 +163,7 @@ pub fn run(mut args: Args) -> Result<()> {
         return Ok(());
     }
     args.output.check()?;
-    let mut rig = Rig::new(args.place.target())?;
+    let mut rig = Rig::new(args.location.testbed())?;
     for (name, benchmark) in args.names.iter().zip(benchmarks) {
         let report = match benchmark {
             Benchmark::Sharing(scenario) => scenario.run(&mut rig)?,
@@ -205,17 +205,17 @@ impl Args {
     }
 }
 
-impl Place {
-    fn target(&self) -> Target {
+impl Location {
+    fn testbed(&self) -> Testbed {
         if let Some(dir) = &self.mount {
-            Target::Mount(dir.clone())
+            Testbed::Mount(dir.clone())
         } else if self.device.is_empty() {
-            Target::Simulated(self.disk.map(|disk| match disk {
-                Disk::Hdd => Model::Hdd,
-                Disk::Ssd => Model::Ssd,
+            Testbed::Simulated(self.disk.map(|disk| match disk {
+                DiskModel::Hdd => Model::Hdd,
+                DiskModel::Ssd => Model::Ssd,
             }))
         } else {
-            Target::Devices {
+            Testbed::Devices {
                 slow: self.device.clone(),
                 fast: self.fast.clone(),
                 force: self.force,

@@ -1,5 +1,5 @@
 use super::output::Output;
-use crate::lab::bench::{Rig, Target, sharing};
+use crate::lab::bench::{Rig, Testbed, sharing};
 
 /// Show a database and a backup on one hard disk, without QoS and then with it
 ///
@@ -20,6 +20,6 @@ with a weight of 80 for the database and 20 for the backup.
 pub fn run(mut args: Args) -> anyhow::Result<()> {
     args.output.check()?;
     eprintln!("{INTRODUCTION}");
-    let report = sharing::demo().run_briefly(&mut Rig::new(Target::Simulated(None))?)?;
+    let report = sharing::demo().run_briefly(&mut Rig::new(Testbed::Simulated(None))?)?;
     args.output.add("demo", report)
 }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::lab::report::{self, Report};
+use crate::lab::report::{self, LabReport};
 
 #[derive(clap::Args)]
 pub struct Output {
@@ -15,7 +15,7 @@ pub struct Output {
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
     #[arg(skip)]
-    reports: Vec<(String, Report)>,
+    reports: Vec<(String, LabReport)>,
 }
 
 impl Output {
@@ -33,7 +33,7 @@ impl Output {
     }
 
     /// Prints a report and saves all so far, so that a later failure loses none of them.
-    pub fn add(&mut self, name: &str, report: Report) -> Result<()> {
+    pub fn add(&mut self, name: &str, report: LabReport) -> Result<()> {
         let gap = if self.reports.is_empty() { "" } else { "\n" };
         super::print(&format!("{gap}{}", report.text))?;
         self.reports.push((name.to_owned(), report));

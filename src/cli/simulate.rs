@@ -5,7 +5,7 @@ use clap::{ValueEnum, value_parser};
 
 use super::output::Output;
 use crate::config::{Config, PolicyKind, parse_duration, parse_size};
-use crate::lab::simulate::forecast::{Demand, Forecast};
+use crate::lab::simulate::forecast::{ClassDemand, Forecast};
 use crate::lab::simulate::{Hardware, Preset};
 use crate::qos::{Ledger, MAX_TRANSFER_BYTES};
 use crate::runtime::{MICROSECOND, Nanos, SECOND};
@@ -45,7 +45,7 @@ struct Own {
     config: Option<PathBuf>,
     /// What a class asks for, as a rate or a part of the capacity: backup=2GB/s, backup=80%
     #[arg(long, value_name = "CLASS=AMOUNT", requires = "devices")]
-    demand: Vec<Demand>,
+    demand: Vec<ClassDemand>,
     /// The number of clients, each with a file of its own
     #[arg(long, default_value = "1000", value_parser = value_parser!(u32).range(1..=10_000_000))]
     clients: u32,

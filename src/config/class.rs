@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::accounts::Account;
+use super::principals::Principal;
 use crate::runtime::Nanos;
 
 pub const DEFAULT_WEIGHT: u32 = 100;
@@ -59,8 +59,8 @@ pub enum Tier {
 /// Who may be in a class at all.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Allow {
-    pub users: Vec<Account>,
-    pub groups: Vec<Account>,
+    pub users: Vec<Principal>,
+    pub groups: Vec<Principal>,
 }
 
 impl Class {
@@ -96,7 +96,7 @@ impl Allow {
 
 impl fmt::Display for Allow {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let users = self.users.iter().map(Account::to_string);
+        let users = self.users.iter().map(Principal::to_string);
         let groups = self.groups.iter().map(|group| format!("@{group}"));
         let names: Vec<String> = users.chain(groups).collect();
         if names.is_empty() {

@@ -21,7 +21,7 @@ const NAMED_CLASSES: [(&str, &str); 8] = [
 ];
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Part {
+pub enum GlobPart {
     Text(Vec<u8>),
     /// Any text, slashes included.
     Star,
@@ -29,18 +29,18 @@ pub enum Part {
         ranges: Vec<RangeInclusive<char>>,
         is_negated: bool,
     },
-    AnyOf(Vec<Vec<Part>>),
+    AnyOf(Vec<Vec<GlobPart>>),
 }
 
 /// One alternative between braces, and where it stands in the text.
-type Branch = (Range<usize>, Vec<Part>);
+type Branch = (Range<usize>, Vec<GlobPart>);
 
 struct Parser<'a> {
     text: &'a str,
     at: usize,
 }
 
-pub fn parse(text: &str) -> Result<Vec<Part>, String> {
+pub fn parse(text: &str) -> Result<Vec<GlobPart>, String> {
     Parser { text, at: 0 }.parts_before(&[])
 }
 
@@ -59,25 +59,25 @@ pub fn spellings(text: &str) -> Result<Vec<String>, String> {
     Ok(done)
 }
 
-pub fn matches(parts: &[Part], name: &[u8]) -> bool {
+pub fn matches(parts: &[GlobPart], name: &[u8]) -> bool {
     let mut start = vec![false; name.len() + 1];
     start[0] = true;
     ends_of(parts, name, start)[name.len()]
 }
 
 /// The offsets in `name` at which `parts` can end, given those at which they can start.
-fn ends_of(parts: &[Part], name: &[u8], starts: Vec<bool>) -> Vec<bool> {
+fn ends_of(parts: &[GlobPart], name: &[u8], starts: Vec<bool>) -> Vec<bool> {
     parts.iter().fold(starts, |starts, part| {
         let mut ends = vec![false; starts.len()];
         let Some(first) = starts.iter().position(|is_start| *is_start) else {
             return ends;
         };
         match part {
-            Part::Star => ends[first..].fill(true),
-            Part::Text(text) => (first..name.len())
+            GlobPart::Star => ends[first..].fill(true),
+            GlobPart::Text(text) => (first..name.len())
                 .filter(|at| starts[*at] && name[*at..].starts_with(text))
                 .for_each(|at| ends[at + text.len()] = true),
-            Part::Character { ranges, is_negated } => {
+            GlobPart::Character { ranges, is_negated } => {
                 let mut at = 0;
                 for (character, len) in characters(name) {
                     let is_listed =
@@ -86,7 +86,7 @@ fn ends_of(parts: &[Part], name: &[u8], starts: Vec<bool>) -> Vec<bool> {
                     at += len;
                 }
             }
-            Part::AnyOf(branches) => {
+            GlobPart::AnyOf(branches) => {
                 for branch in branches {
                     let its_ends = ends_of(branch, name, starts.clone());
                     (ends.iter_mut().zip(its_ends)).for_each(|(any, its)| *any |= its);
@@ -135,36 +135,39 @@ impl Parser<'_> {
         is_there
     }
 
-    fn parts_before(&mut self, stops: &[char]) -> Result<Vec<Part>, String> {
+    fn parts_before(&mut self, stops: &[char]) -> Result<Vec<GlobPart>, String> {
         let mut parts = Vec::new();
         while !self.rest().is_empty() && !self.rest().starts_with(stops) {
             match (self.part()?, parts.last_mut()) {
-                (Part::Text(more), Some(Part::Text(text))) => text.extend(more),
-                (Part::Star, Some(Part::Star)) => {}
+                (GlobPart::Text(more), Some(GlobPart::Text(text))) => text.extend(more),
+                (GlobPart::Star, Some(GlobPart::Star)) => {}
                 (part, _) => parts.push(part),
             }
         }
         Ok(parts)
     }
 
-    fn part(&mut self) -> Result<Part, String> {
+    fn part(&mut self) -> Result<GlobPart, String> {
         let start = self.at;
-        let plain = |character: char| Part::Text(character.to_string().into_bytes());
+        let plain = |character: char| GlobPart::Text(character.to_string().into_bytes());
         let starts_a_name = start == 0 || self.text[..start].ends_with(['/', '{', ',']);
         if starts_a_name && self.skip("**/") {
-            return Ok(Part::AnyOf(vec![vec![], vec![Part::Star, plain('/')]]));
+            return Ok(GlobPart::AnyOf(vec![
+                vec![],
+                vec![GlobPart::Star, plain('/')],
+            ]));
         }
         let mut meanings = if let Some(byte) = escaped_byte(self.rest().as_bytes()) {
             self.at += r"\x00".len();
-            vec![vec![Part::Text(vec![byte])]]
+            vec![vec![GlobPart::Text(vec![byte])]]
         } else {
             match self.take().expect("a part is left") {
                 '[' => vec![vec![self.class()?]],
                 '{' => (self.branches()?.into_iter().map(|(_, parts)| parts)).collect(),
-                '*' => return Ok(Part::Star),
+                '*' => return Ok(GlobPart::Star),
                 '?' => {
                     let (ranges, is_negated) = (Vec::new(), true);
-                    return Ok(Part::Character { ranges, is_negated });
+                    return Ok(GlobPart::Character { ranges, is_negated });
                 }
                 '\\' => {
                     let dangling = r"it ends in a backslash; write `\\` for that character";
@@ -174,11 +177,11 @@ impl Parser<'_> {
             }
         };
         // People paste names such as `Film [2020]`, or `night\x2dcopy.slice` from systemd.
-        meanings.push(vec![Part::Text(self.text[start..self.at].into())]);
-        Ok(Part::AnyOf(meanings))
+        meanings.push(vec![GlobPart::Text(self.text[start..self.at].into())]);
+        Ok(GlobPart::AnyOf(meanings))
     }
 
-    fn class(&mut self) -> Result<Part, String> {
+    fn class(&mut self) -> Result<GlobPart, String> {
         let is_negated = self.skip("!") || self.skip("^");
         let mut ranges = Vec::new();
         while ranges.is_empty() || !self.skip("]") {
@@ -197,7 +200,7 @@ impl Parser<'_> {
             }
             ranges.push(first..=last);
         }
-        Ok(Part::Character { ranges, is_negated })
+        Ok(GlobPart::Character { ranges, is_negated })
     }
 
     fn branches(&mut self) -> Result<Vec<Branch>, String> {

@@ -1,6 +1,5 @@
 //! The class file: what it means, how it is read, and the units and names that it uses.
 
-mod accounts;
 mod class;
 mod encoding;
 mod error;
@@ -10,6 +9,7 @@ mod mistake;
 mod model;
 mod parse;
 mod pattern;
+mod principals;
 mod printable;
 mod programs;
 mod reload;

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::glob::{self, Part};
+use super::glob::{self, GlobPart};
 
 const MAX_PATTERN_BYTES: usize = 4096;
 const MAX_ALTERNATIONS: usize = 16;
@@ -14,7 +14,7 @@ pub struct Pattern {
     text: Box<[u8]>,
     /// The plain ends rule out most names at once.
     prefix: Box<[u8]>,
-    middle: Box<[Part]>,
+    middle: Box<[GlobPart]>,
     suffix: Box<[u8]>,
 }
 
@@ -38,11 +38,11 @@ impl Pattern {
         check_size(text)?;
         let parts = glob::parse(text)?;
         let (prefix, rest) = match &parts[..] {
-            [Part::Text(prefix), rest @ ..] => (&prefix[..], rest),
+            [GlobPart::Text(prefix), rest @ ..] => (&prefix[..], rest),
             all => (&[][..], all),
         };
         let (middle, suffix) = match rest {
-            [middle @ .., Part::Text(suffix)] => (middle, &suffix[..]),
+            [middle @ .., GlobPart::Text(suffix)] => (middle, &suffix[..]),
             all => (all, &[][..]),
         };
         Ok(Self {
@@ -76,7 +76,7 @@ impl Pattern {
         rest.and_then(|rest| rest.strip_suffix(&*self.suffix))
             .is_some_and(|rest| match &*self.middle {
                 [] => rest.is_empty(),
-                [Part::Star] => true,
+                [GlobPart::Star] => true,
                 middle => glob::matches(middle, rest),
             })
     }
@@ -94,7 +94,7 @@ impl Pattern {
         if other.is_literal() {
             return test(self, other.prefix());
         }
-        let by_ends = *self.middle == [Part::Star]
+        let by_ends = *self.middle == [GlobPart::Star]
             && other.prefix().starts_with(self.prefix())
             && other.suffix.ends_with(&self.suffix);
         // No name has a zero byte, so it stands for whatever may follow the prefix.

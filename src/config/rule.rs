@@ -3,8 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::accounts::Account;
 use super::pattern::Pattern;
+use super::principals::Principal;
 use super::{ClassId, FileRate};
 
 /// The kernel keeps no more of a process's name.
@@ -27,8 +27,8 @@ pub struct Rule {
 /// One key of a rule. It holds if any of its values matches.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Condition {
-    User(Vec<Account>),
-    Group(Vec<Account>),
+    User(Vec<Principal>),
+    Group(Vec<Principal>),
     Process(Vec<Pattern>),
     Exe(Vec<Pattern>),
     Cgroup(Vec<Pattern>),

@@ -3,8 +3,8 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use super::accounts::Account;
 use super::pattern::Pattern;
+use super::principals::Principal;
 use super::{
     Class, ClassId, Condition, Config, DEFAULT_WEIGHT, PolicyKind, Rates, Rule, printable,
 };
@@ -131,7 +131,7 @@ impl Config {
     }
 
     /// A user whom the rule names, and whom no group could get past the `allow` lists.
-    fn shut_out<'a>(&self, rule: &'a Rule) -> Option<&'a Account> {
+    fn shut_out<'a>(&self, rule: &'a Rule) -> Option<&'a Principal> {
         named_users(rule)?.iter().find(|user| {
             (self.allow_lists(rule.class))
                 .any(|allow| allow.groups.is_empty() && !allow.admits(user.id, &[]))
@@ -158,7 +158,7 @@ fn has_idle_burst(class: &Class) -> bool {
     class.burst_bytes.is_some() && class.limit == Rates::default()
 }
 
-fn named_users(rule: &Rule) -> Option<&[Account]> {
+fn named_users(rule: &Rule) -> Option<&[Principal]> {
     rule.conditions
         .iter()
         .find_map(|condition| match condition {

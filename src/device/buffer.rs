@@ -22,7 +22,7 @@ const MAX_IDLE_BYTES: usize = 32 << 20;
 /// Buffers up to this size are cut from mappings of this size. A larger one has its own.
 const CHUNK_BYTES: usize = 4 << 20;
 
-static POOL: Mutex<Pool> = Mutex::new(Pool::new());
+static SPARE: Mutex<SpareBuffers> = Mutex::new(SpareBuffers::new());
 static PAGE_BYTES: LazyLock<usize> = LazyLock::new(|| {
     let page = sysconf(SysconfVar::PAGE_SIZE).ok().flatten();
     BLOCK_BYTES.max(page.expect("Linux tells its page size") as usize)
@@ -40,7 +40,7 @@ impl AlignedBuffer {
         let pages = if bytes > CHUNK_BYTES {
             Pages::map(bytes)
         } else {
-            POOL.lock().take(bytes)
+            SPARE.lock().take(bytes)
         };
         Self { pages, len }
     }
@@ -71,10 +71,10 @@ impl Drop for AlignedBuffer {
             let _ = unsafe { munmap(pages.start.cast(), pages.bytes) };
             return;
         }
-        let mut surplus = POOL.lock().give_back(pages);
+        let mut surplus = SPARE.lock().give_back(pages);
         while let Some(pages) = surplus {
             pages.release_memory();
-            surplus = POOL.lock().give_back_released(pages);
+            surplus = SPARE.lock().give_back_released(pages);
         }
     }
 }
@@ -143,10 +143,10 @@ impl Pages {
 }
 
 /// Unused buffers, on one shelf for each number of pages.
-struct Pool {
+struct SpareBuffers {
     shelves: Vec<Shelf>,
     idle_bytes: usize,
-    /// Shelves give up memory in turn, so that sizes that are out of use do not fill the pool.
+    /// Shelves give up memory in turn, so that sizes that are out of use do not keep it all.
     next_to_trim: usize,
 }
 
@@ -156,7 +156,7 @@ struct Shelf {
     released: Vec<Pages>,
 }
 
-impl Pool {
+impl SpareBuffers {
     const fn new() -> Self {
         Self {
             shelves: Vec::new(),
@@ -185,7 +185,7 @@ impl Pool {
         shelf.released.pop().expect("a chunk holds a buffer")
     }
 
-    /// Gives pages whose memory the caller must release, if the pool is now too large.
+    /// Gives pages whose memory the caller must release, if too much of it is idle.
     fn give_back(&mut self, pages: Pages) -> Option<Pages> {
         self.idle_bytes += pages.bytes;
         self.shelf(pages.bytes).resident.push(pages);
@@ -234,12 +234,12 @@ mod tests {
 
     #[test]
     fn the_pool_reuses_memory_and_keeps_a_bounded_amount() {
-        let mut pool = Pool::new();
-        let taken: Vec<_> = (0..40).map(|_| pool.take(1 << 20)).collect();
-        let surplus = taken.into_iter().filter_map(|pages| pool.give_back(pages));
+        let mut spare = SpareBuffers::new();
+        let taken: Vec<_> = (0..40).map(|_| spare.take(1 << 20)).collect();
+        let surplus = taken.into_iter().filter_map(|pages| spare.give_back(pages));
         assert_eq!(surplus.count(), 8);
-        assert_eq!(pool.idle_bytes, MAX_IDLE_BYTES);
-        pool.take(1 << 20);
-        assert_eq!(pool.idle_bytes, MAX_IDLE_BYTES - (1 << 20));
+        assert_eq!(spare.idle_bytes, MAX_IDLE_BYTES);
+        spare.take(1 << 20);
+        assert_eq!(spare.idle_bytes, MAX_IDLE_BYTES - (1 << 20));
     }
 }

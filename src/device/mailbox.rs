@@ -9,36 +9,36 @@ use crate::runtime::Nanos;
 
 #[derive(Default)]
 pub(super) struct Mailbox {
-    contents: Mutex<Contents>,
+    state: Mutex<State>,
     changed: Condvar,
 }
 
 #[derive(Default)]
-struct Contents {
+struct State {
     finished: Vec<Finished>,
     woken: bool,
 }
 
 impl Mailbox {
     pub fn deliver(&self, finished: Finished) {
-        self.contents.lock().finished.push(finished);
+        self.state.lock().finished.push(finished);
         self.changed.notify_one();
     }
 
     pub fn wake(&self) {
-        self.contents.lock().woken = true;
+        self.state.lock().woken = true;
         self.changed.notify_one();
     }
 
     /// As [`super::Queue::collect`].
     pub fn collect(&self, timeout: Option<Nanos>, finished: &mut Vec<Finished>) {
-        let mut contents = self.contents.lock();
+        let mut state = self.state.lock();
         match timeout.map(Duration::from_nanos) {
-            _ if contents.woken || !contents.finished.is_empty() => {}
-            Some(span) => _ = self.changed.wait_for(&mut contents, span),
-            None => self.changed.wait(&mut contents),
+            _ if state.woken || !state.finished.is_empty() => {}
+            Some(span) => _ = self.changed.wait_for(&mut state, span),
+            None => self.changed.wait(&mut state),
         }
-        contents.woken = false;
-        finished.append(&mut contents.finished);
+        state.woken = false;
+        finished.append(&mut state.finished);
     }
 }

@@ -47,7 +47,7 @@ struct Transfer {
     len: u64,
 }
 
-struct Step {
+struct Throughput {
     requests: u64,
     bytes: u64,
     took: Nanos,
@@ -123,7 +123,7 @@ impl<'a> Meter<'a> {
 
     /// Keeps the workload's depth in flight for one step. The time includes a final flush, so that
     /// a write cache does not count as speed.
-    async fn step(&self, transfers: impl Iterator<Item = Transfer>) -> io::Result<Step> {
+    async fn step(&self, transfers: impl Iterator<Item = Transfer>) -> io::Result<Throughput> {
         let tag = Tag::new(ClassId::DEFAULT, Urgency::Immediate);
         let start = self.runtime.now();
         let (mut requests, mut bytes) = (0, 0);
@@ -158,7 +158,7 @@ impl<'a> Meter<'a> {
         }
         self.dispatcher.barrier(tag, Vec::new()).await?;
         let took = (self.runtime.now() - start).max(1);
-        Ok(Step {
+        Ok(Throughput {
             requests,
             bytes,
             took,
@@ -166,7 +166,7 @@ impl<'a> Meter<'a> {
     }
 }
 
-impl Step {
+impl Throughput {
     fn bytes_per_second(&self) -> u64 {
         (self.bytes as f64 * SECOND as f64 / self.took as f64).ceil() as u64
     }

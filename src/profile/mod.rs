@@ -18,7 +18,7 @@ use crate::runtime::{Nanos, Runtime};
 use crate::store::{Error, OpenOptions, Result, Store};
 use crate::throttle::Pass;
 
-pub struct Measured {
+pub struct Profiles {
     pub devices: Vec<(Arc<dyn Device>, Profile)>,
     pub volume: Profile,
 }
@@ -28,7 +28,7 @@ pub async fn profile(
     runtime: &Runtime,
     devices: Vec<Arc<dyn Device>>,
     workload: Workload,
-) -> Result<Measured> {
+) -> Result<Profiles> {
     let open = |read_only| {
         let options = OpenOptions {
             read_only,
@@ -68,7 +68,7 @@ pub async fn profile(
         .set_profile(&Pass::default(), &volume.to_bytes())
         .await;
     stored.and(store.close().await)?;
-    Ok(Measured { devices, volume })
+    Ok(Profiles { devices, volume })
 }
 
 async fn measure(

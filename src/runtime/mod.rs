@@ -1,7 +1,7 @@
 //! Tasks and time. The same code runs on real threads, or on one thread in virtual time.
 
+mod executor;
 mod inline;
-mod queue;
 mod time;
 
 use std::pin::pin;
@@ -11,8 +11,8 @@ use std::time::{Duration, SystemTime};
 
 pub use async_task::Task;
 use async_task::{ScheduleInfo, WithInfo};
+use executor::Executor;
 pub use inline::run_woken;
-use queue::Queue;
 pub use time::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 
 /// Where virtual time starts on the calendar.
@@ -20,20 +20,20 @@ const VIRTUAL_EPOCH: Duration = Duration::from_secs(1_800_000_000);
 
 #[derive(Clone)]
 pub struct Runtime {
-    queue: Arc<Queue>,
+    executor: Arc<Executor>,
 }
 
 impl Runtime {
     /// Runs tasks on `workers` threads by the real clock, until [`Runtime::shut_down`].
     pub fn threaded(workers: usize) -> std::io::Result<Self> {
-        let queue = Arc::new(Queue::real());
+        let executor = Arc::new(Executor::real());
         for index in 0..workers {
-            let queue = queue.clone();
+            let executor = executor.clone();
             std::thread::Builder::new()
                 .name(format!("qosfs-task-{index}"))
-                .spawn(move || queue.work())?;
+                .spawn(move || executor.work())?;
         }
-        Ok(Self { queue })
+        Ok(Self { executor })
     }
 
     /// Runs tasks only inside [`Runtime::block_on`], in an order that `seed` decides.
@@ -41,16 +41,16 @@ impl Runtime {
     #[cfg(test)]
     pub fn simulated(seed: u64) -> Self {
         Self {
-            queue: Arc::new(Queue::simulated(seed)),
+            executor: Arc::new(Executor::simulated(seed)),
         }
     }
 
     pub fn is_simulated(&self) -> bool {
-        self.queue.is_simulated()
+        self.executor.is_simulated()
     }
 
     pub fn now(&self) -> Nanos {
-        self.queue.now()
+        self.executor.now()
     }
 
     pub fn wall_clock(&self) -> SystemTime {
@@ -63,7 +63,7 @@ impl Runtime {
 
     /// A random number, which follows from the seed in a simulation.
     pub fn random(&self) -> u64 {
-        self.queue.random()
+        self.executor.random()
     }
 
     /// Starts a task. Dropping the handle cancels it; `detach` lets it run on.
@@ -71,9 +71,9 @@ impl Runtime {
         &self,
         future: impl Future<Output = T> + Send + 'static,
     ) -> Task<T> {
-        let queue = self.queue.clone();
-        let (runnable, task) = async_task::spawn(future, move |runnable| queue.push(runnable));
-        self.queue.track(&runnable);
+        let executor = self.executor.clone();
+        let (runnable, task) = async_task::spawn(future, move |runnable| executor.push(runnable));
+        self.executor.track(&runnable);
         runnable.schedule();
         task
     }
@@ -81,18 +81,18 @@ impl Runtime {
     /// Polls `future` on this thread, and makes it a task only if it waits. When it is woken
     /// inside [`run_woken`], it goes on on the waking thread.
     pub fn run_here(&self, future: impl Future<Output = ()> + Send + 'static) {
-        let queue = self.queue.clone();
+        let executor = self.executor.clone();
         let schedule = move |runnable, info: ScheduleInfo| {
             // One that yields has long work to do, and this thread has other requests to finish.
             if info.woken_while_running {
-                queue.push(runnable);
+                executor.push(runnable);
             } else if let Some(runnable) = inline::keep_on_this_thread(runnable) {
-                queue.push(runnable);
+                executor.push(runnable);
             }
         };
         let (runnable, task) = async_task::spawn(future, WithInfo(schedule));
         task.detach();
-        self.queue.track(&runnable);
+        self.executor.track(&runnable);
         runnable.run();
     }
 
@@ -101,7 +101,7 @@ impl Runtime {
     }
 
     pub async fn sleep_until(&self, due: Nanos) {
-        let timer = self.queue.timer(due);
+        let timer = self.executor.timer(due);
         std::future::poll_fn(|context| timer.poll(context.waker())).await;
     }
 
@@ -121,7 +121,7 @@ impl Runtime {
             return futures_lite::future::block_on(future);
         }
         let mut future = pin!(future);
-        let woken = Arc::new(queue::WakeFlag::raised());
+        let woken = Arc::new(executor::WakeFlag::raised());
         let waker = Waker::from(woken.clone());
         loop {
             if woken.take() {
@@ -130,7 +130,7 @@ impl Runtime {
                 }
             } else {
                 assert!(
-                    self.queue.step(),
+                    self.executor.step(),
                     "deadlock: every task waits and no timer is set"
                 );
             }
@@ -139,7 +139,7 @@ impl Runtime {
 
     /// Ends the worker threads. A simulation also drops every task where it stands, as a crash would.
     pub fn shut_down(&self) {
-        self.queue.shut_down();
+        self.executor.shut_down();
     }
 }
 

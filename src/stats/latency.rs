@@ -12,9 +12,9 @@ const LONGEST_MICROSECONDS: u64 = 3_600_000_000;
 
 /// Takes no memory until the class does something.
 #[derive(Default)]
-pub struct RecentLatency(Mutex<[Option<Period>; 2]>);
+pub struct RecentLatency(Mutex<[Option<PeriodLatencies>; 2]>);
 
-struct Period {
+struct PeriodLatencies {
     number: u64,
     microseconds: Histogram<u32>,
 }
@@ -28,7 +28,7 @@ impl RecentLatency {
     pub fn record(&self, now: Nanos, took: Nanos) {
         let number = now / PERIOD;
         let mut periods = self.0.lock();
-        let period = periods[number as usize % 2].get_or_insert_with(|| Period {
+        let period = periods[number as usize % 2].get_or_insert_with(|| PeriodLatencies {
             number,
             microseconds: empty_histogram(),
         });

@@ -39,7 +39,7 @@ impl Fixture {
         }
     }
 
-    fn identify(&self, caller: Caller) -> Arc<Identity> {
+    fn identify(&self, caller: Caller) -> Arc<CallerIdentity> {
         self.runtime.block_on(self.classifier.identify(caller))
     }
 

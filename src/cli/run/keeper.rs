@@ -11,7 +11,7 @@ use nix::sys::signal::{SigHandler, SigSet, Signal, kill, signal};
 use nix::sys::{prctl, wait};
 use nix::unistd::Pid;
 
-use super::link::{Event, Link};
+use super::link::{Link, Notice};
 use crate::config::printable;
 
 pub fn keep(command_line: &[OsString], signal_mask: SigSet, mut link: Link) -> io::Result<()> {
@@ -37,10 +37,10 @@ pub fn keep(command_line: &[OsString], signal_mask: SigSet, mut link: Link) -> i
     let_go_of_inheritance(&link)?;
     let status = loop {
         match link.next()? {
-            Event::Message(number) => kill(command, Signal::try_from(number)?).unwrap_or(()),
+            Notice::Message(number) => kill(command, Signal::try_from(number)?).unwrap_or(()),
             // Only SIGKILL or the like ends `run` before the command, and it was meant for the command.
-            Event::Closed => break kill(command, Signal::SIGKILL).ok().and(None),
-            Event::SignalFromProcess(_) | Event::SignalFromKernel => {}
+            Notice::Closed => break kill(command, Signal::SIGKILL).ok().and(None),
+            Notice::SignalFromProcess(_) | Notice::SignalFromKernel => {}
         }
         let mut ended = std::iter::from_fn(reap_one);
         if let Some((_, status)) = ended.find(|(pid, _)| *pid == command) {

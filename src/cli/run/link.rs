@@ -17,7 +17,7 @@ pub struct Link {
     signals: SignalFd,
 }
 
-pub enum Event {
+pub enum Notice {
     /// Someone called kill(2) on this process.
     SignalFromProcess(i32),
     /// A child has ended, or the terminal has signalled the whole process group.
@@ -57,7 +57,7 @@ impl Link {
         let _ = self.socket.write_all(&message.to_ne_bytes());
     }
 
-    pub fn next(&mut self) -> io::Result<Event> {
+    pub fn next(&mut self) -> io::Result<Notice> {
         let mut sources = [self.socket.as_fd(), self.signals.as_fd()]
             .map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         while let Err(error) = poll(&mut sources, PollTimeout::NONE) {
@@ -67,14 +67,14 @@ impl Link {
         }
         Ok(match self.signals.read_signal()? {
             Some(signal) if signal.ssi_code <= libc::SI_USER => {
-                Event::SignalFromProcess(signal.ssi_signo as i32)
+                Notice::SignalFromProcess(signal.ssi_signo as i32)
             }
-            Some(_) => Event::SignalFromKernel,
+            Some(_) => Notice::SignalFromKernel,
             None => {
                 let mut message = [0; 4];
                 let received = self.socket.read_exact(&mut message);
-                received.map_or(Event::Closed, |()| {
-                    Event::Message(i32::from_ne_bytes(message))
+                received.map_or(Notice::Closed, |()| {
+                    Notice::Message(i32::from_ne_bytes(message))
                 })
             }
         })

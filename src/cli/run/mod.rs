@@ -16,7 +16,7 @@ use anyhow::{Context, bail};
 use nix::unistd::{ForkResult, fork};
 
 use crate::fuse::control::{self, Request};
-use link::{Event, Link};
+use link::{Link, Notice};
 
 /// Run a command and its children in a class
 ///
@@ -67,9 +67,9 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 fn stand_in(mut link: Link) -> anyhow::Result<ExitCode> {
     loop {
         match link.next()? {
-            Event::SignalFromProcess(signal) => link.send(signal),
-            Event::SignalFromKernel => {}
-            Event::Message(status) => {
+            Notice::SignalFromProcess(signal) => link.send(signal),
+            Notice::SignalFromKernel => {}
+            Notice::Message(status) => {
                 let status = ExitStatus::from_raw(status);
                 if let Some(signal) = status.signal() {
                     // A shell stops a script at Ctrl-C only if the signal itself ended its child.
@@ -79,7 +79,7 @@ fn stand_in(mut link: Link) -> anyhow::Result<ExitCode> {
                 }
                 return Ok(ExitCode::from(status.code().unwrap_or(1) as u8));
             }
-            Event::Closed => {
+            Notice::Closed => {
                 bail!("the process that watched the command has ended, so its status is unknown")
             }
         }

@@ -39,7 +39,7 @@ const DEVICE_COLUMNS: [Column; 7] = [
 /// A class that is this little of the load is not counted as a contender for the device.
 const NEGLIGIBLE_SHARE: f64 = 0.001;
 
-type Lines = Vec<Line<'static>>;
+type TextLines = Vec<Line<'static>>;
 
 pub fn plain(history: &History, width: usize) -> String {
     let lines = [
@@ -82,7 +82,7 @@ pub fn draw(frame: &mut Frame, history: &History, scrolled: &mut usize) {
     frame.render_widget(keys.dim(), footer);
 }
 
-fn heading(history: &History, width: usize) -> Lines {
+fn heading(history: &History, width: usize) -> TextLines {
     let mut lines = vec![Line::from(fit(&history.latest.headline(), width))];
     lines.extend(
         history
@@ -96,7 +96,7 @@ fn heading(history: &History, width: usize) -> Lines {
 }
 
 /// Classes that have been at work come first, with their histories; idle ones take a line each.
-fn classes(history: &History, width: usize) -> Lines {
+fn classes(history: &History, width: usize) -> TextLines {
     let load: f64 = history
         .classes
         .keys()
@@ -232,7 +232,7 @@ fn details(class: &ClassSnapshot, last: Interval, width: usize) -> Option<Line<'
     (!line.is_empty()).then(|| fit(&line, width).into())
 }
 
-fn devices(history: &History, width: usize) -> Lines {
+fn devices(history: &History, width: usize) -> TextLines {
     let mut lines = vec![Line::default(), titles("DEVICE", DEVICE_COLUMNS, width)];
     for (index, device) in history.latest.devices.iter().enumerate() {
         let last = history.devices.get(index).copied().unwrap_or_default();

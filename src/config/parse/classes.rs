@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use super::document::{Result, Table, Value, optional, whole_number};
+use super::document::{Result, TomlTable, Value, optional, whole_number};
 use super::keys;
 use super::settings::size;
-use crate::config::accounts::{Accounts, Kind};
 use crate::config::class::Allow;
+use crate::config::principals::{PrincipalKind, Principals};
 use crate::config::{
     Class, ClassId, Config, DEFAULT_WEIGHT, Rates, parse_duration, parse_rate, suggestion,
 };
@@ -36,7 +36,11 @@ impl Names {
 }
 
 /// Adds the file's classes to the two that `config` starts with.
-pub fn read(section: Option<Value>, config: &mut Config, accounts: &mut Accounts) -> Result<Names> {
+pub fn read(
+    section: Option<Value>,
+    config: &mut Config,
+    principals: &mut Principals,
+) -> Result<Names> {
     let sections = section.map_or(Ok(Vec::new()), Value::entries)?;
     if let Some(excess) = sections.get(MAX_CLASSES) {
         return Err(excess.error(format!(
@@ -66,7 +70,7 @@ pub fn read(section: Option<Value>, config: &mut Config, accounts: &mut Accounts
     let mut tables = Vec::new();
     for (section, id) in sections.iter().zip(ids) {
         let table = section.table(keys::CLASS)?;
-        fill(&mut config.classes[id.index()], &table, &names, accounts)?;
+        fill(&mut config.classes[id.index()], &table, &names, principals)?;
         tables.push((id, table));
     }
     for (id, table) in &tables {
@@ -85,7 +89,12 @@ pub fn read(section: Option<Value>, config: &mut Config, accounts: &mut Accounts
     Ok(names)
 }
 
-fn fill(class: &mut Class, table: &Table, names: &Names, accounts: &mut Accounts) -> Result<()> {
+fn fill(
+    class: &mut Class,
+    table: &TomlTable,
+    names: &Names,
+    principals: &mut Principals,
+) -> Result<()> {
     if let Some(weight) = table.read("weight", whole_number(1..=MAX_WEIGHT))? {
         class.weight = weight as u32;
     }
@@ -98,12 +107,12 @@ fn fill(class: &mut Class, table: &Table, names: &Names, accounts: &mut Accounts
     class.fast_space_bytes = table.read("fast_space", size)?;
     class.allow = table
         .get("allow")
-        .map(|list| allow(list, accounts))
+        .map(|list| allow(list, principals))
         .transpose()?;
     Ok(())
 }
 
-fn rates(table: &Table, stem: &str) -> Result<Rates> {
+fn rates(table: &TomlTable, stem: &str) -> Result<Rates> {
     let bytes = |ending| table.read(&format!("{stem}{ending}"), optional(parse_rate));
     let operations = |ending| {
         let key = format!("{stem}{ending}_iops");
@@ -119,13 +128,17 @@ fn rates(table: &Table, stem: &str) -> Result<Rates> {
     })
 }
 
-fn allow(list: Value, accounts: &mut Accounts) -> Result<Allow> {
+fn allow(list: Value, principals: &mut Principals) -> Result<Allow> {
     let mut allow = Allow::default();
     for item in list.items() {
         item.read(|name| {
             match name.trim().strip_prefix('@') {
-                Some(group) => allow.groups.extend(accounts.find(Kind::Group, group)?),
-                None => allow.users.extend(accounts.find(Kind::User, name)?),
+                Some(group) => allow
+                    .groups
+                    .extend(principals.find(PrincipalKind::Group, group)?),
+                None => allow
+                    .users
+                    .extend(principals.find(PrincipalKind::User, name)?),
             }
             Ok(())
         })?;
@@ -153,7 +166,7 @@ fn check_ancestors(config: &Config, id: ClassId) -> std::result::Result<(), Stri
     Ok(())
 }
 
-fn check_reservation(config: &Config, id: ClassId, table: &Table) -> Result<()> {
+fn check_reservation(config: &Config, id: ClassId, table: &TomlTable) -> Result<()> {
     let reserve = config.class(id).reserve;
     for class in config.lineage(id) {
         if let Some((key, ending)) = excess(reserve, class.limit) {

@@ -11,24 +11,24 @@ use crate::config::{ConfigError, suggestion};
 pub type Result<T> = std::result::Result<T, ConfigError>;
 
 pub struct Document<'a> {
-    lines: Lines,
+    lines: LineStarts,
     top: Spanned<DeValue<'a>>,
 }
 
 /// The offset at which each line starts.
-struct Lines(Vec<usize>);
+struct LineStarts(Vec<usize>);
 
 #[derive(Clone, Copy)]
 pub struct Value<'a> {
     pub key: &'a str,
     value: &'a Spanned<DeValue<'a>>,
-    lines: &'a Lines,
+    lines: &'a LineStarts,
 }
 
 /// A table whose keys are all known.
-pub struct Table<'a>(Vec<Value<'a>>);
+pub struct TomlTable<'a>(Vec<Value<'a>>);
 
-impl Lines {
+impl LineStarts {
     fn number_at(&self, offset: usize) -> usize {
         self.0.partition_point(|start| *start <= offset)
     }
@@ -37,7 +37,7 @@ impl Lines {
 impl<'a> Document<'a> {
     pub fn parse(text: &'a str) -> Result<Self> {
         let later_starts = text.match_indices('\n').map(|(offset, _)| offset + 1);
-        let lines = Lines(std::iter::once(0).chain(later_starts).collect());
+        let lines = LineStarts(std::iter::once(0).chain(later_starts).collect());
         match DeTable::parse(text) {
             Ok(top) => Ok(Self {
                 lines,
@@ -136,10 +136,10 @@ impl<'a> Value<'a> {
         Ok(entries)
     }
 
-    pub fn table(self, known: &[&str]) -> Result<Table<'a>> {
+    pub fn table(self, known: &[&str]) -> Result<TomlTable<'a>> {
         let entries = self.entries()?;
         match entries.iter().find(|entry| !known.contains(&entry.key)) {
-            None => Ok(Table(entries)),
+            None => Ok(TomlTable(entries)),
             Some(entry) => {
                 let remedy = match keys::home_of(entry.key) {
                     Some(section) => format!("it belongs under `{section}`"),
@@ -193,7 +193,7 @@ impl<'a> Value<'a> {
     }
 }
 
-impl<'a> Table<'a> {
+impl<'a> TomlTable<'a> {
     pub fn get(&self, key: &str) -> Option<Value<'a>> {
         self.0.iter().find(|entry| entry.key == key).copied()
     }

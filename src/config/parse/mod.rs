@@ -10,7 +10,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use super::accounts::Accounts;
+use super::principals::Principals;
 use super::{Config, ConfigError, encoding};
 use document::{Document, Result};
 
@@ -47,16 +47,16 @@ impl Config {
         let top = document.top().table(keys::TOP)?;
 
         let mut config = Self::default();
-        let mut accounts = Accounts::default();
+        let mut principals = Principals::default();
         if let Some(scheduler) = top.get("scheduler") {
             config.scheduler = settings::scheduler(scheduler)?;
         }
         if let Some(cache) = top.get("cache") {
             config.cache = settings::cache(cache, config.cache)?;
         }
-        let names = classes::read(top.get("class"), &mut config, &mut accounts)?;
+        let names = classes::read(top.get("class"), &mut config, &mut principals)?;
         if let Some(rules) = top.get("rule") {
-            config.rules = rules::read(rules, &names, &mut accounts)?;
+            config.rules = rules::read(rules, &names, &mut principals)?;
         }
         Ok(config)
     }

@@ -3,10 +3,10 @@
 use std::os::unix::ffi::OsStrExt;
 
 use super::classes::Names;
-use super::document::{Result, Table, Value, optional};
+use super::document::{Result, TomlTable, Value, optional};
 use super::keys;
-use crate::config::accounts::{Account, Accounts, Kind, numbered};
 use crate::config::pattern::{Pattern, spellings};
+use crate::config::principals::{Principal, PrincipalKind, Principals, numbered};
 use crate::config::programs::{Programs, in_real_directory, is_script};
 use crate::config::{Condition, PROCESS_NAME_BYTES, Rule, printable};
 
@@ -21,7 +21,7 @@ const HIERARCHIES: [&str; 16] = [
 /// What one item of a key stands for, or why it is wrong.
 type Meaning<T> = std::result::Result<Vec<T>, String>;
 
-pub fn read(sections: Value, names: &Names, accounts: &mut Accounts) -> Result<Vec<Rule>> {
+pub fn read(sections: Value, names: &Names, principals: &mut Principals) -> Result<Vec<Rule>> {
     if !sections.is_list() {
         return Err(
             sections.error("rules form a list; start each with `[[rule]]`, in double brackets")
@@ -36,14 +36,14 @@ pub fn read(sections: Value, names: &Names, accounts: &mut Accounts) -> Result<V
     let mut programs = Programs::default();
     sections
         .into_iter()
-        .map(|section| rule(section, names, accounts, &mut programs))
+        .map(|section| rule(section, names, principals, &mut programs))
         .collect()
 }
 
 fn rule(
     section: Value,
     names: &Names,
-    accounts: &mut Accounts,
+    principals: &mut Principals,
     programs: &mut Programs,
 ) -> Result<Rule> {
     let table = section.table(keys::RULE)?;
@@ -65,9 +65,15 @@ fn rule(
     };
     let conditions = [
         any_of(&table, "uid", |text| id(text, "user"))?.map(Condition::User),
-        any_of(&table, "user", |name| accounts.find(Kind::User, name))?.map(Condition::User),
+        any_of(&table, "user", |name| {
+            principals.find(PrincipalKind::User, name)
+        })?
+        .map(Condition::User),
         any_of(&table, "gid", |text| id(text, "group"))?.map(Condition::Group),
-        any_of(&table, "group", |name| accounts.find(Kind::Group, name))?.map(Condition::Group),
+        any_of(&table, "group", |name| {
+            principals.find(PrincipalKind::Group, name)
+        })?
+        .map(Condition::Group),
         patterns("process", &mut process)?.map(Condition::Process),
         patterns("exe", &mut |text, doubt| exe(text, programs, doubt))?.map(Condition::Exe),
         patterns("cgroup", &mut |text, _| cgroup(text))?.map(Condition::Cgroup),
@@ -85,7 +91,7 @@ fn rule(
 }
 
 fn any_of<T>(
-    table: &Table,
+    table: &TomlTable,
     key: &str,
     mut parse: impl FnMut(&str) -> Meaning<T>,
 ) -> Result<Option<Vec<T>>> {
@@ -107,13 +113,15 @@ fn any_of<T>(
     Ok(Some(values))
 }
 
-fn id(text: &str, key_for_names: &str) -> Meaning<Account> {
-    numbered(text).map(|account| vec![account]).ok_or_else(|| {
-        format!(
-            "write a number from 0 to {}, or use the key `{key_for_names}` for a name",
-            u32::MAX - 1
-        )
-    })
+fn id(text: &str, key_for_names: &str) -> Meaning<Principal> {
+    numbered(text)
+        .map(|principal| vec![principal])
+        .ok_or_else(|| {
+            format!(
+                "write a number from 0 to {}, or use the key `{key_for_names}` for a name",
+                u32::MAX - 1
+            )
+        })
 }
 
 /// What is valid as a glob, and was probably written for a shell or another program.

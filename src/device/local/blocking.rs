@@ -15,7 +15,7 @@ use crate::device::Operation;
 /// The most buffers that one system call takes.
 pub(super) const MAX_VECTORS: usize = libc::UIO_MAXIOV as usize;
 
-pub(super) struct Handle {
+pub(super) struct DeviceFile {
     pub claim: Claim,
     pub is_block_device: bool,
     /// The kernel reports a failed write-back to one flush only. So flushes take turns, and the
@@ -23,7 +23,7 @@ pub(super) struct Handle {
     flushed: Mutex<nix::Result<()>>,
 }
 
-impl Handle {
+impl DeviceFile {
     pub fn new(claim: Claim, is_block_device: bool) -> Self {
         Self {
             claim,

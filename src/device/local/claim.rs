@@ -40,13 +40,13 @@ pub(super) struct Claim {
     placeholder: Mutex<Option<File>>,
 }
 
-enum Refusal {
+enum ClaimError {
     Failed(io::Error),
     /// Who has it, and the remedy.
     Busy(String),
 }
 
-impl From<io::Error> for Refusal {
+impl From<io::Error> for ClaimError {
     fn from(error: io::Error) -> Self {
         Self::Failed(error)
     }
@@ -80,12 +80,12 @@ impl Claim {
             let is_last_try = Instant::now() >= deadline;
             match Self::try_take(path, topology, options) {
                 Ok(claim) => return Ok(claim),
-                Err(Refusal::Failed(error)) => return Err(Error::of_path(name, error)),
-                Err(Refusal::Busy(holder)) if is_last_try => {
+                Err(ClaimError::Failed(error)) => return Err(Error::of_path(name, error)),
+                Err(ClaimError::Busy(holder)) if is_last_try => {
                     let device = name.to_owned();
                     return Err(Error::Busy { device, holder });
                 }
-                Err(Refusal::Busy(_)) => pause(RETRY_PERIOD),
+                Err(ClaimError::Busy(_)) => pause(RETRY_PERIOD),
             }
         }
     }
@@ -110,7 +110,7 @@ impl Claim {
         path: &Path,
         topology: Option<&Topology>,
         options: &OpenOptions,
-    ) -> Result<Self, Refusal> {
+    ) -> Result<Self, ClaimError> {
         let writes = options.access == Access::Write;
         let is_claimed = options.access != Access::Inspect;
         let is_exclusive = is_claimed && topology.is_some();
@@ -139,11 +139,11 @@ impl Claim {
     }
 }
 
-fn open(path: &Path, writes: bool, is_exclusive: bool) -> Result<File, Refusal> {
+fn open(path: &Path, writes: bool, is_exclusive: bool) -> Result<File, ClaimError> {
     let mut options = File::options();
     options.custom_flags(if is_exclusive { libc::O_EXCL } else { 0 });
     match options.read(true).write(writes).open(path) {
-        Err(error) if error.kind() == ErrorKind::ResourceBusy => Err(Refusal::Busy(format!(
+        Err(error) if error.kind() == ErrorKind::ResourceBusy => Err(ClaimError::Busy(format!(
             "by a mount, swap, RAID, LVM or another program; check the name \
              (`findmnt --source {0}` and `lsblk {0}` show who has it)",
             path.display()
@@ -152,7 +152,7 @@ fn open(path: &Path, writes: bool, is_exclusive: bool) -> Result<File, Refusal> 
     }
 }
 
-fn claim_image(path: &Path, image: &File) -> Result<(), Refusal> {
+fn claim_image(path: &Path, image: &File) -> Result<(), ClaimError> {
     match image.try_lock() {
         // NFS gives an exclusive lock only to a writer. A shared one keeps writers out too.
         Err(TryLockError::Error(error)) if error.raw_os_error() == Some(libc::EBADF) => {}
@@ -169,7 +169,7 @@ fn claim_image(path: &Path, image: &File) -> Result<(), Refusal> {
     check_lock(path, image.try_lock_shared())
 }
 
-fn claim_backing_file(device: &Topology) -> Result<Option<File>, Refusal> {
+fn claim_backing_file(device: &Topology) -> Result<Option<File>, ClaimError> {
     let Some((Ok(file), path)) = device.backing_file().map(|path| (File::open(&path), path)) else {
         return Ok(None);
     };
@@ -178,13 +178,13 @@ fn claim_backing_file(device: &Topology) -> Result<Option<File>, Refusal> {
     Ok(Some(file))
 }
 
-fn claim_loop(device: &Path) -> Result<File, Refusal> {
+fn claim_loop(device: &Path) -> Result<File, ClaimError> {
     open(device, false, true).map_err(|refusal| {
         let device = device.display();
-        Refusal::Busy(match refusal {
-            Refusal::Busy(holder) => format!("as {device}, {holder}"),
+        ClaimError::Busy(match refusal {
+            ClaimError::Busy(holder) => format!("as {device}, {holder}"),
             // A user who may not open the loop device cannot know that it is unused.
-            Refusal::Failed(_) => format!(
+            ClaimError::Failed(_) => format!(
                 "as {device}, a loop device; run as root, or have root unmount and detach it"
             ),
         })
@@ -192,7 +192,7 @@ fn claim_loop(device: &Path) -> Result<File, Refusal> {
 }
 
 /// Marks first and looks second, so that of two at once at least one sees the other.
-fn mark_in_use(path: &Path, file: &File, bytes: Range<u64>) -> Result<(), Refusal> {
+fn mark_in_use(path: &Path, file: &File, bytes: Range<u64>) -> Result<(), ClaimError> {
     let mark = Mark::in_use(bytes);
     match mark.put_on(file) {
         Ok(()) if mark.is_on(file) => Err(busy(path)),
@@ -203,13 +203,13 @@ fn mark_in_use(path: &Path, file: &File, bytes: Range<u64>) -> Result<(), Refusa
     }
 }
 
-fn check_lock(path: &Path, attempt: Result<(), TryLockError>) -> Result<(), Refusal> {
+fn check_lock(path: &Path, attempt: Result<(), TryLockError>) -> Result<(), ClaimError> {
     attempt.map_err(|error| match error {
-        TryLockError::Error(error) => Refusal::Failed(error),
+        TryLockError::Error(error) => ClaimError::Failed(error),
         TryLockError::WouldBlock => busy(path),
     })
 }
 
-fn busy(path: &Path) -> Refusal {
-    Refusal::Busy(locked_by_another(path))
+fn busy(path: &Path) -> ClaimError {
+    ClaimError::Busy(locked_by_another(path))
 }

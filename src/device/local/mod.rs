@@ -18,7 +18,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use blocking::Handle;
+use blocking::DeviceFile;
 use claim::Claim;
 pub(super) use image::create_image;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
@@ -32,7 +32,7 @@ use crate::runtime::Runtime;
 
 pub(super) struct LocalDevice {
     path: String,
-    handle: Arc<Handle>,
+    handle: Arc<DeviceFile>,
     is_direct: bool,
     last_size_bytes: AtomicU64,
 }
@@ -67,7 +67,7 @@ impl LocalDevice {
             path: path.to_owned(),
             is_direct: try_direct_io(&claim.file).map_err(failed)?,
             last_size_bytes: AtomicU64::new(size_of(&claim.file).map_err(failed)?),
-            handle: Arc::new(Handle::new(claim, is_block_device)),
+            handle: Arc::new(DeviceFile::new(claim, is_block_device)),
         })
     }
 }

@@ -18,7 +18,7 @@ use nix::errno::Errno;
 use parking_lot::{Mutex, MutexGuard};
 use slab::Slab;
 
-use super::blocking::{Handle, MAX_VECTORS};
+use super::blocking::{DeviceFile, MAX_VECTORS};
 use super::workers::Workers;
 use crate::device::{Finished, Operation, Queue, Token};
 use crate::runtime::Nanos;
@@ -29,12 +29,12 @@ const MAX_COMPLETIONS: u32 = 4 * RING_ENTRIES;
 const WAKE_UP: u64 = u64::MAX;
 
 pub(super) struct RingQueue {
-    ring: Arc<Ring>,
+    ring: Arc<IoRing>,
     workers: Workers,
-    handle: Arc<Handle>,
+    handle: Arc<DeviceFile>,
 }
 
-struct Ring {
+struct IoRing {
     uring: IoUring,
     /// Also guards this side's ends of both of the ring's queues.
     state: Mutex<State>,
@@ -59,7 +59,7 @@ struct InKernel {
 unsafe impl Send for InKernel {}
 
 impl RingQueue {
-    pub fn new(handle: Arc<Handle>) -> io::Result<Self> {
+    pub fn new(handle: Arc<DeviceFile>) -> io::Result<Self> {
         let mut plain = IoUring::builder();
         plain.setup_cqsize(MAX_COMPLETIONS);
         // From Linux 5.19, a completion need not interrupt a thread that is running.
@@ -71,7 +71,7 @@ impl RingQueue {
         // A sandbox may allow making a ring and still forbid using it.
         uring.submit()?;
         let state = Mutex::default();
-        let ring = Arc::new(Ring { uring, state });
+        let ring = Arc::new(IoRing { uring, state });
         let outlet = ring.clone();
         let workers = Workers::new(handle.clone(), move |finished| {
             outlet.state.lock().from_workers.push(finished);
@@ -171,7 +171,7 @@ impl Queue for RingQueue {
     }
 }
 
-impl Ring {
+impl IoRing {
     /// Is there room for an operation and a wake-up?
     fn has_room(&self, locked: &mut State) -> bool {
         // SAFETY: the lock makes this the only view of the submission queue.

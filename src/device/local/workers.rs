@@ -6,7 +6,7 @@ use std::thread::JoinHandle;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::blocking::Handle;
+use super::blocking::DeviceFile;
 use crate::device::mailbox::Mailbox;
 use crate::device::{Finished, Operation, Queue, Token};
 use crate::runtime::Nanos;
@@ -19,7 +19,7 @@ pub(super) struct ThreadQueue {
 }
 
 impl ThreadQueue {
-    pub fn new(handle: Arc<Handle>) -> Self {
+    pub fn new(handle: Arc<DeviceFile>) -> Self {
         let mailbox = Arc::new(Mailbox::default());
         let outlet = mailbox.clone();
         let workers = Workers::new(handle, move |finished| outlet.deliver(finished));
@@ -45,7 +45,7 @@ impl Queue for ThreadQueue {
 pub(super) struct Workers(Arc<Shared>);
 
 struct Shared {
-    handle: Arc<Handle>,
+    handle: Arc<DeviceFile>,
     deliver: Box<dyn Fn(Finished) + Send + Sync>,
     state: Mutex<State>,
     changed: Condvar,
@@ -60,7 +60,10 @@ struct State {
 }
 
 impl Workers {
-    pub fn new(handle: Arc<Handle>, deliver: impl Fn(Finished) + Send + Sync + 'static) -> Self {
+    pub fn new(
+        handle: Arc<DeviceFile>,
+        deliver: impl Fn(Finished) + Send + Sync + 'static,
+    ) -> Self {
         Self(Arc::new(Shared {
             handle,
             deliver: Box::new(deliver),

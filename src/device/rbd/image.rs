@@ -4,12 +4,12 @@ use std::ffi::{CStr, CString, c_char, c_int};
 use std::io::{self, ErrorKind};
 use std::ptr::{null, null_mut};
 
-use super::library::{FEATURE_EXCLUSIVE_LOCK, Handle, LOCK_MODE_EXCLUSIVE, Watcher, check};
-use super::pool::Pool;
+use super::library::{FEATURE_EXCLUSIVE_LOCK, Handle, ImageWatcher, LOCK_MODE_EXCLUSIVE, check};
+use super::pool::CephPool;
 
 /// Closing it releases its lock.
 pub(super) struct Image {
-    pub pool: Pool,
+    pub pool: CephPool,
     pub handle: Handle,
 }
 
@@ -19,7 +19,7 @@ unsafe impl Send for Image {}
 unsafe impl Sync for Image {}
 
 impl Image {
-    pub fn open(pool: Pool, name: &CStr) -> io::Result<Self> {
+    pub fn open(pool: CephPool, name: &CStr) -> io::Result<Self> {
         let mut handle = null_mut();
         // SAFETY: the context is open, and outlives the image. A null snapshot means the head.
         check(unsafe { (pool.ceph.rbd_open)(pool.context, name.as_ptr(), &mut handle, null()) })?;
@@ -35,7 +35,7 @@ impl Image {
 
     /// What tells it from other images, whatever it is renamed to.
     pub fn id(&self) -> io::Result<String> {
-        let mut id = Answer::new();
+        let mut id = ShortString::new();
         // SAFETY: there is room for `len` bytes.
         check(unsafe { (self.pool.ceph.rbd_get_id)(self.handle, id.as_mut_ptr(), id.len) })?;
         Ok(id.text().to_string_lossy().into_owned())
@@ -57,7 +57,7 @@ impl Image {
     /// Not by `rbd_lock_break`, which in Ceph 16 fails on an image that asks for a long fence.
     pub fn break_lock(&self, owner: &CStr) -> io::Result<()> {
         let ceph = self.pool.ceph;
-        let [mut tag, mut client, mut cookie, mut address] = [(); 4].map(|()| Answer::new());
+        let [mut tag, mut client, mut cookie, mut address] = [(); 4].map(|()| ShortString::new());
         // SAFETY: each buffer has the room that its length says.
         let count = unsafe {
             (ceph.rbd_list_lockers)(
@@ -106,7 +106,7 @@ impl Image {
         let ceph = self.pool.ceph;
         let mut count = 1;
         loop {
-            let blank = Watcher {
+            let blank = ImageWatcher {
                 address: null_mut(),
                 id: 0,
                 cookie: 0,
@@ -132,7 +132,7 @@ impl Image {
 
     /// `None` if the key is missing, or its value too long to be ours.
     pub fn metadata(&self, key: &CStr) -> io::Result<Option<String>> {
-        let (get, mut value) = (self.pool.ceph.rbd_metadata_get, Answer::new());
+        let (get, mut value) = (self.pool.ceph.rbd_metadata_get, ShortString::new());
         // SAFETY: there is room for `len` bytes.
         let got = unsafe {
             get(
@@ -163,12 +163,12 @@ impl Image {
 }
 
 /// Room for a short string from librbd.
-struct Answer {
+struct ShortString {
     bytes: [u8; 512],
     len: usize,
 }
 
-impl Answer {
+impl ShortString {
     fn new() -> Self {
         let bytes = [0; _];
         let len = bytes.len();

@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 
-use super::opened::Opened;
+use super::open_image::OpenImage;
 use super::queue::RbdQueue;
 use super::tenure::LEASE;
 use crate::device::{Finished, Operation, Queue, Token};
@@ -38,7 +38,7 @@ struct State {
 }
 
 impl LeasedQueue {
-    pub fn new(opened: Arc<Opened>) -> Self {
+    pub fn new(opened: Arc<OpenImage>) -> Self {
         Self(Arc::new(Shared {
             queue: RbdQueue::new(opened),
             state: Mutex::default(),
@@ -93,7 +93,7 @@ impl Drop for LeasedQueue {
 
 impl Shared {
     fn renew(&self) {
-        let Opened { image, tenure, .. } = &*self.queue.opened;
+        let OpenImage { image, tenure, .. } = &*self.queue.opened;
         while let Some(tenure) = tenure {
             let asked_at = SystemTime::now();
             match tenure.confirm(image) {

@@ -15,7 +15,7 @@ pub(super) const FEATURE_EXCLUSIVE_LOCK: u64 = 1 << 2;
 /// `rbd_image_watcher_t`.
 #[repr(C)]
 #[derive(Clone, Copy)]
-pub(super) struct Watcher {
+pub(super) struct ImageWatcher {
     pub address: *mut c_char,
     pub id: i64,
     pub cookie: u64,
@@ -68,8 +68,8 @@ functions! {
     fn rbd_break_lock(Handle, Text, Text) -> c_int;
     fn rbd_lock_get_owners(Handle, *mut c_int, *mut *mut c_char, *mut usize) -> c_int;
     fn rbd_lock_get_owners_cleanup(*mut *mut c_char, usize);
-    fn rbd_watchers_list(Handle, *mut Watcher, *mut usize) -> c_int;
-    fn rbd_watchers_list_cleanup(*mut Watcher, usize);
+    fn rbd_watchers_list(Handle, *mut ImageWatcher, *mut usize) -> c_int;
+    fn rbd_watchers_list_cleanup(*mut ImageWatcher, usize);
 
     fn rbd_aio_create_completion(*mut c_void, extern "C" fn(Handle, *mut c_void), *mut Handle) -> c_int;
     fn rbd_aio_get_return_value(Handle) -> isize;

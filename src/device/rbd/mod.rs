@@ -5,7 +5,7 @@ mod lease;
 mod library;
 mod lock;
 mod names;
-mod opened;
+mod open_image;
 mod pool;
 mod queue;
 mod tenure;
@@ -19,8 +19,8 @@ use std::time::Duration;
 use image::Image;
 use names::ImageName;
 pub(super) use names::PREFIX;
-use opened::Opened;
-use pool::Pool;
+use open_image::OpenImage;
+use pool::CephPool;
 
 use super::{Access, Device, Error, OpenOptions, Queue};
 use crate::runtime::Runtime;
@@ -30,14 +30,14 @@ const PATIENCE: Duration = Duration::from_secs(25);
 
 pub(super) struct RbdDevice {
     name: ImageName,
-    opened: Arc<Opened>,
+    opened: Arc<OpenImage>,
 }
 
 impl RbdDevice {
     pub fn open(spec: &str, options: &OpenOptions) -> Result<Self, Error> {
         let options = *options;
         in_bounded_time(spec, move |name, still_wanted| {
-            let image = Image::open(Pool::connect(&name)?, &name.image);
+            let image = Image::open(CephPool::connect(&name)?, &name.image);
             let image = image.map_err(|error| match error.kind() {
                 ErrorKind::NotFound => Error::Missing {
                     device: name.spec.clone(),
@@ -50,7 +50,7 @@ impl RbdDevice {
             let size = image
                 .size_bytes()
                 .map_err(|error| name.failed("get the size", error))?;
-            let opened = Arc::new(Opened {
+            let opened = Arc::new(OpenImage {
                 image,
                 access: options.access,
                 tenure,
@@ -79,7 +79,7 @@ impl Device for RbdDevice {
     }
 
     fn announce_closing(&self) {
-        let Opened { image, tenure, .. } = &*self.opened;
+        let OpenImage { image, tenure, .. } = &*self.opened;
         if let Some(Err(error)) = tenure.as_ref().map(|it| it.announce_closing(image)) {
             log::warn!(
                 "cannot tell other clients to wait for {}: {error}",
@@ -91,7 +91,7 @@ impl Device for RbdDevice {
 
 pub(super) fn create_image(spec: &str, size_bytes: u64) -> Result<bool, Error> {
     in_bounded_time(spec, move |name, _| {
-        let created = Pool::connect(&name)?.create_image(&name.image, size_bytes);
+        let created = CephPool::connect(&name)?.create_image(&name.image, size_bytes);
         created.map_err(|error| name.failed("create the image", error))
     })
 }

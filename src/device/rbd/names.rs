@@ -57,15 +57,15 @@ impl ImageName {
 
 /// The options in `CEPH_ARGS` that Ceph's tools take out before librados sees the rest.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Identity {
+pub(super) struct CephArgs {
     pub user: String,
     pub cluster: Option<String>,
     pub config_file: Option<String>,
 }
 
-impl Identity {
+impl CephArgs {
     pub fn parse(ceph_args: &str) -> Self {
-        let mut identity = Self {
+        let mut args = Self {
             user: "client.admin".to_owned(),
             cluster: None,
             config_file: None,
@@ -82,14 +82,14 @@ impl Identity {
                     .to_owned()
             };
             match option {
-                "--id" | "--user" => identity.user = format!("client.{}", value()),
-                "--name" | "-n" => identity.user = value(),
-                "--cluster" => identity.cluster = Some(value()),
-                "--conf" | "-c" => identity.config_file = Some(value()),
+                "--id" | "--user" => args.user = format!("client.{}", value()),
+                "--name" | "-n" => args.user = value(),
+                "--cluster" => args.cluster = Some(value()),
+                "--conf" | "-c" => args.config_file = Some(value()),
                 _ => {}
             }
         }
-        identity
+        args
     }
 }
 
@@ -129,15 +129,15 @@ mod tests {
 
     #[test]
     fn the_user_and_the_config_file_come_from_the_arguments() {
-        assert_eq!(Identity::parse("--keyring /k").user, "client.admin");
-        assert_eq!(Identity::parse("-n client.a").user, "client.a");
-        let expected = Identity {
+        assert_eq!(CephArgs::parse("--keyring /k").user, "client.admin");
+        assert_eq!(CephArgs::parse("-n client.a").user, "client.a");
+        let expected = CephArgs {
             user: "client.b".to_owned(),
             cluster: Some("east".to_owned()),
             config_file: Some("/c".to_owned()),
         };
         assert_eq!(
-            Identity::parse(" --id=b --debug-ms 1 -c /c --cluster east"),
+            CephArgs::parse(" --id=b --debug-ms 1 -c /c --cluster east"),
             expected
         );
     }

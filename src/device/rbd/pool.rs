@@ -7,34 +7,34 @@ use std::ptr::{null, null_mut};
 use parking_lot::Mutex;
 
 use super::library::{Functions, Handle, check, functions};
-use super::names::{Identity, ImageName};
+use super::names::{CephArgs, ImageName};
 use crate::device::Error;
 
 const CONNECT_SECONDS: u32 = 10;
 /// Ten years. Ceph's default of an hour would let a holder that stays frozen for longer write again.
 pub(super) const FENCE_SECONDS: u32 = 10 * 365 * 86_400;
 
-pub(super) struct Pool {
+pub(super) struct CephPool {
     pub ceph: &'static Functions,
     cluster: Handle,
     pub context: Handle,
 }
 
 // SAFETY: the handles of librados may be used from any thread.
-unsafe impl Send for Pool {}
+unsafe impl Send for CephPool {}
 // SAFETY: as for `Send`.
-unsafe impl Sync for Pool {}
+unsafe impl Sync for CephPool {}
 
-impl Pool {
+impl CephPool {
     pub fn connect(name: &ImageName) -> Result<Self, Error> {
         let ceph = functions().map_err(|cause| {
             name.unusable(cause, "install the package librbd1, of Ceph 16 or later")
         })?;
-        let identity = Identity::parse(&std::env::var("CEPH_ARGS").unwrap_or_default());
-        let mut pool = Self::configured(ceph, name, &identity)?;
+        let args = CephArgs::parse(&std::env::var("CEPH_ARGS").unwrap_or_default());
+        let mut pool = Self::configured(ceph, name, &args)?;
         // SAFETY: the handle is configured and not yet connected.
         let connected = check(unsafe { (ceph.rados_connect)(pool.cluster) });
-        connected.map_err(|error| explain_connecting(name, &identity.user, &error))?;
+        connected.map_err(|error| explain_connecting(name, &args.user, &error))?;
         // SAFETY: the handle is connected, and the name outlives the call.
         let opened = unsafe {
             (ceph.rados_ioctx_create)(pool.cluster, name.pool.as_ptr(), &mut pool.context)
@@ -81,7 +81,7 @@ impl Pool {
     fn configured(
         ceph: &'static Functions,
         name: &ImageName,
-        identity: &Identity,
+        args: &CephArgs,
     ) -> Result<Self, Error> {
         /// librados.h says that parsing the environment is not thread-safe.
         static PARSING: Mutex<()> = Mutex::new(());
@@ -90,9 +90,9 @@ impl Pool {
             |error| name.unusable(format!("bad CEPH_ARGS: {error}"), "try them with `rbd ls`");
         let text = |text: &str| CString::new(text).expect("the environment holds no NUL");
         let pointer = |text: &Option<CString>| text.as_deref().map_or(null(), CStr::as_ptr);
-        let user = text(&identity.user);
-        let cluster_name = identity.cluster.as_deref().map(text);
-        let config_file = identity.config_file.as_deref().map(text);
+        let user = text(&args.user);
+        let cluster_name = args.cluster.as_deref().map(text);
+        let config_file = args.config_file.as_deref().map(text);
 
         let mut cluster = null_mut();
         // SAFETY: the strings outlive the call.
@@ -108,10 +108,7 @@ impl Pool {
 
         // SAFETY: the handle is new. A null path means CEPH_CONF, or else the usual places.
         let read = check(unsafe { (ceph.rados_conf_read_file)(cluster, pointer(&config_file)) });
-        let named_file = identity
-            .config_file
-            .clone()
-            .or(std::env::var("CEPH_CONF").ok());
+        let named_file = args.config_file.clone().or(std::env::var("CEPH_CONF").ok());
         match read {
             // The arguments or DNS may name the monitors instead.
             Err(error) if error.kind() == ErrorKind::NotFound && named_file.is_none() => {}
@@ -136,7 +133,7 @@ impl Pool {
     }
 }
 
-impl Drop for Pool {
+impl Drop for CephPool {
     fn drop(&mut self) {
         // SAFETY: an image owns its pool and closes first, so nothing uses the handles any more.
         unsafe {

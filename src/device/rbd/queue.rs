@@ -7,13 +7,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::library::{Functions, Handle, check};
-use super::opened::Opened;
+use super::open_image::OpenImage;
 use super::tenure::lost;
 use crate::device::mailbox::Mailbox;
 use crate::device::{Access, Finished, Operation, Token};
 
 pub(super) struct RbdQueue {
-    pub opened: Arc<Opened>,
+    pub opened: Arc<OpenImage>,
     outlet: Arc<Outlet>,
 }
 
@@ -34,7 +34,7 @@ struct InFlight {
 }
 
 impl RbdQueue {
-    pub fn new(opened: Arc<Opened>) -> Self {
+    pub fn new(opened: Arc<OpenImage>) -> Self {
         let outlet = Arc::new(Outlet {
             ceph: opened.image.pool.ceph,
             mailbox: Mailbox::default(),

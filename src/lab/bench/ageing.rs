@@ -8,11 +8,11 @@ use anyhow::Result;
 use serde_json::json;
 
 use super::process::check_interrupt;
-use super::progress::Progress;
-use super::rig::{Disks, Rig, Volume};
+use super::rig::{BenchVolume, DiskSet, Rig};
 use super::settings::{Setting, to_toml};
+use super::status_line::StatusLine;
 use super::{GIB, KIB, MB, MIB, stream};
-use crate::lab::report::{Report, number, percent};
+use crate::lab::report::{LabReport, number, percent};
 use crate::stats::Columns;
 
 const DISK_BYTES: u64 = 4 * GIB;
@@ -31,11 +31,11 @@ const FILES_AT_ONCE: u64 = 8;
 
 static ZEROS: [u8; MIB as usize] = [0; MIB as usize];
 
-pub fn run(rig: &mut Rig, settings: &[Setting]) -> Result<Report> {
-    let progress = Progress::new("ageing");
-    let disks = Disks {
+pub fn run(rig: &mut Rig, settings: &[Setting]) -> Result<LabReport> {
+    let progress = StatusLine::new("ageing");
+    let disks = DiskSet {
         size_bytes: DISK_BYTES,
-        ..Disks::HDD
+        ..DiskSet::HDD
     };
     let (volume, class_file) = (rig.format(disks)?, to_toml(settings));
     progress.step("fresh");
@@ -70,7 +70,7 @@ pub fn run(rig: &mut Rig, settings: &[Setting]) -> Result<Report> {
             "job": name, "fresh_bytes_per_second": rates[0], "aged_bytes_per_second": rates[1],
         }));
     }
-    Ok(Report {
+    Ok(LabReport {
         text: format!(
             "ageing: churn at 80% full ({})\n{table}",
             volume.description
@@ -82,7 +82,7 @@ pub fn run(rig: &mut Rig, settings: &[Setting]) -> Result<Report> {
 
 /// Gives the rates of writing a large file, of reading it, and of reading the slowest of several
 /// that were written at once. It leaves no file behind.
-fn probe(volume: &Volume, class_file: &str) -> Result<[f64; 3]> {
+fn probe(volume: &BenchVolume, class_file: &str) -> Result<[f64; 3]> {
     volume.set_timed(true);
     let write_then_read = |files: u64| -> Result<(f64, f64)> {
         let mount = volume.mount(class_file)?;
@@ -113,7 +113,7 @@ fn probe(volume: &Volume, class_file: &str) -> Result<[f64; 3]> {
 }
 
 /// Fills the volume, and then goes on adding files, overwriting bits of others, and deleting.
-fn churn(dir: &Path, progress: &Progress) -> Result<()> {
+fn churn(dir: &Path, progress: &StatusLine) -> Result<()> {
     let space = nix::sys::statvfs::statvfs(dir)?;
     let size_bytes = space.blocks() * space.fragment_size();
     let full_bytes = (FULLNESS * size_bytes as f64) as u64;

@@ -8,7 +8,7 @@ use super::settings::{Setting, to_toml};
 use super::timed;
 use crate::config::{ClassId, Config};
 use crate::device::BLOCK_BYTES;
-use crate::lab::report::{Report, number};
+use crate::lab::report::{LabReport, number};
 use crate::qos::{Kind, Next, Request, RequestId, Scheduler, Shared, Tag, Urgency};
 use crate::runtime::{MICROSECOND, Nanos};
 use crate::stats::Columns;
@@ -19,7 +19,7 @@ const DECISIONS: u32 = 2_000_000;
 /// In virtual time.
 const SERVICE_TIME: Nanos = 100 * MICROSECOND;
 
-pub fn run(settings: &[Setting]) -> Result<Report> {
+pub fn run(settings: &[Setting]) -> Result<LabReport> {
     let mut table = Columns::new(&[">busy classes", ">ns a request"]);
     let mut rows = Vec::new();
     for classes in CLASS_COUNTS {
@@ -36,7 +36,7 @@ pub fn run(settings: &[Setting]) -> Result<Report> {
         table.row([classes.to_string(), number(nanos)]);
         rows.push(json!({"classes": classes, "nanos_per_request": nanos}));
     }
-    Ok(Report {
+    Ok(LabReport {
         text: format!("decisions: to submit, choose and complete one request\n{table}"),
         json: rows.into(),
         panels: Vec::new(),

@@ -33,7 +33,7 @@ impl SimulatedDisk {
         File::create(path)?;
         let runtime = Runtime::threaded(1)?;
         let is_timed = Arc::<AtomicBool>::default();
-        let server = Server {
+        let server = DiskServer {
             media: Mutex::new(Media::new(size_bytes)),
             timing: Mutex::new(Timing::new(model, size_bytes)),
             is_timed: is_timed.clone(),
@@ -68,14 +68,14 @@ impl Drop for SimulatedDisk {
     }
 }
 
-struct Server {
+struct DiskServer {
     media: Mutex<Media>,
     timing: Mutex<Timing>,
     is_timed: Arc<AtomicBool>,
     runtime: Runtime,
 }
 
-impl Server {
+impl DiskServer {
     fn due(&self, ask: impl FnOnce(&mut Timing, Nanos) -> Nanos) -> Nanos {
         if !self.is_timed.load(Ordering::Relaxed) {
             return 0;
@@ -96,7 +96,7 @@ impl Server {
     }
 }
 
-impl Filesystem for Server {
+impl Filesystem for DiskServer {
     fn init(&mut self, _: &Request, kernel: &mut KernelConfig) -> std::io::Result<()> {
         // A kernel that refuses either still works, with fewer requests at once.
         kernel.set_max_background(QUEUE_DEPTH).ok();

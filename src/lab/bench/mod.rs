@@ -9,16 +9,16 @@ mod disk;
 mod loop_device;
 mod mount;
 mod process;
-mod progress;
 mod rig;
 pub mod scale;
 mod settings;
 pub mod sharing;
 pub mod speed;
+mod status_line;
 mod stream;
 
 pub use disk::SimulatedDisk;
-pub use rig::{Rig, Target};
+pub use rig::{Rig, Testbed};
 pub use settings::Setting;
 
 const KIB: u64 = 1 << 10;

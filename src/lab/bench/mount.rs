@@ -9,11 +9,11 @@ use anyhow::{Context, Result, ensure};
 use nix::mount::{MntFlags, MsFlags, umount2};
 use nix::sys::signal::Signal;
 
-use super::process::{Child, qosfs, run, wait_until};
+use super::process::{ChildProcess, qosfs, run, wait_until};
 
 pub struct Mount {
     dir: PathBuf,
-    daemon: Option<Child>,
+    daemon: Option<ChildProcess>,
 }
 
 impl Mount {
@@ -27,7 +27,7 @@ impl Mount {
     /// Returns once `command`, a daemon that stays in the foreground, has mounted `dir`.
     pub fn by_daemon(command: &mut Command, dir: &Path) -> Result<Self> {
         let mut mount = Self::at(dir)?;
-        let daemon = mount.daemon.insert(Child::spawn(command)?);
+        let daemon = mount.daemon.insert(ChildProcess::spawn(command)?);
         wait_until(|| {
             ensure!(!daemon.has_ended()?, "{command:?} mounted nothing");
             Ok(is_mounted(dir))
@@ -61,7 +61,7 @@ impl Mount {
     }
 
     pub fn daemon_id(&self) -> Option<u32> {
-        self.daemon.as_ref().map(Child::id)
+        self.daemon.as_ref().map(ChildProcess::id)
     }
 
     pub fn reload(&self, class_file: &str) -> Result<()> {

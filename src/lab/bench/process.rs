@@ -50,7 +50,7 @@ pub fn qosfs(subcommand: &str) -> Command {
 
 /// Runs a command to its end, and gives its output.
 pub fn run(command: &mut Command) -> Result<String> {
-    Child::spawn(command)?.finish()
+    ChildProcess::spawn(command)?.finish()
 }
 
 /// Asks the kernel for SIGTERM at the parent's death. A change of uid cancels the request.
@@ -58,14 +58,14 @@ pub fn end_with_parent() -> io::Result<()> {
     Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGTERM)?)
 }
 
-pub struct Child {
+pub struct ChildProcess {
     name: String,
     process: std::process::Child,
     stdout: File,
     stderr: File,
 }
 
-impl Child {
+impl ChildProcess {
     pub fn spawn(command: &mut Command) -> Result<Self> {
         let name = match (command.get_program().to_str(), command.get_args().next()) {
             (Some("/proc/self/exe"), Some(subcommand)) => format!("qosfs {}", subcommand.display()),
@@ -136,7 +136,7 @@ impl Child {
     }
 }
 
-impl Drop for Child {
+impl Drop for ChildProcess {
     fn drop(&mut self) {
         self.end_by(Signal::SIGTERM);
         self.end_by(Signal::SIGKILL);

@@ -20,7 +20,7 @@ const RAW_CALL_BYTES: u64 = 32 * MIB;
 const RAW_READERS: u64 = 16;
 const RAW_SPACING_BYTES: u64 = 64 * MIB;
 
-pub enum Target {
+pub enum Testbed {
     /// Each benchmark's own choice of disks, or all of one model.
     Simulated(Option<Model>),
     /// The user's devices, which are formatted.
@@ -35,13 +35,13 @@ pub enum Target {
 
 /// The simulated disks that a benchmark is meant for.
 #[derive(Clone, Copy)]
-pub struct Disks {
+pub struct DiskSet {
     pub slow: &'static [Model],
     pub fast: &'static [Model],
     pub size_bytes: u64,
 }
 
-impl Disks {
+impl DiskSet {
     pub const HDD: Self = Self {
         slow: &[Model::Hdd],
         fast: &[],
@@ -50,32 +50,32 @@ impl Disks {
 }
 
 pub struct Rig {
-    pub(super) target: Target,
+    pub(super) testbed: Testbed,
     scratch: TempDir,
 }
 
 impl Rig {
-    pub fn new(target: Target) -> Result<Self> {
+    pub fn new(testbed: Testbed) -> Result<Self> {
         catch_interrupts()?;
         let scratch = TempDir::with_prefix("qosfs-bench-")
             .context("cannot make a temporary directory; set TMPDIR to a writable one")?;
-        Ok(Self { target, scratch })
+        Ok(Self { testbed, scratch })
     }
 
     pub(super) fn scratch(&self) -> &Path {
         self.scratch.path()
     }
 
-    /// Makes an empty volume. Simulated disks take no time until [`Volume::set_timed`].
-    pub(super) fn format(&mut self, disks: Disks) -> Result<Volume> {
-        let mut volume = Volume {
+    /// Makes an empty volume. Simulated disks take no time until [`BenchVolume::set_timed`].
+    pub(super) fn format(&mut self, disks: DiskSet) -> Result<BenchVolume> {
+        let mut volume = BenchVolume {
             description: String::new(),
             devices: Vec::new(),
             simulated: Vec::new(),
             scratch: self.scratch.path().to_owned(),
         };
-        match &mut self.target {
-            Target::Simulated(chosen) => {
+        match &mut self.testbed {
+            Testbed::Simulated(chosen) => {
                 let mut names = Vec::new();
                 for (index, &model) in disks.slow.iter().chain(disks.fast).enumerate() {
                     let model = chosen.unwrap_or(model);
@@ -89,7 +89,7 @@ impl Rig {
                 let (slow, fast) = volume.devices.split_at(disks.slow.len());
                 mkfs(slow, fast, false)?;
             }
-            Target::Devices { slow, fast, force } => {
+            Testbed::Devices { slow, fast, force } => {
                 ensure!(
                     disks.fast.is_empty() || !fast.is_empty(),
                     "this benchmark needs a fast tier; name its device with --fast"
@@ -101,7 +101,7 @@ impl Rig {
                 let names = volume.devices.iter().map(|path| path.to_string_lossy());
                 volume.description = names.collect::<Vec<_>>().join(" + ");
             }
-            Target::Mount(_) => {
+            Testbed::Mount(_) => {
                 anyhow::bail!("this benchmark makes volumes of its own; leave out --mount")
             }
         }
@@ -118,14 +118,14 @@ pub fn mkfs(slow: &[PathBuf], fast: &[PathBuf], force: bool) -> Result<()> {
     run(command.arg("--").args(slow)).map(drop)
 }
 
-pub struct Volume {
+pub struct BenchVolume {
     pub description: String,
     devices: Vec<PathBuf>,
     simulated: Vec<SimulatedDisk>,
     scratch: PathBuf,
 }
 
-impl Volume {
+impl BenchVolume {
     pub fn set_timed(&self, is_timed: bool) {
         self.simulated
             .iter()

@@ -8,12 +8,12 @@ use serde_json::json;
 
 use super::mount::Mount;
 use super::process::check_interrupt;
-use super::progress::Progress;
-use super::rig::{Rig, Target, mkfs};
+use super::rig::{Rig, Testbed, mkfs};
 use super::settings::{Setting, to_toml};
+use super::status_line::StatusLine;
 use super::{GIB, MIB, timed};
 use crate::config::Config;
-use crate::lab::report::{Report, number};
+use crate::lab::report::{LabReport, number};
 use crate::stats::Columns;
 
 const IMAGE_BYTES: u64 = 4096 * GIB;
@@ -24,12 +24,12 @@ const MEMORY_OVERHEAD_BYTES: u64 = 128 * MIB;
 const MEMORY_BYTES_PER_INODE: u64 = 256;
 
 #[derive(Clone, Copy)]
-enum Layout {
+enum Nesting {
     Flat,
     Tree,
 }
 
-impl Layout {
+impl Nesting {
     fn name(self) -> &'static str {
         match self {
             Self::Flat => "one directory",
@@ -49,28 +49,28 @@ impl Layout {
 /// Figures by name, in the order in which they were taken.
 type Figures = Vec<(&'static str, f64)>;
 
-pub fn run(rig: &Rig, images: &Path, counts: &[u32], settings: &[Setting]) -> Result<Report> {
+pub fn run(rig: &Rig, images: &Path, counts: &[u32], settings: &[Setting]) -> Result<LabReport> {
     ensure!(
-        matches!(rig.target, Target::Simulated(None)),
+        matches!(rig.testbed, Testbed::Simulated(None)),
         "scale runs on a sparse image of its own; choose its place with --images"
     );
-    let progress = Progress::new("scale");
+    let progress = StatusLine::new("scale");
     let (mut text, mut runs) = (String::new(), Vec::new());
-    for layout in [Layout::Flat, Layout::Tree] {
+    for nesting in [Nesting::Flat, Nesting::Tree] {
         let mut columns = Vec::new();
         for &files in counts {
-            progress.step(&format!("{files} files, {}", layout.name()));
-            let figures = measure(rig, images, layout, files, &to_toml(settings), &progress)?;
+            progress.step(&format!("{files} files, {}", nesting.name()));
+            let figures = measure(rig, images, nesting, files, &to_toml(settings), &progress)?;
             let by_name: serde_json::Map<_, _> = figures
                 .iter()
                 .map(|&(name, value)| (name.into(), value.into()))
                 .collect();
-            runs.push(json!({"layout": layout.name(), "files": files, "figures": by_name}));
+            runs.push(json!({"layout": nesting.name(), "files": files, "figures": by_name}));
             columns.push(figures);
         }
-        text += &table(layout, counts, &columns).to_string();
+        text += &table(nesting, counts, &columns).to_string();
     }
-    Ok(Report {
+    Ok(LabReport {
         text: format!("scale: empty files on a sparse image of 4 TiB\n{text}"),
         json: runs.into(),
         panels: Vec::new(),
@@ -80,10 +80,10 @@ pub fn run(rig: &Rig, images: &Path, counts: &[u32], settings: &[Setting]) -> Re
 fn measure(
     rig: &Rig,
     images: &Path,
-    layout: Layout,
+    nesting: Nesting,
     files: u32,
     class_file: &str,
-    progress: &Progress,
+    progress: &StatusLine,
 ) -> Result<Figures> {
     let image = tempfile::NamedTempFile::with_prefix_in("qosfs-bench-", images)?;
     image.as_file().set_len(IMAGE_BYTES)?;
@@ -95,7 +95,7 @@ fn measure(
     };
     let micros_each = |step: &str, order: &[u32], act: &dyn Fn(&Path) -> std::io::Result<()>| {
         progress.detail(step.to_owned());
-        let each = |&file: &u32| Ok(act(&layout.path(&root, file))?).and(check_interrupt());
+        let each = |&file: &u32| Ok(act(&nesting.path(&root, file))?).and(check_interrupt());
         timed(|| order.iter().try_for_each(each)).map(|seconds| seconds * 1e6 / order.len() as f64)
     };
     let mut order: Vec<u32> = (0..files).collect();
@@ -103,7 +103,7 @@ fn measure(
 
     let (mount, _) = timed_mount()?;
     for file in (0..files).step_by(FAN_OUT as usize) {
-        fs::create_dir_all(layout.path(&root, file).with_file_name(""))?;
+        fs::create_dir_all(nesting.path(&root, file).with_file_name(""))?;
     }
     let create = |path: &Path| File::create_new(path).map(drop);
     figures.push(("create, µs", micros_each("create", &order, &create)?));
@@ -167,12 +167,12 @@ fn peak_memory_bytes(mount: &Mount) -> Result<u64> {
     Ok(kibibytes.trim().parse::<u64>()? * 1024)
 }
 
-fn table(layout: Layout, counts: &[u32], columns: &[Figures]) -> Columns {
+fn table(nesting: Nesting, counts: &[u32], columns: &[Figures]) -> Columns {
     let counts: Vec<_> = counts
         .iter()
         .map(|count| format!(">{count} files"))
         .collect();
-    let headings = [layout.name()]
+    let headings = [nesting.name()]
         .into_iter()
         .chain(counts.iter().map(String::as_str));
     let mut table = Columns::new(&headings.chain([">growth"]).collect::<Vec<_>>());

@@ -35,7 +35,7 @@ pub struct Panel {
     pub x_label: &'static str,
     pub y_label: &'static str,
     pub series: Vec<Series>,
-    pub spans: Vec<Span>,
+    pub bands: Vec<Band>,
 }
 
 pub struct Series {
@@ -48,7 +48,7 @@ pub struct Series {
 
 /// A shaded and named stretch of the x axis.
 #[derive(Clone)]
-pub struct Span {
+pub struct Band {
     pub name: String,
     pub from: f64,
     pub to: f64,
@@ -122,7 +122,7 @@ impl Panel {
         let points = || self.series.iter().flat_map(|series| &series.points);
         let right = points().map(|point| point.0).fold(1e-3, f64::max);
         let left = points().map(|point| point.0).fold(right - 1e-3, f64::min);
-        // The room above the highest point is for the names of the spans.
+        // The room above the highest point is for the names of the bands.
         let top = 1.18 * points().map(|point| point.1).fold(1e-3, f64::max);
         let mut chart = ChartBuilder::on(area)
             .margin(MARGIN)
@@ -132,8 +132,8 @@ impl Panel {
             .y_label_area_size(64)
             .build_cartesian_2d(left..right, 0.0..top)?;
         let shade =
-            |span: &Span| Rectangle::new([(span.from, 0.0), (span.to, top)], SHADE.filled());
-        chart.draw_series(self.spans.iter().map(shade))?;
+            |band: &Band| Rectangle::new([(band.from, 0.0), (band.to, top)], SHADE.filled());
+        chart.draw_series(self.bands.iter().map(shade))?;
         let tick = |value: &f64| ((value * 1e6).round() / 1e6).to_string();
         chart
             .configure_mesh()
@@ -148,9 +148,9 @@ impl Panel {
             .x_desc(self.x_label)
             .y_desc(self.y_label)
             .draw()?;
-        chart.draw_series(self.spans.iter().map(|span| {
-            let place = ((span.from + span.to) / 2.0, 0.94 * top);
-            Text::new(printable(&span.name), place, style(14, &INK, HPos::Center))
+        chart.draw_series(self.bands.iter().map(|band| {
+            let place = ((band.from + band.to) / 2.0, 0.94 * top);
+            Text::new(printable(&band.name), place, style(14, &INK, HPos::Center))
         }))?;
         for series in &self.series {
             let points = series.points.iter().copied();
@@ -177,7 +177,7 @@ mod tests {
                 colour: 7,
                 points: vec![(0.0, 0.0), (1.0, 0.0)],
             }],
-            spans: vec![Span {
+            bands: vec![Band {
                 name,
                 from: 0.0,
                 to: 1.0,

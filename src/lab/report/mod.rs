@@ -2,11 +2,11 @@
 
 mod chart;
 
-pub use chart::{Panel, Series, Span, svg};
+pub use chart::{Band, Panel, Series, svg};
 
 /// What a command has found, in each of the forms that it can be asked for.
 #[derive(Default)]
-pub struct Report {
+pub struct LabReport {
     pub text: String,
     pub json: serde_json::Value,
     pub panels: Vec<Panel>,

@@ -6,12 +6,12 @@ use crate::qos::placement::{Group, Member, Placement};
 const GROUPS_PER_DEVICE: u32 = 100;
 
 /// Equal devices, with the device of each group worked out once.
-pub struct Layout {
+pub struct DeviceMap {
     placement: Placement,
     pub device_of_group: Vec<u32>,
 }
 
-impl Layout {
+impl DeviceMap {
     pub fn new(devices: u32, seed: u64) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
         let member = |_| Member {

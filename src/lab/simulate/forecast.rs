@@ -6,9 +6,9 @@ use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
 use super::cluster::{self, Experiment, Hardware, Outcome, TICKS};
-use super::device_map::Layout;
+use super::device_map::DeviceMap;
 use crate::config::{ClassId, Config, format_rate, parse_rate};
-use crate::lab::report::{Panel, Report, Series, Span, fraction, number, percent};
+use crate::lab::report::{Band, LabReport, Panel, Series, fraction, number, percent};
 use crate::runtime::{MILLISECOND, Nanos, SECOND};
 use crate::stats::Columns;
 
@@ -17,7 +17,7 @@ const MOST_LOAD: f64 = 100.0;
 
 /// What one class asks for.
 #[derive(Clone)]
-pub struct Demand {
+pub struct ClassDemand {
     class: String,
     amount: Amount,
 }
@@ -28,7 +28,7 @@ enum Amount {
     BytesPerSecond(u64),
 }
 
-impl FromStr for Demand {
+impl FromStr for ClassDemand {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -53,7 +53,7 @@ impl FromStr for Demand {
 pub struct Forecast {
     pub config: Config,
     pub hardware: Hardware,
-    pub demands: Vec<Demand>,
+    pub demands: Vec<ClassDemand>,
     pub clients: u32,
     /// The first third is warm-up.
     pub duration: Nanos,
@@ -61,7 +61,7 @@ pub struct Forecast {
 }
 
 impl Forecast {
-    pub fn run(&self) -> Result<Report> {
+    pub fn run(&self) -> Result<LabReport> {
         let experiment = Experiment {
             config: &self.config,
             hardware: self.hardware,
@@ -70,13 +70,16 @@ impl Forecast {
             window: self.duration / 3..self.duration,
             seed: self.seed,
         };
-        let outcome = cluster::run(&experiment, &Layout::new(self.hardware.devices, self.seed));
+        let outcome = cluster::run(
+            &experiment,
+            &DeviceMap::new(self.hardware.devices, self.seed),
+        );
         Ok(self.report(&experiment, &outcome))
     }
 
     fn resolve_demands(&self) -> Result<Vec<(ClassId, f64)>> {
         let mut demands: Vec<(ClassId, f64)> = Vec::new();
-        for Demand { class, amount } in &self.demands {
+        for ClassDemand { class, amount } in &self.demands {
             let id = self.config.class_named(class).with_context(|| {
                 format!(
                     "there is no class {class:?}; give the class file that has it with --config"
@@ -102,7 +105,7 @@ impl Forecast {
         Ok(demands)
     }
 
-    fn report(&self, experiment: &Experiment, outcome: &Outcome) -> Report {
+    fn report(&self, experiment: &Experiment, outcome: &Outcome) -> LabReport {
         let capacity = self.hardware.bytes_per_second();
         let total: f64 = outcome.classes.iter().map(|class| class.received).sum();
         let headings = [
@@ -153,7 +156,7 @@ impl Forecast {
             "{devices} devices, {} in all, under {policy}",
             format_rate(capacity as u64)
         );
-        Report {
+        LabReport {
             text: format!(
                 "{title}\n{table}The devices are {} busy.\n",
                 percent(outcome.utilisation)
@@ -167,7 +170,7 @@ impl Forecast {
                 x_label: "seconds",
                 y_label: "MB/s",
                 series,
-                spans: vec![Span {
+                bands: vec![Band {
                     name: "counted".to_owned(),
                     from: seconds(experiment.window.start),
                     to: seconds(experiment.window.end),
@@ -182,7 +185,7 @@ mod tests {
     use super::*;
 
     /// On four devices of 100 MB/s.
-    fn forecast(class_file: &str, demands: &[&str], seed: u64) -> Result<Report> {
+    fn forecast(class_file: &str, demands: &[&str], seed: u64) -> Result<LabReport> {
         let forecast = Forecast {
             config: Config::parse(class_file).unwrap(),
             hardware: Hardware {
@@ -240,7 +243,7 @@ mod tests {
     #[test]
     fn demands_that_make_no_sense_are_refused() {
         for text in ["a", "a=5", "a=-1%", "a=NaN%"] {
-            assert!(text.parse::<Demand>().is_err(), "{text}");
+            assert!(text.parse::<ClassDemand>().is_err(), "{text}");
         }
         let message = |demands| forecast("", demands, 1).err().unwrap().to_string();
         assert!(message(&["nobody=1%"]).contains("no class \"nobody\""));

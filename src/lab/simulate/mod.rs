@@ -12,7 +12,7 @@ use anyhow::Result;
 pub use cluster::Hardware;
 
 use crate::config::PolicyKind;
-use crate::lab::report::Report;
+use crate::lab::report::LabReport;
 
 /// The experiments in section 4.3 of the Bourbon paper.
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -36,12 +36,12 @@ impl Preset {
         devices: Option<u32>,
         policy: Option<PolicyKind>,
         seed: u64,
-    ) -> Result<Report> {
+    ) -> Result<LabReport> {
         let spread =
             |files, stripes, usual| Ok(spread::run(files, stripes, devices.unwrap_or(usual), seed));
-        let sweep = |demand| {
+        let sweep = |balance| {
             sweep::run(
-                demand,
+                balance,
                 devices.unwrap_or(1000),
                 policy.unwrap_or(PolicyKind::Wrr),
                 seed,
@@ -51,8 +51,8 @@ impl Preset {
             Self::Spread => spread(1024, 1024, 1024),
             Self::SpreadSmall => spread(1024, 32, 1024),
             Self::SpreadLarge => spread(500_000, 1024, 5000),
-            Self::EqualDemand => sweep(sweep::Demand::Equal),
-            Self::UnequalDemand => sweep(sweep::Demand::Unequal),
+            Self::EqualDemand => sweep(sweep::Balance::Equal),
+            Self::UnequalDemand => sweep(sweep::Balance::Unequal),
         }
     }
 }

@@ -3,8 +3,8 @@
 use serde::Serialize;
 use serde_json::json;
 
-use super::device_map::Layout;
-use crate::lab::report::{Panel, Report, Series, percent};
+use super::device_map::DeviceMap;
+use crate::lab::report::{LabReport, Panel, Series, percent};
 use crate::stats::Columns;
 
 const HEAT_NAMES: [&str; 3] = ["uniform", "half idle", "Zipf"];
@@ -53,17 +53,17 @@ impl Spread {
 
 /// One for each distribution of heat, and last that of the placement groups themselves.
 fn spreads(files: u32, stripes: u64, devices: u32, seed: u64) -> Vec<Spread> {
-    let layout = Layout::new(devices, seed);
+    let device_map = DeviceMap::new(devices, seed);
     let mut loads = vec![[0.0; 3]; devices as usize];
     for file in 0..files {
         let heats = heats(file);
         for stripe in 0..stripes {
-            let load = &mut loads[layout.device(file.into(), stripe)];
+            let load = &mut loads[device_map.device(file.into(), stripe)];
             *load = [load[0] + heats[0], load[1] + heats[1], load[2] + heats[2]];
         }
     }
     let mut groups = vec![0.0; devices as usize];
-    for &device in &layout.device_of_group {
+    for &device in &device_map.device_of_group {
         groups[device as usize] += 1.0;
     }
     let by_heat = (0..).zip(HEAT_NAMES);
@@ -74,7 +74,7 @@ fn spreads(files: u32, stripes: u64, devices: u32, seed: u64) -> Vec<Spread> {
         .collect()
 }
 
-pub fn run(files: u32, stripes: u64, devices: u32, seed: u64) -> Report {
+pub fn run(files: u32, stripes: u64, devices: u32, seed: u64) -> LabReport {
     let spreads = spreads(files, stripes, devices, seed);
     let mut table = Columns::new(&["per device", ">standard deviation", ">least", ">most"]);
     for spread in &spreads {
@@ -89,7 +89,7 @@ pub fn run(files: u32, stripes: u64, devices: u32, seed: u64) -> Report {
     }
     let title = format!("{files} files of {stripes} stripes on {devices} devices");
     let by_heat = spreads[..HEAT_NAMES.len()].iter().enumerate();
-    Report {
+    LabReport {
         text: format!("{title}, relative to the mean\n{table}"),
         json: json!({"files": files, "stripes": stripes, "devices": devices, "spreads": spreads}),
         panels: vec![Panel {
@@ -99,7 +99,7 @@ pub fn run(files: u32, stripes: u64, devices: u32, seed: u64) -> Report {
             series: by_heat
                 .map(|(colour, spread)| spread.series(colour))
                 .collect(),
-            spans: Vec::new(),
+            bands: Vec::new(),
         }],
     }
 }

@@ -5,9 +5,9 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::cluster::{self, Experiment, Hardware};
-use super::device_map::Layout;
+use super::device_map::DeviceMap;
 use crate::config::{Config, PolicyKind};
-use crate::lab::report::{Panel, Report, Series, fraction, percent};
+use crate::lab::report::{LabReport, Panel, Series, fraction, percent};
 use crate::runtime::{MILLISECOND, SECOND};
 use crate::stats::Columns;
 
@@ -18,7 +18,7 @@ const HIGHEST_LOAD_PERCENT: u32 = 200;
 const TOLERANCE: f64 = 0.005;
 
 #[derive(Clone, Copy)]
-pub enum Demand {
+pub enum Balance {
     Equal,
     /// The light class always asks for the whole capacity.
     Unequal,
@@ -39,7 +39,7 @@ impl Point {
     }
 }
 
-fn points(demand: Demand, devices: u32, policy: PolicyKind, seed: u64) -> Result<Vec<Point>> {
+fn points(balance: Balance, devices: u32, policy: PolicyKind, seed: u64) -> Result<Vec<Point>> {
     let classes = CLASSES.map(|(name, weight)| format!("class.{name}.weight = {weight}\n"));
     let config = Config::parse(format!(
         "scheduler.policy = \"{policy}\"\n{}",
@@ -51,12 +51,12 @@ fn points(demand: Demand, devices: u32, policy: PolicyKind, seed: u64) -> Result
         request_bytes: 1 << 20,
         service_time: 10 * MILLISECOND,
     };
-    let layout = Layout::new(devices, seed);
+    let device_map = DeviceMap::new(devices, seed);
     let point = |load_percent: u32| {
         let load = f64::from(load_percent) / 100.0;
-        let demands = match demand {
-            Demand::Equal => [load / 2.0; 2],
-            Demand::Unequal => [1.0, load - 1.0],
+        let demands = match balance {
+            Balance::Equal => [load / 2.0; 2],
+            Balance::Unequal => [1.0, load - 1.0],
         };
         let experiment = Experiment {
             config: &config,
@@ -66,7 +66,7 @@ fn points(demand: Demand, devices: u32, policy: PolicyKind, seed: u64) -> Result
             window: 2 * SECOND..6 * SECOND,
             seed,
         };
-        let outcome = cluster::run(&experiment, &layout);
+        let outcome = cluster::run(&experiment, &device_map);
         Point {
             load,
             demands,
@@ -74,9 +74,9 @@ fn points(demand: Demand, devices: u32, policy: PolicyKind, seed: u64) -> Result
             utilisation: outcome.utilisation,
         }
     };
-    let lowest = match demand {
-        Demand::Equal => LOAD_STEP_PERCENT as u32,
-        Demand::Unequal => 100,
+    let lowest = match balance {
+        Balance::Equal => LOAD_STEP_PERCENT as u32,
+        Balance::Unequal => 100,
     };
     Ok((lowest..=HIGHEST_LOAD_PERCENT)
         .step_by(LOAD_STEP_PERCENT)
@@ -96,8 +96,8 @@ fn converged_at(points: &[Point]) -> Option<f64> {
         .map(|point| point.load)
 }
 
-pub fn run(demand: Demand, devices: u32, policy: PolicyKind, seed: u64) -> Result<Report> {
-    let points = points(demand, devices, policy, seed)?;
+pub fn run(balance: Balance, devices: u32, policy: PolicyKind, seed: u64) -> Result<LabReport> {
+    let points = points(balance, devices, policy, seed)?;
     let headings = [
         ">load",
         ">light asks",
@@ -129,12 +129,12 @@ pub fn run(demand: Demand, devices: u32, policy: PolicyKind, seed: u64) -> Resul
         ),
         None => "The shares do not come within half a point of 25:75.".to_owned(),
     };
-    let kind = match demand {
-        Demand::Equal => "Equal",
-        Demand::Unequal => "Unequal",
+    let kind = match balance {
+        Balance::Equal => "Equal",
+        Balance::Unequal => "Unequal",
     };
     let title = format!("{kind} demand on {devices} devices under {policy}");
-    Ok(Report {
+    Ok(LabReport {
         text: format!("{title}, as parts of the capacity\n{table}{conclusion}\n"),
         json: json!({"devices": devices, "points": points, "target_shares_from_load": converged_at}),
         panels: vec![panel(title, &points)],
@@ -163,7 +163,7 @@ fn panel(title: String, points: &[Point]) -> Panel {
         x_label: "total demand, % of capacity",
         y_label: "% of capacity",
         series,
-        spans: Vec::new(),
+        bands: Vec::new(),
     }
 }
 
@@ -173,7 +173,7 @@ mod tests {
 
     #[test]
     fn sharing_on_each_device_adds_up_to_sharing_of_the_cluster_under_overload() {
-        let points = points(Demand::Equal, 10, PolicyKind::Wrr, 1).unwrap();
+        let points = points(Balance::Equal, 10, PolicyKind::Wrr, 1).unwrap();
         let (half, full) = (&points[4], &points[9]);
         assert!(half.received.iter().all(|got| (got - 0.25).abs() < 0.02));
         assert!((0.9..0.995).contains(&full.utilisation));
@@ -182,13 +182,13 @@ mod tests {
 
     #[test]
     fn htb_without_a_capacity_shares_by_weight() {
-        let points = points(Demand::Unequal, 4, PolicyKind::Htb, 1).unwrap();
+        let points = points(Balance::Unequal, 4, PolicyKind::Htb, 1).unwrap();
         assert!((points[10].heavy_share() - 0.75).abs() < 0.03);
     }
 
     #[test]
     fn without_qos_the_shares_follow_the_demand() {
-        let points = points(Demand::Unequal, 4, PolicyKind::Fifo, 1).unwrap();
+        let points = points(Balance::Unequal, 4, PolicyKind::Fifo, 1).unwrap();
         assert_eq!(converged_at(&points), None);
         assert!((points[10].heavy_share() - 0.5).abs() < 0.05);
     }

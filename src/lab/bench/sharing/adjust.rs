@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use super::scenario::{Class, Scenario};
+use super::scenario::{Scenario, WeightedClass};
 use crate::lab::bench::Setting;
 use crate::runtime::Nanos;
 
@@ -57,7 +57,8 @@ impl Scenario {
                 Some(Setting::new(&format!("class.{name}.{key}"), &setting.value))
             });
             self.settings.extend(copies.collect::<Vec<_>>());
-            self.classes.insert(index, Class { name, weight: 0 });
+            self.classes
+                .insert(index, WeightedClass { name, weight: 0 });
         }
         for (class, &weight) in self.classes.iter_mut().zip(weights) {
             class.weight = weight;

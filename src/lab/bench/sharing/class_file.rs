@@ -2,7 +2,7 @@
 
 use nix::unistd::geteuid;
 
-use super::scenario::{Load, Scenario};
+use super::scenario::{BenchLoad, Scenario};
 use crate::lab::bench::settings::{Setting, to_toml};
 
 /// In a range that neither distributions nor systemd give out.
@@ -20,7 +20,7 @@ pub fn process_name(class: &str) -> String {
 }
 
 impl Scenario {
-    pub(super) fn uid_of(&self, load: &Load) -> Option<u32> {
+    pub(super) fn uid_of(&self, load: &BenchLoad) -> Option<u32> {
         uid(self.class_index(load))
     }
 

@@ -8,8 +8,8 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use tempfile::TempDir;
 
-use super::scenario::{Load, Scenario};
-use super::work::Contents;
+use super::scenario::{BenchLoad, Scenario};
+use super::work::Filling;
 use crate::device::BLOCK_BYTES;
 use crate::lab::bench::MIB;
 use crate::lab::bench::process::check_interrupt;
@@ -21,7 +21,7 @@ pub fn directory_in(mount: &Path) -> Result<TempDir> {
 }
 
 /// The name and tier of each file of one process, the slow one first.
-pub fn of_process(load: &Load, process: usize) -> Vec<(String, Option<&'static str>)> {
+pub fn of_process(load: &BenchLoad, process: usize) -> Vec<(String, Option<&'static str>)> {
     let name = format!("{}-{process}", load.name);
     match load.work.hit_percent {
         None => vec![(name, None)],
@@ -52,15 +52,15 @@ pub fn create(scenario: &Scenario, dir: &Path) -> Result<()> {
     Ok(())
 }
 
-fn create_one(path: &Path, load: &Load, tier: Option<&str>, owner: Option<u32>) -> Result<()> {
+fn create_one(path: &Path, load: &BenchLoad, tier: Option<&str>, owner: Option<u32>) -> Result<()> {
     let file = File::create_new(path)?;
     if let Some(tier) = tier {
         xattr::set(path, "user.qosfs.tier", tier.as_bytes())?;
     }
     let (piece_bytes, stride_bytes, filled_bytes) = match load.work.contents {
-        Contents::Hole => (0, 1, 0),
-        Contents::Data => (MIB as usize, MIB as usize, load.work.file_bytes),
-        Contents::Fragments => (BLOCK_BYTES, 2 * BLOCK_BYTES, load.work.file_bytes),
+        Filling::Hole => (0, 1, 0),
+        Filling::Data => (MIB as usize, MIB as usize, load.work.file_bytes),
+        Filling::Fragments => (BLOCK_BYTES, 2 * BLOCK_BYTES, load.work.file_bytes),
     };
     // Zeros take no memory on a simulated disk, and qosfs stores them like any other bytes.
     let zeros = vec![0; piece_bytes];

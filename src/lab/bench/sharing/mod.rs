@@ -19,36 +19,36 @@ pub use adjust::Adjustments;
 pub use catalog::{STANDARD, catalog, demo};
 pub use scenario::Scenario;
 
-use super::progress::Progress;
-use super::{Rig, Setting, Target};
-use crate::lab::report::Report;
+use super::status_line::StatusLine;
+use super::{Rig, Setting, Testbed};
+use crate::lab::report::LabReport;
 use outcome::Outcome;
 use scenario::Figure;
 
 impl Scenario {
-    pub fn run(&self, rig: &mut Rig) -> Result<Report> {
+    pub fn run(&self, rig: &mut Rig) -> Result<LabReport> {
         self.measure(rig)?.report(self)
     }
 
     /// As [`Scenario::run`], with only the figures that tell the story.
-    pub fn run_briefly(&self, rig: &mut Rig) -> Result<Report> {
+    pub fn run_briefly(&self, rig: &mut Rig) -> Result<LabReport> {
         let outcome = self.measure(rig)?;
-        Ok(Report {
+        Ok(LabReport {
             text: outcome.summary(),
             ..outcome.report(self)?
         })
     }
 
     fn measure(&self, rig: &mut Rig) -> Result<Outcome> {
-        let progress = Progress::new(self.name);
+        let progress = StatusLine::new(self.name);
         progress.step("setting up");
-        match &rig.target {
-            Target::Mount(dir) => self.measure_on_mount(dir, &progress),
+        match &rig.testbed {
+            Testbed::Mount(dir) => self.measure_on_mount(dir, &progress),
             _ => self.measure_on_new_volume(rig, &progress),
         }
     }
 
-    fn measure_on_mount(&self, mount: &Path, progress: &Progress) -> Result<Outcome> {
+    fn measure_on_mount(&self, mount: &Path, progress: &StatusLine) -> Result<Outcome> {
         anyhow::ensure!(
             self.phases
                 .iter()
@@ -59,16 +59,16 @@ impl Scenario {
         );
         let dir = files::directory_in(mount)?;
         files::create(self, dir.path())?;
-        let record = timeline::run(self, mount, dir.path(), progress, |_| Ok(()))?;
+        let recording = timeline::run(self, mount, dir.path(), progress, |_| Ok(()))?;
         Ok(Outcome::new(
             self,
             mount.display().to_string(),
             None,
-            record,
+            recording,
         ))
     }
 
-    fn measure_on_new_volume(&self, rig: &mut Rig, progress: &Progress) -> Result<Outcome> {
+    fn measure_on_new_volume(&self, rig: &mut Rig, progress: &StatusLine) -> Result<Outcome> {
         let volume = rig.format(self.disks)?;
         // Without the scenario's limits, which would slow the set-up, and then anew, so that
         // the daemon starts with nothing cached and nothing learnt about the device.
@@ -84,13 +84,13 @@ impl Scenario {
         };
         let mount = volume.mount(&self.class_file(&[]))?;
         let reload = |settings: &[Setting]| mount.reload(&self.class_file(settings));
-        let record = timeline::run(self, mount.dir(), mount.dir(), progress, reload)?;
+        let recording = timeline::run(self, mount.dir(), mount.dir(), progress, reload)?;
         mount.unmount()?;
         Ok(Outcome::new(
             self,
             volume.description.clone(),
             raw_rate,
-            record,
+            recording,
         ))
     }
 }

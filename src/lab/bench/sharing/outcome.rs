@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::scenario::{Figure, Load, Scenario};
-use super::timeline::{Record, growth};
+use super::scenario::{BenchLoad, Figure, Scenario};
+use super::timeline::{Recording, growth};
 use super::worker::TICK;
 use crate::lab::report::fraction;
 use crate::runtime::{Nanos, SECOND};
@@ -19,7 +19,7 @@ const ARRIVED_TICKS: usize = 5;
 pub struct Outcome {
     pub target: String,
     pub phases: Vec<PhaseOutcome>,
-    pub figures: Vec<Finding>,
+    pub figures: Vec<Conclusion>,
     pub tick_seconds: f64,
     pub traces: Vec<Trace>,
 }
@@ -49,14 +49,14 @@ pub struct LoadOutcome {
     /// By the weights, where all loads do the same work.
     pub goal_share: Option<f64>,
     pub goal_bytes_per_second: Option<f64>,
-    pub latency_ms: Latency,
+    pub latency_ms: Percentiles,
     /// From the stats file, if the load is alone in its class.
     pub stats_bytes_per_second: Option<f64>,
     pub stats_device_share: Option<f64>,
 }
 
 #[derive(Debug, PartialEq, Serialize)]
-pub struct Latency {
+pub struct Percentiles {
     pub p50: f64,
     pub p99: f64,
     pub worst: f64,
@@ -64,7 +64,7 @@ pub struct Latency {
 
 #[derive(Debug, PartialEq, Serialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
-pub enum Finding {
+pub enum Conclusion {
     OfRaw {
         phase: String,
         raw_bytes_per_second: f64,
@@ -95,41 +95,46 @@ pub fn seconds(span: Nanos) -> f64 {
 }
 
 impl Outcome {
-    pub fn new(scenario: &Scenario, target: String, raw_rate: Option<f64>, record: Record) -> Self {
+    pub fn new(
+        scenario: &Scenario,
+        target: String,
+        raw_rate: Option<f64>,
+        recording: Recording,
+    ) -> Self {
         let phases = 0..scenario.phases.len();
         let mut outcome = Self {
             target,
             phases: phases
-                .map(|index| phase(scenario, index, &record))
+                .map(|index| phase(scenario, index, &recording))
                 .collect(),
             figures: Vec::new(),
             tick_seconds: seconds(TICK),
-            traces: traces(scenario, &record),
+            traces: traces(scenario, &recording),
         };
         for figure in &scenario.figures {
-            let findings = match *figure {
+            let conclusions = match *figure {
                 Figure::OfRaw(phase) => outcome.of_raw(phase, raw_rate).into_iter().collect(),
                 Figure::Against { phase, baseline } => outcome.against(phase, baseline),
                 Figure::Arrival(phase) => outcome.arrivals(scenario, phase),
             };
-            outcome.figures.extend(findings);
+            outcome.figures.extend(conclusions);
         }
         outcome
     }
 
-    fn of_raw(&self, phase: usize, raw_rate: Option<f64>) -> Option<Finding> {
+    fn of_raw(&self, phase: usize, raw_rate: Option<f64>) -> Option<Conclusion> {
         let phase = &self.phases[phase];
-        raw_rate.map(|raw_bytes_per_second| Finding::OfRaw {
+        raw_rate.map(|raw_bytes_per_second| Conclusion::OfRaw {
             phase: phase.name.clone(),
             raw_bytes_per_second,
             fraction: fraction(phase.bytes_per_second, raw_bytes_per_second),
         })
     }
 
-    fn against(&self, phase: usize, baseline: usize) -> Vec<Finding> {
+    fn against(&self, phase: usize, baseline: usize) -> Vec<Conclusion> {
         let (phase, baseline) = (&self.phases[phase], &self.phases[baseline]);
         let compare = |load: &LoadOutcome| {
-            Some(Finding::Against {
+            Some(Conclusion::Against {
                 load: load.name.clone(),
                 phase: phase.name.clone(),
                 baseline: baseline.name.clone(),
@@ -142,7 +147,7 @@ impl Outcome {
         phase.loads.iter().filter_map(compare).collect()
     }
 
-    fn arrivals(&self, scenario: &Scenario, phase: usize) -> Vec<Finding> {
+    fn arrivals(&self, scenario: &Scenario, phase: usize) -> Vec<Conclusion> {
         let first_tick = (scenario.windows()[phase - 1].end / TICK) as usize;
         let arrival = |trace: &Trace| {
             let load = self.phases[phase].load(&trace.load)?;
@@ -150,7 +155,7 @@ impl Outcome {
                 ARRIVED_FRACTION * load.bytes_per_second * seconds(TICK * ARRIVED_TICKS as u64);
             let mut spans = trace.bytes[first_tick..].windows(ARRIVED_TICKS);
             let ticks = spans.position(|span| span.iter().sum::<u64>() as f64 > enough);
-            Some(Finding::Arrival {
+            Some(Conclusion::Arrival {
                 load: trace.load.clone(),
                 seconds: ticks.map(|ticks| seconds(ticks as u64 * TICK)),
             })
@@ -170,15 +175,15 @@ impl PhaseOutcome {
     }
 }
 
-fn phase(scenario: &Scenario, index: usize, record: &Record) -> PhaseOutcome {
+fn phase(scenario: &Scenario, index: usize, recording: &Recording) -> PhaseOutcome {
     let phase = &scenario.phases[index];
     let window = &scenario.windows()[index];
     let mut loads: Vec<_> = (phase.loads.iter())
-        .map(|each| load(scenario, index, each, record))
+        .map(|each| load(scenario, index, each, recording))
         .collect();
     let bytes_per_second = loads.iter().map(|load| load.bytes_per_second).sum();
     let weights: u32 = loads.iter().map(|load| load.weight).sum();
-    let is_alike = |load: &Load| load.work == phase.loads[0].work && load.xattr.is_none();
+    let is_alike = |load: &BenchLoad| load.work == phase.loads[0].work && load.xattr.is_none();
     let share_by_weight =
         loads.len() > 1 && !scenario.sets_rates() && phase.loads.iter().all(is_alike);
     for load in &mut loads {
@@ -190,15 +195,15 @@ fn phase(scenario: &Scenario, index: usize, record: &Record) -> PhaseOutcome {
         window_seconds: [window.start, window.end].map(seconds),
         bytes_per_second,
         loads,
-        modes: record.modes[index].clone(),
-        stats: record.stats[index][1].clone(),
+        modes: recording.modes[index].clone(),
+        stats: recording.stats[index][1].clone(),
     }
 }
 
-fn load(scenario: &Scenario, index: usize, load: &Load, record: &Record) -> LoadOutcome {
-    let (phase, readings) = (&scenario.phases[index], &record.stats[index]);
+fn load(scenario: &Scenario, index: usize, load: &BenchLoad, recording: &Recording) -> LoadOutcome {
+    let (phase, readings) = (&scenario.phases[index], &recording.stats[index]);
     let (mut calls, mut latencies) = (0, BTreeMap::new());
-    for (_, tally) in record.tallies.iter().filter(|(other, _)| other == load) {
+    for (_, tally) in recording.tallies.iter().filter(|(other, _)| other == load) {
         calls += tally.windows[index].calls;
         for (&micros, count) in &tally.windows[index].latencies {
             *latencies.entry(micros).or_default() += count;
@@ -229,14 +234,14 @@ fn load(scenario: &Scenario, index: usize, load: &Load, record: &Record) -> Load
         goal_share: None,
         goal_bytes_per_second: (phase.goals.iter())
             .find_map(|(name, goal)| (*name == load.name).then_some(*goal)),
-        latency_ms: Latency::of(&latencies),
+        latency_ms: Percentiles::of(&latencies),
         stats_bytes_per_second: counted(&["read_bytes", "write_bytes"])
             .map(|bytes| bytes / seconds(phase.window)),
         stats_device_share: counted(&["device_seconds"]).map(|busy| fraction(busy, busy_seconds)),
     }
 }
 
-impl Latency {
+impl Percentiles {
     fn of(counts_by_micros: &BTreeMap<u64, u64>) -> Self {
         let total: u64 = counts_by_micros.values().sum();
         let percentile = |percent: u64| {
@@ -255,10 +260,10 @@ impl Latency {
     }
 }
 
-fn traces(scenario: &Scenario, record: &Record) -> Vec<Trace> {
+fn traces(scenario: &Scenario, recording: &Recording) -> Vec<Trace> {
     let ticks = scenario.windows().last().map_or(0, |last| last.end / TICK) as usize;
     let mut traces: Vec<Trace> = Vec::new();
-    let mut tallies: Vec<_> = record.tallies.iter().collect();
+    let mut tallies: Vec<_> = recording.tallies.iter().collect();
     tallies.sort_by_key(|(load, _)| scenario.class_index(load));
     for (load, tally) in tallies {
         let known = traces.iter().position(|trace| trace.load == load.name);
@@ -285,7 +290,7 @@ mod tests {
     use super::*;
     use crate::lab::bench::sharing::scenario::Phase;
     use crate::lab::bench::sharing::work::Work;
-    use crate::lab::bench::sharing::worker::Tally;
+    use crate::lab::bench::sharing::worker::CallTally;
     use crate::runtime::MILLISECOND;
 
     /// `low` makes 100 calls a second alone, and 25 once `high` has started on 100, 1.2 s late.
@@ -294,7 +299,7 @@ mod tests {
             call_bytes: 1_000_000,
             ..Work::READ
         };
-        let [low, high] = ["low", "high"].map(|class| Load::new(class, 1, work));
+        let [low, high] = ["low", "high"].map(|class| BenchLoad::new(class, 1, work));
         let scenario = Scenario::new("test", "", &[("low", 20), ("high", 80)])
             .phase(Phase::new("alone", &[&low]).seconds(1, 2))
             .phase(Phase::new("together", &[&low, &high]).seconds(2, 4))
@@ -305,7 +310,7 @@ mod tests {
             })
             .figure(Figure::Arrival(1));
         let tally = |stretches: &[(u64, u64, u64)]| {
-            let mut tally = Tally::new(2);
+            let mut tally = CallTally::new(2);
             for &(from_ms, to_ms, call_ms) in stretches {
                 for start in (from_ms..to_ms).step_by(call_ms as usize) {
                     let call = start * MILLISECOND..(start + call_ms) * MILLISECOND - 1;
@@ -320,7 +325,7 @@ mod tests {
                 "high": {"device_seconds": high},
             }})
         };
-        let record = Record {
+        let recording = Recording {
             tallies: vec![
                 (low, tally(&[(0, 4200, 10), (4200, 9000, 40)])),
                 (high, tally(&[(4200, 9000, 10)])),
@@ -331,7 +336,7 @@ mod tests {
                 [stats(100, 1.0, 0.0), stats(500, 2.0, 3.0)],
             ],
         };
-        Outcome::new(&scenario, String::new(), Some(200e6), record)
+        Outcome::new(&scenario, String::new(), Some(200e6), recording)
     }
 
     #[test]
@@ -358,7 +363,7 @@ mod tests {
 
     #[test]
     fn percentiles_go_by_rank() {
-        let latency = Latency::of(&BTreeMap::from([(1000, 98), (5000, 1), (9000, 1)]));
+        let latency = Percentiles::of(&BTreeMap::from([(1000, 98), (5000, 1), (9000, 1)]));
         assert_eq!((latency.p50, latency.p99, latency.worst), (1.0, 5.0, 9.0));
     }
 }

@@ -4,21 +4,21 @@ use std::fmt;
 
 use anyhow::Result;
 
-use super::outcome::{Finding, LoadOutcome, Outcome, Trace};
+use super::outcome::{Conclusion, LoadOutcome, Outcome, Trace};
 use super::scenario::Scenario;
 use crate::lab::bench::MB;
-use crate::lab::report::{Panel, Report, Series, Span, number, percent};
+use crate::lab::report::{Band, LabReport, Panel, Series, number, percent};
 use crate::stats::Columns;
 
 /// Each point of a chart is the mean of this many ticks around it, which hides single slices.
 const SMOOTHING_TICKS: usize = 10;
 
 impl Outcome {
-    pub fn report(&self, scenario: &Scenario) -> Result<Report> {
+    pub fn report(&self, scenario: &Scenario) -> Result<LabReport> {
         let (name, about) = (scenario.name, scenario.about);
         let mut text = format!("{name}: {about} ({})\n{}", self.target, self.table());
-        for finding in &self.figures {
-            text += &format!("{finding}\n");
+        for conclusion in &self.figures {
+            text += &format!("{conclusion}\n");
         }
         for phase in self.phases.iter().filter(|phase| !phase.modes.is_empty()) {
             text += &format!("{}: mode {}\n", phase.name, phase.modes.join(" → "));
@@ -35,7 +35,7 @@ impl Outcome {
         let panels = [true, false].map(|in_calls| self.panel(scenario, in_calls));
         let mut panels: Vec<_> = panels.into_iter().flatten().collect();
         panels[0].title = format!("{name}: {about}");
-        Ok(Report {
+        Ok(LabReport {
             text,
             json: serde_json::to_value(self)?,
             panels,
@@ -120,7 +120,7 @@ impl Outcome {
                 series.extend(self.goals(trace, colour).filter(|_| !in_calls));
             }
         }
-        let spans = self.phases.iter().map(|phase| Span {
+        let bands = self.phases.iter().map(|phase| Band {
             name: phase.name.clone(),
             from: phase.window_seconds[0],
             to: phase.window_seconds[1],
@@ -130,7 +130,7 @@ impl Outcome {
             x_label: "seconds",
             y_label: if in_calls { "calls a second" } else { "MB/s" },
             series,
-            spans: spans.collect(),
+            bands: bands.collect(),
         })
     }
 
@@ -176,7 +176,7 @@ fn optional(cell: Option<String>) -> String {
     cell.unwrap_or_default()
 }
 
-impl fmt::Display for Finding {
+impl fmt::Display for Conclusion {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::OfRaw {

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::work::Work;
-use crate::lab::bench::rig::Disks;
+use crate::lab::bench::rig::DiskSet;
 use crate::lab::bench::{MB, Setting};
 use crate::runtime::{Nanos, SECOND};
 
@@ -11,15 +11,15 @@ use crate::runtime::{Nanos, SECOND};
 pub struct Scenario {
     pub name: &'static str,
     pub about: &'static str,
-    pub(super) disks: Disks,
-    pub(super) classes: Vec<Class>,
+    pub(super) disks: DiskSet,
+    pub(super) classes: Vec<WeightedClass>,
     pub(super) settings: Vec<Setting>,
     pub(super) phases: Vec<Phase>,
     pub(super) figures: Vec<Figure>,
 }
 
 #[derive(Clone)]
-pub struct Class {
+pub struct WeightedClass {
     pub name: String,
     pub weight: u32,
 }
@@ -30,7 +30,7 @@ pub struct Phase {
     pub name: String,
     pub warm_up: Nanos,
     pub window: Nanos,
-    pub loads: Vec<Load>,
+    pub loads: Vec<BenchLoad>,
     /// Put in force at its start, by a reload.
     pub settings: Vec<Setting>,
     /// At its start, this class reserves this part of the operations that it had in the last window.
@@ -42,7 +42,7 @@ pub struct Phase {
 /// Some processes of one class that do the same. A load that is also in the next phase runs on;
 /// loads of the same name use the same files.
 #[derive(Clone, PartialEq)]
-pub struct Load {
+pub struct BenchLoad {
     pub name: String,
     pub class: String,
     pub processes: usize,
@@ -65,14 +65,14 @@ pub enum Figure {
 impl Scenario {
     /// One hard disk, a small cache, and no phases yet.
     pub(super) fn new(name: &'static str, about: &'static str, classes: &[(&str, u32)]) -> Self {
-        let class = |&(name, weight): &(&str, u32)| Class {
+        let class = |&(name, weight): &(&str, u32)| WeightedClass {
             name: name.to_owned(),
             weight,
         };
         Self {
             name,
             about,
-            disks: Disks::HDD,
+            disks: DiskSet::HDD,
             classes: classes.iter().map(class).collect(),
             settings: vec![Setting::new("cache.size", "128MiB")],
             phases: Vec::new(),
@@ -105,11 +105,11 @@ impl Scenario {
         self.settings.iter().any(|setting| is_rate(&setting.key))
     }
 
-    pub(super) fn weight_of(&self, load: &Load) -> u32 {
+    pub(super) fn weight_of(&self, load: &BenchLoad) -> u32 {
         self.classes[self.class_index(load)].weight
     }
 
-    pub(super) fn class_index(&self, load: &Load) -> usize {
+    pub(super) fn class_index(&self, load: &BenchLoad) -> usize {
         let index = self
             .classes
             .iter()
@@ -128,8 +128,8 @@ impl Scenario {
     }
 
     /// Each load, with the phases through which it runs without a break.
-    pub(super) fn stints(&self) -> Vec<(&Load, Range<usize>)> {
-        let mut stints: Vec<(&Load, Range<usize>)> = Vec::new();
+    pub(super) fn stints(&self) -> Vec<(&BenchLoad, Range<usize>)> {
+        let mut stints: Vec<(&BenchLoad, Range<usize>)> = Vec::new();
         for (index, phase) in self.phases.iter().enumerate() {
             for load in &phase.loads {
                 let running = (stints.iter_mut())
@@ -151,7 +151,7 @@ impl Figure {
 }
 
 impl Phase {
-    pub fn new(name: &str, loads: &[&Load]) -> Self {
+    pub fn new(name: &str, loads: &[&BenchLoad]) -> Self {
         Self {
             name: name.to_owned(),
             warm_up: 3 * SECOND,
@@ -168,7 +168,7 @@ impl Phase {
         self
     }
 
-    pub fn goal(mut self, load: &Load, mb_per_second: u32) -> Self {
+    pub fn goal(mut self, load: &BenchLoad, mb_per_second: u32) -> Self {
         self.goals
             .push((load.name.clone(), f64::from(mb_per_second) * MB));
         self
@@ -180,7 +180,7 @@ impl Phase {
     }
 }
 
-impl Load {
+impl BenchLoad {
     pub fn new(class: &str, processes: usize, work: Work) -> Self {
         Self {
             name: class.to_owned(),
@@ -198,7 +198,7 @@ mod tests {
 
     #[test]
     fn a_load_runs_on_through_neighbouring_phases_and_starts_anew_after_a_gap() {
-        let [a, b] = ["a", "b"].map(|class| Load::new(class, 1, Work::READ));
+        let [a, b] = ["a", "b"].map(|class| BenchLoad::new(class, 1, Work::READ));
         let scenario = Scenario::new("test", "", &[("a", 1), ("b", 1)])
             .phase(Phase::new("", &[&a]).seconds(1, 2))
             .phase(Phase::new("", &[&a, &b]).seconds(0, 4))

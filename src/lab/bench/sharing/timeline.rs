@@ -9,10 +9,10 @@ use serde_json::Value;
 
 use super::class_file::process_name;
 use super::files;
-use super::scenario::{Load, Phase, Scenario};
-use super::worker::{Job, TICK, Tally, now};
-use crate::lab::bench::process::{Child, check_interrupt, qosfs};
-use crate::lab::bench::progress::Progress;
+use super::scenario::{BenchLoad, Phase, Scenario};
+use super::worker::{Assignment, CallTally, TICK, now};
+use crate::lab::bench::process::{ChildProcess, check_interrupt, qosfs};
+use crate::lab::bench::status_line::StatusLine;
 use crate::lab::bench::{MB, Setting};
 use crate::lab::report::number;
 use crate::runtime::{MILLISECOND, Nanos, SECOND};
@@ -20,9 +20,9 @@ use crate::runtime::{MILLISECOND, Nanos, SECOND};
 /// Allowed for starting each process, so that all are ready at the origin.
 const SPAWN_TIME: Nanos = 10 * MILLISECOND;
 
-pub struct Record {
+pub struct Recording {
     /// One for each process.
-    pub tallies: Vec<(Load, Tally)>,
+    pub tallies: Vec<(BenchLoad, CallTally)>,
     /// The stats file at the start and the end of each window; null where there is none.
     pub stats: Vec<[Value; 2]>,
     /// For each phase, the modes that the policy went through, if it has any.
@@ -43,9 +43,9 @@ pub fn run(
     scenario: &Scenario,
     mount: &Path,
     dir: &Path,
-    progress: &Progress,
+    progress: &StatusLine,
     reload: impl Fn(&[Setting]) -> Result<()>,
-) -> Result<Record> {
+) -> Result<Recording> {
     let stints = scenario.stints();
     let processes: usize = stints.iter().map(|(load, _)| load.processes).sum();
     let mut timeline = Timeline {
@@ -60,7 +60,7 @@ pub fn run(
         let start = windows[phases.start].start - scenario.phases[phases.start].warm_up;
         for process in 0..load.processes {
             let files = files::of_process(load, process).into_iter();
-            let job = Job {
+            let assignment = Assignment {
                 process_name: process_name(&load.class),
                 uid: scenario.uid_of(load),
                 files: files.map(|(name, _)| name).collect(),
@@ -71,8 +71,12 @@ pub fn run(
                 windows: windows.clone(),
             };
             let mut command = qosfs("bench-worker");
-            command.arg(serde_json::to_string(&job)?).current_dir(dir);
-            timeline.workers.push((load, Child::spawn(&mut command)?));
+            command
+                .arg(serde_json::to_string(&assignment)?)
+                .current_dir(dir);
+            timeline
+                .workers
+                .push((load, ChildProcess::spawn(&mut command)?));
         }
     }
 
@@ -102,7 +106,7 @@ pub fn run(
     let tallies = (timeline.workers.iter_mut())
         .map(|(load, worker)| Ok((load.clone(), serde_json::from_str(&worker.finish()?)?)))
         .collect::<Result<_>>()?;
-    Ok(Record {
+    Ok(Recording {
         tallies,
         stats,
         modes,
@@ -111,9 +115,9 @@ pub fn run(
 
 struct Timeline<'a> {
     mount: &'a Path,
-    progress: &'a Progress,
+    progress: &'a StatusLine,
     origin: Nanos,
-    workers: Vec<(&'a Load, Child)>,
+    workers: Vec<(&'a BenchLoad, ChildProcess)>,
     modes: Vec<String>,
 }
 

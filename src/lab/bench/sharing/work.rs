@@ -7,14 +7,14 @@ use crate::lab::bench::{KIB, MIB};
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Work {
     pub file_bytes: u64,
-    pub contents: Contents,
+    pub contents: Filling,
     /// Does it delete its file and end, instead of making calls on it?
     pub deletes: bool,
     pub call_bytes: u64,
     /// In either order, a pass touches each part of the file once.
     pub is_random: bool,
     pub read_percent: u8,
-    pub access: Access,
+    pub access: IoMethod,
     /// Is each call followed by `fdatasync`?
     pub commits: bool,
     /// The pause after each call.
@@ -25,7 +25,7 @@ pub struct Work {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Access {
+pub enum IoMethod {
     Buffered,
     Direct,
     Mapped,
@@ -33,7 +33,7 @@ pub enum Access {
 
 /// What a file holds at the start.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Contents {
+pub enum Filling {
     Hole,
     Data,
     /// Every other block, so that each is an extent of its own.
@@ -43,19 +43,19 @@ pub enum Contents {
 impl Work {
     pub const READ: Self = Self {
         file_bytes: 128 * MIB,
-        contents: Contents::Data,
+        contents: Filling::Data,
         deletes: false,
         call_bytes: 512 * KIB,
         is_random: false,
         read_percent: 100,
-        access: Access::Buffered,
+        access: IoMethod::Buffered,
         commits: false,
         think_micros: 0,
         hit_percent: None,
     };
     pub const WRITE: Self = Self {
         read_percent: 0,
-        contents: Contents::Hole,
+        contents: Filling::Hole,
         ..Self::READ
     };
     pub const MIXED: Self = Self {

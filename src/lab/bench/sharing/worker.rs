@@ -22,7 +22,7 @@ use data_file::DataFile;
 pub(super) const TICK: Nanos = 100 * MILLISECOND;
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Job {
+pub(super) struct Assignment {
     pub process_name: String,
     pub uid: Option<u32>,
     /// In the working directory.
@@ -36,7 +36,7 @@ pub(super) struct Job {
 }
 
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Tally {
+pub(super) struct CallTally {
     /// How many calls ended in each tick.
     pub ticks: Vec<u64>,
     pub windows: Vec<WindowTally>,
@@ -56,26 +56,29 @@ pub(super) fn now() -> Nanos {
     Duration::from(time).as_nanos() as Nanos
 }
 
-/// Takes a job and gives its tally, both in JSON.
-pub fn run(job: &str) -> Result<String> {
-    let job: Job = serde_json::from_str(job).context("this command is for `qosfs bench` alone")?;
-    nix::sys::prctl::set_name(&CString::new(&*job.process_name)?)?;
-    if let Some(uid) = job.uid {
+/// Takes an assignment and gives its tally, both in JSON.
+pub fn run(assignment: &str) -> Result<String> {
+    let assignment: Assignment =
+        serde_json::from_str(assignment).context("this command is for `qosfs bench` alone")?;
+    nix::sys::prctl::set_name(&CString::new(&*assignment.process_name)?)?;
+    if let Some(uid) = assignment.uid {
         setgroups(&[])?;
         setgid(Gid::from_raw(uid))?;
         setuid(Uid::from_raw(uid))?;
         end_with_parent()?;
     }
-    let tally = job.perform().with_context(|| job.files.join(" or "))?;
+    let tally = assignment
+        .perform()
+        .with_context(|| assignment.files.join(" or "))?;
     Ok(serde_json::to_string(&tally)?)
 }
 
-impl Job {
-    fn perform(&self) -> Result<Tally> {
+impl Assignment {
+    fn perform(&self) -> Result<CallTally> {
         let work = &self.work;
         let mut rng = fastrand::Rng::with_seed(self.seed);
         let mut buffer = AlignedBuffer::zeroed(work.call_bytes as usize);
-        let mut tally = Tally::new(self.windows.len());
+        let mut tally = CallTally::new(self.windows.len());
         let wait = (self.origin + self.active.start).saturating_sub(now());
         std::thread::sleep(Duration::from_nanos(wait));
 
@@ -106,7 +109,7 @@ impl Job {
     }
 }
 
-impl Tally {
+impl CallTally {
     pub fn new(windows: usize) -> Self {
         Self {
             ticks: Vec::new(),
@@ -136,7 +139,7 @@ mod tests {
     #[test]
     fn a_call_counts_where_it_ends_and_its_latency_wherever_it_was_waited_for() {
         let windows = [SECOND..2 * SECOND, 3 * SECOND..4 * SECOND];
-        let mut tally = Tally::new(2);
+        let mut tally = CallTally::new(2);
         tally.count(0..SECOND / 2, &windows);
         tally.count(SECOND / 2..7 * SECOND / 2, &windows);
         assert_eq!([0, 1].map(|index| tally.windows[index].calls), [0, 1]);

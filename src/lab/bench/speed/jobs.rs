@@ -20,7 +20,7 @@ const DURATION: Duration = Duration::from_secs(3);
 
 /// In the order in which they run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
-pub enum Job {
+pub enum SpeedJob {
     Write,
     Read,
     RandomRead,
@@ -31,7 +31,7 @@ pub enum Job {
     Remove,
 }
 
-impl Job {
+impl SpeedJob {
     pub(super) fn description(self) -> &'static str {
         match self {
             Self::Write => "sequential write and fsync, MB/s",
@@ -69,7 +69,7 @@ pub struct Workshop {
 }
 
 impl Workshop {
-    pub fn new(scratch: &Path, jobs: &[Job], tree: &Path) -> Result<Self> {
+    pub fn new(scratch: &Path, jobs: &[SpeedJob], tree: &Path) -> Result<Self> {
         let archive = scratch.join("tree.tar");
         if jobs.iter().any(|job| job.uses_tree()) {
             pack(tree, scratch, &archive).with_context(|| {
@@ -79,20 +79,20 @@ impl Workshop {
         Ok(Self { archive })
     }
 
-    pub fn perform(&self, job: Job, dir: &Path) -> Result<f64> {
+    pub fn perform(&self, job: SpeedJob, dir: &Path) -> Result<f64> {
         let (file, tree) = (dir.join("data"), dir.join("tree"));
         let millis = |command: &mut Command| Ok(timed(|| run(command))? * 1e3);
         match job {
-            Job::Write => {
+            SpeedJob::Write => {
                 let mut chunk = vec![0; MIB as usize];
                 fastrand::fill(&mut chunk);
                 Ok(stream::write(&file, FILE_BYTES, &chunk)? / MB)
             }
-            Job::Read => Ok(stream::read(&file)? / MB),
-            Job::RandomRead => random_reads(dir),
-            Job::Commit => commits(&file),
-            Job::Files => small_files(dir),
-            Job::Unpack => {
+            SpeedJob::Read => Ok(stream::read(&file)? / MB),
+            SpeedJob::RandomRead => random_reads(dir),
+            SpeedJob::Commit => commits(&file),
+            SpeedJob::Files => small_files(dir),
+            SpeedJob::Unpack => {
                 fs::create_dir(&tree)?;
                 let mut tar = Command::new("tar");
                 let taken = millis(tar.arg("-xf").arg(&self.archive).arg("-C").arg(&tree));
@@ -100,8 +100,8 @@ impl Workshop {
                 run(git(&tree).arg("status"))?;
                 taken
             }
-            Job::GitStatus => millis(git(&tree).arg("status")),
-            Job::Remove => millis(Command::new("rm").arg("-rf").arg(&tree)),
+            SpeedJob::GitStatus => millis(git(&tree).arg("status")),
+            SpeedJob::Remove => millis(Command::new("rm").arg("-rf").arg(&tree)),
         }
     }
 }

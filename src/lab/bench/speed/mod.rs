@@ -10,13 +10,13 @@ use anyhow::{Result, bail, ensure};
 use serde_json::json;
 
 pub use contender::Contender;
-pub use jobs::Job;
+pub use jobs::SpeedJob;
 
 use super::loop_device::LoopDevice;
-use super::progress::Progress;
-use super::rig::{Rig, Target, mkfs};
+use super::rig::{Rig, Testbed, mkfs};
+use super::status_line::StatusLine;
 use super::{GIB, Setting};
-use crate::lab::report::{Report, number};
+use crate::lab::report::{LabReport, number};
 use crate::stats::Columns;
 use jobs::Workshop;
 
@@ -24,22 +24,22 @@ const IMAGE_BYTES: u64 = 2 * GIB;
 
 pub struct Speed {
     pub contenders: Vec<Contender>,
-    pub jobs: Vec<Job>,
+    pub jobs: Vec<SpeedJob>,
     pub rounds: usize,
     /// The source tree of the jobs that need one.
     pub tree: PathBuf,
 }
 
 #[derive(Default)]
-struct Results(BTreeMap<(Job, Contender), Vec<f64>>);
+struct Results(BTreeMap<(SpeedJob, Contender), Vec<f64>>);
 
 impl Speed {
-    pub fn run(&self, rig: &mut Rig, images: &Path, settings: &[Setting]) -> Result<Report> {
+    pub fn run(&self, rig: &mut Rig, images: &Path, settings: &[Setting]) -> Result<LabReport> {
         ensure!(
             nix::unistd::geteuid().is_root(),
             "speed mounts ext4 on a loop device; run it as root"
         );
-        let progress = Progress::new("speed");
+        let progress = StatusLine::new("speed");
         progress.step("setting up");
         let (device, image) = claim_device(rig, images)?;
         let workshop = Workshop::new(rig.scratch(), &self.jobs, &self.tree)?;
@@ -50,7 +50,7 @@ impl Speed {
                 progress.step(&format!("round {round} of {}, {contender}", self.rounds));
                 image.iter().try_for_each(LoopDevice::erase)?;
                 contender.format(&device)?;
-                for job in Job::with_prerequisites(&self.jobs) {
+                for job in SpeedJob::with_prerequisites(&self.jobs) {
                     progress.detail(job.description().to_owned());
                     let mount = contender.mount(&device, rig.scratch(), settings)?;
                     let figure = workshop.perform(job, mount.dir())?;
@@ -62,7 +62,7 @@ impl Speed {
         Ok(self.report(&device, &results))
     }
 
-    fn report(&self, device: &Path, results: &Results) -> Report {
+    fn report(&self, device: &Path, results: &Results) -> LabReport {
         use Contender::{Ext4, Fifo, Fuse2fs, Ntfs3g, Qosfs};
         let rivals = [
             (">× ext4", &[Ext4][..]),
@@ -80,7 +80,7 @@ impl Speed {
                 .chain(rivals.map(|rival| rival.0))
                 .collect::<Vec<_>>(),
         );
-        for job in Job::with_prerequisites(&self.jobs) {
+        for job in SpeedJob::with_prerequisites(&self.jobs) {
             let medians = self
                 .contenders
                 .iter()
@@ -96,7 +96,7 @@ impl Speed {
         let rounds = results.0.iter().map(|((job, contender), rounds)| {
             json!({"job": job.description(), "file_system": contender.to_string(), "rounds": rounds})
         });
-        Report {
+        LabReport {
             text: format!(
                 "speed: medians of {} rounds on {}; the ratios are of qosfs's speed\n{}",
                 self.rounds,
@@ -110,12 +110,12 @@ impl Speed {
 }
 
 fn claim_device(rig: &mut Rig, images: &Path) -> Result<(PathBuf, Option<LoopDevice>)> {
-    match &mut rig.target {
-        Target::Simulated(None) => {
+    match &mut rig.testbed {
+        Testbed::Simulated(None) => {
             let image = LoopDevice::create(images, IMAGE_BYTES)?;
             Ok((image.path().to_owned(), Some(image)))
         }
-        Target::Devices { slow, fast, force } if slow.len() == 1 && fast.is_empty() => {
+        Testbed::Devices { slow, fast, force } if slow.len() == 1 && fast.is_empty() => {
             // The other formatters ask no questions, so ours goes first.
             mkfs(slow, fast, *force)?;
             *force = true;
@@ -126,14 +126,14 @@ fn claim_device(rig: &mut Rig, images: &Path) -> Result<(PathBuf, Option<LoopDev
 }
 
 impl Results {
-    fn median(&self, job: Job, contender: Contender) -> Option<f64> {
+    fn median(&self, job: SpeedJob, contender: Contender) -> Option<f64> {
         let mut rounds = self.0.get(&(job, contender))?.clone();
         rounds.sort_by(f64::total_cmp);
         Some(rounds[(rounds.len() - 1) / 2].midpoint(rounds[rounds.len() / 2]))
     }
 
     /// More is better, whether the job gives a rate or a time.
-    fn speed(&self, job: Job, contender: Contender) -> Option<f64> {
+    fn speed(&self, job: SpeedJob, contender: Contender) -> Option<f64> {
         let median = self.median(job, contender)?;
         Some(if job.uses_tree() {
             median.recip()
@@ -151,7 +151,7 @@ mod tests {
     fn ratios_compare_medians_with_the_better_peer_for_rates_and_for_times() {
         let speed = Speed {
             contenders: vec![Contender::Qosfs, Contender::Fuse2fs, Contender::Ntfs3g],
-            jobs: vec![Job::Write, Job::Unpack],
+            jobs: vec![SpeedJob::Write, SpeedJob::Unpack],
             rounds: 3,
             tree: PathBuf::new(),
         };

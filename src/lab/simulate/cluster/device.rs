@@ -16,7 +16,7 @@ const QUEUE_PER_CLASS: usize = 256;
 const STANDARD_DEVIATION: f64 = 0.25;
 const STRIPES: u64 = 1 << 20;
 
-pub struct Device {
+pub struct ClusterDevice {
     index: u32,
     hardware: Hardware,
     window: Range<Nanos>,
@@ -29,7 +29,7 @@ pub struct Device {
     timer: Nanos,
 }
 
-impl Device {
+impl ClusterDevice {
     pub fn new(index: u32, experiment: &Experiment, shared: &Shared) -> Self {
         Self {
             index,

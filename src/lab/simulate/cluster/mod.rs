@@ -11,11 +11,11 @@ mod source;
 
 use hdrhistogram::Histogram;
 
-use super::device_map::Layout;
+use super::device_map::DeviceMap;
 use crate::qos::{Limiter, Shared};
 use crate::runtime::{Nanos, SECOND};
 use agenda::{Agenda, Event};
-use device::Device;
+use device::ClusterDevice;
 pub use experiment::{Experiment, Hardware};
 use source::Source;
 
@@ -43,7 +43,7 @@ pub struct ClassOutcome {
 
 struct Simulation<'a> {
     experiment: &'a Experiment<'a>,
-    layout: &'a Layout,
+    device_map: &'a DeviceMap,
     /// Of the sources, which never hear from the devices.
     agenda: Agenda,
     /// One for each device, or one for all if their policies share state.
@@ -51,14 +51,14 @@ struct Simulation<'a> {
     rng: fastrand::Rng,
     limiter: Limiter<usize>,
     sources: Vec<Source>,
-    devices: Vec<Device>,
+    devices: Vec<ClusterDevice>,
     classes: Vec<ClassOutcome>,
     /// For each class of the class file, the index of its demand.
     source_of_class: Vec<usize>,
 }
 
-pub fn run(experiment: &Experiment, layout: &Layout) -> Outcome {
-    let mut simulation = Simulation::new(experiment, layout);
+pub fn run(experiment: &Experiment, device_map: &DeviceMap) -> Outcome {
+    let mut simulation = Simulation::new(experiment, device_map);
     for source in 0..experiment.demands.len() {
         simulation.plan_arrival(0, source);
     }
@@ -76,7 +76,11 @@ pub fn run(experiment: &Experiment, layout: &Layout) -> Outcome {
     for class in &mut simulation.classes {
         class.received = class.latencies.len() as f64 / capacity;
     }
-    let busy: Nanos = simulation.devices.iter().map(Device::busy_time).sum();
+    let busy: Nanos = simulation
+        .devices
+        .iter()
+        .map(ClusterDevice::busy_time)
+        .sum();
     Outcome {
         classes: simulation.classes,
         utilisation: busy as f64 / span / f64::from(experiment.hardware.devices),
@@ -84,7 +88,7 @@ pub fn run(experiment: &Experiment, layout: &Layout) -> Outcome {
 }
 
 impl<'a> Simulation<'a> {
-    fn new(experiment: &'a Experiment, layout: &'a Layout) -> Self {
+    fn new(experiment: &'a Experiment, device_map: &'a DeviceMap) -> Self {
         let (config, count) = (experiment.config, experiment.demands.len());
         let mut limiter = Limiter::default();
         limiter.configure(0, config);
@@ -98,7 +102,7 @@ impl<'a> Simulation<'a> {
         } else {
             1
         };
-        let device = |index| Device::new(index, experiment, &shared);
+        let device = |index| ClusterDevice::new(index, experiment, &shared);
         let nothing = ClassOutcome {
             received: 0.0,
             latencies: Histogram::new(2).expect("two digits are within its range"),
@@ -106,10 +110,10 @@ impl<'a> Simulation<'a> {
         };
         Self {
             experiment,
-            layout,
+            device_map,
             agenda: Agenda::default(),
             device_agendas: (0..agendas).map(|_| Agenda::default()).collect(),
-            // Not the layout's sequence, which the same seed starts.
+            // Forked, or it would repeat the numbers that the device map drew from the same seed.
             rng: fastrand::Rng::with_seed(experiment.seed).fork(),
             sources: (0..count)
                 .map(|index| Source::new(index, experiment, &limiter))
@@ -186,7 +190,7 @@ impl<'a> Simulation<'a> {
     fn release(&mut self, now: Nanos, source: usize) {
         while self.sources[source].pass(now, &mut self.limiter, &mut self.agenda) {
             let (file, stripe) = self.sources[source].next_stripe(&mut self.rng);
-            let device = self.layout.device(file, stripe);
+            let device = self.device_map.device(file, stripe);
             let (agenda, device, source) =
                 (self.agenda_index(device), device as u32, source as u32);
             self.device_agendas[agenda].add(now, Event::Request { device, source });

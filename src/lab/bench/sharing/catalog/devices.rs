@@ -3,9 +3,9 @@
 use super::isolation::equals;
 use crate::device::Model;
 use crate::lab::bench::MIB;
-use crate::lab::bench::rig::Disks;
-use crate::lab::bench::sharing::scenario::{Figure, Load, Phase, Scenario};
-use crate::lab::bench::sharing::work::{Access, Work};
+use crate::lab::bench::rig::DiskSet;
+use crate::lab::bench::sharing::scenario::{BenchLoad, Figure, Phase, Scenario};
+use crate::lab::bench::sharing::work::{IoMethod, Work};
 
 pub fn all() -> Vec<Scenario> {
     vec![
@@ -26,11 +26,11 @@ pub fn all() -> Vec<Scenario> {
 
 fn pool(name: &'static str, about: &'static str, work: Work) -> Scenario {
     Scenario {
-        disks: Disks {
+        disks: DiskSet {
             slow: &[Model::Hdd; 4],
-            ..Disks::HDD
+            ..DiskSet::HDD
         },
-        ..equals(name, about, 25, &Load::new("low", 8, work))
+        ..equals(name, about, 25, &BenchLoad::new("low", 8, work))
     }
     // The default, which is half as much a disk as the other benchmarks have.
     .set("cache.size", "256MiB")
@@ -42,19 +42,19 @@ fn tiers(name: &'static str, about: &'static str, processes: usize) -> Scenario 
     let load = |class, processes, hit_percent| {
         let work = Work {
             file_bytes: 64 * MIB,
-            access: Access::Direct,
+            access: IoMethod::Direct,
             hit_percent: Some(hit_percent),
             ..Work::SEEK
         };
-        Load::new(class, processes, work)
+        BenchLoad::new(class, processes, work)
     };
     let alone = |name, hits| Phase::new(name, &[&load("a", 1, hits)]).seconds(1, 6);
     let b = load("b", processes, 40);
     let both = |name, hits| Phase::new(name, &[&load("a", processes, hits), &b]);
     let scenario = Scenario {
-        disks: Disks {
+        disks: DiskSet {
             fast: &[Model::Ssd],
-            ..Disks::HDD
+            ..DiskSet::HDD
         },
         ..Scenario::new(name, about, &[("a", 100), ("b", 100)])
     };

@@ -1,8 +1,8 @@
 //! Weights and limits on one disk.
 
-use crate::lab::bench::rig::Disks;
-use crate::lab::bench::sharing::scenario::{Figure, Load, Phase, Scenario};
-use crate::lab::bench::sharing::work::{Access, Contents, Work};
+use crate::lab::bench::rig::DiskSet;
+use crate::lab::bench::sharing::scenario::{BenchLoad, Figure, Phase, Scenario};
+use crate::lab::bench::sharing::work::{Filling, IoMethod, Work};
 use crate::lab::bench::{GIB, KIB, MIB};
 
 /// What runs when no benchmark is named.
@@ -10,10 +10,10 @@ pub const STANDARD: [&str; 6] = ["reads", "writes", "mixed", "lone", "commit", "
 
 pub fn all() -> Vec<Scenario> {
     let (readers, writers) = (
-        Load::new("low", 4, Work::READ),
-        Load::new("low", 3, Work::WRITE),
+        BenchLoad::new("low", 4, Work::READ),
+        BenchLoad::new("low", 3, Work::WRITE),
     );
-    let mixers = Load::new("low", 4, Work::MIXED);
+    let mixers = BenchLoad::new("low", 4, Work::MIXED);
     vec![
         equals("reads", "sequential readers in two classes", 20, &readers),
         equals("writes", "sequential writers in two classes", 30, &writers),
@@ -61,20 +61,20 @@ pub fn all() -> Vec<Scenario> {
             "delete-large",
             "a committer while a file of 100 GiB is deleted",
             100 * GIB,
-            Contents::Data,
+            Filling::Data,
         ),
         deletion(
             "delete-fragmented",
             "a committer while a file of 500,000 extents is deleted",
             500_000 * 8 * KIB,
-            Contents::Fragments,
+            Filling::Fragments,
         ),
     ]
 }
 
 pub fn demo() -> Scenario {
-    let database = Load::new("database", 1, Work::COMMIT);
-    let backup = Load::new("backup", 3, Work::WRITE);
+    let database = BenchLoad::new("database", 1, Work::COMMIT);
+    let backup = BenchLoad::new("backup", 3, Work::WRITE);
     let both = |name| Phase::new(name, &[&database, &backup]).seconds(2, 9);
     let classes = [("backup", 20), ("database", 80)];
     Scenario::new("demo", "a database and a backup on one hard disk", &classes)
@@ -92,23 +92,28 @@ fn two_classes(name: &'static str, about: &'static str, low_weight: u32) -> Scen
     )
 }
 
-pub fn equals(name: &'static str, about: &'static str, low_weight: u32, low: &Load) -> Scenario {
-    let high = Load::new("high", low.processes, low.work);
+pub fn equals(
+    name: &'static str,
+    about: &'static str,
+    low_weight: u32,
+    low: &BenchLoad,
+) -> Scenario {
+    let high = BenchLoad::new("high", low.processes, low.work);
     two_classes(name, about, low_weight)
         .phase(Phase::new("together", &[low, &high]))
         .figure(Figure::OfRaw(0))
 }
 
-fn beside(name: &'static str, about: &'static str, work: Work, low: &Load) -> Scenario {
-    let high = Load::new("high", 1, work);
+fn beside(name: &'static str, about: &'static str, work: Work, low: &BenchLoad) -> Scenario {
+    let high = BenchLoad::new("high", 1, work);
     two_classes(name, about, 20)
         .phase(Phase::new("alone", &[&high]).seconds(1, 5))
         .phase(Phase::new("together", &[low, &high]))
         .figure(Figure::against(1, 0))
 }
 
-fn arrival(name: &'static str, about: &'static str, low: &Load) -> Scenario {
-    let high = Load::new("high", low.processes, low.work);
+fn arrival(name: &'static str, about: &'static str, low: &BenchLoad) -> Scenario {
+    let high = BenchLoad::new("high", low.processes, low.work);
     two_classes(name, about, 20)
         .phase(Phase::new("alone", &[low]).seconds(3, 8))
         .phase(Phase::new("together", &[low, &high]).seconds(3, 8))
@@ -120,7 +125,7 @@ fn deletion(
     name: &'static str,
     about: &'static str,
     file_bytes: u64,
-    contents: Contents,
+    contents: Filling,
 ) -> Scenario {
     let work = Work {
         file_bytes,
@@ -130,13 +135,13 @@ fn deletion(
         ..Work::WRITE
     };
     let (low, high) = (
-        Load::new("low", 1, work),
-        Load::new("high", 1, Work::COMMIT),
+        BenchLoad::new("low", 1, work),
+        BenchLoad::new("high", 1, Work::COMMIT),
     );
     let scenario = Scenario {
-        disks: Disks {
+        disks: DiskSet {
             size_bytes: 2 * file_bytes,
-            ..Disks::HDD
+            ..DiskSet::HDD
         },
         ..two_classes(name, about, 20)
     };
@@ -147,7 +152,7 @@ fn deletion(
 }
 
 fn limit(name: &'static str, about: &'static str, work: Work, key: &str) -> Scenario {
-    use Access::{Buffered, Direct, Mapped};
+    use IoMethod::{Buffered, Direct, Mapped};
     let mut scenario = Scenario::new(name, about, &[("limited", 100)])
         .set(&format!("class.limited.{key}"), "20MB/s")
         .set("class.limited.burst", "1MiB");
@@ -168,7 +173,7 @@ fn limit(name: &'static str, about: &'static str, work: Work, key: &str) -> Scen
             file_bytes: (256 * MIB / processes as u64).max(16 * MIB),
             ..work
         };
-        let load = Load::new("limited", processes, work);
+        let load = BenchLoad::new("limited", processes, work);
         scenario = scenario.phase(Phase::new(phase, &[&load]).seconds(4, 10).goal(&load, 20));
     }
     scenario

@@ -1,6 +1,6 @@
 //! Guaranteed rates, for classes and for files.
 
-use crate::lab::bench::sharing::scenario::{Figure, Load, Phase, Scenario};
+use crate::lab::bench::sharing::scenario::{BenchLoad, Figure, Phase, Scenario};
 use crate::lab::bench::sharing::work::Work;
 
 pub fn all() -> Vec<Scenario> {
@@ -24,7 +24,7 @@ pub fn all() -> Vec<Scenario> {
 
 /// Figures 8 to 10 of the AQuA paper.
 fn joins(name: &'static str, about: &'static str, maximizer: bool) -> Scenario {
-    let [a, b, c] = ["first", "second", "third"].map(|class| Load::new(class, 1, Work::WRITE));
+    let [a, b, c] = ["first", "second", "third"].map(|class| BenchLoad::new(class, 1, Work::WRITE));
     let one = Phase::new("one", &[&a]).seconds(5, 10);
     let three = Phase::new("three", &[&a, &b, &c]).seconds(5, 15);
     Scenario::new(
@@ -50,15 +50,15 @@ fn with_file_rates(name: &'static str, about: &'static str) -> Scenario {
         .set("scheduler.capacity", "60MB/s")
 }
 
-fn media(name: &str, processes: usize, work: Work, rate: Option<&'static str>) -> Load {
+fn media(name: &str, processes: usize, work: Work, rate: Option<&'static str>) -> BenchLoad {
     let attribute = match work.read_percent {
         0 => "user.qosfs.write_rate",
         _ => "user.qosfs.read_rate",
     };
-    Load {
+    BenchLoad {
         name: name.to_owned(),
         xattr: rate.map(|rate| (attribute, rate)),
-        ..Load::new("media", processes, work)
+        ..BenchLoad::new("media", processes, work)
     }
 }
 
@@ -105,8 +105,8 @@ fn thinker() -> Scenario {
         ..Work::SEEK
     };
     let (thinker, bulk) = (
-        Load::new("thinker", 1, work),
-        Load::new("bulk", 4, Work::READ),
+        BenchLoad::new("thinker", 1, work),
+        BenchLoad::new("bulk", 4, Work::READ),
     );
     let about = "a reader that thinks for 2 ms reserves 70% of its solo rate";
     Scenario::new("thinker", about, &[("bulk", 95), ("thinker", 5)])
@@ -121,7 +121,7 @@ fn thinker() -> Scenario {
 }
 
 fn wrong_profile() -> Scenario {
-    let reader = Load::new("reader", 1, Work::READ);
+    let reader = BenchLoad::new("reader", 1, Work::READ);
     let phase = |name, capacity| {
         let phase = Phase::new(name, &[&reader]).seconds(3, 8);
         phase.set("scheduler.capacity", capacity)

@@ -7,7 +7,7 @@ use anyhow::Result;
 use memmap2::{MmapMut, MmapOptions};
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
-use crate::lab::bench::sharing::work::{Access, Work};
+use crate::lab::bench::sharing::work::{IoMethod, Work};
 
 pub struct DataFile {
     file: File,
@@ -21,8 +21,8 @@ impl DataFile {
     pub fn open(name: &str, work: &Work) -> Result<Self> {
         let mut options = File::options();
         options.read(true);
-        options.write(work.read_percent < 100 || work.access == Access::Mapped);
-        if work.access == Access::Direct {
+        options.write(work.read_percent < 100 || work.access == IoMethod::Mapped);
+        if work.access == IoMethod::Direct {
             options.custom_flags(libc::O_DIRECT);
         }
         Ok(Self {
@@ -46,7 +46,7 @@ impl DataFile {
             mapping.flush()?;
         }
         posix_fadvise(&self.file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
-        if self.work.access == Access::Mapped {
+        if self.work.access == IoMethod::Mapped {
             // SAFETY: the file is this process's own, so nothing else changes or shortens it.
             self.mapping = Some(unsafe { MmapOptions::new().map_mut(&self.file)? });
         }

@@ -11,7 +11,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::Nanos;
 
-pub(super) struct Queue {
+pub(super) struct Executor {
     clock: Clock,
     state: Mutex<State>,
     changed: Condvar,
@@ -37,7 +37,7 @@ struct State {
     stopped: bool,
 }
 
-impl Queue {
+impl Executor {
     pub fn real() -> Self {
         Self::new(Clock::Real(Instant::now()), fastrand::Rng::new())
     }
@@ -92,7 +92,7 @@ impl Queue {
 
     pub fn timer(&self, due: Nanos) -> Timer<'_> {
         Timer {
-            queue: self,
+            executor: self,
             key: (due, self.next_timer.fetch_add(1, Relaxed)),
         }
     }
@@ -157,21 +157,21 @@ impl Queue {
 
 /// A pending wake-up, cancelled on drop.
 pub(super) struct Timer<'a> {
-    queue: &'a Queue,
+    executor: &'a Executor,
     key: (Nanos, u64),
 }
 
 impl Timer<'_> {
     pub fn poll(&self, waker: &Waker) -> Poll<()> {
-        if self.queue.now() >= self.key.0 {
+        if self.executor.now() >= self.key.0 {
             return Poll::Ready(());
         }
-        let mut state = self.queue.state.lock();
+        let mut state = self.executor.state.lock();
         let replaced = state.timers.insert(self.key, waker.clone());
         let is_first = state.timers.keys().next() == Some(&self.key);
         drop(state);
         if is_first && replaced.is_none() {
-            self.queue.changed.notify_one();
+            self.executor.changed.notify_one();
         }
         Poll::Pending
     }
@@ -180,7 +180,7 @@ impl Timer<'_> {
 impl Drop for Timer<'_> {
     fn drop(&mut self) {
         // Bound to a name so that the waker drops after the lock does.
-        let _waker = self.queue.state.lock().timers.remove(&self.key);
+        let _waker = self.executor.state.lock().timers.remove(&self.key);
     }
 }
 

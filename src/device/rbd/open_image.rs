@@ -6,7 +6,7 @@ use super::image::Image;
 use super::tenure::Tenure;
 use crate::device::Access;
 
-pub(super) struct Opened {
+pub(super) struct OpenImage {
     pub image: Image,
     pub access: Access,
     /// `None` for a look that takes no lock.
@@ -14,7 +14,7 @@ pub(super) struct Opened {
     pub last_size_bytes: AtomicU64,
 }
 
-impl Drop for Opened {
+impl Drop for OpenImage {
     fn drop(&mut self) {
         if let Some(Err(error)) = self.tenure.as_ref().map(|tenure| tenure.end(&self.image)) {
             log::warn!("letting go of a Ceph image: {error}");

@@ -5,12 +5,12 @@ use std::time::Duration;
 use indicatif::{ProgressBar, ProgressStyle};
 
 /// One line that changes on a terminal, and a line for each step elsewhere.
-pub struct Progress {
+pub struct StatusLine {
     benchmark: String,
     line: ProgressBar,
 }
 
-impl Progress {
+impl StatusLine {
     pub fn new(benchmark: &str) -> Self {
         let style =
             ProgressStyle::with_template("{spinner} {elapsed:>3} {prefix:.bold} {wide_msg}");
@@ -36,7 +36,7 @@ impl Progress {
     }
 }
 
-impl Drop for Progress {
+impl Drop for StatusLine {
     fn drop(&mut self) {
         self.line.finish_and_clear();
     }

@@ -13,32 +13,32 @@ use super::printable;
 
 /// A user or a group. The name is only for showing.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Account {
+pub struct Principal {
     pub id: u32,
     pub name: String,
 }
 
-impl fmt::Display for Account {
+impl fmt::Display for Principal {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str(&printable(&self.name))
     }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Kind {
+pub enum PrincipalKind {
     User,
     Group,
 }
 
 /// Remembers its answers, since each may be a trip to a directory server.
 #[derive(Default)]
-pub struct Accounts {
-    found: HashMap<(Kind, String), Vec<Account>>,
+pub struct Principals {
+    found: HashMap<(PrincipalKind, String), Vec<Principal>>,
 }
 
-impl Accounts {
-    /// The accounts that a name, a number or a glob stands for; at least one.
-    pub fn find(&mut self, kind: Kind, name: &str) -> Result<Vec<Account>, String> {
+impl Principals {
+    /// The users or groups that a name, a number or a glob stands for; at least one.
+    pub fn find(&mut self, kind: PrincipalKind, name: &str) -> Result<Vec<Principal>, String> {
         let key = (kind, name.trim().to_owned());
         if !self.found.contains_key(&key) {
             self.found.insert(key.clone(), kind.find(&key.1)?);
@@ -47,18 +47,18 @@ impl Accounts {
     }
 }
 
-pub fn numbered(text: &str) -> Option<Account> {
+pub fn numbered(text: &str) -> Option<Principal> {
     let id = text.trim().parse().ok().filter(|id| *id != u32::MAX)?;
-    Some(Account {
+    Some(Principal {
         id,
         name: id.to_string(),
     })
 }
 
-impl Kind {
-    fn find(self, name: &str) -> Result<Vec<Account>, String> {
-        if let Some(account) = numbered(name) {
-            return Ok(vec![account]);
+impl PrincipalKind {
+    fn find(self, name: &str) -> Result<Vec<Principal>, String> {
+        if let Some(principal) = numbered(name) {
+            return Ok(vec![principal]);
         }
         let (what, id) = match self {
             Self::User => (
@@ -74,7 +74,7 @@ impl Kind {
             format!("cannot look up the {what} `{name}`: {error}; give its number instead")
         })?;
         if let Some(id) = id {
-            return Ok(vec![Account {
+            return Ok(vec![Principal {
                 id,
                 name: name.to_owned(),
             }]);
@@ -83,26 +83,26 @@ impl Kind {
         let (matching, others): (Vec<_>, Vec<_>) = self
             .all()
             .into_iter()
-            .partition(|account| pattern.matches(account.name.as_bytes()));
+            .partition(|principal| pattern.matches(principal.name.as_bytes()));
         if !matching.is_empty() {
             return Ok(matching);
         }
-        let remedy = match nearest(name, others.iter().map(|account| account.name.as_str())) {
+        let remedy = match nearest(name, others.iter().map(|principal| principal.name.as_str())) {
             Some(near) => format!("did you mean `{near}`?"),
             None => "create it first, or give its number".into(),
         };
         Err(format!("this machine has no {what} `{name}`; {remedy}"))
     }
 
-    fn all(self) -> Vec<Account> {
+    fn all(self) -> Vec<Principal> {
         static CURSOR: Mutex<()> = Mutex::new(());
         let _cursor = CURSOR.lock();
-        let mut accounts = Vec::new();
+        let mut principals = Vec::new();
         // SAFETY: the C library has one cursor and one result buffer for each database. The lock
         // keeps other threads from them, and each name is copied before the next call.
         unsafe {
             let mut add = |id, name| {
-                accounts.push(Account {
+                principals.push(Principal {
                     id,
                     name: CStr::from_ptr(name).to_string_lossy().into_owned(),
                 });
@@ -124,6 +124,6 @@ impl Kind {
                 }
             }
         }
-        accounts
+        principals
     }
 }
