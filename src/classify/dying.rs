@@ -16,9 +16,9 @@ use super::signals::fate_of_process;
 use super::{proc_root, procfs};
 use crate::throttle::{Fate, Pass};
 
-/// A process that takes less than this to die waits for nothing.
+/// A process counts as stuck only if it is still dying after this long.
 const STUCK_AFTER: Duration = Duration::from_millis(100);
-/// How long a search holds after it has ended.
+/// For how long the result of a search is trusted.
 const FINDINGS_LAST: Duration = Duration::from_millis(500);
 /// On a machine with many processes, searching takes at most this part of a thread's time.
 const SEARCH_TIME_DIVISOR: u32 = 5;
@@ -44,7 +44,8 @@ impl InodeSet {
     }
 }
 
-/// A dying process, with what it and each of its ancestors have opened.
+/// A process that cannot finish dying, with the files that it and each of its ancestors have
+/// opened.
 struct Stuck {
     uid: u32,
     files: Vec<InodeSet>,
@@ -96,7 +97,8 @@ impl Dying {
         }
     }
 
-    /// Answers from the last search, and starts the next.
+    /// Whether a stuck process may be waiting for `inode`, or is of the user `heir_uid`. It answers
+    /// from the last search without waiting, and starts the next.
     fn may_wait_for(self: &Arc<Self>, inode: u64, heir_uid: Option<u32>) -> bool {
         let mut search = self.search.lock();
         if !search.is_under_way {

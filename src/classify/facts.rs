@@ -21,10 +21,12 @@ impl Caller {
 /// What the rules ask about, so that nothing else is read.
 #[derive(Clone, Copy)]
 pub struct Needs {
-    /// Something that a request does not carry, and that `exec` or a reused id would change.
+    /// Whether rules ask for more than the user and the path. Such facts can change by an `exec` or
+    /// a reused thread id, so the thread has to be watched.
     pub more_than_ids: bool,
     slow_facts: bool,
-    /// A glob cannot be cut short as a plain name can, so it needs the whole of a long name.
+    /// The kernel cuts a process's name at 15 bytes. A plain name in a rule is cut likewise, but a
+    /// glob cannot be, and so needs the whole name.
     long_names: bool,
 }
 
@@ -79,7 +81,8 @@ impl Facts {
         let Some(status) = procfs::status(tid) else {
             return earlier.cloned().unwrap_or(facts);
         };
-        // Groups open `allow` lists, so they count only if they are surely this user's.
+        // A group can admit the caller to a class with an `allow` list. So the thread's groups
+        // count only if `/proc` shows it with the user that the request names.
         if status.file_ids().is_some_and(|(user, _)| user == uid) {
             facts.gids.extend(status.groups());
         }

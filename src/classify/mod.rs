@@ -39,10 +39,10 @@ use runs::Runs;
 pub use steering::Explanation;
 use verdict::Verdict;
 
-/// How long a change can go unseen if it leaves the thread's ids and name alone, as a move to
-/// another cgroup does.
+/// How long an identity is used before the thread is examined again. That is how long a change can
+/// go unseen if it leaves the thread's ids and name alone, as a move to another cgroup does.
 const FRESH_FOR: Nanos = 500 * MILLISECOND;
-/// Each may hold a file descriptor.
+/// Bounds the identities that are kept, each of which may hold a file descriptor.
 const MAX_THREADS: usize = 4096;
 
 pub struct Classifier {
@@ -86,11 +86,11 @@ impl Classifier {
         }
     }
 
-    /// Call it after the store knows the new classes, since passes name them from here on.
+    /// Call it once the new classes are in force below, since passes name them from here on.
     pub fn reconfigure(&self, config: Arc<Config>) {
         *self.rules.write() = (config.clone(), Needs::of(&config));
         self.generation.fetch_add(1, Ordering::Release);
-        // Each would keep its configuration in memory.
+        // Each stale identity would keep the old configuration in memory.
         self.threads.clear();
     }
 

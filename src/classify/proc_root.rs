@@ -62,7 +62,7 @@ fn open_in(root: &OwnedFd, path: &str) -> Option<File> {
         .map(File::from)
 }
 
-/// Without it, every file here is missing.
+/// Whether there is such a `/proc`. If not, the functions below find no file.
 pub fn exists() -> bool {
     ROOT.is_some()
 }

@@ -152,7 +152,8 @@ fn long_name(tid: u32, name: &[u8], exe: Option<&[u8]>) -> Option<Vec<u8>> {
     whole.map(<[u8]>::to_vec)
 }
 
-/// systemd writes the dash in `night-copy` as `\x2d`, and TOML reads that in double quotes as a dash.
+/// Undoes systemd's escapes. It writes the dash in `night-copy` as `\x2d`. A user who pastes that
+/// between double quotes gets a dash from TOML, and the rule should still match.
 pub fn unescaped(mut path: &[u8]) -> Vec<u8> {
     let mut plain = Vec::new();
     while let Some(first) = path.first() {

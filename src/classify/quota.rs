@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-/// A user may hold no more than is still free, so a few users cannot take it all.
+/// A user gets another ticket only while holding fewer than are still free, so a few users cannot
+/// take them all.
 pub struct Quota {
     for_each_user: usize,
     in_all: usize,

@@ -46,12 +46,12 @@ impl Rights {
         })
     }
 
-    /// On the whole machine, and not merely inside a user namespace.
+    /// Whether the caller has it on the whole machine, and not merely inside a user namespace.
     pub fn has(&self, capability: Capability) -> bool {
         self.holds(capability) && self.mapped_uids == [ALL_IDS]
     }
 
-    /// Over a file with this owner and group.
+    /// Whether the caller has it over a file with this owner and group.
     pub fn has_over(&self, capability: Capability, uid: u32, gid: u32) -> bool {
         let covers = |ranges: &[Range<u64>], id: u32| ranges.iter().any(|r| r.contains(&id.into()));
         self.holds(capability) && covers(&self.mapped_uids, uid) && covers(&self.mapped_gids, gid)

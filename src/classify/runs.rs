@@ -11,7 +11,7 @@ use super::procfs::{self, NameWatch};
 use super::quota::{Quota, Ticket};
 use crate::config::{ClassId, Condition, Config, printable};
 
-/// Each holds a file descriptor, and `qosfs run` takes two.
+/// Each root holds a file descriptor, and one `qosfs run` makes two roots: itself and its keeper.
 const MAX_RUNS_PER_USER: usize = 2048;
 const MAX_RUNS: usize = 8192;
 
@@ -20,12 +20,14 @@ pub struct Runs {
     quota: Arc<Quota>,
 }
 
-/// Who asked for a run. A reload can take the right away again.
+/// Who asked for a run. It is kept so that their right to the class can be checked again after a
+/// reload.
 pub struct Asker {
     pub facts: Facts,
     pub is_privileged: bool,
 }
 
+/// A process whose descendants are in a class.
 struct RunRoot {
     /// By name, since the id of a class that is gone may pass to another.
     class: String,
@@ -93,9 +95,10 @@ impl Runs {
 }
 
 impl Asker {
-    /// Whether `run` may put this caller in `class`. Unless an `allow` list names the caller, it
-    /// gives only what the rules would give for some name, program or path, so it is no way out of
-    /// a class that the caller's user or group is bound to.
+    /// Whether `run` may put this caller in `class`. It may if the class's `allow` list names the
+    /// caller, or if the caller could get there anyway by choosing a process name, program or path
+    /// that a rule matches. So `run` is no way out of a class to which a rule binds the caller's
+    /// user or group.
     pub fn check(&self, config: &Config, class: ClassId) -> Result<(), Obstacle> {
         let facts = &self.facts;
         let allowed = |class| config.allows(class, facts.uid, &facts.gids);

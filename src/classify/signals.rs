@@ -15,7 +15,8 @@ use super::status::Status;
 use super::{proc_root, procfs};
 use crate::throttle::Fate;
 
-/// A thread may have thousands of asynchronous calls waiting, and they all ask.
+/// For how long a thread's fate is remembered. It may have thousands of asynchronous calls waiting,
+/// and each of them asks.
 const ANSWER_LASTS: Duration = Duration::from_millis(50);
 
 const fn bit(signal: libc::c_int) -> u64 {

@@ -16,11 +16,11 @@ pub enum Decision {
 }
 
 pub struct Verdict {
-    /// A bit for each rule that would decide if the file's path matched. Thousands of threads may
-    /// each have thousands of them.
+    /// A bit for each rule that would decide if the file's path matched. They are bits because
+    /// thousands of threads may each have thousands of such rules.
     by_path: Vec<u64>,
     otherwise: Decision,
-    /// A thread tends to stay with one file.
+    /// The last path and its decision, since a thread tends to stay with one file.
     last_path: Mutex<Option<(Vec<u8>, Decision)>>,
 }
 

@@ -80,8 +80,9 @@ impl Class {
         }
     }
 
-    /// A place that the next reload may give to a new class. Whoever keeps something for each
-    /// class clears it, so that the new one inherits no debt.
+    /// Whether this entry is empty, so that the next reload may give its id to a new class. Code
+    /// that keeps state for each class must clear that of a vacant id, or the new class would
+    /// inherit the old one's debt.
     pub(crate) fn is_vacant(&self) -> bool {
         self.name.is_empty()
     }

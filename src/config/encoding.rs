@@ -5,7 +5,8 @@
 /// Bytes of a legacy encoding become U+FFFD. That is harmless in a comment, and the parser
 /// refuses it in a name, where guessing the code page could pick the wrong one.
 pub fn decode(bytes: &[u8]) -> String {
-    // Without a byte-order mark the zeros tell, since TOML starts with an ASCII character.
+    // Without a byte-order mark, the zero bytes at the start show the encoding, since TOML starts
+    // with an ASCII character.
     let text = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [1..=0xff, 0, 0, 0, ..] => utf32(bytes, u32::from_le_bytes),
         [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, 1..=0xff, ..] => utf32(bytes, u32::from_be_bytes),

@@ -5,7 +5,8 @@
 
 use std::ops::{Range, RangeInclusive};
 
-/// More spellings than this of one pattern are left to the matcher.
+/// A pattern whose braces stand for more patterns than this is not spelt out, and is matched as a
+/// whole.
 const MAX_SPELLINGS: usize = 64;
 
 /// The classes of fnmatch(3), each as pairs of first and last characters.
@@ -97,7 +98,8 @@ fn ends_of(parts: &[GlobPart], name: &[u8], starts: Vec<bool>) -> Vec<bool> {
     })
 }
 
-/// Each with its length. A byte that is not UTF-8 counts as a character that no class lists.
+/// The characters of `name`, each with its length in bytes. A byte that is not UTF-8 counts as a
+/// character that no class lists.
 fn characters(name: &[u8]) -> impl Iterator<Item = (Option<char>, usize)> {
     name.utf8_chunks().flat_map(|chunk| {
         let valid = chunk.valid().chars().map(|its| (Some(its), its.len_utf8()));
@@ -176,7 +178,8 @@ impl Parser<'_> {
                 other => return Ok(plain(other)),
             }
         };
-        // People paste names such as `Film [2020]`, or `night\x2dcopy.slice` from systemd.
+        // The part also matches its own text, since people paste names such as `Film [2020]`, or
+        // `night\x2dcopy.slice` from systemd.
         meanings.push(vec![GlobPart::Text(self.text[start..self.at].into())]);
         Ok(GlobPart::AnyOf(meanings))
     }

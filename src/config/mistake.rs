@@ -1,4 +1,5 @@
-//! Advice on a value that was refused. Each suggestion is tried first, so that none is refused in turn.
+//! Advice on a value that was refused. A suggestion is parsed before it is shown, so that the user
+//! is never told to write something that would be refused too.
 
 /// How many mistakes in one value a suggestion may mend.
 const MAX_MENDS: usize = 3;

@@ -12,7 +12,8 @@ const MAX_ALTERNATIONS: usize = 16;
 pub struct Pattern {
     /// As it was written.
     text: Box<[u8]>,
-    /// The plain ends rule out most names at once.
+    /// The literal text before the first wildcard. Comparing it and `suffix` rules out most names
+    /// without running the matcher.
     prefix: Box<[u8]>,
     middle: Box<[GlobPart]>,
     suffix: Box<[u8]>,
@@ -89,7 +90,8 @@ impl Pattern {
             && (self.matches(path) || slashes.any(|at| self.matches(&path[..at.max(1)])))
     }
 
-    /// Whether `test` (`matches` or `contains`) is sure to pass on all that passes it for `other`.
+    /// Whether this pattern is sure to accept every name that `other` accepts. `test` is the way of
+    /// accepting: [`Pattern::matches`] or [`Pattern::contains`].
     pub fn covers(&self, other: &Self, test: fn(&Self, &[u8]) -> bool) -> bool {
         if other.is_literal() {
             return test(self, other.prefix());

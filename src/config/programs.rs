@@ -11,10 +11,11 @@ use std::path::{Path, PathBuf};
 
 use super::pattern::Pattern;
 
-/// A daemon that mount(8) starts has no `PATH`. The last three are for names such as `bin/sh`.
+/// Searched as well as `PATH`, which a daemon that mount(8) starts does not have. The last three
+/// are for names such as `bin/sh`.
 const USUAL_DIRECTORIES: &str =
     "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin:/usr/local:/usr:/";
-/// For each name of a pattern.
+/// The most files that one component of a pattern is expanded to.
 const MAX_FILES: usize = 10_000;
 
 /// Remembers the directories that it has listed.

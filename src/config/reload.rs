@@ -1,8 +1,13 @@
 //! Carries the ids of classes from one reading of the class file to the next.
 //!
-//! A class that leaves the file is retired. At a later reload at which it is idle its place becomes
-//! vacant, and from the next one on a new class may take it. So the tables stay small however many
-//! names come and go.
+//! An id is an index into tables that every layer keeps, so it must not change while its class has
+//! requests or dirty data. To keep those tables small however many names come and go, ids are
+//! reused in three steps:
+//!
+//! 1. A class that leaves the file is *retired*. It keeps its id, and its requests drain.
+//! 2. A later reload that finds it idle makes its entry *vacant*, and every layer clears its state
+//!    for that id.
+//! 3. From the reload after that one, a new class may take the id.
 
 use std::collections::HashMap;
 

@@ -17,7 +17,8 @@ pub struct Rule {
     pub line: usize,
     /// All of them must hold.
     pub conditions: Vec<Condition>,
-    /// For files that carry no rate of their own.
+    /// The rates of the files that the rule covers. If a file has a rate of its own too, the lower
+    /// one holds.
     pub read_rate: Option<FileRate>,
     pub write_rate: Option<FileRate>,
     /// Why some of its patterns are unlikely to match what their author means.
@@ -76,7 +77,8 @@ impl Condition {
         match self {
             Self::User(_) | Self::Group(_) => false,
             Self::Process(_) | Self::Exe(_) | Self::Path(_) => true,
-            // Users name the cgroups below their own, which a leading wildcard reaches.
+            // A user may make cgroups of any name below their own, and a pattern that starts with a
+            // wildcard matches those too.
             Self::Cgroup(patterns) => patterns.iter().any(|pattern| pattern.prefix().len() <= 1),
             Self::Ionice(wanted) => wanted.iter().any(|one| one.class != IoClass::Realtime),
         }

@@ -62,7 +62,7 @@ fn scale(amount: u64, times: u64, over: u64) -> Result<u64, Mistake> {
     }
 }
 
-/// The guesses of a mistake are units.
+/// How many bytes `unit` stands for. The guesses of its [`Mistake`] are units, not whole values.
 fn bytes_in(unit: &str) -> Result<u64, Mistake> {
     let upper = unit.to_ascii_uppercase();
     let (power, rest) = match upper.chars().next().and_then(|first| PREFIXES.find(first)) {

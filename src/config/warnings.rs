@@ -13,7 +13,8 @@ use super::{
 const MAX_HIDING_RULES: usize = 1000;
 
 impl Config {
-    /// With those that follow from being mounted on `directory`.
+    /// As [`Config::warnings`], and also warns of `path` patterns that start with the mount point
+    /// `directory`.
     pub(crate) fn warnings_at(&self, directory: &Path) -> Vec<String> {
         let starts_outside = |pattern: &Pattern| {
             let rest = pattern

@@ -8,7 +8,8 @@ use nix::errno::Errno;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// It may hold a volume and be out of reach, so making a new one is no remedy.
+    /// The message does not advise making a volume, since the device may hold one and only be
+    /// unplugged.
     #[error("{device} does not exist; check the name, and that what holds it is attached")]
     Missing { device: String },
     #[error("{device} is in use {holder}")]

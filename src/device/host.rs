@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
 
-/// Warns of each file system that would fill before those of `devices` that lie in it do.
+/// Warns of each file system that has less free space than the sparse images among `devices` can
+/// still grow by in it.
 pub fn warn_of_lack_of_room<'a>(devices: impl IntoIterator<Item = &'a String>) {
     let mut hosts = BTreeMap::<_, (Vec<&str>, u64)>::new();
     for name in devices {

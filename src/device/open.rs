@@ -32,7 +32,8 @@ pub fn absolute_name(spec: &str) -> String {
         .unwrap_or_else(|| spec.to_owned())
 }
 
-/// Opening a device for the second time would only say that it is in use.
+/// Refuses a device that is named twice. The second open would fail too, but with the misleading
+/// message that the device is in use.
 pub fn refuse_repeats<'a>(specs: impl IntoIterator<Item = &'a String>) -> Result<(), Error> {
     let mut seen = std::collections::BTreeSet::new();
     match specs

@@ -13,7 +13,8 @@ use crate::dispatch::{Dispatcher, Write};
 use crate::qos::{Direction, Tag, Urgency};
 use crate::runtime::{Nanos, Runtime, SECOND};
 
-/// The time is cut into equal steps: one for each of four simple loads, and the rest for the workload.
+/// The time is cut into equal steps: one each for streaming writes, streaming reads, writing the
+/// scattered patches and small reads, and the rest for the workload.
 const WORKLOAD_STEPS: u64 = 3;
 const STEPS: u64 = 4 + WORKLOAD_STEPS;
 /// The capacity is this part of the workload's slowest step.

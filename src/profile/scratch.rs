@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use crate::qos::MAX_TRANSFER_BYTES;
 
-/// Every request falls within one patch.
+/// Free space is used in aligned pieces of this size, called patches. Every request falls within
+/// one.
 pub const PATCH_BYTES: u64 = MAX_TRANSFER_BYTES;
 /// The stream and the spread have at most this many patches each.
 const MAX_PATCHES: u64 = 512;
@@ -12,9 +13,10 @@ pub const MIN_PATCHES: u64 = 8;
 
 /// The offsets of patches.
 pub struct Scratch {
-    /// As few jumps as the free space allows.
+    /// For sequential I/O, with as few jumps as the free space allows.
     pub stream: Vec<u64>,
-    /// Evenly spread over the free space, so that seeks are as long as in a full volume.
+    /// For random I/O, evenly spread over the free space, so that seeks are as long as in a full
+    /// volume.
     pub spread: Vec<u64>,
 }
 

@@ -85,7 +85,8 @@ impl Executor {
     }
 
     pub fn push(&self, runnable: Runnable) {
-        // Even after a shutdown: the waker may hold a lock that dropping the task would take.
+        // The task is queued even after a shutdown. Dropping it here could deadlock, since whoever
+        // wakes it may hold a lock that its destructors take.
         self.state.lock().ready.push_back(runnable);
         self.changed.notify_one();
     }

@@ -9,7 +9,8 @@ thread_local! {
     static WOKEN: RefCell<Option<VecDeque<Runnable>>> = const { RefCell::new(None) };
 }
 
-/// Calls `work`, then runs on this thread the requests that it woke. Hold no lock around it.
+/// Calls `work`, then runs on this thread the requests that it woke. The caller must hold no lock,
+/// since those requests may need it.
 pub fn run_woken<T>(work: impl FnOnce() -> T) -> T {
     if WOKEN.with_borrow(Option::is_some) {
         return work();

@@ -83,7 +83,8 @@ impl Runtime {
     pub fn run_here(&self, future: impl Future<Output = ()> + Send + 'static) {
         let executor = self.executor.clone();
         let schedule = move |runnable, info: ScheduleInfo| {
-            // One that yields has long work to do, and this thread has other requests to finish.
+            // A task that wakes itself has yielded in the middle of long work. It goes to a worker,
+            // since this thread has other requests to finish.
             if info.woken_while_running {
                 executor.push(runnable);
             } else if let Some(runnable) = inline::keep_on_this_thread(runnable) {

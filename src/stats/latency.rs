@@ -19,7 +19,8 @@ struct PeriodLatencies {
     microseconds: Histogram<u32>,
 }
 
-/// It grows with the longest time that it is given, since there may be thousands of classes.
+/// The histogram starts small and grows with the longest time that it is given, since there may be
+/// thousands of classes.
 fn empty_histogram() -> Histogram<u32> {
     Histogram::new(SIGNIFICANT_DIGITS).expect("the precision is valid")
 }

@@ -6,8 +6,9 @@ use super::Snapshot;
 use crate::config::DEFAULT_WEIGHT;
 
 impl Snapshot {
-    /// The part of the device, from 0 to 1, that is due to the own requests of each busy class.
-    /// Those of a parent compete with its children as one more child would, of the default weight.
+    /// The part of the device, from 0 to 1, that each busy class should get for its own requests,
+    /// apart from its children's. A parent's own requests compete with its children as one more
+    /// child would, of the default weight.
     pub(crate) fn target_shares(&self, is_busy: impl Fn(&str) -> bool) -> BTreeMap<&str, f64> {
         let busy = || {
             self.classes

@@ -21,7 +21,7 @@ const MAX_IOPS: u64 = 1_000_000_000;
 pub struct Names(BTreeMap<String, ClassId>);
 
 impl Names {
-    /// A mistake is never answered with the class `unfit`.
+    /// The error for an unknown name suggests a known one, but never `unfit`.
     pub fn find(&self, name: &str, unfit: Option<&str>) -> std::result::Result<ClassId, String> {
         self.0
             .get(name)
@@ -183,7 +183,8 @@ fn check_reservation(config: &Config, id: ClassId, table: &TomlTable) -> Result<
     Ok(())
 }
 
-/// The endings of the keys of a reservation and of a limit that forbids it.
+/// Finds a reservation that is above a limit, and gives the endings of their two keys, such as
+/// `_read` for `reserve_read`.
 fn excess(reserve: Rates, limit: Rates) -> Option<(&'static str, &'static str)> {
     let keyed = |rates: Rates| {
         [

@@ -124,7 +124,8 @@ fn id(text: &str, key_for_names: &str) -> Meaning<Principal> {
         })
 }
 
-/// What is valid as a glob, and was probably written for a shell or another program.
+/// A warning for text that is a valid glob, but was probably meant as a list, a regular expression,
+/// or something for a shell to expand.
 fn foreign_syntax(key: &str, text: &str) -> Option<&'static str> {
     let is_list = match key {
         "path" | "cgroup" => text.contains(",/") || text.contains(", /"),
@@ -163,7 +164,8 @@ fn process(text: &str, doubt: &mut Option<String>) -> Meaning<Pattern> {
     ])
 }
 
-/// The pattern as written, and what it names by way of links. A directory stands for all below it.
+/// Gives the pattern as written, and patterns for the real paths of the programs that it names
+/// through links. A directory stands for every program below it.
 fn exe(text: &str, programs: &mut Programs, doubt: &mut Option<String>) -> Meaning<Pattern> {
     let mut patterns = vec![at_any_depth(text)?];
     if text.starts_with('/') {

@@ -36,7 +36,8 @@ const NETWORK_FILE_SYSTEMS: [FsType; 3] = [
 pub(super) struct Claim {
     pub file: File,
     aliases: Vec<File>,
-    /// Has `O_EXCL` in place of `file`, until the kernel is to mount the device.
+    /// For a device that the kernel will mount: a second descriptor that has `O_EXCL` instead of
+    /// `file`. Closing it lets the kernel claim the device while `file` stays open.
     placeholder: Mutex<Option<File>>,
 }
 
@@ -69,12 +70,13 @@ impl Claim {
         let mut deadline = Instant::now() + options.busy_grace;
         let mut has_waited = false;
         loop {
-            // Asked first, since a holder that has just gone has left no mark.
+            // Look for the mark before trying, since a holder that goes in between takes its mark
+            // with it.
             if options.access != Access::Inspect && is_closing() {
                 if !std::mem::replace(&mut has_waited, true) {
                     log::info!("waiting for the last mount of {name} to finish writing");
                 }
-                // The holder's locks go one by one.
+                // The holder's other locks may outlast its mark by a moment, so allow for that.
                 deadline = Instant::now() + OpenOptions::default().busy_grace;
             }
             let is_last_try = Instant::now() >= deadline;
@@ -100,8 +102,8 @@ impl Claim {
 
     pub fn yield_to_kernel(&self) {
         if let Some(_placeholder) = self.placeholder.lock().take() {
-            // The daemon writes for longer than the kernel holds the device. Our mark covers that
-            // time, and this lock does so against programs that know no marks.
+            // The daemon writes for longer than the kernel holds the device. During that time our
+            // mark keeps qosfs off it, and this lock keeps off programs that know nothing of marks.
             let _ = self.file.try_lock_shared();
         }
     }
@@ -191,14 +193,15 @@ fn claim_loop(device: &Path) -> Result<File, ClaimError> {
     })
 }
 
-/// Marks first and looks second, so that of two at once at least one sees the other.
+/// Sets our mark before looking for another's, so that of two processes that do this at once, at
+/// least one sees the other.
 fn mark_in_use(path: &Path, file: &File, bytes: Range<u64>) -> Result<(), ClaimError> {
     let mark = Mark::in_use(bytes);
     match mark.put_on(file) {
         Ok(()) if mark.is_on(file) => Err(busy(path)),
         // Somebody has a write lock on the whole file.
         Err(nix::errno::Errno::EAGAIN) => Err(busy(path)),
-        // A file system without such locks leaves the other guards.
+        // On a file system that has no byte-range locks, the other guards have to do.
         _ => Ok(()),
     }
 }

@@ -1,7 +1,8 @@
-//! What a holder tells other qosfs processes, by read locks on bytes far beyond any device's end.
+//! How the process that holds a device tells other qosfs processes which bytes it uses, and that it
+//! is closing. It does so by read locks on bytes far beyond any device's end.
 //!
 //! A read lock needs no right to write and never blocks, others can ask whether it is there, and it
-//! goes with its holder.
+//! ends when its holder dies.
 
 use std::fs::File;
 use std::ops::Range;

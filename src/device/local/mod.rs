@@ -109,8 +109,8 @@ impl Device for LocalDevice {
     }
 }
 
-/// Only a warning, since a volume may be there already, and many disks finish a sector that they
-/// have begun.
+/// Warns if writing one block rewrites part of another. It is no refusal, since the device may hold
+/// a volume already, and many disks finish a sector even as the power fails.
 pub fn warn_of_shared_sectors(spec: &str) {
     let topology = std::fs::metadata(spec)
         .ok()

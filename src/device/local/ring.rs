@@ -4,8 +4,9 @@
 //! (a short or interrupted transfer, or one cancelled because its thread ended) goes to the worker
 //! threads, which do the whole operation with ordinary calls.
 //!
-//! So does what the ring has no room for. Nobody ever waits for room, since only the collector can
-//! make some, and completions never overflow, to which the kernel would answer `EBUSY` or `EBADR`.
+//! An operation for which the ring has no room goes to the workers too. Waiting for room could
+//! deadlock, since only the thread that collects completions makes any. Putting more in could
+//! overflow the completion queue, to which the kernel answers `EBUSY` or `EBADR`.
 
 use std::io;
 use std::os::fd::AsRawFd;
@@ -165,7 +166,8 @@ impl Queue for RingQueue {
         self.ring.wake();
     }
 
-    /// Not for an image: the file system under it may ignore the flag, as many FUSE ones do.
+    /// Only a block device is trusted to. The file system under an image may ignore `RWF_DSYNC`, as
+    /// many FUSE ones do.
     fn writes_through(&self) -> bool {
         self.handle.is_block_device
     }
@@ -238,7 +240,8 @@ fn outcome(result: i32, expected_bytes: usize) -> Option<io::Result<()>> {
     }
 }
 
-/// Tells whether another try could get further. Entries that were not taken stay in the ring.
+/// Judges the result of `io_uring_enter`, and tells whether another try could get further. Entries
+/// that were not taken stay in the ring.
 fn check_entering(result: io::Result<usize>) -> bool {
     let Err(error) = result else { return true };
     match Errno::from_raw(error.raw_os_error().unwrap_or_default()) {

@@ -127,7 +127,7 @@ fn changes_the_image((_, operation): &(Token, Operation)) -> bool {
     )
 }
 
-/// A clock that was set back tells nothing.
+/// If the clock was set back the age is unknown, and counts as too old.
 fn age_of(time: SystemTime) -> Duration {
     time.elapsed().unwrap_or(Duration::MAX)
 }

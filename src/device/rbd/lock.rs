@@ -75,7 +75,8 @@ pub(super) fn take(
 }
 
 fn take_over(image: &Image, owner: &CStr) -> io::Result<Tenure> {
-    // Before breaking the lock, which may make a fence of an hour. Ceph keeps the first of two.
+    // Fence first. Breaking the lock may make a fence of only an hour, and of two fences on one
+    // client Ceph keeps the first.
     image.pool.fence(owner)?;
     match image.break_lock(owner) {
         // It let go just now.

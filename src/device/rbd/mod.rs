@@ -96,8 +96,9 @@ pub(super) fn create_image(spec: &str, size_bytes: u64) -> Result<bool, Error> {
     })
 }
 
-/// Runs `work` on a thread that can be left behind, since librbd waits for OSDs without end.
-/// `work` gets a function that renews our patience and tells whether anyone still waits.
+/// Runs `work` on a thread that can be left behind, since librbd waits for OSDs without end. `work`
+/// gets a function to call whenever the cluster has answered, which starts the time limit anew and
+/// tells whether the caller still waits.
 fn in_bounded_time<T: Send + 'static>(
     spec: &str,
     work: impl FnOnce(ImageName, &dyn Fn() -> bool) -> Result<T, Error> + Send + 'static,

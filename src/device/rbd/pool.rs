@@ -64,8 +64,9 @@ impl CephPool {
         }
     }
 
-    /// Has the OSDs refuse the client at `address`. Our requests name the map that says so, and an
-    /// OSD catches up before it serves one: so what we have read, that client can no longer change.
+    /// Has the OSDs refuse the client at `address`. Our later requests name the version of the
+    /// cluster's map that has this fence, and an OSD fetches that version before it serves them. So
+    /// once we have read something, that client can no longer change it.
     pub fn fence(&self, address: &CStr) -> io::Result<()> {
         // SAFETY: the handle is connected, and the address is only read.
         unsafe {

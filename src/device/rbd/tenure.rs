@@ -71,13 +71,15 @@ impl Tenure {
         }
         tenure.leave_note(image, false, false)?;
         if has_fenced {
-            // Its lease runs out, in case an earlier and shorter fence is about to end.
+            // Let the old holder's lease run out. If it had been fenced before, that shorter fence
+            // is the one in force, and it may be about to end.
             std::thread::sleep(LEASE);
         }
         Ok(tenure)
     }
 
-    /// Asks the cluster. The note tells of a holder that has come and gone meanwhile.
+    /// Asks the cluster whether the image is still ours. The lock alone would not show that another
+    /// client held it meanwhile, but that client's note does.
     pub fn confirm(&self, image: &Image) -> io::Result<()> {
         let is_ours = image.lock_owner()?.as_ref() == Some(&self.address)
             && Note::on(image)?.is_none_or(|note| note.address == self.address.to_string_lossy());

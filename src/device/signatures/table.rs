@@ -134,7 +134,8 @@ pub(super) fn find(size: u64, has: impl Fn(u64, &[u8]) -> bool) -> Option<&'stat
         .or_else(|| search(HEADERS, &|offset| offset))
 }
 
-/// The second superblock outlives partitioning, so it counts only if nothing else does.
+/// Looks for qosfs's second superblock. Partitioning a device leaves that copy in place, so ask
+/// only if nothing else was found.
 pub(super) fn find_remains(has: impl Fn(u64, &[u8]) -> bool) -> Option<&'static str> {
     has(MIB - BLOCK, QOSFS_MAGIC).then_some(QOSFS_VOLUME)
 }

@@ -91,7 +91,7 @@ impl ChildProcess {
         })
     }
 
-    /// It is an error if it has ended in failure.
+    /// Gives an error, with what the process printed, if it has ended in failure.
     pub fn has_ended(&mut self) -> Result<bool> {
         let Some(status) = self.process.try_wait()? else {
             return Ok(false);

@@ -20,6 +20,7 @@ const RAW_CALL_BYTES: u64 = 32 * MIB;
 const RAW_READERS: u64 = 16;
 const RAW_SPACING_BYTES: u64 = 64 * MIB;
 
+/// What the user has chosen to run the benchmarks on.
 pub enum Testbed {
     /// Each benchmark's own choice of disks, or all of one model.
     Simulated(Option<Model>),
@@ -49,6 +50,7 @@ impl DiskSet {
     };
 }
 
+/// A testbed, and the temporary directory for its disks and mounts.
 pub struct Rig {
     pub(super) testbed: Testbed,
     scratch: TempDir,
@@ -95,7 +97,8 @@ impl Rig {
                     "this benchmark needs a fast tier; name its device with --fast"
                 );
                 mkfs(slow, fast, *force)?;
-                // What the next benchmark overwrites is only this one's volume.
+                // The next benchmark may force its format, since it overwrites only this one's
+                // volume.
                 *force = true;
                 volume.devices = [&slow[..], fast].concat();
                 let names = volume.devices.iter().map(|path| path.to_string_lossy());

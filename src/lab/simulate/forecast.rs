@@ -12,7 +12,7 @@ use crate::lab::report::{Band, LabReport, Panel, Series, fraction, number, perce
 use crate::runtime::{MILLISECOND, Nanos, SECOND};
 use crate::stats::Columns;
 
-/// Of the total demand, as a multiple of the capacity. More would only be turned away.
+/// The bound on the total demand, as a multiple of the capacity. More would only be turned away.
 const MOST_LOAD: f64 = 100.0;
 
 /// What one class asks for.

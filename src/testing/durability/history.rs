@@ -11,7 +11,8 @@ use super::versions::Versions;
 use crate::fs::{Kind, OnTarget};
 use crate::testing::model::{Answer, Model, Operation, Target, Tree, difference};
 
-/// A version for each file, by the model's number of its inode. It is 0 for those left out.
+/// For each file, the oldest version of its data that a crash may leave. The key is the model's
+/// number of the inode, and a file that is left out has version 0.
 type Floors = BTreeMap<usize, usize>;
 
 /// The state after an operation on names or attributes.

@@ -200,7 +200,8 @@ impl Simulation {
     /// Looks at the volume read-only first, so that the mount starts with cold caches.
     fn recover(&mut self) -> Result<Mount, Error> {
         let devices = self.machine.members(&mut self.rng);
-        // Only with this many members can a change reach past a superblock's first sector, and be torn.
+        // A power cut can tear a superblock only if a change reaches past its first sector, which
+        // takes five members or more.
         let may_be_torn = |finding: &Finding| {
             self.machine.devices.len() >= 5 && finding.text.contains("of the superblock")
         };

@@ -29,7 +29,7 @@ pub fn of_process(load: &BenchLoad, process: usize) -> Vec<(String, Option<&'sta
     }
 }
 
-/// One after another, so that each can be laid out in one piece.
+/// Makes the scenario's files one after another, so that each can be laid out in one piece.
 pub fn create(scenario: &Scenario, dir: &Path) -> Result<()> {
     // Like /tmp: each process may delete its own file.
     std::fs::set_permissions(dir, Permissions::from_mode(0o1777))?;

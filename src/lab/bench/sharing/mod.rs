@@ -70,8 +70,9 @@ impl Scenario {
 
     fn measure_on_new_volume(&self, rig: &mut Rig, progress: &StatusLine) -> Result<Outcome> {
         let volume = rig.format(self.disks)?;
-        // Without the scenario's limits, which would slow the set-up, and then anew, so that
-        // the daemon starts with nothing cached and nothing learnt about the device.
+        // The files are made on a mount without the scenario's limits, which would slow that down.
+        // The volume is then mounted anew, so that the daemon starts with nothing cached and
+        // nothing learnt about the device.
         let mount = volume.mount("")?;
         files::create(self, mount.dir())?;
         mount.unmount()?;

@@ -30,7 +30,7 @@ pub struct PhaseOutcome {
     pub window_seconds: [f64; 2],
     pub bytes_per_second: f64,
     pub loads: Vec<LoadOutcome>,
-    /// Those of `obis`, as seen once a second from the start of the warm-up.
+    /// The modes of `obis`, as seen once a second from the start of the warm-up.
     pub modes: Vec<String>,
     /// The whole stats file at the window's end.
     pub stats: Value,
@@ -44,9 +44,9 @@ pub struct LoadOutcome {
     pub processes: usize,
     pub bytes_per_second: f64,
     pub calls_per_second: f64,
-    /// Of the bytes of all loads.
+    /// Its part of the bytes of all loads.
     pub share: f64,
-    /// By the weights, where all loads do the same work.
+    /// The share that the weights promise. There is one only where all loads do the same work.
     pub goal_share: Option<f64>,
     pub goal_bytes_per_second: Option<f64>,
     pub latency_ms: Percentiles,

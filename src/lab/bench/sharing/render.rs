@@ -105,7 +105,8 @@ impl Outcome {
         table.without_empty()
     }
 
-    /// The loads that are best told in calls, or the others.
+    /// The chart of the loads that are shown in calls a second or, without `in_calls`, of those
+    /// shown in MB/s.
     fn panel(&self, scenario: &Scenario, in_calls: bool) -> Option<Panel> {
         let stints = scenario.stints();
         let mut series = Vec::new();

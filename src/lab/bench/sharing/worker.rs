@@ -29,7 +29,7 @@ pub(super) struct Assignment {
     pub files: Vec<String>,
     pub work: Work,
     pub seed: u64,
-    /// On the clock of [`now`]. The other times count from it.
+    /// When the scenario starts, on the clock of [`now`]. The other times count from then.
     pub origin: Nanos,
     pub active: Range<Nanos>,
     pub windows: Vec<Range<Nanos>>,

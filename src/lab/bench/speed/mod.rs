@@ -116,7 +116,8 @@ fn claim_device(rig: &mut Rig, images: &Path) -> Result<(PathBuf, Option<LoopDev
             Ok((image.path().to_owned(), Some(image)))
         }
         Testbed::Devices { slow, fast, force } if slow.len() == 1 && fast.is_empty() => {
-            // The other formatters ask no questions, so ours goes first.
+            // The other formatters overwrite anything. Ours goes first, since it refuses a device
+            // that holds data.
             mkfs(slow, fast, *force)?;
             *force = true;
             Ok((slow[0].clone(), None))

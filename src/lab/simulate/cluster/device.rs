@@ -45,12 +45,12 @@ impl ClusterDevice {
         }
     }
 
-    /// Within the window.
+    /// For how long it was busy within the experiment's window.
     pub fn busy_time(&self) -> Nanos {
         self.busy_time
     }
 
-    /// Was there room for it?
+    /// Queues a request of `class`, and tells whether there was room for it.
     pub fn submit(&mut self, now: Nanos, class: ClassId, rng: &mut fastrand::Rng) -> bool {
         let unfinished = &mut self.unfinished_of_class[class.index()];
         if *unfinished == QUEUE_PER_CLASS {

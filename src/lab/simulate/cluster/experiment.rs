@@ -27,11 +27,11 @@ impl Hardware {
 pub struct Experiment<'a> {
     pub config: &'a Config,
     pub hardware: Hardware,
-    /// As parts of the capacity.
+    /// What each class asks for, as a part of the capacity.
     pub demands: Vec<(ClassId, f64)>,
     /// They are divided evenly among the classes.
     pub clients: u32,
-    /// What is counted. The simulation ends with it.
+    /// The time in which requests are counted. The simulation ends with it.
     pub window: Range<Nanos>,
     pub seed: u64,
 }

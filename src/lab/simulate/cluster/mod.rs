@@ -37,14 +37,14 @@ pub struct ClassOutcome {
     pub received: f64,
     /// In nanoseconds, from passing the limits to completion.
     pub latencies: Histogram<u64>,
-    /// How many requests ended in each.
+    /// How many requests ended in each tick.
     pub ticks: [u64; TICKS],
 }
 
 struct Simulation<'a> {
     experiment: &'a Experiment<'a>,
     device_map: &'a DeviceMap,
-    /// Of the sources, which never hear from the devices.
+    /// The sources' events. They can run ahead of the devices', since no source waits for a device.
     agenda: Agenda,
     /// One for each device, or one for all if their policies share state.
     device_agendas: Vec<Agenda>,

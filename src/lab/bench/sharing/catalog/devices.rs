@@ -32,7 +32,7 @@ fn pool(name: &'static str, about: &'static str, work: Work) -> Scenario {
         },
         ..equals(name, about, 25, &BenchLoad::new("low", 8, work))
     }
-    // The default, which is half as much a disk as the other benchmarks have.
+    // The default size. For each disk, that is half the cache that the other benchmarks have.
     .set("cache.size", "256MiB")
 }
 
