@@ -1,10 +1,12 @@
 //! Follows each path through `use`s, globs and re-exports to the module that defines what it names.
 //!
-//! Types are not inferred, so a method call counts as no import of the file that has the `impl`.
+//! A type whose methods are spread over several files can hide circles between them. So a call on
+//! `self` counts as an import from the file that has the method. Other method calls are not
+//! followed, since types are not inferred.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use crate::source::{Modules, Path, join};
+use crate::source::{Method, Modules, Path, join};
 
 /// Module `from` needs `name` of module `to`.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -20,7 +22,7 @@ pub fn all(modules: &Modules) -> BTreeSet<Import> {
         modules,
         under_way: Vec::new(),
     };
-    let mut imports = BTreeSet::new();
+    let mut imports = calls_on_self(&mut resolver);
     for (from, module) in modules {
         let uses = module.uses.iter().map(|it| (&it.path, it.is_reexport));
         for (path, is_reexport) in uses.chain(module.paths.iter().map(|path| (path, false))) {
@@ -37,7 +39,36 @@ pub fn all(modules: &Modules) -> BTreeSet<Import> {
     imports
 }
 
+fn calls_on_self(resolver: &mut Resolver) -> BTreeSet<Import> {
+    let modules = resolver.modules;
+    // The same method may be written `Type::f` in one file and `super::Type::f` in another.
+    let mut identify = |module, Method { of, name }: &Method| {
+        let meaning = resolver.resolve(module, of).pop()?;
+        Some((meaning, name.clone()))
+    };
+    let mut homes = BTreeMap::<_, Vec<_>>::new();
+    for (path, module) in modules {
+        for method in module.methods.iter().filter_map(|it| identify(path, it)) {
+            homes.entry(method).or_default().push(path);
+        }
+    }
+    let mut imports = BTreeSet::new();
+    for (from, module) in modules {
+        for method in module.calls.iter().filter_map(|it| identify(from, it)) {
+            // Where several traits have a method of this name, only the compiler knows which it is.
+            if let Some(&[to]) = homes.get(&method).map(Vec::as_slice)
+                && to != from
+            {
+                let (from, to, name) = (from.clone(), to.clone(), format!("self.{}", method.1));
+                imports.insert(Import { from, to, name });
+            }
+        }
+    }
+    imports
+}
+
 /// What a path stands for. A path into another crate, or a local variable, has no meaning here.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum Meaning {
     Module(Path),
     Item { home: Path, name: String },

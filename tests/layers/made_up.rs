@@ -80,6 +80,30 @@ fn what_mod_rs_defines_is_a_part_of_its_folder() {
 }
 
 #[test]
+fn methods_of_one_type_that_call_each_other_across_files_make_a_circle() {
+    let circles = |body: &str| {
+        let second = format!("use crate::Big; impl Big {{ fn g(&self) {{ {body} }} }}");
+        crate_of(&[
+            ("lib.rs", "mod a; mod b; struct Big;"),
+            ("a.rs", "impl super::Big { fn f(&self) { self.g() } }"),
+            ("b.rs", &second),
+        ])
+        .circles()
+    };
+    for body in ["self.f()", "Self::f(self)"] {
+        let expected = "a circle in src/:\n    a -> b (self.g)\n    b -> a (self.f)";
+        assert_eq!(circles(body), [expected], "{body}");
+    }
+    assert_eq!(circles("self.g(); self.field.f()"), [""; 0]);
+}
+
+#[test]
+#[should_panic = "there is no layer `renamed`"]
+fn a_rule_on_a_layer_that_is_gone_does_not_pass() {
+    crate_of(&[("lib.rs", "")]).imports_between(&["renamed"], &[]);
+}
+
+#[test]
 fn a_long_circle_is_found_through_different_files_of_a_sub_folder() {
     let circles = crate_of(&[
         ("lib.rs", "mod top;"),

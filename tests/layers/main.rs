@@ -64,7 +64,6 @@ fn the_mount_knows_a_volume_only_as_a_backend() {
 }
 
 #[test]
-#[ignore = "does not hold yet"]
 fn the_store_names_no_policy() {
     // `fair` and `fifo` are left out, as they are everyday words too.
     let policies = ["policy kind", "wrr", "htb", "obis", "reward"];

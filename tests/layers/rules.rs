@@ -41,6 +41,7 @@ impl Crate {
 
     /// What any of the layers `importers` takes from any of the layers `sources`.
     pub fn imports_between(&self, importers: &[&str], sources: &[&str]) -> Vec<String> {
+        self.assert_has(&[importers, sources].concat());
         (self.imports.iter())
             .filter(|import| is_in(&import.from, importers) && is_in(&import.to, sources))
             .map(|Import { from, to, name }| {
@@ -53,6 +54,7 @@ impl Crate {
     /// Where `layer` has one of `terms`, such as `policy kind`, in a name, a string or its
     /// documentation, however the words are joined.
     pub fn mentions(&self, layer: &str, terms: &[&str]) -> Vec<String> {
+        self.assert_has(&[layer]);
         let mut mentions = Vec::new();
         for (_, module) in self
             .modules
@@ -70,6 +72,13 @@ impl Crate {
             }
         }
         mentions
+    }
+
+    /// A rule on a layer that has been renamed would hold for ever.
+    fn assert_has(&self, layers: &[&str]) {
+        for layer in layers {
+            assert!(self.layers().contains(layer), "there is no layer `{layer}`");
+        }
     }
 }
 

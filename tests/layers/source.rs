@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use proc_macro2::{Ident, TokenStream, TokenTree};
 use syn::visit::{self, Visit};
-use syn::{Attribute, ImplItem, Item, ItemMod, UseTree, Visibility};
+use syn::{Attribute, Expr, ImplItem, Item, ItemMod, Type, UseTree, Visibility};
 
 /// The segments of a path. A module is known by its path from the root, without `crate`.
 pub type Path = Vec<String>;
@@ -23,8 +23,18 @@ pub struct Module {
     pub uses: Vec<Use>,
     /// The paths in its code, as they are written.
     pub paths: BTreeSet<Path>,
+    /// The functions in its `impl` blocks.
+    pub methods: Vec<Method>,
+    /// What those call as `self.name()` or `Self::name`.
+    pub calls: Vec<Method>,
     /// Its identifiers, string literals and documentation.
     pub text: BTreeSet<String>,
+}
+
+pub struct Method {
+    /// The type, as the `impl` names it.
+    pub of: Path,
+    pub name: String,
 }
 
 /// One leaf of a `use` tree.
@@ -42,6 +52,7 @@ pub fn read(files: &dyn Fn(&str) -> Option<String>) -> Modules {
         files,
         modules: &mut modules,
         path: Path::new(),
+        self_type: None,
     }
     .read_file(&["lib.rs".to_owned()]);
     modules
@@ -56,11 +67,18 @@ struct Reader<'a> {
     modules: &'a mut Modules,
     /// The module that is being read.
     path: Path,
+    /// What `Self` is, inside an `impl`.
+    self_type: Option<Path>,
 }
 
 impl Reader<'_> {
     fn module(&mut self) -> &mut Module {
         self.modules.entry(self.path.clone()).or_default()
+    }
+
+    fn method(&self, name: &Ident) -> Option<Method> {
+        let (of, name) = (self.self_type.clone()?, name.to_string());
+        Some(Method { of, name })
     }
 
     fn read_file(&mut self, candidates: &[String]) {
@@ -146,6 +164,30 @@ impl Visit<'_> for Reader<'_> {
         }
     }
 
+    fn visit_item_impl(&mut self, block: &syn::ItemImpl) {
+        let self_type = match &*block.self_ty {
+            Type::Path(it) => Some(segments(&it.path)),
+            _ => None,
+        };
+        let outer = std::mem::replace(&mut self.self_type, self_type);
+        visit::visit_item_impl(self, block);
+        self.self_type = outer;
+    }
+
+    fn visit_impl_item_fn(&mut self, function: &syn::ImplItemFn) {
+        let method = self.method(&function.sig.ident);
+        self.module().methods.extend(method);
+        visit::visit_impl_item_fn(self, function);
+    }
+
+    fn visit_expr_method_call(&mut self, call: &syn::ExprMethodCall) {
+        if matches!(&*call.receiver, Expr::Path(it) if it.path.is_ident("self")) {
+            let method = self.method(&call.method);
+            self.module().calls.extend(method);
+        }
+        visit::visit_expr_method_call(self, call);
+    }
+
     fn visit_impl_item(&mut self, item: &ImplItem) {
         match item {
             ImplItem::Fn(it) if is_for_tests(&it.attrs) => {}
@@ -155,9 +197,11 @@ impl Visit<'_> for Reader<'_> {
     }
 
     fn visit_path(&mut self, path: &syn::Path) {
-        if path.leading_colon.is_none() {
-            let segments = path.segments.iter().map(|it| it.ident.to_string());
-            self.module().paths.insert(segments.collect());
+        if path.segments.len() == 2 && path.segments[0].ident == "Self" {
+            let method = self.method(&path.segments[1].ident);
+            self.module().calls.extend(method);
+        } else if path.leading_colon.is_none() {
+            self.module().paths.insert(segments(path));
         }
         visit::visit_path(self, path);
     }
@@ -202,6 +246,11 @@ impl Visit<'_> for Reader<'_> {
         }
         self.module().paths.extend(paths);
     }
+}
+
+fn segments(path: &syn::Path) -> Path {
+    let segments = path.segments.iter();
+    segments.map(|it| it.ident.to_string()).collect()
 }
 
 fn is_for_tests(attributes: &[Attribute]) -> bool {
