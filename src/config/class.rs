@@ -7,7 +7,7 @@ use crate::runtime::Nanos;
 
 pub const DEFAULT_WEIGHT: u32 = 100;
 
-/// A class's index in [`Config::classes`]. It keeps its meaning across reloads, and passes to
+/// A class's index in the list of classes. It keeps its meaning across reloads, and passes to
 /// another class only when its own is gone and has finished its requests.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ClassId(pub u32);
