@@ -33,12 +33,12 @@ impl<T> Future for Completion<T> {
 }
 
 /// The sending end of a [`Completion`].
-pub(super) enum Reply {
+pub(super) enum Responder {
     Data(Sender<Bytes>),
     Done(Sender<()>),
 }
 
-impl Reply {
+impl Responder {
     /// The caller may have gone away, which is its right.
     pub fn send(self, result: io::Result<Bytes>) {
         match self {

@@ -39,7 +39,7 @@ pub(super) struct Driver {
 
 struct State {
     requests: Requests,
-    phase: Phase,
+    run_state: RunState,
     /// When the thread will next look at the scheduler unasked; 0 while it is awake.
     alarm: Nanos,
     /// Has another thread polled since the driver's last looked, and not said that it stops?
@@ -47,8 +47,9 @@ struct State {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Phase {
+enum RunState {
     Running,
+    /// It stops as soon as no request is unfinished.
     Draining,
     Stopped,
 }
@@ -72,7 +73,7 @@ struct Duty {
 impl Drop for Duty {
     fn drop(&mut self) {
         let mut state = self.driver.state.lock();
-        state.phase = Phase::Stopped;
+        state.run_state = RunState::Stopped;
         state.requests.abandon();
     }
 }
@@ -91,7 +92,7 @@ impl Driver {
             runtime,
             state: Mutex::new(State {
                 requests: Requests::new(device.name(), scheduler, stats),
-                phase: Phase::Running,
+                run_state: RunState::Running,
                 alarm: 0,
                 is_polled: false,
             }),
@@ -121,7 +122,7 @@ impl Driver {
     /// Calls `change` with the time, and acts on it. After a stop, `change` is dropped instead.
     pub fn change(&self, change: impl FnOnce(&mut Requests, Nanos)) {
         let state = self.state.lock();
-        if state.phase != Phase::Stopped {
+        if state.run_state != RunState::Stopped {
             let is_polled = state.is_polled;
             self.apply(state, change);
             if !is_polled {
@@ -136,7 +137,7 @@ impl Driver {
     /// Does on this thread what is due now, and tells whether there was anything.
     pub fn poll(&self) -> bool {
         let mut state = self.state.lock();
-        state.is_polled = state.phase == Phase::Running;
+        state.is_polled = state.run_state == RunState::Running;
         if !state.is_polled || state.requests.is_empty() {
             return false;
         }
@@ -165,8 +166,8 @@ impl Driver {
     /// Only wakes the thread, and so is safe in a destructor.
     pub fn stop_when_drained(&self) {
         let mut state = self.state.lock();
-        if state.phase == Phase::Running {
-            state.phase = Phase::Draining;
+        if state.run_state == RunState::Running {
+            state.run_state = RunState::Draining;
             state.requests.scheduler.lift_limits();
             drop(state);
             self.queue.wake();
@@ -195,7 +196,7 @@ impl Driver {
         let pushed = state.requests.feed(now, &*self.queue);
         let answers = std::mem::take(&mut state.requests.answers);
         let must_wake = state.requests.ask_at.is_some_and(|at| at < state.alarm)
-            || (state.phase == Phase::Draining && state.requests.is_empty());
+            || (state.run_state == RunState::Draining && state.requests.is_empty());
         if must_wake {
             state.alarm = 0;
         }
@@ -207,8 +208,8 @@ impl Driver {
         if must_wake {
             self.queue.wake();
         }
-        for (reply, result) in answers {
-            reply.send(result);
+        for (responder, result) in answers {
+            responder.send(result);
         }
     }
 
@@ -228,8 +229,8 @@ impl Driver {
     fn step(&self, finished: &mut Vec<Finished>) -> ControlFlow<(), Nanos> {
         self.handle(finished);
         let mut state = self.state.lock();
-        if state.phase == Phase::Draining && state.requests.is_empty() {
-            state.phase = Phase::Stopped;
+        if state.run_state == RunState::Draining && state.requests.is_empty() {
+            state.run_state = RunState::Stopped;
             return ControlFlow::Break(());
         }
         state.alarm = state.requests.ask_at.unwrap_or(NEVER);

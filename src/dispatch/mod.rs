@@ -1,4 +1,11 @@
 //! Drives one device by one scheduler.
+//!
+//! 1. A call of the [`Dispatcher`] checks a request and submits it. The scheduler gets its place and
+//!    size; its data and the way back to its caller stay in `requests`.
+//! 2. After every change, the `driver` asks the scheduler for work, and pushes each dispatch to the
+//!    device's queue. While the device has a dispatch, that is a `flight`.
+//! 3. When the device has finished it, the scheduler is told. Each request's result then goes to its
+//!    [`Completion`], once no lock is held.
 
 mod completion;
 mod driver;
@@ -6,30 +13,27 @@ mod flight;
 mod requests;
 #[cfg(test)]
 mod tests;
+mod write;
 
 use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
 pub use completion::Completion;
-use completion::Reply;
+use completion::Responder;
 use driver::{Driver, Ended};
 use requests::Requests;
+pub use write::Write;
+use write::check_range;
 
 use crate::config::{ClassId, Config};
-use crate::device::{AlignedBuffer, BLOCK_BYTES, Device};
+use crate::device::Device;
 use crate::qos::{self, Kind, Scheduler, Tag, Urgency};
 use crate::runtime::{Nanos, Runtime, SECOND};
 use crate::stats::Stats;
 
 /// No working device takes this long over one request.
 const SHORTEST_STALL: Nanos = 2 * SECOND;
-
-/// Bytes to be written one after the other from `offset`. Each piece is block-aligned.
-pub struct Write {
-    pub offset: u64,
-    pub pieces: Vec<Bytes>,
-}
 
 /// Dropping it stops it, without waiting.
 pub struct Dispatcher {
@@ -62,7 +66,7 @@ impl Dispatcher {
     pub fn read(&self, tag: Tag, offset: u64, len: usize) -> Completion<Bytes> {
         let checked = check_range(offset, len as u64);
         Completion::after(checked, |(), sender| {
-            self.submit(tag, Kind::Read, offset, len as u64, Reply::Data(sender));
+            self.submit(tag, Kind::Read, offset, len as u64, Responder::Data(sender));
         })
     }
 
@@ -88,14 +92,14 @@ impl Dispatcher {
         Completion::after(checked, |writes, sender| {
             let writes = writes.into_iter().map(|write| (write.offset, write.pieces));
             self.driver.change(|requests, now| {
-                requests.submit_barrier(now, tag, writes, Reply::Done(sender));
+                requests.submit_barrier(now, tag, writes, Responder::Done(sender));
             });
         })
     }
 
     pub fn discard(&self, tag: Tag, offset: u64, len: u64) -> Completion<()> {
         Completion::after(check_range(offset, len), |(), sender| {
-            self.submit(tag, Kind::Discard, offset, len, Reply::Done(sender));
+            self.submit(tag, Kind::Discard, offset, len, Responder::Done(sender));
         })
     }
 
@@ -103,7 +107,7 @@ impl Dispatcher {
     pub async fn turn(&self, class: ClassId) {
         let tag = Tag::new(class, Urgency::Awaited);
         let turn = Completion::after(Ok(()), |(), sender| {
-            self.submit(tag, Kind::Turn, 0, 0, Reply::Done(sender));
+            self.submit(tag, Kind::Turn, 0, 0, Responder::Done(sender));
         });
         // It fails only after a stop, which the request that follows will report.
         let _ = turn.await;
@@ -171,14 +175,14 @@ impl Dispatcher {
     fn submit_write(&self, tag: Tag, write: Write, through: bool) -> Completion<()> {
         Completion::after(write.aligned(), |write, sender| {
             self.driver.change(|requests, now| {
-                requests.submit_write(now, tag, write, through, Reply::Done(sender));
+                requests.submit_write(now, tag, write, through, Responder::Done(sender));
             });
         })
     }
 
-    fn submit(&self, tag: Tag, kind: Kind, offset: u64, len: u64, reply: Reply) {
+    fn submit(&self, tag: Tag, kind: Kind, offset: u64, len: u64, responder: Responder) {
         self.driver
-            .change(|requests, now| requests.submit(now, tag, kind, offset, len, reply));
+            .change(|requests, now| requests.submit(now, tag, kind, offset, len, responder));
     }
 }
 
@@ -186,30 +190,4 @@ impl Drop for Dispatcher {
     fn drop(&mut self) {
         self.driver.stop_when_drained();
     }
-}
-
-impl Write {
-    /// Checks the range, and moves pieces whose memory direct I/O would refuse.
-    fn aligned(mut self) -> io::Result<Self> {
-        let mut offset = self.offset;
-        for piece in &mut self.pieces {
-            check_range(offset, piece.len() as u64)?;
-            offset += piece.len() as u64;
-            if !piece.as_ptr().addr().is_multiple_of(BLOCK_BYTES) {
-                *piece = AlignedBuffer::copy_of(piece).freeze();
-            }
-        }
-        check_range(self.offset, offset - self.offset)?;
-        Ok(self)
-    }
-}
-
-/// Addresses may come from damaged metadata, so a bad one is an error and not a panic.
-fn check_range(offset: u64, len: u64) -> io::Result<()> {
-    let is_aligned = (offset | len).is_multiple_of(BLOCK_BYTES as u64);
-    if is_aligned && len > 0 && offset.saturating_add(len) <= i64::MAX as u64 {
-        return Ok(());
-    }
-    let cause = format!("{len} bytes at offset {offset} are not whole blocks of a device");
-    Err(io::Error::new(io::ErrorKind::InvalidInput, cause))
 }

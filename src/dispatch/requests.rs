@@ -1,4 +1,4 @@
-//! The unfinished requests of one device: their data and replies, which the scheduler does not hold.
+//! The unfinished requests of one device: their data and responders, which the scheduler does not hold.
 
 use std::io;
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use bytes::Bytes;
 use slab::Slab;
 
 use super::Write;
-use super::completion::Reply;
+use super::completion::Responder;
 use super::flight::{Flight, copy_of, read_of};
 use crate::config::ClassId;
 use crate::device::{Finished, Operation, Queue};
@@ -21,7 +21,7 @@ pub(super) struct Requests {
     pub errors: u64,
     pub traffic: Traffic,
     /// Results to deliver once no lock is held.
-    pub answers: Vec<(Reply, io::Result<Bytes>)>,
+    pub answers: Vec<(Responder, io::Result<Bytes>)>,
     /// When the scheduler wants to be asked again.
     pub ask_at: Option<Nanos>,
     device_name: String,
@@ -51,7 +51,7 @@ struct Unfinished {
 }
 
 enum Recipient {
-    Caller(Reply),
+    Caller(Responder),
     Barrier { flush: RequestId },
 }
 
@@ -84,17 +84,32 @@ impl Requests {
             .min()
     }
 
-    /// Drops every reply, which tells the callers that no result will come.
+    /// Drops every responder, which tells the callers that no result will come.
     pub fn abandon(&mut self) {
         self.unfinished.clear();
     }
 
-    pub fn submit(&mut self, now: Nanos, tag: Tag, kind: Kind, offset: u64, len: u64, to: Reply) {
+    pub fn submit(
+        &mut self,
+        now: Nanos,
+        tag: Tag,
+        kind: Kind,
+        offset: u64,
+        len: u64,
+        to: Responder,
+    ) {
         let request = self.enter(tag, kind, offset, len, Recipient::Caller(to));
         self.scheduler.submit(now, request);
     }
 
-    pub fn submit_write(&mut self, now: Nanos, tag: Tag, write: Write, through: bool, to: Reply) {
+    pub fn submit_write(
+        &mut self,
+        now: Nanos,
+        tag: Tag,
+        write: Write,
+        through: bool,
+        to: Responder,
+    ) {
         let request = self.enter_write(tag, write.offset, write.pieces, Recipient::Caller(to));
         self.scheduler.submit(now, Request { through, ..request });
     }
@@ -104,7 +119,7 @@ impl Requests {
         now: Nanos,
         tag: Tag,
         writes: impl Iterator<Item = (u64, Vec<Bytes>)>,
-        to: Reply,
+        to: Responder,
     ) {
         let flush = self.enter(tag, Kind::Flush, 0, 0, Recipient::Caller(to));
         let enter = |(offset, pieces)| {
@@ -138,9 +153,11 @@ impl Requests {
                 None => self.complete(now, &dispatch, std::iter::repeat_with(|| Ok(Bytes::new()))),
             }
         };
+        debug_assert!(self.in_flight.len() <= self.unfinished.len());
         std::mem::take(&mut self.has_pushed)
     }
 
+    /// A flush that has failed once fails for good: the device may have dropped what it held.
     pub fn finish(&mut self, now: Nanos, finished: Finished, queue: &dyn Queue) {
         let Finished {
             token,
@@ -156,6 +173,7 @@ impl Requests {
             self.has_pushed = true;
         } else {
             let flight = self.in_flight.remove(token);
+            debug_assert_eq!(flight.results.len(), flight.dispatch.parts.len());
             self.complete(now, &flight.dispatch, flight.results.into_iter());
         }
     }
@@ -228,7 +246,7 @@ impl Requests {
             let request = self.unfinished.remove(part.request.id.0 as usize);
             let result = request.earlier_error.map_or(result, Err);
             match request.recipient {
-                Recipient::Caller(reply) => self.answers.push((reply, result)),
+                Recipient::Caller(responder) => self.answers.push((responder, result)),
                 Recipient::Barrier { flush } => {
                     let first_error = &mut self.entry(flush).earlier_error;
                     *first_error = first_error.take().or(result.err());

@@ -1,7 +1,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::*;
-use crate::device::{self, Faults, Model, OpenOptions, SimulatedDevice};
+use crate::device::{self, BLOCK_BYTES, Faults, Model, OpenOptions, SimulatedDevice};
 use crate::runtime::MILLISECOND;
 
 const SIZE: u64 = 64 << 20;
@@ -225,7 +225,7 @@ fn a_bad_sector_fails_only_its_own_request_of_a_merged_read() {
                     Kind::Read,
                     block * BLOCK,
                     BLOCK,
-                    Reply::Data(sender),
+                    Responder::Data(sender),
                 );
             })
         }));

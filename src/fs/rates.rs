@@ -1,16 +1,11 @@
-//! Books the rates of an open file, and takes those that are not admitted out of its passes.
+//! Has the rates of an open file booked.
 
 use std::borrow::Cow;
 
-use parking_lot::Mutex;
-
 use super::{FileSystem, OpenFile, Result};
+pub use crate::governor::Bookings;
 use crate::qos::Direction;
-use crate::throttle::{Booking, Pass};
-
-/// For reading, and for writing.
-#[derive(Default)]
-pub struct Bookings([Mutex<Option<Booking>>; 2]);
+use crate::throttle::Pass;
 
 impl FileSystem {
     /// The caller's pass with the file's settings, and its rate in `direction` if that is booked.
@@ -20,21 +15,7 @@ impl FileSystem {
         file: &OpenFile,
         direction: Direction,
     ) -> Result<Cow<'a, Pass>> {
-        let mut pass = self.file_pass(pass, file).await?;
-        let booking = &mut *file.bookings.0[direction as usize].lock();
-        let rated = pass.rated_file(file.inode().id().0, direction);
-        // The old booking goes first, to make room for the new.
-        booking.take_if(|booking| rated.is_none_or(|rated| !booking.is_for(&rated)));
-        if let Some(rated) = rated
-            && !booking
-                .get_or_insert_with(|| self.store.governor().book(rated))
-                .is_admitted()
-        {
-            match direction {
-                Direction::Read => pass.to_mut().read_rate = None,
-                Direction::Write => pass.to_mut().write_rate = None,
-            }
-        }
-        Ok(pass)
+        let (pass, governor) = (self.file_pass(pass, file).await?, self.store.governor());
+        Ok(governor.book_rate(pass, file.inode().id().0, direction, &file.bookings))
     }
 }

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::file_rates::FileAttendance;
+use super::reservations::ClassAttendance;
 use crate::qos::Direction;
 use crate::runtime::{Nanos, Runtime};
 use crate::stats::ClassCounters;
-use crate::throttle::{Abandoned, Attendance, Pass, Throttle};
+use crate::throttle::{Abandoned, Pass, Throttle};
 
 /// What a call asks for, with its length in bytes.
 #[derive(Clone, Copy)]
@@ -24,7 +26,8 @@ pub struct AdmittedCall<'a> {
     pub(super) work: Work,
     pub(super) started: Nanos,
     pub(super) counters: Arc<ClassCounters>,
-    pub(super) _attendance: Option<Attendance<'a>>,
+    pub(super) _for_class: Option<ClassAttendance<'a>>,
+    pub(super) _for_file: Option<FileAttendance<'a>>,
 }
 
 impl Work {

@@ -6,7 +6,8 @@
 //! 1. It starts each device through [`Governor::start_dispatcher`], so that the device's scheduler
 //!    gets every later change of the classes.
 //! 2. It has each read, write and sync [admitted](Governor::admit), which waits for the limits of
-//!    the caller's class, and counts the call when it ends.
+//!    the caller's class, and counts the call when it ends. A file's own rate is
+//!    [booked](Governor::book_rate) before that.
 //! 3. It adds what it knows of its devices to a [snapshot](Governor::snapshot).
 //!
 //! A reload, a reservation and the end of one all change the classes in the same way: admission
@@ -14,8 +15,13 @@
 //! does [`Governor::config`] show them. So no call can name a class that a scheduler lacks.
 
 mod call;
+mod file_rates;
+mod reservations;
 mod schedulers;
+#[cfg(test)]
+mod tests;
 
+use std::borrow::Cow;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -23,14 +29,17 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::{Mutex, RwLock};
 
 pub use self::call::{AdmittedCall, Work};
+pub use self::file_rates::Bookings;
+use self::file_rates::{BookedFiles, FileRates};
+use self::reservations::{Accepted, Reservations};
 use self::schedulers::Schedulers;
 use crate::config::{ClassId, Config};
 use crate::device::{Device, Profile};
 use crate::dispatch::Dispatcher;
-use crate::qos::Shared;
+use crate::qos::{Direction, Shared};
 use crate::runtime::{Nanos, Runtime};
 use crate::stats::{ClassCounters, DeviceSnapshot, Snapshot, Stats};
-use crate::throttle::{Abandoned, Admitted, Booking, Pass, RatedFile, Reservations, Throttle};
+use crate::throttle::{Abandoned, Pass, Throttle};
 
 /// Why a change of the classes was refused, with the remedy. Nothing has changed.
 #[derive(Debug, thiserror::Error)]
@@ -45,7 +54,8 @@ pub struct Governor {
     config: RwLock<Arc<Config>>,
     stats: Arc<Stats>,
     throttle: Throttle,
-    reservations: Arc<Reservations>,
+    reservations: Reservations,
+    file_rates: FileRates,
     scheduling: Shared,
     /// Locked for the whole of a change, so that nothing gets older classes after newer ones.
     schedulers: Mutex<Schedulers>,
@@ -80,6 +90,7 @@ impl Governor {
             runtime: runtime.clone(),
             throttle: Throttle::new(runtime.clone(), &class_file, stats.clone()),
             reservations: Reservations::new(runtime.clone()),
+            file_rates: FileRates::new(runtime.clone()),
             config: class_file.into(),
             stats,
             scheduling,
@@ -135,12 +146,14 @@ impl Governor {
     ) -> Result<AdmittedCall<'_>, Abandoned> {
         let (started, counters) = (self.runtime.now(), self.counters(pass.class));
         work.wait_for_limits(&self.throttle, pass).await?;
+        let (direction, bytes) = (work.direction(), work.bytes());
         let call = AdmittedCall {
             runtime: &self.runtime,
             work,
             started,
-            _attendance: (self.reservations).attend(pass, file, work.direction(), work.bytes()),
             counters,
+            _for_class: self.reservations.attend(pass.class, direction, bytes),
+            _for_file: self.file_rates.attend(pass, file, direction, bytes),
         };
         if work.is_reading_data() {
             (self.throttle.wait_for_short_queue(pass, &call.counters)).await?;
@@ -162,8 +175,17 @@ impl Governor {
         self.throttle.unless_killed(pass, work)
     }
 
-    pub fn book(&self, file: RatedFile) -> Booking {
-        self.reservations.book(file)
+    /// Books the rate that `pass` has for `file` in `direction`, for as long as `bookings` lives.
+    /// Gives the pass back, without that rate if it is not admitted.
+    pub fn book_rate<'a>(
+        &self,
+        mut pass: Cow<'a, Pass>,
+        file: u64,
+        direction: Direction,
+        bookings: &Bookings,
+    ) -> Cow<'a, Pass> {
+        self.file_rates.book(&mut pass, file, direction, bookings);
+        pass
     }
 
     /// For work that goes on at the cost of `class` after the call that caused it has returned.
@@ -180,7 +202,7 @@ impl Governor {
 
     /// Takes a new class file.
     pub fn reconfigure(self: &Arc<Self>, class_file: Arc<Config>) -> Verdict {
-        self.change_classes(|reservations| reservations.load(class_file))
+        self.change_classes(|_| self.reservations.load(class_file))
     }
 
     /// Puts a floor under a class, for `span` or until it is released.
@@ -191,11 +213,13 @@ impl Governor {
         span: Option<Nanos>,
     ) -> Verdict {
         let expires_at = span.map(|span| self.runtime.now().saturating_add(span));
-        self.change_classes(|all| all.reserve(class, bytes_per_second, expires_at))
+        self.change_classes(|files| {
+            (self.reservations).reserve(class, bytes_per_second, expires_at, &files.booked())
+        })
     }
 
     pub fn release_rate(self: &Arc<Self>, class: &str) -> Result<(), Refused> {
-        self.change_classes(|reservations| reservations.release(class))
+        self.change_classes(|_| self.reservations.release(class))
             .map(drop)
     }
 
@@ -223,24 +247,37 @@ impl Governor {
     pub fn snapshot(&self, devices: Vec<DeviceSnapshot>, failure: Option<String>) -> Snapshot {
         let (config, now) = (self.config(), self.runtime.now());
         let mut snapshot = Snapshot::take(&self.stats, &config, now, devices, failure);
-        self.reservations.report(&mut snapshot);
+        let mut files = self.file_rates.lock();
+        self.reservations.report(&files.booked(), &mut snapshot);
+        files.report(now, &mut snapshot);
+        drop(files);
         schedulers::report(&self.scheduling, &config, now, &mut snapshot);
         snapshot
     }
 
+    fn end_expired_reservations(self: &Arc<Self>) {
+        // Nobody waits for the verdict, and a change that only gives rates back is never refused.
+        drop(self.change_classes(|_| self.reservations.expire()));
+    }
+
     fn change_classes(
         self: &Arc<Self>,
-        change: impl FnOnce(&Reservations) -> Result<Admitted, String>,
+        change: impl FnOnce(&BookedFiles) -> Result<Accepted, String>,
     ) -> Verdict {
         let schedulers = self.schedulers.lock();
-        let Admitted { config, warning } = change(&self.reservations).map_err(Refused)?;
+        // Locked throughout, or a file and a class could both be given the last of the capacity.
+        let mut files = self.file_rates.lock();
+        let Accepted { config, warning } = change(&files).map_err(Refused)?;
+        files.configure(config.clone(), self.reservations.profile());
+        drop(files);
         self.throttle.reconfigure(&config);
         schedulers.reconfigure(config.clone());
         *self.config.write() = config;
         let governor = Arc::downgrade(self);
         self.reservations.at_next_expiry(move || {
-            let expire = |governor: Arc<Self>| governor.change_classes(Reservations::expire);
-            drop(governor.upgrade().map(expire));
+            if let Some(governor) = governor.upgrade() {
+                governor.end_expired_reservations();
+            }
         });
         drop(schedulers);
         self.listeners.read().iter().for_each(|listener| listener());

@@ -35,7 +35,7 @@ pub use decision::{Dispatch, Next};
 pub use limiter::{Limiter, Passage, Place};
 pub use load::Load;
 pub use policy::{Choice, Classes, Policy, Served};
-pub use rates::{Promise, span};
+pub use rates::{Promise, bytes_covered, span, tightest_limit};
 pub use request::*;
 pub use scheduler::Scheduler;
 pub use shared::Shared;

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::Direction;
+use super::weights::lineage;
 use crate::config::{ClassId, Config, Rates};
 use crate::runtime::{Nanos, SECOND};
 
@@ -18,6 +19,26 @@ pub fn in_scope(rates: &Rates, scope: Scope) -> [Option<u64>; 2] {
         Some(Direction::Write) => [rates.write_bytes, rates.write_operations],
         None => [rates.bytes, rates.operations],
     }
+}
+
+/// The most bytes per second that `rates` covers in `scope`.
+pub fn bytes_covered(rates: &Rates, scope: Scope) -> Option<u64> {
+    let one_way = match scope {
+        Some(Direction::Read) => rates.read_bytes,
+        Some(Direction::Write) => rates.write_bytes,
+        None => rates
+            .read_bytes
+            .zip(rates.write_bytes)
+            .map(|(read, write)| read.saturating_add(write)),
+    };
+    one_way.into_iter().chain(rates.bytes).min()
+}
+
+/// The lowest limit on `class` and its ancestors, and whose that is.
+pub fn tightest_limit(config: &Config, class: ClassId, scope: Scope) -> Option<(ClassId, u64)> {
+    let limits = lineage(config, class)
+        .filter_map(|id| Some((id, bytes_covered(&config.class(id).limit, scope)?)));
+    limits.min_by_key(|(_, limit)| *limit)
 }
 
 /// How long `amount` takes at `per_second`.

@@ -1,10 +1,16 @@
-//! Where a call waits for its class's limit, or for room in the cache. One for the whole volume,
-//! like the account of its reservations.
+//! Where a call waits before it causes any request. There is one for the whole volume.
+//!
+//! 1. A read or write is [paced](Throttle::pace) by the limits of its class.
+//! 2. A write is then [charged](Throttle::charge) for its room in the cache, which it has until the
+//!    [`DirtyCharge`] is dropped.
+//!
+//! The rules for both are in `qos`; this module adds the locks and the waiting. A waiting call holds
+//! no thread. It asks its [`Pass`] now and then what has become of its caller, and if that is dying
+//! the call gets a [`Relief`]: it fails, or it passes as debt that its class pays later.
 
 mod dirty;
 mod limits;
 mod pass;
-mod reservations;
 #[cfg(test)]
 mod tests;
 mod wait;
@@ -16,7 +22,7 @@ pub use dirty::DirtyCharge;
 use dirty::DirtyData;
 use limits::Limits;
 pub use pass::{Fate, Pass, Relief};
-pub use reservations::{Admitted, Attendance, Booking, RatedFile, Reservations};
+pub use wait::Abandoned;
 use wait::{Ticker, Waiting};
 
 use crate::config::Config;
@@ -27,10 +33,6 @@ use crate::stats::{ClassCounters, Stats};
 const MAX_QUEUED_AT_DEVICES: u64 = 8192;
 /// Few devices serve that many requests in this time.
 const QUEUE_CHECK_INTERVAL: Nanos = 10 * MILLISECOND;
-
-/// The caller went away while it was throttled.
-#[derive(Debug)]
-pub struct Abandoned;
 
 pub struct Throttle {
     runtime: Runtime,

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use super::RatedFile;
 use crate::config::{ClassId, FileRate, Tier};
 use crate::qos::{Direction, Flow, Stream};
 use crate::runtime::Nanos;
@@ -99,15 +98,10 @@ impl Pass {
         }
     }
 
-    /// What is to be booked for `file`, if the pass has a rate in `direction`.
-    pub(crate) fn rated_file(&self, file: u64, direction: Direction) -> Option<RatedFile> {
-        let rate = self.file_rate(direction);
-        let (class, bytes_per_second) = (self.class, rate?.bytes_per_second());
-        Some(RatedFile {
-            class,
-            file,
-            direction,
-            bytes_per_second,
-        })
+    pub(crate) fn clear_file_rate(&mut self, direction: Direction) {
+        match direction {
+            Direction::Read => self.read_rate = None,
+            Direction::Write => self.write_rate = None,
+        }
     }
 }

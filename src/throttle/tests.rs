@@ -433,18 +433,3 @@ fn a_class_that_takes_over_an_id_inherits_neither_debt_nor_counts() {
     );
     assert_eq!(rig.stats.class(id).write_bytes.load(Relaxed), 0);
 }
-
-#[test]
-fn renewing_a_reservation_replaces_its_timer() {
-    let rig = Rig::new("scheduler.capacity = '10MB/s'");
-    let reservations = Reservations::new(rig.runtime.clone());
-    reservations.load(Arc::new(rig.config.clone())).unwrap();
-    let expiries = Arc::new(AtomicU64::new(0));
-    for seconds in 1..100 {
-        (reservations.reserve("default", 1000, Some(seconds * SECOND))).unwrap();
-        let expiries = expiries.clone();
-        reservations.at_next_expiry(move || _ = expiries.fetch_add(seconds, Relaxed));
-    }
-    rig.run(200 * SECOND);
-    assert_eq!(expiries.load(Relaxed), 99);
-}

@@ -13,6 +13,10 @@ use crate::stats::{ClassCounters, Stats};
 /// How often a waiting call looks whether its caller has been killed or its limit has changed.
 const CHECK_INTERVAL: Nanos = 100 * MILLISECOND;
 
+/// The caller went away while it was throttled.
+#[derive(Debug)]
+pub struct Abandoned;
+
 /// Wakes one waiting call.
 pub type Bell = Arc<Event>;
 

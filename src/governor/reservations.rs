@@ -1,22 +1,25 @@
-//! The rates that a volume has promised: in the class file, at run time, and to open files.
-
-mod files;
-mod report;
+//! The rates that are reserved for classes, in the class file or at run time.
+//!
+//! 1. A change is a new class file, or the start or end of a *grant*: a reservation made at run time.
+//! 2. The grants are merged into the class file. The result has to fit in the volume's capacity, or
+//!    the change is refused and nothing is kept of it.
+//! 3. The merged classes are put in force. Policies find the reservations there, and cannot tell a
+//!    grant from the class file.
+//! 4. Each call of a class with a reservation is *attended* while it lasts, which tells the stats
+//!    whether the application gets its rate.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use files::BookedFile;
-pub use files::{Booking, RatedFile};
 use parking_lot::Mutex;
-pub use report::Attendance;
 
 use crate::config::{ClassId, Config, format_rate, printable, suggestion};
 use crate::device::Profile;
-use crate::qos::{Attainment, Ledger, Promise};
-use crate::runtime::{Nanos, Runtime, Task};
+use crate::qos::{Attainment, Direction, Ledger, Promise, lineage, tightest_limit};
+use crate::runtime::{Nanos, Runtime, SECOND, Task};
+use crate::stats::{ReservationSnapshot, Snapshot};
 
 /// A reservation made at run time. It stands in for the class's `reserve`.
 #[derive(Clone, Copy)]
@@ -25,8 +28,8 @@ struct Grant {
     expires_at: Option<Nanos>,
 }
 
-/// An accepted change.
-pub struct Admitted {
+/// A change that has passed admission control.
+pub struct Accepted {
     /// The class file, with the capacity and the reservations made at run time filled in.
     pub config: Arc<Config>,
     /// What `enforce` would have refused.
@@ -38,9 +41,9 @@ struct State {
     profile: Option<Profile>,
     class_file: Arc<Config>,
     grants: BTreeMap<ClassId, Grant>,
+    /// The class file with the grants merged in, and how each of its rates is being kept.
     in_force: Arc<Config>,
     promises: BTreeMap<Promise, Attainment>,
-    files: BTreeMap<RatedFile, BookedFile>,
 }
 
 pub struct Reservations {
@@ -51,14 +54,22 @@ pub struct Reservations {
     expiry: Mutex<Option<Task<()>>>,
 }
 
+/// Counts a call as waiting for the rates reserved for its class, until it is dropped.
+pub struct ClassAttendance<'a> {
+    reservations: &'a Reservations,
+    class: ClassId,
+    direction: Direction,
+    bytes: u64,
+}
+
 impl Reservations {
-    pub fn new(runtime: Runtime) -> Arc<Self> {
-        Arc::new(Self {
+    pub fn new(runtime: Runtime) -> Self {
+        Self {
             runtime,
             state: Mutex::default(),
             has_promises: AtomicBool::new(false),
             expiry: Mutex::default(),
-        })
+        }
     }
 
     /// Later changes are admitted against these measurements of the devices.
@@ -66,8 +77,12 @@ impl Reservations {
         self.state.lock().profile = profile;
     }
 
+    pub fn profile(&self) -> Option<Profile> {
+        self.state.lock().profile
+    }
+
     /// Takes a new class file. Reservations made at run time stay; open files cannot stand in its way.
-    pub fn load(&self, class_file: Arc<Config>) -> Result<Admitted, String> {
+    pub fn load(&self, class_file: Arc<Config>) -> Result<Accepted, String> {
         let state = &mut *self.state.lock();
         let mut grants = state.grants.clone();
         grants.retain(|class, _| !class_file.class(*class).retired);
@@ -79,12 +94,14 @@ impl Reservations {
         Ok(self.put_in_force(state, config, warning))
     }
 
+    /// Makes a grant, if it fits beside the other reservations and the rates of the open `files`.
     pub fn reserve(
         &self,
         name: &str,
         bytes_per_second: u64,
         expires_at: Option<Nanos>,
-    ) -> Result<Admitted, String> {
+        files: &[(ClassId, u64)],
+    ) -> Result<Accepted, String> {
         let state = &mut *self.state.lock();
         let class = state.class_named(name)?;
         let policy = state.class_file.scheduler.policy;
@@ -102,10 +119,9 @@ impl Reservations {
             },
         );
         let config = state.merged(&state.class_file, &grants)?;
-        let files = state.booked_files();
         let (before, after) = (
-            state.ledger(&state.in_force, &files),
-            state.ledger(&config, &files),
+            state.ledger(&state.in_force, files),
+            state.ledger(&config, files),
         );
         let who = format!("class `{}`", printable(name));
         let warning =
@@ -118,7 +134,7 @@ impl Reservations {
     }
 
     /// The class goes back to what the class file gives it.
-    pub fn release(&self, name: &str) -> Result<Admitted, String> {
+    pub fn release(&self, name: &str) -> Result<Accepted, String> {
         let state = &mut *self.state.lock();
         if state.grants.remove(&state.class_named(name)?).is_none() {
             return Err(format!(
@@ -144,7 +160,7 @@ impl Reservations {
     }
 
     /// Ends the reservations whose time has come.
-    pub fn expire(&self) -> Result<Admitted, String> {
+    pub fn expire(&self) -> Result<Accepted, String> {
         let (state, now) = (&mut *self.state.lock(), self.runtime.now());
         state
             .grants
@@ -152,12 +168,54 @@ impl Reservations {
         self.after_release(state)
     }
 
-    fn after_release(&self, state: &mut State) -> Result<Admitted, String> {
+    /// `None` if no class has a reservation, and so there is nothing to count.
+    pub fn attend(
+        &self,
+        class: ClassId,
+        direction: Direction,
+        bytes: u64,
+    ) -> Option<ClassAttendance<'_>> {
+        self.has_promises.load(Relaxed).then(|| {
+            let attendance = ClassAttendance {
+                reservations: self,
+                class,
+                direction,
+                bytes,
+            };
+            attendance.visit(|attainment, now, _| attainment.begin_call(now));
+            attendance
+        })
+    }
+
+    /// Adds the capacity, what is booked of it with the open `files`, and a row for each reserved rate.
+    pub fn report(&self, files: &[(ClassId, u64)], snapshot: &mut Snapshot) {
+        let (state, now) = (&mut *self.state.lock(), self.runtime.now());
+        let ledger = state.ledger(&state.in_force, files);
+        snapshot.capacity_bytes_per_second = ledger.capacity();
+        snapshot.booked_bytes_per_second = ledger.booked();
+        for (promise, attainment) in &mut state.promises {
+            let grant = state
+                .grants
+                .get(&promise.class)
+                .filter(|_| promise.key() == "reserve");
+            let expires_at = grant.and_then(|grant| grant.expires_at);
+            snapshot.reservations.push(ReservationSnapshot {
+                class: state.in_force.class(promise.class).name.clone(),
+                key: promise.key().to_owned(),
+                per_second: promise.per_second,
+                expires_in_seconds: expires_at.map(|end| seconds(end.saturating_sub(now))),
+                ..row_of(attainment, now, true)
+            });
+        }
+    }
+
+    fn after_release(&self, state: &mut State) -> Result<Accepted, String> {
         let config = state.merged(&state.class_file, &state.grants)?;
         Ok(self.put_in_force(state, config, None))
     }
 
-    fn put_in_force(&self, state: &mut State, config: Config, warning: Option<String>) -> Admitted {
+    fn put_in_force(&self, state: &mut State, config: Config, warning: Option<String>) -> Accepted {
+        debug_assert!(state.grants.keys().all(|id| !config.class(*id).retired));
         let mut before = std::mem::take(&mut state.promises);
         if config.scheduler.policy.keeps_rates() {
             let carried_over = |promise| (promise, before.remove(&promise).unwrap_or_default());
@@ -168,10 +226,32 @@ impl Reservations {
         }
         self.has_promises.store(!state.promises.is_empty(), Relaxed);
         state.in_force = Arc::new(config);
-        Admitted {
+        Accepted {
             config: state.in_force.clone(),
             warning,
         }
+    }
+}
+
+impl ClassAttendance<'_> {
+    /// Gives `visitor` each rate that the call counts towards, the time, and for how long the call
+    /// keeps that rate.
+    fn visit(&self, visitor: fn(&mut Attainment, Nanos, Nanos)) {
+        let Reservations { state, runtime, .. } = self.reservations;
+        let (state, now, bytes) = (&mut *state.lock(), runtime.now(), self.bytes);
+        for class in lineage(&state.in_force, self.class) {
+            let own = state.promises.range_mut(Promise::range_of(class));
+            for (promise, attainment) in own.filter(|(promise, _)| promise.covers(self.direction)) {
+                let kept_for = if bytes == 0 { 0 } else { promise.span(bytes) };
+                visitor(attainment, now, kept_for);
+            }
+        }
+    }
+}
+
+impl Drop for ClassAttendance<'_> {
+    fn drop(&mut self) {
+        self.visit(Attainment::end_call);
     }
 }
 
@@ -196,6 +276,7 @@ impl State {
         })
     }
 
+    /// Fails if a grant is above a limit of its class, since it could never be met.
     fn merged(
         &self,
         class_file: &Config,
@@ -205,7 +286,7 @@ impl State {
         config.scheduler.capacity_bytes_per_second = self.ledger(class_file, &[]).capacity();
         for (id, grant) in grants {
             let asked = grant.bytes_per_second;
-            if let Some((limited, limit)) = files::tightest_limit(class_file, *id, None)
+            if let Some((limited, limit)) = tightest_limit(class_file, *id, None)
                 && asked > limit
             {
                 let [class, limited] =
@@ -220,4 +301,19 @@ impl State {
         }
         Ok(config)
     }
+}
+
+/// The part of a row of the stats that says how a rate is being kept.
+pub fn row_of(attainment: &mut Attainment, now: Nanos, is_admitted: bool) -> ReservationSnapshot {
+    attainment.advance(now);
+    ReservationSnapshot {
+        admitted: is_admitted,
+        met: is_admitted && !attainment.is_missed,
+        missed_seconds: seconds(attainment.missed),
+        ..ReservationSnapshot::default()
+    }
+}
+
+fn seconds(span: Nanos) -> f64 {
+    span as f64 / SECOND as f64
 }
