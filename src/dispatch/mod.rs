@@ -47,10 +47,10 @@ impl Dispatcher {
         runtime: Runtime,
         device: Arc<dyn Device>,
         config: &Config,
-        shared: &qos::Shared,
+        scheduling: &qos::Scheduling,
         stats: Arc<Stats>,
     ) -> io::Result<Self> {
-        let scheduler = Scheduler::new(config, shared);
+        let scheduler = Scheduler::new(config, scheduling);
         let (driver, ended) = Driver::start(runtime, &*device, scheduler, stats)?;
         Ok(Self {
             device,

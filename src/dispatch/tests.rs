@@ -13,8 +13,9 @@ fn tag() -> Tag {
 
 fn start(runtime: &Runtime, device: Arc<dyn Device>) -> (Dispatcher, Arc<Stats>) {
     let stats = Arc::new(Stats::default());
-    let (config, shared) = (Config::default(), qos::Shared::default());
-    let dispatcher = Dispatcher::start(runtime.clone(), device, &config, &shared, stats.clone());
+    let (config, scheduling) = (Config::default(), qos::Scheduling::default());
+    let dispatcher =
+        Dispatcher::start(runtime.clone(), device, &config, &scheduling, stats.clone());
     (dispatcher.unwrap(), stats)
 }
 

@@ -36,7 +36,7 @@ use self::schedulers::Schedulers;
 use crate::config::{ClassId, Config};
 use crate::device::{Device, Profile};
 use crate::dispatch::Dispatcher;
-use crate::qos::{Direction, Shared};
+use crate::qos::{Direction, Scheduling};
 use crate::runtime::{Nanos, Runtime};
 use crate::stats::{ClassCounters, DeviceSnapshot, Snapshot, Stats};
 use crate::throttle::{Abandoned, Pass, Throttle};
@@ -56,7 +56,7 @@ pub struct Governor {
     throttle: Throttle,
     reservations: Reservations,
     file_rates: FileRates,
-    scheduling: Shared,
+    scheduling: Scheduling,
     /// Locked for the whole of a change, so that nothing gets older classes after newer ones.
     schedulers: Mutex<Schedulers>,
     listeners: RwLock<Vec<Box<dyn Fn() + Send + Sync>>>,
@@ -71,7 +71,7 @@ pub struct BackgroundJob(Arc<ClassCounters>);
 impl Governor {
     /// The reservations of `class_file` count only once [`Governor::start`] has admitted them.
     pub fn new(runtime: &Runtime, class_file: Arc<Config>) -> Arc<Self> {
-        Self::with_scheduling(runtime, class_file, Shared::default())
+        Self::with_scheduling(runtime, class_file, Scheduling::default())
     }
 
     /// With only the classes that every class file has, for work on a volume that is not mounted.
@@ -83,7 +83,7 @@ impl Governor {
     pub fn with_scheduling(
         runtime: &Runtime,
         class_file: Arc<Config>,
-        scheduling: Shared,
+        scheduling: Scheduling,
     ) -> Arc<Self> {
         let stats = Arc::<Stats>::default();
         Arc::new(Self {

@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 
 use crate::config::{Config, PolicyKind};
 use crate::dispatch::Dispatcher;
-use crate::qos::Shared;
+use crate::qos::Scheduling;
 use crate::runtime::Nanos;
 use crate::stats::Snapshot;
 
@@ -47,7 +47,7 @@ impl Schedulers {
 }
 
 /// Adds the figures that only some policies have.
-pub fn report(scheduling: &Shared, config: &Config, now: Nanos, snapshot: &mut Snapshot) {
+pub fn report(scheduling: &Scheduling, config: &Config, now: Nanos, snapshot: &mut Snapshot) {
     match config.scheduler.policy {
         PolicyKind::Obis => snapshot.mode = Some(scheduling.obis_mode(now).to_owned()),
         PolicyKind::Htb => snapshot.root_bytes_per_second = Some(scheduling.htb_bytes_per_second()),

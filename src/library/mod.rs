@@ -21,7 +21,7 @@ use crate::config::{Config, printable, suggestion};
 use crate::device::{self, Access, Device};
 use crate::fs::{self, Atime, FileSystem, FormatOptions, Locks};
 use crate::governor::Governor;
-use crate::qos::Shared;
+use crate::qos::Scheduling;
 use crate::runtime::Runtime;
 use crate::store::{self, Store};
 use crate::throttle::Pass;
@@ -36,7 +36,7 @@ const WORKER_THREADS: usize = 2;
 pub struct Volume {
     fs: FileSystem,
     appends: Locks,
-    scheduling: Shared,
+    scheduling: Scheduling,
     is_closed: bool,
     threads: Threads,
 }

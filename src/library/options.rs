@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::qos::{Policy, Shared};
+use crate::qos::{Policy, Scheduling};
 
 /// How [`Volume::open`](crate::Volume::open) opens a volume. By default it is writable and has
 /// only the built-in classes.
@@ -36,10 +36,10 @@ impl Options {
     }
 
     /// A new one for each volume, however often these options are used.
-    pub(super) fn scheduling(&self) -> Shared {
+    pub(super) fn scheduling(&self) -> Scheduling {
         match self.make_policy.clone() {
-            Some(make) => Shared::with_policy(move || make()),
-            None => Shared::default(),
+            Some(make) => Scheduling::with_policy(move || make()),
+            None => Scheduling::default(),
         }
     }
 }

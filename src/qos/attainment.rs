@@ -1,7 +1,8 @@
 //! Whether a promised rate is being met, as the application sees it.
 //!
 //! Once a second, the service that calls received is set against the time for which any call was
-//! waiting. The promise is missed if calls waited for half of that second and the service is well behind.
+//! waiting. The promise is missed if calls waited for half of that second and the service is well
+//! behind.
 
 use crate::runtime::{MILLISECOND, Nanos, SECOND};
 

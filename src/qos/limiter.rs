@@ -131,7 +131,7 @@ impl LimitBucket {
 }
 
 /// A waiting call's rank, and its number among the arrivals at its gate.
-pub type Place = (u128, u64);
+pub type PlaceInLine = (u128, u64);
 
 /// The limits of one class in one scope. Waiting calls pass in order, and those of different
 /// children in the ratio of the children's weights.
@@ -139,7 +139,7 @@ pub type Place = (u128, u64);
 pub struct Gate<W> {
     /// For bytes, and for operations.
     buckets: [Option<LimitBucket>; 2],
-    line: BTreeMap<Place, W>,
+    line: BTreeMap<PlaceInLine, W>,
     /// Where in the line each child's next call goes.
     next_ranks: BTreeMap<ClassId, u128>,
     /// The rank of the last call that passed, which is where a child that was idle starts.
@@ -181,7 +181,7 @@ impl<W> Gate<W> {
         passes
     }
 
-    pub fn join(&mut self, passage: Passage, bytes: u64, waiter: W) -> Place {
+    pub fn join(&mut self, passage: Passage, bytes: u64, waiter: W) -> PlaceInLine {
         self.arrivals += 1;
         let place = (self.rank(passage, bytes), self.arrivals);
         self.line.insert(place, waiter);
@@ -190,7 +190,7 @@ impl<W> Gate<W> {
 
     /// Takes the tokens for the call at `place`, which must then leave. Otherwise gives the time
     /// to try again, which is never for all but the first in the line.
-    pub fn pass(&mut self, now: Nanos, place: Place, bytes: u64) -> Result<(), Nanos> {
+    pub fn pass(&mut self, now: Nanos, place: PlaceInLine, bytes: u64) -> Result<(), Nanos> {
         debug_assert!(self.line.contains_key(&place));
         if self.line.keys().next() != Some(&place) {
             return Err(Nanos::MAX);
@@ -201,7 +201,7 @@ impl<W> Gate<W> {
     }
 
     /// Takes the call at `place` out of the line, and gives the waiter that is then first.
-    pub fn leave(&mut self, place: Place) -> Option<&W> {
+    pub fn leave(&mut self, place: PlaceInLine) -> Option<&W> {
         let waiter = self.line.remove(&place);
         debug_assert!(waiter.is_some(), "a call leaves its line once");
         self.line.values().next()

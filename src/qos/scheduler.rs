@@ -20,7 +20,7 @@ use super::cost::{self, Cost, Effort};
 use super::elevator::{Bundle, Elevator};
 use super::learn::DeviceModel;
 use super::{Choice, Classes, Dispatch, Kind, Load, Next, Policy, Queued, Request, Served};
-use super::{Shared, Urgency, policy};
+use super::{Scheduling, Urgency, policy};
 use crate::config::{ClassId, Config, PolicyKind};
 use crate::runtime::{MILLISECOND, Nanos, SECOND};
 
@@ -43,7 +43,7 @@ struct ClassState {
 
 /// After any call that changes it, call [`Scheduler::next`] until it gives no dispatch.
 pub struct Scheduler {
-    shared: Shared,
+    scheduling: Scheduling,
     policy: Box<dyn Policy>,
     /// Which policy it is, while the class file decides that.
     policy_kind: Option<PolicyKind>,
@@ -65,12 +65,12 @@ pub struct Scheduler {
 }
 
 impl Scheduler {
-    pub fn new(config: &Config, shared: &Shared) -> Self {
-        let custom = shared.custom_policy();
+    pub fn new(config: &Config, scheduling: &Scheduling) -> Self {
+        let custom = scheduling.custom_policy();
         let mut scheduler = Self {
-            shared: shared.clone(),
+            scheduling: scheduling.clone(),
             policy_kind: custom.is_none().then_some(config.scheduler.policy),
-            policy: custom.unwrap_or_else(|| shared.built_in_policy(config.scheduler.policy)),
+            policy: custom.unwrap_or_else(|| scheduling.built_in_policy(config.scheduler.policy)),
             cost: cost::function(policy::cost_kind(config)),
             immediate: VecDeque::new(),
             checkpoints: CheckpointQueue::default(),
@@ -196,7 +196,7 @@ impl Scheduler {
         self.cost = cost::function(policy::cost_kind(config));
         let wanted = config.scheduler.policy;
         if self.policy_kind.is_some_and(|kind| kind != wanted) {
-            let mut successor = self.shared.built_in_policy(wanted);
+            let mut successor = self.scheduling.built_in_policy(wanted);
             successor.configure(now, &Classes { config });
             self.hand_over(now, successor);
             self.policy_kind = Some(wanted);
@@ -207,7 +207,7 @@ impl Scheduler {
 
     /// From now on nothing is held back for the sake of a rate, so that an unmount drains quickly.
     pub fn lift_limits(&mut self) {
-        self.hand_over(0, self.shared.built_in_policy(PolicyKind::Fifo));
+        self.hand_over(0, self.scheduling.built_in_policy(PolicyKind::Fifo));
         self.policy_kind = None;
     }
 

@@ -9,7 +9,7 @@ use super::timed;
 use crate::config::{ClassId, Config};
 use crate::device::BLOCK_BYTES;
 use crate::lab::report::{LabReport, number};
-use crate::qos::{Kind, Next, Request, RequestId, Scheduler, Shared, Tag, Urgency};
+use crate::qos::{Kind, Next, Request, RequestId, Scheduler, Scheduling, Tag, Urgency};
 use crate::runtime::{MICROSECOND, Nanos};
 use crate::stats::Columns;
 
@@ -44,7 +44,7 @@ pub fn run(settings: &[Setting]) -> Result<LabReport> {
 }
 
 fn nanos_per_request(config: &Config, classes: &[ClassId]) -> Result<f64> {
-    let mut scheduler = Scheduler::new(config, &Shared::default());
+    let mut scheduler = Scheduler::new(config, &Scheduling::default());
     let (mut rng, mut submitted) = (fastrand::Rng::with_seed(0), 0);
     let mut request = |class| {
         submitted += 1;

@@ -7,7 +7,7 @@ use crate::config::{ClassId, Config};
 use crate::device::Model;
 use crate::qos::elevator::Elevator;
 use crate::qos::{
-    Dispatch, Kind, Next, Queued, Request, RequestId, Scheduler, Shared, Tag, Urgency,
+    Dispatch, Kind, Next, Queued, Request, RequestId, Scheduler, Scheduling, Tag, Urgency,
 };
 use crate::runtime::{MICROSECOND, Nanos, SECOND};
 
@@ -71,7 +71,7 @@ fn the_elevator_sweeps_upwards_but_starves_nothing() {
 
 #[test]
 fn a_flush_waits_for_its_own_writes_and_for_nothing_else() {
-    let mut scheduler = Scheduler::new(&Config::default(), &Shared::default());
+    let mut scheduler = Scheduler::new(&Config::default(), &Scheduling::default());
     for id in 10..50 {
         scheduler.submit(
             0,
@@ -96,7 +96,7 @@ fn a_flush_waits_for_its_own_writes_and_for_nothing_else() {
 
 #[test]
 fn a_request_of_an_unknown_class_is_served_as_default() {
-    let mut scheduler = Scheduler::new(&Config::default(), &Shared::default());
+    let mut scheduler = Scheduler::new(&Config::default(), &Scheduling::default());
     let mut stray = request(1, Urgency::Awaited, Kind::Read, 0, MIB);
     stray.tag.class = ClassId(99);
     scheduler.submit(0, stray);
@@ -160,7 +160,7 @@ fn decision_time_with_a_thousand_busy_classes() {
             .map(|n| format!("[class.c{n}]\nweight = {}\n", 50 + n % 100))
             .collect();
         let config = Config::parse(format!("[scheduler]\npolicy = '{policy}'\n{classes}")).unwrap();
-        let mut scheduler = Scheduler::new(&config, &Shared::default());
+        let mut scheduler = Scheduler::new(&config, &Scheduling::default());
         let read = |id: u64, class| Request {
             tag: Tag::new(class, Urgency::Awaited),
             ..request(
@@ -195,7 +195,7 @@ fn decision_time_with_a_thousand_busy_classes() {
 fn the_volumes_own_requests_leave_a_class_alone_its_deep_queue() {
     let depth_after = |class, urgency| {
         let config = Config::parse("class.other = {}").unwrap();
-        let mut scheduler = Scheduler::new(&config, &Shared::default());
+        let mut scheduler = Scheduler::new(&config, &Scheduling::default());
         let tag = Tag::new(config.class_named(class).unwrap(), urgency);
         scheduler.submit(
             0,
@@ -223,7 +223,7 @@ fn the_volumes_own_requests_leave_a_class_alone_its_deep_queue() {
 
 #[test]
 fn a_checkpoint_keeps_a_short_queue_even_on_a_device_that_nobody_else_uses() {
-    let mut scheduler = Scheduler::new(&Config::default(), &Shared::default());
+    let mut scheduler = Scheduler::new(&Config::default(), &Scheduling::default());
     let write = |id| request(id, Urgency::Checkpoint, Kind::Write, id * MIB, MIB);
     // Quick writes, so that a burst has room for many.
     let mut now = 0;

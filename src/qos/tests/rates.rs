@@ -2,7 +2,7 @@ use super::rig::{Disk, Job, Rig};
 use super::{near, two_classes};
 use crate::config::Config;
 use crate::device::{Model, Profile};
-use crate::qos::{Ledger, Shared};
+use crate::qos::{Ledger, Scheduling};
 use crate::runtime::{MILLISECOND, SECOND};
 
 fn rated(job: Job, megabytes_per_second: u32) -> Job {
@@ -38,7 +38,7 @@ fn a_reservation_is_for_the_volume_and_not_for_each_device() {
     let mut rig = Rig::pool(
         vec![Model::Hdd.into(), Model::Hdd.into()],
         &class_file,
-        &Shared::default(),
+        &Scheduling::default(),
     );
     rig.start(
         "low",
@@ -111,17 +111,17 @@ fn htb_lends_spare_tokens_and_takes_them_back() {
 
 #[test]
 fn the_maximizer_uses_what_the_capacity_leaves_and_backs_off_when_a_reservation_is_missed() {
-    let (shared, class_file) = (
-        Shared::default(),
+    let (scheduling, class_file) = (
+        Scheduling::default(),
         three_reserved("policy = 'htb'\nmaximizer = true", [5, 15, 20]),
     );
-    let mut rig = Rig::pool(vec![Model::Hdd.into()], &class_file, &shared);
+    let mut rig = Rig::pool(vec![Model::Hdd.into()], &class_file, &scheduling);
     let writers = ["a", "b", "c"].map(|class| rig.start(class, 1, Job::WRITE_BACK));
     assert_in!(rig.measure(10).total_rate(), 75.0..);
     assert_in!(rig.rate("c"), 20.0..);
     *rig.job(writers[2]) = Job::LONE;
     rig.run(5 * SECOND);
-    assert_eq!(shared.htb_bytes_per_second(), 40_000_000);
+    assert_eq!(scheduling.htb_bytes_per_second(), 40_000_000);
 }
 
 #[test]
@@ -158,13 +158,13 @@ fn a_file_with_a_huge_rate_takes_no_more_than_the_share_of_its_class() {
 
 #[test]
 fn rising_load_walks_obis_through_its_modes_and_back_without_flapping() {
-    let shared = Shared::default();
+    let scheduling = Scheduling::default();
     let class_file = "[scheduler]\npolicy = 'obis'\n[class.a]\n[class.b]\n[class.c]\n[class.d]";
-    let mut rig = Rig::pool(vec![Disk::from(Model::Hdd)], class_file, &shared);
-    let mut modes = vec![shared.obis_mode(0)];
+    let mut rig = Rig::pool(vec![Disk::from(Model::Hdd)], class_file, &scheduling);
+    let mut modes = vec![scheduling.obis_mode(0)];
     let mut ends_in = |rig: &mut Rig, expected| {
         for _ in 0..150 {
-            modes.push(shared.obis_mode(rig.run(SECOND / 10).now));
+            modes.push(scheduling.obis_mode(rig.run(SECOND / 10).now));
         }
         assert_eq!(modes.last(), Some(&expected));
     };

@@ -1,7 +1,7 @@
 use super::rig::{Disk, Job, Rig};
 use super::{near, two_classes};
 use crate::device::Model;
-use crate::qos::Shared;
+use crate::qos::Scheduling;
 use crate::runtime::{MICROSECOND, MILLISECOND};
 
 #[test]
@@ -13,7 +13,7 @@ fn the_worked_example_of_the_paper_gives_150_and_50_where_equal_requests_give_75
         ];
         let class_file = two_classes("reward", 50, 50, "")
             .replace("policy", &format!("cost = '{cost}'\npolicy"));
-        let mut rig = Rig::pool(disks, &class_file, &Shared::default());
+        let mut rig = Rig::pool(disks, &class_file, &Scheduling::default());
         rig.start(
             "high",
             8,
@@ -38,7 +38,7 @@ fn a_better_hit_ratio_rewards_its_class_and_leaves_the_other_as_it_was() {
         let mut rig = Rig::pool(
             disks,
             &two_classes("reward", 50, 50, ""),
-            &Shared::default(),
+            &Scheduling::default(),
         );
         let a = rig.start(
             "high",

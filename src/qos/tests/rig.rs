@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use crate::config::{ClassId, Config, FileRate};
 use crate::device::{Model, Timing};
 use crate::qos::{
-    Dispatch, Kind, Next, Request, RequestId, Scheduler, Shared, Stream, Tag, Urgency,
+    Dispatch, Kind, Next, Request, RequestId, Scheduler, Scheduling, Stream, Tag, Urgency,
 };
 use crate::runtime::{MICROSECOND, Nanos, SECOND};
 
@@ -167,12 +167,12 @@ pub struct Rig {
 
 impl Rig {
     pub fn new(disk: impl Into<Disk>, class_file: &str) -> Self {
-        Self::pool(vec![disk.into()], class_file, &Shared::default())
+        Self::pool(vec![disk.into()], class_file, &Scheduling::default())
     }
 
-    pub fn pool(disks: Vec<Disk>, class_file: &str, shared: &Shared) -> Self {
+    pub fn pool(disks: Vec<Disk>, class_file: &str, scheduling: &Scheduling) -> Self {
         let config = Config::parse(class_file).unwrap();
-        let device = |disk| (Scheduler::new(&config, shared), disk, Nanos::MAX);
+        let device = |disk| (Scheduler::new(&config, scheduling), disk, Nanos::MAX);
         Self {
             devices: disks.into_iter().map(device).collect(),
             config,

@@ -7,7 +7,7 @@ use std::ops::Range;
 use super::agenda::{Agenda, Event};
 use super::{Experiment, Hardware};
 use crate::config::ClassId;
-use crate::qos::{Dispatch, Kind, Next, Request, RequestId, Scheduler, Shared, Tag, Urgency};
+use crate::qos::{Dispatch, Kind, Next, Request, RequestId, Scheduler, Scheduling, Tag, Urgency};
 use crate::runtime::Nanos;
 
 /// How many requests of one class it takes on.
@@ -30,12 +30,12 @@ pub struct ClusterDevice {
 }
 
 impl ClusterDevice {
-    pub fn new(index: u32, experiment: &Experiment, shared: &Shared) -> Self {
+    pub fn new(index: u32, experiment: &Experiment, scheduling: &Scheduling) -> Self {
         Self {
             index,
             hardware: experiment.hardware,
             window: experiment.window.clone(),
-            scheduler: Scheduler::new(experiment.config, shared),
+            scheduler: Scheduler::new(experiment.config, scheduling),
             unfinished_of_class: vec![0; experiment.config.classes.len()],
             submitted: 0,
             in_flight: VecDeque::new(),

@@ -12,7 +12,7 @@ mod source;
 use hdrhistogram::Histogram;
 
 use super::device_map::DeviceMap;
-use crate::qos::{Limiter, Shared};
+use crate::qos::{Limiter, Scheduling};
 use crate::runtime::{Nanos, SECOND};
 use agenda::{Agenda, Event};
 use device::ClusterDevice;
@@ -96,13 +96,13 @@ impl<'a> Simulation<'a> {
         for (source, (class, _)) in experiment.demands.iter().enumerate() {
             source_of_class[class.index()] = source;
         }
-        let shared = Shared::default();
+        let scheduling = Scheduling::default();
         let agendas = if experiment.has_independent_devices() {
             experiment.hardware.devices
         } else {
             1
         };
-        let device = |index| ClusterDevice::new(index, experiment, &shared);
+        let device = |index| ClusterDevice::new(index, experiment, &scheduling);
         let nothing = ClassOutcome {
             received: 0.0,
             latencies: Histogram::new(2).expect("two digits are within its range"),

@@ -2,7 +2,7 @@
 
 use super::Experiment;
 use super::agenda::{Agenda, Event};
-use crate::qos::{Direction, Limiter, Passage, Place};
+use crate::qos::{Direction, Limiter, Passage, PlaceInLine};
 use crate::runtime::Nanos;
 
 /// How many requests of each client may wait at the limits.
@@ -17,7 +17,7 @@ pub struct Source {
     passages: Vec<Passage>,
     /// How many of the passages the first request has behind it, and its place at the next.
     passed: usize,
-    place: Option<Place>,
+    place: Option<PlaceInLine>,
     wakes_at: Nanos,
 }
 

@@ -12,13 +12,13 @@ type MakePolicy = dyn Fn() -> Box<dyn Policy> + Send + Sync;
 
 /// Made once for a volume, and given to the scheduler of each of its devices.
 #[derive(Clone, Default)]
-pub struct Shared {
+pub struct Scheduling {
     make_policy: Option<Arc<MakePolicy>>,
     policy_fault: Arc<OnceLock<String>>,
     volume_wide: VolumeWide,
 }
 
-impl Shared {
+impl Scheduling {
     /// Each device gets a policy from `make`, whichever one the class file names.
     pub fn with_policy(make: impl Fn() -> Box<dyn Policy> + Send + Sync + 'static) -> Self {
         Self {
@@ -27,7 +27,7 @@ impl Shared {
         }
     }
 
-    /// What a policy from [`Shared::with_policy`] has done wrong, if anything.
+    /// What a policy from [`Scheduling::with_policy`] has done wrong, if anything.
     pub(crate) fn policy_fault(&self) -> Option<&str> {
         self.policy_fault.get().map(String::as_str)
     }
