@@ -26,6 +26,7 @@
 //! [`InvalidData`](std::io::ErrorKind::InvalidData). The [`policy`] module lets a program decide
 //! the order of requests itself.
 
+mod backend;
 mod classify;
 #[doc(hidden)]
 pub mod cli;
@@ -46,7 +47,7 @@ mod store;
 mod testing;
 mod throttle;
 
-pub use fs::{Allocation, Kind, OnTarget};
+pub use backend::{Allocation, Kind, OnTarget};
 pub use library::{DirEntry, File, Metadata, Options, ReadDir, Usage, Volume};
 pub use throttle::Pass;
 

@@ -1,58 +1,41 @@
 //! When reading updates the access time.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
-use super::{FileSystem, Inode, Kind};
-use crate::store::Intent;
+use super::inodes::{Inode, kind_of};
+use crate::backend::{Atime, Kind};
+use crate::store::{Intent, Store};
 use crate::throttle::Pass;
 
 const DAY_SECONDS: i64 = 24 * 60 * 60;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Atime {
-    /// After the inode has changed, and otherwise once a day.
-    #[default]
-    Relative,
-    Never,
-    Always,
+#[derive(Clone)]
+pub struct AccessTimes {
+    store: Store,
+    /// For files, and for directories. A remount can change them at any time.
+    rules: Arc<[AtomicU8; 2]>,
 }
 
-/// A remount can change them at any time.
-pub(super) struct AtimeRules {
-    files: AtomicU8,
-    directories: AtomicU8,
-}
-
-impl AtimeRules {
-    pub fn new(atime: Atime) -> Self {
-        let [files, directories] = [atime as u8; 2].map(AtomicU8::new);
-        Self { files, directories }
+impl AccessTimes {
+    pub fn new(store: Store, rule: Atime) -> Self {
+        let rules = Arc::new([rule as u8; 2].map(AtomicU8::new));
+        Self { store, rules }
     }
 
-    fn of(&self, kind: Kind) -> Atime {
-        let rule = match kind {
-            Kind::Directory => &self.directories,
-            _ => &self.files,
-        };
+    pub fn set_rules(&self, files: Atime, directories: Atime) {
+        self.rules[0].store(files as u8, Relaxed);
+        self.rules[1].store(directories as u8, Relaxed);
+    }
+
+    fn rule_for(&self, kind: Kind) -> Atime {
+        let rule = &self.rules[usize::from(kind == Kind::Directory)];
         [Atime::Relative, Atime::Never, Atime::Always][usize::from(rule.load(Relaxed))]
     }
-}
 
-impl FileSystem {
-    pub fn set_atime(&self, files: Atime, directories: Atime) {
-        self.atime.files.store(files as u8, Relaxed);
-        self.atime.directories.store(directories as u8, Relaxed);
-    }
-
-    pub fn atime_of(&self, kind: Kind) -> Atime {
-        self.atime.of(kind)
-    }
-
-    pub(super) async fn note_access(&self, pass: &Pass, inode: &Inode) {
+    pub async fn note_access(&self, pass: &Pass, inode: &Inode) {
         let old = inode.status().attributes;
-        let rule = self
-            .atime
-            .of(Kind::from_mode(old.mode).unwrap_or(Kind::File));
+        let rule = self.rule_for(kind_of(old.mode));
         if rule == Atime::Never || pass.spares_atime || self.store.is_read_only() {
             return;
         }

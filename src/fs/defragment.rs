@@ -2,7 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Error, FIRST_POSITION, FileSystem, Inode, InodeId, Kind, Result};
+use super::directory;
+use super::inodes::{Inode, Inodes};
+use crate::backend::{Error, FIRST_POSITION, InodeId, Kind, LoadedInode, Result};
 use crate::config::ClassId;
 use crate::store::{self, Meter, Watcher};
 use crate::throttle::Pass;
@@ -36,18 +38,18 @@ impl Files {
         }
     }
 
-    async fn next(&mut self, fs: &FileSystem, pass: &Pass) -> Result<Option<Inode>> {
+    async fn next(&mut self, inodes: &Inodes, pass: &Pass) -> Result<Option<Inode>> {
         while let Some((id, position)) = self.unread.pop() {
-            let inode = match fs.inode(pass, id).await {
+            let inode = match inodes.load(pass, id).await {
                 Err(Error::NotFound) => continue,
                 inode => inode?,
             };
-            match Kind::of(&inode) {
+            match inode.kind() {
                 Kind::File => return Ok(Some(inode)),
                 Kind::Directory => {
-                    let entries = fs
-                        .entries_from(pass, &inode, position, ENTRIES_PER_STEP)
-                        .await?;
+                    let entries =
+                        directory::entries_from(inodes, pass, &inode, position, ENTRIES_PER_STEP)
+                            .await?;
                     self.unread
                         .extend(entries.last().map(|last| (id, last.position + 1)));
                     self.unread
@@ -62,85 +64,82 @@ impl Files {
     }
 }
 
-impl FileSystem {
-    /// Defragments a file, or all below a directory. Contents and times stay as they are.
-    /// With `all`, it rewrites what is not scattered too.
-    pub async fn defragment(
-        &self,
-        top: InodeId,
-        all: bool,
-        watcher: Watcher<'_>,
-    ) -> Result<Defragmented> {
-        let pass = &Pass::of(ClassId::MAINTENANCE);
-        let top_inode = self.inode(pass, top).await?;
-        let (mut total_bytes, mut files) = (0u64, Files::below(top));
-        while let Some(file) = files.next(self, pass).await? {
-            total_bytes = total_bytes.saturating_add(file.status().size);
-            Meter::new(watcher, "listing", 0).advance(0)?;
-        }
-        let mut meter = Meter::new(watcher, "defragmenting", total_bytes);
-        let (mut outcome, mut files) = (Defragmented::default(), Files::below(top));
-        while let Some(file) = files.next(self, pass).await? {
-            outcome.files += 1;
-            match self
-                .defragment_file(pass, &file, all, &mut meter, &mut outcome)
-                .await
-            {
-                Err(
-                    error @ (store::Error::DamagedData { .. } | store::Error::DamagedMetadata(_)),
-                ) => {
-                    outcome
-                        .damaged
-                        .push(format!("{}: {error}", self.describe(pass, &file).await));
-                }
-                other => other?,
-            }
-        }
-        self.sync(pass, &top_inode).await?;
-        Ok(outcome)
+/// Defragments a file, or all below a directory. Contents and times stay as they are.
+/// With `all`, it rewrites what is not scattered too.
+pub async fn defragment(
+    inodes: &Inodes,
+    top: InodeId,
+    all: bool,
+    watcher: Watcher<'_>,
+) -> Result<Defragmented> {
+    let pass = &Pass::of(ClassId::MAINTENANCE);
+    let top_inode = inodes.load(pass, top).await?;
+    let (mut total_bytes, mut files) = (0u64, Files::below(top));
+    while let Some(file) = files.next(inodes, pass).await? {
+        total_bytes = total_bytes.saturating_add(file.status().size);
+        Meter::new(watcher, "listing", 0).advance(0)?;
     }
+    let mut meter = Meter::new(watcher, "defragmenting", total_bytes);
+    let (mut outcome, mut files) = (Defragmented::default(), Files::below(top));
+    while let Some(file) = files.next(inodes, pass).await? {
+        outcome.files += 1;
+        match defragment_file(inodes, pass, &file, all, &mut meter, &mut outcome).await {
+            Err(error @ (store::Error::DamagedData { .. } | store::Error::DamagedMetadata(_))) => {
+                outcome.damaged.push(format!(
+                    "{}: {error}",
+                    directory::describe(inodes, pass, &file).await
+                ));
+            }
+            other => other?,
+        }
+    }
+    inodes.store.sync(pass, &top_inode).await?;
+    Ok(outcome)
+}
 
-    async fn defragment_file(
-        &self,
-        pass: &Pass,
-        file: &Inode,
-        all: bool,
-        meter: &mut Meter<'_>,
-        outcome: &mut Defragmented,
-    ) -> store::Result<()> {
-        let (size, mut done) = (file.status().size, 0);
-        let mut rewritten = Vec::new();
-        while let Some(data) = self
-            .store
-            .seek_data(pass, file, done)
-            .await?
-            .filter(|data| *data < size)
-        {
-            let start = data - data % WINDOW_BYTES;
-            let window = start..size.min(start + WINDOW_BYTES);
-            let seeks = self.store.seeks_within(pass, file, &window).await?;
-            if all || seeks > TOLERATED_SEEKS {
-                self.store.rewrite(pass, file, start, WINDOW_BYTES).await?;
-                outcome.seeks_before += seeks;
-                rewritten.push(window.clone());
-            }
-            meter.advance(window.end - done)?;
-            done = window.end;
+async fn defragment_file(
+    inodes: &Inodes,
+    pass: &Pass,
+    file: &Inode,
+    all: bool,
+    meter: &mut Meter<'_>,
+    outcome: &mut Defragmented,
+) -> store::Result<()> {
+    let (size, mut done) = (file.status().size, 0);
+    let mut rewritten = Vec::new();
+    while let Some(data) = inodes
+        .store
+        .seek_data(pass, file, done)
+        .await?
+        .filter(|data| *data < size)
+    {
+        let start = data - data % WINDOW_BYTES;
+        let window = start..size.min(start + WINDOW_BYTES);
+        let seeks = inodes.store.seeks_within(pass, file, &window).await?;
+        if all || seeks > TOLERATED_SEEKS {
+            inodes
+                .store
+                .rewrite(pass, file, start, WINDOW_BYTES)
+                .await?;
+            outcome.seeks_before += seeks;
+            rewritten.push(window.clone());
         }
-        if !rewritten.is_empty() {
-            self.store.order_data(pass, file).await?;
-            outcome.rewritten_files += 1;
-        }
-        for window in rewritten {
-            outcome.seeks_after += self.store.seeks_within(pass, file, &window).await?;
-        }
-        meter.advance(size - done)
+        meter.advance(window.end - done)?;
+        done = window.end;
     }
+    if !rewritten.is_empty() {
+        inodes.store.order_data(pass, file).await?;
+        outcome.rewritten_files += 1;
+    }
+    for window in rewritten {
+        outcome.seeks_after += inodes.store.seeks_within(pass, file, &window).await?;
+    }
+    meter.advance(size - done)
 }
 
 #[cfg(test)]
 mod tests {
-    use crate::fs::Metadata;
+    use crate::backend::{Backend, LoadedInode};
     use crate::testing::volume::{noise, with_volume};
 
     #[test]
@@ -157,7 +156,7 @@ mod tests {
             }
             volume.fs.sync(&volume.pass, &file).await.unwrap();
             let (before, written) = (
-                [&directory, &file].map(Metadata::of),
+                [&directory, &file].map(LoadedInode::metadata),
                 volume.device.counts().written_bytes,
             );
 
@@ -172,7 +171,7 @@ mod tests {
             );
             assert!(outcome.seeks_after <= 1, "{outcome:?}");
             assert!((8 << 20..9 << 20).contains(&(volume.device.counts().written_bytes - written)));
-            assert_eq!([&directory, &file].map(Metadata::of), before);
+            assert_eq!([&directory, &file].map(LoadedInode::metadata), before);
             assert_eq!(
                 volume
                     .fs

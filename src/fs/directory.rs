@@ -5,11 +5,11 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::items::{Place, check_name};
-use super::metadata::require_directory;
-use super::{Entry, Error, FileSystem, Inode, InodeId, Kind, RESERVED_NAME, Result};
+use super::inodes::{Inode, Inodes, require_directory};
+use super::items::{Place, StoredEntry, check_name};
+use crate::backend::{Entry, Error, InodeId, Kind, LoadedInode, RESERVED_NAME, Result};
 use crate::config::printable;
-use crate::store::Table;
+use crate::store::{self, Table};
 use crate::throttle::Pass;
 
 /// An entry and the inode that it names.
@@ -18,192 +18,215 @@ pub(super) struct Named {
     pub inode: Inode,
 }
 
-impl FileSystem {
-    pub async fn lookup(&self, pass: &Pass, directory: &Inode, name: &[u8]) -> Result<Inode> {
-        let named = self.find(pass, directory, name).await?;
-        Ok(named.ok_or(Error::NotFound)?.inode)
-    }
+pub async fn lookup(inodes: &Inodes, pass: &Pass, directory: &Inode, name: &[u8]) -> Result<Inode> {
+    let named = find(inodes, pass, directory, name).await?;
+    Ok(named.ok_or(Error::NotFound)?.inode)
+}
 
-    /// Up to `limit` entries, by rising position. Fewer means that `positions` has no more.
-    pub async fn list(
-        &self,
-        pass: &Pass,
-        directory: &Inode,
-        positions: Range<u64>,
-        limit: usize,
-    ) -> Result<Vec<Entry>> {
-        require_directory(directory)?;
-        let mut entries = self
-            .entries_from(pass, directory, positions.start, limit)
-            .await?;
-        entries.retain(|entry| positions.contains(&entry.position));
-        self.note_access(pass, directory).await;
-        Ok(entries)
-    }
+/// Up to `limit` entries, by rising position. Fewer means that `positions` has no more.
+pub async fn list(
+    inodes: &Inodes,
+    pass: &Pass,
+    directory: &Inode,
+    positions: Range<u64>,
+    limit: usize,
+) -> Result<Vec<Entry>> {
+    require_directory(directory)?;
+    let mut entries = entries_from(inodes, pass, directory, positions.start, limit).await?;
+    entries.retain(|entry| positions.contains(&entry.position));
+    Ok(entries)
+}
 
-    pub(super) async fn entries_from(
-        &self,
-        pass: &Pass,
-        directory: &Inode,
-        position: u64,
-        limit: usize,
-    ) -> Result<Vec<Entry>> {
-        let from = position.to_be_bytes();
-        let items = self
-            .store
-            .scan(pass, directory.id(), Table::Listing, &from, limit)
-            .await?;
-        items
-            .iter()
-            .map(|(key, value)| Entry::from_listing(key, value))
-            .collect()
-    }
+pub async fn entries_from(
+    inodes: &Inodes,
+    pass: &Pass,
+    directory: &Inode,
+    position: u64,
+    limit: usize,
+) -> Result<Vec<Entry>> {
+    let from = position.to_be_bytes();
+    let items = inodes
+        .store
+        .scan(pass, directory.id(), Table::Listing, &from, limit)
+        .await?;
+    items
+        .iter()
+        .map(|(key, value)| Entry::from_listing(key, value))
+        .collect()
+}
 
-    /// The position that the next new name gets. A reader that stops there comes to an end, even
-    /// if it makes a name for each that it reads.
-    pub fn listing_end(&self, directory: &Inode) -> u64 {
-        directory.status().attributes.next_position
-    }
+/// The position that the next new name gets. A reader that stops there comes to an end, even
+/// if it makes a name for each that it reads.
+pub fn listing_end(directory: &Inode) -> u64 {
+    directory.status().attributes.next_position
+}
 
-    pub async fn read_link(&self, pass: &Pass, link: &Inode) -> Result<Bytes> {
-        if Kind::of(link) != Kind::Symlink {
-            return Err(Error::invalid("not a symbolic link"));
+pub async fn read_link(inodes: &Inodes, pass: &Pass, link: &Inode) -> Result<Bytes> {
+    if link.kind() != Kind::Symlink {
+        return Err(Error::invalid("not a symbolic link"));
+    }
+    let target = inodes
+        .store
+        .get(pass, link.id(), Table::Symlink, &[])
+        .await?;
+    target.ok_or_else(|| Error::damaged("a symbolic link has no target"))
+}
+
+/// One of the inode's paths, such as `/a/b`; `None` if it has no name. Of several hard links
+/// it is the first that was made, for as long as that exists.
+pub async fn path(inodes: &Inodes, pass: &Pass, inode: &Inode) -> Result<Option<Vec<u8>>> {
+    // A rename can cut across a walk, which takes no locks.
+    for _attempt in 0..4 {
+        if inode.status().attributes.links == 0 {
+            break;
         }
-        let target = self.store.get(pass, link.id(), Table::Symlink, &[]).await?;
-        self.note_access(pass, link).await;
-        target.ok_or_else(|| Error::damaged("a symbolic link has no target"))
+        match walk_to_root(inodes, pass, inode).await {
+            Err(Error::NotFound) => continue,
+            other => return other.map(Some),
+        }
     }
+    Ok(None)
+}
 
-    /// One of the inode's paths, such as `/a/b`; `None` if it has no name. Of several hard links
-    /// it is the first that was made, for as long as that exists.
-    pub async fn path(&self, pass: &Pass, inode: &Inode) -> Result<Option<Vec<u8>>> {
-        // A rename can cut across a walk, which takes no locks.
-        for _attempt in 0..4 {
-            if inode.status().attributes.links == 0 {
-                break;
+/// The inode's path as text for a message, or else its number.
+pub async fn describe(inodes: &Inodes, pass: &Pass, inode: &Inode) -> String {
+    inode
+        .id()
+        .describe(path(inodes, pass, inode).await.ok().flatten())
+}
+
+/// Logs damage with the file's path, which the store does not know.
+pub async fn naming_damage<T>(
+    inodes: &Inodes,
+    pass: &Pass,
+    inode: &Inode,
+    result: store::Result<T>,
+) -> Result<T> {
+    use store::Error::{DamagedData, DamagedMetadata, Device};
+    if let Err(error @ (DamagedData { .. } | DamagedMetadata(_) | Device(_))) = &result {
+        log::error!("{}: {error}", Box::pin(describe(inodes, pass, inode)).await);
+    }
+    Ok(result?)
+}
+
+async fn walk_to_root(inodes: &Inodes, pass: &Pass, inode: &Inode) -> Result<Vec<u8>> {
+    let mut names = Vec::new();
+    for step in lineage(inodes, pass, inode).await? {
+        let entry = entry_at(inodes, pass, Place::in_record(&step.status().attributes)).await?;
+        let entry = entry.filter(|entry| entry.id == step.id());
+        names.push(entry.ok_or(Error::NotFound)?.name);
+    }
+    names.reverse();
+    Ok([&b"/"[..], &names.join(&b'/')].concat())
+}
+
+/// The inode and the directories above it, short of the root.
+pub async fn lineage(inodes: &Inodes, pass: &Pass, inode: &Inode) -> Result<Vec<Inode>> {
+    let (mut lineage, mut seen) = (Vec::new(), BTreeSet::new());
+    let mut step = inode.clone();
+    while step.id() != InodeId::ROOT {
+        if !seen.insert(step.id()) {
+            return Err(Error::NotFound);
+        }
+        let parent = inodes.load(pass, step.status().attributes.parent).await?;
+        lineage.push(std::mem::replace(&mut step, parent));
+    }
+    Ok(lineage)
+}
+
+pub async fn entry_at(inodes: &Inodes, pass: &Pass, place: Place) -> Result<Option<Entry>> {
+    let key = place.position.to_be_bytes();
+    let value = inodes
+        .store
+        .get(pass, place.directory, Table::Listing, &key)
+        .await?;
+    value
+        .map(|value| Entry::from_listing(&key, &value))
+        .transpose()
+}
+
+pub async fn entry(
+    inodes: &Inodes,
+    pass: &Pass,
+    directory: &Inode,
+    name: &[u8],
+) -> Result<Option<Entry>> {
+    require_directory(directory)?;
+    check_name(name)?;
+    let value = inodes
+        .store
+        .get(pass, directory.id(), Table::Names, name)
+        .await?;
+    value
+        .map(|value| Entry::from_names(name, &value))
+        .transpose()
+}
+
+pub async fn find(
+    inodes: &Inodes,
+    pass: &Pass,
+    directory: &Inode,
+    name: &[u8],
+) -> Result<Option<Named>> {
+    let mut missing = None;
+    while let Some(entry) = entry(inodes, pass, directory, name).await? {
+        if missing == Some(entry.id) {
+            let (name, id) = (printable(name), entry.id.0);
+            return Err(Error::damaged(format!(
+                "`{name}` names inode {id}, which is missing"
+            )));
+        }
+        match inodes.load(pass, entry.id).await {
+            // It was removed or replaced between the two reads.
+            Err(Error::NotFound) => missing = Some(entry.id),
+            inode => {
+                return Ok(Some(Named {
+                    entry,
+                    inode: inode?,
+                }));
             }
-            match self.walk_to_root(pass, inode).await {
-                Err(Error::NotFound) => continue,
-                other => return other.map(Some),
-            }
-        }
-        Ok(None)
-    }
-
-    /// The inode's path as text for a message, or else its number.
-    pub async fn describe(&self, pass: &Pass, inode: &Inode) -> String {
-        match self.path(pass, inode).await {
-            Ok(Some(path)) => printable(path),
-            _ => format!("inode {}", inode.id().0),
         }
     }
+    Ok(None)
+}
 
-    async fn walk_to_root(&self, pass: &Pass, inode: &Inode) -> Result<Vec<u8>> {
-        let mut names = Vec::new();
-        for step in self.lineage(pass, inode).await? {
-            let entry = self
-                .entry_at(pass, Place::in_record(&step.status().attributes))
-                .await?;
-            let entry = entry.filter(|entry| entry.id == step.id());
-            names.push(entry.ok_or(Error::NotFound)?.name);
-        }
-        names.reverse();
-        Ok([&b"/"[..], &names.join(&b'/')].concat())
+/// Whether `name` is still what an earlier look, before the locks were taken, found.
+pub async fn is_unchanged(
+    inodes: &Inodes,
+    pass: &Pass,
+    directory: &Inode,
+    name: &[u8],
+    found: Option<&Named>,
+) -> Result<bool> {
+    let entry = entry(inodes, pass, directory, name).await?;
+    Ok(entry.as_ref() == found.map(|found| &found.entry))
+}
+
+/// A name of the inode other than the one in its record.
+pub async fn another_name(inodes: &Inodes, pass: &Pass, inode: &Inode) -> Result<Option<Place>> {
+    if inode.kind() == Kind::Directory || inode.status().attributes.links < 2 {
+        return Ok(None);
     }
+    let others = inodes
+        .store
+        .scan(pass, inode.id(), Table::Names, &[], 1)
+        .await?;
+    others
+        .first()
+        .map(|(key, _)| Place::from_key(key))
+        .transpose()
+}
 
-    /// The inode and the directories above it, short of the root.
-    pub(super) async fn lineage(&self, pass: &Pass, inode: &Inode) -> Result<Vec<Inode>> {
-        let (mut lineage, mut seen) = (Vec::new(), BTreeSet::new());
-        let mut step = inode.clone();
-        while step.id() != InodeId::ROOT {
-            if !seen.insert(step.id()) {
-                return Err(Error::NotFound);
-            }
-            let parent = self.inode(pass, step.status().attributes.parent).await?;
-            lineage.push(std::mem::replace(&mut step, parent));
-        }
-        Ok(lineage)
-    }
-
-    pub(super) async fn entry_at(&self, pass: &Pass, place: Place) -> Result<Option<Entry>> {
-        let key = place.position.to_be_bytes();
-        let value = self
-            .store
-            .get(pass, place.directory, Table::Listing, &key)
-            .await?;
-        value
-            .map(|value| Entry::from_listing(&key, &value))
-            .transpose()
-    }
-
-    pub(super) async fn entry(
-        &self,
-        pass: &Pass,
-        directory: &Inode,
-        name: &[u8],
-    ) -> Result<Option<Entry>> {
-        require_directory(directory)?;
-        check_name(name)?;
-        let value = self
-            .store
-            .get(pass, directory.id(), Table::Names, name)
-            .await?;
-        value
-            .map(|value| Entry::from_names(name, &value))
-            .transpose()
-    }
-
-    pub(super) async fn find(
-        &self,
-        pass: &Pass,
-        directory: &Inode,
-        name: &[u8],
-    ) -> Result<Option<Named>> {
-        let mut missing = None;
-        while let Some(entry) = self.entry(pass, directory, name).await? {
-            if missing == Some(entry.id) {
-                let (name, id) = (printable(name), entry.id.0);
-                return Err(Error::damaged(format!(
-                    "`{name}` names inode {id}, which is missing"
-                )));
-            }
-            match self.inode(pass, entry.id).await {
-                // It was removed or replaced between the two reads.
-                Err(Error::NotFound) => missing = Some(entry.id),
-                inode => {
-                    return Ok(Some(Named {
-                        entry,
-                        inode: inode?,
-                    }));
-                }
-            }
-        }
-        Ok(None)
-    }
-
-    /// Whether `name` is still what an earlier look, before the locks were taken, found.
-    pub(super) async fn is_unchanged(
-        &self,
-        pass: &Pass,
-        directory: &Inode,
-        name: &[u8],
-        found: Option<&Named>,
-    ) -> Result<bool> {
-        let entry = self.entry(pass, directory, name).await?;
-        Ok(entry.as_ref() == found.map(|found| &found.entry))
-    }
-
-    /// Fails unless `name` can be added to the directory.
-    pub(super) async fn require_free(
-        &self,
-        pass: &Pass,
-        directory: &Inode,
-        name: &[u8],
-    ) -> Result<()> {
-        match self.entry(pass, directory, name).await? {
-            Some(_) => Err(Error::Exists),
-            None => require_open_to(directory, name),
-        }
+/// Fails unless `name` can be added to the directory.
+pub async fn require_free(
+    inodes: &Inodes,
+    pass: &Pass,
+    directory: &Inode,
+    name: &[u8],
+) -> Result<()> {
+    match entry(inodes, pass, directory, name).await? {
+        Some(_) => Err(Error::Exists),
+        None => require_open_to(directory, name),
     }
 }
 

@@ -4,8 +4,9 @@
 //! locks, because beginning may wait for the class's debts.
 
 use super::flags::Flags;
-use super::items::{Place, xattr_key};
-use super::{Entry, FileSystem, Inode, Kind, Result};
+use super::inodes::{Inode, Inodes};
+use super::items::{Place, StoredEntry, xattr_key};
+use crate::backend::{Entry, Kind, LoadedInode, Result};
 use crate::store::{
     Attributes, Intent, MAX_ITEM_VALUE_BYTES, Store, Table, Timestamp, Transaction,
 };
@@ -17,17 +18,15 @@ pub struct Edit<'a> {
     now: Option<Timestamp>,
 }
 
-impl FileSystem {
-    pub(super) async fn edit<'a>(&'a self, pass: &'a Pass, intent: Intent) -> Result<Edit<'a>> {
-        Ok(Edit {
-            store: &self.store,
-            transaction: self.store.begin(pass, intent).await?,
+impl<'a> Edit<'a> {
+    pub async fn begin(inodes: &'a Inodes, pass: &'a Pass, intent: Intent) -> Result<Self> {
+        Ok(Self {
+            store: &inodes.store,
+            transaction: inodes.store.begin(pass, intent).await?,
             now: None,
         })
     }
-}
 
-impl Edit<'_> {
     /// One time for the whole edit, read once the waiting is over.
     pub fn now(&mut self) -> Timestamp {
         *self.now.get_or_insert_with(|| self.store.now())
@@ -88,7 +87,7 @@ impl Edit<'_> {
             self.transaction
                 .delete(inode.id(), Table::Names, &listed.key());
         }
-        let links = match Kind::of(inode) {
+        let links = match inode.kind() {
             Kind::Directory => 0,
             _ => attributes.links.saturating_sub(1),
         };

@@ -1,6 +1,7 @@
 //! The file system's bits in an object's record. They say which xattrs are worth looking up.
 
-use super::{Inode, acl, settings};
+use super::inodes::Inode;
+use super::{acl, settings};
 
 pub const CAPABILITY_XATTR: &[u8] = b"security.capability";
 
@@ -50,6 +51,10 @@ impl Flags {
     pub fn may_have(self, name: &[u8]) -> bool {
         let bit = bit_of(name);
         self.has_xattrs() && self.0 & bit == bit
+    }
+
+    pub fn may_have_settings(self) -> bool {
+        self.has_xattrs() && settings::NAMES.iter().any(|name| self.may_have(name))
     }
 
     /// `None` if the list would outgrow what `listxattr` can return.

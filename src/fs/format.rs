@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::{Owner, root_attributes};
+use super::draft::root_attributes;
+use crate::backend::Owner;
 use crate::config::{Tier, format_size};
 use crate::device::{self, Device};
 use crate::runtime::Runtime;

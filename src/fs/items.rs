@@ -13,42 +13,44 @@
 
 use bytes::Bytes;
 
-use super::{Error, Inode, InodeId, Kind, MAX_NAME_BYTES, Result};
+use super::inodes::Inode;
+use crate::backend::{
+    Entry, Error, FIRST_POSITION, InodeId, Kind, LoadedInode, MAX_NAME_BYTES, Result,
+};
 use crate::store::{Attributes, Table};
 
-/// Positions 0 and 1 stand for `.` and `..`, which are not stored.
-pub const FIRST_POSITION: u64 = 2;
-
-/// A name in a directory. It keeps its position while it exists, and no later name gets a lower one.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Entry {
-    pub position: u64,
-    pub id: InodeId,
-    pub kind: Kind,
-    pub name: Bytes,
+/// An entry as a volume stores it.
+pub trait StoredEntry: Sized {
+    fn new(position: u64, name: &[u8], inode: &Inode) -> Self;
+    fn from_names(name: &[u8], value: &[u8]) -> Result<Self>;
+    fn from_listing(position: &[u8], value: &[u8]) -> Result<Self>;
+    /// The table, the key and the value of each of its two items.
+    fn items(&self) -> [(Table, Vec<u8>, Vec<u8>); 2];
+    fn listing_value(&self) -> Vec<u8>;
+    /// Changes the record of the directory that this entry is added to.
+    fn count_in(&self, directory: &mut Attributes);
+    fn count_out(&self, directory: &mut Attributes);
 }
 
-impl Entry {
-    pub(super) fn new(position: u64, name: &[u8], inode: &Inode) -> Self {
+impl StoredEntry for Entry {
+    fn new(position: u64, name: &[u8], inode: &Inode) -> Self {
         Self {
             position,
             id: inode.id(),
-            kind: Kind::of(inode),
+            kind: inode.kind(),
             name: Bytes::copy_from_slice(name),
         }
     }
 
-    /// The table, the key and the value of each of its two items.
-    pub(super) fn items(&self) -> [(Table, Vec<u8>, Vec<u8>); 2] {
+    fn items(&self) -> [(Table, Vec<u8>, Vec<u8>); 2] {
         let position = self.position.to_be_bytes();
         [
-            (Table::Names, self.name.to_vec(), self.value(&position)),
+            (Table::Names, self.name.to_vec(), value_of(self, &position)),
             (Table::Listing, position.to_vec(), self.listing_value()),
         ]
     }
 
-    /// Changes the record of the directory that this entry is added to.
-    pub(super) fn count_in(&self, directory: &mut Attributes) {
+    fn count_in(&self, directory: &mut Attributes) {
         directory.entries = directory.entries.saturating_add(1);
         directory.links = directory
             .links
@@ -56,7 +58,7 @@ impl Entry {
         directory.next_position = directory.next_position.max(self.position.saturating_add(1));
     }
 
-    pub(super) fn count_out(&self, directory: &mut Attributes) {
+    fn count_out(&self, directory: &mut Attributes) {
         directory.entries = directory.entries.saturating_sub(1);
         // Even a damaged count must not reach 0, at which the store deletes the directory.
         directory.links = directory
@@ -65,45 +67,50 @@ impl Entry {
             .max(2);
     }
 
-    pub(super) fn listing_value(&self) -> Vec<u8> {
-        self.value(&self.name)
+    fn listing_value(&self) -> Vec<u8> {
+        value_of(self, &self.name)
     }
 
-    fn value(&self, rest: &[u8]) -> Vec<u8> {
-        [&self.id.0.to_be_bytes()[..], &[self.kind as u8], rest].concat()
-    }
-
-    pub(super) fn from_names(name: &[u8], value: &[u8]) -> Result<Self> {
-        let entry =
-            split_value(value).and_then(|(head, position)| Self::join(head, position, name));
+    fn from_names(name: &[u8], value: &[u8]) -> Result<Self> {
+        let entry = split_value(value).and_then(|(head, position)| join(head, position, name));
         entry.ok_or_else(|| Error::damaged("a directory entry is malformed"))
     }
 
-    pub(super) fn from_listing(position: &[u8], value: &[u8]) -> Result<Self> {
-        let entry = split_value(value).and_then(|(head, name)| Self::join(head, position, name));
+    fn from_listing(position: &[u8], value: &[u8]) -> Result<Self> {
+        let entry = split_value(value).and_then(|(head, name)| join(head, position, name));
         entry.ok_or_else(|| Error::damaged("a directory's listing is malformed"))
     }
+}
 
-    fn join((id, kind): (InodeId, Kind), position: &[u8], name: &[u8]) -> Option<Self> {
-        check_name(name).ok()?;
-        let position = u64::from_be_bytes(position.try_into().ok()?);
-        // A position and the one after it have to fit a directory offset.
-        (FIRST_POSITION..i64::MAX as u64)
-            .contains(&position)
-            .then(|| Self {
-                position,
-                id,
-                kind,
-                name: Bytes::copy_from_slice(name),
-            })
-    }
+fn value_of(entry: &Entry, rest: &[u8]) -> Vec<u8> {
+    [&entry.id.0.to_be_bytes()[..], &[entry.kind as u8], rest].concat()
+}
+
+fn join((id, kind): (InodeId, Kind), position: &[u8], name: &[u8]) -> Option<Entry> {
+    check_name(name).ok()?;
+    let position = u64::from_be_bytes(position.try_into().ok()?);
+    // A position and the one after it have to fit a directory offset.
+    (FIRST_POSITION..i64::MAX as u64)
+        .contains(&position)
+        .then(|| Entry {
+            position,
+            id,
+            kind,
+            name: Bytes::copy_from_slice(name),
+        })
 }
 
 fn split_value(value: &[u8]) -> Option<((InodeId, Kind), &[u8])> {
     let (id, rest) = value.split_first_chunk()?;
     let (kind, rest) = rest.split_first()?;
-    let head = (InodeId(u64::from_be_bytes(*id)), Kind::from_code(*kind)?);
+    let head = (InodeId(u64::from_be_bytes(*id)), decode_kind(*kind)?);
     Some((head, rest))
+}
+
+/// A type is stored as the four bits that stand for it in a mode.
+fn decode_kind(code: u8) -> Option<Kind> {
+    let mode = u32::from(code) << libc::S_IFMT.trailing_zeros();
+    Kind::from_mode(mode).filter(|kind| *kind as u8 == code)
 }
 
 pub(super) fn check_name(name: &[u8]) -> Result<()> {

@@ -1,33 +1,20 @@
 //! Moving, replacing and exchanging names, each in one transaction.
 
-use super::create::{Draft, require_room_for_subdirectory};
-use super::directory::{Named, require_open_to};
+use super::create::require_room_for_subdirectory;
+use super::directory::{self, Named, require_open_to};
+use super::draft::Draft;
 use super::edit::Edit;
-use super::items::Place;
-use super::locks::SHAPE_OF_TREE;
+use super::inodes::{Inode, Inodes};
+use super::items::{Place, StoredEntry};
 use super::remove::require_removable;
-use super::{Entry, Error, FileSystem, Inode, InodeId, Kind, NewInode, Owner, Result};
+use crate::backend::{
+    Entry, Error, InodeId, Kind, LoadedInode, NewInode, OnTarget, Outcome, Rename, Result,
+};
 use crate::store::Intent;
 use crate::throttle::Pass;
 
-/// What a rename does with a name that is there already.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum OnTarget {
-    /// Takes its place.
-    #[default]
-    Replace,
-    /// Fails.
-    Refuse,
-    /// Swaps the two, and fails if there is no such name.
-    Exchange,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Rename {
-    pub target: OnTarget,
-    /// Leaves overlayfs's marker of a deleted file, with this owner, under the old name.
-    pub whiteout: Option<Owner>,
-}
+/// No inode has this id. Its lock keeps directories from changing parents, and is taken first.
+pub const SHAPE_OF_TREE: InodeId = InodeId(0);
 
 /// A rename, with the inodes that its two names stood for when it looked.
 struct Move<'a> {
@@ -39,134 +26,120 @@ struct Move<'a> {
     exchange: bool,
 }
 
-impl FileSystem {
-    /// Returns the inode that lost its name, if one did.
-    pub async fn rename(
-        &self,
-        pass: &Pass,
-        from: &Inode,
-        name: &[u8],
-        to: &Inode,
-        new_name: &[u8],
-        how: Rename,
-    ) -> Result<Option<Inode>> {
-        let whiteout = match how.whiteout {
-            Some(_) if how.target == OnTarget::Exchange => {
-                return Err(Error::invalid("an exchange leaves no whiteout"));
-            }
-            Some(owner) => {
-                let marker = NewInode::new(Kind::CharacterDevice, 0, owner);
-                Some(self.draft(pass, from, marker).await?)
-            }
+/// Returns the inode that lost its name, if one did.
+pub async fn rename<Collected: Outcome<()>>(
+    inodes: &Inodes,
+    pass: &Pass,
+    (from, name): (&Inode, &[u8]),
+    (to, new_name): (&Inode, &[u8]),
+    how: Rename,
+    collect: impl Fn(Inode) -> Collected,
+) -> Result<Option<Inode>> {
+    let whiteout = match how.whiteout {
+        Some(_) if how.target == OnTarget::Exchange => {
+            return Err(Error::invalid("an exchange leaves no whiteout"));
+        }
+        Some(owner) => {
+            let marker = NewInode::new(Kind::CharacterDevice, 0, owner);
+            Some(Draft::new(inodes, pass, from, marker).await?)
+        }
+        None => None,
+    };
+    loop {
+        let plan = plan_move(inodes, pass, from, name, to, new_name, how.target);
+        let Some(plan) = plan.await? else {
+            return Ok(None);
+        };
+        for inode in plan.published() {
+            collect(inode.clone()).await?;
+        }
+        prepare(inodes, pass, &plan).await?;
+        let intent = if whiteout.is_some() {
+            Intent::Grow
+        } else if plan.target.is_none() && new_name.len() > name.len() {
+            Intent::Stretch
+        } else {
+            Intent::Keep
+        };
+        let mut edit = Edit::begin(inodes, pass, intent).await?;
+        let _locks = inodes.locks.lock_all(plan.locks()).await;
+        if !directory::is_unchanged(inodes, pass, from, name, Some(&plan.source)).await?
+            || !directory::is_unchanged(inodes, pass, to, new_name, plan.target.as_ref()).await?
+        {
+            continue;
+        }
+        check(inodes, pass, &plan).await?;
+        let heir = match plan.replaced() {
+            Some(replaced) => directory::another_name(inodes, pass, replaced).await?,
             None => None,
         };
-        loop {
-            let plan = self.plan_move(pass, from, name, to, new_name, how.target);
-            let Some(plan) = plan.await? else {
-                return Ok(None);
-            };
-            self.prepare(pass, &plan).await?;
-            let intent = if whiteout.is_some() {
-                Intent::Grow
-            } else if plan.target.is_none() && new_name.len() > name.len() {
-                Intent::Stretch
-            } else {
-                Intent::Keep
-            };
-            let mut edit = self.edit(pass, intent).await?;
-            let _locks = self.locks.lock_all(plan.locks()).await;
-            if !self
-                .is_unchanged(pass, from, name, Some(&plan.source))
-                .await?
-                || !self
-                    .is_unchanged(pass, to, new_name, plan.target.as_ref())
-                    .await?
-            {
-                continue;
-            }
-            self.check(pass, &plan).await?;
-            let heir = match plan.replaced() {
-                Some(replaced) => self.another_name(pass, replaced).await?,
-                None => None,
-            };
-            plan.apply(&mut edit, self.listing_end(to), heir, whiteout.as_ref());
-            edit.commit().await?;
-            return Ok(plan.replaced().cloned());
+        plan.apply(
+            &mut edit,
+            directory::listing_end(to),
+            heir,
+            whiteout.as_ref(),
+        );
+        edit.commit().await?;
+        return Ok(plan.replaced().cloned());
+    }
+}
+
+/// `None` if both names are of one inode, so that there is nothing to do.
+async fn plan_move<'a>(
+    inodes: &Inodes,
+    pass: &Pass,
+    from: &'a Inode,
+    name: &[u8],
+    to: &'a Inode,
+    new_name: &'a [u8],
+    on_target: OnTarget,
+) -> Result<Option<Move<'a>>> {
+    let source = directory::find(inodes, pass, from, name)
+        .await?
+        .ok_or(Error::NotFound)?;
+    let target = directory::find(inodes, pass, to, new_name).await?;
+    match (&target, on_target) {
+        (Some(_), OnTarget::Refuse) => Err(Error::Exists),
+        (None, OnTarget::Exchange) => Err(Error::NotFound),
+        (Some(target), _) if target.entry.id == source.entry.id => Ok(None),
+        _ => Ok(Some(Move {
+            from,
+            to,
+            new_name,
+            source,
+            target,
+            exchange: on_target == OnTarget::Exchange,
+        })),
+    }
+}
+
+/// Does what may wait, before any lock is held.
+async fn prepare(inodes: &Inodes, pass: &Pass, plan: &Move<'_>) -> Result<()> {
+    for inode in plan.published() {
+        inodes.store.order_data(pass, inode).await?;
+    }
+    for (inode, destination) in plan.moving() {
+        if inode.kind() == Kind::Directory && plan.changes_shape() {
+            drop(directory::lineage(inodes, pass, destination).await);
         }
     }
+    Ok(())
+}
 
-    /// The files whose data such a rename would write out first.
-    pub async fn published_by(
-        &self,
-        pass: &Pass,
-        from: &Inode,
-        name: &[u8],
-        to: &Inode,
-        new_name: &[u8],
-        on_target: OnTarget,
-    ) -> Result<Vec<Inode>> {
-        let plan = self.plan_move(pass, from, name, to, new_name, on_target);
-        let plan = plan.await?;
-        Ok(plan.iter().flat_map(Move::published).cloned().collect())
-    }
-
-    /// `None` if both names are of one inode, so that there is nothing to do.
-    async fn plan_move<'a>(
-        &self,
-        pass: &Pass,
-        from: &'a Inode,
-        name: &[u8],
-        to: &'a Inode,
-        new_name: &'a [u8],
-        on_target: OnTarget,
-    ) -> Result<Option<Move<'a>>> {
-        let source = self.find(pass, from, name).await?.ok_or(Error::NotFound)?;
-        let target = self.find(pass, to, new_name).await?;
-        match (&target, on_target) {
-            (Some(_), OnTarget::Refuse) => Err(Error::Exists),
-            (None, OnTarget::Exchange) => Err(Error::NotFound),
-            (Some(target), _) if target.entry.id == source.entry.id => Ok(None),
-            _ => Ok(Some(Move {
-                from,
-                to,
-                new_name,
-                source,
-                target,
-                exchange: on_target == OnTarget::Exchange,
-            })),
+async fn check(inodes: &Inodes, pass: &Pass, plan: &Move<'_>) -> Result<()> {
+    require_open_to(plan.to, plan.new_name)?;
+    for (inode, destination) in plan.moving() {
+        if plan.changes_shape() && inode.kind() == Kind::Directory {
+            let above = directory::lineage(inodes, pass, destination).await?;
+            if above.iter().any(|directory| directory.id() == inode.id()) {
+                return Err(Error::invalid("a directory cannot move into itself"));
+            }
+            require_room_for_subdirectory(destination)?;
         }
     }
-
-    /// Does what may wait, before any lock is held.
-    async fn prepare(&self, pass: &Pass, plan: &Move<'_>) -> Result<()> {
-        for inode in plan.published() {
-            self.store.order_data(pass, inode).await?;
-        }
-        for (inode, destination) in plan.moving() {
-            if Kind::of(inode) == Kind::Directory && plan.changes_shape() {
-                drop(self.lineage(pass, destination).await);
-            }
-        }
-        Ok(())
-    }
-
-    async fn check(&self, pass: &Pass, plan: &Move<'_>) -> Result<()> {
-        require_open_to(plan.to, plan.new_name)?;
-        for (inode, destination) in plan.moving() {
-            if plan.changes_shape() && Kind::of(inode) == Kind::Directory {
-                let above = self.lineage(pass, destination).await?;
-                if above.iter().any(|directory| directory.id() == inode.id()) {
-                    return Err(Error::invalid("a directory cannot move into itself"));
-                }
-                require_room_for_subdirectory(destination)?;
-            }
-        }
-        match plan.replaced() {
-            Some(replaced) => {
-                require_removable(replaced, plan.source.entry.kind == Kind::Directory)
-            }
-            None => Ok(()),
-        }
+    match plan.replaced() {
+        Some(replaced) => require_removable(replaced, plan.source.entry.kind == Kind::Directory),
+        None => Ok(()),
     }
 }
 
@@ -184,7 +157,7 @@ impl Move<'_> {
     fn published(&self) -> impl Iterator<Item = &Inode> + Send {
         let publishes = self.from.id() == self.to.id() || self.target.is_some();
         let inodes = self.moving().map(|(inode, _)| inode);
-        inodes.filter(move |inode| publishes && Kind::of(inode) == Kind::File)
+        inodes.filter(move |inode| publishes && inode.kind() == Kind::File)
     }
 
     fn replaced(&self) -> Option<&Inode> {
@@ -196,7 +169,7 @@ impl Move<'_> {
         self.from.id() != self.to.id()
             && self
                 .moving()
-                .any(|(inode, _)| Kind::of(inode) == Kind::Directory)
+                .any(|(inode, _)| inode.kind() == Kind::Directory)
     }
 
     fn locks(&self) -> Vec<InodeId> {
@@ -242,7 +215,7 @@ impl Move<'_> {
         edit.add_entry(self.to, &Entry::new(position, self.new_name, inode));
         edit.move_link(inode, old_place, new_place);
         if let Some(draft) = whiteout {
-            let marker = edit.create(draft, Some(old_place));
+            let marker = draft.make(edit, Some(old_place));
             edit.add_entry(self.from, &Entry::new(old.position, &old.name, &marker));
         }
     }

@@ -2,8 +2,7 @@
 
 use std::str::FromStr;
 
-use super::flags::Flags;
-use super::{Error, FileSystem, Inode, Result};
+use crate::backend::{Error, Result};
 use crate::config::{FileRate, Tier, printable};
 use crate::throttle::Pass;
 
@@ -21,11 +20,6 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn may_be_on(inode: &Inode) -> bool {
-        let flags = Flags::of(inode);
-        flags.has_xattrs() && NAMES.iter().any(|name| flags.may_have(name))
-    }
-
     pub fn set(&mut self, name: &[u8], value: &[u8]) -> Result<()> {
         match name {
             READ_RATE => self.read_rate = Some(parse(name, value)?),
@@ -61,19 +55,4 @@ fn parse<T: FromStr<Err = String>>(name: &[u8], value: &[u8]) -> Result<T> {
     let text = String::from_utf8_lossy(value.strip_suffix(&[0]).unwrap_or(value));
     let explain = |cause| Error::Invalid(format!("{}: {}", printable(name), printable(cause)));
     text.parse().map_err(explain)
-}
-
-impl FileSystem {
-    pub(super) async fn settings(&self, pass: &Pass, inode: &Inode) -> Result<Settings> {
-        let mut settings = Settings::default();
-        for name in NAMES {
-            if let Some(value) = self.stored_xattr(pass, inode, name).await?
-                && let Err(error) = settings.set(name, &value)
-            {
-                // A setting that this version cannot read must not keep anyone from the data.
-                log::warn!("{}: ignoring {error}", self.describe(pass, inode).await);
-            }
-        }
-        Ok(settings)
-    }
 }

@@ -16,8 +16,8 @@ use super::negotiate::negotiate;
 use super::open::Target;
 use super::reply::Reply;
 use super::server::Server;
+use crate::backend::{self, Changes, Kind, NewInode};
 use crate::classify::Caller;
-use crate::fs::{self, Changes, Kind, NewInode};
 use crate::store::{ObjectId, Payload};
 
 pub struct Adapter(pub Arc<Server>);
@@ -98,8 +98,8 @@ fn place(directory: INodeNo, name: &OsStr) -> Place {
     Place { directory, name }
 }
 
-fn ids(Owner { uid, gid }: Owner) -> fs::Owner {
-    fs::Owner { uid, gid }
+fn ids(Owner { uid, gid }: Owner) -> backend::Owner {
+    backend::Owner { uid, gid }
 }
 
 fn new_inode(mode: u32, umask: u32, rdev: u32, owner: Owner) -> Result<NewInode> {

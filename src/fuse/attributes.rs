@@ -11,15 +11,17 @@ use super::data::Route;
 use super::own_proc;
 use super::pseudo::Pseudo;
 use super::reply::XattrAnswer;
+use crate::backend::Occupancy;
+use crate::backend::{Backend, LoadedInode};
+use crate::backend::{Changes, Existing, Metadata, SetXattr};
 use crate::classify::Capability;
-use crate::fs::{Changes, Existing, Inode, Metadata, SetXattr};
-use crate::store::Usage;
+use crate::fs::Inode;
 use crate::throttle::Pass;
 
 impl Call {
     /// umount(8) takes the type from `statfs` if it can. That says only `fuse`, so it would skip
     /// our helper and return before the data is durable. Refused, it reads the mount table.
-    pub async fn usage(self) -> Result<Usage> {
+    pub async fn usage(self) -> Result<Occupancy> {
         if !self.caller.is_named("umount") {
             return Ok(self.store().usage());
         }
@@ -54,7 +56,7 @@ impl Call {
     ) -> Result<Metadata> {
         let (pass, inode) = self.inode(number).await?;
         // A new file needs a size before it can be mapped.
-        if changes.size > Some(Metadata::of(&inode).size) {
+        if changes.size > Some(inode.metadata().size) {
             self.store().repay(&pass).await?;
         }
         // The kernel asks for that with a new size or owner, and not with `chown(-1, -1)`.
@@ -66,11 +68,11 @@ impl Call {
             self.collect_mapped(&pass, &inode).await?;
         }
         self.fs.change(&pass, &inode, &changes).await?;
-        Ok(Metadata::of(&inode))
+        Ok(inode.metadata())
     }
 
     fn owns_set_id_file(&self, inode: &Inode) -> bool {
-        let Metadata { uid, gid, .. } = Metadata::of(inode);
+        let Metadata { uid, gid, .. } = inode.metadata();
         has_set_id(inode)
             && (self.caller.uid == uid || self.rights().has_over(Capability::Fowner, uid, gid))
     }
@@ -98,7 +100,7 @@ impl Call {
     }
 
     fn may_keep_set_gid(&self, inode: &Inode) -> bool {
-        let Metadata { uid, gid, .. } = Metadata::of(inode);
+        let Metadata { uid, gid, .. } = inode.metadata();
         self.rights().may_keep_set_gid(uid, gid)
     }
 
@@ -164,7 +166,7 @@ impl Call {
 }
 
 fn has_set_id(inode: &Inode) -> bool {
-    Metadata::of(inode).permissions & (libc::S_ISUID | libc::S_ISGID) != 0
+    inode.metadata().permissions & (libc::S_ISUID | libc::S_ISGID) != 0
 }
 
 /// A caller that gives no room asks how much it needs.

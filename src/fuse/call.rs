@@ -8,6 +8,7 @@ use fuser::{Errno, INodeNo};
 use super::Result;
 use super::pseudo::Pseudo;
 use super::server::Server;
+use crate::backend::Backend;
 use crate::classify::{Caller, Rights};
 use crate::fs::Inode;
 use crate::store::ObjectId;

@@ -11,7 +11,8 @@ use super::call::Call;
 use super::open::{Target, is_mappable};
 use super::parked::Room;
 use super::pseudo::Pseudo;
-use crate::fs::{Allocation, InodeId};
+use crate::backend::Backend;
+use crate::backend::{Allocation, InodeId};
 use crate::store::Payload;
 use crate::throttle::Pass;
 
@@ -119,7 +120,8 @@ impl Call {
         // The program may have closed the file, and then no call of its own can report this.
         if let Err(refusal) = &written {
             self.page_cache.lost_write_backs.fetch_add(1, SeqCst);
-            let name = Box::pin(self.fs.describe(&pass, state.inode())).await;
+            let name = Box::pin(self.fs.path(&pass, state.inode())).await;
+            let name = state.inode().id().describe(name.ok().flatten());
             let cause = std::io::Error::from_raw_os_error(refusal.0.into());
             log::error!("{name}: changes made through a mapping are lost: {cause}");
         }
@@ -173,7 +175,10 @@ impl Call {
         let (pass, inode) = (self.pass_for(&state, 0).await, state.inode());
         self.store().repay(&pass).await?;
         self.clear_set_id_unless_privileged(&pass, inode).await?;
-        Ok(self.fs.allocate(&pass, inode, offset, len, how).await?)
+        Ok(self
+            .fs
+            .allocate(&pass, &state.file, offset, len, how)
+            .await?)
     }
 
     pub async fn seek(self, target: Target, offset: i64, whence: i32) -> Result<u64> {
@@ -182,10 +187,10 @@ impl Call {
             return Err(Errno::EINVAL.into());
         }
         let state = self.file(target).await?;
-        let (pass, inode) = (self.pass_for(&state, 0).await, state.inode());
+        let pass = self.pass_for(&state, 0).await;
         let found = match whence {
-            libc::SEEK_DATA => self.seek_data(&pass, inode, offset).await?,
-            libc::SEEK_HOLE => self.seek_hole(&pass, inode, offset).await?,
+            libc::SEEK_DATA => self.seek_data(&pass, &state.file, offset).await?,
+            libc::SEEK_HOLE => self.seek_hole(&pass, &state.file, offset).await?,
             _ => return Err(Errno::EINVAL.into()),
         };
         Ok(found.ok_or(Errno::ENXIO)?)

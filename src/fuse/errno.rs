@@ -2,7 +2,7 @@
 
 use fuser::Errno;
 
-use crate::{fs, store};
+use crate::{backend, store};
 
 /// An errno that `?` can make from the errors of the layers below.
 pub struct Refusal(pub Errno);
@@ -13,9 +13,9 @@ impl From<Errno> for Refusal {
     }
 }
 
-impl From<fs::Error> for Refusal {
-    fn from(error: fs::Error) -> Self {
-        use fs::Error::*;
+impl From<backend::Error> for Refusal {
+    fn from(error: backend::Error) -> Self {
+        use backend::Error::*;
         Self(match error {
             NotFound => Errno::ENOENT,
             Exists => Errno::EEXIST,
@@ -34,7 +34,8 @@ impl From<fs::Error> for Refusal {
             }
             NotPermitted(_) => Errno::EPERM,
             Unsupported(_) => Errno::EOPNOTSUPP,
-            Store(error) => return error.into(),
+            Os(errno) => Errno::from_i32(errno),
+            Storage(error) => return error.into(),
         })
     }
 }

@@ -2,7 +2,7 @@
 
 use nix::mount::MsFlags;
 
-use crate::fs::Atime;
+use crate::backend::Atime;
 
 pub const NO_SYMFOLLOW: MsFlags = MsFlags::from_bits_retain(libc::MS_NOSYMFOLLOW);
 /// These exclude each other.

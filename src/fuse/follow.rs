@@ -17,6 +17,7 @@ use super::discover::is_same_device;
 use super::flags::Flags;
 use super::mount_table::{self, MountEntry};
 use super::server::Server;
+use crate::backend::{Atime, Backend};
 
 #[derive(Default)]
 pub struct Follower {
@@ -24,6 +25,7 @@ pub struct Follower {
     seen: tokio::sync::Mutex<Option<MountEntry>>,
     is_read_only: AtomicBool,
     syncs_names: AtomicBool,
+    counts_reads: AtomicBool,
     /// Why the devices could only be opened for reading.
     write_protection: Option<String>,
 }
@@ -43,6 +45,10 @@ impl Follower {
             write_protection,
             ..Self::default()
         }
+    }
+
+    pub fn counts_reads(&self) -> bool {
+        self.counts_reads.load(SeqCst)
     }
 
     /// Whether a change of names has to be durable before it returns.
@@ -161,6 +167,7 @@ impl Server {
     fn adopt(&self, flags: Flags, is_read_only: bool) {
         self.follower.is_read_only.store(is_read_only, SeqCst);
         self.follower.syncs_names.store(flags.syncs_names(), SeqCst);
+        (self.follower.counts_reads).store(flags.atime() == Atime::Always, SeqCst);
         self.fs.set_atime(flags.atime(), flags.directory_atime());
     }
 }

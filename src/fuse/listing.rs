@@ -16,7 +16,9 @@ use super::Result;
 use super::call::Call;
 use super::pseudo::Pseudo;
 use super::reply::{MISSING, Opened, attributes, attributes_last, file_type, generation};
-use crate::fs::{Entry, FIRST_POSITION, Inode, InodeId, Kind, Metadata};
+use crate::backend::{Backend, LoadedInode};
+use crate::backend::{Entry, FIRST_POSITION, InodeId, Kind, Metadata};
+use crate::fs::Inode;
 use crate::store::ObjectId;
 use crate::throttle::Pass;
 
@@ -94,7 +96,7 @@ impl Call {
             } else {
                 // One damaged inode must not hide its neighbours; `stat` will report it.
                 let inode = self.fs.inode(&pass, entry.id).await.ok();
-                let fitted = add(inode.as_ref().map(Metadata::of));
+                let fitted = add(inode.as_ref().map(Inode::metadata));
                 if fitted {
                     self.nodes.count_listed(entry.id, inode.as_ref());
                 }
@@ -135,7 +137,7 @@ impl Call {
                 }
                 let positions = offset..listing.end.load(Ordering::Relaxed);
                 let named = self.fs.list(&pass, &directory, positions, limit).await?;
-                (pass, Metadata::of(&directory).parent, named)
+                (pass, directory.metadata().parent, named)
             }
         };
         let dots = [(0, ObjectId(number.0), "."), (1, parent, "..")];

@@ -6,7 +6,9 @@ use fuser::Errno;
 
 use super::Result;
 use super::call::Call;
-use crate::fs::{Inode, Kind, Metadata};
+use crate::backend::{Backend, LoadedInode};
+use crate::backend::{Kind, Metadata};
+use crate::fs::{Inode, OpenFile};
 use crate::runtime::{Nanos, SECOND};
 use crate::throttle::Pass;
 
@@ -22,7 +24,7 @@ pub fn is_one_hole(metadata: &Metadata) -> bool {
 impl Call {
     /// Brings what mappings have changed in the whole file to the store.
     pub async fn collect_mapped(&self, pass: &Pass, inode: &Inode) -> Result<()> {
-        let size = Metadata::of(inode).size;
+        let size = inode.metadata().size;
         self.collect_mapped_in(pass, inode, 0..size).await.map(drop)
     }
 
@@ -51,41 +53,53 @@ impl Call {
     }
 
     /// Has the kernel drop only pages of holes, which cost nothing to read again.
-    pub async fn seek_data(&self, pass: &Pass, inode: &Inode, offset: u64) -> Result<Option<u64>> {
-        let data = self.fs.seek_data(pass, inode, offset).await?;
-        let hole = offset..data.unwrap_or(Metadata::of(inode).size);
+    pub async fn seek_data(
+        &self,
+        pass: &Pass,
+        file: &OpenFile,
+        offset: u64,
+    ) -> Result<Option<u64>> {
+        let inode = file.inode();
+        let data = self.fs.seek_data(pass, file, offset).await?;
+        let hole = offset..data.unwrap_or(inode.metadata().size);
         match self.collect_mapped_in(pass, inode, hole).await? {
-            true => Ok(self.fs.seek_data(pass, inode, offset).await?),
+            true => Ok(self.fs.seek_data(pass, file, offset).await?),
             false => Ok(data),
         }
     }
 
-    pub async fn seek_hole(&self, pass: &Pass, inode: &Inode, offset: u64) -> Result<Option<u64>> {
-        let (mut found, mut collected_to) = (self.fs.seek_hole(pass, inode, offset).await?, 0);
+    pub async fn seek_hole(
+        &self,
+        pass: &Pass,
+        file: &OpenFile,
+        offset: u64,
+    ) -> Result<Option<u64>> {
+        let inode = file.inode();
+        let (mut found, mut collected_to) = (self.fs.seek_hole(pass, file, offset).await?, 0);
         while let Some(start) = found.filter(|&start| start >= collected_to)
             && self.nodes.may_be_mapped(inode.id())
         {
-            let data = self.fs.seek_data(pass, inode, start).await?;
-            let size = Metadata::of(inode).size;
+            let data = self.fs.seek_data(pass, file, start).await?;
+            let size = inode.metadata().size;
             if start >= size {
                 break;
             }
             collected_to = data.unwrap_or(size);
             self.collect_mapped_in(pass, inode, start..collected_to)
                 .await?;
-            found = self.fs.seek_hole(pass, inode, start).await?;
+            found = self.fs.seek_hole(pass, file, start).await?;
         }
         Ok(found)
     }
 
     /// The inode's attributes, which never call a file one hole while a mapping has data for it.
     pub async fn metadata_with_mapped(&self, pass: &Pass, inode: &Inode) -> Metadata {
-        let metadata = Metadata::of(inode);
+        let metadata = inode.metadata();
         if !is_one_hole(&metadata) || !self.nodes.may_be_mapped(inode.id()) {
             return metadata;
         }
         // The first page that comes is answer enough, however long its class then has to wait.
-        let has_data = || !is_one_hole(&Metadata::of(inode));
+        let has_data = || !is_one_hole(&inode.metadata());
         let is_complete = futures_lite::future::or(
             async {
                 (self.page_cache.until_written_back(inode.id(), has_data)).await;
@@ -95,7 +109,7 @@ impl Call {
         );
         let due = self.runtime().now() + STAT_PATIENCE;
         let is_complete = Box::pin(self.runtime().until(due, is_complete)).await;
-        let mut metadata = Metadata::of(inode);
+        let mut metadata = inode.metadata();
         if is_complete != Some(true) && metadata.size > 0 {
             metadata.allocated_bytes = metadata.allocated_bytes.max(PAGE_BYTES);
         }
@@ -110,7 +124,7 @@ impl Call {
         inode: &Inode,
         bytes: Range<u64>,
     ) -> Result<()> {
-        let metadata = Metadata::of(inode);
+        let metadata = inode.metadata();
         let bytes = bytes.start..bytes.end.min(metadata.size);
         if bytes.is_empty() || metadata.allocated_bytes >= metadata.size {
             return Ok(());

@@ -15,7 +15,8 @@ use nix::sys::stat::makedev;
 
 use super::abort_watch::give_up_descriptors;
 use super::server::{Server, on_own_thread};
-use crate::fs::InodeId;
+use crate::backend::Backend;
+use crate::backend::InodeId;
 use crate::store::MAX_OBJECT_BYTES;
 use crate::throttle::Pass;
 

@@ -9,7 +9,9 @@ use super::Result;
 use super::call::Call;
 use super::pseudo::Pseudo;
 use super::reply::Opened;
-use crate::fs::{self, Inode, InodeId, Metadata, NewInode, OnTarget, Owner, Rename};
+use crate::backend::{self, InodeId, Metadata, NewInode, OnTarget, Owner, Rename};
+use crate::backend::{Backend, LoadedInode};
+use crate::fs::Inode;
 use crate::throttle::Pass;
 
 /// A name in a directory.
@@ -28,7 +30,7 @@ impl Call {
         }
         let (pass, directory) = self.directory_of(&place).await?;
         match self.fs.lookup(&pass, &directory, &place.name).await {
-            Err(fs::Error::NotFound) => Ok(None),
+            Err(backend::Error::NotFound) => Ok(None),
             inode => Ok(Some(self.nodes.count_lookup(&inode?))),
         }
     }
@@ -50,11 +52,11 @@ impl Call {
         };
         let (pass, mut inode) = self.inode(number).await?;
         // Only the FORGET that is on its way keeps such an inode alive.
-        if Metadata::of(&inode).links == 0 {
+        if inode.metadata().links == 0 {
             return Err(Errno::ESTALE.into());
         }
         if wants_parent {
-            inode = self.fs.inode(&pass, Metadata::of(&inode).parent).await?;
+            inode = self.fs.inode(&pass, inode.metadata().parent).await?;
         }
         Ok(self.nodes.count_lookup(&inode))
     }
@@ -116,7 +118,7 @@ impl Call {
     pub async fn link(self, number: INodeNo, place: Place) -> Result<Option<Metadata>> {
         let (pass, directory) = self.directory_of(&place).await?;
         let inode = self.load(&pass, number).await?;
-        if Metadata::of(&inode).links == 0 {
+        if inode.metadata().links == 0 {
             self.collect_mapped(&pass, &inode).await?;
         }
         self.fs.link(&pass, &inode, &directory, &place.name).await?;
@@ -157,18 +159,19 @@ impl Call {
         let (pass, from) = self.directory_of(&old).await?;
         let (_, to) = self.directory_of(&new).await?;
         let how = Rename { target, whiteout };
-        let published = self
+        let (call, pass) = (&self, &pass);
+        let collect = |inode| async move {
+            let collected = call.collect_mapped(pass, &inode).await;
+            collected.map_err(|refusal| backend::Error::Os(refusal.0.into()))
+        };
+        let renamed = self
             .fs
-            .published_by(&pass, &from, &old.name, &to, &new.name, target);
-        for inode in published.await? {
-            self.collect_mapped(&pass, &inode).await?;
-        }
-        let renamed = self.fs.rename(&pass, &from, &old.name, &to, &new.name, how);
+            .rename(pass, (&from, &old.name), (&to, &new.name), how, collect);
         if let Some(replaced) = renamed.await? {
             self.nodes.lost_a_name(&replaced);
         }
         self.paths_version.fetch_add(1, Ordering::Release);
-        self.sync_if_asked(&pass, &to).await
+        self.sync_if_asked(pass, &to).await
     }
 
     async fn directory_of(&self, place: &Place) -> Result<(Pass, Inode)> {

@@ -4,8 +4,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use dashmap::{DashMap, Entry};
 
+use crate::backend::LoadedInode;
+use crate::backend::{InodeId, Metadata};
 use crate::classify::Caller;
-use crate::fs::{Inode, InodeId, Metadata};
+use crate::fs::Inode;
 use crate::store::Hold;
 
 const REMOVALS_BETWEEN_SHRINKS: u64 = 1 << 16;
@@ -37,7 +39,7 @@ const _: () = assert!((size_of::<(InodeId, Node)>() + 1) * 16 / 7 <= 128);
 
 impl Node {
     fn hold_if_nameless(&mut self, inode: &Inode) -> Metadata {
-        let metadata = Metadata::of(inode);
+        let metadata = inode.metadata();
         match metadata.links {
             0 => _ = self.nameless.get_or_insert_with(|| inode.hold().into()),
             _ => self.nameless = None,

@@ -11,9 +11,11 @@ use super::call::Call;
 use super::pseudo::Pseudo;
 use super::reply::Opened;
 use super::server::Server;
+use crate::backend::Backend;
+use crate::backend::InodeId;
 use crate::classify::Caller;
 use crate::config::Config;
-use crate::fs::{Atime, Inode, InodeId, Kind, OpenFile};
+use crate::fs::{Inode, OpenFile};
 use crate::qos::Direction;
 use crate::throttle::Pass;
 
@@ -94,8 +96,8 @@ impl Call {
         self.handles.files.add(handle, self.caller.uid, state);
         let mut how = FopenFlags::empty();
         // The daemon does not hear of a read from the page cache, which `strictatime` has to count.
-        let counts_reads = flags & libc::O_ACCMODE != libc::O_WRONLY
-            && self.fs.atime_of(Kind::File) == Atime::Always;
+        let counts_reads =
+            flags & libc::O_ACCMODE != libc::O_WRONLY && self.follower.counts_reads();
         how.set(FopenFlags::FOPEN_KEEP_CACHE, !counts_reads);
         // Flushing is how `close` learns that the pages of a mapping could not be kept.
         how.set(FopenFlags::FOPEN_NOFLUSH, !is_mappable(flags));
@@ -109,7 +111,7 @@ impl Call {
             (Direction::Write, libc::O_RDONLY),
         ] {
             if flags & libc::O_ACCMODE != excluded_by {
-                drop(self.fs.booked_pass(pass, &state.file, direction).await);
+                drop(self.fs.open_for(pass, &state.file, direction).await);
             }
         }
     }

@@ -21,8 +21,8 @@ use tokio::sync::Semaphore;
 
 use super::server::on_own_thread;
 use super::{Result, abort_watch};
+use crate::backend::{InodeId, Locks};
 use crate::config::ClassId;
-use crate::fs::{InodeId, Locks};
 
 /// So a class that waits for throttled pages keeps no other class from dropping its own.
 const THREADS_PER_CLASS: usize = 16;

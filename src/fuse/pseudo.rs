@@ -20,8 +20,8 @@ use super::open::Target;
 use super::reply::Opened;
 use super::server::Server;
 use super::snapshots::Kept;
+use crate::backend::{Entry, FIRST_POSITION, InodeId, Kind, Metadata, RESERVED_NAME};
 use crate::classify::Ticket;
-use crate::fs::{Entry, FIRST_POSITION, InodeId, Kind, Metadata, RESERVED_NAME};
 use crate::stats::Snapshot;
 use crate::store::ObjectId;
 

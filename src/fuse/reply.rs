@@ -7,8 +7,8 @@ use fuser::*;
 
 use super::mapped::is_one_hole;
 use super::pseudo::Pseudo;
+use crate::backend::{InodeId, Kind, Metadata};
 use crate::device::BLOCK_BYTES;
-use crate::fs::{InodeId, Kind, Metadata};
 
 /// Every change goes through this kernel, so what it has cached stays true. `page_cache` has
 /// the exceptions.
@@ -70,11 +70,11 @@ replies! {
         XattrAnswer::Size(size) => reply.size(size),
         XattrAnswer::Value(value) => reply.data(&value),
     };
-    ReplyStatfs: |reply, usage, crate::store::Usage| {
+    ReplyStatfs: |reply, usage, crate::backend::Occupancy| {
         let block = BLOCK_BYTES as u64;
         let (total, free) = (usage.total_bytes / block, usage.available_bytes / block);
         // There is no table of inodes to run out of: at least one fits in each free block.
-        let (inodes, name_bytes) = (usage.objects + free, crate::fs::MAX_NAME_BYTES as u32);
+        let (inodes, name_bytes) = (usage.objects + free, crate::backend::MAX_NAME_BYTES as u32);
         reply.statfs(total, free, free, inodes, free, block as u32, name_bytes, block as u32);
     };
 }

@@ -17,8 +17,9 @@ use super::plan::load_classes;
 use super::polling::Polling;
 use super::pseudo::{MAX_OPENS, MAX_OPENS_PER_USER, TextInodes};
 use super::snapshots::Snapshots;
+use crate::backend::{Atime, Owner};
 use crate::classify::{Classifier, Quota};
-use crate::fs::{Atime, FileSystem, Owner};
+use crate::fs::FileSystem;
 use crate::runtime::{MILLISECOND, Nanos, Runtime};
 use crate::store::{self, Store, Timestamp};
 

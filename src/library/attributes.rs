@@ -8,7 +8,8 @@ use std::time::SystemTime;
 
 use super::Volume;
 use super::paths::LastLink;
-use crate::fs::{self, Changes, Inode, Kind, SetXattr};
+use crate::backend::{self, Backend, Changes, Kind, LoadedInode, SetXattr};
+use crate::fs::Inode;
 use crate::throttle::Pass;
 
 /// What `stat` shows of a file.
@@ -56,7 +57,7 @@ pub struct Usage {
 }
 
 pub(super) fn metadata_of(inode: &Inode) -> Metadata {
-    let metadata = fs::Metadata::of(inode);
+    let metadata = inode.metadata();
     Metadata {
         inode: metadata.id.0,
         kind: metadata.kind,
@@ -162,7 +163,7 @@ impl Volume {
     ) -> io::Result<Option<Vec<u8>>> {
         self.with_inode(pass, path.as_ref(), async |inode| {
             match self.fs.xattr(pass, inode, name.as_ref().as_bytes()).await {
-                Err(fs::Error::NoSuchXattr) => Ok(None),
+                Err(backend::Error::NoSuchXattr) => Ok(None),
                 value => Ok(Some(value?.into())),
             }
         })
@@ -221,7 +222,7 @@ impl Volume {
         &self,
         pass: &Pass,
         path: &Path,
-        call: impl AsyncFnOnce(&Inode) -> fs::Result<T>,
+        call: impl AsyncFnOnce(&Inode) -> backend::Result<T>,
     ) -> io::Result<T> {
         self.run(pass, async {
             call(&self.resolve(pass, path, LastLink::Follow).await?).await

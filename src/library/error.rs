@@ -2,18 +2,18 @@
 
 use std::io::{self, ErrorKind};
 
-use crate::{device, fs, store};
+use crate::{backend, device};
 
 pub fn invalid(cause: String) -> io::Error {
     io::Error::new(ErrorKind::InvalidInput, cause)
 }
 
-pub fn into_io(error: impl Into<fs::Error>) -> io::Error {
-    use fs::Error::*;
-    use store::Error::*;
+pub fn into_io(error: impl Into<backend::Error>) -> io::Error {
+    use backend::Error::*;
+    use backend::StorageError::*;
     let error = error.into();
     let kind = match &error {
-        NotFound | NoSuchXattr | Store(NoSuchObject(_)) => ErrorKind::NotFound,
+        NotFound | NoSuchXattr | Storage(NoSuchObject(_)) => ErrorKind::NotFound,
         Exists => ErrorKind::AlreadyExists,
         NotDirectory => ErrorKind::NotADirectory,
         IsDirectory => ErrorKind::IsADirectory,
@@ -23,11 +23,12 @@ pub fn into_io(error: impl Into<fs::Error>) -> io::Error {
         XattrTooLarge | Invalid(_) => ErrorKind::InvalidInput,
         DefaultAclOnFile | NotPermitted(_) => ErrorKind::PermissionDenied,
         Unsupported(_) => ErrorKind::Unsupported,
-        TooManyXattrs | Store(NoSpace) => ErrorKind::StorageFull,
-        Store(TooLarge) => ErrorKind::FileTooLarge,
-        Store(ReadOnly(_)) => ErrorKind::ReadOnlyFilesystem,
-        Store(DamagedData { .. } | DamagedMetadata(_)) => ErrorKind::InvalidData,
-        Store(_) => ErrorKind::Other,
+        TooManyXattrs | Storage(NoSpace) => ErrorKind::StorageFull,
+        Storage(TooLarge) => ErrorKind::FileTooLarge,
+        Storage(ReadOnly(_)) => ErrorKind::ReadOnlyFilesystem,
+        Storage(DamagedData { .. } | DamagedMetadata(_)) => ErrorKind::InvalidData,
+        Os(errno) => io::Error::from_raw_os_error(*errno).kind(),
+        Storage(_) => ErrorKind::Other,
     };
     io::Error::new(kind, error)
 }

@@ -5,7 +5,8 @@ use std::path::Path;
 
 use super::Volume;
 use super::attributes::{Metadata, metadata_of};
-use crate::fs::{self, Allocation, Changes, Inode, Kind, NewInode, OpenFile, Owner};
+use crate::backend::{self, Allocation, Backend, Changes, Kind, NewInode, Owner};
+use crate::fs::{self, Inode, OpenFile};
 use crate::store::Payload;
 use crate::throttle::Pass;
 
@@ -93,7 +94,7 @@ impl File<'_> {
         })
     }
 
-    async fn write_pieces(&self, pass: &Pass, data: &[u8], mut offset: u64) -> fs::Result<()> {
+    async fn write_pieces(&self, pass: &Pass, data: &[u8], mut offset: u64) -> backend::Result<()> {
         for piece in data.chunks(PIECE_BYTES) {
             self.volume
                 .fs
@@ -120,27 +121,21 @@ impl File<'_> {
     pub fn allocate(&self, pass: &Pass, offset: u64, len: u64, how: Allocation) -> io::Result<()> {
         self.volume.run(
             pass,
-            self.volume
-                .fs
-                .allocate(pass, self.open.inode(), offset, len, how),
+            self.volume.fs.allocate(pass, &self.open, offset, len, how),
         )
     }
 
     /// Where the first data at or after `offset` is, if there is any.
     pub fn next_data(&self, pass: &Pass, offset: u64) -> io::Result<Option<u64>> {
-        self.volume.run(
-            pass,
-            self.volume.fs.seek_data(pass, self.open.inode(), offset),
-        )
+        self.volume
+            .run(pass, self.volume.fs.seek_data(pass, &self.open, offset))
     }
 
     /// Where the first hole at or after `offset` is. The end of the file counts as one; an
     /// `offset` from there on gives `None`.
     pub fn next_hole(&self, pass: &Pass, offset: u64) -> io::Result<Option<u64>> {
-        self.volume.run(
-            pass,
-            self.volume.fs.seek_hole(pass, self.open.inode(), offset),
-        )
+        self.volume
+            .run(pass, self.volume.fs.seek_hole(pass, &self.open, offset))
     }
 
     /// Makes the file's contents durable, and with them every name and attribute in the volume.

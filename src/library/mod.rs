@@ -17,9 +17,10 @@ pub use file::File;
 pub use names::{DirEntry, ReadDir};
 pub use options::Options;
 
+use crate::backend::{self, Atime, Locks};
 use crate::config::{Config, printable, suggestion};
 use crate::device::{self, Access, Device};
-use crate::fs::{self, Atime, FileSystem, FormatOptions, Locks};
+use crate::fs::{self, FileSystem, FormatOptions};
 use crate::governor::Governor;
 use crate::qos::Scheduling;
 use crate::runtime::Runtime;
@@ -149,7 +150,7 @@ impl Volume {
         self.check_policy()
     }
 
-    fn run<T>(&self, pass: &Pass, call: impl Future<Output = fs::Result<T>>) -> io::Result<T> {
+    fn run<T>(&self, pass: &Pass, call: impl Future<Output = backend::Result<T>>) -> io::Result<T> {
         if pass.class.index() >= self.fs.store().governor().config().classes.len() {
             return Err(error::invalid("the pass is another volume's".to_owned()));
         }

@@ -9,7 +9,10 @@ use std::path::{Path, PathBuf};
 
 use super::Volume;
 use super::paths::LastLink;
-use crate::fs::{self, Entry, Inode, Kind, NewInode, OnTarget, Owner, Rename};
+use crate::backend::{
+    self, Backend, Entry, Kind, LoadedInode, NewInode, OnTarget, Owner, Rename, nothing_mapped,
+};
+use crate::fs::Inode;
 use crate::throttle::Pass;
 
 const ENTRIES_PER_CALL: usize = 256;
@@ -102,7 +105,12 @@ impl Volume {
         })
     }
 
-    pub(super) async fn link(&self, pass: &Pass, inode: &Inode, path: &Path) -> fs::Result<()> {
+    pub(super) async fn link(
+        &self,
+        pass: &Pass,
+        inode: &Inode,
+        path: &Path,
+    ) -> backend::Result<()> {
         let (directory, name) = self.resolve_parent(pass, path, false).await?;
         self.fs.link(pass, inode, &directory, name).await
     }
@@ -118,7 +126,7 @@ impl Volume {
         self.run(pass, async {
             let (directory, name) = self.resolve_parent(pass, from.as_ref(), true).await?;
             let is_directory =
-                Kind::of(&self.fs.lookup(pass, &directory, name).await?) == Kind::Directory;
+                self.fs.lookup(pass, &directory, name).await?.kind() == Kind::Directory;
             let (from, name) = self
                 .resolve_parent(pass, from.as_ref(), is_directory)
                 .await?;
@@ -128,7 +136,7 @@ impl Volume {
                 whiteout: None,
             };
             self.fs
-                .rename(pass, &from, name, &to, new_name, how)
+                .rename(pass, (&from, name), (&to, new_name), how, nothing_mapped)
                 .await
                 .map(drop)
         })
@@ -161,7 +169,7 @@ impl Volume {
         Ok(ReadDir {
             volume: self,
             pass: pass.clone(),
-            unread: fs::FIRST_POSITION..self.fs.listing_end(&directory),
+            unread: backend::FIRST_POSITION..self.fs.listing_end(&directory),
             directory,
             read: VecDeque::new(),
         })

@@ -4,7 +4,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::Volume;
-use crate::fs::{Error, Inode, InodeId, Kind, Metadata, Result};
+use crate::backend::{Backend, Error, InodeId, Kind, LoadedInode, Result};
+use crate::fs::Inode;
 use crate::throttle::Pass;
 
 /// As in Linux.
@@ -25,12 +26,12 @@ impl Volume {
         let mut symlinks = 0;
         while let Some(step) = ahead.pop() {
             let next = match &step[..] {
-                _ if Kind::of(&here) != Kind::Directory => return Err(Error::NotDirectory),
+                _ if here.kind() != Kind::Directory => return Err(Error::NotDirectory),
                 b"" | b"." => continue,
-                b".." => self.fs.inode(pass, Metadata::of(&here).parent).await?,
+                b".." => self.fs.inode(pass, here.metadata().parent).await?,
                 name => self.fs.lookup(pass, &here, name).await?,
             };
-            if Kind::of(&next) != Kind::Symlink || ahead.is_empty() && last == LastLink::Keep {
+            if next.kind() != Kind::Symlink || ahead.is_empty() && last == LastLink::Keep {
                 here = next;
                 continue;
             }

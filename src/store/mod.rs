@@ -39,7 +39,7 @@ mod upgrade;
 
 use std::sync::Arc;
 
-pub use self::budget::{Intent, Usage};
+pub use self::budget::Intent;
 pub use self::check::{Cursor, Meter, Problem, Progress, Repair, Survey, Watcher};
 pub use self::data::{Payload, ReadAhead};
 pub use self::error::{Error, Result};

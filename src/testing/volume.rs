@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use crate::backend::*;
 use crate::config::Tier;
 use crate::device::{Device, SimulatedDevice};
 use crate::fs::*;
@@ -166,7 +167,13 @@ impl TestVolume {
         let (from, name) = resolve_parent(&self.fs, &self.pass, from).await?;
         let (to, new_name) = resolve_parent(&self.fs, &self.pass, to).await?;
         self.fs
-            .rename(&self.pass, &from, name, &to, new_name, Rename::default())
+            .rename(
+                &self.pass,
+                (&from, name),
+                (&to, new_name),
+                Rename::default(),
+                nothing_mapped,
+            )
             .await
     }
 

@@ -2,14 +2,15 @@
 
 use bytes::Bytes;
 
-use super::{Checker, is_directory};
+use super::checker::{Checker, is_directory};
+use super::entries;
+use crate::backend::{InodeId, Kind, Result};
 use crate::config::printable;
 use crate::fs::acl::{self, Acl};
 use crate::fs::flags::Flags;
+use crate::fs::inodes::PERMISSION_BITS;
 use crate::fs::items::{Place, split_xattr_key};
-use crate::fs::metadata::PERMISSION_BITS;
 use crate::fs::xattr::{self, MAX_VALUE_BYTES};
-use crate::fs::{InodeId, Kind, Result};
 use crate::store::{Attributes, Cursor, MAX_ITEM_VALUE_BYTES, Repair, Table};
 
 /// The items of one xattr.
@@ -20,137 +21,139 @@ struct Pieces {
     is_in_order: bool,
 }
 
-impl Checker {
-    pub(super) async fn check_contents(
-        &mut self,
-        id: InodeId,
-        inode: &mut Attributes,
-    ) -> Result<()> {
-        if inode.links == 0 {
-            if self.name_at(Place::in_record(inode), id).await?.is_none() {
-                return Ok(());
-            }
-            self.note(id, Repair::Whole, "it has a name, and is marked as deleted");
-            inode.links = 1;
+pub async fn check_contents(
+    checker: &mut Checker,
+    id: InodeId,
+    inode: &mut Attributes,
+) -> Result<()> {
+    if inode.links == 0 {
+        if checker
+            .name_at(Place::in_record(inode), id)
+            .await?
+            .is_none()
+        {
+            return Ok(());
         }
-        if Kind::from_mode(inode.mode).is_none() {
-            self.guess_kind(id, inode).await?;
-        }
-        self.check_xattrs(id, inode).await?;
-        if Kind::from_mode(inode.mode) == Some(Kind::Symlink) {
-            self.check_symlink(id, inode).await?;
-        } else if is_directory(inode) {
-            self.reconcile_tables(id).await?;
-        }
-        Ok(())
+        checker.note(id, Repair::Whole, "it has a name, and is marked as deleted");
+        inode.links = 1;
     }
-
-    async fn guess_kind(&mut self, id: InodeId, inode: &mut Attributes) -> Result<()> {
-        let first = async |table| Cursor::new(id, table).next(&self.survey).await;
-        // The `Names` of anything but a directory have no values.
-        let has_entries = first(Table::Listing).await?.is_some()
-            || first(Table::Names)
-                .await?
-                .is_some_and(|(_, value)| !value.is_empty());
-        let (kind, permissions) = match (has_entries, first(Table::Symlink).await?) {
-            (true, _) => (Kind::Directory, 0o700),
-            (false, Some(_)) => (Kind::Symlink, 0o777),
-            (false, None) => (Kind::File, 0o600),
-        };
-        if inode.mode == 0 {
-            self.rebuilt.insert(id);
-            inode.mode = permissions;
-        }
-        self.note(id, Repair::Whole, "its type is unknown");
-        inode.mode = kind.mode_bits() | inode.mode & PERMISSION_BITS;
-        Ok(())
+    if Kind::from_mode(inode.mode).is_none() {
+        guess_kind(checker, id, inode).await?;
     }
-
-    async fn check_symlink(&mut self, id: InodeId, inode: &mut Attributes) -> Result<()> {
-        match self.survey.get(id, Table::Symlink, &[]).await? {
-            Some(target) if target.len() as u64 == inode.entries => {}
-            Some(target) => {
-                self.note(id, Repair::Whole, "the length of its target is wrong");
-                inode.entries = target.len() as u64;
-            }
-            None => {
-                self.note(
-                    id,
-                    Repair::WithLoss,
-                    "its target is lost; a repair leaves an empty file",
-                );
-                (inode.mode, inode.entries) = (Kind::File.mode_bits() | 0o600, 0);
-            }
-        }
-        Ok(())
+    check_xattrs(checker, id, inode).await?;
+    if Kind::from_mode(inode.mode) == Some(Kind::Symlink) {
+        check_symlink(checker, id, inode).await?;
+    } else if is_directory(inode) {
+        entries::reconcile_tables(checker, id).await?;
     }
+    Ok(())
+}
 
-    async fn check_xattrs(&mut self, id: InodeId, inode: &mut Attributes) -> Result<()> {
-        let (mut flags, mut current) = (Flags::default(), None::<Pieces>);
-        let mut cursor = Cursor::new(id, Table::Xattrs);
-        while let Some((key, piece)) = cursor.next(&self.survey).await? {
-            let (name, index) = split_xattr_key(&key).unwrap_or((&key, usize::from(u8::MAX)));
-            if let Some(finished) = current.take_if(|pieces| pieces.name != name) {
-                self.keep_or_drop(id, finished, &mut flags);
-            }
-            let (keys, value) = Default::default();
-            let pieces = current.get_or_insert_with(|| Pieces {
-                name: name.to_vec(),
-                keys,
-                value,
-                is_in_order: true,
-            });
-            pieces.is_in_order &=
-                index == pieces.keys.len() && pieces.value.len() == index * MAX_ITEM_VALUE_BYTES;
-            pieces.value.extend_from_slice(&piece);
-            pieces.keys.push(key.clone());
+async fn guess_kind(checker: &mut Checker, id: InodeId, inode: &mut Attributes) -> Result<()> {
+    let first = async |table| Cursor::new(id, table).next(&checker.survey).await;
+    // The `Names` of anything but a directory have no values.
+    let has_entries = first(Table::Listing).await?.is_some()
+        || first(Table::Names)
+            .await?
+            .is_some_and(|(_, value)| !value.is_empty());
+    let (kind, permissions) = match (has_entries, first(Table::Symlink).await?) {
+        (true, _) => (Kind::Directory, 0o700),
+        (false, Some(_)) => (Kind::Symlink, 0o777),
+        (false, None) => (Kind::File, 0o600),
+    };
+    if inode.mode == 0 {
+        checker.rebuilt.insert(id);
+        inode.mode = permissions;
+    }
+    checker.note(id, Repair::Whole, "its type is unknown");
+    inode.mode = kind.mode_bits() | inode.mode & PERMISSION_BITS;
+    Ok(())
+}
+
+async fn check_symlink(checker: &mut Checker, id: InodeId, inode: &mut Attributes) -> Result<()> {
+    match checker.survey.get(id, Table::Symlink, &[]).await? {
+        Some(target) if target.len() as u64 == inode.entries => {}
+        Some(target) => {
+            checker.note(id, Repair::Whole, "the length of its target is wrong");
+            inode.entries = target.len() as u64;
         }
-        if let Some(last) = current {
-            self.keep_or_drop(id, last, &mut flags);
-        }
-        let recorded = Flags(inode.flags);
-        if recorded.listed_bytes() > flags.listed_bytes() {
-            self.note(
+        None => {
+            checker.note(
                 id,
                 Repair::WithLoss,
-                "some of its extended attributes are lost",
+                "its target is lost; a repair leaves an empty file",
             );
-        } else if recorded != flags {
-            self.note(
-                id,
-                Repair::Whole,
-                "its flags do not match its extended attributes",
-            );
+            (inode.mode, inode.entries) = (Kind::File.mode_bits() | 0o600, 0);
         }
-        inode.flags = flags.0;
-        Ok(())
     }
+    Ok(())
+}
 
-    fn keep_or_drop(&mut self, id: InodeId, pieces: Pieces, flags: &mut Flags) {
-        let Pieces {
-            name,
+async fn check_xattrs(checker: &mut Checker, id: InodeId, inode: &mut Attributes) -> Result<()> {
+    let (mut flags, mut current) = (Flags::default(), None::<Pieces>);
+    let mut cursor = Cursor::new(id, Table::Xattrs);
+    while let Some((key, piece)) = cursor.next(&checker.survey).await? {
+        let (name, index) = split_xattr_key(&key).unwrap_or((&key, usize::from(u8::MAX)));
+        if let Some(finished) = current.take_if(|pieces| pieces.name != name) {
+            keep_or_drop(checker, id, finished, &mut flags);
+        }
+        let (keys, value) = Default::default();
+        let pieces = current.get_or_insert_with(|| Pieces {
+            name: name.to_vec(),
             keys,
             value,
-            is_in_order,
-        } = pieces;
-        let has_end =
-            keys.len() == value.len() / MAX_ITEM_VALUE_BYTES + 1 && value.len() <= MAX_VALUE_BYTES;
-        let is_acl = name == acl::ACCESS || name == acl::DEFAULT;
-        let is_whole = is_in_order
-            && has_end
-            && xattr::check_name(&name).is_ok()
-            && (!is_acl || Acl::stored(&value).is_ok());
-        match flags.with_xattr(&name).filter(|_| is_whole) {
-            Some(with) => *flags = with,
-            None => {
-                self.note(
-                    id,
-                    Repair::WithLoss,
-                    format_args!("the extended attribute `{}` is damaged", printable(name)),
-                );
-                keys.iter()
-                    .for_each(|key| self.survey.delete(id, Table::Xattrs, key));
-            }
+            is_in_order: true,
+        });
+        pieces.is_in_order &=
+            index == pieces.keys.len() && pieces.value.len() == index * MAX_ITEM_VALUE_BYTES;
+        pieces.value.extend_from_slice(&piece);
+        pieces.keys.push(key.clone());
+    }
+    if let Some(last) = current {
+        keep_or_drop(checker, id, last, &mut flags);
+    }
+    let recorded = Flags(inode.flags);
+    if recorded.listed_bytes() > flags.listed_bytes() {
+        checker.note(
+            id,
+            Repair::WithLoss,
+            "some of its extended attributes are lost",
+        );
+    } else if recorded != flags {
+        checker.note(
+            id,
+            Repair::Whole,
+            "its flags do not match its extended attributes",
+        );
+    }
+    inode.flags = flags.0;
+    Ok(())
+}
+
+fn keep_or_drop(checker: &mut Checker, id: InodeId, pieces: Pieces, flags: &mut Flags) {
+    let Pieces {
+        name,
+        keys,
+        value,
+        is_in_order,
+    } = pieces;
+    let has_end =
+        keys.len() == value.len() / MAX_ITEM_VALUE_BYTES + 1 && value.len() <= MAX_VALUE_BYTES;
+    let is_acl = name == acl::ACCESS || name == acl::DEFAULT;
+    let is_whole = is_in_order
+        && has_end
+        && xattr::check_name(&name).is_ok()
+        && (!is_acl || Acl::stored(&value).is_ok());
+    match flags.with_xattr(&name).filter(|_| is_whole) {
+        Some(with) => *flags = with,
+        None => {
+            checker.note(
+                id,
+                Repair::WithLoss,
+                format_args!("the extended attribute `{}` is damaged", printable(name)),
+            );
+            keys.iter()
+                .for_each(|key| checker.survey.delete(id, Table::Xattrs, key));
         }
     }
 }

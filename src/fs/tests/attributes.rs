@@ -1,10 +1,12 @@
 //! Modes, ACLs, xattrs, settings and times.
 
+use crate::backend::*;
 use crate::config::{FileRate, Tier};
 use crate::fs::flags::CAPABILITY_XATTR;
 use crate::fs::*;
 use crate::runtime::SECOND;
 use crate::testing::volume::{TestVolume, noise, with_volume};
+use crate::throttle::Pass;
 
 /// From the form that `getfacl` prints, such as `u::7 u:1000:6 g::5 m::7 o::0`.
 fn acl_of(text: &str) -> Vec<u8> {
@@ -29,7 +31,7 @@ fn acl_of(text: &str) -> Vec<u8> {
 }
 
 fn permissions(inode: &Inode) -> u32 {
-    Metadata::of(inode).permissions
+    inode.metadata().permissions
 }
 
 async fn xattr(volume: &TestVolume, inode: &Inode, name: &[u8]) -> Option<Vec<u8>> {
@@ -161,7 +163,7 @@ fn a_program_loses_its_capabilities_when_its_data_or_owner_changes() {
             match way {
                 0 => volume.write(&file, 0, b"x").await,
                 1 => fs
-                    .allocate(pass, &file, 0, 1, Allocation::Punch)
+                    .allocate(pass, &OpenFile::new(file.clone()), 0, 1, Allocation::Punch)
                     .await
                     .unwrap(),
                 2 => fs
@@ -271,7 +273,12 @@ fn settings_are_inherited_and_reach_the_pass_of_a_file_that_is_open() {
             .unwrap();
         volume.directory("/d/below").await;
         let file = OpenFile::new(volume.file("/d/below/f", b"").await);
-        let pass = volume.fs.file_pass(&volume.pass, &file).await.unwrap();
+        let pass = volume
+            .fs
+            .contents
+            .file_pass(&volume.pass, &file)
+            .await
+            .unwrap();
         assert_eq!(
             (pass.read_rate, pass.write_rate, pass.tier),
             (rate("4MB/100ms"), None, Some(Tier::Fast))
@@ -286,7 +293,7 @@ fn settings_are_inherited_and_reach_the_pass_of_a_file_that_is_open() {
             write_rate: rate("2MB/s"),
             ..Pass::default()
         };
-        let pass = volume.fs.file_pass(&by_rule, &file).await.unwrap();
+        let pass = volume.fs.contents.file_pass(&by_rule, &file).await.unwrap();
         assert_eq!(
             (pass.read_rate, pass.write_rate),
             (rate("2MB/s"), rate("1MB/s"))
@@ -335,11 +342,11 @@ fn reading_moves_the_access_time_as_the_mount_option_says() {
             volume.fs = FileSystem::new(volume.fs.store().clone(), atime);
             let file = volume.file("/f", b"x").await;
             let moves_after = async |seconds: u64| {
-                let before = Metadata::of(&file);
+                let before = file.metadata();
                 volume.runtime.sleep(seconds * SECOND).await;
                 volume.contents("/f").await.unwrap();
-                assert_eq!(Metadata::of(&file).changed, before.changed);
-                Metadata::of(&file).accessed != before.accessed
+                assert_eq!(file.metadata().changed, before.changed);
+                file.metadata().accessed != before.accessed
             };
             let (first, second) = (moves_after(1).await, moves_after(1).await);
             volume.write(&file, 0, b"y").await;
@@ -374,7 +381,7 @@ fn a_time_that_is_set_outlasts_the_write_back_of_earlier_data() {
             .await
             .unwrap();
         assert_eq!(
-            Metadata::of(&volume.remount().await.at("/f").await).modified,
+            volume.remount().await.at("/f").await.metadata().modified,
             modified
         );
     });

@@ -2,8 +2,10 @@
 
 use futures_lite::future::zip;
 
+use crate::backend::*;
 use crate::fs::create::MAX_LINKS;
-use crate::fs::locks::SHAPE_OF_TREE;
+use crate::fs::edit::Edit;
+use crate::fs::rename::SHAPE_OF_TREE;
 use crate::fs::*;
 use crate::runtime::MILLISECOND;
 use crate::store::Intent;
@@ -114,7 +116,13 @@ fn a_removed_directory_takes_no_new_names() {
             Err(Error::NotFound)
         ));
         let renamed = fs
-            .rename(pass, &root, b"f", &gone, b"x", Rename::default())
+            .rename(
+                pass,
+                (&root, b"f"),
+                (&gone, b"x"),
+                Rename::default(),
+                nothing_mapped,
+            )
             .await;
         assert!(matches!(renamed, Err(Error::NotFound)));
     });
@@ -124,7 +132,9 @@ fn a_removed_directory_takes_no_new_names() {
 fn links_stop_at_the_limit() {
     with_volume(0, async |volume| {
         let file = volume.file("/f", b"").await;
-        let mut edit = volume.fs.edit(&volume.pass, Intent::Keep).await.unwrap();
+        let mut edit = Edit::begin(&volume.fs.inodes, &volume.pass, Intent::Keep)
+            .await
+            .unwrap();
         edit.update(&file, |attributes| attributes.links = MAX_LINKS - 1);
         edit.commit().await.unwrap();
         volume.link(&file, "/last").await.unwrap();
@@ -142,7 +152,7 @@ fn two_directories_cannot_move_into_each_other_at_once() {
             volume.directory(path).await;
         }
         // The two share no inode. Both have made their plans by the time that they may go on.
-        let held = volume.fs.locks.lock(SHAPE_OF_TREE).await;
+        let held = volume.fs.inodes.locks.lock(SHAPE_OF_TREE).await;
         let release = async {
             volume.runtime.sleep(MILLISECOND).await;
             assert!(resolve(&volume.fs, &volume.pass, "/p/a").await.is_ok());

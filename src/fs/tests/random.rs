@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use crate::fs::Error;
+use crate::backend::{Backend, Error};
 use crate::runtime::{MILLISECOND, SECOND};
 use crate::testing::model::{Model, Operation, Scope, Subject, agree, difference};
 use crate::testing::volume::{TestVolume, resolve, seeds, with_volume};
@@ -94,7 +94,7 @@ fn tasks_that_race_for_the_same_names_leave_a_sound_tree() {
                         drop(model.apply(&operation));
                         let answer = subject.apply(&operation).await;
                         assert!(
-                            !matches!(answer, Err(Error::Store(_))),
+                            !matches!(answer, Err(Error::Storage(_))),
                             "seed {seed}: {answer:?}"
                         );
                         if step % 10 == 0 {

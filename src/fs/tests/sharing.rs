@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::backend::*;
 use crate::config::{Config, Tier};
 use crate::device::{Device, Model, SimulatedDevice};
 use crate::fs::settings::{READ_RATE, WRITE_RATE};
@@ -420,9 +421,9 @@ fn a_file_is_booked_once_while_it_is_open_and_only_within_what_its_class_is_allo
     let rig = Rig::new(ROOM_FOR_40);
     let open = |class, inode: &Inode| {
         let (file, pass) = (OpenFile::new(inode.clone()), rig.pass(class));
-        let booked = rig
-            .runtime
-            .block_on(rig.fs.booked_pass(&pass, &file, Direction::Read));
+        let booked =
+            rig.runtime
+                .block_on(rig.fs.contents.booked_pass(&pass, &file, Direction::Read));
         (booked.unwrap().read_rate.is_some(), file)
     };
     let [first, second] = [(); 2].map(|()| rig.rated(rig.file(0), READ_RATE, "20MB/s"));

@@ -13,7 +13,7 @@ use nix::sys::stat::Mode;
 use serde::de::DeserializeOwned;
 
 use super::protocol::{MAX_REQUEST_BYTES, Message, Progress, Request, ioctl_number};
-use crate::fs::InodeId;
+use crate::backend::InodeId;
 use crate::fuse::mount_table::LIST_MOUNTS;
 
 /// Sends `request` to the daemon of the mount on `directory`, and waits for its answer.

@@ -3,7 +3,8 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use super::{BLOCKS_PER_NODE, Intent, SPARE_NODES, Share, Usage};
+use super::{BLOCKS_PER_NODE, Intent, SPARE_NODES, Share};
+use crate::backend::Occupancy;
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::DeviceId;
 use crate::store::layout::extent::LONE_BLOCK_ENTRY_BYTES;
@@ -46,10 +47,10 @@ fn slack_blocks(total_blocks: u64, intent: Intent) -> u64 {
 }
 
 impl Store {
-    pub fn usage(&self) -> Usage {
+    pub fn usage(&self) -> Occupancy {
         let objects = self.index.view().totals.objects;
         let total_blocks = self.space.blocks().total.saturating_mul(BLOCK) / BYTES_PER_BLOCK;
-        Usage {
+        Occupancy {
             total_bytes: total_blocks * BLOCK,
             available_bytes: self.available_blocks() * BLOCK,
             objects,

@@ -37,14 +37,6 @@ pub enum Intent {
     Keep,
 }
 
-/// In bytes of file data, whose metadata is left out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Usage {
-    pub total_bytes: u64,
-    pub available_bytes: u64,
-    pub objects: u64,
-}
-
 #[derive(Default)]
 pub(super) struct Budget {
     /// Blocks that files have, whether stored, preallocated or only dirty, or are about to get.

@@ -1,55 +1,14 @@
 //! An object's record.
 
-use std::time::{Duration, SystemTime};
-
 use bytes::{Buf, BufMut};
 
+/// An object is one file, and has its id. Ids are never reused within a volume.
+pub use crate::backend::InodeId as ObjectId;
+pub use crate::backend::{MAX_FILE_BYTES as MAX_OBJECT_BYTES, Timestamp};
 use crate::config::Tier;
 use crate::store::error::{Error, Result};
 
-pub const MAX_OBJECT_BYTES: u64 = i64::MAX as u64;
 const ENCODED_BYTES: usize = 138;
-const NANOS_PER_SECOND: u32 = 1_000_000_000;
-
-/// Never reused within a volume.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ObjectId(pub u64);
-
-impl ObjectId {
-    pub const ROOT: Self = Self(1);
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Timestamp {
-    pub seconds: i64,
-    pub nanos: u32,
-}
-
-impl From<SystemTime> for Timestamp {
-    fn from(time: SystemTime) -> Self {
-        let nanos = match time.duration_since(SystemTime::UNIX_EPOCH) {
-            Ok(after) => after.as_nanos() as i128,
-            Err(before) => -(before.duration().as_nanos() as i128),
-        };
-        let second = i128::from(NANOS_PER_SECOND);
-        Self {
-            seconds: nanos.div_euclid(second) as i64,
-            nanos: nanos.rem_euclid(second) as u32,
-        }
-    }
-}
-
-impl From<Timestamp> for SystemTime {
-    fn from(time: Timestamp) -> Self {
-        let seconds = Duration::from_secs(time.seconds.unsigned_abs());
-        let whole = if time.seconds < 0 {
-            Self::UNIX_EPOCH - seconds
-        } else {
-            Self::UNIX_EPOCH + seconds
-        };
-        whole + Duration::from_nanos(time.nanos.into())
-    }
-}
 
 /// What the file system keeps in an object's record. The store sets `modified` and `changed` when
 /// data changes, and deletes an object, with all its items, once it has no links and no handles.
@@ -209,7 +168,7 @@ fn decode_time(bytes: &mut &[u8]) -> Result<Timestamp> {
         seconds: bytes.try_get_i64_le()?,
         nanos: bytes.try_get_u32_le()?,
     };
-    if time.nanos >= NANOS_PER_SECOND {
+    if time.nanos >= Timestamp::NANOS_PER_SECOND {
         return Err(Error::damaged(
             "a time has more than a second of nanoseconds",
         ));

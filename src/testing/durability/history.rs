@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use super::versions::Versions;
-use crate::fs::{Kind, OnTarget};
+use crate::backend::{Kind, OnTarget};
 use crate::testing::model::{Answer, Model, Operation, Target, Tree, difference};
 
 /// For each file, the oldest version of its data that a crash may leave. The key is the model's

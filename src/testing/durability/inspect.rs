@@ -5,8 +5,9 @@ use std::sync::Arc;
 use super::machine::{Machine, Mount, run};
 use super::scenario::MIB;
 use super::survey::walk;
+use crate::backend::{self, Backend, Error, Kind};
 use crate::device::{BLOCK_BYTES, Device, Media};
-use crate::fs::{self, Error, Kind, OpenFile, Report};
+use crate::fs::{self, OpenFile, Report};
 use crate::runtime::{Runtime, SECOND};
 use crate::store::{self, Payload};
 use crate::testing::model::{Operation, Subject, Target, Tree};
@@ -16,16 +17,16 @@ use crate::throttle::Pass;
 /// Two trees of one node each, with two copies of 16 KiB.
 const EMPTY_TREES_BYTES: u64 = 64 << 10;
 
-pub fn tree(mount: &Mount) -> fs::Result<Tree> {
+pub fn tree(mount: &Mount) -> backend::Result<Tree> {
     mount.run(Subject::new(mount.fs.clone(), Pass::default()).tree())
 }
 
-pub fn apply(mount: &Mount, operation: Operation) -> fs::Result<Vec<u8>> {
+pub fn apply(mount: &Mount, operation: Operation) -> backend::Result<Vec<u8>> {
     mount.run(Subject::new(mount.fs.clone(), Pass::default()).apply(&operation))
 }
 
 /// Makes the file, and syncs nothing.
-pub fn write_file(mount: &Mount, path: &str, len: usize, seed: u64) -> fs::Result<()> {
+pub fn write_file(mount: &Mount, path: &str, len: usize, seed: u64) -> backend::Result<()> {
     let (path, to) = (path.to_owned(), Target::Path(path.to_owned()));
     apply(
         mount,
@@ -46,7 +47,7 @@ pub fn write_file(mount: &Mount, path: &str, len: usize, seed: u64) -> fs::Resul
     .map(drop)
 }
 
-pub fn sync_file(mount: &Mount, path: &str) -> fs::Result<()> {
+pub fn sync_file(mount: &Mount, path: &str) -> backend::Result<()> {
     let of = Target::Path(path.to_owned());
     apply(mount, Operation::Sync { of }).map(drop)
 }
@@ -80,14 +81,14 @@ pub fn fill(mount: &Mount, path: &str, room_bytes: u64) {
         while room_bytes == 0 || mount.store().usage().available_bytes > room_bytes + step {
             let payload = Payload::new(file.inode().status().size, &zeros[..step as usize]);
             match mount.run(mount.fs.write(&pass, &file, payload)) {
-                Err(Error::Store(store::Error::NoSpace)) => break,
+                Err(Error::Storage(store::Error::NoSpace)) => break,
                 written => written.unwrap(),
             }
         }
     }
 }
 
-pub fn fsck(devices: Vec<Arc<dyn Device>>, repair: bool) -> fs::Result<Report> {
+pub fn fsck(devices: Vec<Arc<dyn Device>>, repair: bool) -> backend::Result<Report> {
     let runtime = Runtime::simulated(0);
     let report = run(&runtime, fs::check(&runtime, devices, repair, &|_| true));
     runtime.shut_down();

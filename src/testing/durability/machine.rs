@@ -5,9 +5,10 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use super::scenario::Scenario;
+use crate::backend::{Atime, Owner};
 use crate::config::{Config, Tier};
 use crate::device::{Device, Media, Power, SimulatedDevice, SimulatedOptions};
-use crate::fs::{Atime, FileSystem, Owner, root_attributes};
+use crate::fs::{FileSystem, root_attributes};
 use crate::governor::Governor;
 use crate::runtime::{Nanos, Runtime, SECOND};
 use crate::store::{self, Format, OpenOptions, Store, Upgraded};

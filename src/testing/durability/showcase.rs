@@ -5,9 +5,10 @@ use std::task::Poll;
 use super::inspect::apply;
 use super::machine::{Machine, Mount};
 use super::scenario::MIB;
+use crate::backend::{Allocation, Backend, Kind, NewInode, OnTarget, Owner, SetXattr};
 use crate::config::Tier;
 use crate::device::Media;
-use crate::fs::{Allocation, Inode, Kind, NewInode, OnTarget, OpenFile, Owner, SetXattr};
+use crate::fs::{Inode, OpenFile};
 use crate::store::{Format, Payload};
 use crate::testing::model::{Operation, Target};
 use crate::testing::volume::resolve;
@@ -127,7 +128,11 @@ impl Builder {
 
     fn allocate(&self, file: &Inode, offset: u64, len: u64, how: Allocation) {
         self.mount
-            .run(self.mount.fs.allocate(&self.pass, file, offset, len, how))
+            .run(
+                self.mount
+                    .fs
+                    .allocate(&self.pass, &OpenFile::new(file.clone()), offset, len, how),
+            )
             .unwrap();
     }
 

@@ -5,7 +5,8 @@ use std::hash::Hasher;
 
 use twox_hash::XxHash3_64;
 
-use crate::fs::{FileSystem, Inode, InodeId, Kind, Metadata, OpenFile, Result};
+use crate::backend::{Backend, InodeId, Kind, LoadedInode, Metadata, Result};
+use crate::fs::{FileSystem, Inode, OpenFile};
 use crate::throttle::Pass;
 
 /// A name, and the inode that it leads to.
@@ -27,7 +28,7 @@ impl Found {
                 ..
             },
         ) = (&Pass::default(), &self);
-        match Kind::of(inode) {
+        match inode.kind() {
             Kind::Directory => fs.remove_directory(pass, directory, name).await.map(drop),
             _ => fs.unlink(pass, directory, name).await.map(drop),
         }
@@ -53,7 +54,7 @@ pub async fn walk(fs: &FileSystem) -> Vec<Found> {
                 format!("{above}/{}", entry.name.escape_ascii()),
                 entry.name.to_vec(),
             );
-            if Kind::of(&inode) == Kind::Directory && seen.insert(inode.id()) {
+            if inode.kind() == Kind::Directory && seen.insert(inode.id()) {
                 unread.push((path.clone(), inode.clone()));
             }
             found.push(Found {
@@ -83,7 +84,7 @@ pub async fn describe(fs: &FileSystem, inode: &Inode) -> Result<String> {
         changed,
         created,
         ..
-    } = Metadata::of(inode);
+    } = inode.metadata();
     let mut line = format!(
         "{kind:?} inode={} mode={permissions:o} owner={uid}:{gid} links={links} rdev={rdev:x} size={size}",
         id.0
@@ -112,9 +113,9 @@ pub async fn describe(fs: &FileSystem, inode: &Inode) -> Result<String> {
 async fn data_digest(fs: &FileSystem, inode: &Inode) -> Result<u64> {
     let (pass, file) = (&Pass::default(), OpenFile::new(inode.clone()));
     let (mut digest, mut end) = (XxHash3_64::new(), 0);
-    while let Some(start) = fs.seek_data(pass, inode, end).await? {
+    while let Some(start) = fs.seek_data(pass, &file, end).await? {
         end = fs
-            .seek_hole(pass, inode, start)
+            .seek_hole(pass, &file, start)
             .await?
             .expect("data is within the file");
         assert!(end > start, "data at {start} is a hole too");

@@ -8,9 +8,10 @@ use parking_lot::Mutex;
 
 use super::history::{History, Mark};
 use super::scenario::{MIB, Scenario, class_name, one_of};
+use crate::backend::{self, Backend, Error, Kind, OnTarget};
 use crate::config::{ClassId, Tier};
 use crate::device::Power;
-use crate::fs::{self, Error, FileSystem, Kind, OnTarget, OpenFile};
+use crate::fs::{FileSystem, OpenFile};
 use crate::runtime::{MILLISECOND, SECOND};
 use crate::store;
 use crate::testing::model::{Operation, Scope, Subject, Target, agree};
@@ -185,17 +186,17 @@ impl Workload {
     ) -> Result<(), Stopped> {
         let marks = matches!(operation, Operation::Sync { .. }).then(|| self.marks());
         let found = match Box::pin(subject.apply(operation)).await {
-            Err(Error::Store(store::Error::NoSpace)) => {
+            Err(Error::Storage(store::Error::NoSpace)) => {
                 return self.note_refusal(worker, subject, operation).await;
             }
-            Err(Error::Store(error)) => {
+            Err(Error::Storage(error)) => {
                 self.histories.lock()[worker].record_doubtful(operation);
                 return Err(self.excuse(format!("{operation:?}: {error}")));
             }
             found => found,
         };
         let expected = self.histories.lock()[worker].record(operation);
-        let length = |answer: fs::Result<Vec<u8>>| answer.map(|bytes| bytes.len());
+        let length = |answer: backend::Result<Vec<u8>>| answer.map(|bytes| bytes.len());
         assert!(
             agree(&expected, &found),
             "{operation:?} gave {:?} for {:?}",
@@ -250,13 +251,13 @@ impl Workload {
             let most = one_of(&mut rng, [10 * MILLISECOND, SECOND, 5 * SECOND]);
             self.fs.store().runtime().sleep(rng.u64(..most)).await;
             match self.meddle_once(&mut rng).await {
-                Ok(()) | Err(Error::NotFound | Error::Store(store::Error::NoSpace)) => {}
+                Ok(()) | Err(Error::NotFound | Error::Storage(store::Error::NoSpace)) => {}
                 Err(error) => return self.excuse(error),
             }
         }
     }
 
-    async fn meddle_once(&self, rng: &mut Rng) -> fs::Result<()> {
+    async fn meddle_once(&self, rng: &mut Rng) -> backend::Result<()> {
         let (fs, store, marks) = (&self.fs, self.fs.store(), self.marks());
         let mut pass = Pass::of(one_of(rng, [ClassId::default(), ClassId::MAINTENANCE]));
         let directory = self.histories.lock()[rng.usize(..marks.len())]

@@ -15,7 +15,7 @@ pub use random::Scope;
 pub use reference::Model;
 pub use subject::Subject;
 
-use crate::fs::{Kind, Owner, Result};
+use crate::backend::{Kind, Owner, Result};
 
 /// What an operation gives back: the bytes of a read, and otherwise none.
 pub type Answer = Result<Vec<u8>>;

@@ -1,6 +1,6 @@
 //! The operations of a history.
 
-use crate::fs::{Allocation, Existing, Kind, OnTarget, Owner};
+use crate::backend::{Allocation, Existing, Kind, OnTarget, Owner};
 
 /// How many inodes a history keeps open at once.
 pub const HANDLES: usize = 3;

@@ -4,7 +4,7 @@ use fastrand::Rng;
 
 use super::Model;
 use super::operation::{HANDLES, Operation, Target};
-use crate::fs::{Allocation, Existing, Kind, OnTarget, Owner};
+use crate::backend::{Allocation, Existing, Kind, OnTarget, Owner};
 
 /// Where a history plays. Histories in different directories do not meet.
 #[derive(Clone, Debug)]

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::operation::HANDLES;
 use super::{Answer, Node, Operation, Target, Tree};
-use crate::fs::{Allocation, Error, Existing, Kind, OnTarget, Owner, Result};
+use crate::backend::{Allocation, Error, Existing, Kind, OnTarget, Owner, Result};
 use crate::testing::volume::noise;
 
 /// Inodes are known by numbers of the model's own.

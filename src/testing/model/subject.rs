@@ -2,6 +2,7 @@
 
 use super::operation::HANDLES;
 use super::{Answer, Node, Operation, Target, Tree};
+use crate::backend::*;
 use crate::fs::*;
 use crate::store::Payload;
 use crate::testing::volume::{noise, resolve, resolve_parent};
@@ -68,7 +69,8 @@ impl Subject {
                     target: *target,
                     whiteout: whiteout.then_some(owner),
                 };
-                fs.rename(pass, &from, name, &to, new_name, how).await?;
+                fs.rename(pass, (&from, name), (&to, new_name), how, nothing_mapped)
+                    .await?;
             }
             Operation::Open { path, handle } => {
                 self.handles[*handle] = Some(resolve(fs, pass, path).await?)
@@ -110,8 +112,14 @@ impl Subject {
                 len,
                 how,
             } => {
-                fs.allocate(pass, &self.inode(of).await?, *offset, *len, *how)
-                    .await?;
+                fs.allocate(
+                    pass,
+                    &OpenFile::new(self.inode(of).await?),
+                    *offset,
+                    *len,
+                    *how,
+                )
+                .await?;
             }
             Operation::Chmod { of, permissions } => {
                 self.change(
@@ -169,10 +177,10 @@ impl Subject {
         let mut tree = Tree::new();
         let mut unread = vec![(String::new(), fs.inode(pass, InodeId::ROOT).await?)];
         while let Some((path, inode)) = unread.pop() {
-            if Kind::of(&inode) == Kind::Directory {
+            if inode.kind() == Kind::Directory {
                 for entry in fs.list(pass, &inode, 0..u64::MAX, usize::MAX).await? {
                     let child = fs.lookup(pass, &inode, &entry.name).await?;
-                    assert_eq!((child.id(), Kind::of(&child)), (entry.id, entry.kind));
+                    assert_eq!((child.id(), child.kind()), (entry.id, entry.kind));
                     unread.push((
                         format!("{path}/{}", String::from_utf8_lossy(&entry.name)),
                         child,
@@ -194,7 +202,7 @@ impl Subject {
             links,
             size,
             ..
-        } = Metadata::of(&inode);
+        } = inode.metadata();
         let mut xattrs = std::collections::BTreeMap::new();
         for name in fs.xattr_names(pass, &inode).await? {
             xattrs.insert(name.clone(), fs.xattr(pass, &inode, &name).await?.into());

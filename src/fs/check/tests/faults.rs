@@ -222,7 +222,7 @@ fn orphans_do_not_go_to_a_directory_of_another_user() {
         volume
             .make(
                 "/lost+found",
-                crate::fs::NewInode::new(Kind::Directory, 0o777, stranger),
+                crate::backend::NewInode::new(Kind::Directory, 0o777, stranger),
             )
             .await;
         let secret = volume.file("/secret", b"secret").await;

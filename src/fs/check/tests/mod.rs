@@ -7,9 +7,11 @@ mod random;
 use fastrand::Rng;
 
 use super::*;
-use crate::fs::items::xattr_key;
+use crate::backend::Backend;
+use crate::backend::{Entry, Kind};
+use crate::fs::items::{Place, StoredEntry, xattr_key};
 use crate::fs::{Inode, acl};
-use crate::store::{Intent, Transaction};
+use crate::store::{Intent, Table, Transaction};
 use crate::testing::model::{Model, Operation, Scope, Subject, Tree, difference};
 use crate::testing::volume::{TestVolume, noise, with_volume};
 

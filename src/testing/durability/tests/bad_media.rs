@@ -1,6 +1,6 @@
 use super::*;
+use crate::backend::Error;
 use crate::device::{BLOCK_BYTES, Faults};
-use crate::fs::Error;
 use crate::store;
 use crate::testing::durability::inspect::{apply, assert_clean, fsck, sync_file, tree, write_file};
 use crate::testing::durability::machine::Outage;
@@ -41,7 +41,7 @@ fn unreadable_blocks<'a>(mount: &Mount, files: &'a Tree) -> Vec<&'a [u8]> {
             .zip(node.contents.chunks(BLOCK_BYTES))
         {
             match read(offset, BLOCK_BYTES) {
-                Err(Error::Store(store::Error::DamagedData {
+                Err(Error::Storage(store::Error::DamagedData {
                     offset: at,
                     len: BLOCK,
                 })) if at == offset => lost.push(block),

@@ -2,9 +2,11 @@
 //! but none may panic or hang.
 
 use super::*;
-use crate::fs::{
-    self, Allocation, Changes, FileSystem, Kind, NewInode, OpenFile, Owner, Rename, SetXattr,
+use crate::backend::{
+    self, Allocation, Backend, Changes, Kind, LoadedInode, NewInode, Owner, Rename, SetXattr,
+    nothing_mapped,
 };
+use crate::fs::{self, FileSystem, OpenFile};
 use crate::store::{self, Payload};
 use crate::testing::durability::inspect::{assert_no_leak, fsck};
 use crate::testing::durability::seeds::for_each_seed;
@@ -12,12 +14,12 @@ use crate::testing::durability::survey::{Found, describe, walk};
 use crate::testing::forge;
 use crate::throttle::Pass;
 
-async fn read(fs: &FileSystem, found: &Found) -> fs::Result<()> {
+async fn read(fs: &FileSystem, found: &Found) -> backend::Result<()> {
     fs.path(&Pass::default(), &found.inode).await?;
     describe(fs, &found.inode).await.map(drop)
 }
 
-async fn change(fs: &FileSystem, found: &Found) -> fs::Result<()> {
+async fn change(fs: &FileSystem, found: &Found) -> backend::Result<()> {
     let (
         pass,
         Found {
@@ -29,7 +31,7 @@ async fn change(fs: &FileSystem, found: &Found) -> fs::Result<()> {
     ) = (&Pass::default(), found);
     fs.set_xattr(pass, inode, b"trusted.new", b"value", SetXattr::default())
         .await?;
-    match Kind::of(inode) {
+    match inode.kind() {
         Kind::File => {
             let file = OpenFile::new(inode.clone());
             for offset in [100, inode.status().size] {
@@ -38,7 +40,7 @@ async fn change(fs: &FileSystem, found: &Found) -> fs::Result<()> {
             }
             fs.allocate(
                 pass,
-                inode,
+                &file,
                 3000,
                 10_000,
                 Allocation::Zero { keep_size: false },
@@ -57,9 +59,15 @@ async fn change(fs: &FileSystem, found: &Found) -> fs::Result<()> {
             let new = NewInode::new(Kind::Directory, 0o755, Owner::default());
             let child = fs.create(pass, inode, b"new", &new).await?;
             fs.create(pass, &child, b"new", &new).await?;
-            fs.rename(pass, &child, b"new", inode, b"moved", Rename::default())
-                .await
-                .map(drop)
+            fs.rename(
+                pass,
+                (&child, b"new"),
+                (inode, b"moved"),
+                Rename::default(),
+                nothing_mapped,
+            )
+            .await
+            .map(drop)
         }
         _ => Ok(()),
     }
@@ -85,7 +93,7 @@ fn survives_use(media: Vec<Media>) -> bool {
 /// Unless `fsck` cannot tell what volume it is, a repair leaves only data that is lost.
 fn assert_repairable(machine: Machine) {
     let report = match fsck(machine.as_devices(), true) {
-        Err(fs::Error::Store(store::Error::Unusable(_))) => return,
+        Err(backend::Error::Storage(store::Error::Unusable(_))) => return,
         report => report.unwrap(),
     };
     let is_lost = |finding: &fs::Finding| finding.repair == store::Repair::Impossible;
@@ -93,7 +101,7 @@ fn assert_repairable(machine: Machine) {
     let mount = machine.mount().unwrap();
     for found in mount.run(walk(&mount.fs)) {
         match mount.run(read(&mount.fs, &found)) {
-            Ok(()) | Err(fs::Error::Store(store::Error::DamagedData { .. })) => {}
+            Ok(()) | Err(backend::Error::Storage(store::Error::DamagedData { .. })) => {}
             Err(error) => panic!("{}: {error}, after {report:?}", found.path),
         }
     }

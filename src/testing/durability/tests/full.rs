@@ -1,14 +1,14 @@
 use super::*;
-use crate::fs::{self, Error, OnTarget};
+use crate::backend::{self, Error, OnTarget};
 use crate::store;
 use crate::testing::durability::inspect::{apply, assert_no_leak, fill, tree, write_file};
 use crate::testing::durability::machine::Outage;
 use crate::testing::model::Operation;
 
-fn was_accepted<T>(result: fs::Result<T>) -> bool {
+fn was_accepted<T>(result: backend::Result<T>) -> bool {
     match result {
         Ok(_) => true,
-        Err(Error::Store(store::Error::NoSpace)) => false,
+        Err(Error::Storage(store::Error::NoSpace)) => false,
         Err(error) => panic!("{error}"),
     }
 }

@@ -5,10 +5,7 @@ use std::sync::Arc;
 
 use dashmap::{DashMap, Entry};
 
-use super::InodeId;
-
-/// No inode has this id. Its lock keeps directories from changing parents, and is taken first.
-pub const SHAPE_OF_TREE: InodeId = InodeId(0);
+use super::inode::InodeId;
 
 /// The locks that are held, each with those who wait for it.
 #[derive(Clone, Default)]

@@ -1,0 +1,19 @@
+//! What a mount needs from whatever holds its files: the trait [`Backend`], and the plain types
+//! that cross it.
+
+mod arguments;
+mod contract;
+mod error;
+mod inode;
+mod locks;
+mod time;
+
+pub use arguments::{Allocation, Changes, Existing, NewInode, OnTarget, Rename, SetXattr};
+pub use contract::{Backend, LoadedInode, Occupancy, Outcome, nothing_mapped};
+pub use error::{Error, Result, StorageError};
+pub use inode::{
+    Entry, FIRST_POSITION, InodeId, Kind, MAX_FILE_BYTES, MAX_NAME_BYTES, Metadata, Owner,
+    RESERVED_NAME,
+};
+pub use locks::Locks;
+pub use time::{Atime, Timestamp};
