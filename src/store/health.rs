@@ -8,7 +8,7 @@ use event_listener::Event;
 use super::error::{Error, Result};
 
 #[derive(Default)]
-pub(super) struct Health {
+pub struct Health {
     /// Why changes are refused for good: a failure, or closing.
     refusal: OnceLock<String>,
     failure: OnceLock<String>,

@@ -61,7 +61,11 @@ impl Drop for Hold {
                 let mut dropped = store.objects.holds.dropped.lock();
                 dropped.push_back(*id);
                 if dropped.len() == 1 {
-                    store.runtime.spawn(store.clone().end_holds(*id)).detach();
+                    store
+                        .env
+                        .runtime
+                        .spawn(store.clone().end_holds(*id))
+                        .detach();
                 }
             }
         }

@@ -2,24 +2,11 @@
 
 use bytes::Bytes;
 
-use super::index::Index;
-use super::layout::key::{self, PREFIX_BYTES, SETTINGS, Table, VOLUME};
+use super::core::profile_key;
+use super::layout::key::{self, PREFIX_BYTES, Table};
 use super::{Intent, ObjectId, Result, Store};
-use crate::config::ClassId;
-use crate::device::Profile;
+
 use crate::throttle::Pass;
-
-const PROFILE: &[u8] = b"profile";
-
-/// What [`Store::set_profile`] last stored. Damage to it must not keep a volume from opening.
-pub(super) async fn stored_profile(index: &Index) -> Option<Profile> {
-    let stored = index
-        .get(ClassId::MAINTENANCE, &key::item(VOLUME, SETTINGS, PROFILE))
-        .await;
-    let stored =
-        stored.inspect_err(|error| log::warn!("the volume's profile cannot be read: {error}"));
-    Profile::from_bytes(&stored.ok()??)
-}
 
 impl Store {
     pub async fn get(
@@ -60,9 +47,7 @@ impl Store {
     /// Keeps the measurements of the volume's devices, which fit in one item.
     pub async fn set_profile(&self, pass: &Pass, profile: &[u8]) -> Result<()> {
         let mut transaction = self.begin(pass, Intent::Keep).await?;
-        transaction
-            .record
-            .put(&key::item(VOLUME, SETTINGS, PROFILE), profile);
+        transaction.record.put(&profile_key(), profile);
         transaction.commit().await
     }
 }

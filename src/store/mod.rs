@@ -4,29 +4,29 @@
 //! no I/O. A checkpoint merges an epoch into the trees.
 
 mod access;
-mod assemble;
-mod background;
+
 mod budget;
 mod check;
-mod checkpoint;
+
 mod classes;
+mod core;
 mod data;
-mod epoch;
+mod env;
 mod error;
 mod fair_cache;
 mod health;
 mod hold;
-mod index;
 mod items;
+mod journal;
 pub mod layout;
 mod lifecycle;
-mod log;
+
 mod members;
 mod memory;
 mod object;
-mod placement;
+
 mod pool;
-mod probe;
+
 mod reaper;
 mod space;
 mod superblocks;
@@ -37,23 +37,24 @@ mod transaction;
 mod tree;
 mod upgrade;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 pub use self::budget::Intent;
 pub use self::check::{Cursor, Meter, Problem, Progress, Repair, Survey, Watcher};
+pub use self::core::OpenOptions;
 pub use self::data::{Payload, ReadAhead};
 pub use self::error::{Error, Result};
 pub use self::hold::Hold;
 pub use self::layout::key::{MAX_ITEM_VALUE_BYTES, Table};
 pub use self::layout::object::{Attributes, MAX_OBJECT_BYTES, ObjectId, Timestamp};
 pub use self::layout::version::Format;
-pub use self::lifecycle::OpenOptions;
-#[cfg(test)]
-pub use self::log::Ring;
+
 pub use self::object::Object;
-pub use self::probe::{Identity, Search, erase, identify, remains};
+pub use self::superblocks::{Identity, Search, erase_device as erase, identify, remains};
 pub use self::transaction::Transaction;
 pub use self::upgrade::{Upgraded, upgrade};
+use crate::device::Device;
 use crate::governor::Governor;
 use crate::runtime::{Runtime, SECOND};
 use crate::stats::{DeviceSnapshot, Snapshot, SpaceSnapshot};
@@ -64,26 +65,20 @@ use crate::throttle::Pass;
 pub struct Store(Arc<Volume>);
 
 pub struct Volume {
-    runtime: Runtime,
-    governor: Arc<Governor>,
-    options: OpenOptions,
-    /// It cannot change while the volume is open.
+    core: Arc<core::Core>,
+    env: Arc<env::Env>,
+    space: Arc<space::Space>,
+    memory: Arc<memory::Memory>,
+    journal: Arc<journal::Journal>,
+    index: Arc<journal::Index>,
+    log: Arc<journal::Log>,
+    checkpoints: Arc<journal::Checkpoints>,
     pub format: Format,
-    health: health::Health,
-    /// Put off for as long as a volume that was opened read-only stays so.
-    first_writes: parking_lot::Mutex<Option<access::FirstWrites>>,
-    pool: Arc<pool::Pool>,
-    index: index::Index,
-    log: log::Log,
-    /// Only a volume that was opened to be checked gets this far with such a log.
-    log_was_damaged: bool,
-    space: space::Space,
     budget: budget::Budget,
-    checkpoints: checkpoint::Checkpoints,
-    triggers: background::Triggers,
+
     objects: object::ObjectTable,
     write_back: data::WriteBack,
-    read_ahead: Arc<data::ReadAheadBudget>,
+
     reaper: reaper::Reaper,
     tiers: tiers::Tiers,
     /// Held while devices are added, grown or removed.
@@ -99,7 +94,7 @@ impl std::ops::Deref for Store {
 
 impl Store {
     pub fn governor(&self) -> &Arc<Governor> {
-        &self.governor
+        &self.env.governor
     }
 
     pub fn snapshot(&self) -> Snapshot {
@@ -111,29 +106,29 @@ impl Store {
                 used_bytes: usage.total_bytes.saturating_sub(usage.available_bytes),
                 available_bytes: usage.available_bytes,
             }),
-            ..self.governor.snapshot(self.devices(), self.failure())
+            ..self.env.governor.snapshot(self.devices(), self.failure())
         }
     }
 
     /// Goes on, on this thread, with whatever waited for I/O that has finished. True if any had.
     pub fn poll_devices(&self) -> bool {
-        let disks = self.pool.disks();
+        let disks = self.env.pool.disks();
         (disks.values()).fold(false, |any, disk| disk.dispatcher.poll() | any)
     }
 
     /// Hands the devices back to their own threads.
     pub fn stop_polling(&self) {
-        for disk in self.pool.disks().values() {
+        for disk in self.env.pool.disks().values() {
             disk.dispatcher.stop_polling();
         }
     }
 
     pub fn runtime(&self) -> &Runtime {
-        &self.runtime
+        &self.env.runtime
     }
 
     pub fn now(&self) -> Timestamp {
-        self.runtime.wall_clock().into()
+        self.env.now()
     }
 
     pub fn devices(&self) -> Vec<DeviceSnapshot> {
@@ -152,30 +147,43 @@ impl Store {
                 write_bytes: traffic.write_bytes,
             }
         };
-        self.pool.disks().values().map(snapshot).collect()
+        self.env.pool.disks().values().map(snapshot).collect()
+    }
+
+    /// Puts every transaction so far in the trees, and frees the space that they gave up.
+    pub async fn checkpoint(&self) -> Result<()> {
+        self.checkpoints.take().await
+    }
+
+    /// For each device, free ranges of bytes from all over it, of `min_bytes` or more.
+    /// The store must be read-only, so that they stay free.
+    pub async fn sample_free_space(
+        &self,
+        min_bytes: u64,
+    ) -> Result<Vec<(Arc<dyn Device>, Vec<Range<u64>>)>> {
+        assert!(self.is_read_only(), "the free space could change");
+        let mut samples = Vec::new();
+        for (id, disk) in self.env.pool.disks().iter() {
+            let free = self
+                .space
+                .sample_free(*id, min_bytes / layout::BLOCK)
+                .await?;
+            let ranges = free
+                .into_iter()
+                .map(|run| run.start.byte_offset()..run.end.byte_offset());
+            let ranges = ranges.filter(|range| range.end - range.start >= min_bytes);
+            samples.push((disk.dispatcher.device().clone(), ranges.collect()));
+        }
+        Ok(samples)
     }
 
     /// Why the volume turned read-only, if it has.
     pub fn failure(&self) -> Option<String> {
-        self.health.failure().cloned()
+        self.env.health.failure().cloned()
     }
 
     /// Waits for `work`, which must be safe to drop, unless the caller is killed first.
     pub async fn unless_killed<T>(&self, pass: &Pass, work: impl Future<Output = T>) -> Result<T> {
-        Ok(self.governor.unless_killed(pass, work).await?)
-    }
-
-    /// Runs work that must not stop half way, even if its caller gives up.
-    async fn to_the_end<T: Send + 'static>(
-        &self,
-        work: impl Future<Output = Result<T>> + Send + 'static,
-    ) -> Result<T> {
-        let (sender, receiver) = oneshot::channel();
-        self.runtime
-            .spawn(async move { drop(sender.send(work.await)) })
-            .detach();
-        receiver
-            .await
-            .unwrap_or_else(|_| Err(Error::ReadOnly("it is closed".into())))
+        self.env.unless_killed(pass, work).await
     }
 }

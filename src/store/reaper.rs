@@ -54,9 +54,10 @@ impl Store {
             .or_default()
             .push_back((number, object));
         drop(state);
-        if needs_task && self.health.running().is_ok() {
-            let (store, job) = (self.clone(), self.governor.begin_job(class));
-            self.runtime
+        if needs_task && self.env.health.running().is_ok() {
+            let (store, job) = (self.clone(), self.env.governor.begin_job(class));
+            self.env
+                .runtime
                 .spawn(async move {
                     store.reap_queue(class).await;
                     drop(job)
@@ -68,13 +69,15 @@ impl Store {
     /// Waits until the objects that are dead now are gone.
     pub async fn wait_for_reaper(&self) -> Result<()> {
         let Reaper { state, progress } = &self.reaper;
-        self.health
+        self.env
+            .health
             .wait_until(progress, || !state.lock().resuming)
             .await?;
         let last = state.lock().last_number;
         let is_past =
             |queue: &VecDeque<(u64, _)>| queue.front().is_none_or(|(number, _)| *number > last);
-        self.health
+        self.env
+            .health
             .wait_until(progress, || state.lock().queues.values().all(is_past))
             .await
     }
@@ -88,7 +91,8 @@ impl Store {
                 .get(&class)
                 .map_or(0, VecDeque::len)
         };
-        self.health
+        self.env
+            .health
             .wait_until(&self.reaper.progress, || backlog() < MAX_BACKLOG)
             .await
     }
@@ -104,7 +108,7 @@ impl Store {
             store.reaper.state.lock().resuming = false;
             store.reaper.progress.notify(usize::MAX);
         };
-        self.runtime.spawn(resume).detach();
+        self.env.runtime.spawn(resume).detach();
     }
 
     async fn do_chores(&self) -> Result<()> {
@@ -115,7 +119,7 @@ impl Store {
                 // If the object is gone, this mount made the chore and has done it since.
                 Ok(()) | Err(Error::NoSuchObject(_)) => {}
                 Err(Error::ReadOnly(_)) => {
-                    self.health.until_writable().await?;
+                    self.env.health.until_writable().await?;
                     continue;
                 }
                 Err(error) => self.report_chore("finish a delete or a truncation", &error),
@@ -138,7 +142,7 @@ impl Store {
 
     /// A volume that has stopped has said why, and its next mount takes the chores up again.
     pub(super) fn report_chore(&self, what: &str, error: &Error) {
-        if self.health.running().is_ok() {
+        if self.env.health.running().is_ok() {
             log::error!(
                 "cannot {what}: {error}; the space stays in use until the next mount, or if the \
                  volume is damaged, until it is unmounted and `qosfs fsck --repair` has run"
@@ -147,10 +151,10 @@ impl Store {
     }
 
     async fn reap_queue(&self, class: ClassId) {
-        self.runtime.sleep(GATHER_DELAY).await;
+        self.env.runtime.sleep(GATHER_DELAY).await;
         let mut next = self.reaper.state.lock().queues[&class].front().cloned();
         while let Some((_, object)) = &next
-            && self.health.until_writable().await.is_ok()
+            && self.env.health.until_writable().await.is_ok()
         {
             match self.reap(class, object).await {
                 Ok(()) => {}
@@ -187,7 +191,7 @@ impl Store {
         let mut keys = key::item(object.id, RECORD + 1, &[])..key::item(object.id, u8::MAX, &[]);
         let mut is_large = false;
         loop {
-            self.pool.settle(class).await;
+            self.env.pool.pay_debt(class).await;
             self.make_room(class, Intent::Keep).await?;
             if is_large {
                 self.index.prefetch(class, &keys).await;

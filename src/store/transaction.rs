@@ -3,9 +3,10 @@
 use std::pin::pin;
 use std::sync::Arc;
 
+use super::journal::{Appender, Origin};
 use super::layout::address::DeviceSet;
 use super::layout::key::{self, Table};
-use super::layout::record::{self, Record};
+use super::layout::record::Record;
 use super::object::{Presence, Resident, State};
 use super::{Attributes, Intent, Object, ObjectId, Result, Store};
 use crate::config::ClassId;
@@ -16,9 +17,6 @@ const BYTES_PER_OBJECT: usize = 320;
 
 /// A transaction that is larger than this, and adds items, sets space aside for them.
 const SMALL_RECORD_BYTES: usize = 1024;
-
-/// More than the log takes of a sync's data, or of one step of a long change.
-const LARGE_RECORD_BYTES: usize = 512 << 10;
 
 type Update = Box<dyn FnOnce(&mut State) + Send>;
 
@@ -42,9 +40,9 @@ pub struct Transaction<'a> {
 impl Store {
     /// May wait for the class's debts or for space, so call it before taking locks.
     pub async fn begin<'a>(&'a self, pass: &'a Pass, intent: Intent) -> Result<Transaction<'a>> {
-        self.health.writable()?;
+        self.env.health.writable()?;
         let paid = async {
-            self.pool.settle(pass.class).await;
+            self.env.pool.pay_debt(pass.class).await;
             self.keep_up_with_reaper(pass.class).await
         };
         // A killed caller goes on at once, and leaves its class in debt.
@@ -70,21 +68,6 @@ impl Store {
             updates: Vec::new(),
             handles: Vec::new(),
         }
-    }
-
-    /// Waits while the log or the open epoch is full. It goes before commits that cannot be given
-    /// up, so that a killed caller need not wait in those.
-    pub(super) async fn wait_for_admission(&self, pass: &Pass) -> Result<()> {
-        let is_admitted = || {
-            let tail = self.log.tail();
-            let is_admitted = self.admits(&tail, pass.class, LARGE_RECORD_BYTES);
-            if !is_admitted {
-                self.triggers.notice(self, &tail);
-            }
-            is_admitted
-        };
-        let admitted = (self.health).wait_until(&self.checkpoints.progress, is_admitted);
-        self.unless_killed(pass, pin!(admitted)).await?
     }
 }
 
@@ -131,7 +114,7 @@ impl Transaction<'_> {
     /// Call it before a step that cannot be undone. A killed caller gives up here, or not at all.
     pub(super) async fn pass_point_of_no_return(&mut self) -> Result<()> {
         match self.caller.take() {
-            Some(pass) => self.store.wait_for_admission(pass).await,
+            Some(pass) => self.store.journal.wait_for_admission(pass).await,
             None => Ok(()),
         }
     }
@@ -159,37 +142,17 @@ impl Transaction<'_> {
             }
             _ => None,
         };
-        let mut waiting = Some(self);
-        let progress = &store.checkpoints.progress;
-        let (mut committed, mut verdict) = (Vec::new(), Ok(()));
-        store.health.writable()?;
+        let origin = self.intent.map_or(Origin::Store, |_| Origin::Caller);
+        let mut committed = Vec::new();
+        let apply = |appender: Appender<'_>| committed = self.apply(appender);
         store
-            .health
-            .wait_until(progress, || {
-                let mut tail = store.log.tail();
-                verdict = waiting.as_ref().map_or(Ok(()), Self::is_still_welcome);
-                if verdict.is_err() {
-                    return true;
-                }
-                let admitted = waiting.take_if(|_| store.admits(&tail, class, record_bytes));
-                if let Some(transaction) = admitted {
-                    committed = transaction.apply(&mut tail);
-                }
-                store.triggers.notice(store, &tail);
-                waiting.is_none()
-            })
-            .await?;
-        verdict
-    }
-
-    /// While the volume drains, only the store's own changes go on.
-    fn is_still_welcome(&self) -> Result<()> {
-        self.intent
-            .map_or(Ok(()), |_| self.store.health.accepting())
+            .journal
+            .commit(class, origin, record_bytes, apply)
+            .await
     }
 
     /// Gives the handles back, for the caller to drop without the lock.
-    fn apply(self, tail: &mut super::log::Tail) -> Vec<Object> {
+    fn apply(self, appender: Appender<'_>) -> Vec<Object> {
         let Self {
             store,
             class,
@@ -236,14 +199,7 @@ impl Transaction<'_> {
             }
             record.put(&key::record(object.id), &state.record.encode());
         }
-        // By way of the bytes, so that this is the very change that a replay would make.
-        let bytes = record.into_bytes();
-        let changes =
-            record::decode(bytes.clone()).expect("a record that was just encoded decodes");
-        if !changes.is_empty() {
-            store.index.apply(class, changes, bytes.len());
-            tail.append(class, bytes, unflushed);
-        }
+        appender.append(record, unflushed);
         handles
     }
 }

@@ -41,15 +41,17 @@ pub async fn upgrade(runtime: &Runtime, devices: Vec<Arc<dyn Device>>) -> Result
 
 impl Store {
     async fn upgrade(&self) -> Result<Upgraded> {
-        let mut superblock = self.checkpoints.superblock.lock().await;
+        let mut superblock = self.checkpoints.lock().await;
         self.load_space(&superblock).await?;
-        let first_writes = self.take_first_writes();
+        let first_writes = self
+            .core
+            .take_first_writes()
+            .expect("nothing has been written yet");
         if !first_writes.lagging.is_empty() || self.upgraded(&superblock).await? != *superblock {
-            first_writes.make(&self.pool, &mut superblock).await?;
+            first_writes.make(&self.env.pool, &mut superblock).await?;
             // This empties the log, which may then change its size.
-            if self.has_changes() {
-                self.write_checkpoint(&mut superblock, self.freeze())
-                    .await?;
+            if self.checkpoints.has_changes() {
+                self.checkpoints.take_without_log(&mut superblock).await?;
                 self.load_space(&superblock).await?;
             }
             *superblock = self.switch_format(&superblock).await?;
@@ -58,7 +60,10 @@ impl Store {
         for member in &superblock.members {
             let block = member.far_place.map_or(0, FarPlace::block);
             if block < member.blocks / 2 {
-                crowded.push((self.pool.disk(member.id)?.name().to_owned(), block * BLOCK));
+                crowded.push((
+                    self.env.pool.disk(member.id)?.name().to_owned(),
+                    block * BLOCK,
+                ));
             }
         }
         let from = self.format;
@@ -77,15 +82,15 @@ impl Store {
             generation: old.generation + 1,
             ..self.upgraded(old).await?
         };
-        let disks = self.pool.disks();
+        let disks = self.env.pool.disks();
         for disk in disks.values() {
             // Format 1 was made without regard for the far copies of an earlier volume.
             let places = places_in_log(old).chain(self.free_places(&disk.member, old).await?);
             superblocks::erase_far_copies(&disk.dispatcher, places).await?;
         }
-        superblocks::write(&self.pool, TAG, &next).await?;
+        superblocks::write(&self.env.pool, TAG, &next).await?;
         for (disk, member) in disks.values().zip(&next.members) {
-            disk.erase_former_far_copy(member).await?;
+            superblocks::erase_former_far_copy(disk, member).await?;
         }
         Ok(next)
     }

@@ -1,8 +1,6 @@
 //! How much the volume may hold. Each block is counted as if it had an extent to itself, which is
 //! what random overwrites come to. So no overwrite changes the count.
 
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-
 use super::{BLOCKS_PER_NODE, Intent, SPARE_NODES, Share};
 use crate::backend::Occupancy;
 use crate::store::layout::BLOCK;
@@ -28,7 +26,7 @@ const UNSHOWN_BLOCKS: u64 = 8;
 pub struct Overfill {
     total_blocks: u64,
     granted_blocks: u64,
-    item_bytes: AtomicU64,
+    item_bytes: u64,
 }
 
 /// The blocks of file data that count for as much as `bytes` of a device.
@@ -75,9 +73,9 @@ impl Store {
     /// Counts what the files of a volume that has just been opened have.
     pub(in crate::store) fn count_granted_blocks(&self) {
         let blocks = self.space.blocks();
-        let node_blocks = self.checkpoints.nodes.load(SeqCst) * BLOCKS_PER_NODE;
+        let node_blocks = self.checkpoints.nodes() * BLOCKS_PER_NODE;
         let view = self.index.view();
-        let not_data = blocks.free + view.open.freed_blocks + node_blocks;
+        let not_data = blocks.free + view.open.released.blocks() + node_blocks;
         let granted = blocks.total.saturating_sub(not_data) + view.totals.promised_blocks;
         drop(view);
         self.budget.granted.take(granted).hand_over(granted);
@@ -86,17 +84,8 @@ impl Store {
             self.budget.overfill.get_or_init(|| Overfill {
                 total_blocks: blocks.total,
                 granted_blocks: granted,
-                item_bytes: item_bytes.into(),
+                item_bytes,
             });
-        }
-    }
-
-    /// A checkpoint has found that `bytes` which counted as items were none. Unlike deleted items,
-    /// they leave no room for others.
-    pub(in crate::store) fn correct_item_bytes(&self, bytes: u64) {
-        if let Some(held) = self.budget.overfill.get() {
-            let corrected = held.item_bytes.load(SeqCst).saturating_sub(bytes);
-            held.item_bytes.store(corrected, SeqCst);
         }
     }
 
@@ -148,7 +137,11 @@ impl Store {
         let as_when_opened = self.budget.overfill.get().and_then(|held| {
             let total = self.space.blocks().total;
             let slack = slack_blocks(total, Intent::Grow) - slack_blocks(total, intent);
-            let more_bytes = item_bytes.saturating_sub(held.item_bytes.load(SeqCst));
+            // Bytes that only counted as items leave no room for others, as deleted items do.
+            let held_bytes = held
+                .item_bytes
+                .saturating_sub(self.checkpoints.overcounted_item_bytes());
+            let more_bytes = item_bytes.saturating_sub(held_bytes);
             (held.granted_blocks + slack)
                 .checked_sub(blocks_worth(more_bytes.saturating_mul(BYTES_PER_ITEM_BYTE)))
                 .filter(|_| total >= held.total_blocks)
@@ -170,7 +163,7 @@ impl Store {
     fn item_bytes(&self) -> u64 {
         let view = self.index.view();
         let put_bytes: u64 = view.epochs().map(|epoch| epoch.item_put_bytes).sum();
-        (self.checkpoints.item_bytes.load(SeqCst)).saturating_add(put_bytes)
+        (self.checkpoints.item_bytes()).saturating_add(put_bytes)
     }
 
     /// The least that a checkpoint could find [`Store::item_bytes`] to be.
@@ -178,6 +171,6 @@ impl Store {
         let view = self.index.view();
         let deletes: u64 = view.epochs().map(|epoch| epoch.item_deletes).sum();
         let deleted_bytes = deletes * MAX_ENTRY_BYTES as u64;
-        (self.checkpoints.item_bytes.load(SeqCst)).saturating_sub(deleted_bytes)
+        (self.checkpoints.item_bytes()).saturating_sub(deleted_bytes)
     }
 }

@@ -1,7 +1,5 @@
 //! The free blocks that can be written to before the next checkpoint gives others back.
 
-use std::sync::atomic::Ordering::SeqCst;
-
 use super::{BLOCKS_PER_NODE, SPARE_NODES, Share};
 use crate::config::ClassId;
 use crate::runtime::{MILLISECOND, Nanos};
@@ -56,7 +54,7 @@ impl Store {
     fn eventual_headroom(&self) -> u64 {
         let freed_blocks = {
             let view = self.index.view();
-            view.epochs().map(|epoch| epoch.freed_blocks).sum()
+            view.epochs().map(|epoch| epoch.released.blocks()).sum()
         };
         self.headroom(freed_blocks).unwrap_or(0)
     }
@@ -73,7 +71,7 @@ impl Store {
             view.epochs().map(|epoch| epoch.put_bytes).sum()
         };
         // A checkpoint may write every node anew, and split some, before it frees the old ones.
-        let nodes = self.checkpoints.nodes.load(SeqCst) * 3 / 2 + SPARE_NODES;
+        let nodes = self.checkpoints.nodes() * 3 / 2 + SPARE_NODES;
         let for_checkpoint = nodes * BLOCKS_PER_NODE + blocks_for_new_items(put_bytes);
         let blocks = (self.space.blocks().free + more_blocks).checked_sub(for_checkpoint)?;
         Some(less_their_extents(blocks))
@@ -89,7 +87,7 @@ impl Store {
         let mut has_reclaimed = false;
         loop {
             // A checkpoint under way has taken blocks, and is about to give more back.
-            let no_checkpoint = self.checkpoints.superblock.lock().await;
+            let no_checkpoint = self.checkpoints.lock().await;
             let is_hopeless = reserved.blocks() == 0 && self.eventual_headroom() < blocks;
             match self.try_reserve(blocks, 0) {
                 Some(share) => return Ok(share),
@@ -102,9 +100,10 @@ impl Store {
                 continue;
             }
             self.start_batches(class, self.objects.dirty());
-            let written = (self.health).wait_until(&reserved.emptied, || reserved.blocks() == 0);
-            let due = self.runtime.now() + WRITE_OUT_PATIENCE;
-            self.runtime.until(due, written).await.transpose()?;
+            let written =
+                (self.env.health).wait_until(&reserved.emptied, || reserved.blocks() == 0);
+            let due = self.env.runtime.now() + WRITE_OUT_PATIENCE;
+            self.env.runtime.until(due, written).await.transpose()?;
             if let Some(share) = self.try_reserve(blocks, 0) {
                 return Ok(share);
             }

@@ -3,8 +3,8 @@
 use super::items::all_keys;
 use super::{Problem, Repair, Survey};
 use crate::config::printable;
+use crate::store::journal::replay::{Overwrite, overwrite_of};
 use crate::store::layout::superblock::{Superblock, SuperblockCopy};
-use crate::store::log::replay::{Overwrite, overwrite_of};
 use crate::store::pool::Disk;
 use crate::store::{Error, Result, Store, superblocks};
 
@@ -37,7 +37,7 @@ impl Store {
     /// Hold the lock of `superblock`.
     pub(super) async fn damaged_superblocks(&self, superblock: &Superblock) -> Vec<Damaged> {
         let mut damaged = Vec::new();
-        for disk in self.pool.disks().values().cloned() {
+        for disk in self.env.pool.disks().values().cloned() {
             let found = superblocks::read(&disk.dispatcher).await;
             let is_damaged = |copy: &SuperblockCopy| match &found {
                 Ok(Ok(found)) => found.is_damaged(*copy),
@@ -67,11 +67,11 @@ impl Survey {
                      led to; there is nothing to repair, so it is left as it is"
                 )));
             }
-            if disk.member.id != superblock.log_device || store.log_was_damaged {
+            if disk.member.id != superblock.log_device || store.core.log_was_damaged {
                 continue;
             }
             let head = store.log.tail().seal().position;
-            match overwrite_of(&store.pool, superblock, head).await {
+            match overwrite_of(&store.env.pool, superblock, head).await {
                 Overwrite::Harmless => {}
                 Overwrite::MayHaveCostChanges => {
                     let what = format!(

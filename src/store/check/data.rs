@@ -40,13 +40,14 @@ impl DataCheck {
             return Ok(());
         };
         store
+            .env
             .governor
             .throttle()
             .pace(&Pass::of(TAG.class), Direction::Read, extent.len() * BLOCK)
             .await?;
         self.blocks_under_way += extent.len();
         self.reads
-            .push_back((object, extent, store.pool.read(TAG, &span)));
+            .push_back((object, extent, store.env.pool.read(TAG, &span)));
         while self.reads.len() > READS_AT_ONCE || self.blocks_under_way > BLOCKS_AT_ONCE {
             self.finish_one(store, meter).await?;
         }
@@ -72,7 +73,7 @@ impl DataCheck {
             let content = match &whole {
                 Some(whole) => Some(whole.slice(index * BLOCK_BYTES..(index + 1) * BLOCK_BYTES)),
                 // One bad sector fails the whole read, and should cost only its block.
-                None => store.pool.read(TAG, &place).finish().await.ok(),
+                None => store.env.pool.read(TAG, &place).finish().await.ok(),
             };
             let is_right = |content: &Bytes| extent.matches(block, content);
             let is_in_log = || {
@@ -84,7 +85,7 @@ impl DataCheck {
             };
             if !content.as_ref().is_some_and(is_right) && !is_in_log() {
                 if content.is_some() {
-                    store.pool.note_wrong_checksum(place.start);
+                    store.env.pool.note_wrong_checksum(place.start);
                 }
                 self.damage
                     .entry(object)

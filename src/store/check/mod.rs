@@ -17,7 +17,7 @@ pub use self::items::Cursor;
 
 pub use self::survey::Survey;
 use super::layout::BLOCK;
-use super::layout::address::Span;
+
 use super::{Error, ObjectId, Result, Store};
 use crate::config::ClassId;
 use crate::qos::{Tag, Urgency};
@@ -107,10 +107,5 @@ impl Store {
             "checksums",
             blocks.total.saturating_sub(blocks.free) * BLOCK,
         )
-    }
-
-    fn is_for_data(&self, span: &Span) -> bool {
-        let log_blocks = self.log.tail().ring.blocks;
-        self.pool.is_for_data(span, log_blocks)
     }
 }

@@ -106,7 +106,7 @@ impl Visit {
     fn start_reading(&mut self, store: &Store, which: Which) {
         let (owned, pointer) = (store.clone(), self.pointer);
         self.reading.get_or_insert_with(|| {
-            store.runtime.spawn(async move {
+            store.env.runtime.spawn(async move {
                 let read = |copy| which.tree(&owned).read_copy(TAG, &pointer, copy);
                 let (first, second) = zip(read(0), read(1)).await;
                 [first.ok(), second.ok()]
@@ -155,7 +155,8 @@ impl Store {
                 ahead.extend(children.filter(|child| child.keys.end > done_below));
             }
             let bytes = (COPIES * NODE_BYTES) as u64;
-            self.governor
+            self.env
+                .governor
                 .throttle()
                 .pace(&Pass::of(TAG.class), Direction::Read, bytes)
                 .await?;

@@ -101,10 +101,13 @@ impl Survey {
     /// Gives what can be kept of the extent.
     fn count_extent(&mut self, tally: &mut Tally, key: &[u8], value: Bytes) -> Option<Extent> {
         let store = &self.items.store;
-        let fast_devices = store.pool.preferences().fast_devices;
+        let fast_devices = store.env.pool.preferences().fast_devices;
         let stored = Extent::decode(key, value).ok();
-        let stored =
-            stored.filter(|extent| extent.span().is_none_or(|span| store.is_for_data(&span)));
+        let stored = stored.filter(|extent| {
+            extent
+                .span()
+                .is_none_or(|span| store.core.is_for_data(&span))
+        });
         let Some(extent) = stored
             .as_ref()
             .and_then(|extent| extent.clipped(&(tally.end..u64::MAX)))

@@ -11,7 +11,7 @@ use super::claims::Claims;
 use super::items::{Cursor, all_keys};
 use super::{Meter, Survey, TAG, Watcher};
 use crate::device::{AlignedBuffer, BLOCK_BYTES};
-use crate::store::checkpoint::Writer;
+use crate::store::journal::CheckpointWriter;
 use crate::store::layout::address::{Address, blocks_in};
 use crate::store::layout::extent::Extent;
 use crate::store::layout::group::{self, GROUPS_PER_PAGE, Summary};
@@ -20,7 +20,7 @@ use crate::store::layout::node::NodePointer;
 use crate::store::layout::superblock::Superblock;
 use crate::store::space::Purpose;
 use crate::store::tree::rebuild::Builder;
-use crate::store::{Result, Store, lifecycle, superblocks};
+use crate::store::{Result, Store, superblocks};
 
 /// Past this many runs, the gaps between them are gigabytes, and partly used groups count as full.
 const MAX_HELD_RUNS: usize = 1 << 20;
@@ -29,11 +29,14 @@ impl Survey {
     /// The devices have to be open for writing.
     pub async fn write(&self, watcher: Watcher<'_>) -> Result<()> {
         let store = self.store();
-        let superblock = store.checkpoints.superblock.lock().await;
-        let lagging = store.take_first_writes().lagging;
+        let superblock = store.checkpoints.lock().await;
+        let first_writes = store
+            .core
+            .take_first_writes()
+            .expect("a survey is written only once");
         // No new generation yet: it would restore an overwritten start, which is the only sign
         // that the log may be overwritten too.
-        lifecycle::catch_up(&store.pool, &superblock, lagging).await?;
+        first_writes.catch_up(&store.env.pool, &superblock).await?;
         store.space.forget_map();
         store
             .space
@@ -42,7 +45,10 @@ impl Survey {
         write_carried_blocks(store).await?;
 
         let payers = BTreeMap::new();
-        let (mut writer, mut used) = (Writer::new(store, &payers), Claims::default());
+        let (mut writer, mut used) = (
+            CheckpointWriter::new(&store.env, &store.space, &payers),
+            Claims::default(),
+        );
         let items = self.write_items(&mut writer, &mut used, watcher).await?;
         let item_nodes = writer.take_nodes();
         (item_nodes.stored)
@@ -52,9 +58,9 @@ impl Survey {
         let space = write_space(store, &mut writer, &used).await?;
         let nodes = (item_nodes.stored.len() + writer.take_nodes().stored.len()) as u64;
         writer.finish().await?;
-        store.pool.flush(TAG, |_| true).await?;
+        store.env.pool.flush(TAG, |_| true).await?;
 
-        store.log.skip_ring(&store.pool).await;
+        store.log.skip_ring().await;
         let log_start = store.log.tail().seal();
         let (generation, totals) = (superblock.generation + 1, self.totals);
         let mut next = Superblock {
@@ -67,14 +73,14 @@ impl Survey {
             totals,
             ..superblock.clone()
         };
-        superblocks::write(&store.pool, TAG, &next).await?;
-        lifecycle::outdate_images(&store.pool, &mut next).await
+        superblocks::write(&store.env.pool, TAG, &next).await?;
+        superblocks::outdate_images(&store.env.pool, &mut next).await
     }
 
     fn blocks_to_spare(&self) -> RangeSet<Address> {
         let view = self.store().index.view();
         let mut held = view.open.used.clone();
-        held.extend(view.open.freed.iter().cloned());
+        held.extend(view.open.released.spans().iter().cloned());
         for group in self.claims.groups() {
             match held.len() {
                 ..MAX_HELD_RUNS => held.extend(self.claims.within(group)),
@@ -86,7 +92,7 @@ impl Survey {
 
     async fn write_items(
         &self,
-        writer: &mut Writer<'_>,
+        writer: &mut CheckpointWriter<'_>,
         used: &mut Claims,
         watcher: Watcher<'_>,
     ) -> Result<Option<NodePointer>> {
@@ -123,7 +129,7 @@ impl Survey {
 async fn write_carried_blocks(store: &Store) -> Result<()> {
     let payers = BTreeMap::new();
     let carried: Vec<_> = store.index.view().open.blocks_to_write().collect();
-    let mut writer = Writer::new(store, &payers);
+    let mut writer = CheckpointWriter::new(&store.env, &store.space, &payers);
     for (address, data) in carried {
         writer.write_block(address, &data).await?;
     }
@@ -141,10 +147,15 @@ async fn copy_of(store: &Store, extent: &Extent, from: Address) -> Result<Vec<Ex
             .await?;
         let mut blocks = Vec::new();
         for index in done..done + blocks_in(&span) {
-            let read = store.pool.read(TAG, &(from + index).span(1)).finish().await;
+            let read = store
+                .env
+                .pool
+                .read(TAG, &(from + index).span(1))
+                .finish()
+                .await;
             blocks.push(read.unwrap_or_else(|_| AlignedBuffer::zeroed(BLOCK_BYTES).freeze()));
         }
-        store.pool.write(TAG, &span, blocks).finish().await?;
+        store.env.pool.write(TAG, &span, blocks).finish().await?;
         let first = extent.blocks.start + done;
         let mut part = extent
             .clipped(&(first..first + blocks_in(&span)))
@@ -158,7 +169,7 @@ async fn copy_of(store: &Store, extent: &Extent, from: Address) -> Result<Vec<Ex
 
 async fn write_space(
     store: &Store,
-    writer: &mut Writer<'_>,
+    writer: &mut CheckpointWriter<'_>,
     used: &Claims,
 ) -> Result<Option<NodePointer>> {
     let mut pages = BTreeMap::new();

@@ -46,14 +46,14 @@ impl Store {
     }
 
     async fn scrub_superblocks(&self) -> Vec<Problem> {
-        let superblock = self.checkpoints.superblock.lock().await;
+        let superblock = self.checkpoints.lock().await;
         let mut problems = Vec::new();
         for damaged in self.damaged_superblocks(&superblock).await {
             let (disk, tag) = (&damaged.disk, superblocks::TAG);
             for copy in &damaged.copies {
-                if self.health.writable().is_ok() {
+                if self.env.health.writable().is_ok() {
                     let mut write = superblocks::write_copies(disk, tag, &superblock, &[*copy]);
-                    drop(self.health.vital(write.finish().await));
+                    drop(self.env.health.vital(write.finish().await));
                 }
             }
             problems.extend(damaged.problems());
@@ -69,7 +69,7 @@ impl Store {
     ) -> Result<()> {
         let mut check = DataCheck::default();
         while !keys.is_empty() {
-            self.pool.settle(TAG.class).await;
+            self.env.pool.pay_debt(TAG.class).await;
             let items = self.index.scan(TAG.class, &keys, ITEMS_PER_STEP).await?;
             keys.start = items
                 .get(ITEMS_PER_STEP - 1)

@@ -59,7 +59,7 @@ impl Survey {
             }
         }
         // The tree does not record its own nodes.
-        own_spans.retain(|span| store.is_for_data(span));
+        own_spans.retain(|span| store.core.is_for_data(span));
         if own_spans.iter().any(|span| self.claims.overlaps(span)) {
             self.note(
                 None,
@@ -77,7 +77,7 @@ impl Survey {
         let summaries = map.summaries().await?;
         let (used_in_log, freed_in_log) = {
             let view = store.index.view();
-            (view.open.used.clone(), view.open.freed.clone())
+            (view.open.used.clone(), view.open.released.spans().clone())
         };
         let mut groups = self.mapped_groups().await?;
         groups.extend(summaries.keys().copied().chain(self.claims.groups()));

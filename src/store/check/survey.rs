@@ -16,10 +16,10 @@ use super::{Problem, Repair, Watcher};
 use crate::device::Device;
 use crate::governor::Governor;
 use crate::runtime::Runtime;
+use crate::store::journal::replay::changed_after;
 use crate::store::layout::key::{self, PREFIX_BYTES};
 use crate::store::layout::object::ObjectRecord;
 use crate::store::layout::superblock::Totals;
-use crate::store::log::replay::changed_after;
 use crate::store::{Attributes, ObjectId, OpenOptions, Result, Store, Table};
 
 pub struct Survey {
@@ -64,7 +64,7 @@ impl Survey {
     pub async fn check(&mut self, watcher: Watcher<'_>, read_data: bool) -> Result<()> {
         let store = self.store().clone();
         let meter = &mut store.checksum_meter(watcher);
-        let superblock = store.checkpoints.superblock.lock().await.clone();
+        let superblock = store.checkpoints.lock().await.clone();
         let damaged = store.damaged_superblocks(&superblock).await;
         self.problems
             .extend(damaged.iter().flat_map(Damaged::problems));
@@ -74,7 +74,7 @@ impl Survey {
             for span in pointer
                 .spans()
                 .iter()
-                .filter(|span| store.is_for_data(span))
+                .filter(|span| store.core.is_for_data(span))
             {
                 nodes_overlap |= claims.overlaps(span);
                 claims.insert(span);
@@ -90,7 +90,8 @@ impl Survey {
                 "nodes of the item tree have blocks in common",
             );
         }
-        if self.check_overwritten_starts(&damaged, &superblock).await? || store.log_was_damaged {
+        if self.check_overwritten_starts(&damaged, &superblock).await? || store.core.log_was_damaged
+        {
             self.note_lost_log().await?;
         }
         self.check_objects(meter, read_data).await?;
@@ -110,7 +111,7 @@ impl Survey {
 
     async fn note_lost_log(&mut self) -> Result<()> {
         let store = self.store().clone();
-        let superblock = store.checkpoints.superblock.lock().await;
+        let superblock = store.checkpoints.lock().await;
         let head = store.log.tail().seal();
         self.note(
             None,
@@ -118,7 +119,7 @@ impl Survey {
             "the log is damaged: the volume goes back to the moment before that record",
         );
         let mut made = 0;
-        for object in changed_after(&store.pool, &superblock, head.position).await {
+        for object in changed_after(&store.env.pool, &superblock, head.position).await {
             match self.record(object).await? {
                 Some(_) => self.note(
                     object,

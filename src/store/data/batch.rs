@@ -16,7 +16,7 @@ use crate::store::layout::address::{Span, blocks_in};
 use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
 use crate::store::object::Resident;
 use crate::store::pool::Pending;
-use crate::store::space::{Demand, Purpose};
+use crate::store::space::{Purpose, Wanted};
 use crate::store::tiers::Claim;
 use crate::store::{Result, Store, Transaction};
 
@@ -69,7 +69,7 @@ impl Store {
                 .map_or(0, |last| last.blocks().end - 1);
             (runs, ticket, state.size, state.schedule.stream)
         };
-        let Ok(chunks) = self.health.vital(self.place(object, runs).await) else {
+        let Ok(chunks) = self.env.health.vital(self.place(object, runs).await) else {
             return;
         };
         let tag = Tag {
@@ -80,7 +80,7 @@ impl Store {
         let queue = self.class_queue(tag.flow());
         let start = |chunk: Chunk| {
             queue.add_in_flight(blocks_in(&chunk.span));
-            let write = self.pool.write(
+            let write = self.env.pool.write(
                 Tag {
                     class: chunk.class,
                     ..tag
@@ -100,8 +100,9 @@ impl Store {
             _mapping: mapping,
         };
         let store = self.clone();
-        self.runtime
-            .spawn(async move { store.health.vital(store.end_batch(batch).await) })
+        self.env
+            .runtime
+            .spawn(async move { store.env.health.vital(store.end_batch(batch).await) })
             .detach();
     }
 
@@ -115,7 +116,8 @@ impl Store {
         self.start_batch(class, Urgency::Background, object, mapping)
             .await;
         let started = object.state.lock().schedule.batches_started;
-        self.health
+        self.env
+            .health
             .wait_until(&object.written, || {
                 object.state.lock().schedule.batches_ended >= started
             })
@@ -133,7 +135,10 @@ impl Store {
             _mapping,
         } = batch;
         let has_turn = || object.state.lock().schedule.batches_ended == ticket;
-        self.health.wait_until(&object.written, has_turn).await?;
+        self.env
+            .health
+            .wait_until(&object.written, has_turn)
+            .await?;
         for (chunk, mut write) in writes {
             let mut transaction = self.transaction(chunk.class);
             self.map_chunk(&mut transaction, &object, &chunk, size, Some(ticket))
@@ -192,11 +197,11 @@ impl Store {
             } else {
                 Purpose::Small(class)
             };
-            let demand = Demand {
+            let wanted = Wanted {
                 batch_blocks,
                 ..purpose.of(end - first_block)
             };
-            let span = self.space.allocate(class, &devices, demand).await?;
+            let span = self.space.allocate(class, &devices, wanted).await?;
             batch_blocks -= blocks_in(&span);
             let blocks = first_block..first_block + blocks_in(&span);
             let mut pieces = Vec::new();

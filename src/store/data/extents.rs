@@ -110,7 +110,7 @@ impl Store {
             .await?;
         let reached = reached(&old, blocks);
         let new = new.and_then(|new| new.clipped(&(0..reached)));
-        let fast_devices = self.pool.preferences().fast_devices;
+        let fast_devices = self.env.pool.preferences().fast_devices;
         let fast_len = |extent: &Extent| {
             if extent.is_on(fast_devices) {
                 extent.len()
@@ -182,7 +182,7 @@ impl Store {
         while !blocks.is_empty() && object.state.lock().presence != Presence::Dead {
             // A killed caller must not leave the change half made, so its class pays afterwards.
             if !is_killed {
-                let settled = self.unless_killed(pass, self.pool.settle(class));
+                let settled = self.unless_killed(pass, self.env.pool.pay_debt(class));
                 is_killed = settled.await.is_err();
             }
             self.make_room(class, Intent::Keep).await?;

@@ -140,7 +140,7 @@ impl Store {
                 let span = span.start + part.start..span.start + part.end;
                 fetches.push(Arc::new(Fetch {
                     watch: self.space.reuse.watch(span.clone(), looked_up_in),
-                    result: FetchState::Reading(self.pool.read(tag, &span)).into(),
+                    result: FetchState::Reading(self.env.pool.read(tag, &span)).into(),
                     span,
                 }));
             }

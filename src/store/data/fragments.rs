@@ -16,7 +16,7 @@ impl Store {
         object: &Object,
         bytes: &Range<u64>,
     ) -> Result<u64> {
-        (self.unless_killed(pass, self.pool.settle(pass.class))).await?;
+        (self.unless_killed(pass, self.env.pool.pay_debt(pass.class))).await?;
         let extents = self
             .extents(pass.class, object.id(), &blocks_of(bytes), usize::MAX)
             .await?;

@@ -22,7 +22,7 @@ use std::ops::Range;
 
 pub(super) use self::dirty::DirtyRuns;
 pub use self::read_ahead::ReadAhead;
-pub(super) use self::read_ahead::ReadAheadBudget;
+
 pub use self::write::Payload;
 pub(super) use self::write_back::{Schedule, WriteBack};
 use super::layout::BLOCK;

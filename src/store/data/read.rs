@@ -47,7 +47,7 @@ impl Store {
                     .max(offset)
         };
         let work = self.work_of(pass, object, within_size()).await?;
-        let call = self.governor.admit(pass, object.id().0, work).await?;
+        let call = self.env.governor.admit(pass, object.id().0, work).await?;
         let (bytes, mut data) = (within_size(), Bytes::new());
         if !bytes.is_empty() {
             if offset == 0 && ahead.is_some() {
@@ -65,7 +65,7 @@ impl Store {
 
     async fn work_of(&self, pass: &Pass, object: &Object, bytes: Range<u64>) -> Result<Work> {
         let len = bytes.end - bytes.start;
-        if pass.spares_holes && len > 0 && self.governor.throttle().has_limits() {
+        if pass.spares_holes && len > 0 && self.env.governor.throttle().has_limits() {
             let blocks = blocks_of(&bytes);
             let extents = self.extents_if_clean(pass, &object.shared, &blocks).await?;
             if extents.is_some_and(|all| all.iter().all(|extent| extent.data.is_none())) {
@@ -118,7 +118,7 @@ impl Store {
                 Outcome::Faulty(fault) if last_fault.as_ref() == Some(&fault) => {
                     let Range { start, end } = fault.blocks;
                     if fault.was_read {
-                        self.pool.note_wrong_checksum(fault.address);
+                        self.env.pool.note_wrong_checksum(fault.address);
                     }
                     return Err(Error::DamagedData {
                         offset: start * BLOCK,

@@ -4,7 +4,7 @@
 //! has let go of it, so a write never has to invalidate it. It is dropped once read: the kernel is
 //! the cache of clean data.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -14,12 +14,12 @@ use super::cut_at;
 use super::extents::keys_from;
 use super::fetch::Fetch;
 use super::read::read_tag;
-use crate::config::ClassId;
 use crate::qos::Urgency;
 use crate::store::Store;
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::overlap;
 use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
+use crate::store::memory::Allowance;
 use crate::store::object::Resident;
 use crate::throttle::Pass;
 
@@ -41,7 +41,7 @@ struct Window {
     fetched_to: u64,
     /// Each with the block after those that it is for.
     fetches: VecDeque<(u64, Arc<Fetch>)>,
-    lease: Option<Lease>,
+    allowance: Option<Allowance>,
 }
 
 impl ReadAhead {
@@ -62,7 +62,7 @@ impl Window {
     /// Notes a read. The kernel's own read-ahead may arrive a little out of order.
     fn advance(&mut self, blocks: &Range<u64>) {
         let len = blocks.end - blocks.start;
-        let tolerance = if self.lease.is_some() {
+        let tolerance = if self.allowance.is_some() {
             2 * len.max(MAX_DATA_BLOCKS)
         } else {
             2 * len
@@ -80,65 +80,6 @@ impl Window {
     }
 }
 
-/// How many sequential readers each class has. The classes share the memory evenly, and a class's
-/// readers share its part.
-#[derive(Default)]
-pub struct ReadAheadBudget(Mutex<BTreeMap<ClassId, Use>>);
-
-impl ReadAheadBudget {
-    pub fn blocks(&self) -> u64 {
-        self.0.lock().values().map(|class| class.blocks).sum()
-    }
-}
-
-#[derive(Default)]
-struct Use {
-    readers: u64,
-    blocks: u64,
-}
-
-/// One reader's place in the budget.
-struct Lease {
-    budget: Arc<ReadAheadBudget>,
-    class: ClassId,
-    blocks: u64,
-}
-
-impl Lease {
-    fn new(budget: Arc<ReadAheadBudget>, class: ClassId) -> Self {
-        budget.0.lock().entry(class).or_default().readers += 1;
-        Self {
-            budget,
-            class,
-            blocks: 0,
-        }
-    }
-
-    /// How many blocks the reader may hold, up to `wanted`, when all readers have `total_blocks`.
-    fn renew(&mut self, wanted: u64, total_blocks: u64) -> u64 {
-        let mut classes = self.budget.0.lock();
-        let part = total_blocks / classes.len() as u64;
-        let own = classes.entry(self.class).or_default();
-        let of_others = own.blocks - self.blocks;
-        self.blocks = wanted
-            .min(part / own.readers)
-            .min(part.saturating_sub(of_others));
-        own.blocks = of_others + self.blocks;
-        self.blocks
-    }
-}
-
-impl Drop for Lease {
-    fn drop(&mut self) {
-        let mut classes = self.budget.0.lock();
-        let own = classes.entry(self.class).or_default();
-        (own.readers, own.blocks) = (own.readers - 1, own.blocks - self.blocks);
-        if own.readers == 0 {
-            classes.remove(&self.class);
-        }
-    }
-}
-
 impl Store {
     /// Notes a read of `blocks`, and starts fetching what follows if it is time to.
     pub(super) async fn read_ahead(
@@ -151,7 +92,7 @@ impl Store {
         let Some(step) = self.next_step(pass, object, ahead, blocks) else {
             return;
         };
-        self.fit_node_cache();
+        self.memory.fit_node_cache();
         self.prefetch_extents(pass, object, step.start).await;
         // The reader that gets here reports the error.
         let stored = self.stored_within(pass.class, object.id, std::slice::from_ref(&step));
@@ -194,20 +135,21 @@ impl Store {
         let window = &mut *ahead.0.lock();
         window.advance(blocks);
         if blocks.end >= end_block {
-            window.lease = None;
+            window.allowance = None;
             window.fetches.clear();
         }
         if window.sequential_blocks < SEQUENTIAL_BLOCKS || blocks.end >= end_block {
             return None;
         }
         let most = (2 * window.sequential_blocks)
-            .min(STEP_BLOCKS * self.pool.disks().len() as u64)
+            .min(STEP_BLOCKS * self.env.pool.disks().len() as u64)
             .min((pass.most_read_ahead_bytes() / BLOCK).max(MAX_DATA_BLOCKS));
-        let lease = window
-            .lease
-            .get_or_insert_with(|| Lease::new(self.read_ahead.clone(), pass.class));
+        let allowance = window
+            .allowance
+            .get_or_insert_with(|| self.memory.add_reader(pass.class));
+        let all_blocks = self.memory.read_ahead_blocks(self.budget.reserved.blocks());
         // A step is asked for while half of the last is still ahead, so the device never idles.
-        let step = lease.renew(most * 3 / 2, self.read_ahead_blocks()) * 2 / 3;
+        let step = allowance.renew(most * 3 / 2, all_blocks) * 2 / 3;
         let start = window.fetched_to.max(window.next_block);
         let unit = if step >= MAX_DATA_BLOCKS {
             MAX_DATA_BLOCKS
@@ -219,14 +161,5 @@ impl Store {
             window.fetched_to = end;
             start..end
         })
-    }
-
-    /// Read-ahead has the part of the cache that dirty data leaves.
-    fn read_ahead_blocks(&self) -> u64 {
-        let cache_blocks = self.governor.cache_bytes() / BLOCK;
-        let dirty_blocks = self.budget.reserved.blocks();
-        cache_blocks
-            .saturating_sub(dirty_blocks)
-            .clamp(cache_blocks / 8, cache_blocks * 3 / 4)
     }
 }

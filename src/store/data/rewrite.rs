@@ -76,7 +76,8 @@ impl Store {
         run: Range<u64>,
     ) -> Result<()> {
         let len = run.end - run.start;
-        self.governor
+        self.env
+            .governor
             .throttle()
             .pace(pass, Direction::Write, len * BLOCK)
             .await?;

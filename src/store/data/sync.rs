@@ -26,9 +26,13 @@ impl Store {
 
     /// Makes the object's data, and every transaction so far, durable.
     pub async fn sync(&self, pass: &Pass, object: &Object) -> Result<()> {
-        let call = self.governor.admit(pass, object.id().0, Work::Sync).await?;
+        let call = self
+            .env
+            .governor
+            .admit(pass, object.id().0, Work::Sync)
+            .await?;
         self.order_data(pass, object).await?;
-        self.sync_log(pass).await?;
+        self.journal.sync(pass).await?;
         call.finish(0);
         Ok(())
     }
@@ -36,40 +40,13 @@ impl Store {
     pub async fn sync_all(&self, pass: &Pass) -> Result<()> {
         self.unless_killed(pass, self.write_out_all(pass.class))
             .await??;
-        self.sync_log(pass).await
+        self.journal.sync(pass).await
     }
 
     /// As [`Store::sync_all`], without the rates at which some policies leave a device idle.
     pub async fn sync_for_unmount(&self) -> Result<()> {
-        let _uncapped = self.governor.uncap_devices();
+        let _uncapped = self.env.governor.uncap_devices();
         self.sync_all(&Pass::default()).await
-    }
-
-    async fn sync_log(&self, pass: &Pass) -> Result<()> {
-        if self.is_read_only() && self.failure().is_none() {
-            return Ok(());
-        }
-        self.health.writable()?;
-        let device = {
-            let tail = self.log.tail();
-            (!tail.is_durable()).then_some(tail.ring.device)
-        };
-        let Some(device) = device else { return Ok(()) };
-        // The write itself goes at once, as others may join it; the class waits its turn before.
-        let class = pass.class;
-        if let Ok(disk) = self.pool.disk(device) {
-            self.unless_killed(pass, disk.dispatcher.turn(class))
-                .await?;
-        }
-        let store = self.clone();
-        let mut write =
-            Box::pin(async move { store.log.sync(&store.pool, &store.health, class).await });
-        let written = self.unless_killed(pass, &mut write).await;
-        if written.is_err() {
-            // It goes on without the caller, or a flush that fails would go unnoticed.
-            self.runtime.spawn(write).detach();
-        }
-        written?
     }
 
     /// Commits the extents of all the data that is dirty now.
@@ -89,10 +66,11 @@ impl Store {
         match dirty_blocks {
             0 => Ok(()),
             1..=MAX_CARRIED_BLOCKS => {
-                self.wait_for_admission(pass).await?;
+                self.journal.wait_for_admission(pass).await?;
                 let _mapping = self.lock_mapping(pass, object).await?;
                 // As when a batch fails: the data cannot be stored, and its blocks are taken.
-                self.health
+                self.env
+                    .health
                     .vital(self.write_through_log(pass.class, object).await)
             }
             _ => {
@@ -106,7 +84,8 @@ impl Store {
         if object.state.lock().dirty.idle_blocks() > 0 {
             self.start_batches(class, vec![object.clone()]);
         }
-        self.health
+        self.env
+            .health
             .wait_until(&object.written, || object.state.lock().dirty.blocks() == 0)
             .await
     }
@@ -122,7 +101,7 @@ impl Store {
                 store.with_mapping(object, start_all).await;
             }
         };
-        self.runtime.spawn(start).detach();
+        self.env.runtime.spawn(start).detach();
     }
 
     async fn start_batches_of(
@@ -134,7 +113,7 @@ impl Store {
         let idle_blocks = || object.state.lock().dirty.idle_blocks();
         // As many as take what is dirty now, with one to wrap around; a writer may add more.
         for _ in 0..=idle_blocks().div_ceil(BATCH_BLOCKS) {
-            if idle_blocks() == 0 || self.health.writable().is_err() {
+            if idle_blocks() == 0 || self.env.health.writable().is_err() {
                 break;
             }
             self.start_batch(class, Urgency::Awaited, object, mapping.clone())
@@ -144,7 +123,7 @@ impl Store {
 
     /// Hold `mapping`.
     async fn write_through_log(&self, class: ClassId, object: &Arc<Resident>) -> Result<()> {
-        self.health.writable()?;
+        self.env.health.writable()?;
         let (runs, size) = {
             let state = object.state.lock();
             (state.dirty.within(0..END_BLOCK).collect(), state.size)

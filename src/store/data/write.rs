@@ -68,8 +68,9 @@ impl Store {
     /// Returns once the cache has the bytes. The data calls lock, throttle and count by themselves.
     pub async fn write(&self, pass: &Pass, object: &Object, payload: Payload) -> Result<()> {
         let len = payload.len as u64;
-        self.health.writable()?;
+        self.env.health.writable()?;
         let call = self
+            .env
             .governor
             .admit(pass, object.id().0, Work::Write(len))
             .await?;
@@ -91,7 +92,7 @@ impl Store {
         let blocks = blocks_of(&bytes);
         // The cache first: a write that waits there must not keep free blocks from other classes.
         let charge = self.charge_cache(pass, payload.blocks.len() as u64).await?;
-        self.fit_node_cache();
+        self.memory.fit_node_cache();
         let prepare = async {
             let reservation = self.reserve(pass.class, blocks.end - blocks.start).await?;
             let locked = self.lock_with_grant(pass, object, &blocks).await?;
@@ -157,7 +158,7 @@ impl Store {
     ) -> Result<()> {
         let mut state = object.state.lock();
         // Under the lock, so that closing finds every block that was accepted.
-        self.health.accepting()?;
+        self.env.health.accepting()?;
         if state.presence == Presence::Dead {
             return Ok(());
         }

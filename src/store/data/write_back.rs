@@ -12,7 +12,7 @@ use super::batch::{BATCH_BLOCKS, SharedMapping};
 use crate::qos::{Direction, Flow, Stream, Urgency};
 use crate::runtime::{Nanos, SECOND};
 use crate::store::object::{Resident, State};
-use crate::store::placement::STRIPE_BLOCKS;
+use crate::store::pool::STRIPE_BLOCKS;
 use crate::store::{Result, Store};
 use crate::throttle::{DirtyCharge, Pass};
 
@@ -141,15 +141,16 @@ impl Drop for Blocked {
 impl Store {
     /// Applies the watermark rule, and hurries the class's write-back while it says no.
     pub(super) async fn charge_cache(&self, pass: &Pass, bytes: u64) -> Result<DirtyCharge> {
-        if let Some(charge) = self.governor.throttle().try_charge(pass, bytes) {
+        if let Some(charge) = self.env.governor.throttle().try_charge(pass, bytes) {
             return Ok(charge);
         }
         let blocked = Blocked(self.class_queue(pass.flow()));
         blocked.0.state.lock().blocked_writers += 1;
         blocked.0.changed.notify(1);
         Ok(self
+            .env
             .health
-            .while_writable(self.governor.throttle().charge(pass, bytes))
+            .while_writable(self.env.governor.throttle().charge(pass, bytes))
             .await??)
     }
 
@@ -164,14 +165,14 @@ impl Store {
             pass.flow(),
             object,
             state,
-            self.runtime.now() + MAX_AGE,
+            self.env.runtime.now() + MAX_AGE,
             self.ripe_blocks(),
         );
     }
 
     /// A pool writes no longer run than a stripe, so waiting for more would only tie up the cache.
     fn ripe_blocks(&self) -> u64 {
-        match self.pool.disks().len() {
+        match self.env.pool.disks().len() {
             1 => BATCH_BLOCKS,
             _ => STRIPE_BLOCKS,
         }
@@ -181,9 +182,11 @@ impl Store {
         let start = || {
             let queue = Arc::<ClassQueue>::default();
             let (store, served) = (self.clone(), queue.clone());
-            self.runtime
+            self.env
+                .runtime
                 .spawn(async move {
                     store
+                        .env
                         .health
                         .while_writable(store.serve(flow, &served))
                         .await
@@ -201,7 +204,7 @@ impl Store {
     async fn serve(&self, flow: Flow, queue: &ClassQueue) {
         loop {
             let changed = queue.changed.listen();
-            let (now, devices) = (self.runtime.now(), self.pool.disks().len() as u64);
+            let (now, devices) = (self.env.runtime.now(), self.env.pool.disks().len() as u64);
             let next = queue.state.lock().next(now, devices);
             let (object, due, enough_blocks) = match next {
                 Next::Aged(due, object) => {
@@ -218,7 +221,7 @@ impl Store {
                     (object, now + MAX_AGE, self.ripe_blocks())
                 }
                 Next::WaitUntil(Some(due)) => {
-                    self.runtime.until(due, changed).await;
+                    self.env.runtime.until(due, changed).await;
                     continue;
                 }
                 Next::WaitUntil(None) => {
@@ -259,6 +262,6 @@ impl Store {
             let mapping = object.mapping.clone().read_owned().await;
             work(object, mapping.into()).await;
         };
-        self.runtime.spawn(later).detach();
+        self.env.runtime.spawn(later).detach();
     }
 }

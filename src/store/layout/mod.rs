@@ -9,6 +9,7 @@ pub mod key;
 pub mod node;
 pub mod object;
 pub mod record;
+pub mod ring;
 pub mod superblock;
 pub mod version;
 

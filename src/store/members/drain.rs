@@ -5,8 +5,8 @@ use crate::store::layout::BLOCK;
 use crate::store::layout::address::{DeviceId, DeviceSet};
 use crate::store::layout::extent::Extent;
 use crate::store::layout::key::{self, EXTENTS};
-use crate::store::placement::STRIPE_BLOCKS;
 use crate::store::pool::Disk;
+use crate::store::pool::STRIPE_BLOCKS;
 use crate::store::superblocks::{self, TAG};
 use crate::store::tree::Child;
 use crate::store::{Error, Intent, ObjectId, Result, Store};
@@ -39,8 +39,8 @@ impl Store {
     }
 
     fn leaving_disk(&self, name: &str) -> Result<Disk> {
-        self.health.writable()?;
-        let disks = self.pool.disks();
+        self.env.health.writable()?;
+        let disks = self.env.pool.disks();
         match disks.values().find(|disk| disk.name() == name) {
             Some(_) if disks.len() == 1 => Err(Error::Unusable(format!(
                 "{name} is the volume's only device; add another first"
@@ -129,7 +129,7 @@ impl Store {
                     }
                 }
             }
-            self.pool.settle(CLASS).await;
+            self.env.pool.pay_debt(CLASS).await;
         }
     }
 
@@ -158,9 +158,9 @@ impl Store {
     }
 
     async fn mark_nodes_on(&self, device: DeviceId) -> Result<()> {
-        let superblock = self.checkpoints.superblock.lock().await;
+        let superblock = self.checkpoints.lock().await;
         for (tree, root) in [
-            (&self.index.tree, superblock.items),
+            (&*self.index.tree, superblock.items),
             (&self.space.tree, superblock.space),
         ] {
             let mark = |child: Child| {
@@ -180,7 +180,7 @@ impl Store {
 
     async fn let_go(&self, disk: &Disk) -> Result<()> {
         let device = disk.member.id;
-        let mut superblock = self.checkpoints.superblock.lock().await;
+        let mut superblock = self.checkpoints.lock().await;
         let members = superblock
             .members
             .iter()
@@ -191,7 +191,7 @@ impl Store {
         self.space.remove(device);
         // A write of the log that is under way may still flush the device.
         let writer = self.log.writer().await;
-        self.pool.change(|disks| drop(disks.remove(&device)));
+        self.env.pool.change(|disks| drop(disks.remove(&device)));
         drop((writer, superblock));
         if let Err(error) = superblocks::erase(&disk.dispatcher).await {
             log::warn!("{error}; it has left the volume, but still looks like a part of it");

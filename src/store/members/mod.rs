@@ -6,13 +6,13 @@ mod drain;
 
 use std::sync::Arc;
 
+use super::journal::SuperblockLock;
 use super::layout::BLOCK;
 use super::layout::address::{DeviceId, MAX_DEVICES};
 use super::layout::far_place::FarPlace;
 use super::layout::superblock::{Member, Superblock, SuperblockCopy};
-use super::lifecycle::{MIN_DEVICE_BYTES, new_uuid, start_dispatcher, usable_blocks};
-use super::pool::Disk;
-use super::superblocks::{self, TAG};
+use super::pool::{Disk, start_dispatcher};
+use super::superblocks::{self, MIN_DEVICE_BYTES, TAG, new_uuid, usable_blocks};
 use super::{Error, Result, Search, Store};
 use crate::config::{ClassId, Tier};
 use crate::device::Device;
@@ -21,10 +21,10 @@ impl Store {
     /// Whether `device` is left over from an add or a remove that was cut short, so that it can be
     /// added though it does not look empty.
     pub async fn is_spare(&self, device: Arc<dyn Device>) -> bool {
-        let Ok(identity) = super::identify(&self.runtime, device, Search::Start).await else {
+        let Ok(identity) = super::identify(&self.env.runtime, device, Search::Start).await else {
             return false;
         };
-        let superblock = self.checkpoints.superblock.lock().await;
+        let superblock = self.checkpoints.lock().await;
         identity.volume == superblock.volume
             && superblock
                 .members
@@ -36,19 +36,20 @@ impl Store {
     /// Stored data stays where it is.
     pub async fn add_device(&self, device: Arc<dyn Device>, tier: Tier) -> Result<()> {
         let store = self.clone();
-        self.to_the_end(async move {
-            let _changing = store.members.lock().await;
-            store.join(device, tier).await?;
-            store.review_tiers();
-            store.move_log(None).await
-        })
-        .await
+        self.env
+            .to_the_end(async move {
+                let _changing = store.members.lock().await;
+                store.join(device, tier).await?;
+                store.review_tiers();
+                store.move_log(None).await
+            })
+            .await
     }
 
     /// Says what [`Store::add_device`] would refuse, and otherwise gives the blocks that it would use.
     pub fn check_addition(&self, device: &dyn Device) -> Result<u64> {
-        self.health.writable()?;
-        if self.pool.disks().len() == MAX_DEVICES {
+        self.env.health.writable()?;
+        if self.env.pool.disks().len() == MAX_DEVICES {
             return Err(Error::Unusable(format!(
                 "a volume has at most {MAX_DEVICES} devices; remove one first"
             )));
@@ -61,7 +62,7 @@ impl Store {
 
     async fn join(&self, device: Arc<dyn Device>, tier: Tier) -> Result<()> {
         let blocks = self.check_addition(&*device)?;
-        let mut superblock = self.checkpoints.superblock.lock().await;
+        let mut superblock = self.checkpoints.lock().await;
         let mut members = superblock.members.clone();
         let slot = members
             .iter()
@@ -70,14 +71,14 @@ impl Store {
             .count();
         let member = Member {
             id: DeviceId(slot as u16),
-            uuid: new_uuid(&self.runtime),
+            uuid: new_uuid(&self.env.runtime),
             blocks,
             tier,
             joined: superblock.generation + 1,
             far_place: None,
         }
         .with_far_place(self.format);
-        let dispatcher = start_dispatcher(&self.governor, device)?;
+        let dispatcher = start_dispatcher(&self.env.governor, device)?;
         let disk = Disk { member, dispatcher };
         // With this it is merely one generation behind, should only the others get the next.
         for copy in [SuperblockCopy::First, SuperblockCopy::Second] {
@@ -85,7 +86,8 @@ impl Store {
                 .finish()
                 .await?;
         }
-        self.pool
+        self.env
+            .pool
             .change(|disks| drop(disks.insert(member.id, disk)));
         members.insert(slot, member);
         self.set_members(&mut superblock, members).await?;
@@ -96,61 +98,69 @@ impl Store {
     /// Takes up the space by which devices have grown. Gives their names, with the bytes gained.
     pub async fn grow(&self) -> Result<Vec<(String, u64)>> {
         let store = self.clone();
-        self.to_the_end(async move {
-            let _changing = store.members.lock().await;
-            store.health.writable()?;
-            let (mut members, mut gains) = (Vec::new(), Vec::new());
-            let disks = store.pool.disks();
-            for disk in disks.values() {
-                let blocks = usable_blocks(&**disk.dispatcher.device(), 0)?.max(disk.member.blocks);
-                members.push(disk.grown_to(blocks).await?);
-                if blocks > disk.member.blocks {
-                    gains.push((
-                        disk.name().to_owned(),
-                        (blocks - disk.member.blocks) * BLOCK,
-                    ));
+        self.env
+            .to_the_end(async move {
+                let _changing = store.members.lock().await;
+                store.env.health.writable()?;
+                let (mut members, mut gains) = (Vec::new(), Vec::new());
+                let disks = store.env.pool.disks();
+                for disk in disks.values() {
+                    let blocks =
+                        usable_blocks(&**disk.dispatcher.device(), 0)?.max(disk.member.blocks);
+                    members.push(disk.grown_to(blocks).await?);
+                    if blocks > disk.member.blocks {
+                        gains.push((
+                            disk.name().to_owned(),
+                            (blocks - disk.member.blocks) * BLOCK,
+                        ));
+                    }
                 }
-            }
-            let mut superblock = store.checkpoints.superblock.lock().await;
-            store.set_members(&mut superblock, members.clone()).await?;
-            // Before its block is given out.
-            for (disk, member) in disks.values().zip(&members) {
-                store
-                    .health
-                    .vital(disk.erase_former_far_copy(member).await)?;
-            }
-            store.pool.change(|disks| {
-                disks
-                    .values_mut()
-                    .zip(&members)
-                    .for_each(|(disk, member)| disk.member = *member)
-            });
-            members
-                .iter()
-                .for_each(|member| store.space.extend(member, superblock.log_blocks));
-            store.review_tiers();
-            Ok(gains)
-        })
-        .await
+                let mut superblock = store.checkpoints.lock().await;
+                store.set_members(&mut superblock, members.clone()).await?;
+                // Before its block is given out.
+                for (disk, member) in disks.values().zip(&members) {
+                    store
+                        .env
+                        .health
+                        .vital(superblocks::erase_former_far_copy(disk, member).await)?;
+                }
+                store.env.pool.change(|disks| {
+                    disks
+                        .values_mut()
+                        .zip(&members)
+                        .for_each(|(disk, member)| disk.member = *member)
+                });
+                members
+                    .iter()
+                    .for_each(|member| store.space.extend(member, superblock.log_blocks));
+                store.review_tiers();
+                Ok(gains)
+            })
+            .await
     }
 
-    async fn set_members(&self, superblock: &mut Superblock, members: Vec<Member>) -> Result<()> {
-        self.health.writable()?;
+    async fn set_members(
+        &self,
+        superblock: &mut SuperblockLock<'_>,
+        members: Vec<Member>,
+    ) -> Result<()> {
+        self.env.health.writable()?;
         let next = Superblock {
             generation: superblock.generation + 1,
             members,
             ..superblock.clone()
         };
-        self.health
-            .vital(superblocks::write(&self.pool, TAG, &next).await)?;
-        *superblock = next;
+        self.env
+            .health
+            .vital(superblocks::write(&self.env.pool, TAG, &next).await)?;
+        **superblock = next;
         Ok(())
     }
 
     /// Puts the log on the best device other than `leaving`. Syncs wait for one checkpoint.
     async fn move_log(&self, leaving: Option<DeviceId>) -> Result<()> {
-        let mut superblock = self.checkpoints.superblock.lock().await;
-        let (current, preferences) = (superblock.log_device, self.pool.preferences());
+        let mut superblock = self.checkpoints.lock().await;
+        let (current, preferences) = (superblock.log_device, self.env.pool.preferences());
         let is_fast = |device| preferences.fast_devices.contains(device);
         let Some(best) = preferences
             .for_log()
@@ -163,12 +173,11 @@ impl Store {
         }
         // No batch is written until the superblocks say which ring it belongs in.
         let writer = self.log.writer().await;
-        self.log
-            .write(&writer, &self.pool, &self.health, ClassId::MAINTENANCE)
-            .await?;
+        writer.write(ClassId::MAINTENANCE).await?;
         superblock.log_device = best;
-        self.health
-            .vital(self.write_checkpoint(&mut superblock, self.freeze()).await)?;
+        self.env
+            .health
+            .vital(self.checkpoints.take_without_log(&mut superblock).await)?;
         self.log.tail().move_to(best);
         Ok(())
     }
@@ -186,11 +195,5 @@ impl Disk {
             far_place: self.member.far_place.map(moved),
             ..self.member
         })
-    }
-
-    /// Once the superblocks have `member`, a copy in another place would only grow stale.
-    pub(super) async fn erase_former_far_copy(&self, member: &Member) -> Result<()> {
-        let former = (self.member.far_place).filter(|place| Some(*place) != member.far_place);
-        superblocks::erase_far_copies(&self.dispatcher, former).await
     }
 }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use hashlink::LruCache;
 use rangemap::RangeSet;
 
+use super::released::Released;
 use crate::config::ClassId;
 use crate::store::layout::address::{Address, Span, blocks_in, overlap};
 use crate::store::layout::group::{GROUP_BLOCKS, Group, Summary};
@@ -25,7 +26,7 @@ pub enum Purpose {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Demand {
+pub struct Wanted {
     pub purpose: Purpose,
     pub blocks: u64,
     /// These blocks and those that the caller will ask for next, which belong together.
@@ -33,8 +34,8 @@ pub struct Demand {
 }
 
 impl Purpose {
-    pub fn of(self, blocks: u64) -> Demand {
-        Demand {
+    pub fn of(self, blocks: u64) -> Wanted {
+        Wanted {
             purpose: self,
             blocks,
             batch_blocks: blocks,
@@ -42,7 +43,7 @@ impl Purpose {
     }
 }
 
-impl Demand {
+impl Wanted {
     /// The shortest run worth a window while there is one, and the longest window, in blocks.
     fn window_blocks(self) -> (u64, u64) {
         match self.purpose {
@@ -142,23 +143,24 @@ impl FreeSpace {
     }
 
     /// Gives out consecutive blocks, and perhaps fewer than were asked for.
-    pub fn take(&mut self, demand: Demand) -> Taken {
+    pub fn take(&mut self, wanted: Wanted) -> Taken {
         while self.free_blocks > 0 {
             if let Some(window) = self
                 .windows
-                .get_mut(&demand.purpose)
+                .get_mut(&wanted.purpose)
                 .filter(|window| !window.is_empty())
             {
-                let span = window.start.span(demand.blocks.min(blocks_in(window)));
+                let span = window.start.span(wanted.blocks.min(blocks_in(window)));
+                debug_assert!(self.span.start <= span.start && span.end <= self.span.end);
                 window.start = span.end;
                 self.free_blocks = self.free_blocks.saturating_sub(blocks_in(&span));
                 return Taken::Blocks(span);
             }
-            match self.pick_group(demand) {
+            match self.pick_group(wanted) {
                 Some((group, _)) if !self.loaded.contains_key(&group) => {
                     return Taken::NeedsMap(group);
                 }
-                Some((group, run_blocks)) => self.open_window(demand, group, run_blocks),
+                Some((group, run_blocks)) => self.open_window(wanted, group, run_blocks),
                 None if self.windows.is_empty() => break,
                 None => self.close_windows(),
             }
@@ -188,18 +190,18 @@ impl FreeSpace {
         free
     }
 
-    /// Takes in a durable checkpoint's changes. `settled` need holding no more.
-    pub fn settle(
+    /// Takes in a durable checkpoint's changes. `unheld` need holding no more.
+    pub fn finish_checkpoint(
         &mut self,
-        settled: &RangeSet<Address>,
-        freed: &RangeSet<Address>,
+        unheld: &RangeSet<Address>,
+        released: &Released,
         summaries: &BTreeMap<Group, Summary>,
     ) {
         let span = self.span.clone();
-        settled
+        unheld
             .overlapping(&span)
             .for_each(|run| self.held.remove(run.clone()));
-        for run in freed.overlapping(&span) {
+        for run in released.spans().overlapping(&span) {
             self.free_blocks += blocks_in(&overlap(run, &span));
             for group in Group::covering(run) {
                 let longest = summaries
@@ -211,29 +213,30 @@ impl FreeSpace {
     }
 
     /// A group that may have a run long enough, or else the one with the longest.
-    fn pick_group(&self, demand: Demand) -> Option<(Group, u64)> {
-        let wanted = demand.window_blocks().0;
+    fn pick_group(&self, wanted: Wanted) -> Option<(Group, u64)> {
+        let run_blocks = wanted.window_blocks().0;
         let groups = (self.longest.iter().map(|&blocks| u64::from(blocks))).enumerate();
-        let (index, longest) = demand
-            .pick(groups.clone().filter(|(_, longest)| *longest >= wanted))
+        let (index, longest) = wanted
+            .pick(groups.clone().filter(|(_, longest)| *longest >= run_blocks))
             .or_else(|| groups.max_by_key(|(_, longest)| *longest))?;
         let group = Group(Group::of(self.span.start).0 + index as u64);
-        (longest > 0).then_some((group, longest.min(wanted)))
+        (longest > 0).then_some((group, longest.min(run_blocks)))
     }
 
     /// Opens a window on a run of `run_blocks` or more, or learns that the group has none.
-    fn open_window(&mut self, demand: Demand, group: Group, run_blocks: u64) {
+    fn open_window(&mut self, wanted: Wanted, group: Group, run_blocks: u64) {
         let free = self.loaded.get_mut(&group).expect("the group is loaded");
         let runs = free.iter().map(|run| (run.clone(), blocks_in(run)));
-        if let Some((run, blocks)) = demand.pick(runs.filter(|(_, blocks)| *blocks >= run_blocks)) {
-            let blocks = blocks.min(demand.window_blocks().1);
-            let window = match demand.purpose {
+        if let Some((run, blocks)) = wanted.pick(runs.filter(|(_, blocks)| *blocks >= run_blocks)) {
+            let blocks = blocks.min(wanted.window_blocks().1);
+            let window = match wanted.purpose {
                 Purpose::SecondCopy => Address(run.end.0 - blocks)..run.end,
                 _ => run.start.span(blocks),
             };
+            debug_assert!(!self.held.overlaps(&window), "a block is given out twice");
             free.remove(window.clone());
             self.held.insert(window.clone());
-            self.windows.insert(demand.purpose, window);
+            self.windows.insert(wanted.purpose, window);
         }
         let longest = free.iter().map(blocks_in).max().unwrap_or(0);
         self.set_longest(group, longest);

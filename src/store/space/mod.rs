@@ -1,9 +1,21 @@
-//! Gives out blocks. Freed ones come back only once a checkpoint without them is durable.
+//! The allocator: gives out blocks, and takes them back.
+//!
+//! The life of a block:
+//!
+//! 1. It is **free** while the free-space tree does not list it and it is not held.
+//! 2. [`Space::allocate`] gives it out. From then on it is **held**: in use, though only memory
+//!    knows that. After a crash, the log says which blocks to hold again.
+//! 3. The next checkpoint **lists** it in the free-space tree, and it needs holding no more. That
+//!    tree cannot list its own nodes, so their blocks stay held.
+//! 4. When nothing points to it any more, it is **released**, by [`Released::release`]. The last
+//!    durable checkpoint may still point to it, so it is not given out yet.
+//! 5. A checkpoint without it becomes durable. That tells the reads under way, through [`Reuse`],
+//!    and then calls [`Space::finish_checkpoint`], which makes the block free again.
 
 mod free;
 pub mod map;
+mod released;
 mod reuse;
-mod sample;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,11 +23,12 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 
-pub(super) use self::free::{Demand, Purpose};
 use self::free::{FreeSpace, Taken};
+pub use self::free::{Purpose, Wanted};
 use self::map::SpaceMap;
+pub use self::released::{Released, Unused};
 use self::reuse::Reuse;
-pub(super) use self::reuse::{Period, Watch};
+pub use self::reuse::{Period, Watch};
 use super::error::{Error, Result};
 use super::layout::address::{Address, DeviceId, Span};
 use super::layout::group::{Group, Summary};
@@ -25,7 +38,7 @@ use super::tree::Tree;
 use crate::config::ClassId;
 use crate::qos::{Tag, Urgency};
 
-pub(super) struct Space {
+pub struct Space {
     pub tree: Tree,
     pub reuse: Arc<Reuse>,
     state: Mutex<State>,
@@ -42,19 +55,23 @@ struct State {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Blocks {
+pub struct Blocks {
     pub total: u64,
     pub free: u64,
 }
 
-/// What a checkpoint did to the space.
-pub(super) struct Settlement {
+/// What a durable checkpoint did to the space.
+pub struct Checkpointed {
+    /// Of the new free-space tree.
     pub root: Option<NodePointer>,
-    /// Now either in the space tree or free.
-    pub settled: RangeSet<Address>,
-    pub freed: RangeSet<Address>,
+    /// Held blocks that are either listed in that tree or released.
+    pub unheld: RangeSet<Address>,
+    pub released: Released,
     pub summaries: BTreeMap<Group, Summary>,
 }
+
+/// Each costs a read, so on a large device only this many groups are sampled, evenly spread.
+const SAMPLED_GROUPS: usize = 128;
 
 impl Space {
     /// Has no devices until [`Space::load`].
@@ -138,12 +155,13 @@ impl Space {
         &self,
         class: ClassId,
         devices: &[DeviceId],
-        demand: Demand,
+        wanted: Wanted,
     ) -> Result<Span> {
+        debug_assert!(wanted.blocks > 0 && wanted.blocks <= wanted.batch_blocks);
         loop {
             let (group, root, version) = {
                 let mut state = self.state.lock();
-                match state.take(devices, demand) {
+                match state.take(devices, wanted) {
                     Taken::Blocks(span) => return Ok(span),
                     Taken::NeedsMap(group) => (group, state.root, state.version),
                     Taken::Full => return Err(Error::NoSpace),
@@ -164,16 +182,39 @@ impl Space {
         }
     }
 
-    pub fn settle(&self, settlement: &Settlement) {
+    /// Free runs from all over `device`, among them some of `min_blocks` if it has any. They stay
+    /// free only while nothing is allocated.
+    pub async fn sample_free(
+        &self,
+        device: DeviceId,
+        min_blocks: u64,
+    ) -> Result<RangeSet<Address>> {
+        let map = self.map(Tag::new(ClassId::MAINTENANCE, Urgency::Immediate));
+        let with_room = |space: &FreeSpace| space.groups_with_room(min_blocks);
+        let groups = self
+            .state
+            .lock()
+            .devices
+            .get(&device)
+            .map(with_room)
+            .unwrap_or_default();
+        let mut free = RangeSet::new();
+        for &group in groups
+            .iter()
+            .step_by(groups.len().div_ceil(SAMPLED_GROUPS).max(1))
+        {
+            let used = map.used_in(group).await?;
+            free.extend(self.state.lock().devices[&device].free_in(group, &used));
+        }
+        Ok(free)
+    }
+
+    pub fn finish_checkpoint(&self, done: &Checkpointed) {
         let mut state = self.state.lock();
-        state.root = settlement.root;
+        state.root = done.root;
         state.version += 1;
         for space in state.devices.values_mut() {
-            space.settle(
-                &settlement.settled,
-                &settlement.freed,
-                &settlement.summaries,
-            );
+            space.finish_checkpoint(&done.unheld, &done.released, &done.summaries);
         }
     }
 
@@ -196,12 +237,12 @@ impl Space {
 }
 
 impl State {
-    fn take(&mut self, devices: &[DeviceId], demand: Demand) -> Taken {
+    fn take(&mut self, devices: &[DeviceId], wanted: Wanted) -> Taken {
         for device in devices
             .iter()
             .filter(|device| self.draining != Some(**device))
         {
-            match self.devices.get_mut(device).map(|space| space.take(demand)) {
+            match self.devices.get_mut(device).map(|space| space.take(wanted)) {
                 None | Some(Taken::Full) => {}
                 Some(taken) => return taken,
             }

@@ -3,15 +3,15 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::copies::{TAG, read_blocks};
 use super::find::{LOG_SAMPLE, sample_of_log};
-use super::{TAG, read_blocks};
 use crate::device::{AlignedBuffer, BLOCK_BYTES};
 use crate::dispatch::{Dispatcher, Write};
 use crate::store::Result;
 use crate::store::layout::BLOCK;
 use crate::store::layout::far_place::FarPlace;
-use crate::store::layout::superblock::{COPY_BLOCKS, MAGIC};
-use crate::store::pool::Pending;
+use crate::store::layout::superblock::{COPY_BLOCKS, MAGIC, Member};
+use crate::store::pool::{Disk, Pending};
 
 /// The first MiB comes last, or a crash would leave a device that asks to be repaired.
 pub async fn erase(dispatcher: &Arc<Dispatcher>) -> Result<()> {
@@ -19,6 +19,12 @@ pub async fn erase(dispatcher: &Arc<Dispatcher>) -> Result<()> {
     let log = sample_of_log(dispatcher).await.map(|_| LOG_SAMPLE);
     zero(dispatcher, Vec::from_iter(log)).await?;
     erase_copies(dispatcher, COPY_BLOCKS).await
+}
+
+/// Once the superblocks have `member`, a copy in another place would only grow stale.
+pub async fn erase_former_far_copy(disk: &Disk, member: &Member) -> Result<()> {
+    let former = (disk.member.far_place).filter(|place| Some(*place) != member.far_place);
+    erase_far_copies(&disk.dispatcher, former).await
 }
 
 pub async fn erase_far_copies(

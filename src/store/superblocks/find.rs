@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use uuid::Uuid;
 
-use super::read_blocks;
+use super::copies::read_blocks;
 use crate::device::{QOSFS_VOLUME, foreign_content};
 use crate::dispatch::Dispatcher;
 use crate::store::layout::BLOCK;

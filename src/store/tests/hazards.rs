@@ -134,7 +134,7 @@ fn what_is_accepted_while_the_volume_closes_is_kept() {
         let block = |size| Payload::new(size, &[1; 4096]);
         while store.write(&pass, &appended, block(size)).await.is_ok() {
             size += 4096;
-            store.runtime.sleep(10_000).await;
+            store.env.runtime.sleep(10_000).await;
         }
         size
     });

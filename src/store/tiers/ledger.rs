@@ -7,7 +7,7 @@ use bytes::Buf;
 use parking_lot::Mutex;
 
 use crate::config::{ClassId, Config};
-use crate::store::index::Index;
+use crate::store::journal::Index;
 use crate::store::layout::BLOCK;
 use crate::store::layout::key::{self, FAST_USE, VOLUME};
 use crate::store::layout::object::{FastUse, Owner};

@@ -11,7 +11,7 @@ use crate::store::layout::extent::{END_BLOCK, Extent};
 use crate::store::layout::key;
 use crate::store::layout::object::{Owner, Pin};
 use crate::store::object::Resident;
-use crate::store::placement::STRIPE_BLOCKS;
+use crate::store::pool::STRIPE_BLOCKS;
 use crate::store::{Error, ObjectId, Result, Store};
 use crate::throttle::Pass;
 
@@ -79,7 +79,8 @@ impl Store {
         let has_work = |wishes: &Wishes| wishes.bounds_changed || !wishes.by_class.is_empty();
         let mut hands = Hands::new();
         loop {
-            self.health
+            self.env
+                .health
                 .wait_until(changed, || has_work(&wishes.lock()))
                 .await?;
             let bounds_changed = std::mem::take(&mut wishes.lock().bounds_changed);
@@ -88,7 +89,7 @@ impl Store {
                 Some((object, stripe)) => self.grant_wish(&mut hands, &object, stripe).await,
                 None => self.enforce_bounds(&mut hands).await,
             };
-            self.health.writable()?;
+            self.env.health.writable()?;
             if let Err(error) = moved {
                 log::warn!("data stays on the tier where it is: {error}");
             }
@@ -179,7 +180,7 @@ impl Store {
 
     /// Write-back places the data by the same rule that asked for the move.
     async fn move_stripe(&self, object: &Arc<Resident>, stripe: u64, to: Tier) -> Result<()> {
-        let preferences = self.pool.preferences();
+        let preferences = self.env.pool.preferences();
         let free = preferences
             .devices_of(to)
             .iter()
@@ -196,7 +197,7 @@ impl Store {
 
     fn is_off(&self, tier: Tier, extent: &Extent) -> bool {
         extent.data.is_some()
-            && extent.is_on(self.pool.preferences().fast_devices) != (tier == Tier::Fast)
+            && extent.is_on(self.env.pool.preferences().fast_devices) != (tier == Tier::Fast)
     }
 }
 

@@ -22,7 +22,7 @@ use super::layout::address::DeviceId;
 use super::layout::extent::Extent;
 use super::layout::object::{Owner, Pin};
 use super::object::{Resident, State};
-use super::placement::STRIPE_BLOCKS;
+use super::pool::STRIPE_BLOCKS;
 use crate::config::{ClassId, Tier};
 use crate::throttle::Pass;
 
@@ -37,7 +37,7 @@ pub(super) struct Tiers {
 impl Store {
     /// Works the bounds out anew, after a change in the classes or the devices.
     pub(super) fn review_tiers(&self) {
-        let preferences = self.pool.preferences();
+        let preferences = self.env.pool.preferences();
         let fast = preferences
             .devices_of(Tier::Fast)
             .iter()
@@ -45,12 +45,12 @@ impl Store {
         let fast_blocks = fast.sum();
         // Under the lock, or of two reloads the earlier could set its bounds last.
         let reviewing = self.tiers.reviewing.lock();
-        let config = self.governor.config();
+        let config = self.env.governor.config();
         self.tiers.ledger.set_bounds(&config, fast_blocks);
         for (id, class) in config.classes_by_id() {
             let (ledger, owner) = (self.tiers.ledger.clone(), Owner::named(&class.name));
             let fast_bytes = move || ledger.stored_blocks(owner) * BLOCK;
-            *self.governor.counters(id).fast_bytes.lock() = Some(Box::new(fast_bytes));
+            *self.env.governor.counters(id).fast_bytes.lock() = Some(Box::new(fast_bytes));
         }
         drop(reviewing);
         if preferences.has_both_tiers() {
@@ -64,7 +64,7 @@ impl Store {
         object: &Resident,
         blocks: &Range<u64>,
     ) -> (Vec<DeviceId>, Option<Claim>) {
-        let preferences = self.pool.preferences();
+        let preferences = self.env.pool.preferences();
         let mut claim = None;
         if preferences.has_both_tiers()
             && self.belongs_on(object, blocks.start / STRIPE_BLOCKS) == Tier::Fast
@@ -81,7 +81,7 @@ impl Store {
     }
 
     pub(super) fn note_write(&self, pass: &Pass, object: &Resident) {
-        let config = self.governor.config();
+        let config = self.env.governor.config();
         let class_tier = config
             .classes
             .get(pass.class.index())
@@ -99,7 +99,7 @@ impl Store {
         blocks: &Range<u64>,
         stored: &[Extent],
     ) {
-        let preferences = self.pool.preferences();
+        let preferences = self.env.pool.preferences();
         if !preferences.has_both_tiers() {
             return;
         }
@@ -111,7 +111,7 @@ impl Store {
                 &mut slow_blocks
             }) += extent.len();
         }
-        let counters = self.governor.counters(pass.class);
+        let counters = self.env.governor.counters(pass.class);
         counters
             .fast_read_bytes
             .fetch_add(fast_blocks * BLOCK, Relaxed);
@@ -119,7 +119,7 @@ impl Store {
             .slow_read_bytes
             .fetch_add(slow_blocks * BLOCK, Relaxed);
 
-        let config = self.governor.config();
+        let config = self.env.governor.config();
         let reader_tier = config
             .classes
             .get(pass.class.index())
@@ -140,7 +140,12 @@ impl Store {
             .tiers
             .heat
             .lock()
-            .visit(pass.class, (object.id, stripe), blocks, self.runtime.now())
+            .visit(
+                pass.class,
+                (object.id, stripe),
+                blocks,
+                self.env.runtime.now(),
+            )
             .is_some();
         let is_misplaced = match self.belongs_on(object, stripe) {
             Tier::Fast => slow_blocks > 0,
@@ -170,7 +175,7 @@ impl Store {
         self.tiers
             .heat
             .lock()
-            .score((object.id, stripe), self.runtime.now())
+            .score((object.id, stripe), self.env.runtime.now())
     }
 }
 

@@ -31,7 +31,7 @@ fn cache_key(pointer: &NodePointer) -> CacheKey {
 }
 
 /// Reads the nodes of one tree, whichever root they hang from.
-pub(super) struct Tree {
+pub struct Tree {
     pool: Arc<Pool>,
     cache: Mutex<FairCache<CacheKey, Arc<Node>>>,
     /// The lowest keys of nodes that the next checkpoint writes anew, to heal or to move them.
@@ -40,13 +40,13 @@ pub(super) struct Tree {
 }
 
 /// A node that is in memory or on its way.
-pub(super) enum Fetch {
+pub enum NodeRead {
     Cached(Arc<Node>),
     Reading(Vec<Pending<Bytes>>),
 }
 
 /// A node as its parent knows it.
-pub(super) struct Child {
+pub struct Child {
     pub lowest_key: Bytes,
     pub pointer: NodePointer,
 }
@@ -193,11 +193,11 @@ impl Tree {
             .await
     }
 
-    pub fn fetch(&self, tag: Tag, pointer: &NodePointer) -> Fetch {
+    pub fn fetch(&self, tag: Tag, pointer: &NodePointer) -> NodeRead {
         let cached = self.cache.lock().get(&cache_key(pointer)).cloned();
         cached.map_or_else(
-            || Fetch::Reading(self.start_copy(tag, pointer, 0)),
-            Fetch::Cached,
+            || NodeRead::Reading(self.start_copy(tag, pointer, 0)),
+            NodeRead::Cached,
         )
     }
 
@@ -206,11 +206,11 @@ impl Tree {
         tag: Tag,
         pointer: &NodePointer,
         level: Option<u8>,
-        fetch: Fetch,
+        fetch: NodeRead,
     ) -> Result<Arc<Node>> {
         let node = match fetch {
-            Fetch::Cached(node) => node,
-            Fetch::Reading(reads) => {
+            NodeRead::Cached(node) => node,
+            NodeRead::Reading(reads) => {
                 let node = Arc::new(match self.finish_copy(pointer, 0, reads).await {
                     Ok(node) => node,
                     Err(error) => Box::pin(self.fall_back(tag, pointer, error)).await?,

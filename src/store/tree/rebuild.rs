@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{Fetch, Tree};
+use super::{NodeRead, Tree};
 use crate::qos::Tag;
 use crate::store::error::Result;
 use crate::store::layout::node::{CAPACITY_BYTES, Entry, Node, NodePointer, entry_bytes};
@@ -33,15 +33,15 @@ pub trait NodeSink {
     fn resize_item(&mut self, key: &[u8], added_bytes: i64);
 }
 
-type Edit<'a> = (&'a Bytes, Option<&'a Bytes>);
+type Replacement<'a> = (&'a Bytes, Option<&'a Bytes>);
 
 /// A subtree of the old tree that is still to be passed.
 struct Subtree<'a> {
     lowest_key: Bytes,
     pointer: NodePointer,
     level: u8,
-    edits: &'a [Edit<'a>],
-    fetch: Option<Fetch>,
+    edits: &'a [Replacement<'a>],
+    fetch: Option<NodeRead>,
 }
 
 #[derive(Default)]
@@ -74,7 +74,7 @@ pub async fn rebuild(
         let value = tree.get(sink.tag(), root, &key).await?;
         unchanged.insert(key, value.map(|value| Bytes::copy_from_slice(&value)));
     }
-    let mut edits: Vec<Edit> = edits
+    let mut edits: Vec<Replacement> = edits
         .iter()
         .chain(&unchanged)
         .map(|(key, value)| (key, value.as_ref()))
@@ -95,7 +95,7 @@ pub async fn rebuild(
                 pointer,
                 level,
                 edits: &edits,
-                fetch: Some(Fetch::Cached(node)),
+                fetch: Some(NodeRead::Cached(node)),
             });
         }
         None => builder.merge_leaf(Vec::new(), &edits).await?,
@@ -174,7 +174,7 @@ impl<'tree, S: NodeSink> Builder<'tree, S> {
         Ok(children.collect())
     }
 
-    async fn merge_leaf(&mut self, old: Vec<Entry>, edits: &[Edit<'_>]) -> Result<()> {
+    async fn merge_leaf(&mut self, old: Vec<Entry>, edits: &[Replacement<'_>]) -> Result<()> {
         let mut old = old.into_iter().peekable();
         for (key, value) in edits {
             while let Some(entry) = old.next_if(|(old_key, _)| old_key < *key) {

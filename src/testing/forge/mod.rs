@@ -9,7 +9,6 @@ use fastrand::Rng;
 
 use self::mutate::mutate;
 use crate::device::{BLOCK_BYTES, Media};
-use crate::store::Ring;
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::Address;
 use crate::store::layout::batch::{self, Header};
@@ -18,6 +17,7 @@ use crate::store::layout::node::{
     CAPACITY_BYTES, Entry, Node, NodePointer, entry_bytes, node_checksum,
 };
 use crate::store::layout::record::{self, Change, Record};
+use crate::store::layout::ring::Ring;
 use crate::store::layout::superblock::{COPY_BLOCKS, Superblock, seal};
 
 /// Past this, a record of a carried block holds only file data.

@@ -69,15 +69,16 @@ fn a_wrong_record_is_made_to_agree_with_the_extents() {
 fn a_wrong_summary_or_count_of_nodes_is_found() {
     let (rig, files) = populated();
     rig.run(async {
-        let mut superblock = rig.store.checkpoints.superblock.lock().await;
+        let mut superblock = rig.store.checkpoints.lock().await;
         let payers = Default::default();
-        let mut writer = crate::store::checkpoint::Writer::new(&rig.store, &payers);
+        let mut writer =
+            crate::store::journal::CheckpointWriter::new(&rig.store.env, &rig.store.space, &payers);
         let edits = [(group::page_key(0).into(), None)].into();
         superblock.space =
             rebuild(&rig.store.space.tree, superblock.space, &edits, &mut writer).await?;
         superblock.nodes += 1;
         writer.finish().await?;
-        superblocks::write(&rig.store.pool, TAG, &superblock).await
+        superblocks::write(&rig.store.env.pool, TAG, &superblock).await
     });
     kill(&rig);
     assert_intact(

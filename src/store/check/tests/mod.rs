@@ -106,7 +106,7 @@ fn finds_and_repairs(rig: &Rig, expected: &[&str]) -> Rig {
 
 /// Stops the store as if it had been killed, with its log not checkpointed.
 fn kill(rig: &Rig) {
-    rig.store.health.stop("killed");
+    rig.store.env.health.stop("killed");
     rig.run(rig.store.close());
 }
 

@@ -84,7 +84,11 @@ fn a_scrub_that_is_overtaken_by_checkpoints_reports_real_damage_and_no_other() {
             }
             transaction.commit().await?;
             store.checkpoint().await?;
-            store.runtime.sleep(100 * crate::runtime::MILLISECOND).await;
+            store
+                .env
+                .runtime
+                .sleep(100 * crate::runtime::MILLISECOND)
+                .await;
         }
         Ok(())
     });

@@ -113,14 +113,14 @@ fn a_killed_caller_stops_waiting_for_a_checkpoint_that_is_behind_and_changes_not
     rig.write(&object, 0, &[1; 40_000]);
     rig.sync(&object);
     rig.write(&dirty, 0, b"dirty");
-    let no_checkpoint = rig.runtime.block_on(store.checkpoints.superblock.lock());
+    let no_checkpoint = rig.runtime.block_on(store.checkpoints.lock());
     let put = async |pass, name: u32| {
         let mut transaction = store.begin(pass, Intent::Keep).await?;
         transaction.put(object.id(), Table::Xattrs, &name.to_be_bytes(), &[0; 4000]);
         transaction.commit().await
     };
     let mut names = 0;
-    while store.admits(&store.log.tail(), killed.class, 0) {
+    while store.journal.admits(&store.log.tail(), killed.class, 0) {
         rig.run(put(&rig.pass, names));
         names += 1;
     }
@@ -153,7 +153,7 @@ fn an_unmount_that_is_tried_beside_reloads_never_takes_their_classes_from_the_de
     let reload_and_read = |index| {
         rig.load(&format!("{SLOW_CLASS}\n[class.new{index}]"));
         let tag = Tag::new(rig.pass_of(&format!("new{index}")).class, Urgency::Awaited);
-        (0..20).for_each(|_| drop(rig.store.pool.read(tag, &Address(0).span(1))));
+        (0..20).for_each(|_| drop(rig.store.env.pool.read(tag, &Address(0).span(1))));
     };
     std::thread::scope(|scope| {
         let reloads = scope.spawn(|| (0..300).for_each(reload_and_read));

@@ -4,17 +4,17 @@ use std::collections::BTreeSet;
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use super::Ring;
+use super::index::Index;
 use crate::config::ClassId;
 use crate::qos::{Tag, Urgency};
 use crate::store::error::Result;
-use crate::store::index::Index;
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::Span;
 use crate::store::layout::batch::{Header, LogPoint, MAX_BATCH_BYTES};
 use crate::store::layout::key;
 use crate::store::layout::object::ObjectId;
 use crate::store::layout::record::{self, Change};
+use crate::store::layout::ring::Ring;
 use crate::store::layout::superblock::{MAX_COUNTER, Superblock};
 use crate::store::pool::Pool;
 

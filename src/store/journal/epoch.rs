@@ -5,25 +5,25 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use rangemap::RangeSet;
 
-use super::layout::address::{Address, blocks_in};
-use super::layout::key;
-use super::layout::node::LENGTHS_BYTES;
-use super::layout::record::Change;
-use super::layout::superblock::Totals;
-use super::tree::rebuild::Edits;
 use crate::config::ClassId;
+use crate::store::layout::address::Address;
+use crate::store::layout::key;
+use crate::store::layout::node::LENGTHS_BYTES;
+use crate::store::layout::record::Change;
+use crate::store::layout::superblock::Totals;
+use crate::store::space::{Released, Unused};
+use crate::store::tree::rebuild::Edits;
 
 /// About what an entry takes in the maps below, besides its bytes.
 const OVERHEAD_BYTES: u64 = 112;
 
-/// A freed block is not given out again within its epoch, so `used` applies first, then `freed`.
+/// A released block is not given out again within its epoch, so `used` applies first, then `released`.
 #[derive(Default)]
-pub(super) struct Epoch {
+pub struct Epoch {
     pub edits: Edits,
     pub used: RangeSet<Address>,
-    pub freed: RangeSet<Address>,
-    pub freed_blocks: u64,
-    /// Data that is only in the log so far. It stays when it is freed, for readers on their way to it.
+    pub released: Released,
+    /// Data that is only in the log so far. It stays when it is released, for readers on their way to it.
     pub unwritten: BTreeMap<Address, Bytes>,
     /// A bound on how much the tree grows.
     pub put_bytes: u64,
@@ -61,10 +61,7 @@ impl Epoch {
                 }
                 Change::Delete { key } => self.edit(key, None),
                 Change::Use(span) => self.used.insert(span),
-                Change::Free(span) => {
-                    self.freed_blocks += blocks_in(&span);
-                    self.freed.insert(span);
-                }
+                Change::Free(span) => self.released.release(Unused::Data(span)),
                 Change::Block { address, data } => drop(self.unwritten.insert(address, data)),
                 Change::Count {
                     objects,
@@ -93,7 +90,7 @@ impl Epoch {
             .unwritten
             .iter()
             .map(|(address, data)| (*address, data.clone()));
-        blocks.filter(|(address, _)| !self.freed.contains(address))
+        blocks.filter(|(address, _)| !self.released.spans().contains(address))
     }
 
     fn edit(&mut self, key: Bytes, value: Option<Bytes>) {

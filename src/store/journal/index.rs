@@ -7,22 +7,22 @@ use bytes::Bytes;
 use parking_lot::{RwLock, RwLockReadGuard};
 
 use super::epoch::Epoch;
-use super::error::Result;
-use super::layout::address::{Address, Span};
-use super::layout::key::Key;
-use super::layout::node::{Entry, NodePointer};
-use super::layout::record::Change;
-use super::layout::superblock::Totals;
-use super::tree::Tree;
 use crate::config::ClassId;
 use crate::qos::{Tag, Urgency};
+use crate::store::error::Result;
+use crate::store::layout::address::{Address, Span};
+use crate::store::layout::key::Key;
+use crate::store::layout::node::{Entry, NodePointer};
+use crate::store::layout::record::Change;
+use crate::store::layout::superblock::Totals;
+use crate::store::tree::Tree;
 
-pub(super) struct Index {
-    pub tree: Tree,
+pub struct Index {
+    pub tree: Arc<Tree>,
     view: RwLock<View>,
 }
 
-pub(super) struct View {
+pub struct View {
     pub open: Epoch,
     pub frozen: Option<Arc<Epoch>>,
     pub root: Option<NodePointer>,
@@ -70,7 +70,7 @@ impl View {
 // A checkpoint may free a node while a reader is on its way to it. The read then fails its checksum,
 // so each look-up starts again if the root has moved, and no reader can hold a checkpoint up.
 impl Index {
-    pub fn new(tree: Tree, root: Option<NodePointer>, totals: Totals) -> Self {
+    pub fn new(tree: Arc<Tree>, root: Option<NodePointer>, totals: Totals) -> Self {
         Self {
             tree,
             view: RwLock::new(View {
@@ -166,6 +166,7 @@ impl Index {
     /// Ends the open epoch, for a checkpoint to write.
     pub fn freeze(&self) -> (Arc<Epoch>, Totals) {
         let view = &mut *self.view.write();
+        debug_assert!(view.frozen.is_none(), "two checkpoints are under way");
         let epoch = Arc::new(std::mem::take(&mut view.open));
         view.frozen = Some(epoch.clone());
         (epoch, view.totals)
@@ -174,6 +175,7 @@ impl Index {
     /// Puts the tree that has the frozen epoch in its place.
     pub fn install(&self, root: Option<NodePointer>) {
         let view = &mut *self.view.write();
+        debug_assert!(view.frozen.is_some(), "no checkpoint is under way");
         (view.root, view.frozen) = (root, None);
     }
 }

@@ -7,48 +7,53 @@ use bytes::Bytes;
 use crate::config::ClassId;
 use crate::device::{AlignedBuffer, BLOCK_BYTES};
 use crate::qos::{Tag, Urgency};
+use crate::store::env::Env;
+use crate::store::error::Result;
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::{Address, DeviceId, Span, blocks_in};
 use crate::store::layout::extent::MAX_DATA_BLOCKS;
 use crate::store::layout::key;
 use crate::store::layout::node::{COPIES, NODE_BLOCKS, NodePointer, node_checksum};
 use crate::store::pool::{Pending, finish_all};
-use crate::store::space::Purpose;
+use crate::store::space::{Purpose, Space};
 use crate::store::tree::rebuild::NodeSink;
-use crate::store::{Result, Store};
 
 const WRITES_IN_FLIGHT: usize = 32;
 /// The lanes after those of the node copies.
 const DATA_LANE: usize = COPIES;
 
+/// How a tree differs from the one that it was made from.
 #[derive(Default)]
-pub struct Nodes {
+pub struct TreeChange {
     pub stored: Vec<NodePointer>,
     pub retired: Vec<NodePointer>,
     /// By how much the items other than extents have grown.
     pub item_bytes: i64,
 }
 
-pub struct Writer<'a> {
-    store: &'a Store,
+pub struct CheckpointWriter<'a> {
+    env: &'a Env,
+    space: &'a Space,
     payers: &'a BTreeMap<ClassId, u64>,
     devices: [Vec<DeviceId>; COPIES],
     /// The write that is being gathered, for each run of addresses that advances by itself.
     lanes: [(Span, Vec<Bytes>); COPIES + 1],
     in_flight: VecDeque<Pending<()>>,
-    nodes: Nodes,
+    nodes: TreeChange,
 }
 
-impl<'a> Writer<'a> {
-    pub fn new(store: &'a Store, payers: &'a BTreeMap<ClassId, u64>) -> Self {
-        let devices = store.pool.preferences().for_nodes();
+impl<'a> CheckpointWriter<'a> {
+    /// `payers` has each class's part of the cost. With none, `maintenance` pays.
+    pub fn new(env: &'a Env, space: &'a Space, payers: &'a BTreeMap<ClassId, u64>) -> Self {
+        let devices = env.pool.preferences().for_nodes();
         Self {
-            store,
+            env,
+            space,
             payers,
             devices,
             lanes: Default::default(),
             in_flight: VecDeque::new(),
-            nodes: Nodes::default(),
+            nodes: TreeChange::default(),
         }
     }
 
@@ -60,7 +65,7 @@ impl<'a> Writer<'a> {
     }
 
     /// The nodes stored and retired since the last call.
-    pub fn take_nodes(&mut self) -> Nodes {
+    pub fn take_nodes(&mut self) -> TreeChange {
         std::mem::take(&mut self.nodes)
     }
 
@@ -91,15 +96,15 @@ impl<'a> Writer<'a> {
         let (span, pieces) = std::mem::take(&mut self.lanes[lane]);
         if !pieces.is_empty() {
             self.in_flight
-                .push_back(self.store.pool.write(self.tag(), &span, pieces));
+                .push_back(self.env.pool.write(self.tag(), &span, pieces));
         }
     }
 }
 
-impl NodeSink for Writer<'_> {
+impl NodeSink for CheckpointWriter<'_> {
     /// A class is drawn as often as its part of the epoch.
     fn tag(&self) -> Tag {
-        let mut draw = self.store.runtime.random() % self.payers.values().sum::<u64>().max(1);
+        let mut draw = self.env.runtime.random() % self.payers.values().sum::<u64>().max(1);
         let payer = self
             .payers
             .iter()
@@ -124,7 +129,6 @@ impl NodeSink for Writer<'_> {
             while !rest.is_empty() {
                 let (class, blocks) = (self.tag().class, rest.len() as u64 / BLOCK);
                 let span = self
-                    .store
                     .space
                     .allocate(class, &self.devices[copy], purpose.of(blocks))
                     .await?;

@@ -1,19 +1,19 @@
 //! Which devices data, tree nodes and the log go to.
 
-use super::ObjectId;
-use super::layout::address::{DeviceId, DeviceSet};
-use super::layout::node::COPIES;
-use super::layout::superblock::Member;
 use crate::config::Tier;
 use crate::qos::placement::{self, Placement};
+use crate::store::layout::address::{DeviceId, DeviceSet};
+use crate::store::layout::node::COPIES;
+use crate::store::layout::object::ObjectId;
+use crate::store::layout::superblock::Member;
 
 /// 4 MiB: long enough for a hard disk to stream. It is also the unit that moves between tiers.
-pub(super) const STRIPE_BLOCKS: u64 = 1024;
+pub const STRIPE_BLOCKS: u64 = 1024;
 const PLACEMENT_GROUPS: u32 = 1 << 16;
 
 /// The order of preference among a volume's members. Only new writes follow it: extents say where
 /// stored data is, so it can change at any time.
-pub(super) struct Preferences {
+pub struct Preferences {
     fast: TierMembers,
     slow: TierMembers,
     pub fast_devices: DeviceSet,

@@ -1,36 +1,41 @@
 //! The volume's devices, and I/O by address.
 
+mod placement;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::RwLock;
 
+pub use self::placement::{Preferences, STRIPE_BLOCKS};
 use super::error::{Error, Result};
 use super::layout::BLOCK;
 use super::layout::address::{Address, DeviceId, Span, blocks_in};
 use super::layout::superblock::Member;
-use super::placement::Preferences;
+
 use crate::config::ClassId;
+use crate::device::Device;
 use crate::dispatch::{Completion, Dispatcher, Write};
+use crate::governor::Governor;
 use crate::qos::Tag;
 
 /// A member of the volume with its open device.
 #[derive(Clone)]
-pub(super) struct Disk {
+pub struct Disk {
     pub member: Member,
     pub dispatcher: Arc<Dispatcher>,
 }
 
-pub(super) type Disks = Arc<BTreeMap<DeviceId, Disk>>;
+pub type Disks = Arc<BTreeMap<DeviceId, Disk>>;
 
-pub(super) struct Pool {
+pub struct Pool {
     disks: RwLock<Disks>,
     preferences: RwLock<Arc<Preferences>>,
 }
 
 /// A request that is under way, whose error names the device.
-pub(super) struct Pending<T> {
+pub struct Pending<T> {
     what: &'static str,
     started: Result<(Arc<Dispatcher>, Completion<T>)>,
 }
@@ -63,7 +68,7 @@ impl<T> Pending<T> {
 }
 
 /// Waits for every request, even after one has failed, and gives the first error.
-pub(super) async fn finish_all(requests: Vec<Pending<()>>) -> Result<()> {
+pub async fn finish_all(requests: Vec<Pending<()>>) -> Result<()> {
     let mut result = Ok(());
     for mut request in requests {
         result = result.and(request.finish().await);
@@ -87,6 +92,12 @@ impl Disk {
             dispatcher.barrier(tag, writes)
         })
     }
+}
+
+pub fn start_dispatcher(governor: &Governor, device: Arc<dyn Device>) -> Result<Arc<Dispatcher>> {
+    let name = device.name().to_owned();
+    let started = governor.start_dispatcher(device);
+    started.map_err(|error| Error::Device(format!("{name}: cannot start its I/O: {error}")))
 }
 
 fn preferences(disks: &BTreeMap<DeviceId, Disk>) -> Arc<Preferences> {
@@ -183,7 +194,7 @@ impl Pool {
     }
 
     /// Waits until `class` has paid for the I/O that was done for it out of turn.
-    pub async fn settle(&self, class: ClassId) {
+    pub async fn pay_debt(&self, class: ClassId) {
         for disk in self.disks().values() {
             disk.dispatcher.pay_debt(class).await;
         }

@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-use super::lifecycle::start_dispatcher;
-use super::superblocks::{self, Absence, Found};
-use super::{Format, Result};
+use super::erase::erase;
+use super::find::{self, Absence, Found};
 use crate::device::Device;
 use crate::dispatch::Dispatcher;
 use crate::governor::Governor;
 use crate::runtime::Runtime;
+use crate::store::pool::start_dispatcher;
+use crate::store::{Format, Result};
 
 /// Which volume a device belongs to.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -39,8 +40,8 @@ pub async fn identify(
     let name = device.name().to_owned();
     let read = |dispatcher| async move {
         match search {
-            Search::Start => superblocks::read_start(&dispatcher).await,
-            Search::Everywhere => superblocks::read(&dispatcher).await,
+            Search::Start => find::read_start(&dispatcher).await,
+            Search::Everywhere => find::read(&dispatcher).await,
         }
     };
     let found = with_dispatcher(runtime, device, read).await?;
@@ -56,7 +57,7 @@ pub async fn identify(
 
 /// Names what is left of a volume on a device whose start is not whole, as in "holds …".
 pub async fn remains(runtime: &Runtime, device: Arc<dyn Device>) -> Result<Option<String>> {
-    let read = |dispatcher| async move { superblocks::read(&dispatcher).await };
+    let read = |dispatcher| async move { find::read(&dispatcher).await };
     Ok(match with_dispatcher(runtime, device, read).await? {
         Ok(found) => found.has_lost_its_start().then(|| {
             "a qosfs volume without its start, which `qosfs fsck --repair` recovers".into()
@@ -73,9 +74,9 @@ pub async fn remains(runtime: &Runtime, device: Arc<dyn Device>) -> Result<Optio
 }
 
 /// Leaves nothing on the device that could later be taken for its superblock or its log.
-pub async fn erase(runtime: &Runtime, device: Arc<dyn Device>) -> Result<()> {
-    let erase = |dispatcher| async move { superblocks::erase(&dispatcher).await };
-    with_dispatcher(runtime, device, erase).await
+pub async fn erase_device(runtime: &Runtime, device: Arc<dyn Device>) -> Result<()> {
+    let work = |dispatcher| async move { erase(&dispatcher).await };
+    with_dispatcher(runtime, device, work).await
 }
 
 async fn with_dispatcher<T, Work: Future<Output = Result<T>>>(

@@ -4,18 +4,20 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-use super::layout::BLOCK;
-use super::layout::superblock::{Superblock, SuperblockCopy};
-use super::pool::Disk;
-use super::superblocks::{self, Absence, Found};
-use super::{Error, Result};
+use super::find::{self, Absence, Found};
+
+use crate::store::layout::BLOCK;
+use crate::store::layout::superblock::{Superblock, SuperblockCopy};
+use crate::store::pool::Disk;
+
 use crate::dispatch::Dispatcher;
+use crate::store::{Error, Result};
 
 /// The copies of the superblock that are damaged or behind, in the order in which to write them.
 /// Those of an overwritten start are not among them: they come back only with a finished repair.
-pub(super) type Lagging = Vec<(SuperblockCopy, Disk)>;
+pub type Lagging = Vec<(SuperblockCopy, Disk)>;
 
-pub(super) struct Assembly {
+pub struct Assembly {
     pub superblock: Superblock,
     pub disks: Vec<Disk>,
     pub lagging: Lagging,
@@ -23,11 +25,30 @@ pub(super) struct Assembly {
     pub spare: Vec<Arc<Dispatcher>>,
 }
 
+impl Assembly {
+    /// For a volume that is being made: `dispatchers` are in the order of the members.
+    pub fn blank(superblock: Superblock, dispatchers: &[Arc<Dispatcher>]) -> Self {
+        let disks = superblock.members.iter().zip(dispatchers);
+        let disks = disks
+            .map(|(member, dispatcher)| Disk {
+                member: *member,
+                dispatcher: dispatcher.clone(),
+            })
+            .collect();
+        Self {
+            superblock,
+            disks,
+            lagging: Vec::new(),
+            spare: Vec::new(),
+        }
+    }
+}
+
 /// Only a check accepts a member whose start is overwritten, since it can say what else was hit.
-pub(super) async fn assemble(dispatchers: &[Arc<Dispatcher>], to_check: bool) -> Result<Assembly> {
+pub async fn assemble(dispatchers: &[Arc<Dispatcher>], to_check: bool) -> Result<Assembly> {
     let (mut given, mut vacant) = (Vec::new(), Vec::new());
     for dispatcher in dispatchers {
-        match superblocks::read(dispatcher).await? {
+        match find::read(dispatcher).await? {
             Ok(found) => given.push((dispatcher, found)),
             Err(absence) => vacant.push((dispatcher, absence)),
         }
