@@ -31,6 +31,7 @@ mod classify;
 #[doc(hidden)]
 pub mod cli;
 mod config;
+mod daemon;
 mod device;
 mod dispatch;
 mod fs;

@@ -10,6 +10,7 @@
 //! - **Permissions are checked already.** The kernel does that for a mount, by the mode and the
 //!   ACL that the backend reports.
 //! - **A name is one component of a path**, and never `.` or `..`. No call follows a symbolic link.
+//! - **Nothing else changes the files**, so the kernel may keep names, attributes and pages.
 //! - **A change is visible when its call returns**, and durable after one of the syncs.
 
 use std::ops::Range;
@@ -21,12 +22,13 @@ use super::error::Result;
 use super::inode::{Entry, InodeId, Kind, Metadata, Owner};
 use super::time::Atime;
 use crate::qos::Direction;
+use crate::stats::Snapshot;
 use crate::throttle::Pass;
 
 /// The future of a call. Any thread may go on with it.
-pub trait Outcome<T>: Future<Output = Result<T>> + Send {}
+pub trait Eventually<T>: Future<Output = Result<T>> + Send {}
 
-impl<T, F: Future<Output = Result<T>> + Send> Outcome<T> for F {}
+impl<T, F: Future<Output = Result<T>> + Send> Eventually<T> for F {}
 
 /// An inode in memory. It stays usable until it is dropped, even if it loses its last name.
 /// None of its methods waits.
@@ -45,7 +47,7 @@ pub trait LoadedInode: Clone + Send + Sync + 'static {
     }
 
     /// Whether the id alone might not find such an inode again. A mount asks at each look-up and
-    /// each loss of a name, and keeps a hold until the answer is no or the kernel forgets the inode.
+    /// each loss of a name. It keeps a hold until the answer is no or the kernel forgets the inode.
     fn needs_hold(metadata: &Metadata) -> bool;
 
     fn hold(&self) -> Self::Hold;
@@ -77,85 +79,86 @@ pub trait Backend: Clone + Send + Sync + 'static {
 
     /// The root, or an inode that an earlier call gave. The id may come from a file handle, and so
     /// be any number; one that no inode has gives [`NotFound`](super::Error::NotFound).
-    fn inode(&self, pass: &Pass, id: InodeId) -> impl Outcome<Self::Inode>;
+    fn inode(&self, pass: &Pass, id: InodeId) -> impl Eventually<Self::Inode>;
 
     /// A missing name gives [`NotFound`](super::Error::NotFound), which the kernel remembers.
     fn lookup(&self, pass: &Pass, directory: &Self::Inode, name: &[u8])
-        -> impl Outcome<Self::Inode>;
+        -> impl Eventually<Self::Inode>;
 
     /// One of the inode's paths from the root, such as `/a/b`; `None` if it has no name. Rules on
     /// paths are matched against it, so of several hard links it should always be the same one.
-    fn path(&self, pass: &Pass, inode: &Self::Inode) -> impl Outcome<Option<Vec<u8>>>;
+    fn path(&self, pass: &Pass, inode: &Self::Inode) -> impl Eventually<Option<Vec<u8>>>;
 
     /// Up to `limit` entries within `positions`, by rising position and without the dots. Fewer
     /// means that there are no more.
     fn list(&self, pass: &Pass, directory: &Self::Inode, positions: Range<u64>, limit: usize)
-        -> impl Outcome<Vec<Entry>>;
+        -> impl Eventually<Vec<Entry>>;
 
     /// A position above those of all present entries. The lower it is, the fewer of the names that
     /// are made during a listing appear in it.
     fn listing_end(&self, directory: &Self::Inode) -> u64;
 
-    fn read_link(&self, pass: &Pass, link: &Self::Inode) -> impl Outcome<Bytes>;
+    fn read_link(&self, pass: &Pass, link: &Self::Inode) -> impl Eventually<Bytes>;
 
     // Changing names. Each call is atomic, and fails where its system call would.
 
     /// Makes anything but a symbolic link, with what `directory` passes on: its default ACL, and
     /// its group if it is set-gid. Fails if the name exists.
     fn create(&self, pass: &Pass, directory: &Self::Inode, name: &[u8], new: &NewInode)
-        -> impl Outcome<Self::Inode>;
+        -> impl Eventually<Self::Inode>;
 
     /// Makes a file as `O_TMPFILE` does. Unless [`Backend::link`] names it, it goes with its last
     /// copy and hold.
     fn create_unnamed(&self, pass: &Pass, directory: &Self::Inode, new: &NewInode)
-        -> impl Outcome<Self::Inode>;
+        -> impl Eventually<Self::Inode>;
 
     fn symlink(
         &self, pass: &Pass, directory: &Self::Inode, name: &[u8], target: &[u8], owner: Owner,
-    ) -> impl Outcome<Self::Inode>;
+    ) -> impl Eventually<Self::Inode>;
 
     fn link(&self, pass: &Pass, inode: &Self::Inode, directory: &Self::Inode, name: &[u8])
-        -> impl Outcome<()>;
+        -> impl Eventually<()>;
 
     /// Gives the inode that lost the name, so that the caller can hold it.
     fn unlink(&self, pass: &Pass, directory: &Self::Inode, name: &[u8])
-        -> impl Outcome<Self::Inode>;
+        -> impl Eventually<Self::Inode>;
 
     /// As [`Backend::unlink`], for an empty directory.
     fn remove_directory(&self, pass: &Pass, parent: &Self::Inode, name: &[u8])
-        -> impl Outcome<Self::Inode>;
+        -> impl Eventually<Self::Inode>;
 
     /// `old` and `new` are each a directory and a name. Gives the inode that was replaced, if any.
     ///
     /// A backend that writes a file's data out before it moves the name first awaits `collect` for
     /// that file, with no lock held. That brings in, by [`Backend::write`], what programs have
     /// changed through mappings.
-    fn rename<Collected: Outcome<()>>(
+    fn rename<Collected: Eventually<()>>(
         &self, pass: &Pass, old: (&Self::Inode, &[u8]), new: (&Self::Inode, &[u8]), how: Rename,
         collect: impl Fn(Self::Inode) -> Collected + Send + Sync,
-    ) -> impl Outcome<Option<Self::Inode>>;
+    ) -> impl Eventually<Option<Self::Inode>>;
 
     // Attributes
 
     /// As `chmod`, `chown`, `truncate` and `utimensat`, with their effects on the ACL, the set-id
     /// bits and the file's capabilities.
-    fn change(&self, pass: &Pass, inode: &Self::Inode, changes: &Changes) -> impl Outcome<()>;
+    fn change(&self, pass: &Pass, inode: &Self::Inode, changes: &Changes) -> impl Eventually<()>;
 
     /// For when a caller without `CAP_FSETID` changes the file's data. Says whether a bit was set.
     /// A caller who is outside the file's group takes set-gid even from a file that is no program.
-    fn clear_set_id(&self, pass: &Pass, inode: &Self::Inode, in_group: bool) -> impl Outcome<bool>;
+    fn clear_set_id(&self, pass: &Pass, inode: &Self::Inode, in_group: bool)
+        -> impl Eventually<bool>;
 
     /// ACLs are among the xattrs, with the names and the form that Linux gives them.
-    fn xattr(&self, pass: &Pass, inode: &Self::Inode, name: &[u8]) -> impl Outcome<Bytes>;
+    fn xattr(&self, pass: &Pass, inode: &Self::Inode, name: &[u8]) -> impl Eventually<Bytes>;
 
     /// All names, `trusted.*` among them. The caller hides those from the unprivileged.
-    fn xattr_names(&self, pass: &Pass, inode: &Self::Inode) -> impl Outcome<Vec<Vec<u8>>>;
+    fn xattr_names(&self, pass: &Pass, inode: &Self::Inode) -> impl Eventually<Vec<Vec<u8>>>;
 
     /// An access ACL sets the mode too.
     fn set_xattr(&self, pass: &Pass, inode: &Self::Inode, name: &[u8], value: &[u8], how: SetXattr)
-        -> impl Outcome<()>;
+        -> impl Eventually<()>;
 
-    fn remove_xattr(&self, pass: &Pass, inode: &Self::Inode, name: &[u8]) -> impl Outcome<()>;
+    fn remove_xattr(&self, pass: &Pass, inode: &Self::Inode, name: &[u8]) -> impl Eventually<()>;
 
     /// Sets the rules for access times, at the mount and at each remount.
     fn set_atime(&self, files: Atime, directories: Atime);
@@ -169,44 +172,51 @@ pub trait Backend: Clone + Send + Sync + 'static {
 
     /// Readies the file for reading or for writing, and books its own rate if it has one. An error
     /// fails the `open`. A file that was dropped and made anew is used without this call.
-    fn open_for(&self, pass: &Pass, file: &Self::File, direction: Direction) -> impl Outcome<()>;
+    fn open_for(&self, pass: &Pass, file: &Self::File, direction: Direction) -> impl Eventually<()>;
 
     /// Short only at the end of the file, since the kernel takes a short read for that.
-    fn read(&self, pass: &Pass, file: &Self::File, offset: u64, len: usize) -> impl Outcome<Bytes>;
+    fn read(&self, pass: &Pass, file: &Self::File, offset: u64, len: usize)
+        -> impl Eventually<Bytes>;
 
     /// Copies `data` out of the kernel's buffer. It need not be copied again.
     fn payload(offset: u64, data: &[u8]) -> Self::Payload;
 
     /// Takes all of the payload, or fails.
-    fn write(&self, pass: &Pass, file: &Self::File, payload: Self::Payload) -> impl Outcome<()>;
+    fn write(&self, pass: &Pass, file: &Self::File, payload: Self::Payload) -> impl Eventually<()>;
 
     fn allocate(&self, pass: &Pass, file: &Self::File, offset: u64, len: u64, how: Allocation)
-        -> impl Outcome<()>;
+        -> impl Eventually<()>;
 
     /// As `SEEK_DATA`; `None` if there is no data from `offset` on.
-    fn seek_data(&self, pass: &Pass, file: &Self::File, offset: u64) -> impl Outcome<Option<u64>>;
+    fn seek_data(&self, pass: &Pass, file: &Self::File, offset: u64)
+        -> impl Eventually<Option<u64>>;
 
     /// As `SEEK_HOLE`; `None` if `offset` is at or past the end.
-    fn seek_hole(&self, pass: &Pass, file: &Self::File, offset: u64) -> impl Outcome<Option<u64>>;
+    fn seek_hole(&self, pass: &Pass, file: &Self::File, offset: u64)
+        -> impl Eventually<Option<u64>>;
 
     /// False if a write to `bytes` would now fail for lack of space. It sets nothing aside, and a
     /// backend that cannot tell says true.
     fn has_room_for(&self, pass: &Pass, inode: &Self::Inode, bytes: Range<u64>)
-        -> impl Outcome<bool>;
+        -> impl Eventually<bool>;
 
-    // Durability and space
+    // Durability, space and stats
 
     /// Makes the file's data and attributes durable.
-    fn sync_file(&self, pass: &Pass, file: &Self::File) -> impl Outcome<()>;
+    fn sync_file(&self, pass: &Pass, file: &Self::File) -> impl Eventually<()>;
 
     /// As [`Backend::sync_file`], for an inode that is not open. For a directory that covers its
     /// names, and both ends of a rename into it.
-    fn sync(&self, pass: &Pass, inode: &Self::Inode) -> impl Outcome<()>;
+    fn sync(&self, pass: &Pass, inode: &Self::Inode) -> impl Eventually<()>;
 
     /// Makes every change so far durable.
-    fn sync_all(&self, pass: &Pass) -> impl Outcome<()>;
+    fn sync_all(&self, pass: &Pass) -> impl Eventually<()>;
 
-    fn occupancy(&self) -> impl Outcome<Occupancy>;
+    fn occupancy(&self) -> impl Eventually<Occupancy>;
+
+    /// The governor's snapshot, with what the backend knows of its devices and its space. It waits
+    /// for no I/O, so that the stats can be read while a device is stalled.
+    fn snapshot(&self) -> Snapshot;
 
     // Polling. A backend whose own threads finish its calls does nothing in these two.
 

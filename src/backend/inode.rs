@@ -102,10 +102,11 @@ pub struct Metadata {
     pub parent: InodeId,
 }
 
-/// Positions 0 and 1 stand for `.` and `..`, which are not stored.
+/// Positions 0 and 1 stand for `.` and `..`, which a backend does not list.
 pub const FIRST_POSITION: u64 = 2;
 
-/// A name in a directory. It keeps its position while it exists, and no later name gets a lower one.
+/// A name in a directory. It keeps its position while it exists, so that a listing can go on from
+/// there. A position is below `i64::MAX`, since the one after it has to fit a directory offset.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
     pub position: u64,

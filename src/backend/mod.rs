@@ -9,7 +9,7 @@ mod locks;
 mod time;
 
 pub use arguments::{Allocation, Changes, Existing, NewInode, OnTarget, Rename, SetXattr};
-pub use contract::{Backend, LoadedInode, Occupancy, Outcome, nothing_mapped};
+pub use contract::{Backend, Eventually, LoadedInode, Occupancy, nothing_mapped};
 pub use error::{Error, Result, StorageError};
 pub use inode::{
     Entry, FIRST_POSITION, InodeId, Kind, MAX_FILE_BYTES, MAX_NAME_BYTES, Metadata, Owner,

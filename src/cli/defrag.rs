@@ -6,8 +6,8 @@ use anyhow::Context;
 
 use super::findings::count;
 use super::progress;
+use crate::daemon::control::{Request, root_above};
 use crate::fs::Defragmented;
-use crate::fuse::control::{Request, root_above};
 
 /// Write scattered files anew in long runs, in the class `maintenance`
 ///

@@ -1,8 +1,8 @@
 use std::path::PathBuf;
 
 use crate::config::{Tier, parse_size};
+use crate::daemon::control::{self, Request};
 use crate::device::{absolute_name, warn_of_lack_of_room, warn_of_shared_sectors};
-use crate::fuse::control::{self, Request};
 
 /// Add a device to a mounted volume, or remove one
 #[derive(clap::Args)]

@@ -68,7 +68,7 @@ pub fn open_all(names: &[String], access: Access) -> anyhow::Result<Vec<Arc<dyn 
         access,
         ..device::OpenOptions::default()
     };
-    let names = crate::fuse::resolve_tags(names)?;
+    let names = crate::daemon::resolve_tags(names)?;
     device::refuse_repeats(&names)?;
     let open = |name: &String| Ok(device::open(name, &options)?);
     names.iter().map(open).collect()

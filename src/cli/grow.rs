@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use crate::config::{format_size, printable};
-use crate::fuse::control::{self, Request};
+use crate::daemon::control::{self, Request};
 
 /// Take up the space of devices that have become larger
 ///

@@ -1,5 +1,5 @@
 use crate::config::printable;
-use crate::fuse;
+use crate::daemon;
 use crate::store::{Identity, Search};
 
 /// Print the UUID and label of the volume on a device
@@ -24,7 +24,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         true => Search::Start,
         false => Search::Everywhere,
     };
-    let identity = fuse::identify(&args.device, search)?;
+    let identity = daemon::identify(&args.device, search)?;
     super::print(&match (args.udev, args.format) {
         (true, _) => udev_properties(&identity),
         (_, true) => format!("{}\n", identity.format.number()),

@@ -93,7 +93,7 @@ pub fn main() -> ExitCode {
         }
         Err(error) => error.exit(),
     };
-    crate::fuse::logging::start(match command {
+    crate::daemon::logging::start(match command {
         Command::Mount(_) => log::LevelFilter::Info,
         // Its report has all that the store would warn of.
         Command::Fsck(_) => log::LevelFilter::Error,

@@ -2,7 +2,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use crate::config::parse_size;
-use crate::fuse::{self, MountOptions, OPTIONS_HELP, Plan, daemon};
+use crate::daemon::{self, MountOptions, OPTIONS_HELP, Plan};
 
 /// Mount a volume, and return once the mount is live
 ///
@@ -46,10 +46,10 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     );
     options.class_file = args.config.or(options.class_file);
     if let Some(namespace) = &args.namespace {
-        fuse::enter_namespace(namespace)?;
+        daemon::enter_namespace(namespace)?;
     }
     if options.remount {
-        fuse::remount(&args.dir, &options, args.for_mount_helper)?;
+        daemon::remount(&args.dir, &options, args.for_mount_helper)?;
         return Ok(ExitCode::SUCCESS);
     }
     anyhow::ensure!(

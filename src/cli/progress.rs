@@ -5,7 +5,7 @@ use std::path::Path;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::de::DeserializeOwned;
 
-use crate::fuse::control::{Connection, Request};
+use crate::daemon::control::{Connection, Request};
 
 pub struct Bar(ProgressBar);
 

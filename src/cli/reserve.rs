@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use crate::config::{format_duration, format_rate, parse_duration, parse_rate, printable};
-use crate::fuse::control::{self, Request};
+use crate::daemon::control::{self, Request};
 use crate::runtime::Nanos;
 
 /// Reserve a rate for a class of a mount

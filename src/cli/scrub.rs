@@ -2,8 +2,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::{findings, progress};
+use crate::daemon::control::Request;
 use crate::fs::Report;
-use crate::fuse::control::Request;
 
 /// Verify every checksum of a mounted volume, in the class `maintenance`
 ///

@@ -3,7 +3,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 
-use crate::fuse::control::open_pseudo_file;
+use crate::daemon::control::open_pseudo_file;
 
 /// Show what each class and device has done since the mount
 #[derive(clap::Args)]

@@ -1,6 +1,6 @@
 use std::path::PathBuf;
 
-use crate::fuse::control::{self, Request};
+use crate::daemon::control::{self, Request};
 
 /// Make everything written so far durable
 ///

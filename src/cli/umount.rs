@@ -1,6 +1,6 @@
 use std::path::PathBuf;
 
-use crate::fuse::{self, Unmounted, WhenBusy};
+use crate::daemon::{self, Unmounted, WhenBusy};
 
 /// Unmount a volume, and wait until everything is durable and its devices are free
 #[derive(clap::Args)]
@@ -22,9 +22,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         false => WhenBusy::Refuse,
     };
     if let Some(namespace) = &args.namespace {
-        fuse::enter_namespace(namespace)?;
+        daemon::enter_namespace(namespace)?;
     }
-    match fuse::unmount(&args.dir, when_busy)? {
+    match daemon::unmount(&args.dir, when_busy)? {
         Unmounted::DevicesFree => {}
         Unmounted::StillInUse => eprintln!(
             "qosfs: the volume is still in use elsewhere, and keeps its devices until then"

@@ -5,7 +5,7 @@ use anyhow::ensure;
 
 use crate::classify::Explanation;
 use crate::config::printable;
-use crate::fuse::control::{self, Request};
+use crate::daemon::control::{self, Request};
 
 /// Show the class that a process gets, and the rule that decided
 ///

@@ -9,7 +9,7 @@ use super::directory::naming_damage;
 use super::file_settings::{FileSettings, OpenSettings};
 use super::inodes::{Inode, Inodes, require_file};
 use super::xattr;
-use crate::backend::{Allocation, Error, Outcome, Result};
+use crate::backend::{Allocation, Error, Eventually, Result};
 use crate::qos::Direction;
 use crate::store::{self, Payload, ReadAhead};
 use crate::throttle::Pass;
@@ -104,7 +104,7 @@ impl Contents {
         Ok(self.inodes.store.sync(&pass, &file.inode).await?)
     }
 
-    pub fn file_pass<'a>(&self, pass: &'a Pass, file: &OpenFile) -> impl Outcome<Cow<'a, Pass>> {
+    pub fn file_pass<'a>(&self, pass: &'a Pass, file: &OpenFile) -> impl Eventually<Cow<'a, Pass>> {
         self.settings.file_pass(pass, &file.inode, &file.settings)
     }
 
@@ -113,7 +113,7 @@ impl Contents {
         pass: &'a Pass,
         file: &OpenFile,
         direction: Direction,
-    ) -> impl Outcome<Cow<'a, Pass>> {
+    ) -> impl Eventually<Cow<'a, Pass>> {
         (self.settings).booked_pass(pass, &file.inode, &file.settings, direction)
     }
 }

@@ -90,9 +90,8 @@ pub async fn path(inodes: &Inodes, pass: &Pass, inode: &Inode) -> Result<Option<
 
 /// The inode's path as text for a message, or else its number.
 pub async fn describe(inodes: &Inodes, pass: &Pass, inode: &Inode) -> String {
-    inode
-        .id()
-        .describe(path(inodes, pass, inode).await.ok().flatten())
+    let path = path(inodes, pass, inode).await;
+    inode.id().describe(path.ok().flatten())
 }
 
 /// Logs damage with the file's path, which the store does not know.

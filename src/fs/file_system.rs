@@ -13,10 +13,11 @@ use super::report::Report;
 use super::scrub::scrub;
 use super::{change, create, directory, remove, rename, xattr};
 use crate::backend::{
-    Allocation, Atime, Backend, Changes, Entry, InodeId, NewInode, Occupancy, Outcome, Owner,
+    Allocation, Atime, Backend, Changes, Entry, Eventually, InodeId, NewInode, Occupancy, Owner,
     Rename, Result, SetXattr,
 };
 use crate::qos::Direction;
+use crate::stats::Snapshot;
 use crate::store::{Payload, Store, Watcher};
 use crate::throttle::Pass;
 
@@ -51,7 +52,7 @@ impl FileSystem {
         &self.inodes.store
     }
 
-    pub fn scrub(&self, watcher: Watcher<'_>) -> impl Outcome<Report> {
+    pub fn scrub(&self, watcher: Watcher<'_>) -> impl Eventually<Report> {
         scrub(&self.inodes, watcher)
     }
 
@@ -60,7 +61,7 @@ impl FileSystem {
         top: InodeId,
         all: bool,
         watcher: Watcher<'_>,
-    ) -> impl Outcome<Defragmented> {
+    ) -> impl Eventually<Defragmented> {
         defragment(&self.inodes, top, all, watcher)
     }
 }
@@ -71,15 +72,15 @@ impl Backend for FileSystem {
     type File = OpenFile;
     type Payload = Payload;
 
-    fn inode(&self, pass: &Pass, id: InodeId) -> impl Outcome<Inode> {
+    fn inode(&self, pass: &Pass, id: InodeId) -> impl Eventually<Inode> {
         self.inodes.load(pass, id)
     }
 
-    fn lookup(&self, pass: &Pass, directory: &Inode, name: &[u8]) -> impl Outcome<Inode> {
+    fn lookup(&self, pass: &Pass, directory: &Inode, name: &[u8]) -> impl Eventually<Inode> {
         directory::lookup(&self.inodes, pass, directory, name)
     }
 
-    fn path(&self, pass: &Pass, inode: &Inode) -> impl Outcome<Option<Vec<u8>>> {
+    fn path(&self, pass: &Pass, inode: &Inode) -> impl Eventually<Option<Vec<u8>>> {
         directory::path(&self.inodes, pass, inode)
     }
 
@@ -103,54 +104,56 @@ impl Backend for FileSystem {
 
     fn create(
         &self, pass: &Pass, directory: &Inode, name: &[u8], new: &NewInode,
-    ) -> impl Outcome<Inode> {
+    ) -> impl Eventually<Inode> {
         create::create(&self.inodes, pass, directory, name, new)
     }
 
     fn create_unnamed(
         &self, pass: &Pass, directory: &Inode, new: &NewInode,
-    ) -> impl Outcome<Inode> {
+    ) -> impl Eventually<Inode> {
         create::create_unnamed(&self.inodes, pass, directory, new)
     }
 
     fn symlink(
         &self, pass: &Pass, directory: &Inode, name: &[u8], target: &[u8], owner: Owner,
-    ) -> impl Outcome<Inode> {
+    ) -> impl Eventually<Inode> {
         create::symlink(&self.inodes, pass, directory, name, target, owner)
     }
 
-    fn link(&self, pass: &Pass, inode: &Inode, directory: &Inode, name: &[u8]) -> impl Outcome<()> {
+    fn link(
+        &self, pass: &Pass, inode: &Inode, directory: &Inode, name: &[u8],
+    ) -> impl Eventually<()> {
         create::link(&self.inodes, pass, inode, directory, name)
     }
 
-    fn unlink(&self, pass: &Pass, directory: &Inode, name: &[u8]) -> impl Outcome<Inode> {
+    fn unlink(&self, pass: &Pass, directory: &Inode, name: &[u8]) -> impl Eventually<Inode> {
         remove::remove(&self.inodes, pass, directory, name, false)
     }
 
-    fn remove_directory(&self, pass: &Pass, parent: &Inode, name: &[u8]) -> impl Outcome<Inode> {
+    fn remove_directory(&self, pass: &Pass, parent: &Inode, name: &[u8]) -> impl Eventually<Inode> {
         remove::remove(&self.inodes, pass, parent, name, true)
     }
 
-    fn rename<Collected: Outcome<()>>(
+    fn rename<Collected: Eventually<()>>(
         &self, pass: &Pass, old: (&Inode, &[u8]), new: (&Inode, &[u8]), how: Rename,
         collect: impl Fn(Inode) -> Collected + Send + Sync,
-    ) -> impl Outcome<Option<Inode>> {
+    ) -> impl Eventually<Option<Inode>> {
         rename::rename(&self.inodes, pass, old, new, how, collect)
     }
 
-    fn change(&self, pass: &Pass, inode: &Inode, changes: &Changes) -> impl Outcome<()> {
+    fn change(&self, pass: &Pass, inode: &Inode, changes: &Changes) -> impl Eventually<()> {
         change::change(&self.inodes, pass, inode, changes)
     }
 
-    fn clear_set_id(&self, pass: &Pass, inode: &Inode, in_group: bool) -> impl Outcome<bool> {
+    fn clear_set_id(&self, pass: &Pass, inode: &Inode, in_group: bool) -> impl Eventually<bool> {
         change::clear_set_id(&self.inodes, pass, inode, in_group)
     }
 
-    fn xattr(&self, pass: &Pass, inode: &Inode, name: &[u8]) -> impl Outcome<Bytes> {
+    fn xattr(&self, pass: &Pass, inode: &Inode, name: &[u8]) -> impl Eventually<Bytes> {
         xattr::get(&self.inodes, pass, inode, name)
     }
 
-    fn xattr_names(&self, pass: &Pass, inode: &Inode) -> impl Outcome<Vec<Vec<u8>>> {
+    fn xattr_names(&self, pass: &Pass, inode: &Inode) -> impl Eventually<Vec<Vec<u8>>> {
         xattr::names(&self.inodes, pass, inode)
     }
 
@@ -186,7 +189,9 @@ impl Backend for FileSystem {
         Ok(())
     }
 
-    fn read(&self, pass: &Pass, file: &OpenFile, offset: u64, len: usize) -> impl Outcome<Bytes> {
+    fn read(
+        &self, pass: &Pass, file: &OpenFile, offset: u64, len: usize,
+    ) -> impl Eventually<Bytes> {
         self.contents.read(pass, file, offset, len)
     }
 
@@ -194,13 +199,13 @@ impl Backend for FileSystem {
         Payload::new(offset, data)
     }
 
-    fn write(&self, pass: &Pass, file: &OpenFile, payload: Payload) -> impl Outcome<()> {
+    fn write(&self, pass: &Pass, file: &OpenFile, payload: Payload) -> impl Eventually<()> {
         self.contents.write(pass, file, payload)
     }
 
     fn allocate(
         &self, pass: &Pass, file: &OpenFile, offset: u64, len: u64, how: Allocation,
-    ) -> impl Outcome<()> {
+    ) -> impl Eventually<()> {
         self.contents.allocate(pass, file.inode(), offset, len, how)
     }
 
@@ -216,7 +221,7 @@ impl Backend for FileSystem {
         Ok(self.store().has_room_for(pass, inode, bytes).await?)
     }
 
-    fn sync_file(&self, pass: &Pass, file: &OpenFile) -> impl Outcome<()> {
+    fn sync_file(&self, pass: &Pass, file: &OpenFile) -> impl Eventually<()> {
         self.contents.sync(pass, file)
     }
 
@@ -230,6 +235,10 @@ impl Backend for FileSystem {
 
     async fn occupancy(&self) -> Result<Occupancy> {
         Ok(self.store().usage())
+    }
+
+    fn snapshot(&self) -> Snapshot {
+        self.store().snapshot()
     }
 
     fn poll(&self) -> bool {

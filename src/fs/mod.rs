@@ -1,7 +1,7 @@
 //! Names, inodes and attributes over the store's objects. One file is one object.
 //!
-//! [`FileSystem`] is the volume as a [`Backend`](crate::backend::Backend). It hands each call to the file that has that
-//! family of operations, and those build on one another from the bottom up:
+//! [`FileSystem`] is the volume as a [`Backend`](crate::backend::Backend). It hands each call to
+//! the module for that family of operations. Those build on one another, from the bottom up:
 //!
 //! 1. `inodes`, `items` and `flags`: objects as inodes, and the bytes of what they store.
 //! 2. `directory` reads names, and `edit` has the steps of which every change is made.

@@ -8,7 +8,7 @@ use super::inodes::{Inode, Inodes};
 use super::items::{Place, StoredEntry};
 use super::remove::require_removable;
 use crate::backend::{
-    Entry, Error, InodeId, Kind, LoadedInode, NewInode, OnTarget, Outcome, Rename, Result,
+    Entry, Error, Eventually, InodeId, Kind, LoadedInode, NewInode, OnTarget, Rename, Result,
 };
 use crate::store::Intent;
 use crate::throttle::Pass;
@@ -27,7 +27,7 @@ struct Move<'a> {
 }
 
 /// Returns the inode that lost its name, if one did.
-pub async fn rename<Collected: Outcome<()>>(
+pub async fn rename<Collected: Eventually<()>>(
     inodes: &Inodes,
     pass: &Pass,
     (from, name): (&Inode, &[u8]),
@@ -73,12 +73,8 @@ pub async fn rename<Collected: Outcome<()>>(
             Some(replaced) => directory::another_name(inodes, pass, replaced).await?,
             None => None,
         };
-        plan.apply(
-            &mut edit,
-            directory::listing_end(to),
-            heir,
-            whiteout.as_ref(),
-        );
+        let unused_position = directory::listing_end(to);
+        plan.apply(&mut edit, unused_position, heir, whiteout.as_ref());
         edit.commit().await?;
         return Ok(plan.replaced().cloned());
     }

@@ -8,26 +8,33 @@ use std::time::SystemTime;
 
 use fuser::*;
 
-use super::Result;
 use super::call::Call;
-use super::data::Route;
-use super::names::Place;
+use super::errno::Result;
+use super::host::Host;
 use super::negotiate::negotiate;
-use super::open::Target;
+use super::pseudo_files::ioctl_number;
 use super::reply::Reply;
+use super::request::{Name, Route, Target};
+use super::requests::{attributes, data, listing, names, open};
 use super::server::Server;
-use crate::backend::{self, Changes, Kind, NewInode};
+use crate::backend::{self, Backend, Changes, InodeId, Kind, NewInode};
 use crate::classify::Caller;
-use crate::store::{ObjectId, Payload};
 
-pub struct Adapter(pub Arc<Server>);
+pub struct Adapter<H: Host> {
+    server: Arc<Server<H::Backend>>,
+    host: Arc<H>,
+}
 
-impl Adapter {
-    fn call(&self, request: &Request) -> Result<Call> {
+impl<H: Host> Adapter<H> {
+    pub fn new(server: Arc<Server<H::Backend>>, host: Arc<H>) -> Self {
+        Self { server, host }
+    }
+
+    fn call(&self, request: &Request) -> Result<Call<H::Backend>> {
         // The ids are only missing on an id-mapped mount, which is not negotiated.
         let (uid, gid) = request.uid().zip(request.gid()).ok_or(Errno::EACCES)?;
         let tid = request.pid();
-        Call::new(&self.0, Caller { uid, gid, tid })
+        Call::new(&self.server, Caller { uid, gid, tid })
     }
 
     /// Starts `work` on this thread. If it has to wait, the thread is free for the next request.
@@ -35,7 +42,7 @@ impl Adapter {
         &self,
         request: &Request,
         reply: R,
-        work: impl FnOnce(Call) -> Work + Send + 'static,
+        work: impl FnOnce(Call<H::Backend>) -> Work + Send + 'static,
     ) where
         Work: Future<Output = Result<R::Answer>> + Send,
     {
@@ -45,43 +52,47 @@ impl Adapter {
         }
     }
 
-    /// Like [`Adapter::serve`], for a request that a read-only volume would refuse.
+    /// Like [`Adapter::serve`], for a request that a read-only backend would refuse.
     fn alter<R: Reply, Work>(
         &self,
         request: &Request,
         reply: R,
-        work: impl FnOnce(Call) -> Work + Send + 'static,
+        work: impl FnOnce(Call<H::Backend>) -> Work + Send + 'static,
     ) where
         Work: Future<Output = Result<R::Answer>> + Send,
     {
+        let lagging = (self.host.may_have_missed_remount()).then(|| self.host.clone());
         self.serve(request, reply, |call| async move {
-            call.catch_up_before_change().await;
+            if let Some(host) = lagging {
+                // Boxed, to keep the future of every change small.
+                Box::pin(host.catch_up()).await;
+            }
             work(call).await
         });
     }
 
     fn start(&self, work: impl Future<Output = ()> + Send + 'static) {
-        self.then_poll(|| self.0.runtime().run_here(work));
+        self.then_poll(|| self.server.runtime().run_here(work));
     }
 
-    fn close(&self, reply: ReplyEmpty, release: impl FnOnce(&Server)) {
+    fn close(&self, reply: ReplyEmpty, release: impl FnOnce(&Server<H::Backend>)) {
         self.then_poll(|| {
-            release(&self.0);
+            release(&self.server);
             reply.ok();
         });
     }
 
     fn then_poll(&self, serve: impl FnOnce()) {
-        self.0.polling.around(self.0.store(), serve);
+        self.server.polling.around(&self.server.backend, serve);
     }
 }
 
-/// Like [`Adapter::serve`], for the methods that fill their reply themselves.
+/// Like [`Adapter::serve`], for the functions that fill their reply themselves.
 macro_rules! serve_listing {
     ($adapter:ident, $request:ident, $reply:ident, $method:ident($($argument:ident),*)) => {{
         let call = $adapter.call($request);
         $adapter.start(async move {
-            match async { call?.$method($($argument,)* &mut $reply).await }.await {
+            match async { listing::$method(call?, $($argument,)* &mut $reply).await }.await {
                 Ok(()) => $reply.ok(),
                 Err(refusal) => $reply.error(refusal.0),
             }
@@ -93,9 +104,9 @@ fn owned(name: &OsStr) -> Vec<u8> {
     name.as_bytes().to_vec()
 }
 
-fn place(directory: INodeNo, name: &OsStr) -> Place {
-    let name = owned(name);
-    Place { directory, name }
+fn name_in(directory: INodeNo, name: &OsStr) -> Name {
+    let bytes = owned(name);
+    Name { directory, bytes }
 }
 
 fn ids(Owner { uid, gid }: Owner) -> backend::Owner {
@@ -109,32 +120,32 @@ fn new_inode(mode: u32, umask: u32, rdev: u32, owner: Owner) -> Result<NewInode>
 }
 
 #[rustfmt::skip] // One parameter to a line would bury the few lines that do something.
-impl Filesystem for Adapter {
+impl<H: Host> Filesystem for Adapter<H> {
     fn init(&mut self, _: &Request, kernel: &mut KernelConfig) -> std::io::Result<()> {
         negotiate(kernel);
         Ok(())
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let place = place(parent, name);
-        self.serve(request, reply, |call| call.lookup(place));
+        let name = name_in(parent, name);
+        self.serve(request, reply, |call| names::lookup(call, name));
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
-        self.0.nodes.forget(ObjectId(ino.0), lookups);
+        self.server.known.forget(InodeId(ino.0), lookups);
         // This may be one of a batch, so it is no time to poll.
-        self.0.store().stop_polling();
+        self.server.backend.stop_polling();
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve(request, reply, move |call| call.metadata(ino));
+        self.serve(request, reply, move |call| attributes::metadata(call, ino));
     }
 
     fn statx(
         &self, request: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask,
         reply: ReplyStatx,
     ) {
-        self.serve(request, reply, move |call| call.metadata(ino));
+        self.serve(request, reply, move |call| attributes::metadata(call, ino));
     }
 
     fn setattr(
@@ -143,25 +154,27 @@ impl Filesystem for Adapter {
         _: Option<SystemTime>, _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>,
         _: Option<SystemTime>, _: Option<BsdFileFlags>, clear_set_id: bool, reply: ReplyAttr,
     ) {
-        let now = self.0.store().now();
+        let now = self.server.runtime().wall_clock().into();
         let [accessed, modified] = [atime, mtime].map(|time| match time? {
             TimeOrNow::SpecificTime(time) => Some(time.into()),
             TimeOrNow::Now => Some(now),
         });
         let changes = Changes { permissions: mode, uid, gid, size, accessed, modified };
-        self.alter(request, reply, move |call| call.change(ino, changes, clear_set_id));
+        self.alter(request, reply, move |call| {
+            attributes::change(call, ino, changes, clear_set_id)
+        });
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
-        self.serve(request, reply, move |call| call.read_link(ino));
+        self.serve(request, reply, move |call| names::read_link(call, ino));
     }
 
     fn mknod(
         &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, rdev: u32,
         owner: Owner, reply: ReplyEntry,
     ) {
-        let (place, new) = (place(parent, name), new_inode(mode, umask, rdev, owner));
-        self.alter(request, reply, |call| call.make(place, new));
+        let (name, new) = (name_in(parent, name), new_inode(mode, umask, rdev, owner));
+        self.alter(request, reply, move |call| names::make(call, name, new));
     }
 
     fn mkdir(
@@ -172,44 +185,46 @@ impl Filesystem for Adapter {
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let place = place(parent, name);
-        self.alter(request, reply, |call| call.unlink(place));
+        let name = name_in(parent, name);
+        self.alter(request, reply, |call| names::unlink(call, name));
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let place = place(parent, name);
-        self.alter(request, reply, |call| call.remove_directory(place));
+        let name = name_in(parent, name);
+        self.alter(request, reply, |call| names::remove_directory(call, name));
     }
 
     fn symlink(
         &self, request: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner,
         reply: ReplyEntry,
     ) {
-        let (place, target) = (place(parent, name), owned(target.as_os_str()));
-        self.alter(request, reply, move |call| call.symlink(place, target, ids(owner)));
+        let (name, target) = (name_in(parent, name), owned(target.as_os_str()));
+        self.alter(request, reply, move |call| names::symlink(call, name, target, ids(owner)));
     }
 
     fn rename(
         &self, request: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo,
         new_name: &OsStr, flags: RenameFlags, whiteout: Option<Owner>, reply: ReplyEmpty,
     ) {
-        let (old, new) = (place(parent, name), place(new_parent, new_name));
-        self.alter(request, reply, move |call| call.rename(old, new, flags, whiteout.map(ids)));
+        let (old, new) = (name_in(parent, name), name_in(new_parent, new_name));
+        self.alter(request, reply, move |call| {
+            names::rename(call, old, new, flags, whiteout.map(ids))
+        });
     }
 
     fn link(
         &self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry,
     ) {
-        let place = place(parent, name);
-        self.alter(request, reply, move |call| call.link(ino, place));
+        let name = name_in(parent, name);
+        self.alter(request, reply, move |call| names::link(call, ino, name));
     }
 
     fn create(
         &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
         _: bool, owner: Owner, reply: ReplyCreate,
     ) {
-        let (place, new) = (place(parent, name), new_inode(mode, umask, 0, owner));
-        self.alter(request, reply, move |call| call.create(place, new, flags));
+        let (name, new) = (name_in(parent, name), new_inode(mode, umask, 0, owner));
+        self.alter(request, reply, move |call| names::create(call, name, new, flags));
     }
 
     fn tmpfile(
@@ -217,11 +232,15 @@ impl Filesystem for Adapter {
         owner: Owner, reply: ReplyCreate,
     ) {
         let new = new_inode(mode, umask, 0, owner);
-        self.alter(request, reply, move |call| call.tmpfile(parent, new, flags));
+        self.alter(request, reply, move |call| names::tmpfile(call, parent, new, flags));
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.serve(request, reply, move |call| call.open(ino, flags));
+        let open = move |call| open::open(call, ino, flags);
+        match flags.0 & libc::O_ACCMODE {
+            libc::O_RDONLY => self.serve(request, reply, open),
+            _ => self.alter(request, reply, open),
+        }
     }
 
     fn read(
@@ -230,7 +249,7 @@ impl Filesystem for Adapter {
     ) {
         let (target, bytes) = (Target { inode, handle }, offset..offset + u64::from(len));
         let route = owner.map_or(Route::PageCache, |_| Route::Direct);
-        self.serve(request, reply, move |call| call.read(target, bytes, route, flags));
+        self.serve(request, reply, move |call| data::read(call, target, bytes, route, flags));
     }
 
     fn write(
@@ -238,8 +257,10 @@ impl Filesystem for Adapter {
         how: WriteFlags, flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let (target, bytes) = (Target { inode, handle }, offset..offset + data.len() as u64);
-        let payload = Payload::new(offset, data);
-        self.serve(request, reply, move |call| call.write(target, bytes, payload, how, flags));
+        let payload = H::Backend::payload(offset, data);
+        self.serve(request, reply, move |call| {
+            data::write(call, target, bytes, payload, how, flags)
+        });
     }
 
     /// The kernel has written a mapping's pages back by now, and reports a failure by itself. It
@@ -252,13 +273,13 @@ impl Filesystem for Adapter {
         &self, _: &Request, inode: INodeNo, handle: FileHandle, flags: OpenFlags,
         _: Option<LockOwner>, _: bool, reply: ReplyEmpty,
     ) {
-        self.close(reply, |server| server.release_file(Target { inode, handle }, flags));
+        self.close(reply, |server| open::release(server, Target { inode, handle }, flags));
     }
 
     fn fsync(
         &self, request: &Request, inode: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty,
     ) {
-        self.serve(request, reply, move |call| call.sync_file(Target { inode, handle }));
+        self.serve(request, reply, move |call| data::sync_file(call, Target { inode, handle }));
     }
 
     fn fallocate(
@@ -266,26 +287,33 @@ impl Filesystem for Adapter {
         mode: i32, reply: ReplyEmpty,
     ) {
         let target = Target { inode, handle };
-        self.serve(request, reply, move |call| call.allocate(target, offset, len, mode));
+        self.serve(request, reply, move |call| data::allocate(call, target, offset, len, mode));
     }
 
     fn lseek(
         &self, request: &Request, inode: INodeNo, handle: FileHandle, offset: i64, whence: i32,
         reply: ReplyLseek,
     ) {
-        self.serve(request, reply, move |call| call.seek(Target { inode, handle }, offset, whence));
+        self.serve(request, reply, move |call| {
+            data::seek(call, Target { inode, handle }, offset, whence)
+        });
     }
 
     fn ioctl(
-        &self, request: &Request, _: INodeNo, handle: FileHandle, _: IoctlFlags, number: u32,
+        &self, request: &Request, inode: INodeNo, handle: FileHandle, _: IoctlFlags, number: u32,
         input: &[u8], _: u32, reply: ReplyIoctl,
     ) {
-        let input = input.to_vec();
-        self.serve(request, reply, move |call| call.take_request(handle, number, input));
+        let (host, input) = (self.host.clone(), input.to_vec());
+        self.serve(request, reply, move |call| async move {
+            let conversation = call.pseudo_files.conversation(Target { inode, handle });
+            let conversation = conversation.filter(|_| number == ioctl_number(input.len()));
+            let start = |ticket| host.start_command(call, ticket, &input);
+            conversation.ok_or(Errno::ENOTTY)?.ask(start).await
+        });
     }
 
     fn opendir(&self, request: &Request, ino: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
-        self.serve(request, reply, move |call| call.open_directory(ino, flags));
+        self.serve(request, reply, move |call| listing::open_directory(call, ino, flags));
     }
 
     fn readdir(
@@ -305,19 +333,19 @@ impl Filesystem for Adapter {
     fn releasedir(
         &self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty,
     ) {
-        self.close(reply, |server| server.handles.directories.remove(handle));
+        self.close(reply, |server| server.listings.release(handle));
     }
 
     fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve(request, reply, move |call| call.sync_directory(ino));
+        self.serve(request, reply, move |call| listing::sync_directory(call, ino));
     }
 
     fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.serve(request, reply, Call::sync_volume);
+        self.serve(request, reply, data::sync_all);
     }
 
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.serve(request, reply, Call::usage);
+        self.serve(request, reply, attributes::occupancy);
     }
 
     fn setxattr(
@@ -325,22 +353,24 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let (name, value) = (owned(name), value.to_vec());
-        self.alter(request, reply, move |call| call.set_xattr(ino, name, value, flags));
+        self.alter(request, reply, move |call| {
+            attributes::set_xattr(call, ino, name, value, flags)
+        });
     }
 
     fn getxattr(
         &self, request: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr,
     ) {
         let name = owned(name);
-        self.serve(request, reply, move |call| call.xattr(ino, name, room));
+        self.serve(request, reply, move |call| attributes::xattr(call, ino, name, room));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        self.serve(request, reply, move |call| call.xattr_names(ino, room));
+        self.serve(request, reply, move |call| attributes::xattr_names(call, ino, room));
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = owned(name);
-        self.alter(request, reply, move |call| call.remove_xattr(ino, name));
+        self.alter(request, reply, move |call| attributes::remove_xattr(call, ino, name));
     }
 }

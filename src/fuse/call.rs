@@ -5,23 +5,23 @@ use std::sync::Arc;
 
 use fuser::{Errno, INodeNo};
 
-use super::Result;
-use super::pseudo::Pseudo;
+use super::errno::Result;
+use super::open_files::FileState;
+use super::pseudo::backend_id;
+use super::request::Target;
 use super::server::Server;
 use crate::backend::Backend;
 use crate::classify::{Caller, Rights};
-use crate::fs::Inode;
-use crate::store::ObjectId;
 use crate::throttle::Pass;
 
-/// The volume stays open for as long as a call exists.
-pub struct Call {
-    server: Arc<Server>,
+/// The backend stays open for as long as a call exists.
+pub struct Call<B: Backend> {
+    server: Arc<Server<B>>,
     pub caller: Caller,
 }
 
-impl Call {
-    pub fn new(server: &Arc<Server>, caller: Caller) -> Result<Self> {
+impl<B: Backend> Call<B> {
+    pub(super) fn new(server: &Arc<Server<B>>, caller: Caller) -> Result<Self> {
         server.begin_call();
         let call = Self {
             server: server.clone(),
@@ -34,17 +34,26 @@ impl Call {
     }
 
     /// Reads `/proc`, so ask only when the answer matters.
-    pub fn rights(&self) -> Rights {
+    pub(super) fn rights(&self) -> Rights {
         Rights::of(self.caller)
     }
 
+    /// The caller's pass for work that is about no file.
+    pub async fn pass(&self) -> Pass {
+        self.classifier.identify(self.caller).await.pass(None)
+    }
+
     /// The inode, and the caller's pass for it.
-    pub async fn inode(&self, number: INodeNo) -> Result<(Pass, Inode)> {
+    pub(super) async fn inode(&self, number: INodeNo) -> Result<(Pass, B::Inode)> {
         self.directory_for(number, &[]).await
     }
 
     /// The directory, and the caller's pass for the `name` in it.
-    pub async fn directory_for(&self, number: INodeNo, name: &[u8]) -> Result<(Pass, Inode)> {
+    pub(super) async fn directory_for(
+        &self,
+        number: INodeNo,
+        name: &[u8],
+    ) -> Result<(Pass, B::Inode)> {
         let identity = self.classifier.identify(self.caller).await;
         let pass = identity.pass(None);
         let inode = self.load(&pass, number).await?;
@@ -52,7 +61,7 @@ impl Call {
             return Ok((pass, inode));
         }
         // Boxed, to keep the future of every request small.
-        let path = Box::pin(self.fs.path(&pass, &inode)).await?;
+        let path = Box::pin(self.backend.path(&pass, &inode)).await?;
         let path = path.map(|path| match (&path[..], name) {
             (_, []) => path,
             (b"/", _) => [&path, name].concat(),
@@ -61,24 +70,30 @@ impl Call {
         Ok((identity.pass(path.as_deref()), inode))
     }
 
-    /// A pseudo-file is no inode, so whatever would change one ends here.
-    pub async fn load(&self, pass: &Pass, number: INodeNo) -> Result<Inode> {
-        match Pseudo::numbered(number) {
-            Some(_) => Err(Errno::EPERM.into()),
-            None => Ok(self.fs.inode(pass, ObjectId(number.0)).await?),
-        }
+    /// The open file, and the caller's pass for moving `bytes` through it.
+    pub(super) async fn file(
+        &self,
+        target: Target,
+        bytes: u64,
+    ) -> Result<(Pass, Arc<FileState<B>>)> {
+        let state = self.files.get(self.caller, target).await?;
+        Ok((self.files.pass_for(self.caller, &state, bytes).await, state))
+    }
+
+    pub(super) async fn load(&self, pass: &Pass, number: INodeNo) -> Result<B::Inode> {
+        Ok(self.backend.inode(pass, backend_id(number)?).await?)
     }
 }
 
-impl Deref for Call {
-    type Target = Server;
+impl<B: Backend> Deref for Call<B> {
+    type Target = Server<B>;
 
-    fn deref(&self) -> &Server {
+    fn deref(&self) -> &Server<B> {
         &self.server
     }
 }
 
-impl Drop for Call {
+impl<B: Backend> Drop for Call<B> {
     fn drop(&mut self) {
         self.server.end_call();
     }

@@ -2,9 +2,13 @@
 
 use fuser::Errno;
 
-use crate::{backend, store};
+use crate::backend::{self, StorageError};
+use crate::throttle::Abandoned;
+
+pub type Result<T> = std::result::Result<T, Refusal>;
 
 /// An errno that `?` can make from the errors of the layers below.
+#[derive(Clone, Copy)]
 pub struct Refusal(pub Errno);
 
 impl From<Errno> for Refusal {
@@ -40,21 +44,47 @@ impl From<backend::Error> for Refusal {
     }
 }
 
-impl From<store::Error> for Refusal {
-    fn from(error: store::Error) -> Self {
-        use store::Error::*;
+impl From<StorageError> for Refusal {
+    fn from(error: StorageError) -> Self {
+        use StorageError::*;
         Self(match error {
             NoSuchObject(_) => Errno::ESTALE,
             NoSpace => Errno::ENOSPC,
             TooLarge => Errno::EFBIG,
             ReadOnly(_) => Errno::EROFS,
             Abandoned => Errno::EINTR,
-            // The file system has logged it with the file's path.
+            // The backend has logged it with the file's path.
             DamagedData { .. } => Errno::EIO,
             DamagedMetadata(_) | Device(_) | Unusable(_) => {
                 log::error!("a request failed: {error}");
                 Errno::EIO
             }
         })
+    }
+}
+
+impl From<Abandoned> for Refusal {
+    fn from(abandoned: Abandoned) -> Self {
+        StorageError::from(abandoned).into()
+    }
+}
+
+/// For a refusal that has to travel through a backend, or end up in a message.
+impl From<Refusal> for backend::Error {
+    fn from(Refusal(errno): Refusal) -> Self {
+        Self::Os(errno.into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_errno_value_passes_through_a_backend_as_it_is() {
+        for errno in [libc::EINTR, libc::EDQUOT, libc::EREMOTEIO] {
+            let carried = backend::Error::from(Refusal(Errno::from_i32(errno)));
+            assert_eq!(i32::from(Refusal::from(carried).0), errno);
+        }
     }
 }

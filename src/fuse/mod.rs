@@ -1,53 +1,40 @@
-//! The mount: a daemon that translates the kernel's requests into calls of the file system.
+//! Translates the kernel's requests into calls of a [`Backend`](crate::backend::Backend).
+//!
+//! 1. The [`Adapter`] takes a request from fuser, makes a [`Call`] of it, and starts the function
+//!    in `requests` that serves it.
+//! 2. That function asks who the caller is, and calls the backend with the caller's pass.
+//! 3. `reply` puts the answer into the kernel's form, and `errno` the error.
+//!
+//! What has to be remembered between requests is in the parts of the [`Server`]: the inodes that
+//! the kernel knows, the open files, the mappings, the pseudo-files and the parked requests.
+//! Mounting, unmounting and commands are the business of the daemon, which is the [`Host`].
 
 mod abort_watch;
 mod adapter;
-mod attach;
-mod attributes;
-mod background;
 mod call;
-pub mod control;
-pub mod daemon;
-mod data;
-mod dead;
-mod discover;
-mod ending;
 mod errno;
-mod flags;
-mod follow;
-mod handles;
-mod listing;
-pub mod logging;
-mod mapped;
+mod host;
+mod known;
+mod listings;
 mod mappings;
-mod mount_table;
-mod names;
 mod negotiate;
-mod nodes;
-mod open;
-mod options;
-mod outcome;
-mod own_proc;
+mod open_files;
+mod own_mount;
 mod page_cache;
 mod parked;
-mod plan;
 mod polling;
 mod pseudo;
+mod pseudo_files;
 mod recent;
-mod remount;
 mod reply;
+mod request;
+mod requests;
 mod server;
-mod shield;
-mod snapshots;
 mod spill;
-mod timeout;
-mod unmount;
 
-pub use discover::{identify, resolve_tags};
-pub use options::{MountOptions, OPTIONS_HELP};
-pub use own_proc::enter_namespace;
-pub use plan::Plan;
-pub use remount::remount;
-pub use unmount::{Unmounted, WhenBusy, unmount};
-
-type Result<T> = std::result::Result<T, errno::Refusal>;
+pub use adapter::Adapter;
+pub use call::Call;
+pub use host::Host;
+pub use negotiate::MAX_REQUEST_BYTES;
+pub use pseudo_files::{Answer, ioctl_number};
+pub use server::{Server, Setup};

@@ -1,9 +1,9 @@
-//! Keeps the kernel's cache of pages and attributes in step with the volume.
+//! Keeps the kernel's cache of pages and attributes in step with the backend.
 //!
 //! Most changes pass through that cache on their way here. Two kinds do not keep it in step:
 //!
 //! - A store through a mapping changes a page, and the daemon learns of it only at write-back.
-//! - An asynchronous direct write changes the volume, and may leave behind what was read meanwhile.
+//! - An asynchronous direct write changes the backend, and may leave behind what was read meanwhile.
 //!
 //! The remedy for both is to have the kernel drop the pages, which it does after writing back the
 //! changed ones. That blocks for as long as other requests about those pages take.
@@ -19,10 +19,11 @@ use fuser::{Errno, INodeNo, Notifier};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::server::on_own_thread;
-use super::{Result, abort_watch};
+use super::abort_watch;
+use super::errno::Result;
 use crate::backend::{InodeId, Locks};
 use crate::config::ClassId;
+use crate::runtime::on_own_thread;
 
 /// So a class that waits for throttled pages keeps no other class from dropping its own.
 const THREADS_PER_CLASS: usize = 16;
@@ -32,7 +33,7 @@ pub struct PageCache {
     /// A thread that has pages dropped holds the file's lock, and one of a class's permits.
     files: Locks,
     threads: DashMap<ClassId, Arc<Semaphore>>,
-    write_backs: Mutex<WriteBacks>,
+    write_backs: Mutex<MappedWrites>,
     write_backs_changed: Event,
     pub lost_write_backs: AtomicU64,
 }
@@ -43,15 +44,15 @@ struct Kernel {
     abort_watch: Once,
 }
 
-/// The kernel's writes of mapped pages that the store has not taken yet, by file and by arrival.
+/// The kernel's writes of mapped pages that the backend has not taken yet, by file and by arrival.
 #[derive(Default)]
-struct WriteBacks {
+struct MappedWrites {
     under_way: BTreeSet<(InodeId, u64)>,
     arrivals: u64,
 }
 
 /// One of those writes. It ends when this is dropped.
-pub struct WriteBack<'a>(&'a PageCache, (InodeId, u64));
+pub struct MappedWrite<'a>(&'a PageCache, (InodeId, u64));
 
 impl PageCache {
     pub fn new() -> Arc<Self> {
@@ -94,7 +95,7 @@ impl PageCache {
         }
     }
 
-    /// Afterwards the store has all that mappings had changed in `bytes`, and the kernel none of it.
+    /// Afterwards the backend has all that mappings had changed in `bytes`, and the kernel none of it.
     ///
     /// Never wait for it in a request that truncates the file or has its pages locked: the kernel
     /// would in turn wait for that request.
@@ -116,7 +117,7 @@ impl PageCache {
             let _held = (file, permit);
             cache.kernel().drop_pages(id, bytes)
         });
-        if let Err(error) = dropped.await.and_then(|result| Ok(result?)) {
+        if let Err(error) = dropped.await.flatten() {
             log::error!("cannot have the kernel drop a file's pages: {error}");
             return Err(Errno::EIO.into());
         }
@@ -124,13 +125,13 @@ impl PageCache {
         Ok(())
     }
 
-    pub fn begin_write_back(&self, id: InodeId) -> WriteBack<'_> {
+    pub fn begin_write_back(&self, id: InodeId) -> MappedWrite<'_> {
         let mut all = self.write_backs.lock();
         all.arrivals += 1;
         let key = (id, all.arrivals);
         all.under_way.insert(key);
         self.write_backs_changed.notify(usize::MAX);
-        WriteBack(self, key)
+        MappedWrite(self, key)
     }
 
     /// For those that have arrived by now. Before Linux 6.16, the kernel itself takes a page for
@@ -181,7 +182,7 @@ impl Kernel {
     }
 }
 
-impl Drop for WriteBack<'_> {
+impl Drop for MappedWrite<'_> {
     fn drop(&mut self) {
         self.0.write_backs.lock().under_way.remove(&self.1);
         self.0.write_backs_changed.notify(usize::MAX);

@@ -12,9 +12,9 @@ use fuser::Errno;
 use futures_lite::future::{or, poll_once, yield_now};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::Result;
-use super::data::Route;
+use super::errno::Result;
 use super::negotiate::MAX_REQUEST_BYTES;
+use super::request::Route;
 use super::spill::Spill;
 use crate::config::ClassId;
 use crate::qos::Direction;
@@ -45,12 +45,12 @@ fn new_lane() -> Arc<Semaphore> {
 }
 
 impl Parking {
-    pub fn new() -> Self {
+    pub fn new(spill: Spill) -> Self {
         Self {
             pooled_bytes: AtomicU64::new(0),
             lanes: DashMap::new(),
             hurried_lane: new_lane(),
-            spill: Spill::new(),
+            spill,
         }
     }
 
@@ -156,10 +156,7 @@ mod tests {
 
     #[test]
     fn with_no_temporary_directory_only_direct_writes_are_refused() {
-        let parking = Parking {
-            spill: Spill::default(),
-            ..Parking::new()
-        };
+        let parking = Parking::new(Spill::new(Box::new(|| None)));
         let throttle = Throttle::new(Runtime::simulated(1), &Default::default(), Arc::default());
         let pass = Pass::default();
         let admit = |route| {

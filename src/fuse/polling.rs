@@ -12,8 +12,8 @@ use std::time::Duration;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::{Condvar, Mutex};
 
-use crate::runtime::{MICROSECOND, Nanos};
-use crate::store::Store;
+use crate::backend::Backend;
+use crate::runtime::{MICROSECOND, Nanos, Runtime};
 
 /// Polling ends when nothing has happened for this long.
 const PATIENCE: Nanos = 150 * MICROSECOND;
@@ -23,7 +23,8 @@ const OVERLOAD: Nanos = 2000 * MICROSECOND;
 const REST: Duration = Duration::from_millis(4);
 
 pub struct Polling {
-    pub kernel: OnceLock<OwnedFd>,
+    runtime: Runtime,
+    kernel: OnceLock<OwnedFd>,
     /// The threads that would take a request now.
     listeners: AtomicUsize,
     credit: Credit,
@@ -34,8 +35,9 @@ pub struct Polling {
 }
 
 impl Polling {
-    pub fn new(threads: usize) -> Self {
+    pub fn new(runtime: Runtime, threads: usize) -> Self {
         Self {
+            runtime,
             kernel: OnceLock::new(),
             listeners: AtomicUsize::new(threads),
             credit: Credit::default(),
@@ -45,30 +47,35 @@ impl Polling {
         }
     }
 
+    /// Call it before the first request. `kernel` is the mount's descriptor of /dev/fuse.
+    pub fn connect(&self, kernel: OwnedFd) {
+        self.kernel.get_or_init(|| kernel);
+    }
+
     /// Calls `serve`, and returns when this thread should read the kernel's next request.
-    pub fn around(&self, store: &Store, serve: impl FnOnce()) {
+    pub fn around(&self, backend: &impl Backend, serve: impl FnOnce()) {
         self.listeners.fetch_sub(1, SeqCst);
         serve();
         if !self.credit.allows_polling() {
             self.listeners.fetch_add(1, SeqCst);
         } else if (self.listeners.compare_exchange(0, 1, SeqCst, SeqCst)).is_ok() {
-            let has_request = self.wait_for_request(store);
+            let has_request = self.wait_for_request(backend);
             self.credit.note(has_request);
             if !has_request {
-                store.stop_polling();
+                backend.stop_polling();
             }
         } else {
-            store.stop_polling();
+            backend.stop_polling();
             self.overloaded.wait_for(&mut self.resting.lock(), REST);
             self.listeners.fetch_add(1, SeqCst);
         }
     }
 
-    fn wait_for_request(&self, store: &Store) -> bool {
-        let now = || store.runtime().now();
+    fn wait_for_request(&self, backend: &impl Backend) -> bool {
+        let now = || self.runtime.now();
         let mut active_at = now();
         loop {
-            if store.poll_devices() {
+            if backend.poll() {
                 active_at = now();
             }
             let (has_request, now) = (self.kernel_has_request(), now());

@@ -16,6 +16,7 @@ pub struct Recent<T> {
     most: usize,
     /// The map's own count would take all of its locks.
     len: AtomicUsize,
+    next_handle: AtomicU64,
     /// Counts additions. It stands for the time.
     clock: AtomicU64,
     sweeping: Mutex<()>,
@@ -33,9 +34,15 @@ impl<T> Recent<T> {
             entries: DashMap::new(),
             most,
             len: AtomicUsize::new(0),
+            next_handle: AtomicU64::new(0),
             clock: AtomicU64::new(0),
             sweeping: Mutex::new(()),
         }
+    }
+
+    /// A handle lives from OPEN to RELEASE, however many times it is closed, and is not used again.
+    pub fn new_handle(&self) -> FileHandle {
+        FileHandle(self.next_handle.fetch_add(1, Relaxed))
     }
 
     pub fn get(&self, handle: FileHandle) -> Option<Arc<T>> {

@@ -5,9 +5,10 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use bytes::Bytes;
 use fuser::*;
 
-use super::mapped::is_one_hole;
+use super::errno::Result;
+use super::mappings::is_one_hole;
 use super::pseudo::Pseudo;
-use crate::backend::{InodeId, Kind, Metadata};
+use crate::backend::{InodeId, Kind, MAX_NAME_BYTES, Metadata, Occupancy};
 use crate::device::BLOCK_BYTES;
 
 /// Every change goes through this kernel, so what it has cached stays true. `page_cache` has
@@ -18,7 +19,7 @@ const PREFERRED_IO_BYTES: u32 = 128 << 10;
 
 pub trait Reply: Send + 'static {
     type Answer;
-    fn send(self, result: super::Result<Self::Answer>);
+    fn send(self, result: Result<Self::Answer>);
 }
 
 pub struct Opened(pub FileHandle, pub FopenFlags);
@@ -33,7 +34,7 @@ macro_rules! replies {
         impl Reply for $type {
             type Answer = $form;
 
-            fn send(self, result: super::Result<$form>) {
+            fn send(self, result: Result<$form>) {
                 let $reply = self;
                 match result {
                     Ok($answer) => $send,
@@ -70,11 +71,11 @@ replies! {
         XattrAnswer::Size(size) => reply.size(size),
         XattrAnswer::Value(value) => reply.data(&value),
     };
-    ReplyStatfs: |reply, usage, crate::backend::Occupancy| {
+    ReplyStatfs: |reply, usage, Occupancy| {
         let block = BLOCK_BYTES as u64;
         let (total, free) = (usage.total_bytes / block, usage.available_bytes / block);
         // There is no table of inodes to run out of: at least one fits in each free block.
-        let (inodes, name_bytes) = (usage.objects + free, crate::backend::MAX_NAME_BYTES as u32);
+        let (inodes, name_bytes) = (usage.objects + free, MAX_NAME_BYTES as u32);
         reply.statfs(total, free, free, inodes, free, block as u32, name_bytes, block as u32);
     };
 }

@@ -1,171 +1,160 @@
-//! What the requests of one mount share.
+//! What the requests of one mount share. Each part owns its state; this file puts them together.
 
+use std::os::fd::OwnedFd;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
-use anyhow::Context;
+use fuser::Notifier;
 
-use super::follow::Follower;
-use super::handles::Handles;
-use super::nodes::Nodes;
-use super::options::MountOptions;
-use super::outcome::Announcer;
+use super::known::KnownInodes;
+use super::listings::Listings;
+use super::mappings::Mappings;
+use super::open_files::OpenFiles;
 use super::page_cache::PageCache;
 use super::parked::Parking;
-use super::plan::load_classes;
 use super::polling::Polling;
-use super::pseudo::{MAX_OPENS, MAX_OPENS_PER_USER, TextInodes};
-use super::snapshots::Snapshots;
-use crate::backend::{Atime, Owner};
-use crate::classify::{Classifier, Quota};
-use crate::fs::FileSystem;
+use super::pseudo_files::PseudoFiles;
+use super::spill::{MakeTemporaryFile, Spill};
+use crate::backend::{Atime, Backend, Owner};
+use crate::classify::Classifier;
+use crate::config::Config;
+use crate::governor::Governor;
 use crate::runtime::{MILLISECOND, Nanos, Runtime};
-use crate::store::{self, Store, Timestamp};
 
-pub struct Server {
-    pub fs: FileSystem,
-    pub classifier: Classifier,
-    pub nodes: Nodes,
-    pub handles: Handles,
-    pub texts: TextInodes,
-    pub snapshots: Snapshots,
-    pub pseudo_opens: Arc<Quota>,
-    pub page_cache: Arc<PageCache>,
-    pub parking: Parking,
-    /// For `qosfs sync`: one for those who administer the mount, and one for everybody else.
-    pub sync_lanes: [tokio::sync::Mutex<()>; 2],
-    pub polling: Polling,
-    /// As they were given at the mount. The `follower` has those that a remount can change.
-    pub options: MountOptions,
-    pub follower: Follower,
-    pub announcer: OnceLock<Announcer>,
+/// What the daemon has found out about the mount and the machine.
+pub struct Setup {
+    /// The mount point.
     pub directory: PathBuf,
+    /// Who mounts.
     pub owner: Owner,
-    pub mounted_at: Timestamp,
-    /// Advances whenever the path of an open file may have changed.
-    pub paths_version: AtomicU64,
-    longest_wait: Option<Nanos>,
-    calls: AtomicUsize,
-    closing: AtomicBool,
-    reloading: tokio::sync::Mutex<()>,
+    /// How many threads read the kernel's requests.
+    pub threads: usize,
+    /// For how long a limit may hold a request, if the kernel has a timeout.
+    pub longest_wait: Option<Nanos>,
+    /// Whether the mount's type is `fuseblk`.
+    pub is_blkdev: bool,
+    /// Whether umount(8) can read the mount table.
+    pub has_mount_table: bool,
+    /// For the data of requests that wait.
+    pub make_temporary_file: MakeTemporaryFile,
 }
 
-impl Server {
-    pub fn new(
-        store: Store,
-        directory: PathBuf,
-        options: MountOptions,
-        follower: Follower,
-    ) -> Self {
-        let owner = Owner::current();
+pub struct Server<B: Backend> {
+    pub backend: B,
+    pub governor: Arc<Governor>,
+    pub classifier: Arc<Classifier>,
+    pub mappings: Mappings<B>,
+    pub(super) known: Arc<KnownInodes<B::Inode>>,
+    pub(super) files: OpenFiles<B>,
+    pub(super) listings: Listings,
+    pub(super) pseudo_files: PseudoFiles,
+    pub(super) page_cache: Arc<PageCache>,
+    pub(super) parking: Parking,
+    pub(super) polling: Polling,
+    pub(super) is_blkdev: bool,
+    pub(super) has_mount_table: bool,
+    syncs_names: AtomicBool,
+    calls: AtomicUsize,
+    closing: AtomicBool,
+}
+
+impl<B: Backend> Server<B> {
+    /// `governor` is the one that admits the calls of `backend`.
+    pub fn new(backend: B, governor: Arc<Governor>, setup: Setup) -> Self {
+        let runtime = || governor.runtime().clone();
+        let classifier = Arc::new(Classifier::new(
+            runtime(),
+            governor.config(),
+            setup.owner.uid,
+        ));
+        let (known, page_cache) = (Arc::new(KnownInodes::new()), PageCache::new());
+        let label = setup.directory.to_string_lossy().into_owned();
         Self {
-            classifier: Classifier::new(store.runtime().clone(), store.config(), owner.uid),
-            mounted_at: store.now(),
-            fs: FileSystem::new(store, Atime::default()),
-            nodes: Nodes::default(),
-            handles: Handles::new(),
-            texts: TextInodes::default(),
-            snapshots: Snapshots::default(),
-            pseudo_opens: Quota::new(MAX_OPENS_PER_USER, MAX_OPENS),
-            page_cache: PageCache::new(),
-            parking: Parking::new(),
-            sync_lanes: Default::default(),
-            polling: Polling::new(threads()),
-            options,
-            follower,
-            announcer: OnceLock::new(),
-            directory,
-            owner,
-            paths_version: AtomicU64::new(0),
-            longest_wait: super::timeout::longest_wait(),
+            mappings: Mappings {
+                backend: backend.clone(),
+                governor: governor.clone(),
+                classifier: classifier.clone(),
+                known: known.clone(),
+                page_cache: page_cache.clone(),
+                directory: setup.directory,
+            },
+            files: OpenFiles::new(
+                backend.clone(),
+                runtime(),
+                classifier.clone(),
+                known.clone(),
+                setup.longest_wait,
+            ),
+            listings: Listings::new(),
+            pseudo_files: PseudoFiles::new(runtime(), page_cache.clone(), setup.owner, label),
+            parking: Parking::new(Spill::new(setup.make_temporary_file)),
+            polling: Polling::new(runtime(), setup.threads),
+            is_blkdev: setup.is_blkdev,
+            has_mount_table: setup.has_mount_table,
+            syncs_names: AtomicBool::new(false),
             calls: AtomicUsize::new(0),
             closing: AtomicBool::new(false),
-            reloading: tokio::sync::Mutex::new(()),
+            backend,
+            governor,
+            classifier,
+            known,
+            page_cache,
         }
     }
 
-    pub fn store(&self) -> &Store {
-        self.fs.store()
+    /// Call it before the first request. `kernel` is the mount's descriptor of /dev/fuse, and
+    /// `device` its major and minor number.
+    pub fn connect(&self, kernel: OwnedFd, notifier: Notifier, device: (u32, u32)) {
+        self.page_cache.connect(notifier, device);
+        self.polling.connect(kernel);
     }
 
     pub fn runtime(&self) -> &Runtime {
-        self.store().runtime()
+        self.governor.runtime()
     }
 
-    /// Rereads the class file and gives its warnings. A bad file changes nothing.
-    pub async fn reload(&self) -> anyhow::Result<Vec<String>> {
-        let path = self.options.class_file.clone();
-        let path = path.context("the mount has no class file; mount it with --config FILE")?;
-        let _one_at_a_time = self.reloading.lock().await;
-        let directory = self.directory.clone();
-        let loaded = on_own_thread(move || load_classes(&path, &directory)).await?;
-        let (config, mut warnings) = loaded.context("the classes stay as they were")?;
-        if config.rules.is_empty() && !self.store().config().rules.is_empty() {
-            warnings.push(
-                "the class file has no rules any more, so every process is in `default`".into(),
-            );
-        }
-        let previous = self.store().config();
-        let mut config = config.succeeding(&previous);
-        config.vacate(&previous, |class| self.store().is_idle(class));
-        let config = Arc::new(config);
-        let admitted = self.store().reconfigure(config.clone());
-        warnings.extend(admitted.context("the classes stay as they were")?);
+    /// Call it after the governor has the new classes, since passes name them from here on.
+    pub fn reconfigure(&self, config: Arc<Config>) {
         self.classifier.reconfigure(config.clone());
-        (self.handles.files).for_each(|file| file.forget_retired_class(&config));
-        log::info!("reloaded the class file");
-        Ok(warnings)
+        self.files.forget_retired_classes(&config);
     }
 
-    /// When a request that arrives now has to be let past its limits.
-    pub fn overdue_at(&self) -> Option<Nanos> {
-        (self.longest_wait).map(|span| self.runtime().now() + span)
+    pub fn set_atime(&self, files: Atime, directories: Atime) {
+        self.files.count_reads(files == Atime::Always);
+        self.backend.set_atime(files, directories);
     }
 
-    pub fn begin_call(&self) {
-        self.calls.fetch_add(1, Ordering::SeqCst);
+    /// Sets whether a change of names has to be durable before it returns.
+    pub fn set_syncs_names(&self, syncs: bool) {
+        self.syncs_names.store(syncs, SeqCst);
     }
 
-    pub fn end_call(&self) {
-        self.calls.fetch_sub(1, Ordering::SeqCst);
+    pub(super) fn syncs_names(&self) -> bool {
+        self.syncs_names.load(SeqCst)
+    }
+
+    pub(super) fn begin_call(&self) {
+        self.calls.fetch_add(1, SeqCst);
+    }
+
+    pub(super) fn end_call(&self) {
+        self.calls.fetch_sub(1, SeqCst);
     }
 
     pub fn is_closing(&self) -> bool {
-        self.closing.load(Ordering::SeqCst)
+        self.closing.load(SeqCst)
     }
 
-    /// Lets a lazy unmount see that `flush` is getting further.
-    pub async fn showing_progress<T>(&self, flush: impl Future<Output = T>) -> T {
-        match self.announcer.get() {
-            Some(announcer) => announcer.showing_progress(self.store(), flush).await,
-            None => flush.await,
-        }
-    }
-
-    /// Refuses new calls, lets those under way end, and makes everything durable.
-    pub async fn close(&self) -> store::Result<()> {
-        self.store().prepare_to_close();
-        self.closing.store(true, Ordering::SeqCst);
-        while self.calls.load(Ordering::SeqCst) > 0 {
+    /// Refuses new calls, lets those under way end, and lets go of every file and inode.
+    pub async fn close(&self) {
+        self.closing.store(true, SeqCst);
+        while self.calls.load(SeqCst) > 0 {
             self.runtime().sleep(MILLISECOND).await;
         }
-        self.handles.release_all();
-        self.nodes.forget_all();
-        self.store().close().await
+        self.files.release_all();
+        self.listings.release_all();
+        self.pseudo_files.release_all();
+        self.known.forget_all();
     }
-}
-
-/// How many threads read the kernel's requests, and how many run tasks.
-pub fn threads() -> usize {
-    std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 8))
-}
-
-/// For `work` that blocks, and so must stay off the threads that serve requests.
-pub async fn on_own_thread<T: Send + 'static>(
-    work: impl FnOnce() -> T + Send + 'static,
-) -> anyhow::Result<T> {
-    let (sender, result) = oneshot::channel();
-    std::thread::Builder::new().spawn(move || drop(sender.send(work())))?;
-    Ok(result.await?)
 }

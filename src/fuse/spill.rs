@@ -5,23 +5,22 @@ use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use nix::sys::statvfs::fstatvfs;
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 
-use super::mount_table;
 use crate::config::ClassId;
 
 /// Eight times the most that one `write` takes.
 const MOST_BYTES_PER_CLASS: u64 = 16 << 30;
 
-#[derive(Default)]
+/// Makes a file without a name, or gives `None` if there is no place for one.
+pub type MakeTemporaryFile = Box<dyn Fn() -> Option<File> + Send + Sync>;
+
 pub struct Spill {
-    /// The first in which a file can be made is used.
-    directories: Vec<PathBuf>,
+    make_file: MakeTemporaryFile,
     state: Mutex<State>,
 }
 
@@ -42,15 +41,9 @@ pub struct Spilled<'a> {
 }
 
 impl Spill {
-    /// Call it before the volume is mounted, since the daemon must not look into its own mount.
-    pub fn new() -> Self {
-        let usual = ["/var/tmp", "/tmp", "/dev/shm"].map(PathBuf::from);
-        let all = std::env::var_os("TMPDIR").map(PathBuf::from).into_iter();
-        let real = all.chain(usual).filter_map(|path| path.canonicalize().ok());
-        Self {
-            directories: real.collect(),
-            state: Mutex::default(),
-        }
+    pub fn new(make_file: MakeTemporaryFile) -> Self {
+        let state = Mutex::default();
+        Self { make_file, state }
     }
 
     pub fn put(&self, class: ClassId, bytes: &[u8]) -> io::Result<Spilled<'_>> {
@@ -66,20 +59,10 @@ impl Spill {
 
     fn make_place(&self, class: ClassId, len: u64) -> io::Result<Spilled<'_>> {
         let state = &mut *self.state.lock();
-        let file = state.file.clone().or_else(|| {
-            let make = |directory| tempfile::tempfile_in(directory).ok().map(Arc::new);
-            // The volume, or a file system over it, may have been mounted there since.
-            let mounts = mount_table::rows().unwrap_or_default();
-            let is_on_fuse = |directory: &Path| {
-                let above = mounts
-                    .iter()
-                    .filter(|it| directory.starts_with(&it.directory));
-                let nearest = above.max_by_key(|it| it.directory.as_os_str().len());
-                nearest.is_some_and(|it| it.kind.starts_with("fuse"))
-            };
-            let mut usable = self.directories.iter().filter(|it| !is_on_fuse(it));
-            usable.find_map(make)
-        });
+        let file = state
+            .file
+            .clone()
+            .or_else(|| (self.make_file)().map(Arc::new));
         let file = file.ok_or_else(|| io::Error::other("no temporary directory is writable"))?;
         let total = state.bytes_by_class.entry(class).or_default();
         if *total + len > MOST_BYTES_PER_CLASS {
@@ -123,9 +106,13 @@ impl Drop for Spilled<'_> {
 mod tests {
     use super::*;
 
+    fn spill() -> Spill {
+        Spill::new(Box::new(|| tempfile::tempfile().ok()))
+    }
+
     #[test]
     fn places_are_used_again_and_the_file_goes_with_the_last() {
-        let spill = Spill::new();
+        let spill = spill();
         let put = |bytes: &[u8]| spill.put(ClassId::DEFAULT, bytes).unwrap();
         let (first, second) = (put(b"first"), put(b"second"));
         assert_eq!(first.take().unwrap(), b"first");
@@ -138,7 +125,7 @@ mod tests {
 
     #[test]
     fn each_class_has_its_own_bound() {
-        let spill = Spill::new();
+        let spill = spill();
         let _all = spill.make_place(ClassId::DEFAULT, MOST_BYTES_PER_CLASS);
         assert!(spill.make_place(ClassId::DEFAULT, 1).is_err());
         assert!(spill.make_place(ClassId::MAINTENANCE, 1).is_ok());

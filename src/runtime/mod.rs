@@ -1,5 +1,6 @@
 //! Tasks and time. The same code runs on real threads, or on one thread in virtual time.
 
+mod blocking;
 mod executor;
 mod inline;
 mod time;
@@ -11,6 +12,7 @@ use std::time::{Duration, SystemTime};
 
 pub use async_task::Task;
 use async_task::{ScheduleInfo, WithInfo};
+pub use blocking::on_own_thread;
 use executor::Executor;
 pub use inline::run_woken;
 pub use time::{MICROSECOND, MILLISECOND, Nanos, SECOND};

@@ -58,7 +58,6 @@ fn the_product_does_not_import_the_test_machinery() {
 }
 
 #[test]
-#[ignore = "does not hold yet"]
 fn the_mount_knows_a_volume_only_as_a_backend() {
     assert_none(QOSFS.imports_between(&["fuse"], &["fs", "store"]));
 }

@@ -15,7 +15,7 @@ use std::process::{ExitCode, ExitStatus};
 use anyhow::{Context, bail};
 use nix::unistd::{ForkResult, fork};
 
-use crate::fuse::control::{self, Request};
+use crate::daemon::control::{self, Request};
 use link::{Link, Notice};
 
 /// Run a command and its children in a class

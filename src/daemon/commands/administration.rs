@@ -1,0 +1,63 @@
+//! The commands that only a volume has.
+
+use std::path::Path;
+
+use anyhow::{Context, ensure};
+
+use crate::backend::InodeId;
+use crate::config::Tier;
+use crate::daemon::mountable::Mountable;
+use crate::fs::{self, Defragmented, FileSystem, FormatOptions, Report};
+use crate::runtime::on_own_thread;
+use crate::store::Progress;
+
+/// Is told how much of how much is done, and says whether to go on.
+type GoOn<'a> = &'a (dyn Fn(u64, u64) -> bool + Sync);
+
+pub struct Administration<'a>(&'a FileSystem);
+
+impl<'a> Administration<'a> {
+    pub fn of(backend: &'a impl Mountable) -> anyhow::Result<Self> {
+        let volume = backend.volume().map(Self);
+        volume.context("that command needs a qosfs volume, and this mount serves none")
+    }
+
+    pub async fn scrub(self, go_on: GoOn<'_>) -> anyhow::Result<Report> {
+        let watcher = |Progress { done, total, .. }| go_on(done, total);
+        Ok(self.0.scrub(&watcher).await?)
+    }
+
+    pub async fn defragment(
+        self,
+        top: InodeId,
+        all: bool,
+        go_on: GoOn<'_>,
+    ) -> anyhow::Result<Defragmented> {
+        let watcher = |Progress { done, total, .. }| go_on(done, total);
+        Ok(self.0.defragment(top, all, &watcher).await?)
+    }
+
+    pub async fn add_device(
+        self,
+        device: String,
+        tier: Tier,
+        options: FormatOptions,
+        mount_point: &Path,
+    ) -> anyhow::Result<()> {
+        // The daemon would wait for itself at its first write to the image.
+        ensure!(
+            !Path::new(&device).starts_with(mount_point),
+            "{device} is on the volume itself; put the image elsewhere"
+        );
+        let store = self.0.store().clone();
+        Ok(on_own_thread(move || fs::add_device(&store, &device, tier, &options)).await??)
+    }
+
+    pub async fn remove_device(self, device: &str, go_on: GoOn<'_>) -> anyhow::Result<()> {
+        Ok(self.0.store().remove_device(device, go_on).await?)
+    }
+
+    pub async fn grow(self) -> anyhow::Result<Vec<(String, u64)>> {
+        Ok(self.0.store().grow().await?)
+    }
+}

@@ -1,0 +1,102 @@
+//! Carries out each kind of request. Every request is a task of its own, and must not block.
+
+use anyhow::{Context, ensure};
+use serde_json::{Value, to_value};
+
+use super::administration::Administration;
+use super::job::Job;
+use crate::backend::InodeId;
+use crate::config::Tier;
+use crate::daemon::control::{Progress, Request};
+use crate::daemon::mountable::Mountable;
+use crate::daemon::mounted::Mounted;
+use crate::fs::FormatOptions;
+use crate::fuse::Call;
+
+pub async fn serve<B: Mountable>(
+    mounted: &Mounted<B>,
+    call: &Call<B>,
+    job: &Job,
+    request: Request,
+    is_privileged: bool,
+) -> anyhow::Result<Value> {
+    ensure!(
+        request.is_open_to_all() || is_privileged,
+        "only root, with CAP_SYS_ADMIN, and the user who mounted the volume may do that"
+    );
+    // A long request stops once its client or the mount goes away.
+    let go_on = |done, total| job.report(Progress { done, total }) && !call.is_closing();
+    let (classifier, governor) = (&call.classifier, &call.governor);
+    let volume = || Administration::of(&call.backend);
+    Ok(match request {
+        Request::Sync => to_value(sync(mounted, call, job, is_privileged).await?)?,
+        Request::SyncForUnmount => to_value(mounted.sync_for_unmount().await?)?,
+        Request::CheckRemount(wishes) => {
+            to_value(mounted.follower.check_remount(&wishes, &mounted.options)?)?
+        }
+        Request::CompleteRemount => to_value(mounted.follower.complete_remount().await?)?,
+        Request::Scrub => to_value(volume()?.scrub(&go_on).await?)?,
+        Request::Defragment { inode, all } => {
+            to_value(volume()?.defragment(InodeId(inode), all, &go_on).await?)?
+        }
+        Request::Reload => to_value(mounted.reload().await?)?,
+        Request::AddDevice {
+            device,
+            fast,
+            image_bytes,
+            force,
+        } => {
+            let tier = if fast { Tier::Fast } else { Tier::Slow };
+            let options = FormatOptions {
+                image_bytes,
+                force,
+                ..FormatOptions::default()
+            };
+            let added = volume()?.add_device(device, tier, options, &mounted.directory);
+            to_value(added.await?)?
+        }
+        Request::RemoveDevice { device } => {
+            to_value(volume()?.remove_device(&device, &go_on).await?)?
+        }
+        Request::Grow => to_value(volume()?.grow().await?)?,
+        Request::Which { pid, path } => to_value(
+            classifier
+                .explain(call.caller, pid, path.as_deref())
+                .await?,
+        )?,
+        Request::Run { class } => {
+            to_value(classifier.enter(call.caller, is_privileged, &class).await?)?
+        }
+        Request::Reserve {
+            class,
+            bytes_per_second,
+            nanos,
+        } => to_value(governor.reserve_rate(&class, bytes_per_second, nanos)?)?,
+        Request::Release { class } => to_value(governor.release_rate(&class)?)?,
+    })
+}
+
+/// A sync takes memory for each dirty file and cannot be called back, so they go one at a time.
+async fn sync<B: Mountable>(
+    mounted: &Mounted<B>,
+    call: &Call<B>,
+    job: &Job,
+    is_privileged: bool,
+) -> anyhow::Result<()> {
+    if !call.backend.is_read_only() {
+        let mut pass = call.pass().await;
+        // The client does not wait in the kernel, so nothing keeps it from dying.
+        pass.fate = None;
+        let turn = async { Some(mounted.sync_lanes[usize::from(is_privileged)].lock().await) };
+        let given_up = async {
+            job.until_client_leaves().await;
+            None
+        };
+        let _turn = (futures_lite::future::or(given_up, turn).await).context("the client left")?;
+        // A page that is lost must not keep the rest from becoming durable.
+        let mapped = call.mappings.collect_all(&pass).await;
+        call.backend.sync_all(&pass).await?;
+        mapped?;
+    }
+    Ok(())
+}

@@ -1,0 +1,218 @@
+//! Open files, and which class pays for what is done through them.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use fuser::{FopenFlags, OpenFlags};
+use parking_lot::Mutex;
+
+use super::errno::Result;
+use super::known::KnownInodes;
+use super::pseudo::backend_id;
+use super::recent::Recent;
+use super::reply::Opened;
+use super::request::{Target, is_mappable};
+use crate::backend::{Backend, InodeId, LoadedInode};
+use crate::classify::{Caller, Classifier};
+use crate::config::Config;
+use crate::qos::Direction;
+use crate::runtime::{Nanos, Runtime};
+use crate::throttle::Pass;
+
+/// On a volume, each takes about 1.3 KiB with its inode.
+const MOST_REMEMBERED: usize = 16_384;
+/// A longer path is looked up at each request, so that an open file's memory has a bound.
+const MAX_KEPT_PATH_BYTES: usize = 1024;
+
+pub struct OpenFiles<B: Backend> {
+    backend: B,
+    runtime: Runtime,
+    classifier: Arc<Classifier>,
+    known: Arc<KnownInodes<B::Inode>>,
+    states: Recent<FileState<B>>,
+    /// Advances whenever the path of an open file may have changed.
+    paths_version: AtomicU64,
+    longest_wait: Option<Nanos>,
+    counts_reads: AtomicBool,
+}
+
+pub struct FileState<B: Backend> {
+    pub file: B::File,
+    /// Who pays for what the kernel sends on nobody's behalf, which is the pages of a mapping.
+    last_pass: Mutex<Option<Pass>>,
+    path: Mutex<KnownPath>,
+}
+
+/// Only looked up if a rule asks for it. A file that loses its name keeps its last path.
+#[derive(Clone, Default)]
+struct KnownPath {
+    as_of_version: Option<u64>,
+    path: Option<Arc<[u8]>>,
+}
+
+impl<B: Backend> FileState<B> {
+    fn new(inode: B::Inode) -> Self {
+        Self {
+            file: B::file(inode),
+            last_pass: Mutex::default(),
+            path: Mutex::default(),
+        }
+    }
+
+    pub fn inode(&self) -> &B::Inode {
+        B::inode_of(&self.file)
+    }
+}
+
+impl<B: Backend> OpenFiles<B> {
+    /// `longest_wait` is for how long a limit may hold a request.
+    pub fn new(
+        backend: B,
+        runtime: Runtime,
+        classifier: Arc<Classifier>,
+        known: Arc<KnownInodes<B::Inode>>,
+        longest_wait: Option<Nanos>,
+    ) -> Self {
+        Self {
+            backend,
+            runtime,
+            classifier,
+            known,
+            states: Recent::new(MOST_REMEMBERED),
+            paths_version: AtomicU64::new(0),
+            longest_wait,
+            counts_reads: AtomicBool::new(false),
+        }
+    }
+
+    /// The part of an open that can fail. [`OpenFiles::add`] completes it.
+    pub async fn prepare(
+        &self,
+        caller: Caller,
+        inode: B::Inode,
+        flags: i32,
+    ) -> Result<FileState<B>> {
+        let state = FileState::new(inode);
+        // This finds the path too, which a temporary file may lose before its first write.
+        let pass = self.pass_for(caller, &state, 0).await;
+        for (direction, excluded_by) in [
+            (Direction::Read, libc::O_WRONLY),
+            (Direction::Write, libc::O_RDONLY),
+        ] {
+            if flags & libc::O_ACCMODE != excluded_by {
+                self.backend.open_for(&pass, &state.file, direction).await?;
+            }
+        }
+        Ok(state)
+    }
+
+    /// The inode's look-up has to be counted by now.
+    pub fn add(&self, caller: Caller, state: FileState<B>, flags: i32) -> Opened {
+        let id = state.inode().id();
+        self.known.count_open(id, is_mappable(flags), caller);
+        if is_mappable(flags) || self.known.may_be_mapped(id) {
+            self.classifier.note_mappable(caller, id.0);
+        }
+        let handle = self.states.new_handle();
+        self.states.add(handle, caller.uid, state);
+        let mut how = FopenFlags::empty();
+        let counts_reads =
+            flags & libc::O_ACCMODE != libc::O_WRONLY && self.counts_reads.load(Ordering::Relaxed);
+        how.set(FopenFlags::FOPEN_KEEP_CACHE, !counts_reads);
+        // Flushing is how `close` learns that the pages of a mapping could not be kept.
+        how.set(FopenFlags::FOPEN_NOFLUSH, !is_mappable(flags));
+        Opened(handle, how)
+    }
+
+    pub fn release(&self, target: Target, flags: OpenFlags) {
+        self.states.remove(target.handle);
+        (self.known).count_release(InodeId(target.inode.0), is_mappable(flags.0));
+    }
+
+    pub fn release_all(&self) {
+        self.states.clear();
+    }
+
+    /// The daemon does not hear of a read from the page cache, which `strictatime` has to count.
+    /// So with `true`, each open for reading drops the file's cached pages.
+    pub fn count_reads(&self, counts: bool) {
+        self.counts_reads.store(counts, Ordering::Relaxed);
+    }
+
+    pub fn note_changed_paths(&self) {
+        self.paths_version.fetch_add(1, Ordering::Release);
+    }
+
+    /// The id of a retired class may pass to another class.
+    pub fn forget_retired_classes(&self, config: &Config) {
+        self.states.for_each(|state| {
+            (state.last_pass.lock()).take_if(|pass| config.class(pass.class).retired);
+        });
+    }
+
+    /// The open file, and the pass of whoever last used it.
+    pub async fn for_write_back(&self, target: Target) -> Result<(Arc<FileState<B>>, Pass)> {
+        let mapper = self.known.mapper(InodeId(target.inode.0));
+        let state = self.get(mapper, target).await?;
+        let last_pass = state.last_pass.lock().clone();
+        let pass = match last_pass {
+            Some(pass) => pass,
+            None => Box::pin(self.pass_for(mapper, &state, 0)).await,
+        };
+        let mut pass = (self.classifier).for_write_back(pass, target.inode.0, mapper.uid);
+        pass.overdue_at = self.overdue_at();
+        Ok((state, pass))
+    }
+
+    /// `payer` pays for loading a file whose state has been dropped for lack of room.
+    pub async fn get(&self, payer: Caller, target: Target) -> Result<Arc<FileState<B>>> {
+        if let Some(state) = self.states.get(target.handle) {
+            return Ok(state);
+        }
+        // Boxed, to keep the future of every request small.
+        let inode = Box::pin(async {
+            let pass = self.classifier.identify(payer).await.pass(None);
+            Result::Ok(self.backend.inode(&pass, backend_id(target.inode)?).await?)
+        });
+        let state = FileState::new(inode.await?);
+        Ok(self.states.add(target.handle, payer.uid, state))
+    }
+
+    /// Goes by the caller and not by the opener, since open files are inherited.
+    pub async fn pass_for(&self, caller: Caller, state: &FileState<B>, bytes: u64) -> Pass {
+        let identity = self.classifier.identify(caller).await;
+        let mut pass = identity.pass(None);
+        if identity.needs_path()
+            && let Some(path) = self.path_of(&pass, state).await
+        {
+            pass = identity.pass(Some(&path));
+        }
+        if bytes > 0 {
+            identity.count(&pass, bytes);
+        }
+        pass.overdue_at = self.overdue_at();
+        *state.last_pass.lock() = Some(pass.clone());
+        pass
+    }
+
+    async fn path_of(&self, pass: &Pass, state: &FileState<B>) -> Option<Arc<[u8]>> {
+        let as_of_version = Some(self.paths_version.load(Ordering::Acquire));
+        let mut known = state.path.lock().clone();
+        if known.as_of_version != as_of_version {
+            // Damage to a directory must not keep anyone from a file that is open.
+            if let Ok(Some(path)) = Box::pin(self.backend.path(pass, state.inode())).await {
+                known.path = Some(path.into());
+            }
+            known.as_of_version = as_of_version;
+            if known.path.as_deref().map_or(0, <[u8]>::len) <= MAX_KEPT_PATH_BYTES {
+                *state.path.lock() = known.clone();
+            }
+        }
+        known.path
+    }
+
+    /// When a request that arrives now has to be let past its limits.
+    fn overdue_at(&self) -> Option<Nanos> {
+        self.longest_wait.map(|span| self.runtime.now() + span)
+    }
+}

@@ -1,0 +1,200 @@
+//! Requests about the contents of an open file.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::SeqCst;
+
+use bytes::Bytes;
+use fuser::{Errno, OpenFlags, WriteFlags};
+
+use super::set_id;
+use crate::backend::{self, Allocation, Backend, InodeId, LoadedInode};
+use crate::fuse::call::Call;
+use crate::fuse::errno::Result;
+use crate::fuse::parked::Room;
+use crate::fuse::pseudo::Pseudo;
+use crate::fuse::request::{Route, Target, is_mappable};
+use crate::throttle::Pass;
+
+pub async fn read<B: Backend>(
+    call: Call<B>,
+    target: Target,
+    bytes: Range<u64>,
+    route: Route,
+    flags: OpenFlags,
+) -> Result<Bytes> {
+    let (offset, len) = (bytes.start, bytes.end - bytes.start);
+    if Pseudo::numbered(target.inode).is_some() {
+        return Box::pin(call.pseudo_files.read(target, bytes, route)).await;
+    }
+    let (mut pass, state) = call.file(target, len).await?;
+    pass.spares_holes = is_mappable(flags.0);
+    pass.spares_atime = flags.0 & libc::O_NOATIME != 0;
+    let throttle = call.governor.throttle();
+    let _room = call.parking.admit_read(throttle, &pass).await?;
+    if route == Route::PageCache {
+        let mapper = is_mappable(flags.0).then_some(call.caller);
+        call.known.note_cache_use(state.inode().id(), mapper);
+        if mapper.is_some() {
+            call.mappings
+                .require_room(call.caller, &pass, state.inode(), bytes)
+                .await?;
+        }
+    }
+    // Boxed, so that a request that is parked does not hold its state yet.
+    let data = Box::pin(call.backend.read(&pass, &state.file, offset, len as usize));
+    Ok(data.await?)
+}
+
+pub async fn write<B: Backend>(
+    call: Call<B>,
+    target: Target,
+    bytes: Range<u64>,
+    payload: B::Payload,
+    how: WriteFlags,
+    flags: OpenFlags,
+) -> Result<u32> {
+    let (id, len) = (InodeId(target.inode.0), bytes.end - bytes.start);
+    if how.contains(WriteFlags::FUSE_WRITE_CACHE) {
+        Box::pin(write_back(&call, target, bytes.start, payload)).await?;
+        return Ok(len as u32);
+    }
+    let (mut pass, state) = call.file(target, len).await?;
+    pass.outlasts_exit = true;
+    let route = match how.contains(WriteFlags::FUSE_WRITE_LOCKOWNER) {
+        true => Route::Direct,
+        false => Route::PageCache,
+    };
+    let (payload, room) = park(&call, &pass, route, bytes.start, payload).await?;
+    if route == Route::PageCache {
+        call.known.note_cache_use(id, None);
+    }
+    if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
+        set_id::clear(&call, &pass, state.inode()).await?;
+    }
+    // Boxed, so that a request that is parked does not hold its state yet.
+    Box::pin(call.backend.write(&pass, &state.file, payload)).await?;
+    drop(room);
+    pass.outlasts_exit = false;
+    if route == Route::Direct {
+        drop_what_was_cached(&call, &pass, id, bytes).await?;
+        // No FSYNC follows an asynchronous direct write. O_SYNC includes this bit.
+        if flags.0 & libc::O_DSYNC != 0 {
+            Box::pin(call.backend.sync_file(&pass, &state.file)).await?;
+        }
+    }
+    Ok(len as u32)
+}
+
+/// Returns once there is room in memory for the write.
+async fn park<'a, B: Backend>(
+    call: &'a Call<B>,
+    pass: &Pass,
+    route: Route,
+    offset: u64,
+    payload: B::Payload,
+) -> Result<(B::Payload, Room<'a>)> {
+    let rebuild = move |bytes: Vec<u8>| B::payload(offset, &bytes);
+    let throttle = call.governor.throttle();
+    call.parking
+        .admit_write(throttle, pass, route, payload, rebuild)
+        .await
+}
+
+/// Takes the pages of a mapping.
+async fn write_back<B: Backend>(
+    call: &Call<B>,
+    target: Target,
+    offset: u64,
+    payload: B::Payload,
+) -> Result<()> {
+    let _under_way = call.page_cache.begin_write_back(InodeId(target.inode.0));
+    let (state, pass) = call.files.for_write_back(target).await?;
+    let written = async {
+        let (payload, _room) = park(call, &pass, Route::PageCache, offset, payload).await?;
+        Result::Ok(Box::pin(call.backend.write(&pass, &state.file, payload)).await?)
+    };
+    let written = written.await;
+    // The program may have closed the file, and then no call of its own can report this.
+    if let Err(refusal) = &written {
+        call.page_cache.lost_write_backs.fetch_add(1, SeqCst);
+        let name = Box::pin(call.backend.path(&pass, state.inode())).await;
+        let name = state.inode().id().describe(name.ok().flatten());
+        let cause = backend::Error::from(*refusal);
+        log::error!("{name}: changes made through a mapping are lost: {cause}");
+    }
+    written
+}
+
+/// The kernel drops attributes and pages when it sends a direct write. If the write is
+/// asynchronous, others can fetch the old ones again before it is done.
+async fn drop_what_was_cached<B: Backend>(
+    call: &Call<B>,
+    pass: &Pass,
+    id: InodeId,
+    bytes: Range<u64>,
+) -> Result<()> {
+    if !call.known.has_used_cache(id) {
+        call.page_cache.drop_attributes(id);
+        return Ok(());
+    }
+    let mut dropped = Box::pin(call.page_cache.clone().drop_pages(pass.class, id, bytes));
+    let outcome = Box::pin(call.governor.unless_killed(pass, &mut dropped)).await;
+    if outcome.is_err() {
+        call.runtime().spawn(dropped).detach();
+    }
+    outcome?
+}
+
+pub async fn sync_file<B: Backend>(call: Call<B>, target: Target) -> Result<()> {
+    if Pseudo::numbered(target.inode).is_none() {
+        let (pass, state) = call.file(target, 0).await?;
+        call.backend.sync_file(&pass, &state.file).await?;
+    }
+    Ok(())
+}
+
+/// The kernel has sent the pages of mappings already.
+pub async fn sync_all<B: Backend>(call: Call<B>) -> Result<()> {
+    let pass = call.pass().await;
+    Ok(call.backend.sync_all(&pass).await?)
+}
+
+pub async fn allocate<B: Backend>(
+    call: Call<B>,
+    target: Target,
+    offset: u64,
+    len: u64,
+    mode: i32,
+) -> Result<()> {
+    let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
+    let how = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+        0 => Allocation::Reserve { keep_size },
+        libc::FALLOC_FL_ZERO_RANGE => Allocation::Zero { keep_size },
+        libc::FALLOC_FL_PUNCH_HOLE => Allocation::Punch,
+        _ => return Err(Errno::EOPNOTSUPP.into()),
+    };
+    let (pass, state) = call.file(target, 0).await?;
+    call.governor.repay(&pass).await?;
+    set_id::clear_unless_privileged(&call, &pass, state.inode()).await?;
+    let allocated = call.backend.allocate(&pass, &state.file, offset, len, how);
+    Ok(allocated.await?)
+}
+
+pub async fn seek<B: Backend>(
+    call: Call<B>,
+    target: Target,
+    offset: i64,
+    whence: i32,
+) -> Result<u64> {
+    let offset = u64::try_from(offset).map_err(|_| Errno::ENXIO)?;
+    if Pseudo::numbered(target.inode).is_some() {
+        return Err(Errno::EINVAL.into());
+    }
+    let (pass, state) = call.file(target, 0).await?;
+    let found = match whence {
+        libc::SEEK_DATA => call.mappings.seek_data(&pass, &state.file, offset).await?,
+        libc::SEEK_HOLE => call.mappings.seek_hole(&pass, &state.file, offset).await?,
+        _ => return Err(Errno::EINVAL.into()),
+    };
+    Ok(found.ok_or(Errno::ENXIO)?)
+}

@@ -1,0 +1,37 @@
+//! Requests that open and release files.
+
+use fuser::{INodeNo, OpenFlags};
+
+use crate::backend::Backend;
+use crate::fuse::call::Call;
+use crate::fuse::errno::Result;
+use crate::fuse::pseudo::Pseudo;
+use crate::fuse::reply::Opened;
+use crate::fuse::request::Target;
+use crate::fuse::server::Server;
+
+pub async fn open<B: Backend>(call: Call<B>, number: INodeNo, flags: OpenFlags) -> Result<Opened> {
+    if let Some(pseudo) = Pseudo::numbered(number) {
+        let uid = call.caller.uid;
+        let snapshot = || {
+            let mut snapshot = call.backend.snapshot();
+            call.classifier.add_processes(&mut snapshot, uid);
+            snapshot
+        };
+        return Box::pin(call.pseudo_files.open(pseudo, number, flags, uid, snapshot)).await;
+    }
+    let (pass, inode) = call.inode(number).await?;
+    if flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
+        call.governor.repay(&pass).await?;
+    }
+    let state = call.files.prepare(call.caller, inode, flags.0).await?;
+    Ok(call.files.add(call.caller, state, flags.0))
+}
+
+/// It comes on nobody's behalf, and so with no call.
+pub fn release<B: Backend>(server: &Server<B>, target: Target, flags: OpenFlags) {
+    match Pseudo::numbered(target.inode) {
+        Some(_) => server.pseudo_files.release(target),
+        None => server.files.release(target, flags),
+    }
+}
