@@ -16,7 +16,7 @@ impl Store {
         }
         self.journal.refuse_new_changes();
         let _no_change_of_devices = self.members.lock().await;
-        let drained = self.reclaim(ClassId::MAINTENANCE).await;
+        let drained = self.room.reclaim(ClassId::MAINTENANCE).await;
         let _no_checkpoint = self.checkpoints.lock().await;
         let _no_log_write = self.log.writer().await;
         self.env.health.turn_read_only();

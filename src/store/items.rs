@@ -47,7 +47,7 @@ impl Store {
     /// Keeps the measurements of the volume's devices, which fit in one item.
     pub async fn set_profile(&self, pass: &Pass, profile: &[u8]) -> Result<()> {
         let mut transaction = self.begin(pass, Intent::Keep).await?;
-        transaction.record.put(&profile_key(), profile);
+        transaction.draft.record.put(&profile_key(), profile);
         transaction.commit().await
     }
 }

@@ -2,10 +2,19 @@
 
 use std::sync::Arc;
 
+use super::budget::Budget;
 use super::core::{Core, OpenOptions};
+use super::draft::Committer;
+use super::extents::Extents;
+use super::handle::Handles;
 use super::layout::superblock::Superblock;
-use super::object::ObjectTable;
+use super::objects::Objects;
+use super::reaper::Reaper;
+use super::room::Room;
 use super::superblocks::first_superblock;
+use super::tiers::Tiers;
+use super::transaction::Transactions;
+use super::write_back::{Placer, WriteBack};
 use super::{Attributes, Format, Intent, Result, Store, Volume};
 use crate::config::{ClassId, Tier};
 use crate::device::Device;
@@ -81,7 +90,7 @@ impl Store {
         self.journal.refuse_new_changes();
         self.env.governor.lift_limits();
         let result = match self.env.health.writable() {
-            Ok(()) => self.reclaim(ClassId::MAINTENANCE).await,
+            Ok(()) => self.room.reclaim(ClassId::MAINTENANCE).await,
             Err(error) if self.env.health.failure().is_some() => Err(error),
             Err(_) => Ok(()),
         };
@@ -96,7 +105,20 @@ impl Store {
         new: Option<Superblock>,
     ) -> Result<Self> {
         let core = Core::open(governor, devices, &options, new).await?;
-        let last_object = core.journal.index.view().totals.last_object;
+        let budget = Budget::new(&core.space, &core.journal);
+        let objects = Objects::new(&core.journal.index);
+        let tiers = Tiers::load(&core).await;
+        let committer = Committer::new(&core.journal, &budget, &tiers.fast_space);
+        let extents = Extents::new(&core, &budget, &committer);
+        let reaper = Reaper::new(&core, &budget, &committer);
+        let handles = Handles::new(&core.env, &budget, &objects, &reaper);
+        let write_back = WriteBack::new(
+            &core,
+            &objects,
+            Placer::new(&core, &tiers, &committer, &extents),
+        );
+        let room = Room::new(&core, &budget, &reaper, &write_back);
+        let transactions = Transactions::new(&core, &committer, &reaper, &handles, &room);
         let store = Self(Arc::new(Volume {
             env: core.env.clone(),
             space: core.space.clone(),
@@ -107,25 +129,17 @@ impl Store {
             checkpoints: core.journal.checkpoints.clone(),
             format: core.env.format,
             core,
-            objects: ObjectTable::new(last_object),
-            budget: Default::default(),
-            write_back: Default::default(),
-            reaper: Default::default(),
-            tiers: Default::default(),
+            budget,
+            objects,
+            tiers,
+            extents,
+            reaper,
+            handles,
+            write_back,
+            room,
+            transactions,
             members: Default::default(),
         }));
-        if let Err(error) = store.tiers.ledger.load(&store.index).await {
-            log::warn!("the classes' use of the fast tier is unknown: {error}");
-        }
-        let volume = Arc::downgrade(&store.0);
-        store.governor().after_each_change(move || {
-            volume
-                .upgrade()
-                .into_iter()
-                .for_each(|volume| Self(volume).review_tiers())
-        });
-        store.count_granted_blocks();
-        store.review_tiers();
         if options.read_only {
             return Ok(store);
         }

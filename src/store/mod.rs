@@ -5,8 +5,15 @@
 
 mod access;
 
+mod blocks;
 mod budget;
 mod check;
+mod chores;
+mod draft;
+mod extents;
+mod migrate;
+mod room;
+mod write_back;
 
 mod classes;
 mod core;
@@ -14,8 +21,8 @@ mod data;
 mod env;
 mod error;
 mod fair_cache;
+mod handle;
 mod health;
-mod hold;
 mod items;
 mod journal;
 pub mod layout;
@@ -23,7 +30,7 @@ mod lifecycle;
 
 mod members;
 mod memory;
-mod object;
+mod objects;
 
 mod pool;
 
@@ -45,12 +52,11 @@ pub use self::check::{Cursor, Meter, Problem, Progress, Repair, Survey, Watcher}
 pub use self::core::OpenOptions;
 pub use self::data::{Payload, ReadAhead};
 pub use self::error::{Error, Result};
-pub use self::hold::Hold;
+pub use self::handle::{Hold, Object};
 pub use self::layout::key::{MAX_ITEM_VALUE_BYTES, Table};
 pub use self::layout::object::{Attributes, MAX_OBJECT_BYTES, ObjectId, Timestamp};
 pub use self::layout::version::Format;
 
-pub use self::object::Object;
 pub use self::superblocks::{Identity, Search, erase_device as erase, identify, remains};
 pub use self::transaction::Transaction;
 pub use self::upgrade::{Upgraded, upgrade};
@@ -74,13 +80,15 @@ pub struct Volume {
     log: Arc<journal::Log>,
     checkpoints: Arc<journal::Checkpoints>,
     pub format: Format,
-    budget: budget::Budget,
-
-    objects: object::ObjectTable,
-    write_back: data::WriteBack,
-
-    reaper: reaper::Reaper,
-    tiers: tiers::Tiers,
+    budget: Arc<budget::Budget>,
+    objects: Arc<objects::Objects>,
+    tiers: Arc<tiers::Tiers>,
+    extents: Arc<extents::Extents>,
+    reaper: Arc<reaper::Reaper>,
+    handles: Arc<handle::Handles>,
+    write_back: Arc<write_back::WriteBack>,
+    room: Arc<room::Room>,
+    transactions: Arc<transaction::Transactions>,
     /// Held while devices are added, grown or removed.
     members: tokio::sync::Mutex<()>,
 }
@@ -138,7 +146,8 @@ impl Store {
             DeviceSnapshot {
                 path: disk.name().to_owned(),
                 size_bytes,
-                used_bytes: size_bytes.saturating_sub(self.unclaimed_bytes_on(member.id)),
+                used_bytes: size_bytes
+                    .saturating_sub(self.budget.ceiling.available_bytes_on(member.id)),
                 errors: disk.dispatcher.errors(),
                 stalled_seconds: disk.dispatcher.stalled_seconds(),
                 tier: member.tier.to_string(),
@@ -175,6 +184,37 @@ impl Store {
             samples.push((disk.dispatcher.device().clone(), ranges.collect()));
         }
         Ok(samples)
+    }
+
+    pub fn usage(&self) -> crate::backend::Occupancy {
+        self.budget.ceiling.usage()
+    }
+
+    pub async fn object(&self, pass: &Pass, id: ObjectId) -> Result<Object> {
+        self.handles.open(pass.class, id).await
+    }
+
+    /// May wait for the class's debts or for space, so call it before taking locks.
+    pub async fn begin<'a>(&'a self, pass: &'a Pass, intent: Intent) -> Result<Transaction<'a>> {
+        self.transactions.begin(pass, intent).await
+    }
+
+    /// Waits until the objects that are dead now are gone.
+    #[cfg(test)]
+    pub async fn wait_for_reaper(&self) -> Result<()> {
+        self.reaper.wait().await
+    }
+
+    /// What is not free on the devices.
+    #[cfg(test)]
+    pub fn allocated_bytes(&self) -> u64 {
+        let blocks = self.space.blocks();
+        (blocks.total - blocks.free) * layout::BLOCK
+    }
+
+    #[cfg(test)]
+    pub fn granted_bytes(&self) -> u64 {
+        self.budget.ceiling.granted.blocks() * layout::BLOCK
     }
 
     /// Why the volume turned read-only, if it has.

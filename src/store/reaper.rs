@@ -6,13 +6,17 @@ use std::sync::Arc;
 use event_listener::Event;
 use parking_lot::Mutex;
 
+use super::budget::Budget;
+use super::core::Core;
+use super::draft::Committer;
+use super::env::Env;
+use super::error::{Error, Result};
+use super::journal::Index;
 use super::layout::extent::Extent;
-use super::layout::key::{self, CHORES, RECORD, VOLUME};
-use super::object::{Presence, Resident};
-use super::{Error, Intent, ObjectId, Result, Store};
+use super::layout::key::{self, RECORD};
+use super::objects::{Presence, Resident};
 use crate::config::ClassId;
 use crate::runtime::{MILLISECOND, Nanos};
-use crate::throttle::Pass;
 
 const ITEMS_PER_STEP: usize = 256;
 /// Lets a run of deletes share one wake-up.
@@ -20,31 +24,38 @@ const GATHER_DELAY: Nanos = 5 * MILLISECOND;
 /// A class with more dead objects than this waits before its next change.
 const MAX_BACKLOG: usize = 4096;
 
-#[derive(Default)]
-pub(super) struct Reaper {
-    state: Mutex<State>,
+pub struct Reaper {
+    env: Arc<Env>,
+    index: Arc<Index>,
+    budget: Arc<Budget>,
+    committer: Arc<Committer>,
+    state: Mutex<Backlog>,
     progress: Event,
 }
 
 #[derive(Default)]
-struct State {
+struct Backlog {
     /// A class has a task for as long as it has a queue. An object leaves once it is gone.
     queues: BTreeMap<ClassId, VecDeque<(u64, Arc<Resident>)>>,
     last_number: u64,
-    /// The chores of an earlier mount are being looked through.
-    resuming: bool,
+    /// More dead objects may be on their way, which an earlier mount has left.
+    expects_more: bool,
 }
 
-#[cfg(test)]
 impl Reaper {
-    pub fn works_for(&self, class: ClassId) -> bool {
-        self.state.lock().queues.contains_key(&class)
+    pub fn new(core: &Core, budget: &Arc<Budget>, committer: &Arc<Committer>) -> Arc<Self> {
+        Arc::new(Self {
+            env: core.env.clone(),
+            index: core.journal.index.clone(),
+            budget: budget.clone(),
+            committer: committer.clone(),
+            state: Mutex::default(),
+            progress: Event::new(),
+        })
     }
-}
 
-impl Store {
-    pub(super) fn reap_later(&self, class: ClassId, object: Arc<Resident>) {
-        let mut state = self.reaper.state.lock();
+    pub fn reap_later(self: &Arc<Self>, class: ClassId, object: Arc<Resident>) {
+        let mut state = self.state.lock();
         state.last_number += 1;
         let number = state.last_number;
         let needs_task = !state.queues.contains_key(&class);
@@ -55,11 +66,11 @@ impl Store {
             .push_back((number, object));
         drop(state);
         if needs_task && self.env.health.running().is_ok() {
-            let (store, job) = (self.clone(), self.env.governor.begin_job(class));
+            let (reaper, job) = (self.clone(), self.env.governor.begin_job(class));
             self.env
                 .runtime
                 .spawn(async move {
-                    store.reap_queue(class).await;
+                    reaper.reap_queue(class).await;
                     drop(job)
                 })
                 .detach();
@@ -67,11 +78,13 @@ impl Store {
     }
 
     /// Waits until the objects that are dead now are gone.
-    pub async fn wait_for_reaper(&self) -> Result<()> {
-        let Reaper { state, progress } = &self.reaper;
+    pub async fn wait(&self) -> Result<()> {
+        let Self {
+            state, progress, ..
+        } = self;
         self.env
             .health
-            .wait_until(progress, || !state.lock().resuming)
+            .wait_until(progress, || !state.lock().expects_more)
             .await?;
         let last = state.lock().last_number;
         let is_past =
@@ -82,10 +95,16 @@ impl Store {
             .await
     }
 
-    pub(super) async fn keep_up_with_reaper(&self, class: ClassId) -> Result<()> {
+    /// While this is set, [`Reaper::wait`] waits.
+    pub fn expect_more(&self, expects_more: bool) {
+        self.state.lock().expects_more = expects_more;
+        self.progress.notify(usize::MAX);
+    }
+
+    /// Waits while the class has too many dead objects.
+    pub async fn keep_up(&self, class: ClassId) -> Result<()> {
         let backlog = || {
-            self.reaper
-                .state
+            self.state
                 .lock()
                 .queues
                 .get(&class)
@@ -93,55 +112,12 @@ impl Store {
         };
         self.env
             .health
-            .wait_until(&self.reaper.progress, || backlog() < MAX_BACKLOG)
+            .wait_until(&self.progress, || backlog() < MAX_BACKLOG)
             .await
     }
 
-    /// Takes up the deletes and truncations that a crash cut short.
-    pub(super) fn resume_chores(&self) {
-        self.reaper.state.lock().resuming = true;
-        let store = self.clone();
-        let resume = async move {
-            if let Err(error) = store.do_chores().await {
-                store.report_chore("look for unfinished deletes", &error);
-            }
-            store.reaper.state.lock().resuming = false;
-            store.reaper.progress.notify(usize::MAX);
-        };
-        self.env.runtime.spawn(resume).detach();
-    }
-
-    async fn do_chores(&self) -> Result<()> {
-        let class = ClassId::MAINTENANCE;
-        let mut keys = key::table_from(VOLUME, CHORES, &[]);
-        while let Some((chore, _)) = self.index.scan(class, &keys, 1).await?.pop() {
-            match self.do_chore(class, &chore).await {
-                // If the object is gone, this mount made the chore and has done it since.
-                Ok(()) | Err(Error::NoSuchObject(_)) => {}
-                Err(Error::ReadOnly(_)) => {
-                    self.env.health.until_writable().await?;
-                    continue;
-                }
-                Err(error) => self.report_chore("finish a delete or a truncation", &error),
-            }
-            keys.start = [&chore[..], &[0]].concat();
-        }
-        Ok(())
-    }
-
-    async fn do_chore(&self, class: ClassId, chore: &[u8]) -> Result<()> {
-        let id = key::number(chore).ok_or_else(|| Error::damaged("a chore names no object"))?;
-        let object = self.resident(class, ObjectId(id)).await?;
-        self.keep_up_with_reaper(class).await?;
-        if object.state.lock().die_if_unused() {
-            self.reap_later(class, object);
-            return Ok(());
-        }
-        (self.lock_for_change(&Pass::of(class), &object).await).map(drop)
-    }
-
     /// A volume that has stopped has said why, and its next mount takes the chores up again.
-    pub(super) fn report_chore(&self, what: &str, error: &Error) {
+    pub fn report(&self, what: &str, error: &Error) {
         if self.env.health.running().is_ok() {
             log::error!(
                 "cannot {what}: {error}; the space stays in use until the next mount, or if the \
@@ -150,18 +126,23 @@ impl Store {
         }
     }
 
+    #[cfg(test)]
+    pub fn works_for(&self, class: ClassId) -> bool {
+        self.state.lock().queues.contains_key(&class)
+    }
+
     async fn reap_queue(&self, class: ClassId) {
         self.env.runtime.sleep(GATHER_DELAY).await;
-        let mut next = self.reaper.state.lock().queues[&class].front().cloned();
+        let mut next = self.state.lock().queues[&class].front().cloned();
         while let Some((_, object)) = &next
             && self.env.health.until_writable().await.is_ok()
         {
             match self.reap(class, object).await {
                 Ok(()) => {}
                 Err(Error::ReadOnly(_)) => continue,
-                Err(error) => self.report_chore(&format!("delete inode {}", object.id.0), &error),
+                Err(error) => self.report(&format!("delete inode {}", object.id.0), &error),
             }
-            let mut state = self.reaper.state.lock();
+            let mut state = self.state.lock();
             let queue = state
                 .queues
                 .get_mut(&class)
@@ -172,48 +153,48 @@ impl Store {
                 state.queues.remove(&class);
             }
             drop(state);
-            self.reaper.progress.notify(usize::MAX);
+            self.progress.notify(usize::MAX);
         }
     }
 
     /// The record and its chore go last, so that a crash between two steps starts this again.
     async fn reap(&self, class: ClassId, object: &Arc<Resident>) -> Result<()> {
-        let _mapping = object.mapping.write().await;
-        // Only now, since a batch that was under way has given some of them extents.
+        let _mapping = object.lock_mapping().await;
+        // Only now, since a wave that was under way has given some of them extents.
         let never_stored = std::mem::take(&mut object.state.lock().unmapped_blocks);
-        self.budget.granted.release(never_stored);
+        self.budget.ceiling.granted.give_back(never_stored);
         if object.state.lock().record.fast.blocks > 0 {
-            let mut transaction = self.transaction(class);
-            transaction.update_state(object, |state| state.record.fast.blocks = 0);
-            transaction.commit().await?;
+            let mut draft = self.committer.draft(class);
+            draft.update_state(object, |state| state.record.fast.blocks = 0);
+            draft.commit().await?;
         }
         debug_assert_eq!(object.state.lock().presence, Presence::Dead);
         let mut keys = key::item(object.id, RECORD + 1, &[])..key::item(object.id, u8::MAX, &[]);
         let mut is_large = false;
         loop {
             self.env.pool.pay_debt(class).await;
-            self.make_room(class, Intent::Keep).await?;
+            self.budget.headroom.make_room_to_keep().await?;
             if is_large {
                 self.index.prefetch(class, &keys).await;
             }
             let items = self.index.scan(class, &keys, ITEMS_PER_STEP).await?;
-            let (mut transaction, mut blocks) = (self.transaction(class), 0u64);
+            let (mut draft, mut blocks) = (self.committer.draft(class), 0u64);
             for (key, value) in &items {
-                transaction.record.delete(key);
+                draft.record.delete(key);
                 if key::is_extent(key) {
                     let extent = Extent::decode(key, value.clone())?;
-                    transaction.give_up(&extent);
+                    draft.give_up(&extent);
                     blocks = blocks.saturating_add(extent.len());
                 }
             }
             let unfinished = items.get(ITEMS_PER_STEP - 1);
             if unfinished.is_none() {
-                transaction.record.delete(&key::record(object.id));
-                transaction.record.delete(&key::chore(object.id));
-                transaction.record.count(-1, 0);
+                draft.record.delete(&key::record(object.id));
+                draft.record.delete(&key::chore(object.id));
+                draft.record.count(-1, 0);
             }
-            transaction.commit().await?;
-            self.budget.granted.release(blocks);
+            draft.commit().await?;
+            self.budget.ceiling.granted.give_back(blocks);
             let Some((last, _)) = unfinished else {
                 return Ok(());
             };

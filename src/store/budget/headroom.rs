@@ -1,71 +1,73 @@
 //! The free blocks that can be written to before the next checkpoint gives others back.
 
-use super::{BLOCKS_PER_NODE, SPARE_NODES, Share};
-use crate::config::ClassId;
-use crate::runtime::{MILLISECOND, Nanos};
-use crate::store::layout::node::CAPACITY_BYTES;
-use crate::store::{Error, Result, Store};
+use std::sync::Arc;
 
-/// How long a checkpoint is put off for dirty data, whose class may be slow, to free more.
-const WRITE_OUT_PATIENCE: Nanos = 250 * MILLISECOND;
+use super::tally::{Portion, Tally};
+use crate::store::error::Result;
+use crate::store::journal::{Checkpoints, Index, Journal};
+use crate::store::layout::node::{CAPACITY_BYTES, COPIES, NODE_BLOCKS};
+use crate::store::space::Space;
+
+pub const BLOCKS_PER_NODE: u64 = (COPIES * NODE_BLOCKS) as u64;
+/// For the nodes that a checkpoint adds however small the tree is.
+pub const SPARE_NODES: u64 = 32;
 /// The extents of this many dirty blocks add no more than a block to the next checkpoint.
 const DIRTY_BLOCKS_PER_TREE_BLOCK: u64 = 16;
 
+pub struct Headroom {
+    space: Arc<Space>,
+    index: Arc<Index>,
+    checkpoints: Arc<Checkpoints>,
+    /// Free blocks that accepted changes will be written to.
+    pub earmarked: Tally,
+}
+
+/// What the next checkpoint needs for new items of so many bytes.
 pub fn blocks_for_new_items(bytes: u64) -> u64 {
     (2 * bytes).div_ceil(CAPACITY_BYTES as u64) * BLOCKS_PER_NODE
 }
 
 /// The dirty blocks that `free_blocks` have room for.
-fn less_their_extents(free_blocks: u64) -> u64 {
+pub fn less_their_extents(free_blocks: u64) -> u64 {
     free_blocks - free_blocks / (DIRTY_BLOCKS_PER_TREE_BLOCK + 1)
 }
 
-impl Store {
-    /// Free blocks for a change to be written to. It may wait for every object's data to be
-    /// written, so hold no object's lock.
-    pub(in crate::store) async fn reserve(&self, class: ClassId, blocks: u64) -> Result<Share<'_>> {
-        match self.try_reserve(blocks, self.budget.awaited.blocks()) {
-            Some(share) => Ok(share),
-            None => Box::pin(self.reserve_in_turn(class, blocks)).await,
+impl Headroom {
+    pub fn new(space: &Arc<Space>, journal: &Journal) -> Self {
+        Self {
+            space: space.clone(),
+            index: journal.index.clone(),
+            checkpoints: journal.checkpoints.clone(),
+            earmarked: Tally::default(),
         }
     }
 
-    /// Keeps accepted changes from counting on the blocks of a device that is to leave.
-    pub(in crate::store) async fn reserve_device(
-        &self,
-        class: ClassId,
-        blocks: u64,
-    ) -> Result<Share<'_>> {
-        self.reserve(class, less_their_extents(blocks)).await
+    /// `None` unless `left_blocks` are left for others afterwards.
+    pub fn try_earmark(&self, blocks: u64, left_blocks: u64) -> Option<Portion<'_>> {
+        let limit = self.blocks(0)?.checked_sub(left_blocks)?;
+        self.earmarked.take_within(blocks, limit)
     }
 
-    /// Makes free all that overwrites and deletes have given up.
-    pub(in crate::store) async fn reclaim(&self, class: ClassId) -> Result<()> {
-        self.write_out_all(class).await?;
-        self.wait_for_reaper().await?;
-        self.checkpoint().await
+    /// Sees to the space of a change that deletes items or changes them in place. That is never
+    /// refused, and at worst waits for a checkpoint.
+    pub async fn make_room_to_keep(&self) -> Result<()> {
+        if self.try_earmark(0, 0).is_some() {
+            return Ok(());
+        }
+        self.checkpoints.take().await
     }
 
-    pub(super) fn has_headroom(&self) -> bool {
-        self.try_reserve(0, 0).is_some()
-    }
-
-    /// With the blocks that are free after the next checkpoint.
-    fn eventual_headroom(&self) -> u64 {
+    /// How much may be earmarked after the next checkpoint.
+    pub fn eventual_blocks(&self) -> u64 {
         let freed_blocks = {
             let view = self.index.view();
             view.epochs().map(|epoch| epoch.released.blocks()).sum()
         };
-        self.headroom(freed_blocks).unwrap_or(0)
+        self.blocks(freed_blocks).unwrap_or(0)
     }
 
-    fn try_reserve(&self, blocks: u64, left_blocks: u64) -> Option<Share<'_>> {
-        let limit = self.headroom(0)?.checked_sub(left_blocks)?;
-        self.budget.reserved.take_within(blocks, limit)
-    }
-
-    /// How much may be reserved, given `more_blocks` than are free. `None` if a checkpoint needs all.
-    fn headroom(&self, more_blocks: u64) -> Option<u64> {
+    /// How much may be earmarked, given `more_blocks` than are free. `None` if a checkpoint needs all.
+    fn blocks(&self, more_blocks: u64) -> Option<u64> {
         let put_bytes = {
             let view = self.index.view();
             view.epochs().map(|epoch| epoch.put_bytes).sum()
@@ -75,39 +77,5 @@ impl Store {
         let for_checkpoint = nodes * BLOCKS_PER_NODE + blocks_for_new_items(put_bytes);
         let blocks = (self.space.blocks().free + more_blocks).checked_sub(for_checkpoint)?;
         Some(less_their_extents(blocks))
-    }
-
-    async fn reserve_in_turn(&self, class: ClassId, blocks: u64) -> Result<Share<'_>> {
-        if blocks > self.space.blocks().total {
-            return Err(Error::NoSpace);
-        }
-        let reserved = &self.budget.reserved;
-        let _turn = self.budget.turn.lock().await;
-        let _awaited = self.budget.awaited.take(blocks);
-        let mut has_reclaimed = false;
-        loop {
-            // A checkpoint under way has taken blocks, and is about to give more back.
-            let no_checkpoint = self.checkpoints.lock().await;
-            let is_hopeless = reserved.blocks() == 0 && self.eventual_headroom() < blocks;
-            match self.try_reserve(blocks, 0) {
-                Some(share) => return Ok(share),
-                None if is_hopeless && has_reclaimed => return Err(Error::NoSpace),
-                None => drop(no_checkpoint),
-            }
-            has_reclaimed = is_hopeless;
-            if is_hopeless {
-                self.reclaim(class).await?;
-                continue;
-            }
-            self.start_batches(class, self.objects.dirty());
-            let written =
-                (self.env.health).wait_until(&reserved.emptied, || reserved.blocks() == 0);
-            let due = self.env.runtime.now() + WRITE_OUT_PATIENCE;
-            self.env.runtime.until(due, written).await.transpose()?;
-            if let Some(share) = self.try_reserve(blocks, 0) {
-                return Ok(share);
-            }
-            self.checkpoint().await?;
-        }
     }
 }

@@ -7,17 +7,16 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use tokio::sync::{MutexGuard, RwLockWriteGuard};
 
 use super::footprint::Lacking;
 use super::write::charged;
-use super::{blocks_of, byte_range};
 use crate::config::ClassId;
 use crate::device::{AlignedBuffer, BLOCK_BYTES};
-use crate::store::budget::Share;
+use crate::store::blocks::{blocks_of, byte_range};
+use crate::store::budget::Portion;
 use crate::store::layout::BLOCK;
 use crate::store::layout::extent::Extent;
-use crate::store::object::Resident;
+use crate::store::objects::{Resident, SoleMapping, Writing};
 use crate::store::{Intent, Object, Result, Store, Transaction};
 use crate::throttle::{DirtyCharge, Pass};
 
@@ -25,21 +24,21 @@ use crate::throttle::{DirtyCharge, Pass};
 const EDGE_BLOCKS: u64 = 2;
 
 #[derive(PartialEq)]
-enum Content {
+enum OldData {
     Kept,
     Zeroed,
 }
 
 /// Room in the cache and on the devices for the edges of a range, if it has any.
-type RoomForEdges<'a> = Option<(DirtyCharge, Share<'a>)>;
+type RoomForEdges<'a> = Option<(DirtyCharge, Portion<'a>)>;
 
 /// All that it takes to make a range read as zeros, without another long wait.
 struct Clearing<'a> {
-    whole: Range<u64>,
-    _mapping: Option<RwLockWriteGuard<'a, ()>>,
+    /// The blocks that the range covers whole, if there are any.
+    whole: Option<(Range<u64>, SoleMapping<'a>)>,
     /// Blocks with their new content.
     edges: Vec<(u64, Bytes)>,
-    reservation: Option<Share<'a>>,
+    earmark: Option<Portion<'a>>,
 }
 
 impl Store {
@@ -53,7 +52,7 @@ impl Store {
         keep_size: bool,
     ) -> Result<()> {
         let bytes = byte_range(offset, len)?;
-        self.allocate(pass, &object.shared, bytes, keep_size, Content::Kept)
+        self.allocate(pass, &object.resident, bytes, keep_size, OldData::Kept)
             .await
     }
 
@@ -68,7 +67,7 @@ impl Store {
         keep_size: bool,
     ) -> Result<()> {
         let bytes = byte_range(offset, len)?;
-        self.allocate(pass, &object.shared, bytes, keep_size, Content::Zeroed)
+        self.allocate(pass, &object.resident, bytes, keep_size, OldData::Zeroed)
             .await
     }
 
@@ -80,7 +79,7 @@ impl Store {
         offset: u64,
         len: u64,
     ) -> Result<()> {
-        let (object, mut bytes) = (&object.shared, byte_range(offset, len)?);
+        let (object, mut bytes) = (&object.resident, byte_range(offset, len)?);
         let mut transaction = self.begin(pass, Intent::Keep).await?;
         let room = self.room_for_edges(pass, &bytes).await?;
         let writing = self
@@ -91,11 +90,11 @@ impl Store {
             if bytes.end >= size {
                 bytes.end = size.next_multiple_of(BLOCK);
             }
-            let clearing = self.prepare_clearing(pass, object, &bytes, room).await?;
+            let clearing = self.prepare_clearing(pass, &writing, &bytes, room).await?;
             transaction.pass_point_of_no_return().await?;
-            self.clear(pass, object, clearing, |_| None).await?;
+            self.clear(pass, &writing, clearing, |_| None).await?;
         }
-        self.end_allocation(transaction, object, writing, 0).await
+        self.end_allocation(transaction, writing, 0).await
     }
 
     async fn allocate(
@@ -104,10 +103,10 @@ impl Store {
         object: &Arc<Resident>,
         bytes: Range<u64>,
         keep_size: bool,
-        content: Content,
+        old_data: OldData,
     ) -> Result<()> {
         let (mut transaction, blocks) = (self.begin(pass, Intent::Keep).await?, blocks_of(&bytes));
-        let zeroed = if content == Content::Zeroed {
+        let zeroed = if old_data == OldData::Zeroed {
             bytes.clone()
         } else {
             0..0
@@ -115,48 +114,47 @@ impl Store {
         let room = self.room_for_edges(pass, &zeroed).await?;
         let locked = self.lock_with_grant(pass, object, &blocks);
         let (writing, grant) = self.unless_killed(pass, locked).await??;
-        let clearing = self.prepare_clearing(pass, object, &zeroed, room).await?;
+        let clearing = self.prepare_clearing(pass, &writing, &zeroed, room).await?;
         transaction.pass_point_of_no_return().await?;
-        self.promise_holes(pass.class, object, blocks, grant)
+        self.promise_holes(pass.class, &writing, blocks, grant)
             .await?;
         let promised = |blocks| Some(Extent::promising(blocks));
-        self.clear(pass, object, clearing, promised).await?;
+        self.clear(pass, &writing, clearing, promised).await?;
         let least_size = if keep_size { 0 } else { bytes.end };
-        self.end_allocation(transaction, object, writing, least_size)
-            .await
+        self.end_allocation(transaction, writing, least_size).await
     }
 
     async fn end_allocation(
         &self,
         mut transaction: Transaction<'_>,
-        object: &Arc<Resident>,
-        _writing: MutexGuard<'_, ()>,
+        writing: Writing<'_>,
         least_size: u64,
     ) -> Result<()> {
         let now = self.now();
-        transaction.update_state(object, move |state| {
-            state.size = state.size.max(least_size);
-            state.touch(now);
-        });
+        transaction
+            .draft
+            .update_state(writing.object, move |state| {
+                state.size = state.size.max(least_size);
+                state.touch(now);
+            });
         transaction.commit().await
     }
 
-    /// Hold `writing`. It needs no `mapping`, and so does not wait for writes under way: it leaves
-    /// dirty blocks alone, and filling a hole changes no other extent.
+    /// Preallocates those of `blocks` that the object lacks. It leaves dirty blocks alone.
     async fn promise_holes(
         &self,
         class: ClassId,
-        object: &Arc<Resident>,
+        writing: &Writing<'_>,
         blocks: Range<u64>,
-        mut grant: Share<'_>,
+        mut grant: Portion<'_>,
     ) -> Result<()> {
+        let object = writing.object;
         let mut lacking = Lacking::within(object, blocks);
-        while let Some(holes) = lacking.next(self, class, object).await? {
+        while let Some(holes) = lacking.next(&self.extents, class, object).await? {
             for hole in holes {
-                self.make_room(class, Intent::Keep).await?;
-                let mut transaction = self.transaction(class);
-                transaction.fill_hole(object, Extent::promising(hole.clone()));
-                transaction.commit().await?;
+                self.extents
+                    .fill_hole(class, writing, Extent::promising(hole.clone()))
+                    .await?;
                 // A damaged count of blocks may have hidden holes from the grant.
                 grant.hand_over(grant.blocks().min(hole.end - hole.start));
             }
@@ -168,38 +166,43 @@ impl Store {
         if bytes.start.is_multiple_of(BLOCK) && bytes.end.is_multiple_of(BLOCK) {
             return Ok(None);
         }
-        let charge = self.charge_cache(pass, EDGE_BLOCKS * BLOCK).await?;
-        let reserved = self.reserve(pass.class, EDGE_BLOCKS);
-        Ok(Some((charge, self.unless_killed(pass, reserved).await??)))
+        let charge = self
+            .write_back
+            .charge_cache(pass, EDGE_BLOCKS * BLOCK)
+            .await?;
+        let earmark = self.room.earmark(pass.class, EDGE_BLOCKS);
+        Ok(Some((charge, self.unless_killed(pass, earmark).await??)))
     }
 
-    /// Hold `writing`.
     async fn prepare_clearing<'a>(
         &self,
         pass: &Pass,
-        object: &'a Arc<Resident>,
+        writing: &Writing<'a>,
         bytes: &Range<u64>,
         room: RoomForEdges<'a>,
     ) -> Result<Clearing<'a>> {
-        let whole = bytes.start.div_ceil(BLOCK)..bytes.end / BLOCK;
-        let (charge, reservation) = room.unzip();
+        let object = writing.object;
+        let blocks = bytes.start.div_ceil(BLOCK)..bytes.end / BLOCK;
+        let (charge, earmark) = room.unzip();
         let mut edges = Vec::new();
         if let Some(charge) = charge {
             let zeroed = self.zeroed_edges(pass, object, bytes, charge);
             edges = self.unless_killed(pass, zeroed).await??;
         }
-        let mut _mapping = None;
-        if !whole.is_empty() {
-            if object.state.lock().dirty.has_any(&whole) {
-                self.write_out(pass, object).await?;
+        let mut whole = None;
+        if !blocks.is_empty() {
+            if object.state.lock().dirty.has_any(&blocks) {
+                self.write_back.write_out(pass, writing).await?;
             }
-            _mapping = Some(self.lock_mapping(pass, object).await?);
+            whole = Some((
+                blocks,
+                self.unless_killed(pass, object.lock_mapping()).await?,
+            ));
         }
         Ok(Clearing {
             whole,
-            _mapping,
             edges,
-            reservation,
+            earmark,
         })
     }
 
@@ -235,15 +238,20 @@ impl Store {
     async fn clear(
         &self,
         pass: &Pass,
-        object: &Arc<Resident>,
+        writing: &Writing<'_>,
         mut clearing: Clearing<'_>,
         new: fn(Range<u64>) -> Option<Extent>,
     ) -> Result<()> {
-        if let Some(reservation) = &mut clearing.reservation {
+        if let Some(earmark) = &mut clearing.earmark {
             for (block, data) in clearing.edges {
-                self.make_dirty(pass, object, block, data, reservation, |_| {})?;
+                self.make_dirty(pass, writing, block, data, earmark, |_| {})?;
             }
         }
-        self.remap_in_steps(pass, object, clearing.whole, new).await
+        let Some((blocks, mapping)) = clearing.whole else {
+            return Ok(());
+        };
+        self.extents
+            .remap_in_steps(pass, writing, &mapping, blocks, new)
+            .await
     }
 }

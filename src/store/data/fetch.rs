@@ -6,11 +6,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use rangemap::RangeSet;
 
-use super::extents::gaps;
-use super::{bytes_in, cut_at};
 use crate::config::ClassId;
 use crate::device::BLOCK_BYTES;
 use crate::qos::Tag;
+use crate::store::blocks::{bytes_in, cut_at, gaps};
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::{Address, Span};
 use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
@@ -95,7 +94,10 @@ impl Store {
                 return Ok(stored);
             };
             let blocks = first.start..last.end;
-            let extents = self.extents(class, object, &blocks, usize::MAX).await?;
+            let extents = self
+                .extents
+                .within(class, object, &blocks, usize::MAX)
+                .await?;
             wanted
                 .iter()
                 .flat_map(|range| extents.iter().filter_map(|extent| extent.clipped(range)))

@@ -4,15 +4,13 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use tokio::sync::MutexGuard;
-
-use super::extents::{EXTENTS_PER_STEP, gaps};
-use super::{blocks_of, byte_range};
 use crate::config::ClassId;
-use crate::store::budget::Share;
+use crate::store::blocks::{blocks_of, byte_range, gaps};
+use crate::store::budget::Portion;
+use crate::store::extents::{EXTENTS_PER_STEP, Extents};
 use crate::store::layout::BLOCK;
 use crate::store::layout::extent::END_BLOCK;
-use crate::store::object::Resident;
+use crate::store::objects::{Resident, Writing};
 use crate::store::{Intent, Object, Result, Store};
 use crate::throttle::Pass;
 
@@ -40,7 +38,7 @@ impl Lacking {
 
     pub async fn next(
         &mut self,
-        store: &Store,
+        extents: &Extents,
         class: ClassId,
         object: &Resident,
     ) -> Result<Option<Vec<Range<u64>>>> {
@@ -51,7 +49,7 @@ impl Lacking {
         if self.look_ups.is_multiple_of(LOOK_UPS_BETWEEN_YIELDS) {
             futures_lite::future::yield_now().await;
         }
-        let (holes, reached) = store.holes(class, object.id, &blocks).await?;
+        let (holes, reached) = extents.holes(class, object.id, &blocks).await?;
         if reached < blocks.end {
             self.unsearched.push(reached..blocks.end);
         }
@@ -68,10 +66,10 @@ impl Store {
         bytes: Range<u64>,
     ) -> Result<bool> {
         let blocks = blocks_of(&byte_range(bytes.start, bytes.end - bytes.start)?);
-        let available = self.available_blocks();
+        let available = self.budget.ceiling.available_blocks();
         Ok(blocks.end - blocks.start <= available
             || self
-                .count_lacking(pass.class, &object.shared, &blocks)
+                .count_lacking(pass.class, &object.resident, &blocks)
                 .await?
                 <= available)
     }
@@ -82,21 +80,21 @@ impl Store {
         pass: &Pass,
         object: &'a Arc<Resident>,
         blocks: &Range<u64>,
-    ) -> Result<(MutexGuard<'a, ()>, Share<'a>)> {
-        let mut waited_for: Option<Share> = None;
+    ) -> Result<(Writing<'a>, Portion<'a>)> {
+        let mut waited_for: Option<Portion> = None;
         loop {
             let writing = self.lock_for_change(pass, object).await?;
             let lacking = self.count_lacking(pass.class, object, blocks).await?;
             let grant = match lacking {
-                0 => Some(self.budget.granted.take(0)),
+                0 => Some(self.budget.ceiling.granted.take(0)),
                 _ => (waited_for.take().filter(|grant| grant.blocks() == lacking))
-                    .or_else(|| self.try_grant(Intent::Grow, lacking)),
+                    .or_else(|| self.budget.ceiling.try_grant(Intent::Grow, lacking)),
             };
             if let Some(grant) = grant {
                 return Ok((writing, grant));
             }
             drop(writing);
-            waited_for = Some(self.grant(Intent::Grow, lacking).await?);
+            waited_for = Some(self.room.grant(Intent::Grow, lacking).await?);
         }
     }
 
@@ -130,7 +128,7 @@ impl Store {
         blocks: Range<u64>,
     ) -> Result<u64> {
         let (mut lacking, mut count) = (Lacking::within(object, blocks), 0);
-        while let Some(holes) = lacking.next(self, class, object).await? {
+        while let Some(holes) = lacking.next(&self.extents, class, object).await? {
             count += holes.iter().map(|hole| hole.end - hole.start).sum::<u64>();
         }
         Ok(count)
@@ -139,7 +137,10 @@ impl Store {
     /// Gives the object's count of blocks too. Only preallocated ones can lie past the size.
     async fn find_end_block(&self, class: ClassId, object: &Resident) -> Result<(u64, u64)> {
         let past_size = object.state.lock().size.div_ceil(BLOCK)..END_BLOCK;
-        let extents = (self.extents(class, object.id, &past_size, EXTENTS_PER_STEP)).await?;
+        let extents = (self
+            .extents
+            .within(class, object.id, &past_size, EXTENTS_PER_STEP))
+        .await?;
         let end = match extents.len() {
             EXTENTS_PER_STEP => END_BLOCK,
             _ => extents

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::blocks_of;
+use crate::store::blocks::blocks_of;
 use crate::store::layout::extent::Extent;
 use crate::store::{Object, Result, Store};
 use crate::throttle::Pass;
@@ -18,7 +18,8 @@ impl Store {
     ) -> Result<u64> {
         (self.unless_killed(pass, self.env.pool.pay_debt(pass.class))).await?;
         let extents = self
-            .extents(pass.class, object.id(), &blocks_of(bytes), usize::MAX)
+            .extents
+            .within(pass.class, object.id(), &blocks_of(bytes), usize::MAX)
             .await?;
         let is_seek = |[first, second]: &[Extent; 2]| {
             let is_apart = first

@@ -8,16 +8,15 @@ use std::pin::pin;
 
 use bytes::Bytes;
 
-use super::extents::gaps;
 use super::fetch::{Outcome, Part, blocks_of_part, verified_parts};
 use super::read_ahead::ReadAhead;
-use super::{blocks_of, bytes_in};
 use crate::device::AlignedBuffer;
 use crate::governor::Work;
 use crate::qos::{Direction, Tag, Urgency};
+use crate::store::blocks::{blocks_of, bytes_in, gaps};
 use crate::store::layout::BLOCK;
 use crate::store::layout::extent::Extent;
-use crate::store::object::Resident;
+use crate::store::objects::Resident;
 use crate::store::{Error, Object, Result, Store};
 use crate::throttle::Pass;
 
@@ -43,7 +42,7 @@ impl Store {
             offset
                 ..offset
                     .saturating_add(len as u64)
-                    .min(object.shared.state.lock().size)
+                    .min(object.resident.state.lock().size)
                     .max(offset)
         };
         let work = self.work_of(pass, object, within_size()).await?;
@@ -51,11 +50,12 @@ impl Store {
         let (bytes, mut data) = (within_size(), Bytes::new());
         if !bytes.is_empty() {
             if offset == 0 && ahead.is_some() {
-                self.prefetch_extents(pass, &object.shared, 0).await;
+                self.prefetch_extents(pass, &object.resident, 0).await;
             }
-            let read = pin!(self.read_verified(pass, &object.shared, blocks_of(&bytes), ahead));
+            let read = pin!(self.read_verified(pass, &object.resident, blocks_of(&bytes), ahead));
             let (blocks, stored) = self.unless_killed(pass, read).await??;
-            self.note_read(pass, &object.shared, &blocks_of(&bytes), &stored);
+            self.tiers
+                .note_read(pass, &object.resident, &blocks_of(&bytes), &stored);
             let lead = (offset % BLOCK) as usize;
             data = blocks.slice(lead..lead + (bytes.end - bytes.start) as usize);
         }
@@ -67,7 +67,9 @@ impl Store {
         let len = bytes.end - bytes.start;
         if pass.spares_holes && len > 0 && self.env.governor.throttle().has_limits() {
             let blocks = blocks_of(&bytes);
-            let extents = self.extents_if_clean(pass, &object.shared, &blocks).await?;
+            let extents = self
+                .extents_if_clean(pass, &object.resident, &blocks)
+                .await?;
             if extents.is_some_and(|all| all.iter().all(|extent| extent.data.is_none())) {
                 return Ok(Work::ReadOfHoles(len));
             }
@@ -141,7 +143,8 @@ impl Store {
         if object.state.lock().dirty.has_any(blocks) {
             return Ok(None);
         }
-        self.extents(pass.class, object.id, blocks, usize::MAX)
+        self.extents
+            .within(pass.class, object.id, blocks, usize::MAX)
             .await
             .map(Some)
     }

@@ -10,8 +10,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::cut_at;
-use super::extents::keys_from;
+use crate::store::blocks::cut_at;
+
 use super::fetch::Fetch;
 use super::read::read_tag;
 use crate::qos::Urgency;
@@ -20,7 +20,7 @@ use crate::store::layout::BLOCK;
 use crate::store::layout::address::overlap;
 use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
 use crate::store::memory::Allowance;
-use crate::store::object::Resident;
+use crate::store::objects::Resident;
 use crate::throttle::Pass;
 
 /// A reader is sequential once it has read this much in a row; long random reads stay below it.
@@ -119,8 +119,7 @@ impl Store {
     /// For a reader that may go on from `block` to the end.
     pub(super) async fn prefetch_extents(&self, pass: &Pass, object: &Resident, block: u64) {
         if object.state.lock().size / BLOCK > block + STEP_BLOCKS {
-            let keys = keys_from(object.id, block);
-            Box::pin(self.index.prefetch(pass.class, &keys)).await;
+            Box::pin(self.extents.prefetch(pass.class, object.id, block)).await;
         }
     }
 
@@ -147,7 +146,9 @@ impl Store {
         let allowance = window
             .allowance
             .get_or_insert_with(|| self.memory.add_reader(pass.class));
-        let all_blocks = self.memory.read_ahead_blocks(self.budget.reserved.blocks());
+        let all_blocks = self
+            .memory
+            .read_ahead_blocks(self.budget.headroom.earmarked.blocks());
         // A step is asked for while half of the last is still ahead, so the device never idles.
         let step = allowance.renew(most * 3 / 2, all_blocks) * 2 / 3;
         let start = window.fetched_to.max(window.next_block);

@@ -2,12 +2,10 @@
 
 use std::sync::Arc;
 
-use tokio::sync::{MutexGuard, RwLockWriteGuard};
-
-use super::byte_range;
+use crate::store::blocks::byte_range;
 use crate::store::layout::BLOCK;
 use crate::store::layout::extent::{END_BLOCK, Extent};
-use crate::store::object::Resident;
+use crate::store::objects::{Resident, Writing};
 use crate::store::space::Purpose;
 use crate::store::{Intent, Object, Result, Store, Transaction};
 use crate::throttle::Pass;
@@ -15,23 +13,26 @@ use crate::throttle::Pass;
 impl Store {
     /// Unless the object grows, it loses what is preallocated past `size`, as on ext4.
     pub async fn truncate(&self, pass: &Pass, object: &Object, size: u64) -> Result<()> {
-        let (object, class) = (&object.shared, pass.class);
+        let (object, class) = (&object.resident, pass.class);
         byte_range(size, 0)?;
         let mut transaction = self.begin(pass, Intent::Keep).await?;
         let _for_last_block = match size % BLOCK {
             0 => None,
-            _ => Some(self.unless_killed(pass, self.reserve(class, 1)).await??),
+            _ => Some(
+                self.unless_killed(pass, self.room.earmark(class, 1))
+                    .await??,
+            ),
         };
-        let _writing = self
+        let writing = self
             .unless_killed(pass, self.lock_for_change(pass, object))
             .await??;
         let mut mapping = None;
         let mut trimming = false;
         if size <= object.state.lock().size {
             if size > 0 {
-                self.write_out(pass, object).await?;
+                self.write_back.write_out(pass, &writing).await?;
             }
-            mapping = Some(self.lock_mapping(pass, object).await?);
+            let mapping = mapping.insert(self.unless_killed(pass, object.lock_mapping()).await?);
             let last_block = self
                 .cut_last_block(pass, &mut transaction, object, size)
                 .await?;
@@ -39,10 +40,16 @@ impl Store {
                 .as_ref()
                 .map_or(size.div_ceil(BLOCK), |extent| extent.blocks.start);
             trimming = self
-                .remap(&mut transaction, object, &(first..END_BLOCK), last_block)
+                .extents
+                .remap(
+                    &mut transaction.draft,
+                    &*mapping,
+                    &(first..END_BLOCK),
+                    last_block,
+                )
                 .await?
                 < END_BLOCK;
-            transaction.update_state(object, move |state| {
+            transaction.draft.update_state(object, move |state| {
                 (state.dirty, state.unmapped_blocks) = Default::default();
                 state.end_block = Some(size.div_ceil(BLOCK));
                 // Appends have to be stored in order, or a crash would show zeros before them.
@@ -50,14 +57,14 @@ impl Store {
             });
         }
         let now = self.now();
-        transaction.update_state(object, move |state| {
+        transaction.draft.update_state(object, move |state| {
             (state.size, state.record.trimming) = (size, trimming);
             state.touch(now);
         });
         transaction.commit().await?;
         drop(mapping);
         object.written.notify(usize::MAX);
-        self.finish_trim(pass, object).await
+        self.finish_trim(pass, &writing).await
     }
 
     /// A copy of the block that `size` ends in, with zeros after it. It rides in the transaction,
@@ -81,13 +88,13 @@ impl Store {
         data[kept_bytes..].fill(0);
         // Only the commit gives the block an owner.
         transaction.pass_point_of_no_return().await?;
-        let (devices, _) = self.devices_for_data(object, &(block..block + 1));
+        let (devices, _) = self.tiers.devices_for_data(object, &(block..block + 1));
         let address = self
             .space
             .allocate(pass.class, &devices, Purpose::Small(pass.class).of(1))
             .await?
             .start;
-        transaction.record.carry_block(address, &data);
+        transaction.draft.record.carry_block(address, &data);
         Ok(Some(Extent::holding(
             self.format,
             block,
@@ -101,31 +108,24 @@ impl Store {
         &self,
         pass: &Pass,
         object: &'a Arc<Resident>,
-    ) -> Result<MutexGuard<'a, ()>> {
-        let writing = object.writing.lock().await;
-        self.finish_trim(pass, object).await?;
+    ) -> Result<Writing<'a>> {
+        let writing = object.lock_writing().await;
+        self.finish_trim(pass, &writing).await?;
         Ok(writing)
     }
 
-    /// Waits for the object's writes that are under way, whose class may be slow.
-    pub(super) async fn lock_mapping<'a>(
-        &self,
-        pass: &Pass,
-        object: &'a Resident,
-    ) -> Result<RwLockWriteGuard<'a, ()>> {
-        self.unless_killed(pass, object.mapping.write()).await
-    }
-
-    /// Removes the extents that a truncation has left past the end. Hold `writing`.
-    async fn finish_trim(&self, pass: &Pass, object: &Arc<Resident>) -> Result<()> {
+    /// Removes the extents that a truncation has left past the end.
+    async fn finish_trim(&self, pass: &Pass, writing: &Writing<'_>) -> Result<()> {
+        let object = writing.object;
         let first = {
             let state = object.state.lock();
             state.record.trimming.then(|| state.size.div_ceil(BLOCK))
         };
         let Some(first) = first else { return Ok(()) };
         Box::pin(async {
-            let _mapping = object.mapping.write().await;
-            self.remap_in_steps(pass, object, first..END_BLOCK, |_| None)
+            let mapping = object.lock_mapping().await;
+            self.extents
+                .remap_in_steps(pass, writing, &mapping, first..END_BLOCK, |_| None)
                 .await
         })
         .await

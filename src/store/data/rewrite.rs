@@ -6,13 +6,13 @@ use std::sync::Arc;
 use rangemap::RangeSet;
 
 use super::write::charged;
-use super::{blocks_of, bytes_in, cut_at};
 use crate::device::AlignedBuffer;
 use crate::qos::Direction;
+use crate::store::blocks::{blocks_of, bytes_in, cut_at};
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::{Address, spans_of};
 use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
-use crate::store::object::Resident;
+use crate::store::objects::Resident;
 use crate::store::space::Watch;
 use crate::store::{Object, Result, Store};
 use crate::throttle::Pass;
@@ -22,7 +22,7 @@ impl Store {
     /// new data would go. Neither the content nor the times change.
     pub async fn rewrite(&self, pass: &Pass, object: &Object, offset: u64, len: u64) -> Result<()> {
         let bytes = offset..offset.saturating_add(len).min(object.status().size);
-        self.rewrite_if(pass, &object.shared, blocks_of(&bytes), |_| true)
+        self.rewrite_if(pass, &object.resident, blocks_of(&bytes), |_| true)
             .await
     }
 
@@ -35,7 +35,8 @@ impl Store {
     ) -> Result<()> {
         let picked = |extent: &Extent| extent.data.is_some() && picked(extent);
         while let Some(next) = self
-            .find_extent(pass.class, object.id, blocks.clone(), &picked)
+            .extents
+            .find(pass.class, object.id, blocks.clone(), &picked)
             .await?
         {
             let first = next.blocks.start.max(blocks.start);
@@ -56,7 +57,8 @@ impl Store {
         picked: impl Fn(&Extent) -> bool,
     ) -> Result<()> {
         let extents = self
-            .extents(pass.class, object.id, &unit, usize::MAX)
+            .extents
+            .within(pass.class, object.id, &unit, usize::MAX)
             .await?;
         let wanted = extents.iter().filter(|extent| picked(extent));
         let runs: RangeSet<u64> = wanted
@@ -81,7 +83,7 @@ impl Store {
             .throttle()
             .pace(pass, Direction::Write, len * BLOCK)
             .await?;
-        let charge = self.charge_cache(pass, len * BLOCK).await?;
+        let charge = self.write_back.charge_cache(pass, len * BLOCK).await?;
         // Read without the lock, so that the file's users never wait for this class's turn.
         let period = self.space.reuse.period();
         let before = self.clean_places(pass, object, &run).await?;
@@ -92,8 +94,8 @@ impl Store {
         buffer.copy_from_slice(&self.read_blocks(pass, object, run.clone()).await?);
         let data = charged(buffer, charge);
 
-        let mut reservation = self.reserve(pass.class, len).await?;
-        let _writing = object.writing.lock().await;
+        let mut earmark = self.room.earmark(pass.class, len).await?;
+        let writing = object.lock_writing().await;
         let after = self.clean_places(pass, object, &run).await?;
         let stale: RangeSet<_> = watches.iter().flat_map(Watch::stale).collect();
         let end_block = object.state.lock().size.div_ceil(BLOCK);
@@ -107,10 +109,10 @@ impl Store {
             let data = data.slice(bytes_in(part.start)..bytes_in(part.end));
             self.make_dirty(
                 pass,
-                object,
+                &writing,
                 run.start + part.start,
                 data,
-                &mut reservation,
+                &mut earmark,
                 |_| {},
             )?;
         }
@@ -134,7 +136,8 @@ impl Store {
                 .collect()
         };
         let extents = self
-            .extents(pass.class, object.id, blocks, usize::MAX)
+            .extents
+            .within(pass.class, object.id, blocks, usize::MAX)
             .await?;
         let place = |block: u64| {
             let extent =

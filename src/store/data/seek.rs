@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use super::blocks_of;
+use crate::store::blocks::blocks_of;
 use crate::store::layout::BLOCK;
-use crate::store::object::Resident;
+use crate::store::objects::Resident;
 use crate::store::{Object, Result, Store};
 use crate::throttle::Pass;
 
@@ -21,7 +21,7 @@ impl Store {
             return Ok(None);
         }
         let data = self
-            .next_data(pass, &object.shared, blocks_of(&(offset..size)))
+            .next_data(pass, &object.resident, blocks_of(&(offset..size)))
             .await?;
         Ok(data.map(|blocks| offset.max(blocks.start * BLOCK)))
     }
@@ -39,7 +39,10 @@ impl Store {
         }
         let mut blocks = blocks_of(&(offset..size));
         while !blocks.is_empty() {
-            match self.next_data(pass, &object.shared, blocks.clone()).await? {
+            match self
+                .next_data(pass, &object.resident, blocks.clone())
+                .await?
+            {
                 Some(data) if data.start == blocks.start => blocks.start = data.end,
                 _ => break,
             }
@@ -64,7 +67,8 @@ impl Store {
             .map(|run| run.blocks());
         blocks.end = dirty.as_ref().map_or(blocks.end, |dirty| dirty.start);
         let stored = self
-            .find_extent(pass.class, object.id, blocks.clone(), |extent| {
+            .extents
+            .find(pass.class, object.id, blocks.clone(), |extent| {
                 extent.data.is_some()
             })
             .await?;

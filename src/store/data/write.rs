@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{blocks_of, byte_range};
 use crate::device::{AlignedBuffer, BLOCK_BYTES};
 use crate::governor::Work;
-use crate::store::budget::Share;
+use crate::store::blocks::{blocks_of, byte_range};
+use crate::store::budget::Portion;
 use crate::store::layout::BLOCK;
-use crate::store::object::{Presence, Resident, State};
+use crate::store::objects::{Presence, Resident, State, Writing};
 use crate::store::{Object, Result, Store};
 use crate::throttle::{DirtyCharge, Pass};
 
@@ -75,8 +75,8 @@ impl Store {
             .admit(pass, object.id().0, Work::Write(len))
             .await?;
         if len > 0 {
-            self.note_write(pass, &object.shared);
-            self.accept(pass, &object.shared, payload).await?;
+            self.tiers.note_write(pass, &object.resident);
+            self.accept(pass, &object.resident, payload).await?;
         }
         call.finish(len);
         Ok(())
@@ -91,32 +91,30 @@ impl Store {
         let bytes = byte_range(payload.offset, payload.len as u64)?;
         let blocks = blocks_of(&bytes);
         // The cache first: a write that waits there must not keep free blocks from other classes.
-        let charge = self.charge_cache(pass, payload.blocks.len() as u64).await?;
+        let charge = self
+            .write_back
+            .charge_cache(pass, payload.blocks.len() as u64)
+            .await?;
         self.memory.fit_node_cache();
         let prepare = async {
-            let reservation = self.reserve(pass.class, blocks.end - blocks.start).await?;
+            let earmark = self
+                .room
+                .earmark(pass.class, blocks.end - blocks.start)
+                .await?;
             let locked = self.lock_with_grant(pass, object, &blocks).await?;
             self.fill_edges(pass, object, &mut payload).await?;
-            Result::Ok((reservation, locked))
+            Result::Ok((earmark, locked))
         };
-        let (mut reservation, (_writing, mut grant)) =
-            self.unless_killed(pass, pin!(prepare)).await??;
+        let (mut earmark, (writing, mut grant)) = self.unless_killed(pass, pin!(prepare)).await??;
         let data = charged(payload.blocks, charge);
         let now = self.now();
-        self.make_dirty(
-            pass,
-            object,
-            blocks.start,
-            data,
-            &mut reservation,
-            |state| {
-                state.reach(blocks.end);
-                state.unmapped_blocks += grant.blocks();
-                grant.hand_over(grant.blocks());
-                state.size = state.size.max(bytes.end);
-                state.touch(now);
-            },
-        )
+        self.make_dirty(pass, &writing, blocks.start, data, &mut earmark, |state| {
+            state.reach(blocks.end);
+            state.unmapped_blocks += grant.blocks();
+            grant.hand_over(grant.blocks());
+            state.size = state.size.max(bytes.end);
+            state.touch(now);
+        })
     }
 
     /// Puts the present content around a payload that does not start or end with a block.
@@ -146,16 +144,17 @@ impl Store {
         Ok(())
     }
 
-    /// Hold `writing`.
+    /// Puts whole blocks in the cache, and has `change` see to the rest of the object's state.
     pub(super) fn make_dirty(
         &self,
         pass: &Pass,
-        object: &Arc<Resident>,
+        writing: &Writing<'_>,
         first_block: u64,
         data: Bytes,
-        reservation: &mut Share<'_>,
+        earmark: &mut Portion<'_>,
         change: impl FnOnce(&mut State),
     ) -> Result<()> {
+        let object = writing.object;
         let mut state = object.state.lock();
         // Under the lock, so that closing finds every block that was accepted.
         self.env.health.accepting()?;
@@ -164,9 +163,9 @@ impl Store {
         }
         let before = state.dirty.blocks();
         state.dirty.insert(first_block, data, pass.class);
-        reservation.hand_over(state.dirty.blocks() - before);
+        earmark.hand_over(state.dirty.blocks() - before);
         change(&mut state);
-        self.schedule_write_back(pass, object, &mut state);
+        self.write_back.schedule(pass, object, &mut state);
         Ok(())
     }
 }

@@ -68,13 +68,13 @@ pub struct Appender<'a> {
     index: &'a Index,
     tail: &'a mut Tail,
     class: ClassId,
-    admitted_bytes: usize,
+    most_bytes: usize,
 }
 
 impl Appender<'_> {
     /// `unflushed` are the devices with written data that the record points to.
     pub fn append(self, record: Record, unflushed: DeviceSet) {
-        debug_assert!(record.len() <= self.admitted_bytes, "the log may lack room");
+        debug_assert!(record.len() <= self.most_bytes, "the log may lack room");
         // By way of the bytes, so that this is the very change that a replay would make.
         let bytes = record.into_bytes();
         let changes =
@@ -128,12 +128,12 @@ impl Journal {
             if verdict.is_err() {
                 return true;
             }
-            if let Some(apply) = waiting.take_if(|_| self.admits(&tail, class, record_bytes)) {
+            if let Some(apply) = waiting.take_if(|_| self.can_take(&tail, class, record_bytes)) {
                 apply(Appender {
                     index: &self.index,
                     tail: &mut tail,
                     class,
-                    admitted_bytes: record_bytes,
+                    most_bytes: record_bytes,
                 });
             }
             self.notice(&tail);
@@ -147,17 +147,17 @@ impl Journal {
 
     /// Waits while the log or the open epoch is full. It goes before commits that cannot be given
     /// up, so that a killed caller need not wait in those.
-    pub async fn wait_for_admission(&self, pass: &Pass) -> Result<()> {
-        let is_admitted = || {
+    pub async fn wait_until_ready(&self, pass: &Pass) -> Result<()> {
+        let is_ready = || {
             let tail = self.log.tail();
-            let is_admitted = self.admits(&tail, pass.class, LARGE_RECORD_BYTES);
-            if !is_admitted {
+            let is_ready = self.can_take(&tail, pass.class, LARGE_RECORD_BYTES);
+            if !is_ready {
                 self.notice(&tail);
             }
-            is_admitted
+            is_ready
         };
-        let admitted = (self.env.health).wait_until(&self.checkpoints.progress, is_admitted);
-        self.env.unless_killed(pass, pin!(admitted)).await?
+        let ready = (self.env.health).wait_until(&self.checkpoints.progress, is_ready);
+        self.env.unless_killed(pass, pin!(ready)).await?
     }
 
     /// Makes every commit so far durable, in the turn of the pass's class.
@@ -234,7 +234,7 @@ impl Journal {
     }
 
     /// Whether a commit may go ahead.
-    pub fn admits(&self, tail: &Tail, class: ClassId, record_bytes: usize) -> bool {
+    pub fn can_take(&self, tail: &Tail, class: ClassId, record_bytes: usize) -> bool {
         let (view, full) = (self.index.view(), full_epoch_bytes(tail));
         let own_bytes = view.open.memory_by_class.get(&class).copied().unwrap_or(0);
         may_add_to_epoch(own_bytes, view.open.memory_bytes, full) && tail.has_room(record_bytes)

@@ -34,7 +34,7 @@ impl Store {
         };
         let removed = removed.await;
         self.space.set_draining(None);
-        self.review_tiers();
+        self.tiers.review_bounds();
         removed
     }
 
@@ -59,8 +59,8 @@ impl Store {
     /// Sets the whole device's worth aside first, so that accepted writes still fit without it.
     async fn start_draining(&self, disk: &Disk) -> Result<()> {
         let blocks = self.space.blocks_on(disk.member.id).total;
-        let lost_blocks = self.capacity_lost_with(blocks).await?;
-        let _its_capacity = match self.grant(Intent::Grow, lost_blocks).await {
+        let lost_blocks = self.room.lost_with_device(blocks).await?;
+        let _its_capacity = match self.room.grant(Intent::Grow, lost_blocks).await {
             Err(Error::NoSpace) => {
                 let missing_mib = (lost_blocks * BLOCK)
                     .saturating_sub(self.usage().available_bytes)
@@ -72,7 +72,7 @@ impl Store {
             }
             grant => grant?,
         };
-        let _its_blocks = self.reserve_device(CLASS, blocks).await?;
+        let _its_blocks = self.room.earmark_device(CLASS, blocks).await?;
         self.space.set_draining(Some(disk.member.id));
         Ok(())
     }
@@ -86,14 +86,14 @@ impl Store {
         };
         let total_bytes = used_bytes();
         for _ in 0..MAX_PASSES {
-            self.wait_for_reaper().await?;
+            self.reaper.wait().await?;
             let done_bytes = total_bytes.saturating_sub(used_bytes());
             self.move_data_off(device, |bytes| {
                 go_on((done_bytes + bytes).min(total_bytes), total_bytes)
             })
             .await?;
             self.mark_nodes_on(device).await?;
-            self.reclaim(CLASS).await?;
+            self.room.reclaim(CLASS).await?;
             if used_bytes() == 0 {
                 return Ok(());
             }
@@ -135,7 +135,7 @@ impl Store {
 
     async fn move_extent(&self, id: ObjectId, extent: &Extent, off: DeviceSet) -> Result<()> {
         let moved = async {
-            let object = self.resident(CLASS, id).await?;
+            let object = self.objects.load(CLASS, id).await?;
             let blocks = extent.blocks.clone();
             self.rewrite_if(&Pass::of(CLASS), &object, blocks, |extent| {
                 extent.is_on(off)
@@ -143,7 +143,7 @@ impl Store {
             .await?;
             // An fsync of the file waits for all of its dirty data, which goes at this class's pace.
             if object.state.lock().dirty.idle_blocks() >= STRIPE_BLOCKS {
-                self.write_back_now(CLASS, &object).await?;
+                self.write_back.write_one_wave(CLASS, &object).await?;
             }
             Ok(())
         };

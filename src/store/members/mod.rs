@@ -40,7 +40,7 @@ impl Store {
             .to_the_end(async move {
                 let _changing = store.members.lock().await;
                 store.join(device, tier).await?;
-                store.review_tiers();
+                store.tiers.review_bounds();
                 store.move_log(None).await
             })
             .await
@@ -133,7 +133,7 @@ impl Store {
                 members
                     .iter()
                     .for_each(|member| store.space.extend(member, superblock.log_blocks));
-                store.review_tiers();
+                store.tiers.review_bounds();
                 Ok(gains)
             })
             .await

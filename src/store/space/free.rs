@@ -30,7 +30,7 @@ pub struct Wanted {
     pub purpose: Purpose,
     pub blocks: u64,
     /// These blocks and those that the caller will ask for next, which belong together.
-    pub batch_blocks: u64,
+    pub all_blocks: u64,
 }
 
 impl Purpose {
@@ -38,7 +38,7 @@ impl Purpose {
         Wanted {
             purpose: self,
             blocks,
-            batch_blocks: blocks,
+            all_blocks: blocks,
         }
     }
 }
@@ -47,7 +47,7 @@ impl Wanted {
     /// The shortest run worth a window while there is one, and the longest window, in blocks.
     fn window_blocks(self) -> (u64, u64) {
         match self.purpose {
-            Purpose::Bulk(_) => (self.batch_blocks.min(AMPLE_BLOCKS), self.batch_blocks),
+            Purpose::Bulk(_) => (self.all_blocks.min(AMPLE_BLOCKS), self.all_blocks),
             Purpose::Small(_) | Purpose::FirstCopy | Purpose::SecondCopy => (64, 1024),
         }
     }

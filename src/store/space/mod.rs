@@ -157,7 +157,7 @@ impl Space {
         devices: &[DeviceId],
         wanted: Wanted,
     ) -> Result<Span> {
-        debug_assert!(wanted.blocks > 0 && wanted.blocks <= wanted.batch_blocks);
+        debug_assert!(wanted.blocks > 0 && wanted.blocks <= wanted.all_blocks);
         loop {
             let (group, root, version) = {
                 let mut state = self.state.lock();

@@ -51,7 +51,7 @@ fn turning_read_only_makes_everything_durable_and_ends_all_writes() {
 }
 
 /// Turning read-only waits for the dirty data and then for the reaper. One of them has to cover a
-/// batch that is under way, however soon the waiting thread goes on.
+/// wave that is under way, however soon the waiting thread goes on.
 #[test]
 fn whoever_waits_for_the_data_of_a_file_that_dies_finds_it_with_the_reaper() {
     struct Waiter(Store, OnceLock<bool>);
@@ -66,7 +66,7 @@ fn whoever_waits_for_the_data_of_a_file_that_dies_finds_it_with_the_reaper() {
     rig.unlink(&object);
     let waiter = Arc::new(Waiter(rig.store.clone(), OnceLock::new()));
     let waker = Waker::from(waiter.clone());
-    let mut written = Box::pin(rig.store.write_out_all(rig.pass.class));
+    let mut written = Box::pin(rig.store.write_back.write_out_all(rig.pass.class));
     let polled = written.as_mut().poll(&mut Context::from_waker(&waker));
     assert!(polled.is_pending());
     drop(object);

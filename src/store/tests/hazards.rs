@@ -83,7 +83,7 @@ fn overlapping_extents_are_damage() {
     let object = rig.create();
     rig.write(&object, 0, &[1; 8192]);
     rig.sync(&object);
-    let mut transaction = rig.store.transaction(rig.pass.class);
+    let mut transaction = rig.store.transactions.draft(rig.pass.class);
     let (blocks, data) = (0..1, None);
     let extent = Extent { blocks, data }.encode();
     transaction
@@ -98,8 +98,11 @@ fn overlapping_extents_are_damage() {
 #[test]
 fn a_log_that_names_an_impossible_object_is_refused() {
     let rig = Rig::new(16 * MIB);
-    let mut transaction = rig.store.transaction(rig.pass.class);
-    transaction.put(ObjectId(u64::MAX), Table::Names, b"name", &[]);
+    let mut transaction = rig.store.transactions.draft(rig.pass.class);
+    transaction.record.put(
+        &key::item(ObjectId(u64::MAX), Table::Names as u8, b"name"),
+        &[],
+    );
     rig.run(transaction.commit());
     rig.run(rig.store.sync_all(&rig.pass));
     assert!(refusal(rig.devices[0].media()).contains("the log on"));

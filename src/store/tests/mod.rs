@@ -166,7 +166,7 @@ impl Rig {
 
     /// Once everything that can be freed is.
     pub fn free_blocks(&self) -> u64 {
-        self.run(self.store.reclaim(self.pass.class));
+        self.run(self.store.room.reclaim(self.pass.class));
         self.store.space.blocks().free
     }
 }

@@ -1,5 +1,5 @@
 use super::*;
-use crate::store::hold::MOST_HANDLES;
+use crate::store::handle::MOST_HANDLES;
 
 /// Appends until the volume is full, and gives how much it took. Zeros take the simulation no memory.
 fn fill(rig: &Rig, object: &Object) -> u64 {
@@ -128,7 +128,7 @@ fn held_objects_without_links_leave_memory_and_last_until_their_holds_end() {
     let hold = |_| {
         let object = rig.create();
         rig.unlink(&object);
-        (object.id(), Arc::downgrade(&object.shared), object.hold())
+        (object.id(), Arc::downgrade(&object.resident), object.hold())
     };
     let held: Vec<_> = (0..MOST_HANDLES + 100).map(hold).collect();
     let in_memory = held.iter().filter(|(_, it, _)| it.strong_count() > 0);

@@ -52,7 +52,7 @@ fn visit(rig: &Rig, pass: &Pass, object: &Object, times: u32) {
 }
 
 fn fast_mib(object: &Object) -> u64 {
-    object.shared.state.lock().record.fast.blocks / 256
+    object.resident.state.lock().record.fast.blocks / 256
 }
 
 #[test]

@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use crate::config::ClassId;
 use crate::runtime::{Nanos, SECOND};
-use crate::store::ObjectId;
 use crate::store::fair_cache::FairCache;
+use crate::store::layout::object::ObjectId;
 
 /// Three visits within a few minutes.
 pub const HOT: f32 = 2.5;

@@ -1,10 +1,20 @@
-//! Which tier data belongs on. It follows the file's or the class's `tier`, and otherwise its heat.
+//! Which tier data belongs on, on a volume that has fast and slow devices.
 //!
-//! A class makes room on the fast tier only at its own cost, so none can evict another's data.
+//! 1. A write or read **pins** its object to the `tier` of the file or of the class, if there is one.
+//!    Reads also **heat** the stripe that they visit.
+//! 2. Write-back asks [`Tiers::devices_for_data`] where a stripe goes: to the tier of its pin, or
+//!    without one to the fast tier if it is hot. Fast blocks are **allotted** from the part of the
+//!    fast tier that the object's class may have. If that is used up, the data goes to the slow tier.
+//! 3. The commit of the extent turns the allotment into **stored** blocks of that class.
+//! 4. A read that finds a stripe on the wrong tier leaves a **wish**. The mover, a job of
+//!    `maintenance`, makes the stripe dirty again, so that step 2 places it anew.
+//!
+//! The mover makes room for a class only by evicting that class's colder stripes, so no class can
+//! evict another's data.
 
+mod fast_space;
 mod heat;
-mod ledger;
-mod migrate;
+mod wishes;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -12,31 +22,56 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
+pub use self::fast_space::{Allotment, FastSpace};
 use self::heat::{HOT, Heat};
-pub(super) use self::ledger::Claim;
-use self::ledger::Ledger;
-use self::migrate::Migrations;
-use super::Store;
+pub use self::wishes::Wish;
+use self::wishes::Wishes;
+use super::core::Core;
+use super::env::Env;
 use super::layout::BLOCK;
 use super::layout::address::DeviceId;
 use super::layout::extent::Extent;
 use super::layout::object::{Owner, Pin};
-use super::object::{Resident, State};
+use super::objects::{Resident, State};
 use super::pool::STRIPE_BLOCKS;
-use crate::config::{ClassId, Tier};
+use super::space::Space;
+use crate::config::{ClassId, Config, Tier};
 use crate::throttle::Pass;
 
-#[derive(Default)]
-pub(super) struct Tiers {
-    pub ledger: Arc<Ledger>,
-    reviewing: Mutex<()>,
+pub struct Tiers {
+    env: Arc<Env>,
+    space: Arc<Space>,
+    pub fast_space: Arc<FastSpace>,
+    pub wishes: Wishes,
     heat: Mutex<Heat>,
-    migrations: Migrations,
+    reviewing: Mutex<()>,
 }
 
-impl Store {
+impl Tiers {
+    pub async fn load(core: &Core) -> Arc<Self> {
+        let tiers = Arc::new(Self {
+            env: core.env.clone(),
+            space: core.space.clone(),
+            fast_space: Arc::default(),
+            wishes: Wishes::default(),
+            heat: Mutex::default(),
+            reviewing: Mutex::default(),
+        });
+        if let Err(error) = tiers.fast_space.load(&core.journal.index).await {
+            log::warn!("the classes' use of the fast tier is unknown: {error}");
+        }
+        let weak = Arc::downgrade(&tiers);
+        core.env.governor.after_each_change(move || {
+            weak.upgrade()
+                .iter()
+                .for_each(|tiers| tiers.review_bounds())
+        });
+        tiers.review_bounds();
+        tiers
+    }
+
     /// Works the bounds out anew, after a change in the classes or the devices.
-    pub(super) fn review_tiers(&self) {
+    pub fn review_bounds(&self) {
         let preferences = self.env.pool.preferences();
         let fast = preferences
             .devices_of(Tier::Fast)
@@ -44,43 +79,52 @@ impl Store {
             .map(|device| self.space.blocks_on(*device).total);
         let fast_blocks = fast.sum();
         // Under the lock, or of two reloads the earlier could set its bounds last.
-        let reviewing = self.tiers.reviewing.lock();
+        let reviewing = self.reviewing.lock();
         let config = self.env.governor.config();
-        self.tiers.ledger.set_bounds(&config, fast_blocks);
+        self.fast_space.set_bounds(&config, fast_blocks);
         for (id, class) in config.classes_by_id() {
-            let (ledger, owner) = (self.tiers.ledger.clone(), Owner::named(&class.name));
-            let fast_bytes = move || ledger.stored_blocks(owner) * BLOCK;
+            let (fast_space, owner) = (self.fast_space.clone(), Owner::named(&class.name));
+            let fast_bytes = move || fast_space.stored_blocks(owner) * BLOCK;
             *self.env.governor.counters(id).fast_bytes.lock() = Some(Box::new(fast_bytes));
         }
         drop(reviewing);
         if preferences.has_both_tiers() {
-            self.enforce_bounds_later();
+            self.wishes.enforce_bounds();
         }
     }
 
     /// The devices for `blocks` of an object, the best first.
-    pub(super) fn devices_for_data(
+    pub fn devices_for_data(
         &self,
         object: &Resident,
         blocks: &Range<u64>,
-    ) -> (Vec<DeviceId>, Option<Claim>) {
+    ) -> (Vec<DeviceId>, Option<Allotment>) {
+        debug_assert_eq!(
+            blocks.start / STRIPE_BLOCKS,
+            (blocks.end - 1) / STRIPE_BLOCKS,
+            "the blocks are of one stripe"
+        );
         let preferences = self.env.pool.preferences();
-        let mut claim = None;
+        let mut allotment = None;
         if preferences.has_both_tiers()
             && self.belongs_on(object, blocks.start / STRIPE_BLOCKS) == Tier::Fast
         {
             let owner = object.state.lock().record.fast.owner;
-            claim = self.tiers.ledger.claim(owner, blocks.end - blocks.start);
+            allotment = self.fast_space.allot(owner, blocks.end - blocks.start);
         }
-        let tier = if claim.is_some() {
+        let tier = if allotment.is_some() {
             Tier::Fast
         } else {
             Tier::Slow
         };
-        (preferences.for_data(object.id, blocks.start, tier), claim)
+        (
+            preferences.for_data(object.id, blocks.start, tier),
+            allotment,
+        )
     }
 
-    pub(super) fn note_write(&self, pass: &Pass, object: &Resident) {
+    /// Pins the object as the pass or its class asks.
+    pub fn note_write(&self, pass: &Pass, object: &Resident) {
         let config = self.env.governor.config();
         let class_tier = config
             .classes
@@ -92,7 +136,7 @@ impl Store {
     }
 
     /// Counts a read of `blocks`, of which the devices gave `stored`, and has misplaced data moved.
-    pub(super) fn note_read(
+    pub fn note_read(
         &self,
         pass: &Pass,
         object: &Arc<Resident>,
@@ -137,7 +181,6 @@ impl Store {
         }
         let stripe = blocks.start / STRIPE_BLOCKS;
         let is_new_visit = self
-            .tiers
             .heat
             .lock()
             .visit(
@@ -153,11 +196,11 @@ impl Store {
             Tier::Slow => fast_blocks > 0 && object.state.lock().record.pin.is_some(),
         };
         if is_new_visit && is_misplaced {
-            self.migrate_later(pass.class, object, stripe);
+            self.wishes.add(pass.class, object, stripe);
         }
     }
 
-    fn belongs_on(&self, object: &Resident, stripe: u64) -> Tier {
+    pub fn belongs_on(&self, object: &Resident, stripe: u64) -> Tier {
         let pin = object.state.lock().record.pin;
         pin.map_or_else(
             || {
@@ -171,18 +214,22 @@ impl Store {
         )
     }
 
-    fn heat_of(&self, object: &Resident, stripe: u64) -> f32 {
-        self.tiers
-            .heat
+    /// So that an evicted stripe is not placed on the fast tier again.
+    pub fn forget_heat(&self, object: &Resident, stripe: u64) {
+        self.heat.lock().forget((object.id, stripe));
+    }
+
+    pub fn heat_of(&self, object: &Resident, stripe: u64) -> f32 {
+        self.heat
             .lock()
             .score((object.id, stripe), self.env.runtime.now())
     }
 }
 
 /// An object's fast blocks count against the class that used it last while it had none.
-fn adopt(state: &mut State, config: &crate::config::Config, class: ClassId) {
+fn adopt(state: &mut State, config: &Config, class: ClassId) {
     if state.record.fast.blocks == 0
-        && state.schedule.batches_started == state.schedule.batches_ended
+        && state.schedule.waves_started == state.schedule.waves_ended
         && let Some(class) = config.classes.get(class.index())
     {
         state.record.fast.owner = Owner::named(&class.name);

@@ -55,7 +55,7 @@ fn a_wrong_record_is_made_to_agree_with_the_extents() {
     ];
     for (fault, expected) in faults {
         let (rig, files) = populated();
-        let mut changed = rig.object(files[0]).shared.state.lock().record;
+        let mut changed = rig.object(files[0]).resident.state.lock().record;
         fault(&mut changed);
         tamper(&rig, |record| {
             record.put(&key::record(files[0]), &changed.encode())

@@ -184,7 +184,7 @@ fn a_pool_with_tiers_is_sound_and_is_repaired_as_a_whole() {
     );
     let repaired = finds_and_repairs(&rig, &["superblock on disk2"]);
     assert_eq!(
-        objects.map(|id| repaired.object(id).shared.state.lock().record.fast.blocks),
+        objects.map(|id| repaired.object(id).resident.state.lock().record.fast.blocks),
         [256, 0]
     );
 }

@@ -47,13 +47,13 @@ fn populated() -> (Rig, [ObjectId; 2]) {
 
 /// Commits changes that the store itself would never make.
 fn tamper(rig: &Rig, change: impl FnOnce(&mut Record)) {
-    let mut transaction = rig.store.transaction(rig.pass.class);
+    let mut transaction = rig.store.transactions.draft(rig.pass.class);
     change(&mut transaction.record);
     rig.run(transaction.commit());
 }
 
 fn first_extent(rig: &Rig, object: ObjectId) -> Extent {
-    rig.run(rig.store.extents(rig.pass.class, object, &(0..1), 1))
+    rig.run(rig.store.extents.within(rig.pass.class, object, &(0..1), 1))
         .remove(0)
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::*;
-use crate::store::data::blocks_of;
+use crate::store::blocks::blocks_of;
 
 #[test]
 fn a_dirty_block_over_a_stored_one_counts_once() {

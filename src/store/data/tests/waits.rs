@@ -10,14 +10,14 @@ fn a_locked_file_does_not_hold_up_the_write_back_of_the_others() {
     let rig = Rig::new(256 * MIB);
     let (locked, other) = (rig.create(), rig.create());
     rig.write(&locked, 0, &[1; 4096]);
-    let mapping = rig.runtime.block_on(locked.shared.mapping.write());
+    let mapping = rig.runtime.block_on(locked.resident.lock_mapping());
     rig.sleep(4 * SECOND);
     rig.write(&other, 0, &vec![0; 8 << 20]);
     rig.sleep(100 * MILLISECOND);
-    assert_eq!(other.shared.state.lock().dirty.blocks(), 0);
+    assert_eq!(other.resident.state.lock().dirty.blocks(), 0);
     drop(mapping);
     rig.sleep(100 * MILLISECOND);
-    assert_eq!(locked.shared.state.lock().dirty.blocks(), 0);
+    assert_eq!(locked.resident.state.lock().dirty.blocks(), 0);
 }
 
 /// A file with half a minute's worth of writes under way in the class `slow`.
@@ -29,7 +29,7 @@ fn being_written_slowly(rig: &Rig) -> Object {
     rig.clog(&slow);
     rig.run((rig.store).write(&slow, &object, Payload::new(MIB, &[2; 4096])));
     rig.sleep(4 * SECOND);
-    let state = object.shared.state.lock();
+    let state = object.resident.state.lock();
     assert_eq!((state.dirty.blocks(), state.dirty.idle_blocks()), (1, 0));
     drop(state);
     object
@@ -40,7 +40,7 @@ fn preallocating_does_not_wait_for_writes_under_way() {
     let rig = Rig::new(64 * MIB);
     let object = being_written_slowly(&rig);
     rig.preallocate(&object, 0, 4 * MIB);
-    assert_eq!(object.shared.state.lock().dirty.blocks(), 1);
+    assert_eq!(object.resident.state.lock().dirty.blocks(), 1);
     rig.sync(&object);
     assert_eq!(object.status().blocks, 4 * MIB / BLOCK);
 }
@@ -81,7 +81,7 @@ fn a_killed_caller_stops_waiting_and_changes_nothing() {
     gives_up("punch", Box::pin(store.punch_hole(killed, object, 1, 9000)));
     let zero = store.zero_range(killed, object, 0, 3 * MIB, false);
     gives_up("zero", Box::pin(zero));
-    let writing = rig.runtime.block_on(object.shared.writing.lock());
+    let writing = rig.runtime.block_on(object.resident.lock_writing());
     let aligned = store.write(killed, object, Payload::new(0, &[3; 4096]));
     gives_up("write", Box::pin(aligned));
     let preallocate = store.preallocate(killed, object, 0, 2 * MIB, false);
@@ -120,7 +120,7 @@ fn a_killed_caller_stops_waiting_for_a_checkpoint_that_is_behind_and_changes_not
         transaction.commit().await
     };
     let mut names = 0;
-    while store.journal.admits(&store.log.tail(), killed.class, 0) {
+    while store.journal.can_take(&store.log.tail(), killed.class, 0) {
         rig.run(put(&rig.pass, names));
         names += 1;
     }
@@ -170,7 +170,7 @@ fn a_delete_that_cannot_be_resumed_does_not_keep_the_others_from_it() {
     let rig = Rig::new(64 * MIB);
     let objects = [(); 2].map(|()| rig.create());
     objects.iter().for_each(|object| rig.unlink(object));
-    let mut transaction = rig.store.transaction(rig.pass.class);
+    let mut transaction = rig.store.transactions.draft(rig.pass.class);
     transaction
         .record
         .put(&key::record(objects[0].id()), b"short");
@@ -193,5 +193,5 @@ fn an_overwrite_of_a_full_volume_does_not_wait_for_a_slow_class_to_be_written() 
         rig.sync(&object);
         blocks += 64;
     }
-    assert_eq!(slowly_written.shared.state.lock().dirty.blocks(), 1);
+    assert_eq!(slowly_written.resident.state.lock().dirty.blocks(), 1);
 }

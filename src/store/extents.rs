@@ -3,24 +3,47 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::blocks::gaps;
+use super::budget::Budget;
+use super::core::Core;
+use super::draft::{Committer, Draft};
+use super::env::Env;
+use super::error::{Error, Result};
+use super::journal::Index;
+use super::layout::extent::{Extent, MAX_DATA_BLOCKS};
+use super::layout::key::{self, EXTENTS, Key};
+use super::layout::object::ObjectId;
+use super::objects::{Mapping, Presence, SoleMapping, Writing};
 use crate::config::ClassId;
-use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
-use crate::store::layout::key::{self, EXTENTS, Key};
-use crate::store::object::{Presence, Resident};
-use crate::store::{Error, Intent, ObjectId, Result, Store, Transaction};
 use crate::throttle::Pass;
 
-/// Bounds one transaction, and is enough for all that one data extent can replace.
-pub(super) const EXTENTS_PER_STEP: usize = MAX_DATA_BLOCKS as usize + 1;
+/// Bounds one commit, and is enough for all that one data extent can replace.
+pub const EXTENTS_PER_STEP: usize = MAX_DATA_BLOCKS as usize + 1;
 
 /// The keys of the extent around `block` and of all later ones.
-pub(super) fn keys_from(object: ObjectId, block: u64) -> Range<Key> {
+fn keys_from(object: ObjectId, block: u64) -> Range<Key> {
     key::table_from(object, EXTENTS, &(block + 1).to_be_bytes())
 }
 
-impl Store {
+pub struct Extents {
+    env: Arc<Env>,
+    index: Arc<Index>,
+    budget: Arc<Budget>,
+    committer: Arc<Committer>,
+}
+
+impl Extents {
+    pub fn new(core: &Core, budget: &Arc<Budget>, committer: &Arc<Committer>) -> Arc<Self> {
+        Arc::new(Self {
+            env: core.env.clone(),
+            index: core.journal.index.clone(),
+            budget: budget.clone(),
+            committer: committer.clone(),
+        })
+    }
+
     /// The extents that overlap `blocks`, whole and as of one moment, but no more than `limit`.
-    pub(in crate::store) async fn extents(
+    pub async fn within(
         &self,
         class: ClassId,
         object: ObjectId,
@@ -51,8 +74,13 @@ impl Store {
         }
     }
 
+    /// Prepares for look-ups that go through the object's extents from `block` on.
+    pub async fn prefetch(&self, class: ClassId, object: ObjectId, block: u64) {
+        self.index.prefetch(class, &keys_from(object, block)).await;
+    }
+
     /// The first extent that overlaps `blocks` and is `picked`.
-    pub(in crate::store) async fn find_extent(
+    pub async fn find(
         &self,
         class: ClassId,
         object: ObjectId,
@@ -61,7 +89,7 @@ impl Store {
     ) -> Result<Option<Extent>> {
         let mut limit = 1;
         while !blocks.is_empty() {
-            let extents = self.extents(class, object, &blocks, limit).await?;
+            let extents = self.within(class, object, &blocks, limit).await?;
             blocks.start = extents
                 .get(limit - 1)
                 .map_or(blocks.end, |last| last.blocks.end);
@@ -74,15 +102,13 @@ impl Store {
     }
 
     /// The first ranges within `blocks` that have no extent, and the block up to which that is all.
-    pub(super) async fn holes(
+    pub async fn holes(
         &self,
         class: ClassId,
         object: ObjectId,
         blocks: &Range<u64>,
     ) -> Result<(Vec<Range<u64>>, u64)> {
-        let extents = self
-            .extents(class, object, blocks, EXTENTS_PER_STEP)
-            .await?;
+        let extents = self.within(class, object, blocks, EXTENTS_PER_STEP).await?;
         let reached = reached(&extents, blocks);
         Ok((
             gaps(
@@ -95,18 +121,19 @@ impl Store {
 
     /// Takes the extents out of `blocks`, and puts `new` at their start. It gives the block that it
     /// reached, which is short of the end if there were too many; `new` is then cut off there.
-    /// Hold `mapping` until the commit, and call this once in a transaction.
-    pub(super) async fn remap(
+    /// Call it once for a draft, which keeps `mapping` borrowed until its commit.
+    pub async fn remap<'a>(
         &self,
-        transaction: &mut Transaction<'_>,
-        object: &Arc<Resident>,
+        draft: &mut Draft<'a>,
+        mapping: &'a impl Mapping,
         blocks: &Range<u64>,
         new: Option<Extent>,
     ) -> Result<u64> {
+        let object = mapping.object();
         // One block earlier, to see an extent that the new one may continue.
         let around = blocks.start.saturating_sub(1)..blocks.end;
         let old = self
-            .extents(transaction.class, object.id, &around, EXTENTS_PER_STEP)
+            .within(draft.class, object.id, &around, EXTENTS_PER_STEP)
             .await?;
         let reached = reached(&old, blocks);
         let new = new.and_then(|new| new.clipped(&(0..reached)));
@@ -121,10 +148,10 @@ impl Store {
         let (mut before, mut after, mut removed_blocks, mut removed_fast) = (None, None, 0, 0);
         for extent in &old {
             if let Some(removed) = extent.clipped(blocks) {
-                transaction
+                draft
                     .record
                     .delete(&key::extent(object.id, extent.blocks.end));
-                transaction.give_up(&removed);
+                draft.give_up(&removed);
                 removed_blocks += removed.len();
                 removed_fast += fast_len(&removed);
             }
@@ -134,16 +161,14 @@ impl Store {
         let (added_blocks, added_fast) = new
             .as_ref()
             .map_or((0, 0), |new| (new.len(), fast_len(new)));
-        new.iter().for_each(|new| transaction.take_up(new));
+        new.iter().for_each(|new| draft.take_up(new));
 
         let joined = before
             .as_ref()
             .zip(new.as_ref())
             .and_then(|(before, new)| before.joined(new));
         let kept = if joined.is_some() {
-            transaction
-                .record
-                .delete(&key::extent(object.id, blocks.start));
+            draft.record.delete(&key::extent(object.id, blocks.start));
             [joined, None, after]
         } else {
             [
@@ -153,11 +178,11 @@ impl Store {
             ]
         };
         for extent in kept.iter().flatten() {
-            transaction
+            draft
                 .record
                 .put(&key::extent(object.id, extent.blocks.end), &extent.encode());
         }
-        transaction.update_state(object, move |state| {
+        draft.update_state(object, move |state| {
             // What the new extent has more than the old ones were dirty blocks in holes.
             let filled_blocks = added_blocks.saturating_sub(removed_blocks);
             state.unmapped_blocks = state.unmapped_blocks.saturating_sub(filled_blocks);
@@ -169,32 +194,55 @@ impl Store {
         Ok(reached)
     }
 
-    /// Replaces `blocks` by what `new` gives, in as many transactions as that takes. None of them
-    /// may be dirty. Hold `writing` and `mapping`.
-    pub(super) async fn remap_in_steps(
+    /// Replaces `blocks` by what `new` gives, in as many commits as that takes. None of them
+    /// may be dirty.
+    pub async fn remap_in_steps(
         &self,
         pass: &Pass,
-        object: &Arc<Resident>,
+        writing: &Writing<'_>,
+        mapping: &SoleMapping<'_>,
         mut blocks: Range<u64>,
         new: fn(Range<u64>) -> Option<Extent>,
     ) -> Result<()> {
-        let (class, mut is_killed) = (pass.class, false);
+        let (object, class, mut is_killed) = (writing.object, pass.class, false);
+        debug_assert!(Arc::ptr_eq(object, mapping.object()));
         while !blocks.is_empty() && object.state.lock().presence != Presence::Dead {
             // A killed caller must not leave the change half made, so its class pays afterwards.
             if !is_killed {
-                let settled = self.unless_killed(pass, self.env.pool.pay_debt(class));
-                is_killed = settled.await.is_err();
+                let paid = self.env.unless_killed(pass, self.env.pool.pay_debt(class));
+                is_killed = paid.await.is_err();
             }
-            self.make_room(class, Intent::Keep).await?;
-            let (mut transaction, new) = (self.transaction(class), new(blocks.clone()));
-            blocks.start = self.remap(&mut transaction, object, &blocks, new).await?;
+            self.budget.headroom.make_room_to_keep().await?;
+            let (mut draft, new) = (self.committer.draft(class), new(blocks.clone()));
+            blocks.start = self.remap(&mut draft, mapping, &blocks, new).await?;
             if blocks.is_empty() {
-                transaction.update_state(object, |state| state.record.trimming = false);
+                draft.update_state(object, |state| state.record.trimming = false);
             }
-            transaction.commit().await?;
+            draft.commit().await?;
             futures_lite::future::yield_now().await;
         }
         Ok(())
+    }
+
+    /// Gives the object `extent`, for blocks that it lacks and that are granted. That needs no
+    /// mapping, and so does not wait for write-back, since it changes no other extent.
+    pub async fn fill_hole(
+        &self,
+        class: ClassId,
+        writing: &Writing<'_>,
+        extent: Extent,
+    ) -> Result<()> {
+        self.budget.headroom.make_room_to_keep().await?;
+        let (object, mut draft) = (writing.object, self.committer.draft(class));
+        draft.take_up(&extent);
+        draft
+            .record
+            .put(&key::extent(object.id, extent.blocks.end), &extent.encode());
+        draft.update_state(object, move |state| {
+            state.reach(extent.blocks.end);
+            state.record.blocks += extent.len();
+        });
+        draft.commit().await
     }
 }
 
@@ -202,48 +250,4 @@ fn reached(found: &[Extent], blocks: &Range<u64>) -> u64 {
     found
         .get(EXTENTS_PER_STEP - 1)
         .map_or(blocks.end, |last| last.blocks.end.min(blocks.end))
-}
-
-/// What the sorted ranges `covered` leave of `blocks`.
-pub(super) fn gaps(
-    covered: impl Iterator<Item = Range<u64>>,
-    blocks: Range<u64>,
-) -> Vec<Range<u64>> {
-    let mut gaps = Vec::new();
-    let mut next = blocks.start;
-    for range in covered.chain(std::iter::once(blocks.end..blocks.end)) {
-        if next < range.start {
-            gaps.push(next..range.start);
-        }
-        next = next.max(range.end);
-    }
-    gaps
-}
-
-impl Transaction<'_> {
-    /// For an extent of blocks that the object lacks, and that are granted.
-    pub(super) fn fill_hole(&mut self, object: &Arc<Resident>, extent: Extent) {
-        self.take_up(&extent);
-        self.record
-            .put(&key::extent(object.id, extent.blocks.end), &extent.encode());
-        self.update_state(object, move |state| {
-            state.reach(extent.blocks.end);
-            state.record.blocks += extent.len();
-        });
-    }
-
-    fn take_up(&mut self, extent: &Extent) {
-        match extent.span() {
-            Some(span) => self.record.mark_used(&span),
-            None => self.record.count(0, extent.len() as i64),
-        }
-    }
-
-    pub(in crate::store) fn give_up(&mut self, extent: &Extent) {
-        match extent.span() {
-            Some(span) if span.is_empty() => {}
-            Some(span) => self.record.mark_free(&span),
-            None => self.record.count(0, -(extent.len() as i64)),
-        }
-    }
 }

@@ -1,93 +1,35 @@
 //! Moves stripes between the tiers, one at a time, in the class `maintenance`.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::sync::Arc;
-
-use event_listener::Event;
-use parking_lot::Mutex;
 
 use crate::config::{ClassId, Tier};
 use crate::store::layout::extent::{END_BLOCK, Extent};
 use crate::store::layout::key;
 use crate::store::layout::object::{Owner, Pin};
-use crate::store::object::Resident;
+use crate::store::objects::Resident;
 use crate::store::pool::STRIPE_BLOCKS;
+use crate::store::tiers::Wish;
 use crate::store::{Error, ObjectId, Result, Store};
 use crate::throttle::Pass;
 
 const CLASS: ClassId = ClassId::MAINTENANCE;
-/// A wish beyond these is dropped; the next visit to the stripe makes it again.
-const WISHES_PER_CLASS: usize = 256;
 /// How far the search for a cold stripe goes for the sake of one hot one.
 const SWEEP_STEPS: usize = 64;
 /// A stripe replaces only one that is this many times colder, so that two never take turns.
 const HEAT_MARGIN: f32 = 2.0;
 
-#[derive(Default)]
-pub struct Migrations {
-    wishes: Mutex<Wishes>,
-    changed: Event,
-}
-
-#[derive(Default)]
-struct Wishes {
-    by_class: BTreeMap<ClassId, VecDeque<(Arc<Resident>, u64)>>,
-    last_class: ClassId,
-    bounds_changed: bool,
-}
-
 /// Where the search among each owner's fast data goes on: an object and a block.
 type Hands = BTreeMap<Owner, (ObjectId, u64)>;
 
-impl Wishes {
-    /// The classes take turns.
-    fn next(&mut self) -> Option<(Arc<Resident>, u64)> {
-        let classes = || self.by_class.keys().copied();
-        self.last_class = classes()
-            .find(|class| *class > self.last_class)
-            .or(classes().next())?;
-        let mut queue = self.by_class.remove(&self.last_class)?;
-        let wish = queue.pop_front();
-        if !queue.is_empty() {
-            self.by_class.insert(self.last_class, queue);
-        }
-        wish
-    }
-}
-
 impl Store {
-    pub(super) fn migrate_later(&self, class: ClassId, object: &Arc<Resident>, stripe: u64) {
-        let mut wishes = self.tiers.migrations.wishes.lock();
-        let queue = wishes.by_class.entry(class).or_default();
-        if queue.len() < WISHES_PER_CLASS
-            && !queue
-                .iter()
-                .any(|wish| (wish.0.id, wish.1) == (object.id, stripe))
-        {
-            queue.push_back((object.clone(), stripe));
-            self.tiers.migrations.changed.notify(1);
-        }
-    }
-
-    pub(super) fn enforce_bounds_later(&self) {
-        self.tiers.migrations.wishes.lock().bounds_changed = true;
-        self.tiers.migrations.changed.notify(1);
-    }
-
-    pub(in crate::store) async fn migrate(&self) -> Result<()> {
-        let Migrations { wishes, changed } = &self.tiers.migrations;
-        let has_work = |wishes: &Wishes| wishes.bounds_changed || !wishes.by_class.is_empty();
+    /// Runs until the volume takes no more changes.
+    pub async fn migrate(&self) -> Result<()> {
         let mut hands = Hands::new();
         loop {
-            self.env
-                .health
-                .wait_until(changed, || has_work(&wishes.lock()))
-                .await?;
-            let bounds_changed = std::mem::take(&mut wishes.lock().bounds_changed);
-            let wish = (!bounds_changed).then(|| wishes.lock().next()).flatten();
-            let moved = match wish {
-                Some((object, stripe)) => self.grant_wish(&mut hands, &object, stripe).await,
-                None => self.enforce_bounds(&mut hands).await,
+            let moved = match self.tiers.wishes.next(&self.env.health).await? {
+                Wish::Move(object, stripe) => self.grant_wish(&mut hands, &object, stripe).await,
+                Wish::EnforceBounds => self.enforce_bounds(&mut hands).await,
             };
             self.env.health.writable()?;
             if let Err(error) = moved {
@@ -102,10 +44,11 @@ impl Store {
         object: &Arc<Resident>,
         stripe: u64,
     ) -> Result<()> {
-        let tier = self.belongs_on(object, stripe);
+        let tier = self.tiers.belongs_on(object, stripe);
         if tier == Tier::Fast {
             let extents = self
-                .extents(CLASS, object.id, &blocks_of(stripe), usize::MAX)
+                .extents
+                .within(CLASS, object.id, &blocks_of(stripe), usize::MAX)
                 .await?;
             let misplaced = extents.iter().filter(|extent| self.is_off(tier, extent));
             let blocks = misplaced
@@ -115,9 +58,9 @@ impl Store {
             let record = object.state.lock().record;
             let heat = record
                 .pin
-                .map_or_else(|| self.heat_of(object, stripe), |_| f32::MAX);
+                .map_or_else(|| self.tiers.heat_of(object, stripe), |_| f32::MAX);
             for _ in 0..SWEEP_STEPS {
-                if self.tiers.ledger.has_room(record.fast.owner, blocks) {
+                if self.tiers.fast_space.has_room(record.fast.owner, blocks) {
                     return self.move_stripe(object, stripe, tier).await;
                 }
                 self.sweep(hands, record.fast.owner, Some(heat / HEAT_MARGIN))
@@ -130,9 +73,11 @@ impl Store {
 
     /// Takes one turn of the hand, from the start, for each owner that has more than it may.
     async fn enforce_bounds(&self, hands: &mut Hands) -> Result<()> {
-        for owner in self.tiers.ledger.over_their_bounds() {
+        for owner in self.tiers.fast_space.over_their_bounds() {
             hands.remove(&owner);
-            while !self.tiers.ledger.has_room(owner, 0) && self.sweep(hands, owner, None).await? {}
+            while !self.tiers.fast_space.has_room(owner, 0)
+                && self.sweep(hands, owner, None).await?
+            {}
         }
         Ok(())
     }
@@ -152,7 +97,7 @@ impl Store {
             return Ok(false);
         };
         hands.insert(owner, (ObjectId(id.0 + 1), 0));
-        let object = match self.resident(CLASS, id).await {
+        let object = match self.objects.load(CLASS, id).await {
             Err(Error::NoSuchObject(_)) => return Ok(true),
             object => object?,
         };
@@ -162,7 +107,8 @@ impl Store {
         }
         let rest = if id == from { block } else { 0 }..END_BLOCK;
         let Some(extent) = self
-            .find_extent(CLASS, id, rest.clone(), |extent| {
+            .extents
+            .find(CLASS, id, rest.clone(), |extent| {
                 self.is_off(Tier::Slow, extent)
             })
             .await?
@@ -171,8 +117,8 @@ impl Store {
         };
         let stripe = extent.blocks.start.max(rest.start) / STRIPE_BLOCKS;
         hands.insert(owner, (id, blocks_of(stripe).end));
-        if spared_heat.is_none_or(|heat| self.heat_of(&object, stripe) < heat) {
-            self.tiers.heat.lock().forget((id, stripe));
+        if spared_heat.is_none_or(|heat| self.tiers.heat_of(&object, stripe) < heat) {
+            self.tiers.forget_heat(&object, stripe);
             self.move_stripe(&object, stripe, Tier::Slow).await?;
         }
         Ok(true)
@@ -192,7 +138,7 @@ impl Store {
             self.is_off(to, extent)
         })
         .await?;
-        self.write_back_now(CLASS, object).await
+        self.write_back.write_one_wave(CLASS, object).await
     }
 
     fn is_off(&self, tier: Tier, extent: &Extent) -> bool {

@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::bytes_in;
 use crate::config::ClassId;
+use crate::store::blocks::bytes_in;
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::overlap;
 
@@ -16,8 +16,8 @@ pub struct Run {
     pub first_block: u64,
     pub data: Bytes,
     pub class: ClassId,
-    /// The ticket of the batch that is writing the run.
-    batch: Option<u64>,
+    /// The ticket of the wave that is writing the run.
+    wave: Option<u64>,
 }
 
 impl Run {
@@ -55,7 +55,7 @@ impl DirtyRuns {
         self.blocks
     }
 
-    /// Blocks that no batch is writing.
+    /// Blocks that no wave is writing.
     pub fn idle_blocks(&self) -> u64 {
         self.idle_blocks
     }
@@ -65,7 +65,7 @@ impl DirtyRuns {
             first_block,
             data,
             class,
-            batch: None,
+            wave: None,
         };
         self.remove_if(&run.blocks(), |_| true);
         self.add(run);
@@ -81,28 +81,29 @@ impl DirtyRuns {
             .map(move |run| run.clipped(&blocks))
     }
 
-    /// Gives `batch` the idle runs that end after `block`, until they come to `enough_blocks`.
-    pub fn claim(&mut self, batch: u64, block: u64, enough_blocks: u64) -> Vec<Run> {
-        let (mut claimed, mut blocks) = (Vec::new(), 0);
+    /// Gives `wave` the idle runs that end after `block`, until they come to `enough_blocks`.
+    pub fn assign(&mut self, wave: u64, block: u64, enough_blocks: u64) -> Vec<Run> {
+        let (mut assigned, mut blocks) = (Vec::new(), 0);
         for (_, run) in self
             .runs
             .range_mut(block + 1..)
-            .filter(|(_, run)| run.batch.is_none())
+            .filter(|(_, run)| run.wave.is_none())
         {
             if blocks >= enough_blocks {
                 break;
             }
-            run.batch = Some(batch);
+            run.wave = Some(wave);
             blocks += run.len();
-            claimed.push(run.clone());
+            assigned.push(run.clone());
         }
         self.idle_blocks -= blocks;
-        claimed
+        debug_assert!(self.idle_blocks + blocks <= self.blocks);
+        assigned
     }
 
-    /// Drops what `batch` has written of `blocks`, and keeps what has replaced it since.
-    pub fn remove_written(&mut self, blocks: &Range<u64>, batch: Option<u64>) {
-        self.remove_if(blocks, |run| run.batch == batch);
+    /// Drops what `wave` has written of `blocks`, and keeps what has replaced it since.
+    pub fn remove_written(&mut self, blocks: &Range<u64>, wave: Option<u64>) {
+        self.remove_if(blocks, |run| run.wave == wave);
     }
 
     fn overlapping(&self, blocks: Range<u64>) -> impl Iterator<Item = &Run> {
@@ -115,7 +116,7 @@ impl DirtyRuns {
         for end in picked.map(|run| run.blocks().end).collect::<Vec<_>>() {
             let run = self.runs.remove(&end).expect("the run was just seen");
             self.blocks -= run.len();
-            self.idle_blocks -= if run.batch.is_none() { run.len() } else { 0 };
+            self.idle_blocks -= if run.wave.is_none() { run.len() } else { 0 };
             for outside in [run.first_block..blocks.start, blocks.end..end] {
                 if !outside.is_empty() {
                     self.add(run.clipped(&outside));
@@ -125,8 +126,9 @@ impl DirtyRuns {
     }
 
     fn add(&mut self, run: Run) {
+        debug_assert!(run.len() > 0 && !self.has_any(&run.blocks()));
         self.blocks += run.len();
-        self.idle_blocks += if run.batch.is_none() { run.len() } else { 0 };
+        self.idle_blocks += if run.wave.is_none() { run.len() } else { 0 };
         self.runs.insert(run.blocks().end, run);
     }
 }

@@ -7,46 +7,48 @@ use bytes::Buf;
 use parking_lot::Mutex;
 
 use crate::config::{ClassId, Config};
+use crate::store::error::Result;
 use crate::store::journal::Index;
 use crate::store::layout::BLOCK;
 use crate::store::layout::key::{self, FAST_USE, VOLUME};
+use crate::store::layout::object::ObjectId;
 use crate::store::layout::object::{FastUse, Owner};
 use crate::store::layout::record::Record;
-use crate::store::{ObjectId, Result};
 
 /// Data may have this part of the fast tier; the rest is for the trees and for overwrites.
 const DATA_PERCENT: u64 = 90;
 
 #[derive(Default)]
-pub struct Ledger(Mutex<BTreeMap<Owner, Account>>);
+pub struct FastSpace(Mutex<BTreeMap<Owner, ClassUse>>);
 
 #[derive(Default)]
-struct Account {
+struct ClassUse {
     stored_blocks: u64,
     /// Placed, and not committed yet.
-    claimed_blocks: u64,
+    allotted_blocks: u64,
     bound_blocks: u64,
 }
 
 /// Counts blocks against their owner's bound until their extent does.
-pub struct Claim {
-    ledger: Arc<Ledger>,
+pub struct Allotment {
+    space: Arc<FastSpace>,
     owner: Owner,
     blocks: u64,
 }
 
-impl Drop for Claim {
+impl Drop for Allotment {
     fn drop(&mut self) {
-        self.ledger
+        self.space
             .0
             .lock()
             .entry(self.owner)
             .or_default()
-            .claimed_blocks -= self.blocks;
+            .allotted_blocks -= self.blocks;
     }
 }
 
-impl Ledger {
+impl FastSpace {
+    /// Reads what each class had when the volume was last in use.
     pub async fn load(&self, index: &Index) -> Result<()> {
         let keys = key::table_from(VOLUME, FAST_USE, &[]);
         for (key, mut value) in index.scan(ClassId::MAINTENANCE, &keys, usize::MAX).await? {
@@ -71,17 +73,18 @@ impl Ledger {
             / BLOCK;
         let shared_blocks = (fast_blocks * DATA_PERCENT / 100).saturating_sub(named_blocks);
         let weights: u64 = sharing.iter().map(|class| u64::from(class.weight)).sum();
-        let mut accounts = self.0.lock();
-        accounts.retain(|_, account| {
-            account.bound_blocks = 0;
-            account.stored_blocks > 0 || account.claimed_blocks > 0
+        let mut classes = self.0.lock();
+        classes.retain(|_, class_use| {
+            class_use.bound_blocks = 0;
+            class_use.stored_blocks > 0 || class_use.allotted_blocks > 0
         });
+        debug_assert!(weights > 0 || sharing.is_empty());
         for class in named.into_iter().chain(sharing) {
             let share = || shared_blocks * u64::from(class.weight) / weights;
             let bound_blocks = class
                 .fast_space_bytes
                 .map_or_else(share, |bytes| bytes / BLOCK);
-            accounts
+            classes
                 .entry(Owner::named(&class.name))
                 .or_default()
                 .bound_blocks = bound_blocks;
@@ -92,7 +95,7 @@ impl Ledger {
         self.0
             .lock()
             .get(&owner)
-            .map_or(0, |account| account.stored_blocks)
+            .map_or(0, |class_use| class_use.stored_blocks)
     }
 
     pub fn has_room(&self, owner: Owner, blocks: u64) -> bool {
@@ -103,19 +106,20 @@ impl Ledger {
         self.0
             .lock()
             .iter()
-            .filter(|(_, account)| !account.has_room(0))
+            .filter(|(_, class_use)| !class_use.has_room(0))
             .map(|(owner, _)| *owner)
             .collect()
     }
 
-    pub fn claim(self: &Arc<Self>, owner: Owner, blocks: u64) -> Option<Claim> {
-        let mut accounts = self.0.lock();
-        let account = accounts
+    /// `None` if the blocks would take the class beyond its bound.
+    pub fn allot(self: &Arc<Self>, owner: Owner, blocks: u64) -> Option<Allotment> {
+        let mut classes = self.0.lock();
+        let class_use = classes
             .get_mut(&owner)
-            .filter(|account| account.has_room(blocks))?;
-        account.claimed_blocks += blocks;
-        Some(Claim {
-            ledger: self.clone(),
+            .filter(|class_use| class_use.has_room(blocks))?;
+        class_use.allotted_blocks += blocks;
+        Some(Allotment {
+            space: self.clone(),
             owner,
             blocks,
         })
@@ -131,8 +135,8 @@ impl Ledger {
             (_, 0) => record.delete(&key::fast_object(after.owner, object)),
             _ => {}
         }
-        let mut accounts = self.0.lock();
-        let stored = &mut accounts.entry(after.owner).or_default().stored_blocks;
+        let mut classes = self.0.lock();
+        let stored = &mut classes.entry(after.owner).or_default().stored_blocks;
         *stored = stored.saturating_add(after.blocks).saturating_sub(before);
         match *stored {
             0 => record.delete(&key::fast_use(after.owner)),
@@ -141,10 +145,10 @@ impl Ledger {
     }
 }
 
-impl Account {
+impl ClassUse {
     fn has_room(&self, blocks: u64) -> bool {
         self.stored_blocks
-            .saturating_add(self.claimed_blocks + blocks)
+            .saturating_add(self.allotted_blocks + blocks)
             <= self.bound_blocks
     }
 }

@@ -1,0 +1,208 @@
+//! What keeps an object alive after it has lost its last link, and so decides when it is deleted.
+//!
+//! An [`Object`] is a handle, and keeps its object in memory. A [`Hold`] is for callers that keep very
+//! many. The first few holds are plain handles. Each further one is only counted, by the object's
+//! id, and its object may leave memory: when it is loaded again, it starts with that many handles.
+//! To end such a hold, a background task loads the object and drops one of them.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+use super::budget::Budget;
+use super::env::Env;
+use super::error::{Error, Result};
+use super::layout::object::{Attributes, ObjectId};
+use super::objects::{Objects, Presence, Resident};
+use super::reaper::Reaper;
+use crate::config::ClassId;
+
+/// How many holds are plain handles.
+pub const MOST_HANDLES: usize = 2048;
+
+pub struct Handles {
+    env: Arc<Env>,
+    budget: Arc<Budget>,
+    objects: Arc<Objects>,
+    reaper: Arc<Reaper>,
+    plain_holds: AtomicUsize,
+    /// Counted holds that were dropped. The first is the one that the task is working on.
+    dropped_holds: Mutex<VecDeque<ObjectId>>,
+}
+
+/// A handle that keeps an object alive, even without links.
+pub struct Object {
+    handles: Arc<Handles>,
+    pub(super) resident: Arc<Resident>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct ObjectStatus {
+    pub attributes: Attributes,
+    pub size: u64,
+    /// Blocks that are written, dirty or preallocated.
+    pub blocks: u64,
+}
+
+/// Keeps an object alive, in little memory however many there are.
+pub struct Hold(Form);
+
+enum Form {
+    Plain(Object),
+    Counted(Arc<Handles>, ObjectId),
+}
+
+impl Handles {
+    pub fn new(
+        env: &Arc<Env>,
+        budget: &Arc<Budget>,
+        objects: &Arc<Objects>,
+        reaper: &Arc<Reaper>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            env: env.clone(),
+            budget: budget.clone(),
+            objects: objects.clone(),
+            reaper: reaper.clone(),
+            plain_holds: AtomicUsize::new(0),
+            dropped_holds: Mutex::default(),
+        })
+    }
+
+    pub async fn open(self: &Arc<Self>, class: ClassId, id: ObjectId) -> Result<Object> {
+        let resident = self.objects.load(class, id).await?;
+        let mut state = resident.state.lock();
+        if state.record.attributes.links == 0 && state.handles == 0
+            || state.presence != Presence::Stored
+        {
+            return Err(Error::NoSuchObject(id.0));
+        }
+        state.handles += 1;
+        drop(state);
+        Ok(self.adopt(resident))
+    }
+
+    /// The object is stored only once a transaction has committed it.
+    pub fn create(self: &Arc<Self>, attributes: Attributes) -> Object {
+        self.adopt(self.objects.create(attributes))
+    }
+
+    /// For a handle that `resident` counts already.
+    fn adopt(self: &Arc<Self>, resident: Arc<Resident>) -> Object {
+        Object {
+            handles: self.clone(),
+            resident,
+        }
+    }
+
+    async fn end_holds(self: Arc<Self>, first: ObjectId) {
+        let mut next = Some(first);
+        while let Some(id) = next {
+            if let Err(error) = self.end_hold(id).await {
+                self.reaper
+                    .report(&format!("delete inode {}", id.0), &error);
+            }
+            next = {
+                let mut dropped = self.dropped_holds.lock();
+                dropped.pop_front();
+                dropped.front().copied()
+            };
+            futures_lite::future::yield_now().await;
+        }
+    }
+
+    async fn end_hold(self: &Arc<Self>, id: ObjectId) -> Result<()> {
+        let counted = &self.objects.counted_handles;
+        let (_, class) = *counted.get(&id).expect("a hold counts until it has ended");
+        self.reaper.keep_up(class).await?;
+        let resident = self.objects.load(class, id).await?;
+        counted.remove_if_mut(&id, |_, (count, _)| {
+            *count -= 1;
+            *count == 0
+        });
+        drop(self.adopt(resident));
+        Ok(())
+    }
+}
+
+impl Object {
+    pub fn id(&self) -> ObjectId {
+        self.resident.id
+    }
+
+    pub fn status(&self) -> ObjectStatus {
+        let state = self.resident.state.lock();
+        ObjectStatus {
+            attributes: state.record.attributes,
+            size: state.size,
+            blocks: state.blocks(),
+        }
+    }
+
+    pub fn hold(&self) -> Hold {
+        let Handles {
+            objects,
+            plain_holds,
+            ..
+        } = &*self.handles;
+        let one_more = |holds| (holds < MOST_HANDLES).then_some(holds + 1);
+        if plain_holds.fetch_update(Relaxed, Relaxed, one_more).is_ok() {
+            return Hold(Form::Plain(self.clone()));
+        }
+        let mut state = self.resident.state.lock();
+        state.handles += 1;
+        let mut counted = objects.counted_handles.entry(self.id()).or_default();
+        *counted = (counted.0 + 1, state.last_class);
+        Hold(Form::Counted(self.handles.clone(), self.id()))
+    }
+}
+
+impl Clone for Object {
+    fn clone(&self) -> Self {
+        self.resident.state.lock().handles += 1;
+        self.handles.adopt(self.resident.clone())
+    }
+}
+
+impl Drop for Object {
+    fn drop(&mut self) {
+        let mut state = self.resident.state.lock();
+        state.handles -= 1;
+        if state.die_if_unused() {
+            // Under the lock: whoever finds the dirty data gone counts on the reaper to wait for
+            // the waves that are under way.
+            self.handles
+                .reaper
+                .reap_later(state.last_class, self.resident.clone());
+            let dirty = std::mem::take(&mut state.dirty);
+            drop(state);
+            self.handles
+                .budget
+                .headroom
+                .earmarked
+                .give_back(dirty.blocks());
+            self.resident.written.notify(usize::MAX);
+        }
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        match &self.0 {
+            Form::Plain(object) => _ = object.handles.plain_holds.fetch_sub(1, Relaxed),
+            Form::Counted(handles, id) => {
+                let mut dropped = handles.dropped_holds.lock();
+                dropped.push_back(*id);
+                if dropped.len() == 1 {
+                    handles
+                        .env
+                        .runtime
+                        .spawn(handles.clone().end_holds(*id))
+                        .detach();
+                }
+            }
+        }
+    }
+}

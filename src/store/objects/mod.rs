@@ -1,0 +1,93 @@
+//! Objects in memory: at most one copy of each, and only while something uses it.
+
+mod dirty;
+mod resident;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use dashmap::DashMap;
+
+pub use self::dirty::Run;
+use self::resident::Residents;
+pub use self::resident::{Mapping, Presence, Resident, SharedMapping, SoleMapping, State, Writing};
+use super::error::{Error, Result};
+use super::journal::Index;
+use super::layout::key;
+use super::layout::object::{Attributes, ObjectId, ObjectRecord};
+use crate::config::ClassId;
+
+pub struct Objects {
+    index: Arc<Index>,
+    residents: Arc<Residents>,
+    last_id: AtomicU64,
+    /// Handles that outlast their object's stay in memory, with the class that last changed it.
+    /// The object starts with both when it is loaded again.
+    pub counted_handles: DashMap<ObjectId, (u32, ClassId)>,
+}
+
+impl Objects {
+    pub fn new(index: &Arc<Index>) -> Arc<Self> {
+        Arc::new(Self {
+            index: index.clone(),
+            residents: Arc::default(),
+            last_id: AtomicU64::new(index.view().totals.last_object),
+            counted_handles: DashMap::new(),
+        })
+    }
+
+    /// Reads the object's record at the cost of `class`, unless it is in memory.
+    pub async fn load(&self, class: ClassId, id: ObjectId) -> Result<Arc<Resident>> {
+        let resident = self.enter(id);
+        if resident.state.lock().presence == Presence::Unread {
+            let stored = self.index.get(class, &key::record(id)).await?;
+            let record = ObjectRecord::decode(&stored.ok_or(Error::NoSuchObject(id.0))?)?;
+            let mut state = resident.state.lock();
+            if state.presence == Presence::Unread {
+                (state.presence, state.record, state.size) =
+                    (Presence::Stored, record, record.size);
+                let counted = self.counted_handles.get(&id).map(|counted| *counted);
+                (state.handles, state.last_class) = counted.unwrap_or_default();
+            }
+        }
+        Ok(resident)
+    }
+
+    /// An object that is not committed yet, with one handle counted.
+    pub fn create(&self, attributes: Attributes) -> Arc<Resident> {
+        let resident = self.enter(ObjectId(self.last_id.fetch_add(1, Relaxed) + 1));
+        let record = ObjectRecord {
+            attributes,
+            ..ObjectRecord::default()
+        };
+        *resident.state.lock() = State {
+            presence: Presence::Uncommitted,
+            record,
+            handles: 1,
+            ..State::default()
+        };
+        resident
+    }
+
+    /// The objects with dirty data, in order.
+    pub fn dirty(&self) -> Vec<Arc<Resident>> {
+        let mut residents: Vec<_> = self
+            .residents
+            .iter()
+            .filter_map(|slot| slot.upgrade())
+            .collect();
+        residents.retain(|resident| resident.state.lock().dirty.blocks() > 0);
+        residents.sort_by_key(|resident| resident.id);
+        residents
+    }
+
+    /// An object is in the table before its record is read, so that nobody can change the record meanwhile.
+    fn enter(&self, id: ObjectId) -> Arc<Resident> {
+        let mut slot = self.residents.entry(id).or_default();
+        slot.upgrade().unwrap_or_else(|| {
+            let resident = Arc::new(Resident::new(id, self.residents.clone()));
+            *slot = Arc::downgrade(&resident);
+            resident
+        })
+    }
+}

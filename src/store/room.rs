@@ -1,0 +1,175 @@
+//! Sets space aside for a change, and waits for some if the [`Budget`] has none just now.
+//!
+//! The waits here write out the data of every object and finish deletes, so a caller must hold no
+//! object's lock.
+
+use std::sync::Arc;
+
+use super::budget::{
+    Budget, Intent, Portion, Tally, blocks_for_new_items, blocks_worth_items, less_their_extents,
+};
+use super::core::Core;
+use super::env::Env;
+use super::error::{Error, Result};
+use super::journal::Checkpoints;
+use super::layout::BLOCK;
+use super::reaper::Reaper;
+use super::space::Space;
+use super::write_back::WriteBack;
+use crate::config::ClassId;
+use crate::runtime::{MILLISECOND, Nanos};
+
+/// How long a checkpoint is put off for dirty data, whose class may be slow, to free more.
+const WRITE_OUT_PATIENCE: Nanos = 250 * MILLISECOND;
+/// Beginning a change to items sets nothing aside. This has room for the small ones under way.
+const BLOCKS_FOR_SMALL_CHANGES: u64 = (1 << 20) / BLOCK;
+
+pub struct Room {
+    env: Arc<Env>,
+    space: Arc<Space>,
+    checkpoints: Arc<Checkpoints>,
+    budget: Arc<Budget>,
+    reaper: Arc<Reaper>,
+    write_back: Arc<WriteBack>,
+    /// Those who wait for headroom are served in order.
+    line: tokio::sync::Mutex<()>,
+    /// What the first of them needs, and others have to leave.
+    awaited: Tally,
+}
+
+impl Room {
+    pub fn new(
+        core: &Core,
+        budget: &Arc<Budget>,
+        reaper: &Arc<Reaper>,
+        write_back: &Arc<WriteBack>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            env: core.env.clone(),
+            space: core.space.clone(),
+            checkpoints: core.journal.checkpoints.clone(),
+            budget: budget.clone(),
+            reaper: reaper.clone(),
+            write_back: write_back.clone(),
+            line: tokio::sync::Mutex::default(),
+            awaited: Tally::default(),
+        })
+    }
+
+    /// Sees to the space of a small change to items.
+    pub async fn make(&self, class: ClassId, intent: Intent) -> Result<()> {
+        if intent == Intent::Keep {
+            return self.budget.headroom.make_room_to_keep().await;
+        }
+        self.grant(intent, 0).await?;
+        self.earmark(class, BLOCKS_FOR_SMALL_CHANGES)
+            .await
+            .map(drop)
+    }
+
+    /// Sets aside what items of so many bytes need, until they are committed.
+    pub async fn for_items(
+        &self,
+        class: ClassId,
+        intent: Intent,
+        bytes: u64,
+    ) -> Result<[Portion<'_>; 2]> {
+        Ok([
+            self.grant(intent, blocks_worth_items(bytes)).await?,
+            self.earmark(class, blocks_for_new_items(bytes)).await?,
+        ])
+    }
+
+    /// Lets files have `blocks` more. It may wait for deletes, and writes nobody's data out.
+    pub async fn grant(&self, intent: Intent, blocks: u64) -> Result<Portion<'_>> {
+        match self.budget.ceiling.try_grant(intent, blocks) {
+            Some(grant) => Ok(grant),
+            None => Box::pin(self.grant_after_deletes(intent, blocks)).await,
+        }
+    }
+
+    /// Free blocks for a change to be written to.
+    pub async fn earmark(&self, class: ClassId, blocks: u64) -> Result<Portion<'_>> {
+        match self
+            .budget
+            .headroom
+            .try_earmark(blocks, self.awaited.blocks())
+        {
+            Some(earmark) => Ok(earmark),
+            None => Box::pin(self.earmark_in_line(class, blocks)).await,
+        }
+    }
+
+    /// Keeps accepted changes from counting on the blocks of a device that is to leave.
+    pub async fn earmark_device(&self, class: ClassId, blocks: u64) -> Result<Portion<'_>> {
+        self.earmark(class, less_their_extents(blocks)).await
+    }
+
+    /// What files may have less once a device of `blocks` has left.
+    pub async fn lost_with_device(&self, blocks: u64) -> Result<u64> {
+        if self.budget.ceiling.is_overfilled() {
+            // Deletes may show the overfill to be smaller than it was taken for.
+            self.reaper.wait().await?;
+            self.checkpoints.take().await?;
+        }
+        Ok(self.budget.ceiling.lost_with_device(blocks))
+    }
+
+    /// Makes everything durable, and frees all that overwrites and deletes have given up.
+    pub async fn reclaim(&self, class: ClassId) -> Result<()> {
+        self.write_back.write_out_all(class).await?;
+        self.reaper.wait().await?;
+        self.checkpoints.take().await
+    }
+
+    async fn grant_after_deletes(&self, intent: Intent, blocks: u64) -> Result<Portion<'_>> {
+        if blocks > self.space.blocks().total {
+            return Err(Error::NoSpace);
+        }
+        let ceiling = &self.budget.ceiling;
+        self.reaper.wait().await?;
+        let may_fit = ceiling.may_fit_after_checkpoint(intent, blocks);
+        if let Some(grant) = ceiling.try_grant(intent, blocks) {
+            return Ok(grant);
+        }
+        if may_fit {
+            self.checkpoints.take().await?;
+        }
+        ceiling.try_grant(intent, blocks).ok_or(Error::NoSpace)
+    }
+
+    async fn earmark_in_line(&self, class: ClassId, blocks: u64) -> Result<Portion<'_>> {
+        if blocks > self.space.blocks().total {
+            return Err(Error::NoSpace);
+        }
+        let headroom = &self.budget.headroom;
+        let earmarked = &headroom.earmarked;
+        let _first_in_line = self.line.lock().await;
+        let _awaited = self.awaited.take(blocks);
+        let mut has_reclaimed = false;
+        loop {
+            // A checkpoint under way has taken blocks, and is about to give more back.
+            let no_checkpoint = self.checkpoints.lock().await;
+            let is_hopeless = earmarked.blocks() == 0 && headroom.eventual_blocks() < blocks;
+            match headroom.try_earmark(blocks, 0) {
+                Some(earmark) => return Ok(earmark),
+                None if is_hopeless && has_reclaimed => return Err(Error::NoSpace),
+                None => drop(no_checkpoint),
+            }
+            has_reclaimed = is_hopeless;
+            if is_hopeless {
+                self.reclaim(class).await?;
+                continue;
+            }
+            self.write_back.hurry_all(class);
+            let written =
+                (self.env.health).wait_until(&earmarked.emptied, || earmarked.blocks() == 0);
+            let due = self.env.runtime.now() + WRITE_OUT_PATIENCE;
+            self.env.runtime.until(due, written).await.transpose()?;
+            if let Some(earmark) = headroom.try_earmark(blocks, 0) {
+                return Ok(earmark);
+            }
+            self.checkpoints.take().await?;
+        }
+    }
+}
