@@ -65,7 +65,7 @@ pub fn open(governor: &Arc<Governor>, plan: &Plan) -> anyhow::Result<(FileSystem
         discard: plan.options.discard.unwrap_or_default(),
         ..Default::default()
     };
-    let opening = Store::open_under(governor.clone(), devices, options);
+    let opening = Store::open(governor.clone(), devices, options);
     let store = governor.runtime().block_on(opening)?;
     if plan.options.blkdev {
         source.yield_to_kernel();

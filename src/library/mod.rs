@@ -97,7 +97,7 @@ impl Volume {
             ..store::OpenOptions::default()
         };
         let governor = Governor::with_scheduling(&threads.0, Arc::new(config), scheduling.clone());
-        let open = Store::open_under(governor, devices, options);
+        let open = Store::open(governor, devices, options);
         let store = threads.0.block_on(open).map_err(into_io)?;
         Ok(Self {
             fs: FileSystem::new(store, Atime::Relative),

@@ -14,6 +14,7 @@ use scratch::{MIN_PATCHES, PATCH_BYTES, Scratch};
 use crate::config::{Config, format_size};
 use crate::device::{Device, Profile};
 use crate::dispatch::Dispatcher;
+use crate::governor::Governor;
 use crate::runtime::{Nanos, Runtime};
 use crate::store::{Error, OpenOptions, Result, Store};
 use crate::throttle::Pass;
@@ -34,7 +35,7 @@ pub async fn profile(
             read_only,
             ..OpenOptions::default()
         };
-        Store::open(runtime, devices.clone(), Arc::default(), options)
+        Store::open(Governor::plain(runtime), devices.clone(), options)
     };
     // After a crash, free space is safe to overwrite only once the volume has been recovered.
     open(false).await?.close().await?;

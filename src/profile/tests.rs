@@ -34,9 +34,8 @@ fn formatted(runtime: &Runtime, devices: &[Arc<SimulatedDevice>]) -> Vec<Arc<dyn
 fn open(runtime: &Runtime, devices: Vec<Arc<dyn Device>>) -> Store {
     runtime
         .block_on(Store::open(
-            runtime,
+            Governor::plain(runtime),
             devices,
-            Arc::default(),
             OpenOptions::default(),
         ))
         .unwrap()

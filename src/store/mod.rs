@@ -15,7 +15,6 @@ mod migrate;
 mod room;
 mod write_back;
 
-mod classes;
 mod core;
 mod data;
 mod env;
@@ -223,7 +222,7 @@ impl Store {
     }
 
     /// Waits for `work`, which must be safe to drop, unless the caller is killed first.
-    pub async fn unless_killed<T>(&self, pass: &Pass, work: impl Future<Output = T>) -> Result<T> {
+    async fn unless_killed<T>(&self, pass: &Pass, work: impl Future<Output = T>) -> Result<T> {
         self.env.unless_killed(pass, work).await
     }
 }

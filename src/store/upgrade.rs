@@ -34,7 +34,7 @@ pub async fn upgrade(runtime: &Runtime, devices: Vec<Arc<dyn Device>>) -> Result
         read_only: true,
         ..OpenOptions::default()
     };
-    let store = Store::open_under(Governor::plain(runtime), devices, options).await?;
+    let store = Store::open(Governor::plain(runtime), devices, options).await?;
     let (upgraded, closed) = (store.upgrade().await, store.close().await);
     upgraded.and_then(|upgraded| closed.map(|()| upgraded))
 }

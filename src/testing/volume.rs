@@ -66,8 +66,7 @@ impl TestVolume {
 
     pub async fn mount(runtime: &Runtime, device: Arc<SimulatedDevice>) -> Self {
         let devices: Vec<Arc<dyn Device>> = vec![device.clone()];
-        let store =
-            Store::open_under(Governor::plain(runtime), devices, OpenOptions::default()).await;
+        let store = Store::open(Governor::plain(runtime), devices, OpenOptions::default()).await;
         Self {
             runtime: runtime.clone(),
             device,

@@ -55,7 +55,7 @@ impl Rig {
         let store = runtime.block_on(async {
             let root = root_attributes(OWNER, runtime.wall_clock().into());
             Store::format(&runtime, slow.collect(), "", root).await?;
-            Store::open_under(
+            Store::open(
                 Governor::new(&runtime, config),
                 devices.clone(),
                 OpenOptions::default(),

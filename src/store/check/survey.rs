@@ -37,7 +37,7 @@ impl Survey {
             salvage_log: true,
             ..OpenOptions::default()
         };
-        let store = Store::open_under(Governor::plain(runtime), devices, options).await?;
+        let store = Store::open(Governor::plain(runtime), devices, options).await?;
         let (edits, totals) = {
             let view = store.index.view();
             (view.open.edits.clone(), view.totals)

@@ -33,10 +33,6 @@ impl Payload {
             blocks,
         }
     }
-
-    pub fn offset(&self) -> u64 {
-        self.offset
-    }
 }
 
 impl AsRef<[u8]> for Payload {

@@ -15,7 +15,7 @@ impl Rig {
             read_only: true,
             ..OpenOptions::default()
         };
-        let opening = Store::open_under(Governor::plain(&runtime), as_devices(&devices), options);
+        let opening = Store::open(Governor::plain(&runtime), as_devices(&devices), options);
         Self {
             store: runtime.block_on(opening).unwrap(),
             runtime,

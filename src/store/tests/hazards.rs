@@ -180,7 +180,7 @@ fn mounts_that_are_cut_short_never_leave_a_device_so_far_behind_that_it_is_stale
             };
             let device = |media| SimulatedDevice::with(media, options.clone());
             let devices: Vec<_> = media.into_iter().map(device).collect();
-            let mount = Store::open_under(
+            let mount = Store::open(
                 Governor::plain(&runtime),
                 as_devices(&devices),
                 OpenOptions::default(),

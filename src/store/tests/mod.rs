@@ -88,7 +88,7 @@ impl Rig {
             .enumerate()
             .map(|(index, media)| simulated(index, media))
             .collect();
-        let store = runtime.block_on(Store::open_under(
+        let store = runtime.block_on(Store::open(
             Governor::plain(&runtime),
             as_devices(&devices),
             OpenOptions::default(),

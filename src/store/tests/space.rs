@@ -99,7 +99,7 @@ fn freed_space_is_discarded_only_on_request() {
             ..OpenOptions::default()
         };
         let store = runtime
-            .block_on(Store::open_under(
+            .block_on(Store::open(
                 Governor::plain(&runtime),
                 as_devices(&devices),
                 options,

@@ -185,7 +185,7 @@ impl Mount {
         let runtime = Runtime::simulated(seed);
         let store = run(
             &runtime,
-            Store::open_under(Governor::new(&runtime, config), devices, options),
+            Store::open(Governor::new(&runtime, config), devices, options),
         );
         let store = store.inspect_err(|_| runtime.shut_down())?;
         let fs = FileSystem::new(store, Atime::Relative);

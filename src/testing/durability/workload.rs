@@ -288,7 +288,7 @@ impl Workload {
                 store
                     .governor()
                     .reconfigure(Arc::new(classes))
-                    .map_err(crate::store::Error::from)?;
+                    .expect("the scenario reserves nothing");
             }
             8..12 => {
                 pass.tier = one_of(rng, [None, Some(Tier::Fast), Some(Tier::Slow)]);

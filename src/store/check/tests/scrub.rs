@@ -61,7 +61,7 @@ fn a_scrub_that_is_overtaken_by_checkpoints_reports_real_damage_and_no_other() {
     let slow =
         crate::config::Config::parse("[class.maintenance]\nlimit = \"1MB/s\"\nburst = \"32KiB\"")
             .unwrap();
-    rig.store = rig.run(Store::open_under(
+    rig.store = rig.run(Store::open(
         crate::governor::Governor::new(&rig.runtime, Arc::new(slow)),
         as_devices(&rig.devices),
         options,
