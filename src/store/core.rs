@@ -3,6 +3,7 @@
 //! Opening it recovers the volume from a crash, and starts no task. A check, a repair and an upgrade
 //! need no more than this. A [`Store`](super::Store) builds the other parts on top of it.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use event_listener::Event;
@@ -13,6 +14,7 @@ use super::error::{Error, Result};
 use super::health::Health;
 use super::journal::replay::replay;
 use super::journal::{Checkpoints, Index, Journal, Log, Tail};
+use super::layout::BLOCK;
 use super::layout::address::Span;
 use super::layout::key::{self, Key, SETTINGS, VOLUME};
 use super::layout::superblock::Superblock;
@@ -90,6 +92,28 @@ impl Core {
     pub fn is_for_data(&self, span: &Span) -> bool {
         let log_blocks = self.journal.log.tail().ring.blocks;
         self.env.pool.is_for_data(span, log_blocks)
+    }
+
+    /// For each device, free ranges of bytes from all over it, of `min_bytes` or more.
+    /// The volume must be read-only, so that they stay free.
+    pub async fn sample_free_space(
+        &self,
+        min_bytes: u64,
+    ) -> Result<Vec<(Arc<dyn Device>, Vec<Range<u64>>)>> {
+        assert!(
+            self.env.health.is_read_only(),
+            "the free space could change"
+        );
+        let mut samples = Vec::new();
+        for (id, disk) in self.env.pool.disks().iter() {
+            let free = self.space.sample_free(*id, min_bytes / BLOCK).await?;
+            let ranges = free
+                .into_iter()
+                .map(|run| run.start.byte_offset()..run.end.byte_offset());
+            let ranges = ranges.filter(|range| range.end - range.start >= min_bytes);
+            samples.push((disk.dispatcher.device().clone(), ranges.collect()));
+        }
+        Ok(samples)
     }
 
     /// Ends every task and all I/O. Changes that are not durable by now are lost.

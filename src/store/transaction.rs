@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use super::budget::Intent;
-use super::core::Core;
+use super::core::{Core, profile_key};
 use super::draft::{Committer, Draft};
 use super::env::Env;
 use super::error::Result;
@@ -114,6 +114,11 @@ impl Transaction<'_> {
         self.draft
             .record
             .delete(&key::item(object, table as u8, key));
+    }
+
+    /// Keeps the measurements of the volume's devices, which fit in one item.
+    pub fn put_profile(&mut self, profile: &[u8]) {
+        self.draft.record.put(&profile_key(), profile);
     }
 
     /// Call it before a step that cannot be undone. A killed caller gives up here, or not at all.

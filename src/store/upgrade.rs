@@ -9,12 +9,13 @@
 
 use std::sync::Arc;
 
+use super::core::Core;
 use super::layout::BLOCK;
 use super::layout::address::Address;
 use super::layout::far_place::FarPlace;
 use super::layout::superblock::{LOG_START_BLOCK, Member, Superblock};
 use super::superblocks::{self, TAG};
-use super::{Format, OpenOptions, Result, Store};
+use super::{Format, OpenOptions, Result};
 use crate::device::Device;
 use crate::governor::Governor;
 use crate::runtime::Runtime;
@@ -29,99 +30,103 @@ pub struct Upgraded {
 /// On a volume that has the newest format, it finishes an upgrade that was cut short, and moves each
 /// far copy for which a farther place has come free. If there is neither to do, it writes nothing.
 pub async fn upgrade(runtime: &Runtime, devices: Vec<Arc<dyn Device>>) -> Result<Upgraded> {
-    // Opened like this, the store starts no work of its own, such as deletes that may take long.
     let options = OpenOptions {
         read_only: true,
         ..OpenOptions::default()
     };
-    let store = Store::open(Governor::plain(runtime), devices, options).await?;
-    let (upgraded, closed) = (store.upgrade().await, store.close().await);
-    upgraded.and_then(|upgraded| closed.map(|()| upgraded))
+    let core = Core::open(Governor::plain(runtime), devices, &options, None).await?;
+    let upgraded = upgrade_open(&core).await;
+    core.shut_down().await;
+    upgraded
 }
 
-impl Store {
-    async fn upgrade(&self) -> Result<Upgraded> {
-        let mut superblock = self.checkpoints.lock().await;
-        self.load_space(&superblock).await?;
-        let first_writes = self
-            .core
-            .take_first_writes()
-            .expect("nothing has been written yet");
-        if !first_writes.lagging.is_empty() || self.upgraded(&superblock).await? != *superblock {
-            first_writes.make(&self.env.pool, &mut superblock).await?;
-            // This empties the log, which may then change its size.
-            if self.checkpoints.has_changes() {
-                self.checkpoints.take_without_log(&mut superblock).await?;
-                self.load_space(&superblock).await?;
-            }
-            *superblock = self.switch_format(&superblock).await?;
+async fn upgrade_open(core: &Core) -> Result<Upgraded> {
+    let mut superblock = core.journal.checkpoints.lock().await;
+    load_space(core, &superblock).await?;
+    let first_writes = core
+        .take_first_writes()
+        .expect("nothing has been written yet");
+    if !first_writes.lagging.is_empty() || upgraded(core, &superblock).await? != *superblock {
+        first_writes.make(&core.env.pool, &mut superblock).await?;
+        // This empties the log, which may then change its size.
+        if core.journal.checkpoints.has_changes() {
+            core.journal
+                .checkpoints
+                .take_without_log(&mut superblock)
+                .await?;
+            load_space(core, &superblock).await?;
         }
-        let mut crowded = Vec::new();
-        for member in &superblock.members {
-            let block = member.far_place.map_or(0, FarPlace::block);
-            if block < member.blocks / 2 {
-                crowded.push((
-                    self.env.pool.disk(member.id)?.name().to_owned(),
-                    block * BLOCK,
-                ));
-            }
-        }
-        let from = self.format;
-        Ok(Upgraded { from, crowded })
+        *superblock = switch_format(core, &superblock).await?;
     }
+    let mut crowded = Vec::new();
+    for member in &superblock.members {
+        let block = member.far_place.map_or(0, FarPlace::block);
+        if block < member.blocks / 2 {
+            crowded.push((
+                core.env.pool.disk(member.id)?.name().to_owned(),
+                block * BLOCK,
+            ));
+        }
+    }
+    let from = core.env.format;
+    Ok(Upgraded { from, crowded })
+}
 
-    /// Opening only warns if the free space cannot be read, and a checkpoint holds more than it uses.
-    async fn load_space(&self, superblock: &Superblock) -> Result<()> {
-        let in_use = self.index.view().open.used.clone();
-        self.space.load(superblock, in_use).await
-    }
+/// Opening only warns if the free space cannot be read, and a checkpoint holds more than it uses.
+async fn load_space(core: &Core, superblock: &Superblock) -> Result<()> {
+    let in_use = core.journal.index.view().open.used.clone();
+    core.space.load(superblock, in_use).await
+}
 
-    /// The log is empty.
-    async fn switch_format(&self, old: &Superblock) -> Result<Superblock> {
-        let next = Superblock {
-            generation: old.generation + 1,
-            ..self.upgraded(old).await?
-        };
-        let disks = self.env.pool.disks();
-        for disk in disks.values() {
-            // Format 1 was made without regard for the far copies of an earlier volume.
-            let places = places_in_log(old).chain(self.free_places(&disk.member, old).await?);
-            superblocks::erase_far_copies(&disk.dispatcher, places).await?;
-        }
-        superblocks::write(&self.env.pool, TAG, &next).await?;
-        for (disk, member) in disks.values().zip(&next.members) {
-            superblocks::erase_former_far_copy(disk, member).await?;
-        }
-        Ok(next)
+/// The log is empty.
+async fn switch_format(core: &Core, old: &Superblock) -> Result<Superblock> {
+    let next = Superblock {
+        generation: old.generation + 1,
+        ..upgraded(core, old).await?
+    };
+    let disks = core.env.pool.disks();
+    for disk in disks.values() {
+        // Format 1 was made without regard for the far copies of an earlier volume.
+        let places = places_in_log(old).chain(free_places(core, &disk.member, old).await?);
+        superblocks::erase_far_copies(&disk.dispatcher, places).await?;
     }
+    superblocks::write(&core.env.pool, TAG, &next).await?;
+    for (disk, member) in disks.values().zip(&next.members) {
+        superblocks::erase_former_far_copy(disk, member).await?;
+    }
+    Ok(next)
+}
 
-    async fn upgraded(&self, old: &Superblock) -> Result<Superblock> {
-        let mut next = Superblock {
-            format: Format::NEWEST,
-            ..old.clone()
-        };
-        for member in &mut next.members {
-            let farthest_free = self.free_places(member, old).await?.pop();
-            let place = (member.far_place.max(farthest_free))
-                .or(places_in_log(old).next_back())
-                .expect("every log of format 1 has a place");
-            next.log_blocks = next.log_blocks.min(place.block() - LOG_START_BLOCK);
-            member.far_place = Some(place);
-        }
-        Ok(next)
+async fn upgraded(core: &Core, old: &Superblock) -> Result<Superblock> {
+    let mut next = Superblock {
+        format: Format::NEWEST,
+        ..old.clone()
+    };
+    for member in &mut next.members {
+        let farthest_free = free_places(core, member, old).await?.pop();
+        let place = (member.far_place.max(farthest_free))
+            .or(places_in_log(old).next_back())
+            .expect("every log of format 1 has a place");
+        next.log_blocks = next.log_blocks.min(place.block() - LOG_START_BLOCK);
+        member.far_place = Some(place);
     }
+    Ok(next)
+}
 
-    /// The nearest first.
-    async fn free_places(&self, member: &Member, superblock: &Superblock) -> Result<Vec<FarPlace>> {
-        let mut free = Vec::new();
-        for place in FarPlace::among(LOG_START_BLOCK + superblock.log_blocks..member.blocks) {
-            let block = Address::new(member.id, place.block());
-            if self.space.is_free(TAG, block).await? {
-                free.push(place);
-            }
+/// The nearest first.
+async fn free_places(
+    core: &Core,
+    member: &Member,
+    superblock: &Superblock,
+) -> Result<Vec<FarPlace>> {
+    let mut free = Vec::new();
+    for place in FarPlace::among(LOG_START_BLOCK + superblock.log_blocks..member.blocks) {
+        let block = Address::new(member.id, place.block());
+        if core.space.is_free(TAG, block).await? {
+            free.push(place);
         }
-        Ok(free)
     }
+    Ok(free)
 }
 
 fn places_in_log(superblock: &Superblock) -> impl DoubleEndedIterator<Item = FarPlace> + use<> {

@@ -58,7 +58,7 @@ async fn lost_and_found(checker: &mut Checker) -> Result<(InodeId, String)> {
     for name in candidates(LOST_AND_FOUND) {
         let Some(entry) = entry(checker, InodeId::ROOT, &name).await? else {
             let new = NewInode::new(Kind::Directory, 0o700, owner);
-            let directory = attributes_of(&new, checker.survey.store().now());
+            let directory = attributes_of(&new, checker.survey.now());
             let id = checker.survey.unused_id();
             add_name(checker, InodeId::ROOT, &name, id, directory).await?;
             return Ok((id, name));

@@ -18,7 +18,7 @@ use super::report::{Finding, Report};
 use crate::backend::{InodeId, Owner, Result};
 use crate::device::Device;
 use crate::runtime::Runtime;
-use crate::store::{Attributes, Meter, Repair, Survey, Watcher};
+use crate::store::{self, Attributes, Meter, Repair, Survey, Watcher};
 
 /// One repair is enough for any one fault. The check after it is what says so.
 const MAX_REPAIRS: usize = 3;
@@ -33,12 +33,11 @@ pub async fn check(
     let mut report = Report::default();
     for round in 0..=MAX_REPAIRS {
         let survey = Survey::open(runtime, devices.clone()).await?;
-        let store = survey.store().clone();
-        let members = store.devices();
-        let is_stranger = |name: &String| members.iter().all(|member| member.path != *name);
+        let members = survey.device_names();
+        let is_stranger = |name: &String| !members.contains(name);
         let names = devices.iter().map(|device| device.name().to_owned());
         report.left_alone = names.filter(is_stranger).collect();
-        report.format = Some(store.format.number());
+        report.format = Some(survey.format().number());
         let mut checker = Checker::new(survey);
         let outcome = async {
             let findings = run(&mut checker, watcher, round == 0).await?;
@@ -49,13 +48,14 @@ pub async fn check(
                     .any(|finding| finding.repair != Repair::Impossible);
             if writes {
                 announce_losses(&findings);
-                checker.survey.write(watcher).await?;
+                store::repair(&checker.survey, watcher).await?;
             }
             Result::Ok((findings, writes))
         };
-        let (outcome, closed) = (outcome.await, store.close().await);
+        let outcome = outcome.await;
+        checker.survey.close().await;
         let (findings, wrote) = outcome?;
-        closed?;
+
         let (repaired, remaining): (Vec<_>, Vec<_>) = findings
             .into_iter()
             .partition(|finding| wrote && finding.repair != Repair::Impossible);
@@ -89,7 +89,7 @@ enum Step {
 const STEPS: [Step; 4] = [Step::Contents, Step::Targets, Step::Links, Step::Connection];
 
 async fn run(checker: &mut Checker, watcher: Watcher<'_>, read_data: bool) -> Result<Vec<Finding>> {
-    checker.survey.check(watcher, read_data).await?;
+    store::examine(&mut checker.survey, watcher, read_data).await?;
     check_root(checker).await?;
     let mut meter = Meter::new(
         watcher,
@@ -147,7 +147,7 @@ async fn check_root(checker: &mut Checker) -> Result<()> {
             "the root directory's owner and permissions are lost",
         );
         checker.rebuilt.insert(InodeId::ROOT);
-        let root = root_attributes(Owner::current(), checker.survey.store().now());
+        let root = root_attributes(Owner::current(), checker.survey.now());
         checker.survey.set_attributes(InodeId::ROOT, root).await?;
     }
     Ok(())

@@ -8,10 +8,11 @@ use rangemap::RangeSet;
 use super::{Meter, Problem, Repair, TAG};
 use crate::device::BLOCK_BYTES;
 use crate::qos::Direction;
+use crate::store::core::Core;
 use crate::store::layout::BLOCK;
 use crate::store::layout::extent::Extent;
 use crate::store::pool::Pending;
-use crate::store::{ObjectId, Result, Store};
+use crate::store::{ObjectId, Result};
 use crate::throttle::Pass;
 
 const READS_AT_ONCE: usize = 128;
@@ -31,7 +32,7 @@ pub struct DataCheck {
 impl DataCheck {
     pub async fn add(
         &mut self,
-        store: &Store,
+        core: &Core,
         meter: &mut Meter<'_>,
         object: ObjectId,
         extent: Extent,
@@ -39,29 +40,28 @@ impl DataCheck {
         let Some(span) = extent.span() else {
             return Ok(());
         };
-        store
-            .env
+        core.env
             .governor
             .throttle()
             .pace(&Pass::of(TAG.class), Direction::Read, extent.len() * BLOCK)
             .await?;
         self.blocks_under_way += extent.len();
         self.reads
-            .push_back((object, extent, store.env.pool.read(TAG, &span)));
+            .push_back((object, extent, core.env.pool.read(TAG, &span)));
         while self.reads.len() > READS_AT_ONCE || self.blocks_under_way > BLOCKS_AT_ONCE {
-            self.finish_one(store, meter).await?;
+            self.finish_one(core, meter).await?;
         }
         Ok(())
     }
 
-    pub async fn finish(&mut self, store: &Store, meter: &mut Meter<'_>) -> Result<()> {
+    pub async fn finish(&mut self, core: &Core, meter: &mut Meter<'_>) -> Result<()> {
         while !self.reads.is_empty() {
-            self.finish_one(store, meter).await?;
+            self.finish_one(core, meter).await?;
         }
         Ok(())
     }
 
-    async fn finish_one(&mut self, store: &Store, meter: &mut Meter<'_>) -> Result<()> {
+    async fn finish_one(&mut self, core: &Core, meter: &mut Meter<'_>) -> Result<()> {
         let (object, extent, mut read) = self.reads.pop_front().expect("a read is under way");
         self.blocks_under_way -= extent.len();
         let (whole, start) = (
@@ -73,11 +73,11 @@ impl DataCheck {
             let content = match &whole {
                 Some(whole) => Some(whole.slice(index * BLOCK_BYTES..(index + 1) * BLOCK_BYTES)),
                 // One bad sector fails the whole read, and should cost only its block.
-                None => store.env.pool.read(TAG, &place).finish().await.ok(),
+                None => core.env.pool.read(TAG, &place).finish().await.ok(),
             };
             let is_right = |content: &Bytes| extent.matches(block, content);
             let is_in_log = || {
-                store
+                core.journal
                     .index
                     .unwritten(&place)
                     .iter()
@@ -85,7 +85,7 @@ impl DataCheck {
             };
             if !content.as_ref().is_some_and(is_right) && !is_in_log() {
                 if content.is_some() {
-                    store.env.pool.note_wrong_checksum(place.start);
+                    core.env.pool.note_wrong_checksum(place.start);
                 }
                 self.damage
                     .entry(object)

@@ -2,31 +2,25 @@
 
 use std::collections::VecDeque;
 use std::ops::{Bound, Range};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use rangemap::RangeSet;
 
 use super::TAG;
 use super::nodes::Which;
-use crate::store::layout::key::{Key, MAX_KEY_BYTES};
+use crate::store::Result;
+use crate::store::core::Core;
+use crate::store::layout::key::{Key, key_after};
 use crate::store::layout::node::Entry;
 use crate::store::tree::rebuild::Edits;
-use crate::store::{Result, Store};
 
 /// A look at a small table should not copy out a whole node.
 const FIRST_BATCH: usize = 2;
 const LARGEST_BATCH: usize = 512;
 
-pub fn all_keys() -> Range<Key> {
-    Key::new()..vec![u8::MAX; MAX_KEY_BYTES + 1]
-}
-
-pub fn key_after(key: &[u8]) -> Key {
-    [key, &[0]].concat()
-}
-
 pub struct Items {
-    pub store: Store,
+    pub core: Arc<Core>,
     pub which: Which,
     /// These keys read as if the tree had none of them.
     pub lost: RangeSet<Key>,
@@ -40,8 +34,8 @@ impl Items {
             None if self.lost.contains(&key.to_vec()) => Ok(None),
             None => {
                 self.which
-                    .tree(&self.store)
-                    .get(TAG, self.which.root(&self.store), key)
+                    .tree(&self.core)
+                    .get(TAG, self.which.root(&self.core), key)
                     .await
             }
         }
@@ -62,7 +56,7 @@ impl Items {
     async fn batch(&self, keys: &Range<Key>, limit: usize) -> Result<(VecDeque<Entry>, Key)> {
         let (mut stored, mut end) = (Vec::new(), keys.end.clone());
         if let Some(readable) = self.lost.gaps(keys).next() {
-            let (tree, root) = (self.which.tree(&self.store), self.which.root(&self.store));
+            let (tree, root) = (self.which.tree(&self.core), self.which.root(&self.core));
             stored = tree.scan(TAG, root, &readable, limit).await?;
             end = stored
                 .get(limit - 1)

@@ -1,24 +1,28 @@
 //! Finding damage and mending it: a [`Survey`] of a volume that is not in use, and a scrub of one that is.
 
-mod claims;
 mod copies;
 mod data;
+mod examine;
 mod items;
 mod nodes;
 mod objects;
-mod rewrite;
+mod repair;
 mod scrub;
 mod space;
 mod survey;
 #[cfg(test)]
 mod tests;
+mod used_blocks;
 
+pub use self::examine::examine;
 pub use self::items::Cursor;
-
+pub use self::repair::repair;
+pub use self::scrub::{Scrub, Scrubbed};
 pub use self::survey::Survey;
+use super::core::Core;
 use super::layout::BLOCK;
 
-use super::{Error, ObjectId, Result, Store};
+use super::{Error, ObjectId, Result};
 use crate::config::ClassId;
 use crate::qos::{Tag, Urgency};
 
@@ -98,14 +102,12 @@ impl<'a> Meter<'a> {
     }
 }
 
-impl Store {
-    /// Counts the bytes of all the nodes and data.
-    fn checksum_meter<'a>(&self, watcher: Watcher<'a>) -> Meter<'a> {
-        let blocks = self.space.blocks();
-        Meter::new(
-            watcher,
-            "checksums",
-            blocks.total.saturating_sub(blocks.free) * BLOCK,
-        )
-    }
+/// Counts the bytes of all the nodes and data.
+fn checksum_meter<'a>(core: &Core, watcher: Watcher<'a>) -> Meter<'a> {
+    let blocks = core.space.blocks();
+    Meter::new(
+        watcher,
+        "checksums",
+        blocks.total.saturating_sub(blocks.free) * BLOCK,
+    )
 }

@@ -1,19 +1,20 @@
 //! Reads both copies of every node of a tree from the devices, even while checkpoints replace it.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_lite::future::zip;
 use rangemap::RangeSet;
 
-use super::items::all_keys;
 use super::{Meter, Problem, Repair, TAG};
 use crate::qos::Direction;
 use crate::runtime::Task;
-use crate::store::layout::key::Key;
+use crate::store::Result;
+use crate::store::core::Core;
+use crate::store::layout::key::{Key, all_keys};
 use crate::store::layout::node::{COPIES, NODE_BYTES, Node, NodePointer};
 use crate::store::tree::Tree;
-use crate::store::{Result, Store};
 use crate::throttle::Pass;
 
 /// Read together, so that a disk crosses between the first copies and the second ones once for all.
@@ -26,17 +27,17 @@ pub enum Which {
 }
 
 impl Which {
-    pub fn tree(self, store: &Store) -> &Tree {
+    pub fn tree(self, core: &Core) -> &Tree {
         match self {
-            Self::Items => &store.index.tree,
-            Self::Space => &store.space.tree,
+            Self::Items => &core.journal.index.tree,
+            Self::Space => &core.space.tree,
         }
     }
 
-    pub fn root(self, store: &Store) -> Option<NodePointer> {
+    pub fn root(self, core: &Core) -> Option<NodePointer> {
         match self {
-            Self::Items => store.index.view().root,
-            Self::Space => store.space.map(TAG).root,
+            Self::Items => core.journal.index.view().root,
+            Self::Space => core.space.map(TAG).root,
         }
     }
 
@@ -103,10 +104,10 @@ impl Visit {
             && node.key(node.len() - 1) < &self.keys.end[..]
     }
 
-    fn start_reading(&mut self, store: &Store, which: Which) {
-        let (owned, pointer) = (store.clone(), self.pointer);
+    fn start_reading(&mut self, core: &Arc<Core>, which: Which) {
+        let (owned, pointer) = (core.clone(), self.pointer);
         self.reading.get_or_insert_with(|| {
-            store.env.runtime.spawn(async move {
+            core.env.runtime.spawn(async move {
                 let read = |copy| which.tree(&owned).read_copy(TAG, &pointer, copy);
                 let (first, second) = zip(read(0), read(1)).await;
                 [first.ok(), second.ok()]
@@ -115,89 +116,86 @@ impl Visit {
     }
 }
 
-impl Store {
-    /// Tells `on_node` of every node, and has the next checkpoint heal those with one damaged copy.
-    pub(super) async fn walk(
-        &self,
-        which: Which,
-        meter: &mut Meter<'_>,
-        mut on_node: impl FnMut(&NodePointer),
-    ) -> Result<Walked> {
-        let mut walked = Walked::default();
-        let mut root = which.root(self);
-        let mut ahead: Vec<_> = root.map(Visit::of_root).into_iter().collect();
-        let mut done_below = Key::new();
-        while let Some(next) = ahead.last() {
-            if next.reading.is_none() {
-                let batch = ahead.iter_mut().rev().take(NODES_AT_ONCE);
-                batch.for_each(|visit| visit.start_reading(self, which));
-            }
-            let mut visit = ahead.pop().expect("there is a next one");
-            let copies = visit.reading.take().expect("its read was started").await;
-            let copies = copies.map(|copy| copy.filter(|node| visit.fits(node)));
-            if copies.iter().any(Option::is_none)
-                && !self.is_still_in_tree(which, root, &visit).await
-            {
-                // Its blocks were freed and used again. The rest is under the new root.
-                root = which.root(self);
-                ahead = root.map(Visit::of_root).into_iter().collect();
-                done_below = done_below.max(visit.keys.start);
-                continue;
-            }
-            on_node(&visit.pointer);
-            if let Some(branch) = walked
-                .judge(self, which, &visit, copies)
-                .filter(|node| node.level() > 0)
-            {
-                let children = (0..branch.len())
-                    .rev()
-                    .map(|index| visit.child(&branch, index));
-                ahead.extend(children.filter(|child| child.keys.end > done_below));
-            }
-            let bytes = (COPIES * NODE_BYTES) as u64;
-            self.env
-                .governor
-                .throttle()
-                .pace(&Pass::of(TAG.class), Direction::Read, bytes)
-                .await?;
-            meter.advance(bytes)?;
+/// Tells `on_node` of every node, and has the next checkpoint heal those with one damaged copy.
+pub(super) async fn walk(
+    core: &Arc<Core>,
+    which: Which,
+    meter: &mut Meter<'_>,
+    mut on_node: impl FnMut(&NodePointer),
+) -> Result<Walked> {
+    let mut walked = Walked::default();
+    let mut root = which.root(core);
+    let mut ahead: Vec<_> = root.map(Visit::of_root).into_iter().collect();
+    let mut done_below = Key::new();
+    while let Some(next) = ahead.last() {
+        if next.reading.is_none() {
+            let batch = ahead.iter_mut().rev().take(NODES_AT_ONCE);
+            batch.for_each(|visit| visit.start_reading(core, which));
         }
-        Ok(walked)
+        let mut visit = ahead.pop().expect("there is a next one");
+        let copies = visit.reading.take().expect("its read was started").await;
+        let copies = copies.map(|copy| copy.filter(|node| visit.fits(node)));
+        if copies.iter().any(Option::is_none) && !is_still_in_tree(core, which, root, &visit).await
+        {
+            // Its blocks were freed and used again. The rest is under the new root.
+            root = which.root(core);
+            ahead = root.map(Visit::of_root).into_iter().collect();
+            done_below = done_below.max(visit.keys.start);
+            continue;
+        }
+        on_node(&visit.pointer);
+        if let Some(branch) = walked
+            .judge(core, which, &visit, copies)
+            .filter(|node| node.level() > 0)
+        {
+            let children = (0..branch.len())
+                .rev()
+                .map(|index| visit.child(&branch, index));
+            ahead.extend(children.filter(|child| child.keys.end > done_below));
+        }
+        let bytes = (COPIES * NODE_BYTES) as u64;
+        core.env
+            .governor
+            .throttle()
+            .pace(&Pass::of(TAG.class), Direction::Read, bytes)
+            .await?;
+        meter.advance(bytes)?;
     }
+    Ok(walked)
+}
 
-    /// A node that is in the tree after a read was in it during the read, so its damage is real.
-    async fn is_still_in_tree(
-        &self,
-        which: Which,
-        walked_root: Option<NodePointer>,
-        visit: &Visit,
-    ) -> bool {
-        let mut step = which.root(self);
-        if step == walked_root {
-            return true;
-        }
-        let Some((_, key)) = &visit.level_and_lowest_key else {
-            return false;
-        };
-        let mut level = None;
-        while let Some(pointer) = step.filter(|pointer| *pointer != visit.pointer) {
-            let node = which
-                .tree(self)
-                .node(crate::store::superblocks::TAG, &pointer, level)
-                .await;
-            let branch = node.ok().filter(|node| node.level() > 0);
-            level = branch.as_ref().map(|branch| branch.level() - 1);
-            step = branch.map(|branch| branch.child(branch.child_for(key)));
-        }
-        step.is_some()
+/// A node that is in the tree after a read was in it during the read, so its damage is real.
+async fn is_still_in_tree(
+    core: &Arc<Core>,
+    which: Which,
+    walked_root: Option<NodePointer>,
+    visit: &Visit,
+) -> bool {
+    let mut step = which.root(core);
+    if step == walked_root {
+        return true;
     }
+    let Some((_, key)) = &visit.level_and_lowest_key else {
+        return false;
+    };
+    let mut level = None;
+    while let Some(pointer) = step.filter(|pointer| *pointer != visit.pointer) {
+        let node = which
+            .tree(core)
+            .node(crate::store::superblocks::TAG, &pointer, level)
+            .await;
+        let branch = node.ok().filter(|node| node.level() > 0);
+        level = branch.as_ref().map(|branch| branch.level() - 1);
+        step = branch.map(|branch| branch.child(branch.child_for(key)));
+    }
+    step.is_some()
 }
 
 impl Walked {
     /// Notes what is wrong with the copies, and gives a good one.
     fn judge(
         &mut self,
-        store: &Store,
+        core: &Arc<Core>,
         which: Which,
         visit: &Visit,
         copies: Copies,
@@ -209,7 +207,7 @@ impl Walked {
         let problem = match (&node, damaged) {
             (Some(_), None) => return node,
             (Some(node), Some(copy)) => {
-                which.tree(store).rewrite_later(node.key(0));
+                which.tree(core).rewrite_later(node.key(0));
                 let what = format!(
                     "one copy of a node of the {tree} is damaged, at {}",
                     places[copy]

@@ -5,12 +5,13 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 
 use super::data::{self, DataCheck};
-use super::items::{Cursor, all_keys};
-use super::{Meter, Repair, Survey};
+use super::items::Cursor;
+use super::survey::{Survey, implied_keys};
+use super::{Meter, Repair};
 use crate::store::layout::BLOCK;
 use crate::store::layout::extent::Extent;
 use crate::store::layout::key::{
-    self, CHORES, EXTENTS, FAST_OBJECTS, FAST_USE, Key, RECORD, SETTINGS, VOLUME,
+    self, CHORES, EXTENTS, FAST_OBJECTS, FAST_USE, RECORD, SETTINGS, VOLUME, all_keys,
 };
 use crate::store::layout::object::{ObjectRecord, Owner};
 use crate::store::layout::superblock::{MAX_COUNTER, Totals};
@@ -18,7 +19,7 @@ use crate::store::{Attributes, MAX_OBJECT_BYTES, ObjectId, Result};
 
 /// What one object's items add up to.
 #[derive(Default)]
-struct Tally {
+struct ObjectSums {
     id: ObjectId,
     record: Option<ObjectRecord>,
     blocks: u64,
@@ -37,245 +38,236 @@ struct Sums {
     fast_blocks: BTreeMap<Owner, u64>,
 }
 
-/// The volume's items that exist because of this record.
-pub fn implied_keys(id: ObjectId, record: &ObjectRecord) -> impl Iterator<Item = Key> + use<> {
-    let chore = record.has_chore().then(|| key::chore(id));
-    let fast = (record.fast.blocks > 0).then(|| key::fast_object(record.fast.owner, id));
-    chore.into_iter().chain(fast)
+pub(super) async fn check_objects(
+    survey: &mut Survey,
+    meter: &mut Meter<'_>,
+    read_data: bool,
+) -> Result<()> {
+    let (mut sums, mut data) = (Sums::default(), DataCheck::default());
+    let mut object: Option<ObjectSums> = None;
+    let mut cursor = Cursor::over(all_keys());
+    while let Some((key, value)) = cursor.next_in(&survey.items).await? {
+        let (id, table) = match key::split(&key) {
+            Some((VOLUME, CHORES | SETTINGS | FAST_USE | FAST_OBJECTS, _)) => continue,
+            Some(
+                (id @ ObjectId(1..MAX_COUNTER), table @ RECORD, [])
+                | (id @ ObjectId(1..MAX_COUNTER), table @ 1..=EXTENTS, _),
+            ) => (id, table),
+            _ => {
+                survey.items.delete(&key);
+                survey.note(
+                    None,
+                    Repair::Whole,
+                    format!("the item `{}` is of no known kind", key.escape_ascii()),
+                );
+                continue;
+            }
+        };
+        if let Some(finished) = object.take_if(|object| object.id != id) {
+            finish_object(survey, finished, &mut sums).await?;
+        }
+        let object = object.get_or_insert_with(|| ObjectSums {
+            id,
+            ..ObjectSums::default()
+        });
+        if table == RECORD {
+            object.record = ObjectRecord::decode(&value).ok();
+        } else if table == EXTENTS
+            && let Some(extent) = count_extent(survey, object, &key, value)
+            && read_data
+            && !object.is_giving_up(&extent)
+        {
+            data.add(&survey.items.core, meter, id, extent).await?;
+        }
+    }
+    if let Some(last) = object {
+        finish_object(survey, last, &mut sums).await?;
+    }
+    data.finish(&survey.items.core, meter).await?;
+    survey.problems.extend(data::problems_of(data.damage));
+    check_implied_items(survey).await?;
+    check_fast_use(survey, sums.fast_blocks).await?;
+    check_totals(survey, sums.totals);
+    Ok(())
 }
 
-impl Survey {
-    pub(super) async fn check_objects(
-        &mut self,
-        meter: &mut Meter<'_>,
-        read_data: bool,
-    ) -> Result<()> {
-        let (mut sums, mut data) = (Sums::default(), DataCheck::default());
-        let mut tally: Option<Tally> = None;
-        let mut cursor = Cursor::over(all_keys());
-        while let Some((key, value)) = cursor.next_in(&self.items).await? {
-            let (id, table) = match key::split(&key) {
-                Some((VOLUME, CHORES | SETTINGS | FAST_USE | FAST_OBJECTS, _)) => continue,
-                Some(
-                    (id @ ObjectId(1..MAX_COUNTER), table @ RECORD, [])
-                    | (id @ ObjectId(1..MAX_COUNTER), table @ 1..=EXTENTS, _),
-                ) => (id, table),
-                _ => {
-                    self.items.delete(&key);
-                    self.note(
-                        None,
-                        Repair::Whole,
-                        format!("the item `{}` is of no known kind", key.escape_ascii()),
-                    );
-                    continue;
-                }
-            };
-            if let Some(finished) = tally.take_if(|tally| tally.id != id) {
-                self.settle(finished, &mut sums).await?;
-            }
-            let tally = tally.get_or_insert_with(|| Tally {
-                id,
-                ..Tally::default()
-            });
-            if table == RECORD {
-                tally.record = ObjectRecord::decode(&value).ok();
-            } else if table == EXTENTS
-                && let Some(extent) = self.count_extent(tally, &key, value)
-                && read_data
-                && !tally.is_giving_up(&extent)
-            {
-                data.add(&self.items.store, meter, id, extent).await?;
-            }
-        }
-        if let Some(last) = tally {
-            self.settle(last, &mut sums).await?;
-        }
-        data.finish(&self.items.store, meter).await?;
-        self.problems.extend(data::problems_of(data.damage));
-        self.check_implied_items().await?;
-        self.check_fast_use(sums.fast_blocks).await?;
-        self.check_totals(sums.totals);
-        Ok(())
+/// Gives what can be kept of the extent.
+fn count_extent(
+    survey: &mut Survey,
+    object: &mut ObjectSums,
+    key: &[u8],
+    value: Bytes,
+) -> Option<Extent> {
+    let core = &survey.items.core;
+    let fast_devices = core.env.pool.preferences().fast_devices;
+    let stored = Extent::decode(key, value).ok();
+    let stored = stored.filter(|extent| extent.span().is_none_or(|span| core.is_for_data(&span)));
+    let Some(extent) = stored
+        .as_ref()
+        .and_then(|extent| extent.clipped(&(object.end..u64::MAX)))
+    else {
+        survey.items.delete(key);
+        survey.note(
+            object.id,
+            Repair::WithLoss,
+            "an extent is malformed or lies outside the volume",
+        );
+        return None;
+    };
+    if stored.as_ref() != Some(&extent) {
+        survey.items.put(key, &extent.encode());
+        survey.note(
+            object.id,
+            Repair::WithLoss,
+            format!("two extents overlap before offset {}", object.end * BLOCK),
+        );
     }
-
-    /// Gives what can be kept of the extent.
-    fn count_extent(&mut self, tally: &mut Tally, key: &[u8], value: Bytes) -> Option<Extent> {
-        let store = &self.items.store;
-        let fast_devices = store.env.pool.preferences().fast_devices;
-        let stored = Extent::decode(key, value).ok();
-        let stored = stored.filter(|extent| {
-            extent
-                .span()
-                .is_none_or(|span| store.core.is_for_data(&span))
-        });
-        let Some(extent) = stored
-            .as_ref()
-            .and_then(|extent| extent.clipped(&(tally.end..u64::MAX)))
-        else {
-            self.items.delete(key);
-            self.note(
-                tally.id,
-                Repair::WithLoss,
-                "an extent is malformed or lies outside the volume",
-            );
-            return None;
-        };
-        if stored.as_ref() != Some(&extent) {
-            self.items.put(key, &extent.encode());
-            self.note(
-                tally.id,
-                Repair::WithLoss,
-                format!("two extents overlap before offset {}", tally.end * BLOCK),
-            );
+    object.end = extent.blocks.end;
+    object.blocks += extent.len();
+    object.fast_blocks += if extent.is_on(fast_devices) {
+        extent.len()
+    } else {
+        0
+    };
+    match extent.span() {
+        Some(span) => {
+            object.data_end = extent.blocks.end;
+            object.shares_blocks |= survey.used.overlaps(&span);
+            survey.used.insert(&span);
         }
-        tally.end = extent.blocks.end;
-        tally.blocks += extent.len();
-        tally.fast_blocks += if extent.is_on(fast_devices) {
-            extent.len()
-        } else {
-            0
-        };
-        match extent.span() {
-            Some(span) => {
-                tally.data_end = extent.blocks.end;
-                tally.shares_blocks |= self.claims.overlaps(&span);
-                self.claims.insert(&span);
-            }
-            None => tally.promised_blocks += extent.len(),
-        }
-        Some(extent)
+        None => object.promised_blocks += extent.len(),
     }
+    Some(extent)
+}
 
-    async fn settle(&mut self, tally: Tally, sums: &mut Sums) -> Result<()> {
-        let id = tally.id;
-        let record = tally.true_record();
-        match tally.record {
-            None => self.note(
+async fn finish_object(survey: &mut Survey, object: ObjectSums, sums: &mut Sums) -> Result<()> {
+    let id = object.id;
+    let record = object.true_record();
+    match object.record {
+        None => survey.note(
+            id,
+            Repair::WithLoss,
+            "its record is lost: owner, permissions, times and exact size",
+        ),
+        // A delete that is under way does not keep the record up to date.
+        Some(stored) if stored.attributes.links == 0 => {}
+        Some(stored) if stored.blocks > record.blocks => {
+            let bytes = (stored.blocks - record.blocks).saturating_mul(BLOCK);
+            survey.note(
                 id,
                 Repair::WithLoss,
-                "its record is lost: owner, permissions, times and exact size",
-            ),
-            // A delete that is under way does not keep the record up to date.
-            Some(stored) if stored.attributes.links == 0 => {}
-            Some(stored) if stored.blocks > record.blocks => {
-                let bytes = (stored.blocks - record.blocks).saturating_mul(BLOCK);
-                self.note(
-                    id,
-                    Repair::WithLoss,
-                    format!("the extents of {bytes} bytes are lost; a repair leaves holes there"),
-                );
-            }
-            Some(stored) if stored.size != record.size => {
-                self.note(id, Repair::Whole, "it has data past its size")
-            }
-            Some(stored) if stored != record => {
-                self.note(id, Repair::Whole, "its count of blocks is wrong")
-            }
-            Some(_) => {}
+                format!("the extents of {bytes} bytes are lost; a repair leaves holes there"),
+            );
         }
-        if tally.shares_blocks {
-            self.note(
+        Some(stored) if stored.size != record.size => {
+            survey.note(id, Repair::Whole, "it has data past its size")
+        }
+        Some(stored) if stored != record => {
+            survey.note(id, Repair::Whole, "its count of blocks is wrong")
+        }
+        Some(_) => {}
+    }
+    if object.shares_blocks {
+        survey.note(
+            id,
+            Repair::Whole,
+            "it has blocks that something else has too",
+        );
+    }
+    if object.record != Some(record) {
+        survey.items.put(&key::record(id), &record.encode());
+    }
+    for key in implied_keys(id, &record) {
+        if survey.items.get(&key).await?.is_none() {
+            survey.items.put(&key, &[]);
+            survey.note(
                 id,
                 Repair::Whole,
-                "it has blocks that something else has too",
+                "it is missing from the volume's list of deletes or of fast data",
             );
         }
-        if tally.record != Some(record) {
-            self.items.put(&key::record(id), &record.encode());
-        }
-        for key in implied_keys(id, &record) {
-            if self.items.get(&key).await?.is_none() {
-                self.items.put(&key, &[]);
-                self.note(
+    }
+    let (totals, fast_blocks) = (
+        &mut sums.totals,
+        sums.fast_blocks.entry(record.fast.owner).or_default(),
+    );
+    *fast_blocks = fast_blocks.saturating_add(record.fast.blocks);
+    totals.last_object = id.0;
+    totals.objects += 1;
+    totals.promised_blocks = totals
+        .promised_blocks
+        .saturating_add(object.promised_blocks)
+        .min(MAX_COUNTER - 1);
+    Ok(())
+}
+
+async fn check_implied_items(survey: &mut Survey) -> Result<()> {
+    for table in [CHORES, FAST_OBJECTS] {
+        let mut cursor = Cursor::over(key::table_from(VOLUME, table, &[]));
+        while let Some((key, _)) = cursor.next_in(&survey.items).await? {
+            // Both kinds of key end in the object.
+            let id = key::object_of_fast(&key).unwrap_or(VOLUME);
+            let record = survey.record(id).await?;
+            if !record.is_some_and(|record| implied_keys(id, &record).any(|implied| implied == key))
+            {
+                survey.items.delete(&key);
+                survey.note(
                     id,
                     Repair::Whole,
-                    "it is missing from the volume's list of deletes or of fast data",
+                    "it is wrongly in the volume's list of deletes or of fast data",
                 );
             }
         }
-        let (totals, fast_blocks) = (
-            &mut sums.totals,
-            sums.fast_blocks.entry(record.fast.owner).or_default(),
+    }
+    Ok(())
+}
+
+async fn check_fast_use(survey: &mut Survey, sums: BTreeMap<Owner, u64>) -> Result<()> {
+    let item =
+        |(owner, blocks): (Owner, u64)| (key::fast_use(owner), blocks.to_le_bytes().to_vec());
+    let expected: Vec<_> = sums
+        .into_iter()
+        .filter(|(_, blocks)| *blocks > 0)
+        .map(item)
+        .collect();
+    let (mut stored, mut cursor) = (
+        Vec::new(),
+        Cursor::over(key::table_from(VOLUME, FAST_USE, &[])),
+    );
+    while let Some((key, value)) = cursor.next_in(&survey.items).await? {
+        stored.push((key.to_vec(), value.to_vec()));
+    }
+    if stored != expected {
+        stored.iter().for_each(|(key, _)| survey.items.delete(key));
+        expected
+            .iter()
+            .for_each(|(key, value)| survey.items.put(key, value));
+        survey.note(
+            None,
+            Repair::Whole,
+            "the classes' use of the fast tier is miscounted",
         );
-        *fast_blocks = fast_blocks.saturating_add(record.fast.blocks);
-        totals.last_object = id.0;
-        totals.objects += 1;
-        totals.promised_blocks = totals
-            .promised_blocks
-            .saturating_add(tally.promised_blocks)
-            .min(MAX_COUNTER - 1);
-        Ok(())
     }
+    Ok(())
+}
 
-    async fn check_implied_items(&mut self) -> Result<()> {
-        for table in [CHORES, FAST_OBJECTS] {
-            let mut cursor = Cursor::over(key::table_from(VOLUME, table, &[]));
-            while let Some((key, _)) = cursor.next_in(&self.items).await? {
-                // Both kinds of key end in the object.
-                let id = key::object_of_fast(&key).unwrap_or(VOLUME);
-                let record = self.record(id).await?;
-                if !record
-                    .is_some_and(|record| implied_keys(id, &record).any(|implied| implied == key))
-                {
-                    self.items.delete(&key);
-                    self.note(
-                        id,
-                        Repair::Whole,
-                        "it is wrongly in the volume's list of deletes or of fast data",
-                    );
-                }
-            }
-        }
-        Ok(())
-    }
-
-    async fn check_fast_use(&mut self, sums: BTreeMap<Owner, u64>) -> Result<()> {
-        let item =
-            |(owner, blocks): (Owner, u64)| (key::fast_use(owner), blocks.to_le_bytes().to_vec());
-        let expected: Vec<_> = sums
-            .into_iter()
-            .filter(|(_, blocks)| *blocks > 0)
-            .map(item)
-            .collect();
-        let (mut stored, mut cursor) = (
-            Vec::new(),
-            Cursor::over(key::table_from(VOLUME, FAST_USE, &[])),
+fn check_totals(survey: &mut Survey, counted: Totals) {
+    let stored = survey.totals;
+    // Ids are never given out again, not even those of objects that are gone.
+    survey.totals = Totals {
+        last_object: counted.last_object.max(stored.last_object),
+        ..counted
+    };
+    if survey.totals != stored && survey.items.lost.is_empty() {
+        survey.note(
+            None,
+            Repair::Whole,
+            "the volume's totals of files and of preallocated space are wrong",
         );
-        while let Some((key, value)) = cursor.next_in(&self.items).await? {
-            stored.push((key.to_vec(), value.to_vec()));
-        }
-        if stored != expected {
-            stored.iter().for_each(|(key, _)| self.items.delete(key));
-            expected
-                .iter()
-                .for_each(|(key, value)| self.items.put(key, value));
-            self.note(
-                None,
-                Repair::Whole,
-                "the classes' use of the fast tier is miscounted",
-            );
-        }
-        Ok(())
-    }
-
-    fn check_totals(&mut self, counted: Totals) {
-        let stored = self.totals;
-        // Ids are never given out again, not even those of objects that are gone.
-        self.totals = Totals {
-            last_object: counted.last_object.max(stored.last_object),
-            ..counted
-        };
-        if self.totals != stored && self.items.lost.is_empty() {
-            self.note(
-                None,
-                Repair::Whole,
-                "the volume's totals of files and of preallocated space are wrong",
-            );
-        }
     }
 }
 
-impl Tally {
+impl ObjectSums {
     /// Whether a delete or a truncation has yet to free the extent, which nobody can read any more.
     fn is_giving_up(&self, extent: &Extent) -> bool {
         self.record.is_some_and(|record| {

@@ -1,15 +1,20 @@
 //! Verifies every checksum of a volume that is in use, in the class `maintenance`.
 
 use std::ops::Range;
+use std::sync::Arc;
 
+use super::copies::damaged_superblocks;
 use super::data::{self, Damage, DataCheck};
-use super::items::{all_keys, key_after};
-use super::nodes::Which;
-use super::{Meter, Problem, Repair, TAG, Watcher};
+use super::nodes::{Which, walk};
+use super::{Meter, Problem, Repair, TAG, Watcher, checksum_meter};
+use crate::store::core::Core;
+use crate::store::data::Reader;
+use crate::store::handle::Handles;
 use crate::store::layout::BLOCK;
 use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
-use crate::store::layout::key::{self, EXTENTS, Key};
-use crate::store::{Error, Object, Result, Store, superblocks};
+use crate::store::layout::key::{self, EXTENTS, Key, all_keys, key_after};
+use crate::store::services::Services;
+use crate::store::{Error, Object, Result, superblocks};
 use crate::throttle::Pass;
 
 const ITEMS_PER_STEP: usize = 256;
@@ -19,15 +24,29 @@ pub struct Scrubbed {
     pub remaining: Vec<Problem>,
 }
 
-impl Store {
-    pub async fn scrub(&self, watcher: Watcher<'_>) -> Result<Scrubbed> {
-        let meter = &mut self.checksum_meter(watcher);
+pub struct Scrub<'a> {
+    core: &'a Arc<Core>,
+    handles: &'a Arc<Handles>,
+    reader: &'a Reader,
+}
+
+impl<'a> Scrub<'a> {
+    pub fn new(services: &'a Services, reader: &'a Reader) -> Self {
+        Self {
+            core: &services.core,
+            handles: &services.handles,
+            reader,
+        }
+    }
+
+    pub async fn run(&self, watcher: Watcher<'_>) -> Result<Scrubbed> {
+        let meter = &mut checksum_meter(self.core, watcher);
         let superblocks = self.scrub_superblocks().await;
-        let space = self.walk(Which::Space, meter, |_| {}).await?;
-        let items = self.walk(Which::Items, meter, |_| {}).await?;
+        let space = walk(self.core, Which::Space, meter, |_| {}).await?;
+        let items = walk(self.core, Which::Items, meter, |_| {}).await?;
         // This heals the nodes. It also empties the log, so that nothing depends on its one copy.
         // If it fails, the volume is read-only and has said why, and the report is needed all the more.
-        let has_healed = self.checkpoint().await.is_ok();
+        let has_healed = self.core.journal.checkpoints.take().await.is_ok();
         let copies = superblocks.into_iter().chain(items.problems);
         let (healed, remaining) =
             copies.partition(|problem| has_healed && problem.repair == Repair::Whole);
@@ -46,14 +65,14 @@ impl Store {
     }
 
     async fn scrub_superblocks(&self) -> Vec<Problem> {
-        let superblock = self.checkpoints.lock().await;
+        let superblock = self.core.journal.checkpoints.lock().await;
         let mut problems = Vec::new();
-        for damaged in self.damaged_superblocks(&superblock).await {
+        for damaged in damaged_superblocks(self.core, &superblock).await {
             let (disk, tag) = (&damaged.disk, superblocks::TAG);
             for copy in &damaged.copies {
-                if self.env.health.writable().is_ok() {
+                if self.core.env.health.writable().is_ok() {
                     let mut write = superblocks::write_copies(disk, tag, &superblock, &[*copy]);
-                    drop(self.env.health.vital(write.finish().await));
+                    drop(self.core.env.health.vital(write.finish().await));
                 }
             }
             problems.extend(damaged.problems());
@@ -69,20 +88,25 @@ impl Store {
     ) -> Result<()> {
         let mut check = DataCheck::default();
         while !keys.is_empty() {
-            self.env.pool.pay_debt(TAG.class).await;
-            let items = self.index.scan(TAG.class, &keys, ITEMS_PER_STEP).await?;
+            self.core.env.pool.pay_debt(TAG.class).await;
+            let items = self
+                .core
+                .journal
+                .index
+                .scan(TAG.class, &keys, ITEMS_PER_STEP)
+                .await?;
             keys.start = items
                 .get(ITEMS_PER_STEP - 1)
                 .map_or_else(|| keys.end.clone(), |(last, _)| key_after(last));
             for (key, value) in items {
                 if let Some((object, EXTENTS, _)) = key::split(&key) {
                     check
-                        .add(self, meter, object, Extent::decode(&key, value)?)
+                        .add(self.core, meter, object, Extent::decode(&key, value)?)
                         .await?;
                 }
             }
             if keys.is_empty() {
-                check.finish(self, meter).await?;
+                check.finish(self.core, meter).await?;
             }
             self.confirm(std::mem::take(&mut check.damage), damage)
                 .await?;
@@ -97,7 +121,7 @@ impl Store {
     /// the file's users cannot read count as damaged.
     async fn confirm(&self, suspects: Damage, damage: &mut Damage) -> Result<()> {
         for (id, blocks) in suspects {
-            let object = match self.object(&Pass::of(TAG.class), id).await {
+            let object = match self.handles.open(TAG.class, id).await {
                 Ok(object) => Some(object),
                 Err(Error::NoSuchObject(_)) => continue,
                 // Its record is in a lost node, so nobody can have changed it.
@@ -124,7 +148,8 @@ impl Store {
     async fn is_readable(&self, object: Option<&Object>, blocks: Range<u64>) -> bool {
         let Some(object) = object else { return false };
         let (offset, len) = (blocks.start * BLOCK, (blocks.end - blocks.start) * BLOCK);
-        self.read(&Pass::of(TAG.class), object, None, offset, len as usize)
+        self.reader
+            .read(&Pass::of(TAG.class), object, None, offset, len as usize)
             .await
             .is_ok()
     }

@@ -1,142 +1,83 @@
 //! A check of a volume that nothing else has open.
 //!
-//! The store is opened read-only. Each problem is mended at once, but in memory, so later checks
-//! see the volume as a repair would leave it. [`Survey::write`] makes all of that real in one step.
+//! The volume is opened read-only. Each problem is mended at once, but in memory, so later checks
+//! see the volume as a repair would leave it. A [`repair`](super::repair()) makes all of that real in one step.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::claims::Claims;
-use super::copies::Damaged;
-use super::items::{Cursor, Items, all_keys};
+use super::used_blocks::UsedBlocks;
+
+use super::items::{Cursor, Items};
 use super::nodes::Which;
-use super::objects::implied_keys;
-use super::{Problem, Repair, Watcher};
+
+use super::{Problem, Repair};
 use crate::device::Device;
 use crate::governor::Governor;
 use crate::runtime::Runtime;
-use crate::store::journal::replay::changed_after;
-use crate::store::layout::key::{self, PREFIX_BYTES};
-use crate::store::layout::object::ObjectRecord;
+
+use crate::store::core::Core;
+use crate::store::layout::key::{self, Key, PREFIX_BYTES, all_keys};
+use crate::store::layout::object::{ObjectRecord, Timestamp};
 use crate::store::layout::superblock::Totals;
-use crate::store::{Attributes, ObjectId, OpenOptions, Result, Store, Table};
+use crate::store::layout::version::Format;
+use crate::store::{Attributes, ObjectId, OpenOptions, Result, Table};
 
 pub struct Survey {
     pub(super) items: Items,
-    pub(super) claims: Claims,
+    pub(super) used: UsedBlocks,
     pub(super) totals: Totals,
     pub problems: Vec<Problem>,
 }
 
 impl Survey {
-    /// Whatever happens after this, close the survey's store.
+    /// Whatever happens after this, [close](Survey::close) the survey.
     pub async fn open(runtime: &Runtime, devices: Vec<Arc<dyn Device>>) -> Result<Self> {
         let options = OpenOptions {
             read_only: true,
             salvage_log: true,
             ..OpenOptions::default()
         };
-        let store = Store::open(Governor::plain(runtime), devices, options).await?;
+        let core = Core::open(Governor::plain(runtime), devices, &options, None).await?;
         let (edits, totals) = {
-            let view = store.index.view();
+            let view = core.journal.index.view();
             (view.open.edits.clone(), view.totals)
         };
         let items = Items {
-            store,
+            core,
             which: Which::Items,
             lost: Default::default(),
             edits,
         };
         Ok(Self {
             items,
-            claims: Claims::default(),
+            used: UsedBlocks::default(),
             totals,
             problems: Vec::new(),
         })
     }
 
-    pub fn store(&self) -> &Store {
-        &self.items.store
+    pub async fn close(&self) {
+        self.core().shut_down().await;
     }
 
-    /// Checks all that the store knows of. Afterwards every object has a record that decodes.
-    pub async fn check(&mut self, watcher: Watcher<'_>, read_data: bool) -> Result<()> {
-        let store = self.store().clone();
-        let meter = &mut store.checksum_meter(watcher);
-        let superblock = store.checkpoints.lock().await.clone();
-        let damaged = store.damaged_superblocks(&superblock).await;
-        self.problems
-            .extend(damaged.iter().flat_map(Damaged::problems));
-
-        let (claims, mut nodes_overlap) = (&mut self.claims, false);
-        let walk = store.walk(Which::Items, meter, |pointer| {
-            for span in pointer
-                .spans()
-                .iter()
-                .filter(|span| store.core.is_for_data(span))
-            {
-                nodes_overlap |= claims.overlaps(span);
-                claims.insert(span);
-            }
-        });
-        let walked = walk.await?;
-        self.problems.extend(walked.problems);
-        self.items.lost = walked.lost;
-        if nodes_overlap {
-            self.note(
-                None,
-                Repair::Whole,
-                "nodes of the item tree have blocks in common",
-            );
-        }
-        if self.check_overwritten_starts(&damaged, &superblock).await? || store.core.log_was_damaged
-        {
-            self.note_lost_log().await?;
-        }
-        self.check_objects(meter, read_data).await?;
-        let space_nodes = self
-            .check_space(meter)
-            .await?
-            .filter(|_| self.items.lost.is_empty());
-        if space_nodes.is_some_and(|nodes| nodes + walked.nodes != superblock.nodes) {
-            self.note(
-                None,
-                Repair::Whole,
-                "the volume's count of tree nodes is wrong",
-            );
-        }
-        Ok(())
+    /// Those of the devices given that belong to the volume.
+    pub fn device_names(&self) -> Vec<String> {
+        let disks = self.core().env.pool.disks();
+        disks.values().map(|disk| disk.name().to_owned()).collect()
     }
 
-    async fn note_lost_log(&mut self) -> Result<()> {
-        let store = self.store().clone();
-        let superblock = store.checkpoints.lock().await;
-        let head = store.log.tail().seal();
-        self.note(
-            None,
-            Repair::WithLoss,
-            "the log is damaged: the volume goes back to the moment before that record",
-        );
-        let mut made = 0;
-        for object in changed_after(&store.env.pool, &superblock, head.position).await {
-            match self.record(object).await? {
-                Some(_) => self.note(
-                    object,
-                    Repair::WithLoss,
-                    "its latest changes are lost with the log",
-                ),
-                None => made += 1,
-            }
-        }
-        if made > 0 {
-            self.note(
-                None,
-                Repair::WithLoss,
-                format!("new files that are lost with the log: {made} or more"),
-            );
-        }
-        Ok(())
+    pub fn format(&self) -> Format {
+        self.core().env.format
+    }
+
+    pub fn now(&self) -> Timestamp {
+        self.core().env.now()
+    }
+
+    pub(super) fn core(&self) -> &Arc<Core> {
+        &self.items.core
     }
 
     pub fn note(
@@ -203,6 +144,13 @@ impl Survey {
     pub fn delete(&mut self, object: ObjectId, table: Table, key: &[u8]) {
         self.items.delete(&key::item(object, table as u8, key));
     }
+}
+
+/// The volume's items that exist because of this record.
+pub fn implied_keys(id: ObjectId, record: &ObjectRecord) -> impl Iterator<Item = Key> + use<> {
+    let chore = record.has_chore().then(|| key::chore(id));
+    let fast = (record.fast.blocks > 0).then(|| key::fast_object(record.fast.owner, id));
+    chore.into_iter().chain(fast)
 }
 
 impl Cursor {

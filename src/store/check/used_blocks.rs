@@ -11,7 +11,7 @@ const WORD_BITS: u64 = u64::BITS as u64;
 const WORDS: usize = (GROUP_BLOCKS / WORD_BITS) as usize;
 
 #[derive(Default)]
-pub struct Claims(BTreeMap<Group, Used>);
+pub struct UsedBlocks(BTreeMap<Group, Used>);
 
 enum Used {
     Some { bits: Box<[u64; WORDS]>, count: u64 },
@@ -28,7 +28,7 @@ fn words_of(group: Group, span: &Span) -> impl Iterator<Item = (usize, u64)> + u
     })
 }
 
-impl Claims {
+impl UsedBlocks {
     pub fn overlaps(&self, span: &Span) -> bool {
         Group::covering(span).any(|group| match self.0.get(&group) {
             None => false,
@@ -45,8 +45,8 @@ impl Claims {
                 bits: Box::new([0; WORDS]),
                 count: 0,
             };
-            let used = self.0.entry(group).or_insert_with(unused);
-            let Used::Some { bits, count } = used else {
+            let marks = self.0.entry(group).or_insert_with(unused);
+            let Used::Some { bits, count } = marks else {
                 continue;
             };
             for (word, mask) in words_of(group, span) {
@@ -54,7 +54,7 @@ impl Claims {
                 bits[word] |= mask;
             }
             if *count == GROUP_BLOCKS {
-                *used = Used::All;
+                *marks = Used::All;
             }
         }
     }
@@ -89,23 +89,20 @@ mod tests {
     use super::*;
 
     #[test]
-    fn claims_agree_with_a_set_of_ranges() {
+    fn used_blocks_agree_with_a_set_of_ranges() {
         let mut rng = fastrand::Rng::with_seed(1);
-        let (mut claims, mut expected) = (Claims::default(), RangeSet::new());
+        let (mut used, mut expected) = (UsedBlocks::default(), RangeSet::new());
         for step in 0..600 {
             let span = match step {
                 400 => Address(GROUP_BLOCKS - 3).span(GROUP_BLOCKS + 9),
                 _ => Address(rng.u64(..3 * GROUP_BLOCKS)).span(rng.u64(1..150)),
             };
-            assert_eq!(claims.overlaps(&span), expected.overlaps(&span));
-            claims.insert(&span);
+            assert_eq!(used.overlaps(&span), expected.overlaps(&span));
+            used.insert(&span);
             expected.insert(span);
         }
-        assert!(matches!(claims.0[&Group(1)], Used::All));
-        let found: RangeSet<_> = claims
-            .groups()
-            .flat_map(|group| claims.within(group))
-            .collect();
+        assert!(matches!(used.0[&Group(1)], Used::All));
+        let found: RangeSet<_> = used.groups().flat_map(|group| used.within(group)).collect();
         assert_eq!(found, expected);
     }
 }

@@ -9,7 +9,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::footprint::Lacking;
-use super::write::charged;
+use super::payload::charged;
+use super::write::Writer;
 use crate::config::ClassId;
 use crate::device::{AlignedBuffer, BLOCK_BYTES};
 use crate::store::blocks::{blocks_of, byte_range};
@@ -17,7 +18,7 @@ use crate::store::budget::Portion;
 use crate::store::layout::BLOCK;
 use crate::store::layout::extent::Extent;
 use crate::store::objects::{Resident, SoleMapping, Writing};
-use crate::store::{Intent, Object, Result, Store, Transaction};
+use crate::store::{Intent, Object, Result, Transaction};
 use crate::throttle::{DirtyCharge, Pass};
 
 /// A range begins and ends in at most this many blocks that it covers only in part.
@@ -41,217 +42,247 @@ struct Clearing<'a> {
     earmark: Option<Portion<'a>>,
 }
 
-impl Store {
-    /// Promises space for the range, so that writing it cannot fail for lack of any.
-    pub async fn preallocate(
-        &self,
-        pass: &Pass,
-        object: &Object,
-        offset: u64,
-        len: u64,
-        keep_size: bool,
-    ) -> Result<()> {
-        let bytes = byte_range(offset, len)?;
-        self.allocate(pass, &object.resident, bytes, keep_size, OldData::Kept)
-            .await
-    }
+/// Promises space for the range, so that writing it cannot fail for lack of any.
+pub async fn preallocate(
+    writer: &Writer,
+    pass: &Pass,
+    object: &Object,
+    offset: u64,
+    len: u64,
+    keep_size: bool,
+) -> Result<()> {
+    let bytes = byte_range(offset, len)?;
+    allocate(
+        writer,
+        pass,
+        &object.resident,
+        bytes,
+        keep_size,
+        OldData::Kept,
+    )
+    .await
+}
 
-    /// As [`Store::preallocate`], and the range reads as zeros. It never gives its space up, so a
-    /// full volume refuses only holes, and does so before anything has changed.
-    pub async fn zero_range(
-        &self,
-        pass: &Pass,
-        object: &Object,
-        offset: u64,
-        len: u64,
-        keep_size: bool,
-    ) -> Result<()> {
-        let bytes = byte_range(offset, len)?;
-        self.allocate(pass, &object.resident, bytes, keep_size, OldData::Zeroed)
-            .await
-    }
+/// As [`preallocate`], and the range reads as zeros. It never gives its space up, so a
+/// full volume refuses only holes, and does so before anything has changed.
+pub async fn zero_range(
+    writer: &Writer,
+    pass: &Pass,
+    object: &Object,
+    offset: u64,
+    len: u64,
+    keep_size: bool,
+) -> Result<()> {
+    let bytes = byte_range(offset, len)?;
+    allocate(
+        writer,
+        pass,
+        &object.resident,
+        bytes,
+        keep_size,
+        OldData::Zeroed,
+    )
+    .await
+}
 
-    /// What is preallocated past the block that the object ends in stays.
-    pub async fn punch_hole(
-        &self,
-        pass: &Pass,
-        object: &Object,
-        offset: u64,
-        len: u64,
-    ) -> Result<()> {
-        let (object, mut bytes) = (&object.resident, byte_range(offset, len)?);
-        let mut transaction = self.begin(pass, Intent::Keep).await?;
-        let room = self.room_for_edges(pass, &bytes).await?;
-        let writing = self
-            .unless_killed(pass, self.lock_for_change(pass, object))
-            .await??;
-        let size = object.state.lock().size;
-        if bytes.start < size {
-            if bytes.end >= size {
-                bytes.end = size.next_multiple_of(BLOCK);
-            }
-            let clearing = self.prepare_clearing(pass, &writing, &bytes, room).await?;
-            transaction.pass_point_of_no_return().await?;
-            self.clear(pass, &writing, clearing, |_| None).await?;
+/// What is preallocated past the block that the object ends in stays.
+pub async fn punch_hole(
+    writer: &Writer,
+    pass: &Pass,
+    object: &Object,
+    offset: u64,
+    len: u64,
+) -> Result<()> {
+    let (object, mut bytes) = (&object.resident, byte_range(offset, len)?);
+    let mut transaction = writer.transactions.begin(pass, Intent::Keep).await?;
+    let room = room_for_edges(writer, pass, &bytes).await?;
+    let writing = writer
+        .env
+        .unless_killed(pass, writer.lock_for_change(pass, object))
+        .await??;
+    let size = object.state.lock().size;
+    if bytes.start < size {
+        if bytes.end >= size {
+            bytes.end = size.next_multiple_of(BLOCK);
         }
-        self.end_allocation(transaction, writing, 0).await
-    }
-
-    async fn allocate(
-        &self,
-        pass: &Pass,
-        object: &Arc<Resident>,
-        bytes: Range<u64>,
-        keep_size: bool,
-        old_data: OldData,
-    ) -> Result<()> {
-        let (mut transaction, blocks) = (self.begin(pass, Intent::Keep).await?, blocks_of(&bytes));
-        let zeroed = if old_data == OldData::Zeroed {
-            bytes.clone()
-        } else {
-            0..0
-        };
-        let room = self.room_for_edges(pass, &zeroed).await?;
-        let locked = self.lock_with_grant(pass, object, &blocks);
-        let (writing, grant) = self.unless_killed(pass, locked).await??;
-        let clearing = self.prepare_clearing(pass, &writing, &zeroed, room).await?;
+        let clearing = prepare_clearing(writer, pass, &writing, &bytes, room).await?;
         transaction.pass_point_of_no_return().await?;
-        self.promise_holes(pass.class, &writing, blocks, grant)
+        clear(writer, pass, &writing, clearing, |_| None).await?;
+    }
+    end_allocation(writer, transaction, writing, 0).await
+}
+
+async fn allocate(
+    writer: &Writer,
+    pass: &Pass,
+    object: &Arc<Resident>,
+    bytes: Range<u64>,
+    keep_size: bool,
+    old_data: OldData,
+) -> Result<()> {
+    let (mut transaction, blocks) = (
+        writer.transactions.begin(pass, Intent::Keep).await?,
+        blocks_of(&bytes),
+    );
+    let zeroed = if old_data == OldData::Zeroed {
+        bytes.clone()
+    } else {
+        0..0
+    };
+    let room = room_for_edges(writer, pass, &zeroed).await?;
+    let locked = writer.lock_with_grant(pass, object, &blocks);
+    let (writing, grant) = writer.env.unless_killed(pass, locked).await??;
+    let clearing = prepare_clearing(writer, pass, &writing, &zeroed, room).await?;
+    transaction.pass_point_of_no_return().await?;
+    promise_holes(writer, pass.class, &writing, blocks, grant).await?;
+    let promised = |blocks| Some(Extent::promising(blocks));
+    clear(writer, pass, &writing, clearing, promised).await?;
+    let least_size = if keep_size { 0 } else { bytes.end };
+    end_allocation(writer, transaction, writing, least_size).await
+}
+
+async fn end_allocation(
+    writer: &Writer,
+    mut transaction: Transaction<'_>,
+    writing: Writing<'_>,
+    least_size: u64,
+) -> Result<()> {
+    let now = writer.env.now();
+    transaction
+        .draft
+        .update_state(writing.object, move |state| {
+            state.size = state.size.max(least_size);
+            state.touch(now);
+        });
+    transaction.commit().await
+}
+
+/// Preallocates those of `blocks` that the object lacks. It leaves dirty blocks alone.
+async fn promise_holes(
+    writer: &Writer,
+    class: ClassId,
+    writing: &Writing<'_>,
+    blocks: Range<u64>,
+    mut grant: Portion<'_>,
+) -> Result<()> {
+    let object = writing.object;
+    let mut lacking = Lacking::within(object, blocks);
+    while let Some(holes) = lacking.next(&writer.extents, class, object).await? {
+        for hole in holes {
+            writer
+                .extents
+                .fill_hole(class, writing, Extent::promising(hole.clone()))
+                .await?;
+            // A damaged count of blocks may have hidden holes from the grant.
+            grant.hand_over(grant.blocks().min(hole.end - hole.start));
+        }
+    }
+    Ok(())
+}
+
+async fn room_for_edges<'a>(
+    writer: &'a Writer,
+    pass: &Pass,
+    bytes: &Range<u64>,
+) -> Result<RoomForEdges<'a>> {
+    if bytes.start.is_multiple_of(BLOCK) && bytes.end.is_multiple_of(BLOCK) {
+        return Ok(None);
+    }
+    let charge = writer
+        .write_back
+        .charge_cache(pass, EDGE_BLOCKS * BLOCK)
+        .await?;
+    let earmark = writer.room.earmark(pass.class, EDGE_BLOCKS);
+    Ok(Some((
+        charge,
+        writer.env.unless_killed(pass, earmark).await??,
+    )))
+}
+
+async fn prepare_clearing<'a>(
+    writer: &Writer,
+    pass: &Pass,
+    writing: &Writing<'a>,
+    bytes: &Range<u64>,
+    room: RoomForEdges<'a>,
+) -> Result<Clearing<'a>> {
+    let object = writing.object;
+    let blocks = bytes.start.div_ceil(BLOCK)..bytes.end / BLOCK;
+    let (charge, earmark) = room.unzip();
+    let mut edges = Vec::new();
+    if let Some(charge) = charge {
+        let zeroed = zeroed_edges(writer, pass, object, bytes, charge);
+        edges = writer.env.unless_killed(pass, zeroed).await??;
+    }
+    let mut whole = None;
+    if !blocks.is_empty() {
+        if object.state.lock().dirty.has_any(&blocks) {
+            writer.write_back.write_out(pass, writing).await?;
+        }
+        whole = Some((
+            blocks,
+            writer
+                .env
+                .unless_killed(pass, object.lock_mapping())
+                .await?,
+        ));
+    }
+    Ok(Clearing {
+        whole,
+        edges,
+        earmark,
+    })
+}
+
+/// The blocks that `bytes` cover in part and that have data there, with zeros in its place.
+async fn zeroed_edges(
+    writer: &Writer,
+    pass: &Pass,
+    object: &Resident,
+    bytes: &Range<u64>,
+    charge: DirtyCharge,
+) -> Result<Vec<(u64, Bytes)>> {
+    let head = bytes.start..bytes.end.min(bytes.start.next_multiple_of(BLOCK));
+    let tail = head.end.max(bytes.end / BLOCK * BLOCK)..bytes.end;
+    let mut buffer = AlignedBuffer::zeroed(EDGE_BLOCKS as usize * BLOCK_BYTES);
+    let mut changed = Vec::new();
+    for edge in [head, tail].into_iter().filter(|edge| !edge.is_empty()) {
+        let content = writer
+            .reader
+            .read_blocks(pass, object, blocks_of(&edge))
             .await?;
-        let promised = |blocks| Some(Extent::promising(blocks));
-        self.clear(pass, &writing, clearing, promised).await?;
-        let least_size = if keep_size { 0 } else { bytes.end };
-        self.end_allocation(transaction, writing, least_size).await
-    }
-
-    async fn end_allocation(
-        &self,
-        mut transaction: Transaction<'_>,
-        writing: Writing<'_>,
-        least_size: u64,
-    ) -> Result<()> {
-        let now = self.now();
-        transaction
-            .draft
-            .update_state(writing.object, move |state| {
-                state.size = state.size.max(least_size);
-                state.touch(now);
-            });
-        transaction.commit().await
-    }
-
-    /// Preallocates those of `blocks` that the object lacks. It leaves dirty blocks alone.
-    async fn promise_holes(
-        &self,
-        class: ClassId,
-        writing: &Writing<'_>,
-        blocks: Range<u64>,
-        mut grant: Portion<'_>,
-    ) -> Result<()> {
-        let object = writing.object;
-        let mut lacking = Lacking::within(object, blocks);
-        while let Some(holes) = lacking.next(&self.extents, class, object).await? {
-            for hole in holes {
-                self.extents
-                    .fill_hole(class, writing, Extent::promising(hole.clone()))
-                    .await?;
-                // A damaged count of blocks may have hidden holes from the grant.
-                grant.hand_over(grant.blocks().min(hole.end - hole.start));
-            }
+        let lead = (edge.start % BLOCK) as usize;
+        let zeroed = lead..lead + (edge.end - edge.start) as usize;
+        if content[zeroed.clone()].iter().any(|byte| *byte != 0) {
+            let copy = &mut buffer[changed.len() * BLOCK_BYTES..][..BLOCK_BYTES];
+            copy.copy_from_slice(&content);
+            copy[zeroed].fill(0);
+            changed.push(edge.start / BLOCK);
         }
-        Ok(())
     }
+    let mut data = charged(buffer, charge);
+    let with_content = |block| (block, data.split_to(BLOCK_BYTES));
+    Ok(changed.into_iter().map(with_content).collect())
+}
 
-    async fn room_for_edges(&self, pass: &Pass, bytes: &Range<u64>) -> Result<RoomForEdges<'_>> {
-        if bytes.start.is_multiple_of(BLOCK) && bytes.end.is_multiple_of(BLOCK) {
-            return Ok(None);
+/// Puts what `new` gives in place of the whole blocks.
+async fn clear(
+    writer: &Writer,
+    pass: &Pass,
+    writing: &Writing<'_>,
+    mut clearing: Clearing<'_>,
+    new: fn(Range<u64>) -> Option<Extent>,
+) -> Result<()> {
+    if let Some(earmark) = &mut clearing.earmark {
+        for (block, data) in clearing.edges {
+            writer.make_dirty(pass, writing, block, data, earmark, |_| {})?;
         }
-        let charge = self
-            .write_back
-            .charge_cache(pass, EDGE_BLOCKS * BLOCK)
-            .await?;
-        let earmark = self.room.earmark(pass.class, EDGE_BLOCKS);
-        Ok(Some((charge, self.unless_killed(pass, earmark).await??)))
     }
-
-    async fn prepare_clearing<'a>(
-        &self,
-        pass: &Pass,
-        writing: &Writing<'a>,
-        bytes: &Range<u64>,
-        room: RoomForEdges<'a>,
-    ) -> Result<Clearing<'a>> {
-        let object = writing.object;
-        let blocks = bytes.start.div_ceil(BLOCK)..bytes.end / BLOCK;
-        let (charge, earmark) = room.unzip();
-        let mut edges = Vec::new();
-        if let Some(charge) = charge {
-            let zeroed = self.zeroed_edges(pass, object, bytes, charge);
-            edges = self.unless_killed(pass, zeroed).await??;
-        }
-        let mut whole = None;
-        if !blocks.is_empty() {
-            if object.state.lock().dirty.has_any(&blocks) {
-                self.write_back.write_out(pass, writing).await?;
-            }
-            whole = Some((
-                blocks,
-                self.unless_killed(pass, object.lock_mapping()).await?,
-            ));
-        }
-        Ok(Clearing {
-            whole,
-            edges,
-            earmark,
-        })
-    }
-
-    /// The blocks that `bytes` cover in part and that have data there, with zeros in its place.
-    async fn zeroed_edges(
-        &self,
-        pass: &Pass,
-        object: &Resident,
-        bytes: &Range<u64>,
-        charge: DirtyCharge,
-    ) -> Result<Vec<(u64, Bytes)>> {
-        let head = bytes.start..bytes.end.min(bytes.start.next_multiple_of(BLOCK));
-        let tail = head.end.max(bytes.end / BLOCK * BLOCK)..bytes.end;
-        let mut buffer = AlignedBuffer::zeroed(EDGE_BLOCKS as usize * BLOCK_BYTES);
-        let mut changed = Vec::new();
-        for edge in [head, tail].into_iter().filter(|edge| !edge.is_empty()) {
-            let content = self.read_blocks(pass, object, blocks_of(&edge)).await?;
-            let lead = (edge.start % BLOCK) as usize;
-            let zeroed = lead..lead + (edge.end - edge.start) as usize;
-            if content[zeroed.clone()].iter().any(|byte| *byte != 0) {
-                let copy = &mut buffer[changed.len() * BLOCK_BYTES..][..BLOCK_BYTES];
-                copy.copy_from_slice(&content);
-                copy[zeroed].fill(0);
-                changed.push(edge.start / BLOCK);
-            }
-        }
-        let mut data = charged(buffer, charge);
-        let with_content = |block| (block, data.split_to(BLOCK_BYTES));
-        Ok(changed.into_iter().map(with_content).collect())
-    }
-
-    /// Puts what `new` gives in place of the whole blocks.
-    async fn clear(
-        &self,
-        pass: &Pass,
-        writing: &Writing<'_>,
-        mut clearing: Clearing<'_>,
-        new: fn(Range<u64>) -> Option<Extent>,
-    ) -> Result<()> {
-        if let Some(earmark) = &mut clearing.earmark {
-            for (block, data) in clearing.edges {
-                self.make_dirty(pass, writing, block, data, earmark, |_| {})?;
-            }
-        }
-        let Some((blocks, mapping)) = clearing.whole else {
-            return Ok(());
-        };
-        self.extents
-            .remap_in_steps(pass, writing, &mapping, blocks, new)
-            .await
-    }
+    let Some((blocks, mapping)) = clearing.whole else {
+        return Ok(());
+    };
+    writer
+        .extents
+        .remap_in_steps(pass, writing, &mapping, blocks, new)
+        .await
 }

@@ -8,26 +8,41 @@ use rangemap::RangeSet;
 
 use crate::config::ClassId;
 use crate::device::BLOCK_BYTES;
-use crate::qos::Tag;
+use crate::qos::{Direction, Tag, Urgency};
 use crate::store::blocks::{bytes_in, cut_at, gaps};
+use crate::store::env::Env;
+use crate::store::extents::Extents;
+use crate::store::journal::Index;
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::{Address, Span};
 use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
+use crate::store::objects::Resident;
 use crate::store::pool::Pending;
+use crate::store::services::Services;
+use crate::store::space::Space;
 use crate::store::space::{Period, Watch};
-use crate::store::{ObjectId, Result, Store};
+use crate::store::{ObjectId, Result};
+use crate::throttle::Pass;
+
+pub(super) fn read_tag(pass: &Pass, object: &Resident, urgency: Urgency) -> Tag {
+    Tag {
+        class: pass.class,
+        urgency,
+        stream: Some(pass.stream(object.id.0, Direction::Read)),
+    }
+}
 
 /// Whole blocks of an object, from the one named on.
-pub(super) type Part = (u64, Bytes);
+pub(super) type Piece = (u64, Bytes);
 
-pub(super) fn blocks_of_part((first_block, data): &Part) -> Range<u64> {
+pub(super) fn blocks_of_part((first_block, data): &Piece) -> Range<u64> {
     *first_block..first_block + data.len() as u64 / BLOCK
 }
 
 /// Where some of an object's data was in one period.
 pub(super) struct Stored {
     pub period: Period,
-    pub in_log: Vec<Part>,
+    pub in_log: Vec<Piece>,
     pub on_devices: Vec<Extent>,
 }
 
@@ -43,7 +58,7 @@ enum FetchState {
     Done(Option<Bytes>),
 }
 
-pub(super) enum Outcome {
+pub(super) enum Verified {
     Whole,
     /// Some blocks were left out, since they may have been reused.
     Stale,
@@ -76,7 +91,23 @@ impl Fetch {
     }
 }
 
-impl Store {
+pub struct Fetcher {
+    env: Arc<Env>,
+    space: Arc<Space>,
+    index: Arc<Index>,
+    extents: Arc<Extents>,
+}
+
+impl Fetcher {
+    pub fn new(services: &Services) -> Arc<Self> {
+        Arc::new(Self {
+            env: services.core.env.clone(),
+            space: services.core.space.clone(),
+            index: services.core.journal.index.clone(),
+            extents: services.extents.clone(),
+        })
+    }
+
     /// The stored data within the sorted ranges `wanted`.
     pub(super) async fn stored_within(
         &self,
@@ -112,7 +143,7 @@ impl Store {
     fn locate(&self, extent: &Extent, stored: &mut Stored) {
         let Some(span) = extent.span() else { return };
         let in_log = self.index.unwritten(&span).into_iter();
-        let in_log: Vec<Part> = in_log
+        let in_log: Vec<Piece> = in_log
             .map(|(address, data)| (extent.blocks.start + (address - span.start), data))
             .filter(|(block, data)| extent.matches(*block, data))
             .collect();
@@ -154,13 +185,13 @@ impl Store {
 pub(super) async fn verified_parts(
     extents: &[Extent],
     fetches: &[Arc<Fetch>],
-    parts: &mut Vec<Part>,
-) -> Outcome {
-    let mut outcome = Outcome::Whole;
+    parts: &mut Vec<Piece>,
+) -> Verified {
+    let mut outcome = Verified::Whole;
     for extent in extents {
         let data = extent.data.as_ref().expect("only data extents are fetched");
         let fault = |index: u64, len: u64, was_read| {
-            Outcome::Faulty(Fault {
+            Verified::Faulty(Fault {
                 blocks: extent.blocks.start + index..extent.blocks.start + index + len,
                 address: data.address + index,
                 was_read,
@@ -178,7 +209,7 @@ pub(super) async fn verified_parts(
             let end = match stale.overlapping(&rest).next() {
                 Some(run) if run.contains(&address) => {
                     done += run.end.min(rest.end) - address;
-                    outcome = Outcome::Stale;
+                    outcome = Verified::Stale;
                     continue;
                 }
                 Some(run) => run.start,

@@ -5,30 +5,46 @@
 
 use std::ops::Range;
 use std::pin::pin;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::fetch::{Outcome, Part, blocks_of_part, verified_parts};
-use super::read_ahead::ReadAhead;
+use super::fetch::{Fetcher, Piece, Verified, blocks_of_part, read_tag, verified_parts};
+use super::read_ahead::{Prefetcher, ReadAhead};
 use crate::device::AlignedBuffer;
 use crate::governor::Work;
-use crate::qos::{Direction, Tag, Urgency};
+use crate::qos::Urgency;
 use crate::store::blocks::{blocks_of, bytes_in, gaps};
+use crate::store::env::Env;
+use crate::store::extents::Extents;
 use crate::store::layout::BLOCK;
 use crate::store::layout::extent::Extent;
 use crate::store::objects::Resident;
-use crate::store::{Error, Object, Result, Store};
+use crate::store::services::Services;
+use crate::store::tiers::Tiers;
+use crate::store::{Error, Object, Result};
 use crate::throttle::Pass;
 
-pub(super) fn read_tag(pass: &Pass, object: &Resident, urgency: Urgency) -> Tag {
-    Tag {
-        class: pass.class,
-        urgency,
-        stream: Some(pass.stream(object.id.0, Direction::Read)),
-    }
+pub struct Reader {
+    env: Arc<Env>,
+    tiers: Arc<Tiers>,
+    extents: Arc<Extents>,
+    fetcher: Arc<Fetcher>,
+    prefetcher: Prefetcher,
 }
 
-impl Store {
+impl Reader {
+    pub fn new(services: &Services) -> Arc<Self> {
+        let fetcher = Fetcher::new(services);
+        Arc::new(Self {
+            env: services.core.env.clone(),
+            tiers: services.tiers.clone(),
+            extents: services.extents.clone(),
+            fetcher: fetcher.clone(),
+            prefetcher: Prefetcher::new(services, &fetcher),
+        })
+    }
+
     /// Short only at the end of the object.
     pub async fn read(
         &self,
@@ -50,10 +66,12 @@ impl Store {
         let (bytes, mut data) = (within_size(), Bytes::new());
         if !bytes.is_empty() {
             if offset == 0 && ahead.is_some() {
-                self.prefetch_extents(pass, &object.resident, 0).await;
+                self.prefetcher
+                    .prefetch_extents(pass, &object.resident, 0)
+                    .await;
             }
             let read = pin!(self.read_verified(pass, &object.resident, blocks_of(&bytes), ahead));
-            let (blocks, stored) = self.unless_killed(pass, read).await??;
+            let (blocks, stored) = self.env.unless_killed(pass, read).await??;
             self.tiers
                 .note_read(pass, &object.resident, &blocks_of(&bytes), &stored);
             let lead = (offset % BLOCK) as usize;
@@ -95,12 +113,13 @@ impl Store {
         blocks: Range<u64>,
         mut ahead: Option<&ReadAhead>,
     ) -> Result<(Bytes, Vec<Extent>)> {
-        let (mut parts, mut last_fault) = (Vec::<Part>::new(), None);
+        let (mut parts, mut last_fault) = (Vec::<Piece>::new(), None);
         let mut from_devices = None;
         loop {
             // Dirty runs first: they turn into extents, never the other way.
             let not_dirty = add_dirty_parts(object, &blocks, &mut parts);
             let stored = self
+                .fetcher
                 .stored_within(pass.class, object.id, &not_dirty)
                 .await?;
             parts.extend(stored.in_log);
@@ -108,16 +127,19 @@ impl Store {
                 .map(|ahead| ahead.fetches_for(&stored.on_devices))
                 .unwrap_or_default();
             let tag = read_tag(pass, object, Urgency::Awaited);
-            self.fetch_the_rest(tag, &stored.on_devices, stored.period, &mut fetches);
+            self.fetcher
+                .fetch_the_rest(tag, &stored.on_devices, stored.period, &mut fetches);
             if let Some(ahead) = ahead.take() {
-                self.read_ahead(pass, object, ahead, &blocks).await;
+                self.prefetcher
+                    .read_ahead(pass, object, ahead, &blocks)
+                    .await;
             }
             let outcome = verified_parts(&stored.on_devices, &fetches, &mut parts).await;
             let extents = from_devices.take().unwrap_or(stored.on_devices);
             match outcome {
-                Outcome::Whole => return Ok((assemble(&blocks, parts), extents)),
-                Outcome::Stale => {}
-                Outcome::Faulty(fault) if last_fault.as_ref() == Some(&fault) => {
+                Verified::Whole => return Ok((assemble(&blocks, parts), extents)),
+                Verified::Stale => {}
+                Verified::Faulty(fault) if last_fault.as_ref() == Some(&fault) => {
                     let Range { start, end } = fault.blocks;
                     if fault.was_read {
                         self.env.pool.note_wrong_checksum(fault.address);
@@ -127,7 +149,7 @@ impl Store {
                         len: (end - start) * BLOCK,
                     });
                 }
-                Outcome::Faulty(fault) => last_fault = Some(fault),
+                Verified::Faulty(fault) => last_fault = Some(fault),
             }
             from_devices = Some(extents);
         }
@@ -154,9 +176,9 @@ impl Store {
 fn add_dirty_parts(
     object: &Resident,
     blocks: &Range<u64>,
-    parts: &mut Vec<Part>,
+    parts: &mut Vec<Piece>,
 ) -> Vec<Range<u64>> {
-    let lacking = |parts: &mut Vec<Part>| {
+    let lacking = |parts: &mut Vec<Piece>| {
         parts.sort_unstable_by_key(|(block, _)| *block);
         gaps(parts.iter().map(blocks_of_part), blocks.clone())
     };
@@ -175,7 +197,7 @@ fn add_dirty_parts(
 }
 
 /// The parts in their places, with zeros between them.
-fn assemble(blocks: &Range<u64>, mut parts: Vec<Part>) -> Bytes {
+fn assemble(blocks: &Range<u64>, mut parts: Vec<Piece>) -> Bytes {
     let len = bytes_in(blocks.end - blocks.start);
     if let Some((_, whole)) = parts.pop_if(|(_, data)| data.len() == len) {
         return whole;

@@ -12,15 +12,18 @@ use parking_lot::Mutex;
 
 use crate::store::blocks::cut_at;
 
-use super::fetch::Fetch;
-use super::read::read_tag;
+use super::fetch::{Fetch, Fetcher, read_tag};
 use crate::qos::Urgency;
-use crate::store::Store;
+use crate::store::budget::Budget;
+use crate::store::env::Env;
+use crate::store::extents::Extents;
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::overlap;
 use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
 use crate::store::memory::Allowance;
+use crate::store::memory::Memory;
 use crate::store::objects::Resident;
+use crate::store::services::Services;
 use crate::throttle::Pass;
 
 /// A reader is sequential once it has read this much in a row; long random reads stay below it.
@@ -80,7 +83,25 @@ impl Window {
     }
 }
 
-impl Store {
+pub struct Prefetcher {
+    env: Arc<Env>,
+    memory: Arc<Memory>,
+    budget: Arc<Budget>,
+    extents: Arc<Extents>,
+    fetcher: Arc<Fetcher>,
+}
+
+impl Prefetcher {
+    pub fn new(services: &Services, fetcher: &Arc<Fetcher>) -> Self {
+        Self {
+            env: services.core.env.clone(),
+            memory: services.core.memory.clone(),
+            budget: services.budget.clone(),
+            extents: services.extents.clone(),
+            fetcher: fetcher.clone(),
+        }
+    }
+
     /// Notes a read of `blocks`, and starts fetching what follows if it is time to.
     pub(super) async fn read_ahead(
         &self,
@@ -95,7 +116,9 @@ impl Store {
         self.memory.fit_node_cache();
         self.prefetch_extents(pass, object, step.start).await;
         // The reader that gets here reports the error.
-        let stored = self.stored_within(pass.class, object.id, std::slice::from_ref(&step));
+        let stored = self
+            .fetcher
+            .stored_within(pass.class, object.id, std::slice::from_ref(&step));
         let Ok(stored) = stored.await else { return };
         let extents = &stored.on_devices;
         let tag = read_tag(pass, object, Urgency::Background);
@@ -109,7 +132,8 @@ impl Store {
                 .map_while(|extent| extent.clipped(&unit))
                 .collect();
             let mut fetches = Vec::new();
-            self.fetch_the_rest(tag, &within, stored.period, &mut fetches);
+            self.fetcher
+                .fetch_the_rest(tag, &within, stored.period, &mut fetches);
             window
                 .fetches
                 .extend(fetches.into_iter().map(|fetch| (unit.end, fetch)));

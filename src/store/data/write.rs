@@ -1,66 +1,67 @@
-//! Takes a write into the cache.
+//! Takes a write into the cache, under the lock that any change to an object's content takes.
 
+use std::ops::Range;
 use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::device::{AlignedBuffer, BLOCK_BYTES};
+use super::footprint::count_lacking;
+use super::payload::{Payload, charged};
+use super::read::Reader;
+use crate::device::BLOCK_BYTES;
 use crate::governor::Work;
 use crate::store::blocks::{blocks_of, byte_range};
-use crate::store::budget::Portion;
+use crate::store::budget::Budget;
+use crate::store::budget::{Intent, Portion};
+use crate::store::env::Env;
+use crate::store::extents::Extents;
+use crate::store::journal::Journal;
 use crate::store::layout::BLOCK;
+use crate::store::layout::extent::END_BLOCK;
+use crate::store::memory::Memory;
 use crate::store::objects::{Presence, Resident, State, Writing};
-use crate::store::{Object, Result, Store};
-use crate::throttle::{DirtyCharge, Pass};
+use crate::store::room::Room;
+use crate::store::services::Services;
+use crate::store::space::Space;
+use crate::store::tiers::Tiers;
+use crate::store::transaction::Transactions;
+use crate::store::write_back::WriteBack;
+use crate::store::{Object, Result};
+use crate::throttle::Pass;
 
-/// A write's bytes, copied once into aligned memory.
-pub struct Payload {
-    offset: u64,
-    len: usize,
-    /// Whole blocks. What lies around the bytes is filled in when they enter the cache.
-    blocks: AlignedBuffer,
+/// The calls beside this file, such as `truncate`, are built from its methods and the parts below it.
+pub struct Writer {
+    pub(super) env: Arc<Env>,
+    pub(super) space: Arc<Space>,
+    memory: Arc<Memory>,
+    pub(super) journal: Arc<Journal>,
+    budget: Arc<Budget>,
+    pub(super) tiers: Arc<Tiers>,
+    pub(super) extents: Arc<Extents>,
+    pub(super) write_back: Arc<WriteBack>,
+    pub(super) room: Arc<Room>,
+    pub(super) transactions: Arc<Transactions>,
+    pub(super) reader: Arc<Reader>,
 }
 
-impl Payload {
-    pub fn new(offset: u64, data: &[u8]) -> Self {
-        let lead = (offset % BLOCK) as usize;
-        let mut blocks = AlignedBuffer::recycled((lead + data.len()).next_multiple_of(BLOCK_BYTES));
-        blocks[lead..][..data.len()].copy_from_slice(data);
-        Self {
-            offset,
-            len: data.len(),
-            blocks,
-        }
+impl Writer {
+    pub fn new(services: &Services, reader: &Arc<Reader>) -> Arc<Self> {
+        Arc::new(Self {
+            env: services.core.env.clone(),
+            space: services.core.space.clone(),
+            memory: services.core.memory.clone(),
+            journal: services.core.journal.clone(),
+            budget: services.budget.clone(),
+            tiers: services.tiers.clone(),
+            extents: services.extents.clone(),
+            write_back: services.write_back.clone(),
+            room: services.room.clone(),
+            transactions: services.transactions.clone(),
+            reader: reader.clone(),
+        })
     }
-}
 
-impl AsRef<[u8]> for Payload {
-    fn as_ref(&self) -> &[u8] {
-        &self.blocks[(self.offset % BLOCK) as usize..][..self.len]
-    }
-}
-
-/// Memory in the cache. Its class is charged until the last slice of it is dropped.
-struct Charged {
-    buffer: AlignedBuffer,
-    _charge: DirtyCharge,
-}
-
-impl AsRef<[u8]> for Charged {
-    fn as_ref(&self) -> &[u8] {
-        self.buffer.as_ref()
-    }
-}
-
-pub(super) fn charged(buffer: AlignedBuffer, charge: DirtyCharge) -> Bytes {
-    Bytes::from_owner(Charged {
-        buffer,
-        _charge: charge,
-    })
-}
-
-impl Store {
     /// Returns once the cache has the bytes. The data calls lock, throttle and count by themselves.
     pub async fn write(&self, pass: &Pass, object: &Object, payload: Payload) -> Result<()> {
         let len = payload.len as u64;
@@ -101,9 +102,10 @@ impl Store {
             self.fill_edges(pass, object, &mut payload).await?;
             Result::Ok((earmark, locked))
         };
-        let (mut earmark, (writing, mut grant)) = self.unless_killed(pass, pin!(prepare)).await??;
+        let (mut earmark, (writing, mut grant)) =
+            self.env.unless_killed(pass, pin!(prepare)).await??;
         let data = charged(payload.blocks, charge);
-        let now = self.now();
+        let now = self.env.now();
         self.make_dirty(pass, &writing, blocks.start, data, &mut earmark, |state| {
             state.reach(blocks.end);
             state.unmapped_blocks += grant.blocks();
@@ -131,7 +133,11 @@ impl Store {
             }
             let content = match old.take().filter(|(known, _)| *known == block) {
                 Some((_, content)) => content,
-                None => self.read_blocks(pass, object, block..block + 1).await?,
+                None => {
+                    self.reader
+                        .read_blocks(pass, object, block..block + 1)
+                        .await?
+                }
             };
             payload.blocks[edge.clone()]
                 .copy_from_slice(&content[edge.start % BLOCK_BYTES..][..edge.len()]);
@@ -163,5 +169,71 @@ impl Store {
         change(&mut state);
         self.write_back.schedule(pass, object, &mut state);
         Ok(())
+    }
+
+    /// Whether the volume has room for a write of `bytes` as things stand. It sets nothing aside.
+    pub async fn has_room_for(
+        &self,
+        pass: &Pass,
+        object: &Object,
+        bytes: Range<u64>,
+    ) -> Result<bool> {
+        let blocks = blocks_of(&byte_range(bytes.start, bytes.end - bytes.start)?);
+        let available = self.budget.ceiling.available_blocks();
+        Ok(blocks.end - blocks.start <= available
+            || count_lacking(&self.extents, pass.class, &object.resident, &blocks).await?
+                <= available)
+    }
+
+    /// Locks the object, and takes a grant of exactly as many of `blocks` as the object lacks.
+    pub(super) async fn lock_with_grant<'a>(
+        &'a self,
+        pass: &Pass,
+        object: &'a Arc<Resident>,
+        blocks: &Range<u64>,
+    ) -> Result<(Writing<'a>, Portion<'a>)> {
+        let mut waited_for: Option<Portion> = None;
+        loop {
+            let writing = self.lock_for_change(pass, object).await?;
+            let lacking = count_lacking(&self.extents, pass.class, object, blocks).await?;
+            let grant = match lacking {
+                0 => Some(self.budget.ceiling.granted.take(0)),
+                _ => (waited_for.take().filter(|grant| grant.blocks() == lacking))
+                    .or_else(|| self.budget.ceiling.try_grant(Intent::Grow, lacking)),
+            };
+            if let Some(grant) = grant {
+                return Ok((writing, grant));
+            }
+            drop(writing);
+            waited_for = Some(self.room.grant(Intent::Grow, lacking).await?);
+        }
+    }
+
+    /// Locks the object, and finishes a truncation that was cut short. It is safe to drop.
+    pub async fn lock_for_change<'a>(
+        &self,
+        pass: &Pass,
+        object: &'a Arc<Resident>,
+    ) -> Result<Writing<'a>> {
+        let writing = object.lock_writing().await;
+        self.finish_trim(pass, &writing).await?;
+        Ok(writing)
+    }
+
+    /// Removes the extents that a truncation has left past the end.
+    pub(super) async fn finish_trim(&self, pass: &Pass, writing: &Writing<'_>) -> Result<()> {
+        let object = writing.object;
+        let first = {
+            let state = object.state.lock();
+            state.record.trimming.then(|| state.size.div_ceil(BLOCK))
+        };
+        let Some(first) = first else { return Ok(()) };
+        Box::pin(async {
+            let mapping = object.lock_mapping().await;
+            self.extents
+                .remap_in_steps(pass, writing, &mapping, first..END_BLOCK, |_| None)
+                .await
+        })
+        .await
     }
 }

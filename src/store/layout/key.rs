@@ -85,3 +85,12 @@ pub fn is_extent(key: &[u8]) -> bool {
 pub fn number(key: &[u8]) -> Option<u64> {
     Some(u64::from_be_bytes(split(key)?.2.try_into().ok()?))
 }
+
+pub fn all_keys() -> Range<Key> {
+    Key::new()..vec![u8::MAX; MAX_KEY_BYTES + 1]
+}
+
+/// The lowest key above `key`.
+pub fn key_after(key: &[u8]) -> Key {
+    [key, &[0]].concat()
+}

@@ -1,20 +1,47 @@
-//! Takes up the deletes and truncations that a crash cut short.
+//! Takes up the deletes and truncations that a crash cut short. Each has left a *chore*: an item of the
+//! volume that names its object.
+
+use std::sync::Arc;
 
 use crate::config::ClassId;
+use crate::store::data::Writer;
+use crate::store::env::Env;
+use crate::store::journal::Index;
 use crate::store::layout::key::{self, CHORES, VOLUME};
-use crate::store::{Error, ObjectId, Result, Store};
+use crate::store::objects::Objects;
+use crate::store::reaper::Reaper;
+use crate::store::services::Services;
+use crate::store::{Error, ObjectId, Result};
 use crate::throttle::Pass;
 
-impl Store {
-    /// Takes up the deletes and truncations that a crash cut short.
-    pub fn resume_chores(&self) {
+pub struct Chores {
+    env: Arc<Env>,
+    index: Arc<Index>,
+    objects: Arc<Objects>,
+    reaper: Arc<Reaper>,
+    writer: Arc<Writer>,
+}
+
+impl Chores {
+    pub fn new(services: &Services, writer: &Arc<Writer>) -> Arc<Self> {
+        Arc::new(Self {
+            env: services.core.env.clone(),
+            index: services.core.journal.index.clone(),
+            objects: services.objects.clone(),
+            reaper: services.reaper.clone(),
+            writer: writer.clone(),
+        })
+    }
+
+    /// Goes through them once, in the background.
+    pub fn resume(self: &Arc<Self>) {
         self.reaper.expect_more(true);
-        let store = self.clone();
+        let chores = self.clone();
         let resume = async move {
-            if let Err(error) = store.do_chores().await {
-                store.reaper.report("look for unfinished deletes", &error);
+            if let Err(error) = chores.do_chores().await {
+                chores.reaper.report("look for unfinished deletes", &error);
             }
-            store.reaper.expect_more(false);
+            chores.reaper.expect_more(false);
         };
         self.env.runtime.spawn(resume).detach();
     }
@@ -34,7 +61,7 @@ impl Store {
                     .reaper
                     .report("finish a delete or a truncation", &error),
             }
-            keys.start = [&chore[..], &[0]].concat();
+            keys.start = key::key_after(&chore);
         }
         Ok(())
     }
@@ -47,6 +74,6 @@ impl Store {
             self.reaper.reap_later(class, object);
             return Ok(());
         }
-        (self.lock_for_change(&Pass::of(class), &object).await).map(drop)
+        (self.writer.lock_for_change(&Pass::of(class), &object).await).map(drop)
     }
 }

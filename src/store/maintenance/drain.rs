@@ -1,15 +1,28 @@
-//! Empties a device, in the class `maintenance`, and lets it go.
+//! Empties a device, in the class `maintenance`.
+
+use std::sync::Arc;
 
 use crate::config::ClassId;
+use crate::store::budget::Budget;
+use crate::store::data::{Writer, rewrite_if};
+use crate::store::env::Env;
+use crate::store::journal::Checkpoints;
+use crate::store::journal::Index;
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::{DeviceId, DeviceSet};
 use crate::store::layout::extent::Extent;
 use crate::store::layout::key::{self, EXTENTS};
+use crate::store::objects::Objects;
 use crate::store::pool::Disk;
 use crate::store::pool::STRIPE_BLOCKS;
-use crate::store::superblocks::{self, TAG};
+use crate::store::reaper::Reaper;
+use crate::store::room::Room;
+use crate::store::services::Services;
+use crate::store::space::Space;
+use crate::store::superblocks::TAG;
 use crate::store::tree::Child;
-use crate::store::{Error, Intent, ObjectId, Result, Store};
+use crate::store::write_back::WriteBack;
+use crate::store::{Error, Intent, ObjectId, Result};
 use crate::throttle::Pass;
 
 const CLASS: ClassId = ClassId::MAINTENANCE;
@@ -17,53 +30,43 @@ const ITEMS_PER_SCAN: usize = 256;
 /// A write that was placed before the drain began can commit behind the first pass.
 const MAX_PASSES: usize = 8;
 
-impl Store {
-    /// `name` is as [`Store::devices`] has it. `go_on` is told the bytes that have left the device and
-    /// how many it held; it is the way to stop, for this future has to be run to its end.
-    pub async fn remove_device(
-        &self,
-        name: &str,
-        go_on: impl Fn(u64, u64) -> bool + Sync,
-    ) -> Result<()> {
-        let _changing = self.members.lock().await;
-        let disk = self.leaving_disk(name)?;
-        self.start_draining(&disk).await?;
-        let removed = async {
-            self.drain(&disk, &go_on).await?;
-            self.let_go(&disk).await
-        };
-        let removed = removed.await;
-        self.space.set_draining(None);
-        self.tiers.review_bounds();
-        removed
-    }
+pub struct Drain {
+    env: Arc<Env>,
+    space: Arc<Space>,
+    index: Arc<Index>,
+    checkpoints: Arc<Checkpoints>,
+    budget: Arc<Budget>,
+    objects: Arc<Objects>,
+    reaper: Arc<Reaper>,
+    write_back: Arc<WriteBack>,
+    room: Arc<Room>,
+    writer: Arc<Writer>,
+}
 
-    fn leaving_disk(&self, name: &str) -> Result<Disk> {
-        self.env.health.writable()?;
-        let disks = self.env.pool.disks();
-        match disks.values().find(|disk| disk.name() == name) {
-            Some(_) if disks.len() == 1 => Err(Error::Unusable(format!(
-                "{name} is the volume's only device; add another first"
-            ))),
-            Some(disk) => Ok(disk.clone()),
-            None => {
-                let names: Vec<_> = disks.values().map(Disk::name).collect();
-                Err(Error::Unusable(format!(
-                    "{name} is not a device of this volume; name one of {}",
-                    names.join(", ")
-                )))
-            }
+impl Drain {
+    pub fn new(services: &Services, writer: &Arc<Writer>) -> Self {
+        Self {
+            env: services.core.env.clone(),
+            space: services.core.space.clone(),
+            index: services.core.journal.index.clone(),
+            checkpoints: services.core.journal.checkpoints.clone(),
+            budget: services.budget.clone(),
+            objects: services.objects.clone(),
+            reaper: services.reaper.clone(),
+            write_back: services.write_back.clone(),
+            room: services.room.clone(),
+            writer: writer.clone(),
         }
     }
 
-    /// Sets the whole device's worth aside first, so that accepted writes still fit without it.
-    async fn start_draining(&self, disk: &Disk) -> Result<()> {
+    /// Has the device take nothing new. Sets the whole device's worth aside first, so that accepted writes still fit without it.
+    pub async fn begin(&self, disk: &Disk) -> Result<()> {
         let blocks = self.space.blocks_on(disk.member.id).total;
         let lost_blocks = self.room.lost_with_device(blocks).await?;
         let _its_capacity = match self.room.grant(Intent::Grow, lost_blocks).await {
             Err(Error::NoSpace) => {
                 let missing_mib = (lost_blocks * BLOCK)
-                    .saturating_sub(self.usage().available_bytes)
+                    .saturating_sub(self.budget.ceiling.usage().available_bytes)
                     .div_ceil(1 << 20);
                 return Err(Error::Unusable(format!(
                     "the other devices lack {missing_mib} MiB for the data on {}; add a device or make room first",
@@ -77,9 +80,14 @@ impl Store {
         Ok(())
     }
 
-    async fn drain(&self, disk: &Disk, go_on: &(impl Fn(u64, u64) -> bool + Sync)) -> Result<()> {
+    /// Moves data and nodes off the device until it has none. The log has to be elsewhere.
+    pub async fn empty(
+        &self,
+        disk: &Disk,
+        go_on: &(impl Fn(u64, u64) -> bool + Sync),
+    ) -> Result<()> {
         let device = disk.member.id;
-        self.move_log(Some(device)).await?;
+
         let used_bytes = || {
             let blocks = self.space.blocks_on(device);
             blocks.total.saturating_sub(blocks.free) * BLOCK
@@ -115,7 +123,7 @@ impl Store {
             let Some((last, _)) = items.last() else {
                 return Ok(());
             };
-            keys.start = [&last[..], &[0]].concat();
+            keys.start = key::key_after(last);
             for (key, value) in items {
                 let Some((id, EXTENTS, _)) = key::split(&key) else {
                     continue;
@@ -137,7 +145,7 @@ impl Store {
         let moved = async {
             let object = self.objects.load(CLASS, id).await?;
             let blocks = extent.blocks.clone();
-            self.rewrite_if(&Pass::of(CLASS), &object, blocks, |extent| {
+            rewrite_if(&self.writer, &Pass::of(CLASS), &object, blocks, |extent| {
                 extent.is_on(off)
             })
             .await?;
@@ -175,28 +183,6 @@ impl Store {
             };
             tree.visit_nodes(TAG, root, mark).await?;
         }
-        Ok(())
-    }
-
-    async fn let_go(&self, disk: &Disk) -> Result<()> {
-        let device = disk.member.id;
-        let mut superblock = self.checkpoints.lock().await;
-        let members = superblock
-            .members
-            .iter()
-            .filter(|member| member.id != device)
-            .copied()
-            .collect();
-        self.set_members(&mut superblock, members).await?;
-        self.space.remove(device);
-        // A write of the log that is under way may still flush the device.
-        let writer = self.log.writer().await;
-        self.env.pool.change(|disks| drop(disks.remove(&device)));
-        drop((writer, superblock));
-        if let Err(error) = superblocks::erase(&disk.dispatcher).await {
-            log::warn!("{error}; it has left the volume, but still looks like a part of it");
-        }
-        disk.dispatcher.stop().await;
         Ok(())
     }
 }

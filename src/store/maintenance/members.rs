@@ -2,26 +2,60 @@
 //!
 //! Each takes effect with one change of the superblocks, so a crash leaves it done or not done.
 
-mod drain;
-
 use std::sync::Arc;
 
-use super::journal::SuperblockLock;
-use super::layout::BLOCK;
-use super::layout::address::{DeviceId, MAX_DEVICES};
-use super::layout::far_place::FarPlace;
-use super::layout::superblock::{Member, Superblock, SuperblockCopy};
-use super::pool::{Disk, start_dispatcher};
-use super::superblocks::{self, MIN_DEVICE_BYTES, TAG, new_uuid, usable_blocks};
-use super::{Error, Result, Search, Store};
+use super::drain::Drain;
 use crate::config::{ClassId, Tier};
 use crate::device::Device;
+use crate::store::data::Writer;
+use crate::store::env::Env;
+use crate::store::journal::Checkpoints;
+use crate::store::journal::Log;
+use crate::store::journal::SuperblockLock;
+use crate::store::layout::BLOCK;
+use crate::store::layout::address::{DeviceId, MAX_DEVICES};
+use crate::store::layout::far_place::FarPlace;
+use crate::store::layout::superblock::{Member, Superblock, SuperblockCopy};
+use crate::store::pool::{Disk, start_dispatcher};
+use crate::store::services::Services;
+use crate::store::space::Space;
+use crate::store::superblocks::{self, MIN_DEVICE_BYTES, TAG, new_uuid, usable_blocks};
+use crate::store::tiers::Tiers;
+use crate::store::{Error, Result, Search};
 
-impl Store {
+pub struct Members {
+    env: Arc<Env>,
+    space: Arc<Space>,
+    log: Arc<Log>,
+    checkpoints: Arc<Checkpoints>,
+    tiers: Arc<Tiers>,
+    drain: Drain,
+    changing: tokio::sync::Mutex<()>,
+}
+
+impl Members {
+    pub fn new(services: &Services, writer: &Arc<Writer>) -> Arc<Self> {
+        Arc::new(Self {
+            env: services.core.env.clone(),
+            space: services.core.space.clone(),
+            log: services.core.journal.log.clone(),
+            checkpoints: services.core.journal.checkpoints.clone(),
+            tiers: services.tiers.clone(),
+            drain: Drain::new(services, writer),
+            changing: tokio::sync::Mutex::default(),
+        })
+    }
+
+    /// Waits for the change of the devices that is under way, and keeps others off while the result lives.
+    pub async fn lock(&self) -> tokio::sync::MutexGuard<'_, ()> {
+        self.changing.lock().await
+    }
+
     /// Whether `device` is left over from an add or a remove that was cut short, so that it can be
     /// added though it does not look empty.
     pub async fn is_spare(&self, device: Arc<dyn Device>) -> bool {
-        let Ok(identity) = super::identify(&self.env.runtime, device, Search::Start).await else {
+        let Ok(identity) = superblocks::identify(&self.env.runtime, device, Search::Start).await
+        else {
             return false;
         };
         let superblock = self.checkpoints.lock().await;
@@ -32,21 +66,20 @@ impl Store {
                 .all(|member| member.uuid != identity.device)
     }
 
-    /// Whatever `device` holds is lost, and has to be [erased](super::erase) first.
     /// Stored data stays where it is.
-    pub async fn add_device(&self, device: Arc<dyn Device>, tier: Tier) -> Result<()> {
-        let store = self.clone();
+    pub async fn add(self: &Arc<Self>, device: Arc<dyn Device>, tier: Tier) -> Result<()> {
+        let this = self.clone();
         self.env
             .to_the_end(async move {
-                let _changing = store.members.lock().await;
-                store.join(device, tier).await?;
-                store.tiers.review_bounds();
-                store.move_log(None).await
+                let _changing = this.lock().await;
+                this.join(device, tier).await?;
+                this.tiers.review_bounds();
+                this.move_log(None).await
             })
             .await
     }
 
-    /// Says what [`Store::add_device`] would refuse, and otherwise gives the blocks that it would use.
+    /// Says what [`Members::add`] would refuse, and otherwise gives the blocks that it would use.
     pub fn check_addition(&self, device: &dyn Device) -> Result<u64> {
         self.env.health.writable()?;
         if self.env.pool.disks().len() == MAX_DEVICES {
@@ -77,7 +110,7 @@ impl Store {
             joined: superblock.generation + 1,
             far_place: None,
         }
-        .with_far_place(self.format);
+        .with_far_place(self.env.format);
         let dispatcher = start_dispatcher(&self.env.governor, device)?;
         let disk = Disk { member, dispatcher };
         // With this it is merely one generation behind, should only the others get the next.
@@ -96,18 +129,18 @@ impl Store {
     }
 
     /// Takes up the space by which devices have grown. Gives their names, with the bytes gained.
-    pub async fn grow(&self) -> Result<Vec<(String, u64)>> {
-        let store = self.clone();
+    pub async fn grow(self: &Arc<Self>) -> Result<Vec<(String, u64)>> {
+        let this = self.clone();
         self.env
             .to_the_end(async move {
-                let _changing = store.members.lock().await;
-                store.env.health.writable()?;
+                let _changing = this.lock().await;
+                this.env.health.writable()?;
                 let (mut members, mut gains) = (Vec::new(), Vec::new());
-                let disks = store.env.pool.disks();
+                let disks = this.env.pool.disks();
                 for disk in disks.values() {
                     let blocks =
                         usable_blocks(&**disk.dispatcher.device(), 0)?.max(disk.member.blocks);
-                    members.push(disk.grown_to(blocks).await?);
+                    members.push(grown_to(disk, blocks).await?);
                     if blocks > disk.member.blocks {
                         gains.push((
                             disk.name().to_owned(),
@@ -115,16 +148,15 @@ impl Store {
                         ));
                     }
                 }
-                let mut superblock = store.checkpoints.lock().await;
-                store.set_members(&mut superblock, members.clone()).await?;
+                let mut superblock = this.checkpoints.lock().await;
+                this.set_members(&mut superblock, members.clone()).await?;
                 // Before its block is given out.
                 for (disk, member) in disks.values().zip(&members) {
-                    store
-                        .env
+                    this.env
                         .health
                         .vital(superblocks::erase_former_far_copy(disk, member).await)?;
                 }
-                store.env.pool.change(|disks| {
+                this.env.pool.change(|disks| {
                     disks
                         .values_mut()
                         .zip(&members)
@@ -132,11 +164,67 @@ impl Store {
                 });
                 members
                     .iter()
-                    .for_each(|member| store.space.extend(member, superblock.log_blocks));
-                store.tiers.review_bounds();
+                    .for_each(|member| this.space.extend(member, superblock.log_blocks));
+                this.tiers.review_bounds();
                 Ok(gains)
             })
             .await
+    }
+
+    /// This future has to be run to its end, so `go_on` is the way to stop it.
+    pub async fn remove(&self, name: &str, go_on: impl Fn(u64, u64) -> bool + Sync) -> Result<()> {
+        let _changing = self.lock().await;
+        let disk = self.leaving_disk(name)?;
+        self.drain.begin(&disk).await?;
+        let removed = async {
+            self.move_log(Some(disk.member.id)).await?;
+            self.drain.empty(&disk, &go_on).await?;
+            self.let_go(&disk).await
+        };
+        let removed = removed.await;
+        self.space.set_draining(None);
+        self.tiers.review_bounds();
+        removed
+    }
+
+    fn leaving_disk(&self, name: &str) -> Result<Disk> {
+        self.env.health.writable()?;
+        let disks = self.env.pool.disks();
+        match disks.values().find(|disk| disk.name() == name) {
+            Some(_) if disks.len() == 1 => Err(Error::Unusable(format!(
+                "{name} is the volume's only device; add another first"
+            ))),
+            Some(disk) => Ok(disk.clone()),
+            None => {
+                let names: Vec<_> = disks.values().map(Disk::name).collect();
+                Err(Error::Unusable(format!(
+                    "{name} is not a device of this volume; name one of {}",
+                    names.join(", ")
+                )))
+            }
+        }
+    }
+
+    async fn let_go(&self, disk: &Disk) -> Result<()> {
+        let device = disk.member.id;
+        let mut superblock = self.checkpoints.lock().await;
+        let members = superblock
+            .members
+            .iter()
+            .filter(|member| member.id != device)
+            .copied()
+            .collect();
+        self.set_members(&mut superblock, members).await?;
+        self.space.remove(device);
+        // A write of the log that is under way may still flush the device.
+        let writer = self.log.writer().await;
+        self.env.pool.change(|disks| drop(disks.remove(&device)));
+        drop((writer, superblock));
+        if let Err(error) = superblocks::erase(&disk.dispatcher).await {
+            log::warn!("{error}; it has left the volume, but still looks like a part of it");
+        }
+        disk.dispatcher.stop().await;
+        Ok(())
     }
 
     async fn set_members(
@@ -183,17 +271,15 @@ impl Store {
     }
 }
 
-impl Disk {
-    /// The far copy moves into the new space, if that has a place.
-    async fn grown_to(&self, blocks: u64) -> Result<Member> {
-        let gained = self.member.blocks..blocks;
-        // An earlier, larger volume may have left its own there.
-        superblocks::erase_far_copies(&self.dispatcher, FarPlace::among(gained.clone())).await?;
-        let moved = |old| FarPlace::farthest(gained).unwrap_or(old);
-        Ok(Member {
-            blocks,
-            far_place: self.member.far_place.map(moved),
-            ..self.member
-        })
-    }
+/// The far copy moves into the new space, if that has a place.
+async fn grown_to(disk: &Disk, blocks: u64) -> Result<Member> {
+    let gained = disk.member.blocks..blocks;
+    // An earlier, larger volume may have left its own there.
+    superblocks::erase_far_copies(&disk.dispatcher, FarPlace::among(gained.clone())).await?;
+    let moved = |old| FarPlace::farthest(gained).unwrap_or(old);
+    Ok(Member {
+        blocks,
+        far_place: disk.member.far_place.map(moved),
+        ..disk.member
+    })
 }

@@ -4,13 +4,22 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::config::{ClassId, Tier};
+use crate::store::data::{Writer, rewrite_if};
+use crate::store::env::Env;
+use crate::store::extents::Extents;
+use crate::store::journal::Index;
 use crate::store::layout::extent::{END_BLOCK, Extent};
 use crate::store::layout::key;
 use crate::store::layout::object::{Owner, Pin};
+use crate::store::objects::Objects;
 use crate::store::objects::Resident;
 use crate::store::pool::STRIPE_BLOCKS;
+use crate::store::services::Services;
+use crate::store::space::Space;
+use crate::store::tiers::Tiers;
 use crate::store::tiers::Wish;
-use crate::store::{Error, ObjectId, Result, Store};
+use crate::store::write_back::WriteBack;
+use crate::store::{Error, ObjectId, Result};
 use crate::throttle::Pass;
 
 const CLASS: ClassId = ClassId::MAINTENANCE;
@@ -22,9 +31,33 @@ const HEAT_MARGIN: f32 = 2.0;
 /// Where the search among each owner's fast data goes on: an object and a block.
 type Hands = BTreeMap<Owner, (ObjectId, u64)>;
 
-impl Store {
+pub struct Mover {
+    env: Arc<Env>,
+    space: Arc<Space>,
+    index: Arc<Index>,
+    objects: Arc<Objects>,
+    tiers: Arc<Tiers>,
+    extents: Arc<Extents>,
+    write_back: Arc<WriteBack>,
+    writer: Arc<Writer>,
+}
+
+impl Mover {
+    pub fn new(services: &Services, writer: &Arc<Writer>) -> Arc<Self> {
+        Arc::new(Self {
+            env: services.core.env.clone(),
+            space: services.core.space.clone(),
+            index: services.core.journal.index.clone(),
+            objects: services.objects.clone(),
+            tiers: services.tiers.clone(),
+            extents: services.extents.clone(),
+            write_back: services.write_back.clone(),
+            writer: writer.clone(),
+        })
+    }
+
     /// Runs until the volume takes no more changes.
-    pub async fn migrate(&self) -> Result<()> {
+    pub async fn run(&self) -> Result<()> {
         let mut hands = Hands::new();
         loop {
             let moved = match self.tiers.wishes.next(&self.env.health).await? {
@@ -134,9 +167,13 @@ impl Store {
         if free.sum::<u64>() < STRIPE_BLOCKS {
             return Ok(());
         }
-        self.rewrite_if(&Pass::of(CLASS), object, blocks_of(stripe), |extent| {
-            self.is_off(to, extent)
-        })
+        rewrite_if(
+            &self.writer,
+            &Pass::of(CLASS),
+            object,
+            blocks_of(stripe),
+            |extent| self.is_off(to, extent),
+        )
         .await?;
         self.write_back.write_one_wave(CLASS, object).await
     }

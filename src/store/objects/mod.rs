@@ -6,6 +6,7 @@ mod resident;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use bytes::Bytes;
 use dashmap::DashMap;
 
 pub use self::dirty::Run;
@@ -13,7 +14,7 @@ use self::resident::Residents;
 pub use self::resident::{Mapping, Presence, Resident, SharedMapping, SoleMapping, State, Writing};
 use super::error::{Error, Result};
 use super::journal::Index;
-use super::layout::key;
+use super::layout::key::{self, PREFIX_BYTES, Table};
 use super::layout::object::{Attributes, ObjectId, ObjectRecord};
 use crate::config::ClassId;
 
@@ -67,6 +68,38 @@ impl Objects {
             ..State::default()
         };
         resident
+    }
+
+    /// One item of an object's table.
+    pub async fn item(
+        &self,
+        class: ClassId,
+        object: ObjectId,
+        table: Table,
+        key: &[u8],
+    ) -> Result<Option<Bytes>> {
+        self.index
+            .get(class, &key::item(object, table as u8, key))
+            .await
+    }
+
+    /// Keys and values from `from` on, in order. Fewer than `limit` means that there are no more.
+    pub async fn items(
+        &self,
+        class: ClassId,
+        object: ObjectId,
+        table: Table,
+        from: &[u8],
+        limit: usize,
+    ) -> Result<Vec<(Bytes, Bytes)>> {
+        let entries = self
+            .index
+            .scan(class, &key::table_from(object, table as u8, from), limit)
+            .await?;
+        Ok(entries
+            .into_iter()
+            .map(|(key, value)| (key.slice(PREFIX_BYTES..), value))
+            .collect())
     }
 
     /// The objects with dirty data, in order.

@@ -200,6 +200,19 @@ impl Pool {
         }
     }
 
+    /// Goes on, on this thread, with whatever waited for I/O that has finished. True if any had.
+    pub fn poll(&self) -> bool {
+        let disks = self.disks();
+        (disks.values()).fold(false, |any, disk| disk.dispatcher.poll() | any)
+    }
+
+    /// Hands the devices back to their own threads.
+    pub fn stop_polling(&self) {
+        for disk in self.disks().values() {
+            disk.dispatcher.stop_polling();
+        }
+    }
+
     fn start<T>(
         &self,
         span: &Span,

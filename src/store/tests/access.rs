@@ -57,7 +57,7 @@ fn whoever_waits_for_the_data_of_a_file_that_dies_finds_it_with_the_reaper() {
     struct Waiter(Store, OnceLock<bool>);
     impl Wake for Waiter {
         fn wake(self: Arc<Self>) {
-            (self.1).get_or_init(|| self.0.reaper.works_for(Pass::default().class));
+            (self.1).get_or_init(|| self.0.services.reaper.works_for(Pass::default().class));
         }
     }
     let rig = Rig::new(64 * MIB);
@@ -66,7 +66,7 @@ fn whoever_waits_for_the_data_of_a_file_that_dies_finds_it_with_the_reaper() {
     rig.unlink(&object);
     let waiter = Arc::new(Waiter(rig.store.clone(), OnceLock::new()));
     let waker = Waker::from(waiter.clone());
-    let mut written = Box::pin(rig.store.write_back.write_out_all(rig.pass.class));
+    let mut written = Box::pin(rig.store.services.write_back.write_out_all(rig.pass.class));
     let polled = written.as_mut().poll(&mut Context::from_waker(&waker));
     assert!(polled.is_pending());
     drop(object);
@@ -86,7 +86,7 @@ fn the_stores_own_work_goes_on_when_it_is_writable_again() {
         rig.stays_unwritten();
         rig.run(rig.store.make_writable());
         rig.runtime.block_on(rig.runtime.sleep(A_LONG_TIME));
-        assert!(rig.store.space.blocks().free + 16 >= empty);
+        assert!(rig.store.core.space.blocks().free + 16 >= empty);
     }
     let unsynced = rig.create();
     rig.write(&unsynced, 0, b"kept");

@@ -73,7 +73,10 @@ fn content_agrees_with_a_vector_across_power_cuts_and_leaks_nothing() {
         }
         rig.unlink(&rig.object(id));
         assert_eq!(rig.free_blocks(), free_at_first);
-        assert_eq!(rig.store.index.view().totals.promised_blocks, 0);
+        assert_eq!(
+            rig.store.core.journal.index.view().totals.promised_blocks,
+            0
+        );
     }
 }
 

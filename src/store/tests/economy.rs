@@ -42,10 +42,10 @@ fn freed_space_comes_back_early_only_on_a_well_filled_volume() {
         let rig = Rig::new(256 * MIB);
         stored(&rig, kept_mebibytes);
         let object = stored(&rig, 40);
-        let free_blocks = rig.store.space.blocks().free;
+        let free_blocks = rig.store.core.space.blocks().free;
         delete(&rig, object);
         rig.runtime.block_on(rig.runtime.sleep(SECOND));
-        rig.store.space.blocks().free > free_blocks
+        rig.store.core.space.blocks().free > free_blocks
     };
     assert_eq!([0, 100].map(comes_back), [false, true]);
 }

@@ -83,7 +83,7 @@ fn overlapping_extents_are_damage() {
     let object = rig.create();
     rig.write(&object, 0, &[1; 8192]);
     rig.sync(&object);
-    let mut transaction = rig.store.transactions.draft(rig.pass.class);
+    let mut transaction = rig.store.services.transactions.draft(rig.pass.class);
     let (blocks, data) = (0..1, None);
     let extent = Extent { blocks, data }.encode();
     transaction
@@ -98,7 +98,7 @@ fn overlapping_extents_are_damage() {
 #[test]
 fn a_log_that_names_an_impossible_object_is_refused() {
     let rig = Rig::new(16 * MIB);
-    let mut transaction = rig.store.transactions.draft(rig.pass.class);
+    let mut transaction = rig.store.services.transactions.draft(rig.pass.class);
     transaction.record.put(
         &key::item(ObjectId(u64::MAX), Table::Names as u8, b"name"),
         &[],
@@ -137,7 +137,7 @@ fn what_is_accepted_while_the_volume_closes_is_kept() {
         let block = |size| Payload::new(size, &[1; 4096]);
         while store.write(&pass, &appended, block(size)).await.is_ok() {
             size += 4096;
-            store.env.runtime.sleep(10_000).await;
+            store.core.env.runtime.sleep(10_000).await;
         }
         size
     });
@@ -150,8 +150,8 @@ fn what_is_accepted_while_the_volume_closes_is_kept() {
 #[test]
 fn damage_at_the_start_of_a_long_write_of_the_log_is_noticed() {
     let rig = Rig::new(1024 * MIB);
-    let first_batch = (LOG_START_BLOCK + rig.store.log.tail().start) * BLOCK;
-    let writer = rig.runtime.block_on(rig.store.log.writer());
+    let first_batch = (LOG_START_BLOCK + rig.store.core.journal.log.tail().start) * BLOCK;
+    let writer = rig.runtime.block_on(rig.store.core.journal.log.writer());
     for _ in 0..16 {
         let object = rig.create();
         rig.write(&object, 0, &vec![1; 256 << 10]);

@@ -111,7 +111,7 @@ fn a_look_up_reads_one_path_of_the_tree() {
 fn nodes_stay_two_thirds_full_and_the_bytes_of_their_items_are_counted() {
     let (rig, mut rng) = (Rig::new(128 * MIB), fastrand::Rng::with_seed(0));
     let mut keys = std::collections::BTreeSet::new();
-    let root_bytes = rig.store.checkpoints.item_bytes();
+    let root_bytes = rig.store.core.journal.checkpoints.item_bytes();
     // Appends, and then a few edits to a checkpoint, so that most leaves split or shrink alone.
     for round in 0..400u32 {
         let mut transaction = rig.run(rig.store.begin(&rig.pass, Intent::Grow));
@@ -134,9 +134,9 @@ fn nodes_stay_two_thirds_full_and_the_bytes_of_their_items_are_counted() {
         rig.run(transaction.commit());
         rig.run(rig.store.checkpoint());
         let bytes = root_bytes + 200 * keys.len() as u64;
-        assert_eq!(rig.store.checkpoints.item_bytes(), bytes);
+        assert_eq!(rig.store.core.journal.checkpoints.item_bytes(), bytes);
         // Besides the last leaf, the root, and the space tree.
-        let leaves = rig.store.checkpoints.nodes().saturating_sub(3);
+        let leaves = rig.store.core.journal.checkpoints.nodes().saturating_sub(3);
         assert!(
             leaves * CAPACITY_BYTES as u64 * 2 / 3 <= bytes,
             "{leaves} in round {round}"

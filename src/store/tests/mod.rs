@@ -14,6 +14,8 @@ use std::sync::Arc;
 use super::*;
 use crate::config::Tier;
 use crate::device::{Device, Media, SimulatedDevice, SimulatedOptions};
+use crate::governor::Governor;
+use crate::runtime::{Runtime, SECOND};
 use crate::throttle::Pass;
 
 pub(super) const MIB: u64 = 1 << 20;
@@ -53,6 +55,32 @@ pub(super) fn noise(rng: &mut fastrand::Rng, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     rng.fill(&mut bytes);
     bytes
+}
+
+/// For the tests of this and of higher layers.
+impl Store {
+    pub async fn checkpoint(&self) -> Result<()> {
+        self.core.journal.checkpoints.take().await
+    }
+
+    pub fn format_version(&self) -> Format {
+        self.core.env.format
+    }
+
+    /// Waits until the objects that are dead now are gone.
+    pub async fn wait_for_reaper(&self) -> Result<()> {
+        self.services.reaper.wait().await
+    }
+
+    /// What is not free on the devices.
+    pub fn allocated_bytes(&self) -> u64 {
+        let blocks = self.core.space.blocks();
+        (blocks.total - blocks.free) * layout::BLOCK
+    }
+
+    pub fn granted_bytes(&self) -> u64 {
+        self.services.budget.ceiling.granted.blocks() * layout::BLOCK
+    }
 }
 
 impl Rig {
@@ -166,8 +194,8 @@ impl Rig {
 
     /// Once everything that can be freed is.
     pub fn free_blocks(&self) -> u64 {
-        self.run(self.store.room.reclaim(self.pass.class));
-        self.store.space.blocks().free
+        self.run(self.store.services.room.reclaim(self.pass.class));
+        self.store.core.space.blocks().free
     }
 }
 

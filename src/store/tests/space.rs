@@ -139,7 +139,12 @@ fn held_objects_without_links_leave_memory_and_last_until_their_holds_end() {
     let second_hold = rig.object(last).hold();
     let objects_after_a_while = || {
         rig.run(async {
-            rig.store.env.runtime.sleep(crate::runtime::SECOND).await;
+            rig.store
+                .core
+                .env
+                .runtime
+                .sleep(crate::runtime::SECOND)
+                .await;
             Ok(rig.store.usage().objects)
         })
     };

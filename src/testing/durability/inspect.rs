@@ -128,7 +128,7 @@ pub fn assert_no_leak(machine: &Machine, mount: Mount) {
         (1, EMPTY_TREES_BYTES)
     );
     // Format 1 does not record how much of its tree is items other than extents.
-    if store.format != store::Format::One {
+    if store.format_version() != store::Format::One {
         assert_eq!(stored, usage);
     }
 }

@@ -69,16 +69,24 @@ fn a_wrong_record_is_made_to_agree_with_the_extents() {
 fn a_wrong_summary_or_count_of_nodes_is_found() {
     let (rig, files) = populated();
     rig.run(async {
-        let mut superblock = rig.store.checkpoints.lock().await;
+        let mut superblock = rig.store.core.journal.checkpoints.lock().await;
         let payers = Default::default();
-        let mut writer =
-            crate::store::journal::CheckpointWriter::new(&rig.store.env, &rig.store.space, &payers);
+        let mut writer = crate::store::journal::CheckpointWriter::new(
+            &rig.store.core.env,
+            &rig.store.core.space,
+            &payers,
+        );
         let edits = [(group::page_key(0).into(), None)].into();
-        superblock.space =
-            rebuild(&rig.store.space.tree, superblock.space, &edits, &mut writer).await?;
+        superblock.space = rebuild(
+            &rig.store.core.space.tree,
+            superblock.space,
+            &edits,
+            &mut writer,
+        )
+        .await?;
         superblock.nodes += 1;
         writer.finish().await?;
-        superblocks::write(&rig.store.env.pool, TAG, &superblock).await
+        superblocks::write(&rig.store.core.env.pool, TAG, &superblock).await
     });
     kill(&rig);
     assert_intact(
@@ -164,7 +172,11 @@ fn one_repair_mends_items_with_any_bytes_changed() {
             );
             rig.sync(&object);
         }
-        let items = rig.run(rig.store.index.scan(rig.pass.class, &items::all_keys(), 99));
+        let items = rig.run(rig.store.core.journal.index.scan(
+            rig.pass.class,
+            &key::all_keys(),
+            99,
+        ));
         tamper(&rig, |record| {
             for _ in 0..3 {
                 let (key, value) = &items[rng.usize(..items.len())];

@@ -96,7 +96,7 @@ fn a_damaged_log_record_costs_the_changes_from_there_on_and_names_their_files() 
     let [kept, changed] = files.map(|id| rig.object(id));
     rig.write(&kept, 0, b"kept");
     rig.sync(&kept);
-    let position = rig.store.log.tail().seal().position;
+    let position = rig.store.core.journal.log.tail().seal().position;
     for object in [&changed, &rig.create()] {
         rig.write(object, 0, b"lost");
         rig.sync(object);

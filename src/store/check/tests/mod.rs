@@ -47,20 +47,27 @@ fn populated() -> (Rig, [ObjectId; 2]) {
 
 /// Commits changes that the store itself would never make.
 fn tamper(rig: &Rig, change: impl FnOnce(&mut Record)) {
-    let mut transaction = rig.store.transactions.draft(rig.pass.class);
+    let mut transaction = rig.store.services.transactions.draft(rig.pass.class);
     change(&mut transaction.record);
     rig.run(transaction.commit());
 }
 
 fn first_extent(rig: &Rig, object: ObjectId) -> Extent {
-    rig.run(rig.store.extents.within(rig.pass.class, object, &(0..1), 1))
-        .remove(0)
+    rig.run(
+        rig.store
+            .services
+            .extents
+            .within(rig.pass.class, object, &(0..1), 1),
+    )
+    .remove(0)
 }
 
 fn nodes(rig: &Rig, which: Which) -> Vec<NodePointer> {
     let mut nodes = Vec::new();
     let meter = &mut Meter::new(&|_| true, "", 0);
-    rig.run(rig.store.walk(which, meter, |pointer| nodes.push(*pointer)));
+    rig.run(nodes::walk(&rig.store.core, which, meter, |pointer| {
+        nodes.push(*pointer)
+    }));
     nodes
 }
 
@@ -72,11 +79,12 @@ fn spoil(rig: &Rig, address: Address) {
 fn try_survey(rig: &Rig, repair: bool) -> Result<Vec<Problem>> {
     rig.runtime.block_on(async {
         let mut survey = Survey::open(&rig.runtime, as_devices(&rig.devices)).await?;
-        let mut outcome = survey.check(&|_| true, true).await;
+        let mut outcome = examine(&mut survey, &|_| true, true).await;
         if repair && outcome.is_ok() {
-            outcome = survey.write(&|_| true).await;
+            outcome = super::repair(&survey, &|_| true).await;
         }
-        outcome.and(survey.store().close().await)?;
+        survey.close().await;
+        outcome?;
         Ok(survey.problems)
     })
 }
@@ -106,7 +114,7 @@ fn finds_and_repairs(rig: &Rig, expected: &[&str]) -> Rig {
 
 /// Stops the store as if it had been killed, with its log not checkpointed.
 fn kill(rig: &Rig) {
-    rig.store.env.health.stop("killed");
+    rig.store.core.env.health.stop("killed");
     rig.run(rig.store.close());
 }
 

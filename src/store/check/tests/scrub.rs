@@ -61,7 +61,7 @@ fn a_scrub_that_is_overtaken_by_checkpoints_reports_real_damage_and_no_other() {
     let slow =
         crate::config::Config::parse("[class.maintenance]\nlimit = \"1MB/s\"\nburst = \"32KiB\"")
             .unwrap();
-    rig.store = rig.run(Store::open(
+    rig.store = rig.run(crate::store::Store::open(
         crate::governor::Governor::new(&rig.runtime, Arc::new(slow)),
         as_devices(&rig.devices),
         options,
@@ -85,6 +85,7 @@ fn a_scrub_that_is_overtaken_by_checkpoints_reports_real_damage_and_no_other() {
             transaction.commit().await?;
             store.checkpoint().await?;
             store
+                .core
                 .env
                 .runtime
                 .sleep(100 * crate::runtime::MILLISECOND)

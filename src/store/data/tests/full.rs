@@ -232,7 +232,12 @@ fn a_volume_that_was_filled_beyond_its_capacity_works_as_it_did() {
     write_zeros(&rig, &small, 4 * MIB);
     write_zeros(&rig, &large, 100 * MIB);
     // As far as a version that held nothing back for extents went.
-    rig.store.budget.ceiling.granted.give_back(8 * MIB / BLOCK);
+    rig.store
+        .services
+        .budget
+        .ceiling
+        .granted
+        .give_back(8 * MIB / BLOCK);
     write_zeros(&rig, &large, 114 * MIB);
     let (rig, ids) = (rig.remounted(), [large.id(), small.id()]);
     let [large, small] = ids.map(|id| rig.object(id));
@@ -294,7 +299,12 @@ fn a_device_leaves_an_overfilled_pool_only_if_the_others_can_keep_every_promise(
     let ([kept, ballast], len) = ([(); 2].map(|()| rig.create()), 58 * MIB);
     rig.preallocate(&kept, 0, len);
     // As far as a version that held nothing back for extents went.
-    rig.store.budget.ceiling.granted.give_back(12 * MIB / BLOCK);
+    rig.store
+        .services
+        .budget
+        .ceiling
+        .granted
+        .give_back(12 * MIB / BLOCK);
     fill_by_preallocating(&rig, &ballast);
     let rig = rig.remounted();
     rig.unlink(&rig.object(ballast.id()));

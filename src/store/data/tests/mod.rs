@@ -48,7 +48,7 @@ impl Rig {
     fn clog(&self, pass: &Pass) {
         let (tag, span) = (Tag::new(pass.class, Urgency::Awaited), Address(0).span(256));
         for _ in 0..64 {
-            let mut read = self.store.env.pool.read(tag, &span);
+            let mut read = self.store.core.env.pool.read(tag, &span);
             let finish = async move { read.finish().await.map(drop) };
             self.runtime.spawn(finish).detach();
         }

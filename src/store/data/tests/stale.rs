@@ -26,11 +26,12 @@ fn store(rig: &Rig, object: &Object, version: u8, bytes: u64) {
 
 fn place_of(rig: &Rig, object: &Object, block: u64) -> Span {
     let blocks = block..block + 1;
-    let extents = rig.run(
-        (rig.store)
-            .extents
-            .within(rig.pass.class, object.id(), &blocks, 1),
-    );
+    let extents = rig.run((rig.store).services.extents.within(
+        rig.pass.class,
+        object.id(),
+        &blocks,
+        1,
+    ));
     extents[0].clipped(&blocks).unwrap().span().unwrap()
 }
 

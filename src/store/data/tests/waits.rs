@@ -113,14 +113,18 @@ fn a_killed_caller_stops_waiting_for_a_checkpoint_that_is_behind_and_changes_not
     rig.write(&object, 0, &[1; 40_000]);
     rig.sync(&object);
     rig.write(&dirty, 0, b"dirty");
-    let no_checkpoint = rig.runtime.block_on(store.checkpoints.lock());
+    let no_checkpoint = rig.runtime.block_on(store.core.journal.checkpoints.lock());
     let put = async |pass, name: u32| {
         let mut transaction = store.begin(pass, Intent::Keep).await?;
         transaction.put(object.id(), Table::Xattrs, &name.to_be_bytes(), &[0; 4000]);
         transaction.commit().await
     };
     let mut names = 0;
-    while store.journal.can_take(&store.log.tail(), killed.class, 0) {
+    while store
+        .core
+        .journal
+        .can_take(&store.core.journal.log.tail(), killed.class, 0)
+    {
         rig.run(put(&rig.pass, names));
         names += 1;
     }
@@ -153,7 +157,7 @@ fn an_unmount_that_is_tried_beside_reloads_never_takes_their_classes_from_the_de
     let reload_and_read = |index| {
         rig.load(&format!("{SLOW_CLASS}\n[class.new{index}]"));
         let tag = Tag::new(rig.pass_of(&format!("new{index}")).class, Urgency::Awaited);
-        (0..20).for_each(|_| drop(rig.store.env.pool.read(tag, &Address(0).span(1))));
+        (0..20).for_each(|_| drop(rig.store.core.env.pool.read(tag, &Address(0).span(1))));
     };
     std::thread::scope(|scope| {
         let reloads = scope.spawn(|| (0..300).for_each(reload_and_read));
@@ -170,7 +174,7 @@ fn a_delete_that_cannot_be_resumed_does_not_keep_the_others_from_it() {
     let rig = Rig::new(64 * MIB);
     let objects = [(); 2].map(|()| rig.create());
     objects.iter().for_each(|object| rig.unlink(object));
-    let mut transaction = rig.store.transactions.draft(rig.pass.class);
+    let mut transaction = rig.store.services.transactions.draft(rig.pass.class);
     transaction
         .record
         .put(&key::record(objects[0].id()), b"short");
@@ -186,7 +190,7 @@ fn an_overwrite_of_a_full_volume_does_not_wait_for_a_slow_class_to_be_written() 
     let rig = Rig::new(32 * MIB);
     let (slowly_written, object) = (being_written_slowly(&rig), rig.create());
     rig.preallocate(&object, 0, rig.available_bytes());
-    let free_blocks = rig.store.space.blocks().free;
+    let free_blocks = rig.store.core.space.blocks().free;
     let mut blocks = 0;
     while blocks < 2 * free_blocks {
         rig.write(&object, 0, &[0; 256 << 10]);

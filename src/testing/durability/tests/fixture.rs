@@ -57,7 +57,7 @@ fn assert_whole(machine: &Machine, made: Format, now: Format) {
     for _ in 0..2 {
         let mount = machine.mount().unwrap();
         assert_eq!(
-            (listing(&mount), mount.store().format),
+            (listing(&mount), mount.store().format_version()),
             (expected.clone(), now)
         );
         mount.close().unwrap();

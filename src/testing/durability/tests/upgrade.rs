@@ -62,7 +62,7 @@ fn a_cut_at_any_write_of_upgrading_a_full_pool_loses_nothing() {
         let machine = overwrite_start(machine.media(), MIB);
         assert_eq!(fsck(machine.as_devices(), true).unwrap().remaining, []);
         let mount = machine.mount().unwrap();
-        assert!(mount.store().format == Format::Two && tree(&mount).unwrap() == files);
+        assert!(mount.store().format_version() == Format::Two && tree(&mount).unwrap() == files);
         if let Ok(upgraded) = finished {
             assert_eq!(upgraded.crowded[0], ("disk0".to_owned(), 5 * MIB - 4096));
             assert!(writes > 10);

@@ -1,0 +1,50 @@
+//! What the stats say of a volume's devices and space.
+
+use super::layout::BLOCK;
+use super::pool::Disk;
+use super::services::Services;
+use crate::runtime::SECOND;
+use crate::stats::{DeviceSnapshot, Snapshot, SpaceSnapshot};
+
+pub fn snapshot(services: &Services) -> Snapshot {
+    let usage = services.budget.ceiling.usage();
+    let env = &services.core.env;
+    Snapshot {
+        format: Some(env.format.number()),
+        space: Some(SpaceSnapshot {
+            size_bytes: usage.total_bytes,
+            used_bytes: usage.total_bytes.saturating_sub(usage.available_bytes),
+            available_bytes: usage.available_bytes,
+        }),
+        ..env
+            .governor
+            .snapshot(devices(services), env.health.failure().cloned())
+    }
+}
+
+pub fn devices(services: &Services) -> Vec<DeviceSnapshot> {
+    let snapshot = |disk: &Disk| {
+        let (member, traffic) = (disk.member, disk.dispatcher.traffic());
+        let size_bytes = member.blocks * BLOCK;
+        DeviceSnapshot {
+            path: disk.name().to_owned(),
+            size_bytes,
+            used_bytes: size_bytes
+                .saturating_sub(services.budget.ceiling.available_bytes_on(member.id)),
+            errors: disk.dispatcher.errors(),
+            stalled_seconds: disk.dispatcher.stalled_seconds(),
+            tier: member.tier.to_string(),
+            busy_seconds: traffic.busy_nanos as f64 / SECOND as f64,
+            read_bytes: traffic.read_bytes,
+            write_bytes: traffic.write_bytes,
+        }
+    };
+    services
+        .core
+        .env
+        .pool
+        .disks()
+        .values()
+        .map(snapshot)
+        .collect()
+}

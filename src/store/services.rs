@@ -1,0 +1,56 @@
+//! The parts between the core and the data path. Each is made from those before it, and only those.
+
+use std::sync::Arc;
+
+use super::budget::Budget;
+use super::core::Core;
+use super::draft::Committer;
+use super::extents::Extents;
+use super::handle::Handles;
+use super::objects::Objects;
+use super::reaper::Reaper;
+use super::room::Room;
+use super::tiers::Tiers;
+use super::transaction::Transactions;
+use super::write_back::{Placer, WriteBack};
+
+pub struct Services {
+    pub core: Arc<Core>,
+    pub budget: Arc<Budget>,
+    pub objects: Arc<Objects>,
+    pub tiers: Arc<Tiers>,
+    pub extents: Arc<Extents>,
+    pub reaper: Arc<Reaper>,
+    pub handles: Arc<Handles>,
+    pub write_back: Arc<WriteBack>,
+    pub room: Arc<Room>,
+    pub transactions: Arc<Transactions>,
+}
+
+impl Services {
+    pub async fn on(core: Arc<Core>) -> Self {
+        let budget = Budget::new(&core.space, &core.journal);
+        let objects = Objects::new(&core.journal.index);
+        let tiers = Tiers::load(&core).await;
+        let committer = Committer::new(&core.journal, &budget, &tiers.fast_space);
+        let extents = Extents::new(&core, &budget, &committer);
+        let reaper = Reaper::new(&core, &budget, &committer);
+        let handles = Handles::new(&core.env, &budget, &objects, &reaper);
+        let placer = Placer::new(&core, &tiers, &committer, &extents);
+        let write_back = WriteBack::new(&core, &objects, placer);
+        let room = Room::new(&core, &budget, &reaper, &write_back);
+        let transactions = Transactions::new(&core, &committer, &reaper, &handles, &room);
+        Self {
+            core,
+            budget,
+            objects,
+            tiers,
+            extents,
+            reaper,
+            handles,
+            write_back,
+            room,
+            transactions,
+        }
+    }
+}
