@@ -25,8 +25,8 @@ impl<K: Copy + Eq + Hash, V> FairCache<K, V> {
     }
 
     pub fn get(&mut self, key: &K) -> Option<&mut V> {
-        let (value, owner) = self.entries.get_mut(key)?;
-        self.owned.get_mut(owner)?.to_back(key);
+        let (value, class) = self.entries.get_mut(key)?;
+        self.owned.get_mut(class)?.to_back(key);
         Some(value)
     }
 
@@ -48,8 +48,8 @@ impl<K: Copy + Eq + Hash, V> FairCache<K, V> {
     }
 
     pub fn remove(&mut self, key: &K) {
-        if let Some((_, owner)) = self.entries.remove(key) {
-            self.owned.entry(owner).or_default().remove(key);
+        if let Some((_, class)) = self.entries.remove(key) {
+            self.owned.entry(class).or_default().remove(key);
         }
     }
 }

@@ -45,7 +45,6 @@ fn imports_point_down_only() {
 }
 
 #[test]
-#[ignore = "does not hold yet"]
 fn no_folder_has_an_import_circle() {
     assert_none(QOSFS.circles());
 }

@@ -13,7 +13,7 @@ use crate::store::layout::extent::Extent;
 use crate::store::layout::key::{
     self, CHORES, EXTENTS, FAST_OBJECTS, FAST_USE, RECORD, SETTINGS, VOLUME, all_keys,
 };
-use crate::store::layout::object::{ObjectRecord, Owner};
+use crate::store::layout::object::{ClassKey, ObjectRecord};
 use crate::store::layout::superblock::{MAX_COUNTER, Totals};
 use crate::store::{Attributes, MAX_OBJECT_BYTES, ObjectId, Result};
 
@@ -35,7 +35,7 @@ struct ObjectSums {
 #[derive(Default)]
 struct Sums {
     totals: Totals,
-    fast_blocks: BTreeMap<Owner, u64>,
+    fast_blocks: BTreeMap<ClassKey, u64>,
 }
 
 pub(super) async fn check_objects(
@@ -189,7 +189,7 @@ async fn finish_object(survey: &mut Survey, object: ObjectSums, sums: &mut Sums)
     }
     let (totals, fast_blocks) = (
         &mut sums.totals,
-        sums.fast_blocks.entry(record.fast.owner).or_default(),
+        sums.fast_blocks.entry(record.fast.class).or_default(),
     );
     *fast_blocks = fast_blocks.saturating_add(record.fast.blocks);
     totals.last_object = id.0;
@@ -222,9 +222,9 @@ async fn check_implied_items(survey: &mut Survey) -> Result<()> {
     Ok(())
 }
 
-async fn check_fast_use(survey: &mut Survey, sums: BTreeMap<Owner, u64>) -> Result<()> {
+async fn check_fast_use(survey: &mut Survey, sums: BTreeMap<ClassKey, u64>) -> Result<()> {
     let item =
-        |(owner, blocks): (Owner, u64)| (key::fast_use(owner), blocks.to_le_bytes().to_vec());
+        |(class, blocks): (ClassKey, u64)| (key::fast_use(class), blocks.to_le_bytes().to_vec());
     let expected: Vec<_> = sums
         .into_iter()
         .filter(|(_, blocks)| *blocks > 0)

@@ -149,7 +149,7 @@ impl Survey {
 /// The volume's items that exist because of this record.
 pub fn implied_keys(id: ObjectId, record: &ObjectRecord) -> impl Iterator<Item = Key> + use<> {
     let chore = record.has_chore().then(|| key::chore(id));
-    let fast = (record.fast.blocks > 0).then(|| key::fast_object(record.fast.owner, id));
+    let fast = (record.fast.blocks > 0).then(|| key::fast_object(record.fast.class, id));
     chore.into_iter().chain(fast)
 }
 

@@ -91,7 +91,7 @@ async fn cut_last_block(
         return Ok(None);
     }
     data[kept_bytes..].fill(0);
-    // Only the commit gives the block an owner.
+    // Until the commit no extent has the block, so giving up now would leak it.
     transaction.pass_point_of_no_return().await?;
     let (devices, _) = writer.tiers.devices_for_data(object, &(block..block + 1));
     let address = writer

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::object::{ObjectId, Owner};
+use super::object::{ClassKey, ObjectId};
 
 /// The sorted tables of small items that each object has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,17 +47,17 @@ pub fn chore(object: ObjectId) -> Key {
     item(VOLUME, CHORES, &object.0.to_be_bytes())
 }
 
-/// Holds the sum of the fast blocks of `owner`'s objects, while it is not 0.
-pub fn fast_use(owner: Owner) -> Key {
-    item(VOLUME, FAST_USE, &owner.0.to_be_bytes())
+/// Holds the sum of the fast blocks of `class`'s objects, while it is not 0.
+pub fn fast_use(class: ClassKey) -> Key {
+    item(VOLUME, FAST_USE, &class.0.to_be_bytes())
 }
 
-/// Present while the object has fast blocks, so that its owner can find what to evict.
-pub fn fast_object(owner: Owner, object: ObjectId) -> Key {
+/// Present while the object has fast blocks, so that its class can find what to evict.
+pub fn fast_object(class: ClassKey, object: ObjectId) -> Key {
     item(
         VOLUME,
         FAST_OBJECTS,
-        [owner.0, object.0].map(u64::to_be_bytes).as_flattened(),
+        [class.0, object.0].map(u64::to_be_bytes).as_flattened(),
     )
 }
 

@@ -73,17 +73,17 @@ impl Pin {
 /// An object's blocks on fast devices, and the class whose bound they count against.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct FastUse {
-    pub owner: Owner,
+    pub class: ClassKey,
     pub blocks: u64,
 }
 
 /// A class by the hash of its name, since ids last only for one mount.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Owner(pub u64);
+pub struct ClassKey(pub u64);
 
-impl Owner {
+impl ClassKey {
     pub fn named(class: &str) -> Self {
-        Self(xxhash_rust::xxh3::xxh3_64(class.as_bytes()))
+        Self(twox_hash::XxHash3_64::oneshot(class.as_bytes()))
     }
 }
 
@@ -114,7 +114,7 @@ impl ObjectRecord {
                 .position(|pin| *pin == self.pin)
                 .expect("every pin is listed") as u8,
         );
-        bytes.put_u64_le(self.fast.owner.0);
+        bytes.put_u64_le(self.fast.class.0);
         bytes.put_u64_le(self.fast.blocks);
         bytes
     }
@@ -141,7 +141,7 @@ impl ObjectRecord {
         let pin = PINS.get(usize::from(bytes.try_get_u8()?));
         let pin = *pin.ok_or_else(|| Error::damaged("an object is pinned to no known tier"))?;
         let fast = FastUse {
-            owner: Owner(bytes.try_get_u64_le()?),
+            class: ClassKey(bytes.try_get_u64_le()?),
             blocks: bytes.try_get_u64_le()?,
         };
         if size.max(blocks).max(fast.blocks) > MAX_OBJECT_BYTES {

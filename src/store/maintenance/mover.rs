@@ -10,7 +10,7 @@ use crate::store::extents::Extents;
 use crate::store::journal::Index;
 use crate::store::layout::extent::{END_BLOCK, Extent};
 use crate::store::layout::key;
-use crate::store::layout::object::{Owner, Pin};
+use crate::store::layout::object::{ClassKey, Pin};
 use crate::store::objects::Objects;
 use crate::store::objects::Resident;
 use crate::store::pool::STRIPE_BLOCKS;
@@ -28,8 +28,8 @@ const SWEEP_STEPS: usize = 64;
 /// A stripe replaces only one that is this many times colder, so that two never take turns.
 const HEAT_MARGIN: f32 = 2.0;
 
-/// Where the search among each owner's fast data goes on: an object and a block.
-type Hands = BTreeMap<Owner, (ObjectId, u64)>;
+/// Where the search among each class's fast data goes on: an object and a block.
+type Hands = BTreeMap<ClassKey, (ObjectId, u64)>;
 
 pub struct Mover {
     env: Arc<Env>,
@@ -93,10 +93,10 @@ impl Mover {
                 .pin
                 .map_or_else(|| self.tiers.heat_of(object, stripe), |_| f32::MAX);
             for _ in 0..SWEEP_STEPS {
-                if self.tiers.fast_space.has_room(record.fast.owner, blocks) {
+                if self.tiers.fast_space.has_room(record.fast.class, blocks) {
                     return self.move_stripe(object, stripe, tier).await;
                 }
-                self.sweep(hands, record.fast.owner, Some(heat / HEAT_MARGIN))
+                self.sweep(hands, record.fast.class, Some(heat / HEAT_MARGIN))
                     .await?;
             }
             return Ok(());
@@ -104,32 +104,32 @@ impl Mover {
         self.move_stripe(object, stripe, tier).await
     }
 
-    /// Takes one turn of the hand, from the start, for each owner that has more than it may.
+    /// Takes one turn of the hand, from the start, for each class that has more than it may.
     async fn enforce_bounds(&self, hands: &mut Hands) -> Result<()> {
-        for owner in self.tiers.fast_space.over_their_bounds() {
-            hands.remove(&owner);
-            while !self.tiers.fast_space.has_room(owner, 0)
-                && self.sweep(hands, owner, None).await?
+        for class in self.tiers.fast_space.over_their_bounds() {
+            hands.remove(&class);
+            while !self.tiers.fast_space.has_room(class, 0)
+                && self.sweep(hands, class, None).await?
             {}
         }
         Ok(())
     }
 
-    /// Moves the hand one step over `owner`'s fast data, and evicts the stripe there unless it is
+    /// Moves the hand one step over `class`'s fast data, and evicts the stripe there unless it is
     /// pinned or as hot as `spared_heat`. False when the hand has come round.
     async fn sweep(
         &self,
         hands: &mut Hands,
-        owner: Owner,
+        class: ClassKey,
         spared_heat: Option<f32>,
     ) -> Result<bool> {
-        let (from, block) = hands.remove(&owner).unwrap_or_default();
-        let keys = key::fast_object(owner, from)..key::fast_object(owner, ObjectId(u64::MAX));
+        let (from, block) = hands.remove(&class).unwrap_or_default();
+        let keys = key::fast_object(class, from)..key::fast_object(class, ObjectId(u64::MAX));
         let listed = self.index.scan(CLASS, &keys, 1).await?.pop();
         let Some(id) = listed.and_then(|(key, _)| key::object_of_fast(&key)) else {
             return Ok(false);
         };
-        hands.insert(owner, (ObjectId(id.0 + 1), 0));
+        hands.insert(class, (ObjectId(id.0 + 1), 0));
         let object = match self.objects.load(CLASS, id).await {
             Err(Error::NoSuchObject(_)) => return Ok(true),
             object => object?,
@@ -149,7 +149,7 @@ impl Mover {
             return Ok(true);
         };
         let stripe = extent.blocks.start.max(rest.start) / STRIPE_BLOCKS;
-        hands.insert(owner, (id, blocks_of(stripe).end));
+        hands.insert(class, (id, blocks_of(stripe).end));
         if spared_heat.is_none_or(|heat| self.tiers.heat_of(&object, stripe) < heat) {
             self.tiers.forget_heat(&object, stripe);
             self.move_stripe(&object, stripe, Tier::Slow).await?;

@@ -12,14 +12,14 @@ use crate::store::journal::Index;
 use crate::store::layout::BLOCK;
 use crate::store::layout::key::{self, FAST_USE, VOLUME};
 use crate::store::layout::object::ObjectId;
-use crate::store::layout::object::{FastUse, Owner};
+use crate::store::layout::object::{ClassKey, FastUse};
 use crate::store::layout::record::Record;
 
 /// Data may have this part of the fast tier; the rest is for the trees and for overwrites.
 const DATA_PERCENT: u64 = 90;
 
 #[derive(Default)]
-pub struct FastSpace(Mutex<BTreeMap<Owner, ClassUse>>);
+pub struct FastSpace(Mutex<BTreeMap<ClassKey, ClassUse>>);
 
 #[derive(Default)]
 struct ClassUse {
@@ -29,10 +29,10 @@ struct ClassUse {
     bound_blocks: u64,
 }
 
-/// Counts blocks against their owner's bound until their extent does.
+/// Counts blocks against their class's bound until their extent does.
 pub struct Allotment {
     space: Arc<FastSpace>,
-    owner: Owner,
+    class: ClassKey,
     blocks: u64,
 }
 
@@ -41,7 +41,7 @@ impl Drop for Allotment {
         self.space
             .0
             .lock()
-            .entry(self.owner)
+            .entry(self.class)
             .or_default()
             .allotted_blocks -= self.blocks;
     }
@@ -52,18 +52,18 @@ impl FastSpace {
     pub async fn load(&self, index: &Index) -> Result<()> {
         let keys = key::table_from(VOLUME, FAST_USE, &[]);
         for (key, mut value) in index.scan(ClassId::MAINTENANCE, &keys, usize::MAX).await? {
-            let owner = Owner(key::number(&key).unwrap_or_default());
-            self.0.lock().entry(owner).or_default().stored_blocks = value.try_get_u64_le()?;
+            let class = ClassKey(key::number(&key).unwrap_or_default());
+            self.0.lock().entry(class).or_default().stored_blocks = value.try_get_u64_le()?;
         }
         Ok(())
     }
 
     /// Classes that name no bound share, by weight, what the others leave. One that is gone has none.
     pub fn set_bounds(&self, config: &Config, fast_blocks: u64) {
-        let owners = config
+        let live = config
             .classes_by_id()
             .filter(|(id, class)| !class.retired && *id != ClassId::MAINTENANCE);
-        let (named, sharing): (Vec<_>, Vec<_>) = owners
+        let (named, sharing): (Vec<_>, Vec<_>) = live
             .map(|(_, class)| class)
             .partition(|class| class.fast_space_bytes.is_some());
         let named_blocks = named
@@ -85,42 +85,42 @@ impl FastSpace {
                 .fast_space_bytes
                 .map_or_else(share, |bytes| bytes / BLOCK);
             classes
-                .entry(Owner::named(&class.name))
+                .entry(ClassKey::named(&class.name))
                 .or_default()
                 .bound_blocks = bound_blocks;
         }
     }
 
-    pub fn stored_blocks(&self, owner: Owner) -> u64 {
+    pub fn stored_blocks(&self, class: ClassKey) -> u64 {
         self.0
             .lock()
-            .get(&owner)
+            .get(&class)
             .map_or(0, |class_use| class_use.stored_blocks)
     }
 
-    pub fn has_room(&self, owner: Owner, blocks: u64) -> bool {
-        self.0.lock().entry(owner).or_default().has_room(blocks)
+    pub fn has_room(&self, class: ClassKey, blocks: u64) -> bool {
+        self.0.lock().entry(class).or_default().has_room(blocks)
     }
 
-    pub fn over_their_bounds(&self) -> Vec<Owner> {
+    pub fn over_their_bounds(&self) -> Vec<ClassKey> {
         self.0
             .lock()
             .iter()
             .filter(|(_, class_use)| !class_use.has_room(0))
-            .map(|(owner, _)| *owner)
+            .map(|(class, _)| *class)
             .collect()
     }
 
     /// `None` if the blocks would take the class beyond its bound.
-    pub fn allot(self: &Arc<Self>, owner: Owner, blocks: u64) -> Option<Allotment> {
+    pub fn allot(self: &Arc<Self>, class: ClassKey, blocks: u64) -> Option<Allotment> {
         let mut classes = self.0.lock();
         let class_use = classes
-            .get_mut(&owner)
+            .get_mut(&class)
             .filter(|class_use| class_use.has_room(blocks))?;
         class_use.allotted_blocks += blocks;
         Some(Allotment {
             space: self.clone(),
-            owner,
+            class,
             blocks,
         })
     }
@@ -131,16 +131,16 @@ impl FastSpace {
             return;
         }
         match (before, after.blocks) {
-            (0, _) => record.put(&key::fast_object(after.owner, object), &[]),
-            (_, 0) => record.delete(&key::fast_object(after.owner, object)),
+            (0, _) => record.put(&key::fast_object(after.class, object), &[]),
+            (_, 0) => record.delete(&key::fast_object(after.class, object)),
             _ => {}
         }
         let mut classes = self.0.lock();
-        let stored = &mut classes.entry(after.owner).or_default().stored_blocks;
+        let stored = &mut classes.entry(after.class).or_default().stored_blocks;
         *stored = stored.saturating_add(after.blocks).saturating_sub(before);
         match *stored {
-            0 => record.delete(&key::fast_use(after.owner)),
-            blocks => record.put(&key::fast_use(after.owner), &blocks.to_le_bytes()),
+            0 => record.delete(&key::fast_use(after.class)),
+            blocks => record.put(&key::fast_use(after.class), &blocks.to_le_bytes()),
         }
     }
 }

@@ -31,7 +31,7 @@ use super::env::Env;
 use super::layout::BLOCK;
 use super::layout::address::DeviceId;
 use super::layout::extent::Extent;
-use super::layout::object::{Owner, Pin};
+use super::layout::object::{ClassKey, Pin};
 use super::objects::{Resident, State};
 use super::pool::STRIPE_BLOCKS;
 use super::space::Space;
@@ -83,8 +83,8 @@ impl Tiers {
         let config = self.env.governor.config();
         self.fast_space.set_bounds(&config, fast_blocks);
         for (id, class) in config.classes_by_id() {
-            let (fast_space, owner) = (self.fast_space.clone(), Owner::named(&class.name));
-            let fast_bytes = move || fast_space.stored_blocks(owner) * BLOCK;
+            let (fast_space, key) = (self.fast_space.clone(), ClassKey::named(&class.name));
+            let fast_bytes = move || fast_space.stored_blocks(key) * BLOCK;
             *self.env.governor.counters(id).fast_bytes.lock() = Some(Box::new(fast_bytes));
         }
         drop(reviewing);
@@ -109,8 +109,8 @@ impl Tiers {
         if preferences.has_both_tiers()
             && self.belongs_on(object, blocks.start / STRIPE_BLOCKS) == Tier::Fast
         {
-            let owner = object.state.lock().record.fast.owner;
-            allotment = self.fast_space.allot(owner, blocks.end - blocks.start);
+            let key = object.state.lock().record.fast.class;
+            allotment = self.fast_space.allot(key, blocks.end - blocks.start);
         }
         let tier = if allotment.is_some() {
             Tier::Fast
@@ -232,6 +232,6 @@ fn adopt(state: &mut State, config: &Config, class: ClassId) {
         && state.schedule.waves_started == state.schedule.waves_ended
         && let Some(class) = config.classes.get(class.index())
     {
-        state.record.fast.owner = Owner::named(&class.name);
+        state.record.fast.class = ClassKey::named(&class.name);
     }
 }

@@ -21,11 +21,11 @@ fn wrong_bookkeeping_is_put_right_without_loss() {
             "wrongly in the volume's list",
         ),
         (
-            |record, file, _| record.put(&key::fast_object(Owner(1), file), &[]),
+            |record, file, _| record.put(&key::fast_object(ClassKey(1), file), &[]),
             "wrongly in the volume's list",
         ),
         (
-            |record, _, _| record.put(&key::fast_use(Owner(1)), &[1; 8]),
+            |record, _, _| record.put(&key::fast_use(ClassKey(1)), &[1; 8]),
             "fast tier",
         ),
         (

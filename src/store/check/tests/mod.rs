@@ -15,7 +15,7 @@ use crate::store::layout::extent::Extent;
 use crate::store::layout::group;
 use crate::store::layout::key;
 use crate::store::layout::node::NodePointer;
-use crate::store::layout::object::Owner;
+use crate::store::layout::object::ClassKey;
 use crate::store::layout::record::Record;
 use crate::store::layout::superblock::{COPY_BLOCKS, LOG_START_BLOCK};
 use crate::store::tests::{MIB, Rig, as_devices, noise};

@@ -11,7 +11,7 @@ fn pages(version: u8, bytes: u64) -> Vec<u8> {
 }
 
 /// A volume whose tree has its places already, so that they do not come between those of data.
-fn settled(format: Format) -> Rig {
+fn checkpointed(format: Format) -> Rig {
     let rig = Rig::of(format, 128 * MIB);
     rig.create();
     rig.run(rig.store.checkpoint());
@@ -54,7 +54,7 @@ fn the_pages_of_these_tests_have_one_checksum() {
 #[test]
 fn read_ahead_does_not_outlive_a_rewrite() {
     for format in Format::ALL {
-        let rig = settled(format);
+        let rig = checkpointed(format);
         let (object, ahead) = (rig.create(), ReadAhead::default());
         store(&rig, &object, 1, 8 * MIB);
         let read =
@@ -69,7 +69,7 @@ fn read_ahead_does_not_outlive_a_rewrite() {
 
 #[test]
 fn read_ahead_does_not_take_the_device_for_a_block_that_is_in_the_log() {
-    let rig = settled(Format::One);
+    let rig = checkpointed(Format::One);
     let (object, ahead) = (rig.create(), ReadAhead::default());
     store(&rig, &object, 1, 8 * MIB);
     rig.write(&object, 2 * MIB, &pages(2, BLOCK));
@@ -86,7 +86,7 @@ fn read_ahead_does_not_take_the_device_for_a_block_that_is_in_the_log() {
 
 #[test]
 fn a_reader_whose_blocks_go_to_another_file_while_it_waits_sees_nothing_of_that() {
-    let rig = settled(Format::One);
+    let rig = checkpointed(Format::One);
     rig.load(SLOW_CLASS);
     let (object, other, slow) = (rig.create(), rig.create(), rig.pass_of("slow"));
     store(&rig, &object, 1, MIB);
@@ -104,7 +104,7 @@ fn a_reader_whose_blocks_go_to_another_file_while_it_waits_sees_nothing_of_that(
 
 #[test]
 fn moving_data_does_not_bring_back_what_was_overwritten_meanwhile() {
-    let rig = settled(Format::One);
+    let rig = checkpointed(Format::One);
     let object = rig.create();
     store(&rig, &object, 1, MIB);
     let (mover, file) = (rig.store.clone(), object.clone());
@@ -122,7 +122,7 @@ fn moving_data_does_not_bring_back_what_was_overwritten_meanwhile() {
 
 #[test]
 fn a_write_that_the_device_lost_is_noticed_on_format_2() {
-    let rig = settled(Format::Two);
+    let rig = checkpointed(Format::Two);
     let object = rig.create();
     store(&rig, &object, 1, MIB);
     rewrite_in_place(&rig, &object, 0);
