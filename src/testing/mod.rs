@@ -7,4 +7,5 @@
 mod durability;
 pub mod forge;
 pub mod model;
+pub mod seeds;
 pub mod volume;

@@ -15,11 +15,6 @@ use crate::throttle::Pass;
 
 pub const DEVICE_BYTES: u64 = 64 << 20;
 
-/// `QOSFS_SEEDS` asks for a longer run.
-pub fn seeds(quick: u64) -> std::ops::Range<u64> {
-    0..std::env::var("QOSFS_SEEDS").map_or(quick, |count| count.parse().unwrap())
-}
-
 /// Runs `test` on a new volume.
 pub fn with_volume<T>(seed: u64, test: impl AsyncFnOnce(TestVolume) -> T) -> T {
     let runtime = Runtime::simulated(seed);

@@ -5,7 +5,8 @@ use fastrand::Rng;
 use crate::backend::{Backend, Error};
 use crate::runtime::{MILLISECOND, SECOND};
 use crate::testing::model::{Model, Operation, Scope, Subject, agree, difference};
-use crate::testing::volume::{TestVolume, resolve, seeds, with_volume};
+use crate::testing::seeds::seeds;
+use crate::testing::volume::{TestVolume, resolve, with_volume};
 
 async fn assert_same(volume: &TestVolume, model: &Model, seed: u64) {
     let found = Subject::new(volume.fs.clone(), volume.pass.clone())

@@ -13,7 +13,6 @@ mod history;
 mod inspect;
 mod machine;
 mod scenario;
-mod seeds;
 mod showcase;
 mod simulation;
 mod survey;

@@ -4,7 +4,7 @@ use super::*;
 
 #[test]
 fn one_repair_mends_any_mixture_of_faults() {
-    for seed in crate::testing::volume::seeds(12) {
+    for seed in crate::testing::seeds::seeds(12) {
         with_volume(seed, async |volume| {
             let (mut rng, mut model) = (Rng::with_seed(seed), Model::default());
             let mut subject = Subject::new(volume.fs.clone(), volume.pass.clone());

@@ -4,8 +4,8 @@ use crate::device::{BLOCK_BYTES, Faults};
 use crate::store;
 use crate::testing::durability::inspect::{apply, assert_clean, fsck, sync_file, tree, write_file};
 use crate::testing::durability::machine::Outage;
-use crate::testing::durability::seeds::for_each_seed;
 use crate::testing::model::{Operation, Target, Tree};
+use crate::testing::seeds::for_each_seed;
 
 const BLOCK: u64 = BLOCK_BYTES as u64;
 

@@ -4,8 +4,8 @@ use crate::config::Tier::{self, Fast, Slow};
 use crate::store::Format;
 use crate::testing::durability::machine::Outage;
 use crate::testing::durability::scenario::{Scenario, one_of};
-use crate::testing::durability::seeds::for_each_seed;
 use crate::testing::durability::simulation::{Cut, Event, Life, Simulation};
+use crate::testing::seeds::for_each_seed;
 
 const LIVES: usize = 5;
 

@@ -9,9 +9,9 @@ use crate::backend::{
 use crate::fs::{self, FileSystem, OpenFile};
 use crate::store::{self, Payload};
 use crate::testing::durability::inspect::{assert_no_leak, fsck};
-use crate::testing::durability::seeds::for_each_seed;
 use crate::testing::durability::survey::{Found, describe, walk};
 use crate::testing::forge;
+use crate::testing::seeds::for_each_seed;
 use crate::throttle::Pass;
 
 async fn read(fs: &FileSystem, found: &Found) -> backend::Result<()> {

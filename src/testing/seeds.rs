@@ -13,7 +13,7 @@ fn number(variable: &str) -> Option<u64> {
 }
 
 /// `QOSFS_SEED` gives the first seed, and `QOSFS_SEEDS` how many to try. The first alone is a replay.
-fn seeds(usual_count: u64) -> Range<u64> {
+pub fn seeds(usual_count: u64) -> Range<u64> {
     let first = number("QOSFS_SEED");
     let count = number("QOSFS_SEEDS").unwrap_or(if first.is_some() { 1 } else { usual_count });
     first.unwrap_or(0)..first.unwrap_or(0) + count
