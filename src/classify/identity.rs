@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::activity::Activity;
+use super::applied_rules::{AppliedRules, Decision};
 use super::facts::Facts;
 use super::procfs::NameWatch;
 use super::signals;
-use super::verdict::{Decision, Verdict};
 use crate::config::Config;
 use crate::runtime::{Nanos, Runtime};
 use crate::throttle::Pass;
@@ -18,7 +18,7 @@ pub struct CallerIdentity {
     pub(super) examined_at: Nanos,
     pub(super) watch: Option<NameWatch>,
     pub(super) facts: Facts,
-    pub(super) verdict: Verdict,
+    pub(super) applied: AppliedRules,
     pub(super) fate: Option<signals::Check>,
     pub(super) activity: Arc<Activity>,
 }
@@ -26,12 +26,12 @@ pub struct CallerIdentity {
 impl CallerIdentity {
     /// Whether the class depends on the file, so that finding its path is worth the work.
     pub fn needs_path(&self) -> bool {
-        self.verdict.needs_path()
+        self.applied.needs_path()
     }
 
     /// `path` starts with a slash, at the root of the mount.
     pub fn pass(&self, path: Option<&[u8]>) -> Pass {
-        let decision = self.verdict.decide(&self.config, path);
+        let decision = self.applied.decide(&self.config, path);
         let mut pass = Pass::of(decision.class(&self.config));
         pass.fate = self.fate.clone();
         if let Decision::Rule(index) = decision {

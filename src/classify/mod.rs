@@ -4,6 +4,7 @@
 //! already applied, so the cost of a request does not grow with the number of rules.
 
 mod activity;
+mod applied_rules;
 mod dying;
 mod facts;
 mod identity;
@@ -16,7 +17,6 @@ mod runs;
 mod signals;
 mod status;
 mod steering;
-mod verdict;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -28,6 +28,7 @@ use parking_lot::RwLock;
 use crate::config::Config;
 use crate::runtime::{MILLISECOND, Nanos, Runtime};
 use crate::throttle::Pass;
+use applied_rules::AppliedRules;
 use dying::Dying;
 pub use facts::Caller;
 use facts::{Facts, Needs};
@@ -37,7 +38,6 @@ pub use quota::{Quota, Ticket};
 pub use rights::{Capability, Rights};
 use runs::Runs;
 pub use steering::Explanation;
-use verdict::Verdict;
 
 /// How long an identity is used before the thread is examined again. That is how long a change can
 /// go unseen if it leaves the thread's ids and name alone, as a move to another cgroup does.
@@ -155,7 +155,7 @@ impl Classifier {
         let run_class = self.runs.class_of(&facts, &config);
         let activity = previous.filter(|identity| identity.facts.pid == facts.pid);
         CallerIdentity {
-            verdict: Verdict::reach(&config, &facts, run_class),
+            applied: AppliedRules::to(&config, &facts, run_class),
             fate: signals::check_for(caller.tid, facts.pid),
             activity: activity
                 .map(|identity| identity.activity.clone())

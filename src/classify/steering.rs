@@ -7,10 +7,10 @@ use std::sync::atomic::Ordering;
 use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
 
+use super::applied_rules::Decision;
 use super::facts::Facts;
 use super::procfs;
 use super::runs::Asker;
-use super::verdict::Decision;
 use super::{Caller, Classifier};
 use crate::config::{printable, suggestion};
 use crate::stats::{ProcessSnapshot, Snapshot};
@@ -48,7 +48,7 @@ impl Classifier {
         }
         let identity = self.examine(Caller { uid, gid, tid }, None).await;
         let (config, facts) = (&identity.config, &identity.facts);
-        let decision = identity.verdict.decide(config, path);
+        let decision = identity.applied.decide(config, path);
         let describe = |index: usize| {
             let rule = &config.rules[index];
             let mut text = format!("rule {} (line {}): {rule}", index + 1, rule.line);

@@ -34,7 +34,7 @@ pub struct Workload {
     pub duration: Nanos,
 }
 
-pub struct Meter<'a> {
+pub struct Profiler<'a> {
     runtime: &'a Runtime,
     dispatcher: &'a Dispatcher,
     workload: Workload,
@@ -54,7 +54,7 @@ struct Throughput {
     took: Nanos,
 }
 
-impl<'a> Meter<'a> {
+impl<'a> Profiler<'a> {
     pub fn new(runtime: &'a Runtime, dispatcher: &'a Dispatcher, workload: Workload) -> Self {
         let mut data = AlignedBuffer::recycled(PATCH_BYTES as usize);
         fastrand::Rng::with_seed(runtime.random()).fill(&mut data);

@@ -7,7 +7,7 @@ mod tests;
 
 use std::sync::Arc;
 
-use measure::Meter;
+use measure::Profiler;
 pub use measure::{MAX_REQUEST_BYTES, Workload};
 use scratch::{MIN_PATCHES, PATCH_BYTES, Scratch};
 
@@ -87,7 +87,7 @@ async fn measure(
         Arc::default(),
     );
     let dispatcher = started.map_err(failed)?;
-    let profile = Meter::new(&runtime, &dispatcher, workload)
+    let profile = Profiler::new(&runtime, &dispatcher, workload)
         .measure(scratch)
         .await;
     dispatcher.stop().await;

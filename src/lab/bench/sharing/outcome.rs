@@ -289,15 +289,15 @@ mod tests {
 
     use super::*;
     use crate::lab::bench::sharing::scenario::Phase;
-    use crate::lab::bench::sharing::work::Work;
+    use crate::lab::bench::sharing::work::CallPattern;
     use crate::lab::bench::sharing::worker::CallTally;
     use crate::runtime::MILLISECOND;
 
     /// `low` makes 100 calls a second alone, and 25 once `high` has started on 100, 1.2 s late.
     fn outcome() -> Outcome {
-        let work = Work {
+        let work = CallPattern {
             call_bytes: 1_000_000,
-            ..Work::READ
+            ..CallPattern::READ
         };
         let [low, high] = ["low", "high"].map(|class| BenchLoad::new(class, 1, work));
         let scenario = Scenario::new("test", "", &[("low", 20), ("high", 80)])

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::work::Work;
+use super::work::CallPattern;
 use crate::lab::bench::rig::DiskSet;
 use crate::lab::bench::{MB, Setting};
 use crate::runtime::{Nanos, SECOND};
@@ -46,7 +46,7 @@ pub struct BenchLoad {
     pub name: String,
     pub class: String,
     pub processes: usize,
-    pub work: Work,
+    pub work: CallPattern,
     /// The name and value of an extended attribute of its files.
     pub xattr: Option<(&'static str, &'static str)>,
 }
@@ -181,7 +181,7 @@ impl Phase {
 }
 
 impl BenchLoad {
-    pub fn new(class: &str, processes: usize, work: Work) -> Self {
+    pub fn new(class: &str, processes: usize, work: CallPattern) -> Self {
         Self {
             name: class.to_owned(),
             class: class.to_owned(),
@@ -198,7 +198,7 @@ mod tests {
 
     #[test]
     fn a_load_runs_on_through_neighbouring_phases_and_starts_anew_after_a_gap() {
-        let [a, b] = ["a", "b"].map(|class| BenchLoad::new(class, 1, Work::READ));
+        let [a, b] = ["a", "b"].map(|class| BenchLoad::new(class, 1, CallPattern::READ));
         let scenario = Scenario::new("test", "", &[("a", 1), ("b", 1)])
             .phase(Phase::new("", &[&a]).seconds(1, 2))
             .phase(Phase::new("", &[&a, &b]).seconds(0, 4))

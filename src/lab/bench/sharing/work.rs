@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::lab::bench::{KIB, MIB};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Work {
+pub struct CallPattern {
     pub file_bytes: u64,
     pub contents: Filling,
     /// Does it delete its file and end, instead of making calls on it?
@@ -40,7 +40,7 @@ pub enum Filling {
     Fragments,
 }
 
-impl Work {
+impl CallPattern {
     pub const READ: Self = Self {
         file_bytes: 128 * MIB,
         contents: Filling::Data,

@@ -12,7 +12,7 @@ use nix::time::{ClockId, clock_gettime};
 use nix::unistd::{Gid, Uid, setgid, setgroups, setuid};
 use serde::{Deserialize, Serialize};
 
-use super::work::Work;
+use super::work::CallPattern;
 use crate::device::AlignedBuffer;
 use crate::lab::bench::process::end_with_parent;
 use crate::runtime::{MICROSECOND, MILLISECOND, Nanos};
@@ -27,7 +27,7 @@ pub(super) struct Assignment {
     pub uid: Option<u32>,
     /// In the working directory.
     pub files: Vec<String>,
-    pub work: Work,
+    pub work: CallPattern,
     pub seed: u64,
     /// When the scenario starts, on the clock of [`now`]. The other times count from then.
     pub origin: Nanos,

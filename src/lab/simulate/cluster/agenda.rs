@@ -7,7 +7,7 @@ use crate::runtime::Nanos;
 
 /// Each has the index of its source or its device.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Event {
+pub enum AgendaEvent {
     Completion(u32),
     /// The time that a scheduler asked for.
     Timer(u32),
@@ -22,14 +22,14 @@ pub enum Event {
 }
 
 #[derive(Default)]
-pub struct Agenda(BinaryHeap<Reverse<(Nanos, Event)>>);
+pub struct Agenda(BinaryHeap<Reverse<(Nanos, AgendaEvent)>>);
 
 impl Agenda {
-    pub fn add(&mut self, due: Nanos, event: Event) {
+    pub fn add(&mut self, due: Nanos, event: AgendaEvent) {
         self.0.push(Reverse((due, event)));
     }
 
-    pub fn next_before(&mut self, end: Nanos) -> Option<(Nanos, Event)> {
+    pub fn next_before(&mut self, end: Nanos) -> Option<(Nanos, AgendaEvent)> {
         let Reverse((due, _)) = self.0.peek()?;
         (*due < end)
             .then(|| self.0.pop())

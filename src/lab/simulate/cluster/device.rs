@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::f64::consts::TAU;
 use std::ops::Range;
 
-use super::agenda::{Agenda, Event};
+use super::agenda::{Agenda, AgendaEvent};
 use super::{Experiment, Hardware};
 use crate::config::ClassId;
 use crate::qos::{Dispatch, Kind, Next, Request, RequestId, Scheduler, Scheduling, Tag, Urgency};
@@ -90,13 +90,13 @@ impl ClusterDevice {
                     self.busy_until = start + times.sum::<Nanos>();
                     let within = |time: Nanos| time.clamp(self.window.start, self.window.end);
                     self.busy_time += within(self.busy_until) - within(start);
-                    agenda.add(self.busy_until, Event::Completion(self.index));
+                    agenda.add(self.busy_until, AgendaEvent::Completion(self.index));
                     self.in_flight.push_back(dispatch);
                 }
                 // An earlier timer asks again anyway.
                 Next::At(due) if self.timer <= now || due < self.timer => {
                     self.timer = due;
-                    return agenda.add(due, Event::Timer(self.index));
+                    return agenda.add(due, AgendaEvent::Timer(self.index));
                 }
                 Next::At(_) | Next::Nothing => return,
             }

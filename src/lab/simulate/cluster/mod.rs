@@ -14,7 +14,7 @@ use hdrhistogram::Histogram;
 use super::device_map::DeviceMap;
 use crate::qos::{Limiter, Scheduling};
 use crate::runtime::{Nanos, SECOND};
-use agenda::{Agenda, Event};
+use agenda::{Agenda, AgendaEvent};
 use device::ClusterDevice;
 pub use experiment::{Experiment, Hardware};
 use source::Source;
@@ -145,15 +145,15 @@ impl<'a> Simulation<'a> {
         self.devices[device as usize].drive(now, &mut self.rng, &mut self.device_agendas[agenda]);
     }
 
-    fn handle(&mut self, now: Nanos, event: Event) {
+    fn handle(&mut self, now: Nanos, event: AgendaEvent) {
         match event {
-            Event::Arrival(source) => {
+            AgendaEvent::Arrival(source) => {
                 self.plan_arrival(now, source as usize);
                 self.sources[source as usize].arrive();
                 self.release(now, source as usize);
             }
-            Event::Tokens(source) => self.release(now, source as usize),
-            Event::Completion(device) => {
+            AgendaEvent::Tokens(source) => self.release(now, source as usize),
+            AgendaEvent::Completion(device) => {
                 let dispatch = self.devices[device as usize].complete(now);
                 let class = &mut self.classes[self.source_of_class[dispatch.class.index()]];
                 let window = &self.experiment.window;
@@ -164,8 +164,8 @@ impl<'a> Simulation<'a> {
                 }
                 self.drive(now, device);
             }
-            Event::Timer(device) => self.drive(now, device),
-            Event::Request { device, source } => {
+            AgendaEvent::Timer(device) => self.drive(now, device),
+            AgendaEvent::Request { device, source } => {
                 let (class, _) = self.experiment.demands[source as usize];
                 if self.devices[device as usize].submit(now, class, &mut self.rng) {
                     self.drive(now, device);
@@ -181,7 +181,7 @@ impl<'a> Simulation<'a> {
             let gap = -(1.0 - self.rng.f64()).ln() / rate * SECOND as f64;
             self.agenda.add(
                 now.saturating_add(gap.round() as Nanos),
-                Event::Arrival(source as u32),
+                AgendaEvent::Arrival(source as u32),
             );
         }
     }
@@ -193,7 +193,7 @@ impl<'a> Simulation<'a> {
             let device = self.device_map.device(file, stripe);
             let (agenda, device, source) =
                 (self.agenda_index(device), device as u32, source as u32);
-            self.device_agendas[agenda].add(now, Event::Request { device, source });
+            self.device_agendas[agenda].add(now, AgendaEvent::Request { device, source });
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The clients of one class, and their way through its limits.
 
 use super::Experiment;
-use super::agenda::{Agenda, Event};
+use super::agenda::{Agenda, AgendaEvent};
 use crate::qos::{Direction, Limiter, Passage, PlaceInLine};
 use crate::runtime::Nanos;
 
@@ -51,12 +51,12 @@ impl Source {
             if let Err(due) = gate.pass(now, place, bytes) {
                 if due != Nanos::MAX && (self.wakes_at <= now || due < self.wakes_at) {
                     self.wakes_at = due;
-                    agenda.add(due, Event::Tokens(self.index as u32));
+                    agenda.add(due, AgendaEvent::Tokens(self.index as u32));
                 }
                 return false;
             }
             if let Some(&next) = gate.leave(place) {
-                agenda.add(now, Event::Tokens(next as u32));
+                agenda.add(now, AgendaEvent::Tokens(next as u32));
             }
             (self.passed, self.place) = (self.passed + 1, None);
         }

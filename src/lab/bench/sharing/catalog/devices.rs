@@ -5,15 +5,19 @@ use crate::device::Model;
 use crate::lab::bench::MIB;
 use crate::lab::bench::rig::DiskSet;
 use crate::lab::bench::sharing::scenario::{BenchLoad, Figure, Phase, Scenario};
-use crate::lab::bench::sharing::work::{IoMethod, Work};
+use crate::lab::bench::sharing::work::{CallPattern, IoMethod};
 
 pub fn all() -> Vec<Scenario> {
     vec![
-        pool("pool-reads", "sequential readers on four disks", Work::READ),
+        pool(
+            "pool-reads",
+            "sequential readers on four disks",
+            CallPattern::READ,
+        ),
         pool(
             "pool-writes",
             "sequential writers on four disks",
-            Work::WRITE,
+            CallPattern::WRITE,
         ),
         tiers("tiers", "a's hit ratio changes while b's stays at 0.4", 1),
         tiers(
@@ -24,7 +28,7 @@ pub fn all() -> Vec<Scenario> {
     ]
 }
 
-fn pool(name: &'static str, about: &'static str, work: Work) -> Scenario {
+fn pool(name: &'static str, about: &'static str, work: CallPattern) -> Scenario {
     Scenario {
         disks: DiskSet {
             slow: &[Model::Hdd; 4],
@@ -40,11 +44,11 @@ fn pool(name: &'static str, about: &'static str, work: Work) -> Scenario {
 /// hit ratio makes a request, which is the gain to expect.
 fn tiers(name: &'static str, about: &'static str, processes: usize) -> Scenario {
     let load = |class, processes, hit_percent| {
-        let work = Work {
+        let work = CallPattern {
             file_bytes: 64 * MIB,
             access: IoMethod::Direct,
             hit_percent: Some(hit_percent),
-            ..Work::SEEK
+            ..CallPattern::SEEK
         };
         BenchLoad::new(class, processes, work)
     };

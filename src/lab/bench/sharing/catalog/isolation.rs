@@ -2,7 +2,7 @@
 
 use crate::lab::bench::rig::DiskSet;
 use crate::lab::bench::sharing::scenario::{BenchLoad, Figure, Phase, Scenario};
-use crate::lab::bench::sharing::work::{Filling, IoMethod, Work};
+use crate::lab::bench::sharing::work::{CallPattern, Filling, IoMethod};
 use crate::lab::bench::{GIB, KIB, MIB};
 
 /// What runs when no benchmark is named.
@@ -10,10 +10,10 @@ pub const STANDARD: [&str; 6] = ["reads", "writes", "mixed", "lone", "commit", "
 
 pub fn all() -> Vec<Scenario> {
     let (readers, writers) = (
-        BenchLoad::new("low", 4, Work::READ),
-        BenchLoad::new("low", 3, Work::WRITE),
+        BenchLoad::new("low", 4, CallPattern::READ),
+        BenchLoad::new("low", 3, CallPattern::WRITE),
     );
-    let mixers = BenchLoad::new("low", 4, Work::MIXED);
+    let mixers = BenchLoad::new("low", 4, CallPattern::MIXED);
     vec![
         equals("reads", "sequential readers in two classes", 20, &readers),
         equals("writes", "sequential writers in two classes", 30, &writers),
@@ -26,13 +26,13 @@ pub fn all() -> Vec<Scenario> {
         beside(
             "lone",
             "one random reader beside sequential readers",
-            Work::SEEK,
+            CallPattern::SEEK,
             &readers,
         ),
         beside(
             "commit",
             "one committer beside sequential writers",
-            Work::COMMIT,
+            CallPattern::COMMIT,
             &writers,
         ),
         arrival(
@@ -48,13 +48,13 @@ pub fn all() -> Vec<Scenario> {
         limit(
             "limit-writes",
             "writers under a limit of 20 MB/s",
-            Work::WRITE,
+            CallPattern::WRITE,
             "limit_write",
         ),
         limit(
             "limit-reads",
             "readers under a limit of 20 MB/s",
-            Work::READ,
+            CallPattern::READ,
             "limit_read",
         ),
         deletion(
@@ -73,8 +73,8 @@ pub fn all() -> Vec<Scenario> {
 }
 
 pub fn demo() -> Scenario {
-    let database = BenchLoad::new("database", 1, Work::COMMIT);
-    let backup = BenchLoad::new("backup", 3, Work::WRITE);
+    let database = BenchLoad::new("database", 1, CallPattern::COMMIT);
+    let backup = BenchLoad::new("backup", 3, CallPattern::WRITE);
     let both = |name| Phase::new(name, &[&database, &backup]).seconds(2, 9);
     let classes = [("backup", 20), ("database", 80)];
     Scenario::new("demo", "a database and a backup on one hard disk", &classes)
@@ -104,7 +104,7 @@ pub fn equals(
         .figure(Figure::OfRaw(0))
 }
 
-fn beside(name: &'static str, about: &'static str, work: Work, low: &BenchLoad) -> Scenario {
+fn beside(name: &'static str, about: &'static str, work: CallPattern, low: &BenchLoad) -> Scenario {
     let high = BenchLoad::new("high", 1, work);
     two_classes(name, about, 20)
         .phase(Phase::new("alone", &[&high]).seconds(1, 5))
@@ -127,16 +127,16 @@ fn deletion(
     file_bytes: u64,
     contents: Filling,
 ) -> Scenario {
-    let work = Work {
+    let work = CallPattern {
         file_bytes,
         contents,
         deletes: true,
         call_bytes: 0,
-        ..Work::WRITE
+        ..CallPattern::WRITE
     };
     let (low, high) = (
         BenchLoad::new("low", 1, work),
-        BenchLoad::new("high", 1, Work::COMMIT),
+        BenchLoad::new("high", 1, CallPattern::COMMIT),
     );
     let scenario = Scenario {
         disks: DiskSet {
@@ -151,7 +151,7 @@ fn deletion(
         .figure(Figure::against(1, 0))
 }
 
-fn limit(name: &'static str, about: &'static str, work: Work, key: &str) -> Scenario {
+fn limit(name: &'static str, about: &'static str, work: CallPattern, key: &str) -> Scenario {
     use IoMethod::{Buffered, Direct, Mapped};
     let mut scenario = Scenario::new(name, about, &[("limited", 100)])
         .set(&format!("class.limited.{key}"), "20MB/s")
@@ -166,7 +166,7 @@ fn limit(name: &'static str, about: &'static str, work: Work, key: &str) -> Scen
         ("mapped", Mapped, 1, 128 * KIB),
         ("mapped ×32", Mapped, 32, 128 * KIB),
     ] {
-        let work = Work {
+        let work = CallPattern {
             access,
             call_bytes,
             // Larger than the cache, together if not each.

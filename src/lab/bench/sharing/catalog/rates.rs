@@ -1,7 +1,7 @@
 //! Guaranteed rates, for classes and for files.
 
 use crate::lab::bench::sharing::scenario::{BenchLoad, Figure, Phase, Scenario};
-use crate::lab::bench::sharing::work::Work;
+use crate::lab::bench::sharing::work::CallPattern;
 
 pub fn all() -> Vec<Scenario> {
     vec![
@@ -24,7 +24,8 @@ pub fn all() -> Vec<Scenario> {
 
 /// Figures 8 to 10 of the AQuA paper.
 fn joins(name: &'static str, about: &'static str, maximizer: bool) -> Scenario {
-    let [a, b, c] = ["first", "second", "third"].map(|class| BenchLoad::new(class, 1, Work::WRITE));
+    let [a, b, c] =
+        ["first", "second", "third"].map(|class| BenchLoad::new(class, 1, CallPattern::WRITE));
     let one = Phase::new("one", &[&a]).seconds(5, 10);
     let three = Phase::new("three", &[&a, &b, &c]).seconds(5, 15);
     Scenario::new(
@@ -50,7 +51,7 @@ fn with_file_rates(name: &'static str, about: &'static str) -> Scenario {
         .set("scheduler.capacity", "60MB/s")
 }
 
-fn media(name: &str, processes: usize, work: Work, rate: Option<&'static str>) -> BenchLoad {
+fn media(name: &str, processes: usize, work: CallPattern, rate: Option<&'static str>) -> BenchLoad {
     let attribute = match work.read_percent {
         0 => "user.qosfs.write_rate",
         _ => "user.qosfs.read_rate",
@@ -63,10 +64,10 @@ fn media(name: &str, processes: usize, work: Work, rate: Option<&'static str>) -
 }
 
 fn file_rates() -> Scenario {
-    let player = media("player", 1, Work::READ, Some("2MB/100ms"));
-    let recorder = media("recorder", 1, Work::WRITE, Some("15MB/s"));
-    let readers = media("readers", 4, Work::READ, None);
-    let writers = media("writers", 3, Work::WRITE, None);
+    let player = media("player", 1, CallPattern::READ, Some("2MB/100ms"));
+    let recorder = media("recorder", 1, CallPattern::WRITE, Some("15MB/s"));
+    let readers = media("readers", 4, CallPattern::READ, None);
+    let writers = media("writers", 3, CallPattern::WRITE, None);
     let phase = Phase::new("together", &[&player, &recorder, &readers, &writers]).seconds(6, 15);
     with_file_rates(
         "file-rates",
@@ -78,10 +79,10 @@ fn file_rates() -> Scenario {
 /// Each newcomer defeats one more mode: files that exceed their rates, then files with no
 /// rates, then rates that the disk cannot give.
 fn obis_modes() -> Scenario {
-    let player = media("player", 1, Work::READ, Some("30MB/s"));
-    let slow = media("slow", 4, Work::READ, Some("4MB/s"));
-    let greedy = media("greedy", 4, Work::READ, None);
-    let excess = media("excess", 2, Work::READ, Some("60MB/s"));
+    let player = media("player", 1, CallPattern::READ, Some("30MB/s"));
+    let slow = media("slow", 4, CallPattern::READ, Some("4MB/s"));
+    let greedy = media("greedy", 4, CallPattern::READ, None);
+    let excess = media("excess", 2, CallPattern::READ, Some("60MB/s"));
     let loads = [&player, &slow, &greedy, &excess];
     let mut scenario = with_file_rates("obis-modes", "load rises and falls through the four modes")
         .set("scheduler.admission", "advise");
@@ -100,13 +101,13 @@ fn obis_modes() -> Scenario {
 }
 
 fn thinker() -> Scenario {
-    let work = Work {
+    let work = CallPattern {
         think_micros: 2000,
-        ..Work::SEEK
+        ..CallPattern::SEEK
     };
     let (thinker, bulk) = (
         BenchLoad::new("thinker", 1, work),
-        BenchLoad::new("bulk", 4, Work::READ),
+        BenchLoad::new("bulk", 4, CallPattern::READ),
     );
     let about = "a reader that thinks for 2 ms reserves 70% of its solo rate";
     Scenario::new("thinker", about, &[("bulk", 95), ("thinker", 5)])
@@ -121,7 +122,7 @@ fn thinker() -> Scenario {
 }
 
 fn wrong_profile() -> Scenario {
-    let reader = BenchLoad::new("reader", 1, Work::READ);
+    let reader = BenchLoad::new("reader", 1, CallPattern::READ);
     let phase = |name, capacity| {
         let phase = Phase::new(name, &[&reader]).seconds(3, 8);
         phase.set("scheduler.capacity", capacity)

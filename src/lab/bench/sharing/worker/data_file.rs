@@ -7,18 +7,18 @@ use anyhow::Result;
 use memmap2::{MmapMut, MmapOptions};
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
-use crate::lab::bench::sharing::work::{IoMethod, Work};
+use crate::lab::bench::sharing::work::{CallPattern, IoMethod};
 
 pub struct DataFile {
     file: File,
-    work: Work,
+    work: CallPattern,
     mapping: Option<MmapMut>,
     /// What is left of this pass, the next call last.
     offsets: Vec<u64>,
 }
 
 impl DataFile {
-    pub fn open(name: &str, work: &Work) -> Result<Self> {
+    pub fn open(name: &str, work: &CallPattern) -> Result<Self> {
         let mut options = File::options();
         options.read(true);
         options.write(work.read_percent < 100 || work.access == IoMethod::Mapped);
@@ -87,9 +87,9 @@ mod tests {
     #[test]
     fn a_random_pass_touches_each_part_once() {
         let file = tempfile::NamedTempFile::new().unwrap();
-        let work = Work {
-            file_bytes: 64 * Work::SEEK.call_bytes,
-            ..Work::SEEK
+        let work = CallPattern {
+            file_bytes: 64 * CallPattern::SEEK.call_bytes,
+            ..CallPattern::SEEK
         };
         let mut file = DataFile::open(file.path().to_str().unwrap(), &work).unwrap();
         let mut rng = fastrand::Rng::with_seed(1);

@@ -15,7 +15,7 @@ pub enum Decision {
     NoRule,
 }
 
-pub struct Verdict {
+pub struct AppliedRules {
     /// A bit for each rule that would decide if the file's path matched. They are bits because
     /// thousands of threads may each have thousands of such rules.
     by_path: Vec<u64>,
@@ -24,29 +24,29 @@ pub struct Verdict {
     last_path: Mutex<Option<(Vec<u8>, Decision)>>,
 }
 
-impl Verdict {
-    pub fn reach(config: &Config, facts: &Facts, run_class: Option<ClassId>) -> Self {
-        let mut verdict = Self {
+impl AppliedRules {
+    pub fn to(config: &Config, facts: &Facts, run_class: Option<ClassId>) -> Self {
+        let mut applied = Self {
             by_path: Vec::new(),
             otherwise: Decision::NoRule,
             last_path: Mutex::default(),
         };
         if let Some(class) = run_class {
-            verdict.otherwise = Decision::Run(class);
-            return verdict;
+            applied.otherwise = Decision::Run(class);
+            return applied;
         }
         for (index, rule) in config.rules.iter().enumerate() {
             if facts.meet_all(&rule.conditions) && config.allows(rule.class, facts.uid, &facts.gids)
             {
                 if rule.paths().is_none() {
-                    verdict.otherwise = Decision::Rule(index);
+                    applied.otherwise = Decision::Rule(index);
                     break;
                 }
-                verdict.by_path.resize(index / 64 + 1, 0);
-                verdict.by_path[index / 64] |= 1 << (index % 64);
+                applied.by_path.resize(index / 64 + 1, 0);
+                applied.by_path[index / 64] |= 1 << (index % 64);
             }
         }
-        verdict
+        applied
     }
 
     pub fn needs_path(&self) -> bool {
