@@ -17,7 +17,7 @@ use crate::device::BLOCK_BYTES;
 
 /// The mount that is to be made.
 #[derive(Clone, Copy)]
-struct Wanted<'a> {
+struct NewMount<'a> {
     source: &'a str,
     directory: &'a Path,
     options: &'a MountOptions,
@@ -39,7 +39,7 @@ pub fn attach<A: Filesystem>(
     }
     config.mount_options = vec![MountOption::DefaultPermissions];
     let labels = &options.labels_in_force();
-    let wanted = Wanted {
+    let wanted = NewMount {
         source,
         directory,
         options,
@@ -64,10 +64,10 @@ pub fn undo(directory: &Path) {
 /// fuser's own call knows neither `fuseblk` nor all of the flags.
 fn by_system_call<A: Filesystem>(
     adapter: A,
-    wanted: Wanted,
+    wanted: NewMount,
     config: fuser::Config,
 ) -> anyhow::Result<Session<A>> {
-    let Wanted {
+    let NewMount {
         source,
         directory,
         options,
@@ -110,10 +110,10 @@ fn explained(errno: Errno, is_blkdev: bool, labels: &[String]) -> anyhow::Error 
 
 fn by_fusermount<A: Filesystem>(
     adapter: A,
-    wanted: Wanted,
+    wanted: NewMount,
     mut config: fuser::Config,
 ) -> anyhow::Result<Session<A>> {
-    let Wanted {
+    let NewMount {
         source,
         directory,
         options,

@@ -14,21 +14,21 @@ use super::{logging, own_proc};
 pub enum Side {
     /// The daemon is live, or else it has printed why not.
     Command(ExitCode),
-    Daemon(Launch),
+    Daemon(Startup),
 }
 
 /// Until it completes, the daemon shares the command's terminal, for errors and for Ctrl-C.
-pub struct Launch(PipeWriter);
+pub struct Startup(PipeWriter);
 
 /// The process must have one thread, and no open file of its own.
 pub fn split() -> anyhow::Result<Side> {
     close_inherited_files().context(own_proc::REQUIREMENT)?;
-    let (mut news, launch) = io::pipe()?;
+    let (mut news, startup) = io::pipe()?;
     // SAFETY: there is no other thread that could hold a lock.
     let ForkResult::Parent { child } = (unsafe { unistd::fork()? }) else {
-        return Ok(Side::Daemon(Launch(launch)));
+        return Ok(Side::Daemon(Startup(startup)));
     };
-    drop(launch);
+    drop(startup);
     if news.read_exact(&mut [0]).is_ok() {
         return Ok(Side::Command(ExitCode::SUCCESS));
     }
@@ -49,7 +49,7 @@ fn close_inherited_files() -> io::Result<()> {
     Ok(())
 }
 
-impl Launch {
+impl Startup {
     pub fn complete(mut self) -> io::Result<()> {
         unistd::setsid()?;
         logging::switch_to_syslog();

@@ -13,7 +13,7 @@ use anyhow::{Context, bail};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use super::control::Wishes;
+use super::control::RemountWishes;
 use super::discover::is_same_device;
 use super::flags::MountFlags;
 use super::mount_table::{self, MountEntry};
@@ -68,7 +68,11 @@ impl<B: Mountable> Follower<B> {
     }
 
     /// Refuses a remount that the daemon could not follow. `options` are those of the mount.
-    pub fn check_remount(&self, wishes: &Wishes, options: &MountOptions) -> anyhow::Result<()> {
+    pub fn check_remount(
+        &self,
+        wishes: &RemountWishes,
+        options: &MountOptions,
+    ) -> anyhow::Result<()> {
         let devices = self.server.backend.devices();
         let is_member = |name: &String| devices.iter().any(|it| is_same_device(name, &it.path));
         if let Some(name) = wishes.devices.iter().find(|name| !is_member(name)) {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use anyhow::Context;
 use fuser::Session;
 
-use super::background::{self, Launch, Side};
+use super::background::{self, Side, Startup};
 use super::mount_table::MountEntry;
 use super::mountable::Mountable;
 use super::mounted::{Mounted, threads};
@@ -28,21 +28,21 @@ pub fn run_in_foreground(plan: Plan) -> anyhow::Result<ExitCode> {
 pub fn run_in_background(plan: Plan) -> anyhow::Result<ExitCode> {
     match background::split()? {
         Side::Command(status) => Ok(status),
-        Side::Daemon(launch) => run(plan, Some(launch)),
+        Side::Daemon(startup) => run(plan, Some(startup)),
     }
 }
 
-fn run(mut plan: Plan, launch: Option<Launch>) -> anyhow::Result<ExitCode> {
+fn run(mut plan: Plan, startup: Option<Startup>) -> anyhow::Result<ExitCode> {
     let caveat = match shield::from_memory_pressure() {
         Ok(()) => "",
         Err(_) => "; without CAP_SYS_RESOURCE, the daemon is not shielded from memory pressure",
     };
     if plan.find_devices()? == Readiness::AlreadyMounted {
-        launch.map(Launch::complete).transpose()?;
+        startup.map(Startup::complete).transpose()?;
         return Ok(ExitCode::SUCCESS);
     }
     device::refuse_repeats(&plan.devices)?;
-    if launch.is_some()
+    if startup.is_some()
         && let Err(error) = shield::from_logout()
     {
         log::warn!("the daemon stays part of this login, and may end with it: {error:#}");
@@ -56,7 +56,7 @@ fn run(mut plan: Plan, launch: Option<Launch>) -> anyhow::Result<ExitCode> {
     let directory = plan.directory.canonicalize()?;
     let mounted = Mounted::new(backend, governor, directory, plan.options, write_protection);
     let source = discover::name_for_table(&plan.devices[0]);
-    serve(Arc::new(mounted), &source, caveat, launch).map(|()| ExitCode::SUCCESS)
+    serve(Arc::new(mounted), &source, caveat, startup).map(|()| ExitCode::SUCCESS)
 }
 
 /// Mounts the backend, and returns after its last flush. `caveat` goes into the log with the mount.
@@ -64,13 +64,13 @@ fn serve<B: Mountable>(
     mounted: Arc<Mounted<B>>,
     source: &str,
     caveat: &str,
-    launch: Option<Launch>,
+    startup: Option<Startup>,
 ) -> anyhow::Result<()> {
     let runtime = mounted.server.runtime();
     let served = ending::catch_signals()
         .map_err(Into::into)
         .and_then(|signals| {
-            let (mount, session) = go_live(&mounted, source, launch)?;
+            let (mount, session) = go_live(&mounted, source, startup)?;
             log::info!(
                 "mounted {source} on {}{caveat}",
                 mounted.directory.display()
@@ -98,7 +98,7 @@ fn serve<B: Mountable>(
 fn go_live<B: Mountable>(
     mounted: &Arc<Mounted<B>>,
     source: &str,
-    launch: Option<Launch>,
+    startup: Option<Startup>,
 ) -> anyhow::Result<(MountEntry, Session<Adapter<Mounted<B>>>)> {
     let adapter = || Adapter::new(mounted.server.clone(), mounted.clone());
     let session = attach::attach(adapter, source, &mounted.directory, &mounted.options)?;
@@ -116,7 +116,7 @@ fn go_live<B: Mountable>(
         mounted.follower.start(mount.clone(), flags)?;
         std::env::set_current_dir("/")?;
         logging::start_queueing()?;
-        launch.map(Launch::complete).transpose()?;
+        startup.map(Startup::complete).transpose()?;
         anyhow::Ok(mount)
     };
     let mount = prepare().inspect_err(|_| attach::undo(&mounted.directory))?;

@@ -27,23 +27,23 @@ static IS_QUEUED: AtomicBool = AtomicBool::new(false);
 
 struct Logger {
     stderr: env_logger::Logger,
-    backlog: Mutex<Backlog>,
+    backlog: Mutex<Unwritten>,
     changed: Condvar,
 }
 
 #[derive(Default)]
-struct Backlog {
+struct Unwritten {
     messages: VecDeque<(Level, String)>,
     bytes: usize,
     dropped: u64,
     is_writing: bool,
-    allowances: HashMap<Statement, Allowance>,
+    rations: HashMap<Statement, Ration>,
 }
 
 /// A file and a line.
 type Statement = (Option<&'static str>, Option<u32>);
 
-struct Allowance {
+struct Ration {
     /// When it will be whole again.
     full_at: Instant,
     left_out: u64,
@@ -102,7 +102,7 @@ impl Log for Logger {
     }
 
     fn flush(&self) {
-        let is_busy = |it: &mut Backlog| it.is_writing || !it.messages.is_empty();
+        let is_busy = |it: &mut Unwritten| it.is_writing || !it.messages.is_empty();
         (self.changed).wait_while_for(&mut self.backlog.lock(), is_busy, FLUSH_PATIENCE);
     }
 }
@@ -143,21 +143,21 @@ impl Logger {
     }
 }
 
-impl Backlog {
+impl Unwritten {
     fn add(&mut self, now: Instant, statement: Statement, level: Level, mut text: String) {
         text.truncate(text.floor_char_boundary(MESSAGE_BYTES));
         // Whoever asks for debugging messages wants them all.
         if level <= Level::Info {
-            let allowance = self.allowances.entry(statement).or_insert(Allowance {
+            let ration = self.rations.entry(statement).or_insert(Ration {
                 full_at: now,
                 left_out: 0,
             });
-            if allowance.full_at >= now + PERIOD * BURST {
-                allowance.left_out += 1;
+            if ration.full_at >= now + PERIOD * BURST {
+                ration.left_out += 1;
                 return;
             }
-            allowance.full_at = allowance.full_at.max(now) + PERIOD;
-            if let left_out @ 1.. = std::mem::take(&mut allowance.left_out) {
+            ration.full_at = ration.full_at.max(now) + PERIOD;
+            if let left_out @ 1.. = std::mem::take(&mut ration.left_out) {
                 text += &format!(" (after {left_out} messages like it that were left out)");
             }
         }
@@ -209,13 +209,13 @@ fn send_to_syslog(level: Level, text: &str) {
 mod tests {
     use super::*;
 
-    fn drained(backlog: &mut Backlog) -> Vec<String> {
+    fn drained(backlog: &mut Unwritten) -> Vec<String> {
         std::iter::from_fn(|| Some(backlog.take()?.1)).collect()
     }
 
     #[test]
     fn a_flood_from_one_statement_is_counted_and_keeps_no_other_out() {
-        let (mut backlog, start) = (Backlog::default(), Instant::now());
+        let (mut backlog, start) = (Unwritten::default(), Instant::now());
         let mut log = |now, line, text: &str| {
             backlog.add(now, (None, Some(line)), Level::Error, text.to_owned())
         };
@@ -229,7 +229,7 @@ mod tests {
 
     #[test]
     fn a_log_that_is_not_read_keeps_the_last_words_in_bounded_memory() {
-        let (mut backlog, now) = (Backlog::default(), Instant::now());
+        let (mut backlog, now) = (Unwritten::default(), Instant::now());
         for _ in 0..100 {
             backlog.add(now, (None, None), Level::Debug, "é".repeat(QUEUE_BYTES));
         }

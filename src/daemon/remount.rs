@@ -6,7 +6,7 @@ use anyhow::{Context, bail, ensure};
 use nix::errno::Errno;
 use nix::mount::MsFlags;
 
-use super::control::{self, Request, Wishes};
+use super::control::{self, RemountWishes, Request};
 use super::mount_table::MountEntry;
 use super::options::{MountOptions, cannot_change};
 use crate::device::absolute_name;
@@ -34,7 +34,7 @@ pub fn remount(
         ensure!(!is_changed, cannot_change(option));
     }
     let class_file = options.class_file.as_ref().map(std::path::absolute);
-    let wishes = Wishes {
+    let wishes = RemountWishes {
         writable: !flags.is_read_only(),
         discard: options.discard,
         class_file: class_file.transpose()?,

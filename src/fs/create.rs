@@ -3,11 +3,11 @@
 use bytes::Bytes;
 
 use super::directory;
-use super::draft::Draft;
 use super::edit::Edit;
 use super::flags::Flags;
 use super::inodes::{Inode, Inodes};
 use super::items::{Place, StoredEntry};
+use super::newborn::Newborn;
 use crate::backend::{Entry, Error, Kind, LoadedInode, NewInode, Owner, Result};
 use crate::store::Intent;
 use crate::throttle::Pass;
@@ -27,8 +27,8 @@ pub async fn create(
     if new.kind == Kind::Symlink {
         return Err(Error::invalid("a symbolic link needs a target"));
     }
-    let draft = Draft::new(inodes, pass, directory, *new).await?;
-    create_named(inodes, pass, directory, name, &draft).await
+    let newborn = Newborn::new(inodes, pass, directory, *new).await?;
+    create_named(inodes, pass, directory, name, &newborn).await
 }
 
 pub async fn symlink(
@@ -48,9 +48,9 @@ pub async fn symlink(
         _ => {}
     }
     let new = NewInode::new(Kind::Symlink, 0o777, owner);
-    let mut draft = Draft::new(inodes, pass, directory, new).await?;
-    draft.target = Bytes::copy_from_slice(target);
-    create_named(inodes, pass, directory, name, &draft).await
+    let mut newborn = Newborn::new(inodes, pass, directory, new).await?;
+    newborn.target = Bytes::copy_from_slice(target);
+    create_named(inodes, pass, directory, name, &newborn).await
 }
 
 /// Makes a file that lasts as long as its handles, unless [`link`] names it.
@@ -65,9 +65,9 @@ pub async fn create_unnamed(
             "only a regular file can be made without a name",
         ));
     }
-    let draft = Draft::new(inodes, pass, directory, *new).await?;
+    let newborn = Newborn::new(inodes, pass, directory, *new).await?;
     let mut edit = Edit::begin(inodes, pass, Intent::Grow).await?;
-    let inode = draft.make(&mut edit, None);
+    let inode = newborn.make(&mut edit, None);
     edit.commit().await?;
     Ok(inode)
 }
@@ -109,18 +109,18 @@ async fn create_named(
     pass: &Pass,
     directory: &Inode,
     name: &[u8],
-    draft: &Draft,
+    newborn: &Newborn,
 ) -> Result<Inode> {
     // This first look does the reading, so that the lock is not held across I/O.
     directory::require_free(inodes, pass, directory, name).await?;
     let mut edit = Edit::begin(inodes, pass, Intent::Grow).await?;
     let _lock = inodes.locks.lock(directory.id()).await;
     directory::require_free(inodes, pass, directory, name).await?;
-    if draft.kind() == Kind::Directory {
+    if newborn.kind() == Kind::Directory {
         require_room_for_subdirectory(directory)?;
     }
     let position = directory::listing_end(directory);
-    let inode = draft.make(&mut edit, Some(Place::new(directory, position)));
+    let inode = newborn.make(&mut edit, Some(Place::new(directory, position)));
     edit.add_entry(directory, &Entry::new(position, name, &inode));
     edit.commit().await?;
     Ok(inode)

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::draft::root_attributes;
+use super::newborn::root_attributes;
 use crate::backend::Owner;
 use crate::config::{Tier, format_size};
 use crate::device::{self, Device};

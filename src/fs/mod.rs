@@ -5,7 +5,7 @@
 //!
 //! 1. `inodes`, `items` and `flags`: objects as inodes, and the bytes of what they store.
 //! 2. `directory` reads names, and `edit` has the steps of which every change is made.
-//! 3. `xattr`, then `draft`, `change` and `file_settings`, which read or write xattrs.
+//! 3. `xattr`, then `newborn`, `change` and `file_settings`, which read or write xattrs.
 //! 4. `create`, `remove`, `rename` and `data`.
 //!
 //! Nothing here checks who may do what: the kernel does that for a mount, and a program that
@@ -19,7 +19,6 @@ mod create;
 mod data;
 mod defragment;
 mod directory;
-mod draft;
 mod edit;
 mod file_settings;
 mod file_system;
@@ -27,6 +26,7 @@ mod flags;
 mod format;
 mod inodes;
 mod items;
+mod newborn;
 mod remove;
 mod rename;
 mod report;
@@ -39,9 +39,9 @@ mod xattr;
 pub use check::check;
 pub use data::OpenFile;
 pub use defragment::Defragmented;
-#[cfg(test)]
-pub use draft::root_attributes;
 pub use file_system::FileSystem;
 pub use format::{FormatOptions, add_device, format};
 pub use inodes::{Inode, require_file};
+#[cfg(test)]
+pub use newborn::root_attributes;
 pub use report::{Finding, Report};

@@ -2,10 +2,10 @@
 
 use super::create::require_room_for_subdirectory;
 use super::directory::{self, Named, require_open_to};
-use super::draft::Draft;
 use super::edit::Edit;
 use super::inodes::{Inode, Inodes};
 use super::items::{Place, StoredEntry};
+use super::newborn::Newborn;
 use super::remove::require_removable;
 use crate::backend::{
     Entry, Error, Eventually, InodeId, Kind, LoadedInode, NewInode, OnTarget, Rename, Result,
@@ -41,7 +41,7 @@ pub async fn rename<Collected: Eventually<()>>(
         }
         Some(owner) => {
             let marker = NewInode::new(Kind::CharacterDevice, 0, owner);
-            Some(Draft::new(inodes, pass, from, marker).await?)
+            Some(Newborn::new(inodes, pass, from, marker).await?)
         }
         None => None,
     };
@@ -180,7 +180,7 @@ impl Move<'_> {
         edit: &mut Edit,
         unused_position: u64,
         heir: Option<Place>,
-        whiteout: Option<&Draft>,
+        whiteout: Option<&Newborn>,
     ) {
         let Named { entry: old, inode } = &self.source;
         // Positions are kept where they can be, so that a listing under way meets a replaced name,
@@ -210,8 +210,8 @@ impl Move<'_> {
         }
         edit.add_entry(self.to, &Entry::new(position, self.new_name, inode));
         edit.move_link(inode, old_place, new_place);
-        if let Some(draft) = whiteout {
-            let marker = draft.make(edit, Some(old_place));
+        if let Some(newborn) = whiteout {
+            let marker = newborn.make(edit, Some(old_place));
             edit.add_entry(self.from, &Entry::new(old.position, &old.name, &marker));
         }
     }

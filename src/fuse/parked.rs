@@ -35,8 +35,8 @@ pub struct Parking {
 }
 
 /// Given back on drop.
-pub enum Room<'a> {
-    Pool { pooled: &'a AtomicU64, bytes: u64 },
+pub enum Lodging<'a> {
+    Common { pooled: &'a AtomicU64, bytes: u64 },
     Lane { _permit: OwnedSemaphorePermit },
 }
 
@@ -54,7 +54,7 @@ impl Parking {
         }
     }
 
-    pub async fn admit_read(&self, throttle: &Throttle, pass: &Pass) -> Result<Room<'_>> {
+    pub async fn admit_read(&self, throttle: &Throttle, pass: &Pass) -> Result<Lodging<'_>> {
         match self.enter_pool(0) {
             Some(room) => Ok(room),
             // Boxed, to keep the future of every request small.
@@ -70,7 +70,7 @@ impl Parking {
         route: Route,
         data: T,
         rebuild: impl FnOnce(Vec<u8>) -> T,
-    ) -> Result<(T, Room<'_>)> {
+    ) -> Result<(T, Lodging<'_>)> {
         let len = data.as_ref().len();
         if let Some(room) = self.enter_pool(len) {
             return Ok((data, room));
@@ -102,10 +102,10 @@ impl Parking {
         Ok((rebuild(bytes), room))
     }
 
-    fn enter_pool(&self, data_bytes: usize) -> Option<Room<'_>> {
+    fn enter_pool(&self, data_bytes: usize) -> Option<Lodging<'_>> {
         let (pooled, bytes) = (&self.pooled_bytes, (data_bytes + STATE_BYTES) as u64);
         let fits = pooled.fetch_add(bytes, Relaxed) + bytes <= POOL_BYTES;
-        let room = Room::Pool { pooled, bytes };
+        let room = Lodging::Common { pooled, bytes };
         fits.then_some(room)
     }
 
@@ -115,7 +115,7 @@ impl Parking {
         pass: &Pass,
         direction: Direction,
         data_bytes: usize,
-    ) -> Result<Room<'_>> {
+    ) -> Result<Lodging<'_>> {
         let bytes = (data_bytes + STATE_BYTES) as u32;
         let lane = self
             .lanes
@@ -135,13 +135,13 @@ impl Parking {
             }
         };
         let _permit = or(in_turn, hurried).await.ok_or(Errno::EINTR)?;
-        Ok(Room::Lane { _permit })
+        Ok(Lodging::Lane { _permit })
     }
 }
 
-impl Drop for Room<'_> {
+impl Drop for Lodging<'_> {
     fn drop(&mut self) {
-        if let Self::Pool { pooled, bytes } = self {
+        if let Self::Common { pooled, bytes } = self {
             pooled.fetch_sub(*bytes, Relaxed);
         }
     }

@@ -47,7 +47,7 @@ use crate::throttle::{Abandoned, Pass, Throttle};
 pub struct Refused(pub String);
 
 /// A change that is in force gives a warning if only `admission = "advise"` let it pass.
-pub type Verdict = Result<Option<String>, Refused>;
+pub type Ruling = Result<Option<String>, Refused>;
 
 pub struct Governor {
     runtime: Runtime,
@@ -101,7 +101,7 @@ impl Governor {
 
     /// Puts the class file to admission control. That is a step of its own because `profile`,
     /// the measured speed of the devices, may have to be read from them first.
-    pub fn start(self: &Arc<Self>, profile: Option<Profile>) -> Verdict {
+    pub fn start(self: &Arc<Self>, profile: Option<Profile>) -> Ruling {
         self.reservations.set_profile(profile);
         self.reconfigure(self.config())
     }
@@ -201,7 +201,7 @@ impl Governor {
     }
 
     /// Takes a new class file.
-    pub fn reconfigure(self: &Arc<Self>, class_file: Arc<Config>) -> Verdict {
+    pub fn reconfigure(self: &Arc<Self>, class_file: Arc<Config>) -> Ruling {
         self.change_classes(|_| self.reservations.load(class_file))
     }
 
@@ -211,7 +211,7 @@ impl Governor {
         class: &str,
         bytes_per_second: u64,
         span: Option<Nanos>,
-    ) -> Verdict {
+    ) -> Ruling {
         let expires_at = span.map(|span| self.runtime.now().saturating_add(span));
         self.change_classes(|files| {
             (self.reservations).reserve(class, bytes_per_second, expires_at, &files.booked())
@@ -263,7 +263,7 @@ impl Governor {
     fn change_classes(
         self: &Arc<Self>,
         change: impl FnOnce(&BookedFiles) -> Result<Accepted, String>,
-    ) -> Verdict {
+    ) -> Ruling {
         let schedulers = self.schedulers.lock();
         // Locked throughout, or a file and a class could both be given the last of the capacity.
         let mut files = self.file_rates.lock();

@@ -10,4 +10,4 @@ mod protocol;
 
 pub use client::{Connection, call, open_pseudo_file, root_above};
 pub use protocol::Request;
-pub(super) use protocol::{Message, Progress, Wishes};
+pub(super) use protocol::{Message, Progress, RemountWishes};

@@ -12,7 +12,7 @@ pub const MAX_REQUEST_BYTES: usize = (1 << 13) - 1;
 pub enum Request {
     Sync,
     SyncForUnmount,
-    CheckRemount(Wishes),
+    CheckRemount(RemountWishes),
     CompleteRemount,
     Scrub,
     Defragment {
@@ -49,7 +49,7 @@ pub enum Request {
 
 /// What a remount asks for that only the daemon can judge.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Wishes {
+pub struct RemountWishes {
     pub writable: bool,
     pub discard: Option<bool>,
     pub class_file: Option<PathBuf>,

@@ -4,8 +4,8 @@ use bytes::Bytes;
 
 use super::checker::{Checker, is_directory};
 use crate::backend::{Entry, InodeId, Kind, NewInode, Owner, Result};
-use crate::fs::draft::attributes_of;
 use crate::fs::items::{Place, StoredEntry};
+use crate::fs::newborn::attributes_of;
 use crate::fs::report::Finding;
 use crate::store::{Attributes, Repair, Table};
 

@@ -13,7 +13,7 @@ mod tests;
 use std::sync::Arc;
 
 use self::checker::{Checker, is_directory};
-use super::draft::root_attributes;
+use super::newborn::root_attributes;
 use super::report::{Finding, Report};
 use crate::backend::{InodeId, Owner, Result};
 use crate::device::Device;

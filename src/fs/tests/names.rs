@@ -184,8 +184,8 @@ fn a_file_that_is_published_by_rename_or_link_is_whole_after_a_crash() {
                 volume.write(&file, 0, &noise(1, len)).await;
                 volume.link(&file, name).await.unwrap();
             } else {
-                volume.file("/draft", &noise(1, len)).await;
-                volume.rename("/draft", name).await.unwrap();
+                volume.file("/newborn", &noise(1, len)).await;
+                volume.rename("/newborn", name).await.unwrap();
             }
             fs.sync(pass, &root).await.unwrap();
             let after = TestVolume::mount(&volume.runtime, volume.after_power_cut()).await;

@@ -84,7 +84,7 @@ impl Rig {
         )
     }
 
-    fn reload(&self, class_file: &str) -> crate::governor::Verdict {
+    fn reload(&self, class_file: &str) -> crate::governor::Ruling {
         let config = classes(class_file).succeeding(&self.fs.store().governor().config());
         self.fs.store().governor().reconfigure(Arc::new(config))
     }

@@ -10,7 +10,7 @@ use super::set_id;
 use crate::backend::{self, Allocation, Backend, InodeId, LoadedInode};
 use crate::fuse::call::Call;
 use crate::fuse::errno::Result;
-use crate::fuse::parked::Room;
+use crate::fuse::parked::Lodging;
 use crate::fuse::pseudo::Pseudo;
 use crate::fuse::request::{Route, Target, is_mappable};
 use crate::throttle::Pass;
@@ -30,7 +30,7 @@ pub async fn read<B: Backend>(
     pass.spares_holes = is_mappable(flags.0);
     pass.spares_atime = flags.0 & libc::O_NOATIME != 0;
     let throttle = call.governor.throttle();
-    let _room = call.parking.admit_read(throttle, &pass).await?;
+    let _lodging = call.parking.admit_read(throttle, &pass).await?;
     if route == Route::PageCache {
         let mapper = is_mappable(flags.0).then_some(call.caller);
         call.known.note_cache_use(state.inode().id(), mapper);
@@ -92,7 +92,7 @@ async fn park<'a, B: Backend>(
     route: Route,
     offset: u64,
     payload: B::Payload,
-) -> Result<(B::Payload, Room<'a>)> {
+) -> Result<(B::Payload, Lodging<'a>)> {
     let rebuild = move |bytes: Vec<u8>| B::payload(offset, &bytes);
     let throttle = call.governor.throttle();
     call.parking
@@ -110,7 +110,7 @@ async fn write_back<B: Backend>(
     let _under_way = call.page_cache.begin_write_back(InodeId(target.inode.0));
     let (state, pass) = call.files.for_write_back(target).await?;
     let written = async {
-        let (payload, _room) = park(call, &pass, Route::PageCache, offset, payload).await?;
+        let (payload, _lodging) = park(call, &pass, Route::PageCache, offset, payload).await?;
         Result::Ok(Box::pin(call.backend.write(&pass, &state.file, payload)).await?)
     };
     let written = written.await;

@@ -21,7 +21,6 @@ pub use self::scrub::{Scrub, Scrubbed};
 pub use self::survey::Survey;
 use super::core::Core;
 use super::layout::BLOCK;
-
 use super::{Error, ObjectId, Result};
 use crate::config::ClassId;
 use crate::qos::{Tag, Urgency};

@@ -7,16 +7,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::used_blocks::UsedBlocks;
-
 use super::items::{Cursor, Items};
 use super::nodes::Which;
-
+use super::used_blocks::UsedBlocks;
 use super::{Problem, Repair};
 use crate::device::Device;
 use crate::governor::Governor;
 use crate::runtime::Runtime;
-
 use crate::store::core::Core;
 use crate::store::layout::key::{self, Key, PREFIX_BYTES, all_keys};
 use crate::store::layout::object::{ObjectRecord, Timestamp};

@@ -19,8 +19,7 @@ use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
 use crate::store::objects::Resident;
 use crate::store::pool::Pending;
 use crate::store::services::Services;
-use crate::store::space::Space;
-use crate::store::space::{Period, Watch};
+use crate::store::space::{Period, Space, Watch};
 use crate::store::{ObjectId, Result};
 use crate::throttle::Pass;
 

@@ -10,18 +10,16 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::store::blocks::cut_at;
-
 use super::fetch::{Fetch, Fetcher, read_tag};
 use crate::qos::Urgency;
+use crate::store::blocks::cut_at;
 use crate::store::budget::Budget;
 use crate::store::env::Env;
 use crate::store::extents::Extents;
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::overlap;
 use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
-use crate::store::memory::Allowance;
-use crate::store::memory::Memory;
+use crate::store::memory::{Allowance, Memory};
 use crate::store::objects::Resident;
 use crate::store::services::Services;
 use crate::throttle::Pass;

@@ -31,6 +31,7 @@ pub async fn rewrite(
     rewrite_if(writer, pass, &object.resident, blocks_of(&bytes), |_| true).await
 }
 
+/// As [`rewrite`], for the extents within `blocks` that are `picked`.
 pub async fn rewrite_if(
     writer: &Writer,
     pass: &Pass,
@@ -83,12 +84,8 @@ async fn rewrite_run(
     run: Range<u64>,
 ) -> Result<()> {
     let len = run.end - run.start;
-    writer
-        .env
-        .governor
-        .throttle()
-        .pace(pass, Direction::Write, len * BLOCK)
-        .await?;
+    let throttle = writer.env.governor.throttle();
+    throttle.pace(pass, Direction::Write, len * BLOCK).await?;
     let charge = writer.write_back.charge_cache(pass, len * BLOCK).await?;
     // Read without the lock, so that the file's users never wait for this class's turn.
     let period = writer.space.reuse.period();
@@ -113,14 +110,8 @@ async fn rewrite_run(
     let unchanged = (0..len).filter(is_unchanged).map(|index| index..index + 1);
     for part in unchanged.collect::<RangeSet<_>>() {
         let data = data.slice(bytes_in(part.start)..bytes_in(part.end));
-        writer.make_dirty(
-            pass,
-            &writing,
-            run.start + part.start,
-            data,
-            &mut earmark,
-            |_| {},
-        )?;
+        let first_block = run.start + part.start;
+        writer.make_dirty(pass, &writing, first_block, data, &mut earmark, |_| {})?;
     }
     Ok(())
 }

@@ -7,20 +7,15 @@ use crate::throttle::Pass;
 
 /// After this, no later transaction survives a crash without the object's data as it is now.
 pub async fn order_data(writer: &Writer, pass: &Pass, object: &Object) -> Result<()> {
-    let writing = writer
-        .env
-        .unless_killed(pass, object.resident.lock_writing())
-        .await?;
+    let locked = object.resident.lock_writing();
+    let writing = writer.env.unless_killed(pass, locked).await?;
     writer.write_back.write_out(pass, &writing).await
 }
 
 /// Makes the object's data, and every transaction so far, durable.
 pub async fn sync(writer: &Writer, pass: &Pass, object: &Object) -> Result<()> {
-    let call = writer
-        .env
-        .governor
-        .admit(pass, object.id().0, Work::Sync)
-        .await?;
+    let governor = &writer.env.governor;
+    let call = governor.admit(pass, object.id().0, Work::Sync).await?;
     order_data(writer, pass, object).await?;
     writer.journal.sync(pass).await?;
     call.finish(0);
@@ -29,10 +24,8 @@ pub async fn sync(writer: &Writer, pass: &Pass, object: &Object) -> Result<()> {
 
 /// Makes every object's data, and every transaction so far, durable.
 pub async fn sync_all(writer: &Writer, pass: &Pass) -> Result<()> {
-    writer
-        .env
-        .unless_killed(pass, writer.write_back.write_out_all(pass.class))
-        .await??;
+    let written = writer.write_back.write_out_all(pass.class);
+    writer.env.unless_killed(pass, written).await??;
     writer.journal.sync(pass).await
 }
 

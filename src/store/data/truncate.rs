@@ -5,63 +5,32 @@ use super::write::Writer;
 use crate::store::blocks::byte_range;
 use crate::store::layout::BLOCK;
 use crate::store::layout::extent::{END_BLOCK, Extent};
-use crate::store::objects::Resident;
+use crate::store::objects::{Mapping, Resident, SoleMapping};
 use crate::store::space::Purpose;
 use crate::store::{Intent, Object, Result, Transaction};
 use crate::throttle::Pass;
 
 /// Unless the object grows, it loses what is preallocated past `size`, as on ext4.
 pub async fn truncate(writer: &Writer, pass: &Pass, object: &Object, size: u64) -> Result<()> {
-    let (object, class) = (&object.resident, pass.class);
+    let (env, object) = (&writer.env, &object.resident);
     byte_range(size, 0)?;
     let mut transaction = writer.transactions.begin(pass, Intent::Keep).await?;
-    let _for_last_block = match size % BLOCK {
-        0 => None,
-        _ => Some(
-            writer
-                .env
-                .unless_killed(pass, writer.room.earmark(class, 1))
-                .await??,
-        ),
-    };
-    let writing = writer
-        .env
-        .unless_killed(pass, writer.lock_for_change(pass, object))
-        .await??;
-    let mut mapping = None;
-    let mut trimming = false;
+    let mut _for_last_block = None;
+    if !size.is_multiple_of(BLOCK) {
+        let earmark = writer.room.earmark(pass.class, 1);
+        _for_last_block = Some(env.unless_killed(pass, earmark).await??);
+    }
+    let locked = writer.lock_for_change(pass, object);
+    let writing = env.unless_killed(pass, locked).await??;
+    let (mut mapping, mut trimming) = (None, false);
     if size <= object.state.lock().size {
         if size > 0 {
             writer.write_back.write_out(pass, &writing).await?;
         }
-        let mapping = mapping.insert(
-            writer
-                .env
-                .unless_killed(pass, object.lock_mapping())
-                .await?,
-        );
-        let last_block = cut_last_block(writer, pass, &mut transaction, object, size).await?;
-        let first = last_block
-            .as_ref()
-            .map_or(size.div_ceil(BLOCK), |extent| extent.blocks.start);
-        trimming = writer
-            .extents
-            .remap(
-                &mut transaction.draft,
-                &*mapping,
-                &(first..END_BLOCK),
-                last_block,
-            )
-            .await?
-            < END_BLOCK;
-        transaction.draft.update_state(object, move |state| {
-            (state.dirty, state.unmapped_blocks) = Default::default();
-            state.end_block = Some(size.div_ceil(BLOCK));
-            // Appends have to be stored in order, or a crash would show zeros before them.
-            state.schedule.cursor = 0;
-        });
+        let mapping = mapping.insert(env.unless_killed(pass, object.lock_mapping()).await?);
+        trimming = cut_off(writer, pass, &mut transaction, mapping, size).await?;
     }
-    let now = writer.env.now();
+    let now = env.now();
     transaction.draft.update_state(object, move |state| {
         (state.size, state.record.trimming) = (size, trimming);
         state.touch(now);
@@ -70,6 +39,30 @@ pub async fn truncate(writer: &Writer, pass: &Pass, object: &Object, size: u64) 
     drop(mapping);
     object.written.notify(usize::MAX);
     writer.finish_trim(pass, &writing).await
+}
+
+/// Has `transaction` drop all dirty data, and the extents past `size`. True if those are too many
+/// for one commit, and some remain.
+async fn cut_off<'a>(
+    writer: &Writer,
+    pass: &Pass,
+    transaction: &mut Transaction<'a>,
+    mapping: &'a SoleMapping<'_>,
+    size: u64,
+) -> Result<bool> {
+    let (object, end_block) = (mapping.object(), size.div_ceil(BLOCK));
+    let last_block = cut_last_block(writer, pass, transaction, object, size).await?;
+    let first = (last_block.as_ref()).map_or(end_block, |extent| extent.blocks.start);
+    let (draft, blocks) = (&mut transaction.draft, first..END_BLOCK);
+    let remapped = writer.extents.remap(draft, mapping, &blocks, last_block);
+    let reached = remapped.await?;
+    draft.update_state(object, move |state| {
+        (state.dirty, state.unmapped_blocks) = Default::default();
+        state.end_block = Some(end_block);
+        // Appends have to be stored in order, or a crash would show zeros before them.
+        state.schedule.cursor = 0;
+    });
+    Ok(reached < END_BLOCK)
 }
 
 /// A copy of the block that `size` ends in, with zeros after it. It rides in the transaction,
@@ -94,16 +87,9 @@ async fn cut_last_block(
     // Until the commit no extent has the block, so giving up now would leak it.
     transaction.pass_point_of_no_return().await?;
     let (devices, _) = writer.tiers.devices_for_data(object, &(block..block + 1));
-    let address = writer
-        .space
-        .allocate(pass.class, &devices, Purpose::Small(pass.class).of(1))
-        .await?
-        .start;
-    transaction.draft.record.carry_block(address, &data);
-    Ok(Some(Extent::holding(
-        writer.env.format,
-        block,
-        address,
-        &[data.into()],
-    )))
+    let wanted = Purpose::Small(pass.class).of(1);
+    let place = writer.space.allocate(pass.class, &devices, wanted).await?;
+    transaction.draft.record.carry_block(place.start, &data);
+    let extent = Extent::holding(writer.env.format, block, place.start, &[data.into()]);
+    Ok(Some(extent))
 }

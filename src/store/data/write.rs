@@ -12,8 +12,7 @@ use super::read::Reader;
 use crate::device::BLOCK_BYTES;
 use crate::governor::Work;
 use crate::store::blocks::{blocks_of, byte_range};
-use crate::store::budget::Budget;
-use crate::store::budget::{Intent, Portion};
+use crate::store::budget::{Budget, Intent, Portion};
 use crate::store::env::Env;
 use crate::store::extents::Extents;
 use crate::store::journal::Journal;
@@ -30,7 +29,8 @@ use crate::store::write_back::WriteBack;
 use crate::store::{Object, Result};
 use crate::throttle::Pass;
 
-/// The calls beside this file, such as `truncate`, are built from its methods and the parts below it.
+/// Changes the content of objects. The files beside this one build `truncate`, `fallocate` and the
+/// syncs from its methods, and from the parts that it shares with them.
 pub struct Writer {
     pub(super) env: Arc<Env>,
     pub(super) space: Arc<Space>,
@@ -62,13 +62,11 @@ impl Writer {
         })
     }
 
-    /// Returns once the cache has the bytes. The data calls lock, throttle and count by themselves.
+    /// Returns once the cache has the bytes.
     pub async fn write(&self, pass: &Pass, object: &Object, payload: Payload) -> Result<()> {
-        let len = payload.len as u64;
+        let (governor, len) = (&self.env.governor, payload.len as u64);
         self.env.health.writable()?;
-        let call = self
-            .env
-            .governor
+        let call = governor
             .admit(pass, object.id().0, Work::Write(len))
             .await?;
         if len > 0 {
@@ -88,16 +86,11 @@ impl Writer {
         let bytes = byte_range(payload.offset, payload.len as u64)?;
         let blocks = blocks_of(&bytes);
         // The cache first: a write that waits there must not keep free blocks from other classes.
-        let charge = self
-            .write_back
-            .charge_cache(pass, payload.blocks.len() as u64)
-            .await?;
+        let cached_bytes = payload.blocks.len() as u64;
+        let charge = self.write_back.charge_cache(pass, cached_bytes).await?;
         self.memory.fit_node_cache();
         let prepare = async {
-            let earmark = self
-                .room
-                .earmark(pass.class, blocks.end - blocks.start)
-                .await?;
+            let earmark = self.room.earmark(pass.class, cached_bytes / BLOCK).await?;
             let locked = self.lock_with_grant(pass, object, &blocks).await?;
             self.fill_edges(pass, object, &mut payload).await?;
             Result::Ok((earmark, locked))

@@ -37,7 +37,7 @@ pub struct Replayed {
 }
 
 /// The ring's blocks from `position` on.
-struct Reader<'a> {
+struct RingReader<'a> {
     pool: &'a Pool,
     ring: Ring,
     position: u64,
@@ -49,7 +49,7 @@ struct Reader<'a> {
 pub async fn replay(pool: &Pool, superblock: &Superblock, index: &Index) -> Result<Replayed> {
     let mut head = superblock.log_start;
     let ring = Ring::of(superblock);
-    let mut reader = Reader::new(pool, ring, head.position);
+    let mut reader = RingReader::new(pool, ring, head.position);
     let mut torn = None;
     let mut end_of_bad_batch = loop {
         let Some(header) = Header::decode(superblock.salt, head.position, reader.peek(1).await)
@@ -105,7 +105,7 @@ pub async fn replay(pool: &Pool, superblock: &Superblock, index: &Index) -> Resu
 
 /// How many blocks from `position` on cannot be read. A log that began at one would look damaged.
 pub async fn unreadable_blocks_at(pool: &Pool, ring: Ring, position: u64) -> u64 {
-    let mut reader = Reader::new(pool, ring, position);
+    let mut reader = RingReader::new(pool, ring, position);
     let mut blocks = 0;
     while blocks < ring.blocks && !reader.read(position + blocks, 1).await {
         blocks += 1;
@@ -124,7 +124,7 @@ pub enum Overwrite {
 /// which it has found at `head`.
 pub async fn overwrite_of(pool: &Pool, superblock: &Superblock, head: u64) -> Overwrite {
     let ring = Ring::of(superblock);
-    let (mut reader, head_index) = (Reader::new(pool, ring, 0), head % ring.blocks);
+    let (mut reader, head_index) = (RingReader::new(pool, ring, 0), head % ring.blocks);
     let mut verdict = Overwrite::MayHaveCostChanges;
     while reader.position < ring.blocks {
         let index = reader.position;
@@ -153,7 +153,7 @@ pub async fn changed_after(
     position: u64,
 ) -> BTreeSet<ObjectId> {
     let ring = Ring::of(superblock);
-    let (mut reader, mut objects) = (Reader::new(pool, ring, position), BTreeSet::new());
+    let (mut reader, mut objects) = (RingReader::new(pool, ring, position), BTreeSet::new());
     while reader.position < superblock.log_start.position + ring.blocks {
         let position = reader.position;
         if let Some(header) = Header::decode(superblock.salt, position, reader.peek(1).await) {
@@ -182,7 +182,7 @@ fn is_possible(pool: &Pool, superblock: &Superblock, change: &Change) -> bool {
     }
 }
 
-impl<'a> Reader<'a> {
+impl<'a> RingReader<'a> {
     fn new(pool: &'a Pool, ring: Ring, position: u64) -> Self {
         Self {
             pool,

@@ -33,7 +33,7 @@ impl Chores {
         })
     }
 
-    /// Goes through them once, in the background.
+    /// Goes through the chores once, in the background.
     pub fn resume(self: &Arc<Self>) {
         self.reaper.expect_more(true);
         let chores = self.clone();

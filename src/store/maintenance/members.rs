@@ -9,9 +9,7 @@ use crate::config::{ClassId, Tier};
 use crate::device::Device;
 use crate::store::data::Writer;
 use crate::store::env::Env;
-use crate::store::journal::Checkpoints;
-use crate::store::journal::Log;
-use crate::store::journal::SuperblockLock;
+use crate::store::journal::{Checkpoints, Log, SuperblockLock};
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::{DeviceId, MAX_DEVICES};
 use crate::store::layout::far_place::FarPlace;
@@ -66,17 +64,16 @@ impl Members {
                 .all(|member| member.uuid != identity.device)
     }
 
-    /// Stored data stays where it is.
+    /// Stored data stays where it is. The log moves to the device if that is the first fast one.
     pub async fn add(self: &Arc<Self>, device: Arc<dyn Device>, tier: Tier) -> Result<()> {
         let this = self.clone();
-        self.env
-            .to_the_end(async move {
-                let _changing = this.lock().await;
-                this.join(device, tier).await?;
-                this.tiers.review_bounds();
-                this.move_log(None).await
-            })
-            .await
+        let added = async move {
+            let _changing = this.lock().await;
+            this.join(device, tier).await?;
+            this.tiers.review_bounds();
+            this.move_log(None).await
+        };
+        self.env.to_the_end(added).await
     }
 
     /// Says what [`Members::add`] would refuse, and otherwise gives the blocks that it would use.
@@ -131,44 +128,44 @@ impl Members {
     /// Takes up the space by which devices have grown. Gives their names, with the bytes gained.
     pub async fn grow(self: &Arc<Self>) -> Result<Vec<(String, u64)>> {
         let this = self.clone();
-        self.env
-            .to_the_end(async move {
-                let _changing = this.lock().await;
-                this.env.health.writable()?;
-                let (mut members, mut gains) = (Vec::new(), Vec::new());
-                let disks = this.env.pool.disks();
-                for disk in disks.values() {
-                    let blocks =
-                        usable_blocks(&**disk.dispatcher.device(), 0)?.max(disk.member.blocks);
-                    members.push(grown_to(disk, blocks).await?);
-                    if blocks > disk.member.blocks {
-                        gains.push((
-                            disk.name().to_owned(),
-                            (blocks - disk.member.blocks) * BLOCK,
-                        ));
-                    }
-                }
-                let mut superblock = this.checkpoints.lock().await;
-                this.set_members(&mut superblock, members.clone()).await?;
-                // Before its block is given out.
-                for (disk, member) in disks.values().zip(&members) {
-                    this.env
-                        .health
-                        .vital(superblocks::erase_former_far_copy(disk, member).await)?;
-                }
-                this.env.pool.change(|disks| {
-                    disks
-                        .values_mut()
-                        .zip(&members)
-                        .for_each(|(disk, member)| disk.member = *member)
-                });
-                members
-                    .iter()
-                    .for_each(|member| this.space.extend(member, superblock.log_blocks));
-                this.tiers.review_bounds();
-                Ok(gains)
-            })
-            .await
+        let grown = async move { this.take_up_growth().await };
+        self.env.to_the_end(grown).await
+    }
+
+    async fn take_up_growth(&self) -> Result<Vec<(String, u64)>> {
+        let _changing = self.lock().await;
+        self.env.health.writable()?;
+        let (mut members, mut gains) = (Vec::new(), Vec::new());
+        let disks = self.env.pool.disks();
+        for disk in disks.values() {
+            let blocks = usable_blocks(&**disk.dispatcher.device(), 0)?.max(disk.member.blocks);
+            members.push(grown_to(disk, blocks).await?);
+            if blocks > disk.member.blocks {
+                gains.push((
+                    disk.name().to_owned(),
+                    (blocks - disk.member.blocks) * BLOCK,
+                ));
+            }
+        }
+        let mut superblock = self.checkpoints.lock().await;
+        self.set_members(&mut superblock, members.clone()).await?;
+        // Before its block is given out.
+        for (disk, member) in disks.values().zip(&members) {
+            self.env
+                .health
+                .vital(superblocks::erase_former_far_copy(disk, member).await)?;
+        }
+        self.env.pool.change(|disks| {
+            disks
+                .values_mut()
+                .zip(&members)
+                .for_each(|(disk, member)| disk.member = *member)
+        });
+        members
+            .iter()
+            .for_each(|member| self.space.extend(member, superblock.log_blocks));
+        self.tiers.review_bounds();
+        Ok(gains)
     }
 
     /// This future has to be run to its end, so `go_on` is the way to stop it.

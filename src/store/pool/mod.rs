@@ -13,7 +13,6 @@ use super::error::{Error, Result};
 use super::layout::BLOCK;
 use super::layout::address::{Address, DeviceId, Span, blocks_in};
 use super::layout::superblock::Member;
-
 use crate::config::ClassId;
 use crate::device::Device;
 use crate::dispatch::{Completion, Dispatcher, Write};

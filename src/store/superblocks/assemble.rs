@@ -5,12 +5,10 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use super::find::{self, Absence, Found};
-
+use crate::dispatch::Dispatcher;
 use crate::store::layout::BLOCK;
 use crate::store::layout::superblock::{Superblock, SuperblockCopy};
 use crate::store::pool::Disk;
-
-use crate::dispatch::Dispatcher;
 use crate::store::{Error, Result};
 
 /// The copies of the superblock that are damaged or behind, in the order in which to write them.

@@ -11,8 +11,7 @@ use crate::store::error::Result;
 use crate::store::journal::Index;
 use crate::store::layout::BLOCK;
 use crate::store::layout::key::{self, FAST_USE, VOLUME};
-use crate::store::layout::object::ObjectId;
-use crate::store::layout::object::{ClassKey, FastUse};
+use crate::store::layout::object::{ClassKey, FastUse, ObjectId};
 use crate::store::layout::record::Record;
 
 /// Data may have this part of the fast tier; the rest is for the trees and for overwrites.

@@ -39,14 +39,14 @@ pub fn root_attributes(owner: Owner, now: Timestamp) -> Attributes {
 }
 
 /// A new inode, with what its directory passes on to it.
-pub struct Draft {
+pub struct Newborn {
     inode: NewInode,
     xattrs: Vec<(&'static [u8], Bytes)>,
     /// Of a symbolic link.
     pub target: Bytes,
 }
 
-impl Draft {
+impl Newborn {
     pub async fn new(
         inodes: &Inodes,
         pass: &Pass,

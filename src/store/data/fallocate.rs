@@ -51,16 +51,8 @@ pub async fn preallocate(
     len: u64,
     keep_size: bool,
 ) -> Result<()> {
-    let bytes = byte_range(offset, len)?;
-    allocate(
-        writer,
-        pass,
-        &object.resident,
-        bytes,
-        keep_size,
-        OldData::Kept,
-    )
-    .await
+    let (object, bytes) = (&object.resident, byte_range(offset, len)?);
+    allocate(writer, pass, object, bytes, keep_size, OldData::Kept).await
 }
 
 /// As [`preallocate`], and the range reads as zeros. It never gives its space up, so a
@@ -73,16 +65,8 @@ pub async fn zero_range(
     len: u64,
     keep_size: bool,
 ) -> Result<()> {
-    let bytes = byte_range(offset, len)?;
-    allocate(
-        writer,
-        pass,
-        &object.resident,
-        bytes,
-        keep_size,
-        OldData::Zeroed,
-    )
-    .await
+    let (object, bytes) = (&object.resident, byte_range(offset, len)?);
+    allocate(writer, pass, object, bytes, keep_size, OldData::Zeroed).await
 }
 
 /// What is preallocated past the block that the object ends in stays.
@@ -96,10 +80,8 @@ pub async fn punch_hole(
     let (object, mut bytes) = (&object.resident, byte_range(offset, len)?);
     let mut transaction = writer.transactions.begin(pass, Intent::Keep).await?;
     let room = room_for_edges(writer, pass, &bytes).await?;
-    let writing = writer
-        .env
-        .unless_killed(pass, writer.lock_for_change(pass, object))
-        .await??;
+    let locked = writer.lock_for_change(pass, object);
+    let writing = writer.env.unless_killed(pass, locked).await??;
     let size = object.state.lock().size;
     if bytes.start < size {
         if bytes.end >= size {
@@ -120,10 +102,8 @@ async fn allocate(
     keep_size: bool,
     old_data: OldData,
 ) -> Result<()> {
-    let (mut transaction, blocks) = (
-        writer.transactions.begin(pass, Intent::Keep).await?,
-        blocks_of(&bytes),
-    );
+    let mut transaction = writer.transactions.begin(pass, Intent::Keep).await?;
+    let blocks = blocks_of(&bytes);
     let zeroed = if old_data == OldData::Zeroed {
         bytes.clone()
     } else {
@@ -147,13 +127,11 @@ async fn end_allocation(
     writing: Writing<'_>,
     least_size: u64,
 ) -> Result<()> {
-    let now = writer.env.now();
-    transaction
-        .draft
-        .update_state(writing.object, move |state| {
-            state.size = state.size.max(least_size);
-            state.touch(now);
-        });
+    let (object, now) = (writing.object, writer.env.now());
+    transaction.draft.update_state(object, move |state| {
+        state.size = state.size.max(least_size);
+        state.touch(now);
+    });
     transaction.commit().await
 }
 
@@ -169,10 +147,8 @@ async fn promise_holes(
     let mut lacking = Lacking::within(object, blocks);
     while let Some(holes) = lacking.next(&writer.extents, class, object).await? {
         for hole in holes {
-            writer
-                .extents
-                .fill_hole(class, writing, Extent::promising(hole.clone()))
-                .await?;
+            let extent = Extent::promising(hole.clone());
+            writer.extents.fill_hole(class, writing, extent).await?;
             // A damaged count of blocks may have hidden holes from the grant.
             grant.hand_over(grant.blocks().min(hole.end - hole.start));
         }
@@ -188,15 +164,11 @@ async fn room_for_edges<'a>(
     if bytes.start.is_multiple_of(BLOCK) && bytes.end.is_multiple_of(BLOCK) {
         return Ok(None);
     }
-    let charge = writer
-        .write_back
-        .charge_cache(pass, EDGE_BLOCKS * BLOCK)
-        .await?;
+    let charge = writer.write_back.charge_cache(pass, EDGE_BLOCKS * BLOCK);
+    let charge = charge.await?;
     let earmark = writer.room.earmark(pass.class, EDGE_BLOCKS);
-    Ok(Some((
-        charge,
-        writer.env.unless_killed(pass, earmark).await??,
-    )))
+    let earmark = writer.env.unless_killed(pass, earmark).await??;
+    Ok(Some((charge, earmark)))
 }
 
 async fn prepare_clearing<'a>(
@@ -219,13 +191,8 @@ async fn prepare_clearing<'a>(
         if object.state.lock().dirty.has_any(&blocks) {
             writer.write_back.write_out(pass, writing).await?;
         }
-        whole = Some((
-            blocks,
-            writer
-                .env
-                .unless_killed(pass, object.lock_mapping())
-                .await?,
-        ));
+        let mapping = writer.env.unless_killed(pass, object.lock_mapping());
+        whole = Some((blocks, mapping.await?));
     }
     Ok(Clearing {
         whole,
@@ -247,10 +214,8 @@ async fn zeroed_edges(
     let mut buffer = AlignedBuffer::zeroed(EDGE_BLOCKS as usize * BLOCK_BYTES);
     let mut changed = Vec::new();
     for edge in [head, tail].into_iter().filter(|edge| !edge.is_empty()) {
-        let content = writer
-            .reader
-            .read_blocks(pass, object, blocks_of(&edge))
-            .await?;
+        let blocks = blocks_of(&edge);
+        let content = writer.reader.read_blocks(pass, object, blocks).await?;
         let lead = (edge.start % BLOCK) as usize;
         let zeroed = lead..lead + (edge.end - edge.start) as usize;
         if content[zeroed.clone()].iter().any(|byte| *byte != 0) {
@@ -281,8 +246,8 @@ async fn clear(
     let Some((blocks, mapping)) = clearing.whole else {
         return Ok(());
     };
-    writer
-        .extents
+    let extents = &writer.extents;
+    extents
         .remap_in_steps(pass, writing, &mapping, blocks, new)
         .await
 }
