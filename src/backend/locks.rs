@@ -18,22 +18,22 @@ pub struct Guard {
 
 impl Locks {
     pub async fn lock(&self, id: InodeId) -> Guard {
-        let turn = match self.0.entry(id) {
+        let handover = match self.0.entry(id) {
             Entry::Vacant(free) => {
                 free.insert(VecDeque::new());
                 return self.guard(id);
             }
             Entry::Occupied(mut held) => {
-                let (sender, turn) = oneshot::channel();
+                let (sender, handover) = oneshot::channel();
                 let waiting = held.get_mut();
                 if waiting.len() == waiting.capacity() {
                     waiting.retain(|waiter| !waiter.is_closed());
                 }
                 waiting.push_back(sender);
-                turn
+                handover
             }
         };
-        turn.await.expect("a lock is handed to each who waits")
+        handover.await.expect("a lock is handed to each who waits")
     }
 
     /// Locks in the order of the ids, so that two callers never wait for each other.

@@ -13,7 +13,7 @@ use crate::device::absolute_name;
 
 /// Returns once the daemon has changed over, and so once a read-only volume is durable.
 ///
-/// MountFlags that `options` does not name stay. mount(8) instead names all that are to stay.
+/// Flags that `options` does not name stay. mount(8) instead names all that are to stay.
 pub fn remount(
     directory: &Path,
     options: &MountOptions,

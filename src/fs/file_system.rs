@@ -160,8 +160,9 @@ impl Backend for FileSystem {
     async fn set_xattr(
         &self, pass: &Pass, inode: &Inode, name: &[u8], value: &[u8], how: SetXattr,
     ) -> Result<()> {
-        xattr::set(&self.inodes, pass, inode, name, value, how).await?;
-        self.settings.note_change(name);
+        if xattr::set(&self.inodes, pass, inode, name, value, how).await? {
+            self.settings.note_change(name);
+        }
         Ok(())
     }
 

@@ -45,6 +45,7 @@ pub async fn names(inodes: &Inodes, pass: &Pass, inode: &Inode) -> Result<Vec<Ve
     Ok(names)
 }
 
+/// Says whether that has changed anything.
 pub async fn set(
     inodes: &Inodes,
     pass: &Pass,
@@ -52,7 +53,7 @@ pub async fn set(
     name: &[u8],
     value: &[u8],
     how: SetXattr,
-) -> Result<()> {
+) -> Result<bool> {
     if value.len() > MAX_VALUE_BYTES {
         return Err(Error::XattrTooLarge);
     }
@@ -88,7 +89,8 @@ pub async fn remove(inodes: &Inodes, pass: &Pass, inode: &Inode, name: &[u8]) ->
         acl::ACCESS | acl::DEFAULT => Existing::Either,
         _ => Existing::Required,
     };
-    write(inodes, pass, inode, name, None, existing, |mode| mode).await
+    write(inodes, pass, inode, name, None, existing, |mode| mode).await?;
+    Ok(())
 }
 
 /// Whoever changes a program's data, it loses its capabilities first.
@@ -110,9 +112,12 @@ async fn set_acl(
     name: &[u8],
     value: &[u8],
     clear_set_gid: bool,
-) -> Result<()> {
+) -> Result<bool> {
     let Some(acl) = Acl::parse(value)? else {
-        return remove(inodes, pass, inode, name).await;
+        return write(inodes, pass, inode, name, None, Existing::Either, |mode| {
+            mode
+        })
+        .await;
     };
     match (inode.kind(), name) {
         (Kind::Symlink, _) => Err(Error::Unsupported("a symbolic link has no ACL")),
@@ -147,6 +152,7 @@ async fn set_acl(
     }
 }
 
+/// Says whether it has changed anything.
 async fn write(
     inodes: &Inodes,
     pass: &Pass,
@@ -155,7 +161,7 @@ async fn write(
     new: Option<&[u8]>,
     existing: Existing,
     new_mode: impl Fn(u32) -> u32 + Send + 'static,
-) -> Result<()> {
+) -> Result<bool> {
     // This first look does the reading, so that the lock is not held across I/O.
     let old = pieces(inodes, pass, inode, name).await?;
     let grows = new.map(<[u8]>::len) > old.map(|old| old.len());
@@ -178,13 +184,14 @@ async fn write(
     // As on ext4, this moves no time, so a backup that goes by the change time skips the file.
     let mode = inode.status().attributes.mode;
     if old.as_deref() == new && new_mode(mode) == mode {
-        return Ok(());
+        return Ok(false);
     }
     edit.replace_xattr(inode, name, old.as_deref(), new);
     edit.update(inode, move |attributes| {
         attributes.mode = new_mode(attributes.mode)
     });
-    edit.commit().await
+    edit.commit().await?;
+    Ok(true)
 }
 
 /// For callers that do not hold the inode's lock.

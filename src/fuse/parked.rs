@@ -1,8 +1,8 @@
 //! Bounds the memory of the reads and writes that wait.
 //!
 //! The kernel sends all pieces of a direct call at once, and all asynchronous calls, and the daemon
-//! cannot leave one class's requests unread. So a request goes on only if it finds room: in a pool
-//! for all, or else in its class's own lane. Otherwise it is parked, with its data in a file.
+//! cannot leave one class's requests unread. So a request goes on only if it finds room: in memory
+//! common to all, or else in its class's own lane. Otherwise it is parked, with its data in a file.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -20,14 +20,14 @@ use crate::config::ClassId;
 use crate::qos::Direction;
 use crate::throttle::{Pass, Relief, Throttle};
 
-const POOL_BYTES: u64 = 32 << 20;
-/// Two of the largest requests, so that a class that has filled the pool holds up no other.
+const COMMON_BYTES: u64 = 32 << 20;
+/// Two of the largest requests, so that a class that has filled the common memory holds up no other.
 const LANE_BYTES: usize = 2 * (MAX_REQUEST_BYTES as usize + STATE_BYTES);
 /// What a request that has gone on takes beside its data. A read gets its buffer only from the device.
 const STATE_BYTES: usize = 8 << 10;
 
 pub struct Parking {
-    pooled_bytes: AtomicU64,
+    common_bytes: AtomicU64,
     lanes: DashMap<(ClassId, Direction), Arc<Semaphore>>,
     /// For requests that must not wait behind their class any longer, as those of a dying process.
     hurried_lane: Arc<Semaphore>,
@@ -36,7 +36,7 @@ pub struct Parking {
 
 /// Given back on drop.
 pub enum Lodging<'a> {
-    Common { pooled: &'a AtomicU64, bytes: u64 },
+    Common { taken: &'a AtomicU64, bytes: u64 },
     Lane { _permit: OwnedSemaphorePermit },
 }
 
@@ -47,7 +47,7 @@ fn new_lane() -> Arc<Semaphore> {
 impl Parking {
     pub fn new(spill: Spill) -> Self {
         Self {
-            pooled_bytes: AtomicU64::new(0),
+            common_bytes: AtomicU64::new(0),
             lanes: DashMap::new(),
             hurried_lane: new_lane(),
             spill,
@@ -55,8 +55,8 @@ impl Parking {
     }
 
     pub async fn admit_read(&self, throttle: &Throttle, pass: &Pass) -> Result<Lodging<'_>> {
-        match self.enter_pool(0) {
-            Some(room) => Ok(room),
+        match self.enter_common(0) {
+            Some(lodging) => Ok(lodging),
             // Boxed, to keep the future of every request small.
             None => Box::pin(self.enter_lane(throttle, pass, Direction::Read, 0)).await,
         }
@@ -72,14 +72,14 @@ impl Parking {
         rebuild: impl FnOnce(Vec<u8>) -> T,
     ) -> Result<(T, Lodging<'_>)> {
         let len = data.as_ref().len();
-        if let Some(room) = self.enter_pool(len) {
-            return Ok((data, room));
+        if let Some(lodging) = self.enter_common(len) {
+            return Ok((data, lodging));
         }
         let mut entering = Box::pin(self.enter_lane(throttle, pass, Direction::Write, len));
         if len == 0 {
             return Ok((data, entering.await?));
-        } else if let Some(room) = poll_once(&mut entering).await {
-            return Ok((data, room?));
+        } else if let Some(lodging) = poll_once(&mut entering).await {
+            return Ok((data, lodging?));
         }
         let spilled = match self.spill.put(pass.class, data.as_ref()) {
             Ok(spilled) => spilled,
@@ -92,21 +92,21 @@ impl Parking {
             Err(_) => return Ok((data, entering.await?)),
         };
         drop(data);
-        let room = entering.await?;
+        let lodging = entering.await?;
         // Reading may block, and the thread that has woken this request may be a device's.
         yield_now().await;
         let bytes = spilled.take().map_err(|error| {
             log::error!("the data of a waiting write could not be read back: {error}");
             Errno::EIO
         })?;
-        Ok((rebuild(bytes), room))
+        Ok((rebuild(bytes), lodging))
     }
 
-    fn enter_pool(&self, data_bytes: usize) -> Option<Lodging<'_>> {
-        let (pooled, bytes) = (&self.pooled_bytes, (data_bytes + STATE_BYTES) as u64);
-        let fits = pooled.fetch_add(bytes, Relaxed) + bytes <= POOL_BYTES;
-        let room = Lodging::Common { pooled, bytes };
-        fits.then_some(room)
+    fn enter_common(&self, data_bytes: usize) -> Option<Lodging<'_>> {
+        let (taken, bytes) = (&self.common_bytes, (data_bytes + STATE_BYTES) as u64);
+        let fits = taken.fetch_add(bytes, Relaxed) + bytes <= COMMON_BYTES;
+        let lodging = Lodging::Common { taken, bytes };
+        fits.then_some(lodging)
     }
 
     async fn enter_lane(
@@ -141,8 +141,8 @@ impl Parking {
 
 impl Drop for Lodging<'_> {
     fn drop(&mut self) {
-        if let Self::Common { pooled, bytes } = self {
-            pooled.fetch_sub(*bytes, Relaxed);
+        if let Self::Common { taken, bytes } = self {
+            taken.fetch_sub(*bytes, Relaxed);
         }
     }
 }

@@ -10,13 +10,13 @@ use crate::runtime::{Nanos, Runtime};
 use crate::stats::ClassCounters;
 use crate::throttle::{Abandoned, Pass, Throttle};
 
-/// What a call asks for, with its length in bytes.
-#[derive(Clone, Copy)]
+/// What a call asks for.
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Work {
-    Read(u64),
+    Read,
     /// A read that passes the limits by, since it finds only holes that a mapping is about to fill.
-    ReadOfHoles(u64),
-    Write(u64),
+    ReadOfHoles,
+    Write,
     Sync,
 }
 
@@ -26,40 +26,28 @@ pub struct AdmittedCall<'a> {
     pub(super) work: Work,
     pub(super) started: Nanos,
     pub(super) counters: Arc<ClassCounters>,
-    pub(super) _for_class: Option<ClassAttendance<'a>>,
-    pub(super) _for_file: Option<FileAttendance<'a>>,
+    pub(super) for_class: Option<ClassAttendance<'a>>,
+    pub(super) for_file: Option<FileAttendance<'a>>,
 }
 
 impl Work {
     pub(super) fn direction(self) -> Direction {
         match self {
-            Self::Read(_) | Self::ReadOfHoles(_) => Direction::Read,
-            Self::Write(_) | Self::Sync => Direction::Write,
+            Self::Read | Self::ReadOfHoles => Direction::Read,
+            Self::Write | Self::Sync => Direction::Write,
         }
-    }
-
-    pub(super) fn bytes(self) -> u64 {
-        match self {
-            Self::Read(bytes) | Self::ReadOfHoles(bytes) | Self::Write(bytes) => bytes,
-            Self::Sync => 0,
-        }
-    }
-
-    pub(super) fn is_reading_data(self) -> bool {
-        self.direction() == Direction::Read && self.bytes() > 0
     }
 
     pub(super) async fn wait_for_limits(
         self,
         throttle: &Throttle,
         pass: &Pass,
+        bytes: u64,
     ) -> Result<(), Abandoned> {
         match self {
-            Self::Sync | Self::Write(0) => Ok(()),
-            Self::ReadOfHoles(_) => throttle.repay(pass).await,
-            Self::Read(bytes) | Self::Write(bytes) => {
-                throttle.pace(pass, self.direction(), bytes).await
-            }
+            Self::Sync => Ok(()),
+            Self::ReadOfHoles => throttle.repay(pass).await,
+            Self::Read | Self::Write => throttle.pace(pass, self.direction(), bytes).await,
         }
     }
 }
@@ -69,10 +57,8 @@ impl AdmittedCall<'_> {
     pub fn finish(self, bytes: u64) {
         let counters = &self.counters;
         let totals = match self.work {
-            Work::Read(_) | Work::ReadOfHoles(_) => {
-                Some((&counters.read_bytes, &counters.read_ops))
-            }
-            Work::Write(_) => Some((&counters.write_bytes, &counters.write_ops)),
+            Work::Read | Work::ReadOfHoles => Some((&counters.read_bytes, &counters.read_ops)),
+            Work::Write => Some((&counters.write_bytes, &counters.write_ops)),
             Work::Sync => None,
         };
         if let Some((all_bytes, calls)) = totals {

@@ -1,14 +1,16 @@
 //! The quality of service of one mount: the classes in force, their limits, the watermark,
 //! reservations and stats. It knows nothing of how a backend stores its files.
 //!
-//! A backend uses its [`Governor`] in three ways:
+//! A backend uses its [`Governor`] in these ways:
 //!
 //! 1. It starts each device through [`Governor::start_dispatcher`], so that the device's scheduler
 //!    gets every later change of the classes.
 //! 2. It has each read, write and sync [admitted](Governor::admit), which waits for the limits of
 //!    the caller's class, and counts the call when it ends. A file's own rate is
 //!    [booked](Governor::book_rate) before that.
-//! 3. It adds what it knows of its devices to a [snapshot](Governor::snapshot).
+//! 3. It has its background work [paced](Governor::pace) by the same limits, and charges the dirty
+//!    data that it keeps at the watermark of the [throttle](Governor::throttle).
+//! 4. It adds what it knows of its devices to a [snapshot](Governor::snapshot).
 //!
 //! A reload, a reservation and the end of one all change the classes in the same way: admission
 //! control judges the change, the throttle and every scheduler get the new classes, and only then
@@ -137,28 +139,48 @@ impl Governor {
         Ok(schedulers.add(dispatcher))
     }
 
-    /// Waits until the limits of the pass's class allow `work` on `file`.
+    /// Waits until the limits of the pass's class allow `work` on `file`. The call's `length` in
+    /// bytes is asked again after that wait, since a read's follows the size of the file.
     pub async fn admit(
         &self,
         pass: &Pass,
         file: u64,
         work: Work,
+        length: impl Fn() -> u64,
     ) -> Result<AdmittedCall<'_>, Abandoned> {
-        let (started, counters) = (self.runtime.now(), self.counters(pass.class));
-        work.wait_for_limits(&self.throttle, pass).await?;
-        let (direction, bytes) = (work.direction(), work.bytes());
-        let call = AdmittedCall {
-            runtime: &self.runtime,
+        let (runtime, counters) = (&self.runtime, self.counters(pass.class));
+        let mut call = AdmittedCall {
+            runtime,
             work,
-            started,
+            started: runtime.now(),
             counters,
-            _for_class: self.reservations.attend(pass.class, direction, bytes),
-            _for_file: self.file_rates.attend(pass, file, direction, bytes),
+            for_class: None,
+            for_file: None,
         };
-        if work.is_reading_data() {
+        let asked_bytes = length();
+        if work == Work::Write && asked_bytes == 0 {
+            return Ok(call);
+        }
+        work.wait_for_limits(&self.throttle, pass, asked_bytes)
+            .await?;
+        let (direction, bytes) = (work.direction(), length());
+        call.for_class = self.reservations.attend(pass.class, direction, bytes);
+        call.for_file = self.file_rates.attend(pass, file, direction, bytes);
+        if direction == Direction::Read && bytes > 0 {
             (self.throttle.wait_for_short_queue(pass, &call.counters)).await?;
         }
         Ok(call)
+    }
+
+    /// Holds a backend's own work, such as a scrub, to the limits of its class. It is no call of
+    /// an application, and so counts as no read or write.
+    pub async fn pace(
+        &self,
+        pass: &Pass,
+        direction: Direction,
+        bytes: u64,
+    ) -> Result<(), Abandoned> {
+        self.throttle.pace(pass, direction, bytes).await
     }
 
     /// Waits until the class has made up for the writes that passed its limits as debt.

@@ -1,10 +1,10 @@
 //! The rates that are reserved for classes, in the class file or at run time.
 //!
-//! 1. A change is a new class file, or the start or end of a *grant*: a reservation made at run time.
-//! 2. The grants are merged into the class file. The result has to fit in the volume's capacity, or
+//! 1. A change is a new class file, or the start or end of an *override*: a reservation made at run time.
+//! 2. The overrides are merged into the class file. The result has to fit in the volume's capacity, or
 //!    the change is refused and nothing is kept of it.
 //! 3. The merged classes are put in force. Policies find the reservations there, and cannot tell a
-//!    grant from the class file.
+//!    override from the class file.
 //! 4. Each call of a class with a reservation is *attended* while it lasts, which tells the stats
 //!    whether the application gets its rate.
 
@@ -23,7 +23,7 @@ use crate::stats::{ReservationSnapshot, Snapshot};
 
 /// A reservation made at run time. It stands in for the class's `reserve`.
 #[derive(Clone, Copy)]
-struct Grant {
+struct Override {
     bytes_per_second: u64,
     expires_at: Option<Nanos>,
 }
@@ -40,8 +40,8 @@ pub struct Accepted {
 struct State {
     profile: Option<Profile>,
     class_file: Arc<Config>,
-    grants: BTreeMap<ClassId, Grant>,
-    /// The class file with the grants merged in, and how each of its rates is being kept.
+    overrides: BTreeMap<ClassId, Override>,
+    /// The class file with the overrides merged in, and how each of its rates is being kept.
     in_force: Arc<Config>,
     promises: BTreeMap<Promise, Attainment>,
 }
@@ -84,17 +84,17 @@ impl Reservations {
     /// Takes a new class file. Reservations made at run time stay; open files cannot stand in its way.
     pub fn load(&self, class_file: Arc<Config>) -> Result<Accepted, String> {
         let state = &mut *self.state.lock();
-        let mut grants = state.grants.clone();
-        grants.retain(|class, _| !class_file.class(*class).retired);
-        let config = state.merged(&class_file, &grants)?;
+        let mut overrides = state.overrides.clone();
+        overrides.retain(|class, _| !class_file.class(*class).retired);
+        let config = state.merged(&class_file, &overrides)?;
         let ledger = state.ledger(&config, &[]);
         ledger.check_policy()?;
         let warning = config.scheduler.admission.judge(ledger.check_classes())?;
-        (state.class_file, state.grants) = (class_file, grants);
+        (state.class_file, state.overrides) = (class_file, overrides);
         Ok(self.put_in_force(state, config, warning))
     }
 
-    /// Makes a grant, if it fits beside the other reservations and the rates of the open `files`.
+    /// Makes an override, if it fits beside the other reservations and the rates of the open `files`.
     pub fn reserve(
         &self,
         name: &str,
@@ -110,15 +110,15 @@ impl Reservations {
                 "the policy {policy} has no reservations; use fair or htb"
             ));
         }
-        let mut grants = state.grants.clone();
-        grants.insert(
+        let mut overrides = state.overrides.clone();
+        overrides.insert(
             class,
-            Grant {
+            Override {
                 bytes_per_second,
                 expires_at,
             },
         );
-        let config = state.merged(&state.class_file, &grants)?;
+        let config = state.merged(&state.class_file, &overrides)?;
         let (before, after) = (
             state.ledger(&state.in_force, files),
             state.ledger(&config, files),
@@ -129,14 +129,14 @@ impl Reservations {
                 .scheduler
                 .admission
                 .judge(before.check_step(&after, &who, bytes_per_second))?;
-        state.grants = grants;
+        state.overrides = overrides;
         Ok(self.put_in_force(state, config, warning))
     }
 
     /// The class goes back to what the class file gives it.
     pub fn release(&self, name: &str) -> Result<Accepted, String> {
         let state = &mut *self.state.lock();
-        if state.grants.remove(&state.class_named(name)?).is_none() {
+        if state.overrides.remove(&state.class_named(name)?).is_none() {
             return Err(format!(
                 "class `{}` has no reservation made with `qosfs reserve`; \
                  to end one in the class file, edit that and reload",
@@ -149,7 +149,10 @@ impl Reservations {
     /// Has `expire` called when the next reservation ends, in place of any earlier such request.
     pub fn at_next_expiry(&self, expire: impl FnOnce() + Send + 'static) {
         let state = self.state.lock();
-        let ends = state.grants.values().filter_map(|grant| grant.expires_at);
+        let ends = state
+            .overrides
+            .values()
+            .filter_map(|reserved| reserved.expires_at);
         *self.expiry.lock() = ends.min().map(|due| {
             let clock = self.runtime.clone();
             self.runtime.spawn(async move {
@@ -163,8 +166,8 @@ impl Reservations {
     pub fn expire(&self) -> Result<Accepted, String> {
         let (state, now) = (&mut *self.state.lock(), self.runtime.now());
         state
-            .grants
-            .retain(|_, grant| grant.expires_at.is_none_or(|end| now < end));
+            .overrides
+            .retain(|_, reserved| reserved.expires_at.is_none_or(|end| now < end));
         self.after_release(state)
     }
 
@@ -194,11 +197,11 @@ impl Reservations {
         snapshot.capacity_bytes_per_second = ledger.capacity();
         snapshot.booked_bytes_per_second = ledger.booked();
         for (promise, attainment) in &mut state.promises {
-            let grant = state
-                .grants
+            let reserved = state
+                .overrides
                 .get(&promise.class)
                 .filter(|_| promise.key() == "reserve");
-            let expires_at = grant.and_then(|grant| grant.expires_at);
+            let expires_at = reserved.and_then(|reserved| reserved.expires_at);
             snapshot.reservations.push(ReservationSnapshot {
                 class: state.in_force.class(promise.class).name.clone(),
                 key: promise.key().to_owned(),
@@ -210,12 +213,12 @@ impl Reservations {
     }
 
     fn after_release(&self, state: &mut State) -> Result<Accepted, String> {
-        let config = state.merged(&state.class_file, &state.grants)?;
+        let config = state.merged(&state.class_file, &state.overrides)?;
         Ok(self.put_in_force(state, config, None))
     }
 
     fn put_in_force(&self, state: &mut State, config: Config, warning: Option<String>) -> Accepted {
-        debug_assert!(state.grants.keys().all(|id| !config.class(*id).retired));
+        debug_assert!(state.overrides.keys().all(|id| !config.class(*id).retired));
         let mut before = std::mem::take(&mut state.promises);
         if config.scheduler.policy.keeps_rates() {
             let carried_over = |promise| (promise, before.remove(&promise).unwrap_or_default());
@@ -276,16 +279,16 @@ impl State {
         })
     }
 
-    /// Fails if a grant is above a limit of its class, since it could never be met.
+    /// Fails if an override is above a limit of its class, since it could never be met.
     fn merged(
         &self,
         class_file: &Config,
-        grants: &BTreeMap<ClassId, Grant>,
+        overrides: &BTreeMap<ClassId, Override>,
     ) -> Result<Config, String> {
         let mut config = class_file.clone();
         config.scheduler.capacity_bytes_per_second = self.ledger(class_file, &[]).capacity();
-        for (id, grant) in grants {
-            let asked = grant.bytes_per_second;
+        for (id, reserved) in overrides {
+            let asked = reserved.bytes_per_second;
             if let Some((limited, limit)) = tightest_limit(class_file, *id, None)
                 && asked > limit
             {

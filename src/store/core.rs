@@ -1,7 +1,8 @@
 //! The lower half of an open volume: its devices, its allocator and its journal.
 //!
-//! Opening it recovers the volume from a crash, and starts no task. A check, a repair and an upgrade
-//! need no more than this. A [`Store`](super::Store) builds the other parts on top of it.
+//! Opening it recovers the volume from a crash, and starts no background job. A check, a repair and
+//! an upgrade need no more than this. A [`Store`](super::Store) builds the other parts on top of
+//! it.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -95,13 +96,13 @@ impl Core {
     }
 
     /// For each device, free ranges of bytes from all over it, of `min_bytes` or more.
-    /// The volume must be read-only, so that they stay free.
+    /// The volume must have been opened read-only, so that they stay free.
     pub async fn sample_free_space(
         &self,
         min_bytes: u64,
     ) -> Result<Vec<(Arc<dyn Device>, Vec<Range<u64>>)>> {
         assert!(
-            self.env.health.is_read_only(),
+            self.first_writes.lock().is_some(),
             "the free space could change"
         );
         let mut samples = Vec::new();

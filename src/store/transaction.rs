@@ -1,4 +1,5 @@
-//! A caller's change to items and attributes: a [`Draft`] that waits for its class's debts and for space.
+//! A caller's change to items and attributes: a [`Draft`] that waits for its class's debts and for
+//! space.
 
 use std::pin::pin;
 use std::sync::Arc;

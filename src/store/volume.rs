@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::budget::Intent;
 use super::check::{Scrub, Scrubbed, Watcher};
 use super::core::{Core, OpenOptions};
-use super::data::{self, Payload, ReadAhead, Reader, Writer};
+use super::data::{self, DataPath, Payload, ReadAhead};
 use super::error::Result;
 use super::handle::Object;
 use super::layout::key::Table;
@@ -32,8 +32,7 @@ use crate::throttle::Pass;
 pub struct Store {
     pub(super) core: Arc<Core>,
     pub(super) services: Arc<Services>,
-    reader: Arc<Reader>,
-    writer: Arc<Writer>,
+    data: Arc<DataPath>,
     maintenance: Arc<Maintenance>,
 }
 
@@ -91,16 +90,19 @@ impl Store {
 
     async fn on(core: Arc<Core>) -> Result<Self> {
         let services = Arc::new(Services::on(core.clone()).await);
-        let reader = Reader::new(&services);
-        let writer = Writer::new(&services, &reader);
-        let maintenance = Maintenance::start(&services, &writer).await?;
-        Ok(Self {
-            core,
-            services,
-            reader,
-            writer,
-            maintenance,
-        })
+        let data = Arc::new(DataPath::new(&services));
+        match Maintenance::start(&services, &data).await {
+            Ok(maintenance) => Ok(Self {
+                core,
+                services,
+                data,
+                maintenance,
+            }),
+            Err(error) => {
+                core.shut_down().await;
+                Err(error)
+            }
+        }
     }
 
     pub async fn make_read_only(&self) -> Result<()> {
@@ -171,11 +173,14 @@ impl Store {
         offset: u64,
         len: usize,
     ) -> Result<Bytes> {
-        self.reader.read(pass, object, ahead, offset, len).await
+        self.data
+            .reader
+            .read(pass, object, ahead, offset, len)
+            .await
     }
 
     pub async fn write(&self, pass: &Pass, object: &Object, payload: Payload) -> Result<()> {
-        self.writer.write(pass, object, payload).await
+        self.data.writer.write(pass, object, payload).await
     }
 
     pub async fn has_room_for(
@@ -184,11 +189,11 @@ impl Store {
         object: &Object,
         bytes: Range<u64>,
     ) -> Result<bool> {
-        self.writer.has_room_for(pass, object, bytes).await
+        self.data.writer.has_room_for(pass, object, bytes).await
     }
 
     pub async fn truncate(&self, pass: &Pass, object: &Object, size: u64) -> Result<()> {
-        data::truncate(&self.writer, pass, object, size).await
+        self.data.truncator.truncate(pass, object, size).await
     }
 
     pub async fn preallocate(
@@ -199,7 +204,10 @@ impl Store {
         len: u64,
         keep_size: bool,
     ) -> Result<()> {
-        data::preallocate(&self.writer, pass, object, offset, len, keep_size).await
+        self.data
+            .fallocator
+            .preallocate(pass, object, offset, len, keep_size)
+            .await
     }
 
     pub async fn zero_range(
@@ -210,7 +218,10 @@ impl Store {
         len: u64,
         keep_size: bool,
     ) -> Result<()> {
-        data::zero_range(&self.writer, pass, object, offset, len, keep_size).await
+        self.data
+            .fallocator
+            .zero_range(pass, object, offset, len, keep_size)
+            .await
     }
 
     pub async fn punch_hole(
@@ -220,11 +231,14 @@ impl Store {
         offset: u64,
         len: u64,
     ) -> Result<()> {
-        data::punch_hole(&self.writer, pass, object, offset, len).await
+        self.data
+            .fallocator
+            .punch_hole(pass, object, offset, len)
+            .await
     }
 
     pub async fn rewrite(&self, pass: &Pass, object: &Object, offset: u64, len: u64) -> Result<()> {
-        data::rewrite(&self.writer, pass, object, offset, len).await
+        self.data.rewriter.rewrite(pass, object, offset, len).await
     }
 
     pub async fn seek_data(
@@ -255,19 +269,19 @@ impl Store {
     }
 
     pub async fn order_data(&self, pass: &Pass, object: &Object) -> Result<()> {
-        data::order_data(&self.writer, pass, object).await
+        self.data.syncer.order_data(pass, object).await
     }
 
     pub async fn sync(&self, pass: &Pass, object: &Object) -> Result<()> {
-        data::sync(&self.writer, pass, object).await
+        self.data.syncer.sync(pass, object).await
     }
 
     pub async fn sync_all(&self, pass: &Pass) -> Result<()> {
-        data::sync_all(&self.writer, pass).await
+        self.data.syncer.sync_all(pass).await
     }
 
     pub async fn sync_for_unmount(&self) -> Result<()> {
-        data::sync_for_unmount(&self.writer).await
+        self.data.syncer.sync_for_unmount().await
     }
 }
 
@@ -301,7 +315,9 @@ impl Store {
     }
 
     pub async fn scrub(&self, watcher: Watcher<'_>) -> Result<Scrubbed> {
-        Scrub::new(&self.services, &self.reader).run(watcher).await
+        Scrub::new(&self.services, &self.data.reader)
+            .run(watcher)
+            .await
     }
 
     pub async fn sample_free_space(

@@ -87,12 +87,13 @@ async fn sync<B: Mountable>(
         let mut pass = call.pass().await;
         // The client does not wait in the kernel, so nothing keeps it from dying.
         pass.fate = None;
-        let turn = async { Some(mounted.sync_lanes[usize::from(is_privileged)].lock().await) };
+        let locked = async { Some(mounted.sync_lanes[usize::from(is_privileged)].lock().await) };
         let given_up = async {
             job.until_client_leaves().await;
             None
         };
-        let _turn = (futures_lite::future::or(given_up, turn).await).context("the client left")?;
+        let _lane =
+            (futures_lite::future::or(given_up, locked).await).context("the client left")?;
         // A page that is lost must not keep the rest from becoming durable.
         let mapped = call.mappings.collect_all(&pass).await;
         call.backend.sync_all(&pass).await?;

@@ -14,7 +14,7 @@ use crate::runtime::{MILLISECOND, Nanos, Runtime};
 const PROGRESS_EVERY: Nanos = 200 * MILLISECOND;
 
 /// The work on a request. It ends in the last line, or in `None` if the work was lost.
-/// It is dropped before that if the client leaves.
+/// If the client leaves before that, the answer is dropped, which tells the work to stop if it can.
 pub trait Answer: Future<Output = Option<String>> + Send + Unpin {
     /// A line for the meantime.
     fn progress(&self) -> String;

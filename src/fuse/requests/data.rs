@@ -64,7 +64,7 @@ pub async fn write<B: Backend>(
         true => Route::Direct,
         false => Route::PageCache,
     };
-    let (payload, room) = park(&call, &pass, route, bytes.start, payload).await?;
+    let (payload, lodging) = park(&call, &pass, route, bytes.start, payload).await?;
     if route == Route::PageCache {
         call.known.note_cache_use(id, None);
     }
@@ -73,7 +73,7 @@ pub async fn write<B: Backend>(
     }
     // Boxed, so that a request that is parked does not hold its state yet.
     Box::pin(call.backend.write(&pass, &state.file, payload)).await?;
-    drop(room);
+    drop(lodging);
     pass.outlasts_exit = false;
     if route == Route::Direct {
         drop_what_was_cached(&call, &pass, id, bytes).await?;

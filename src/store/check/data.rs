@@ -42,7 +42,6 @@ impl DataCheck {
         };
         core.env
             .governor
-            .throttle()
             .pace(&Pass::of(TAG.class), Direction::Read, extent.len() * BLOCK)
             .await?;
         self.blocks_under_way += extent.len();

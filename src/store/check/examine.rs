@@ -1,4 +1,5 @@
-//! The store's part of a check, pass by pass: superblocks, the item tree, the log, objects, free space.
+//! The store's part of a check, pass by pass: superblocks, the item tree, the log, objects, free
+//! space.
 
 use super::copies::{Damaged, check_overwritten_starts, damaged_superblocks};
 use super::nodes::{Which, walk};

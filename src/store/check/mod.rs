@@ -1,4 +1,5 @@
-//! Finding damage and mending it: a [`Survey`] of a volume that is not in use, and a scrub of one that is.
+//! Finding damage and mending it: a [`Survey`] of a volume that is not in use, and a scrub of one
+//! that is.
 
 mod copies;
 mod data;

@@ -156,7 +156,6 @@ pub(super) async fn walk(
         let bytes = (COPIES * NODE_BYTES) as u64;
         core.env
             .governor
-            .throttle()
             .pace(&Pass::of(TAG.class), Direction::Read, bytes)
             .await?;
         meter.advance(bytes)?;

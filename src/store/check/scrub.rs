@@ -45,7 +45,8 @@ impl<'a> Scrub<'a> {
         let space = walk(self.core, Which::Space, meter, |_| {}).await?;
         let items = walk(self.core, Which::Items, meter, |_| {}).await?;
         // This heals the nodes. It also empties the log, so that nothing depends on its one copy.
-        // If it fails, the volume is read-only and has said why, and the report is needed all the more.
+        // If it fails, the volume is read-only and has said why, and the report is needed all the
+        // more.
         let has_healed = self.core.journal.checkpoints.take().await.is_ok();
         let copies = superblocks.into_iter().chain(items.problems);
         let (healed, remaining) =

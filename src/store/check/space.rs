@@ -37,7 +37,8 @@ impl Discrepancy {
     }
 }
 
-/// Everything in the item tree counts as used by now. Gives the number of nodes, if all could be reached.
+/// Everything in the item tree counts as used by now. Gives the number of nodes, if all could be
+/// reached.
 pub(super) async fn check_space(survey: &mut Survey, meter: &mut Meter<'_>) -> Result<Option<u64>> {
     let core = survey.items.core.clone();
     let mut own_spans = Vec::new();

@@ -1,7 +1,8 @@
 //! A check of a volume that nothing else has open.
 //!
 //! The volume is opened read-only. Each problem is mended at once, but in memory, so later checks
-//! see the volume as a repair would leave it. A [`repair`](super::repair()) makes all of that real in one step.
+//! see the volume as a repair would leave it. A [`repair`](super::repair()) makes all of that real
+//! in one step.
 
 use std::sync::Arc;
 

@@ -1,4 +1,5 @@
-//! Which blocks something points to. A group that is partly used takes 4 KiB, and others next to nothing.
+//! Which blocks something points to. A group that is partly used takes 4 KiB, and others next to
+//! nothing.
 
 use std::collections::BTreeMap;
 

@@ -10,14 +10,21 @@ use bytes::Bytes;
 
 use super::footprint::Lacking;
 use super::payload::charged;
+use super::read::Reader;
 use super::write::Writer;
 use crate::config::ClassId;
 use crate::device::{AlignedBuffer, BLOCK_BYTES};
 use crate::store::blocks::{blocks_of, byte_range};
 use crate::store::budget::Portion;
+use crate::store::env::Env;
+use crate::store::extents::Extents;
 use crate::store::layout::BLOCK;
 use crate::store::layout::extent::Extent;
 use crate::store::objects::{Resident, SoleMapping, Writing};
+use crate::store::room::Room;
+use crate::store::services::Services;
+use crate::store::transaction::Transactions;
+use crate::store::write_back::WriteBack;
 use crate::store::{Intent, Object, Result, Transaction};
 use crate::throttle::{DirtyCharge, Pass};
 
@@ -42,212 +49,243 @@ struct Clearing<'a> {
     earmark: Option<Portion<'a>>,
 }
 
-/// Promises space for the range, so that writing it cannot fail for lack of any.
-pub async fn preallocate(
-    writer: &Writer,
-    pass: &Pass,
-    object: &Object,
-    offset: u64,
-    len: u64,
-    keep_size: bool,
-) -> Result<()> {
-    let (object, bytes) = (&object.resident, byte_range(offset, len)?);
-    allocate(writer, pass, object, bytes, keep_size, OldData::Kept).await
+pub struct Fallocator {
+    env: Arc<Env>,
+    extents: Arc<Extents>,
+    write_back: Arc<WriteBack>,
+    room: Arc<Room>,
+    transactions: Arc<Transactions>,
+    reader: Arc<Reader>,
+    writer: Arc<Writer>,
 }
 
-/// As [`preallocate`], and the range reads as zeros. It never gives its space up, so a
-/// full volume refuses only holes, and does so before anything has changed.
-pub async fn zero_range(
-    writer: &Writer,
-    pass: &Pass,
-    object: &Object,
-    offset: u64,
-    len: u64,
-    keep_size: bool,
-) -> Result<()> {
-    let (object, bytes) = (&object.resident, byte_range(offset, len)?);
-    allocate(writer, pass, object, bytes, keep_size, OldData::Zeroed).await
-}
-
-/// What is preallocated past the block that the object ends in stays.
-pub async fn punch_hole(
-    writer: &Writer,
-    pass: &Pass,
-    object: &Object,
-    offset: u64,
-    len: u64,
-) -> Result<()> {
-    let (object, mut bytes) = (&object.resident, byte_range(offset, len)?);
-    let mut transaction = writer.transactions.begin(pass, Intent::Keep).await?;
-    let room = room_for_edges(writer, pass, &bytes).await?;
-    let locked = writer.lock_for_change(pass, object);
-    let writing = writer.env.unless_killed(pass, locked).await??;
-    let size = object.state.lock().size;
-    if bytes.start < size {
-        if bytes.end >= size {
-            bytes.end = size.next_multiple_of(BLOCK);
+impl Fallocator {
+    pub fn new(services: &Services, reader: &Arc<Reader>, writer: &Arc<Writer>) -> Self {
+        Self {
+            env: services.core.env.clone(),
+            extents: services.extents.clone(),
+            write_back: services.write_back.clone(),
+            room: services.room.clone(),
+            transactions: services.transactions.clone(),
+            reader: reader.clone(),
+            writer: writer.clone(),
         }
-        let clearing = prepare_clearing(writer, pass, &writing, &bytes, room).await?;
+    }
+
+    /// Promises space for the range, so that writing it cannot fail for lack of any.
+    pub async fn preallocate(
+        &self,
+        pass: &Pass,
+        object: &Object,
+        offset: u64,
+        len: u64,
+        keep_size: bool,
+    ) -> Result<()> {
+        let (object, bytes) = (&object.resident, byte_range(offset, len)?);
+        self.allocate(pass, object, bytes, keep_size, OldData::Kept)
+            .await
+    }
+
+    /// As [`Self::preallocate`], and the range reads as zeros. It never gives its space up, so a
+    /// full volume refuses only holes, and does so before anything has changed.
+    pub async fn zero_range(
+        &self,
+        pass: &Pass,
+        object: &Object,
+        offset: u64,
+        len: u64,
+        keep_size: bool,
+    ) -> Result<()> {
+        let (object, bytes) = (&object.resident, byte_range(offset, len)?);
+        self.allocate(pass, object, bytes, keep_size, OldData::Zeroed)
+            .await
+    }
+
+    /// What is preallocated past the block that the object ends in stays.
+    pub async fn punch_hole(
+        &self,
+        pass: &Pass,
+        object: &Object,
+        offset: u64,
+        len: u64,
+    ) -> Result<()> {
+        let (object, mut bytes) = (&object.resident, byte_range(offset, len)?);
+        let mut transaction = self.transactions.begin(pass, Intent::Keep).await?;
+        let room = self.room_for_edges(pass, &bytes).await?;
+        let locked = self.writer.lock_for_change(pass, object);
+        let writing = self.env.unless_killed(pass, locked).await??;
+        let size = object.state.lock().size;
+        if bytes.start < size {
+            if bytes.end >= size {
+                bytes.end = size.next_multiple_of(BLOCK);
+            }
+            let clearing = self.prepare_clearing(pass, &writing, &bytes, room).await?;
+            transaction.pass_point_of_no_return().await?;
+            self.clear(pass, &writing, clearing, |_| None).await?;
+        }
+        self.end_allocation(transaction, writing, 0).await
+    }
+
+    async fn allocate(
+        &self,
+        pass: &Pass,
+        object: &Arc<Resident>,
+        bytes: Range<u64>,
+        keep_size: bool,
+        old_data: OldData,
+    ) -> Result<()> {
+        let mut transaction = self.transactions.begin(pass, Intent::Keep).await?;
+        let blocks = blocks_of(&bytes);
+        let zeroed = if old_data == OldData::Zeroed {
+            bytes.clone()
+        } else {
+            0..0
+        };
+        let room = self.room_for_edges(pass, &zeroed).await?;
+        let locked = self.writer.lock_with_grant(pass, object, &blocks);
+        let (writing, grant) = self.env.unless_killed(pass, locked).await??;
+        let clearing = self.prepare_clearing(pass, &writing, &zeroed, room).await?;
         transaction.pass_point_of_no_return().await?;
-        clear(writer, pass, &writing, clearing, |_| None).await?;
+        self.promise_holes(pass.class, &writing, blocks, grant)
+            .await?;
+        let promised = |blocks| Some(Extent::promising(blocks));
+        self.clear(pass, &writing, clearing, promised).await?;
+        let least_size = if keep_size { 0 } else { bytes.end };
+        self.end_allocation(transaction, writing, least_size).await
     }
-    end_allocation(writer, transaction, writing, 0).await
-}
 
-async fn allocate(
-    writer: &Writer,
-    pass: &Pass,
-    object: &Arc<Resident>,
-    bytes: Range<u64>,
-    keep_size: bool,
-    old_data: OldData,
-) -> Result<()> {
-    let mut transaction = writer.transactions.begin(pass, Intent::Keep).await?;
-    let blocks = blocks_of(&bytes);
-    let zeroed = if old_data == OldData::Zeroed {
-        bytes.clone()
-    } else {
-        0..0
-    };
-    let room = room_for_edges(writer, pass, &zeroed).await?;
-    let locked = writer.lock_with_grant(pass, object, &blocks);
-    let (writing, grant) = writer.env.unless_killed(pass, locked).await??;
-    let clearing = prepare_clearing(writer, pass, &writing, &zeroed, room).await?;
-    transaction.pass_point_of_no_return().await?;
-    promise_holes(writer, pass.class, &writing, blocks, grant).await?;
-    let promised = |blocks| Some(Extent::promising(blocks));
-    clear(writer, pass, &writing, clearing, promised).await?;
-    let least_size = if keep_size { 0 } else { bytes.end };
-    end_allocation(writer, transaction, writing, least_size).await
-}
+    async fn end_allocation(
+        &self,
+        mut transaction: Transaction<'_>,
+        writing: Writing<'_>,
+        least_size: u64,
+    ) -> Result<()> {
+        let (object, now) = (writing.object, self.env.now());
+        transaction.draft.update_state(object, move |state| {
+            state.size = state.size.max(least_size);
+            state.touch(now);
+        });
+        transaction.commit().await
+    }
 
-async fn end_allocation(
-    writer: &Writer,
-    mut transaction: Transaction<'_>,
-    writing: Writing<'_>,
-    least_size: u64,
-) -> Result<()> {
-    let (object, now) = (writing.object, writer.env.now());
-    transaction.draft.update_state(object, move |state| {
-        state.size = state.size.max(least_size);
-        state.touch(now);
-    });
-    transaction.commit().await
-}
-
-/// Preallocates those of `blocks` that the object lacks. It leaves dirty blocks alone.
-async fn promise_holes(
-    writer: &Writer,
-    class: ClassId,
-    writing: &Writing<'_>,
-    blocks: Range<u64>,
-    mut grant: Portion<'_>,
-) -> Result<()> {
-    let object = writing.object;
-    let mut lacking = Lacking::within(object, blocks);
-    while let Some(holes) = lacking.next(&writer.extents, class, object).await? {
-        for hole in holes {
-            let extent = Extent::promising(hole.clone());
-            writer.extents.fill_hole(class, writing, extent).await?;
-            // A damaged count of blocks may have hidden holes from the grant.
-            grant.hand_over(grant.blocks().min(hole.end - hole.start));
+    /// Preallocates those of `blocks` that the object lacks. It leaves dirty blocks alone.
+    async fn promise_holes(
+        &self,
+        class: ClassId,
+        writing: &Writing<'_>,
+        blocks: Range<u64>,
+        mut grant: Portion<'_>,
+    ) -> Result<()> {
+        let object = writing.object;
+        let mut lacking = Lacking::within(object, blocks);
+        while let Some(holes) = lacking.next(&self.extents, class, object).await? {
+            for hole in holes {
+                let extent = Extent::promising(hole.clone());
+                self.extents.fill_hole(class, writing, extent).await?;
+                // A damaged count of blocks may have hidden holes from the grant.
+                grant.hand_over(grant.blocks().min(hole.end - hole.start));
+            }
         }
+        Ok(())
     }
-    Ok(())
-}
 
-async fn room_for_edges<'a>(
-    writer: &'a Writer,
-    pass: &Pass,
-    bytes: &Range<u64>,
-) -> Result<RoomForEdges<'a>> {
-    if bytes.start.is_multiple_of(BLOCK) && bytes.end.is_multiple_of(BLOCK) {
-        return Ok(None);
-    }
-    let charge = writer.write_back.charge_cache(pass, EDGE_BLOCKS * BLOCK);
-    let charge = charge.await?;
-    let earmark = writer.room.earmark(pass.class, EDGE_BLOCKS);
-    let earmark = writer.env.unless_killed(pass, earmark).await??;
-    Ok(Some((charge, earmark)))
-}
-
-async fn prepare_clearing<'a>(
-    writer: &Writer,
-    pass: &Pass,
-    writing: &Writing<'a>,
-    bytes: &Range<u64>,
-    room: RoomForEdges<'a>,
-) -> Result<Clearing<'a>> {
-    let object = writing.object;
-    let blocks = bytes.start.div_ceil(BLOCK)..bytes.end / BLOCK;
-    let (charge, earmark) = room.unzip();
-    let mut edges = Vec::new();
-    if let Some(charge) = charge {
-        let zeroed = zeroed_edges(writer, pass, object, bytes, charge);
-        edges = writer.env.unless_killed(pass, zeroed).await??;
-    }
-    let mut whole = None;
-    if !blocks.is_empty() {
-        if object.state.lock().dirty.has_any(&blocks) {
-            writer.write_back.write_out(pass, writing).await?;
+    async fn room_for_edges<'a>(
+        &'a self,
+        pass: &Pass,
+        bytes: &Range<u64>,
+    ) -> Result<RoomForEdges<'a>> {
+        if bytes.start.is_multiple_of(BLOCK) && bytes.end.is_multiple_of(BLOCK) {
+            return Ok(None);
         }
-        let mapping = writer.env.unless_killed(pass, object.lock_mapping());
-        whole = Some((blocks, mapping.await?));
+        let charge = self.write_back.charge_cache(pass, EDGE_BLOCKS * BLOCK);
+        let charge = charge.await?;
+        let earmark = self.room.earmark(pass.class, EDGE_BLOCKS);
+        let earmark = self.env.unless_killed(pass, earmark).await??;
+        Ok(Some((charge, earmark)))
     }
-    Ok(Clearing {
-        whole,
-        edges,
-        earmark,
-    })
-}
 
-/// The blocks that `bytes` cover in part and that have data there, with zeros in its place.
-async fn zeroed_edges(
-    writer: &Writer,
-    pass: &Pass,
-    object: &Resident,
-    bytes: &Range<u64>,
-    charge: DirtyCharge,
-) -> Result<Vec<(u64, Bytes)>> {
-    let head = bytes.start..bytes.end.min(bytes.start.next_multiple_of(BLOCK));
-    let tail = head.end.max(bytes.end / BLOCK * BLOCK)..bytes.end;
-    let mut buffer = AlignedBuffer::zeroed(EDGE_BLOCKS as usize * BLOCK_BYTES);
-    let mut changed = Vec::new();
-    for edge in [head, tail].into_iter().filter(|edge| !edge.is_empty()) {
-        let blocks = blocks_of(&edge);
-        let content = writer.reader.read_blocks(pass, object, blocks).await?;
-        let lead = (edge.start % BLOCK) as usize;
-        let zeroed = lead..lead + (edge.end - edge.start) as usize;
-        if content[zeroed.clone()].iter().any(|byte| *byte != 0) {
-            let copy = &mut buffer[changed.len() * BLOCK_BYTES..][..BLOCK_BYTES];
-            copy.copy_from_slice(&content);
-            copy[zeroed].fill(0);
-            changed.push(edge.start / BLOCK);
+    async fn prepare_clearing<'a>(
+        &self,
+        pass: &Pass,
+        writing: &Writing<'a>,
+        bytes: &Range<u64>,
+        room: RoomForEdges<'a>,
+    ) -> Result<Clearing<'a>> {
+        let object = writing.object;
+        let blocks = bytes.start.div_ceil(BLOCK)..bytes.end / BLOCK;
+        let (charge, earmark) = room.unzip();
+        let mut edges = Vec::new();
+        if let Some(charge) = charge {
+            let zeroed = self.zeroed_edges(pass, writing, bytes, charge);
+            edges = self.env.unless_killed(pass, zeroed).await??;
         }
+        let mut whole = None;
+        if !blocks.is_empty() {
+            if object.state.lock().dirty.has_any(&blocks) {
+                self.write_back.write_out(pass, writing).await?;
+            }
+            let mapping = self.env.unless_killed(pass, object.lock_mapping());
+            whole = Some((blocks, mapping.await?));
+        }
+        Ok(Clearing {
+            whole,
+            edges,
+            earmark,
+        })
     }
-    let mut data = charged(buffer, charge);
-    let with_content = |block| (block, data.split_to(BLOCK_BYTES));
-    Ok(changed.into_iter().map(with_content).collect())
-}
 
-/// Puts what `new` gives in place of the whole blocks.
-async fn clear(
-    writer: &Writer,
-    pass: &Pass,
-    writing: &Writing<'_>,
-    mut clearing: Clearing<'_>,
-    new: fn(Range<u64>) -> Option<Extent>,
-) -> Result<()> {
-    if let Some(earmark) = &mut clearing.earmark {
-        for (block, data) in clearing.edges {
-            writer.make_dirty(pass, writing, block, data, earmark, |_| {})?;
+    /// The blocks that `bytes` cover in part and that have data there, with zeros in its place.
+    async fn zeroed_edges(
+        &self,
+        pass: &Pass,
+        writing: &Writing<'_>,
+        bytes: &Range<u64>,
+        charge: DirtyCharge,
+    ) -> Result<Vec<(u64, Bytes)>> {
+        let head = bytes.start..bytes.end.min(bytes.start.next_multiple_of(BLOCK));
+        let tail = head.end.max(bytes.end / BLOCK * BLOCK)..bytes.end;
+        let mut buffer = AlignedBuffer::zeroed(EDGE_BLOCKS as usize * BLOCK_BYTES);
+        let mut changed = Vec::new();
+        for edge in [head, tail].into_iter().filter(|edge| !edge.is_empty()) {
+            let blocks = blocks_of(&edge);
+            let content = self
+                .reader
+                .read_blocks(pass, writing.object, blocks)
+                .await?;
+            let lead = (edge.start % BLOCK) as usize;
+            let zeroed = lead..lead + (edge.end - edge.start) as usize;
+            if content[zeroed.clone()].iter().any(|byte| *byte != 0) {
+                let copy = &mut buffer[changed.len() * BLOCK_BYTES..][..BLOCK_BYTES];
+                copy.copy_from_slice(&content);
+                copy[zeroed].fill(0);
+                changed.push(edge.start / BLOCK);
+            }
         }
+        let mut data = charged(buffer, charge);
+        let with_content = |block| (block, data.split_to(BLOCK_BYTES));
+        Ok(changed.into_iter().map(with_content).collect())
     }
-    let Some((blocks, mapping)) = clearing.whole else {
-        return Ok(());
-    };
-    let extents = &writer.extents;
-    extents
-        .remap_in_steps(pass, writing, &mapping, blocks, new)
-        .await
+
+    /// Puts what `new` gives in place of the whole blocks.
+    async fn clear(
+        &self,
+        pass: &Pass,
+        writing: &Writing<'_>,
+        mut clearing: Clearing<'_>,
+        new: fn(Range<u64>) -> Option<Extent>,
+    ) -> Result<()> {
+        if let Some(earmark) = &mut clearing.earmark {
+            for (block, data) in clearing.edges {
+                self.writer
+                    .make_dirty(pass, writing, block, data, earmark, |_| {})?;
+            }
+        }
+        let Some((blocks, mapping)) = clearing.whole else {
+            return Ok(());
+        };
+        let extents = &self.extents;
+        extents
+            .remap_in_steps(pass, writing, &mapping, blocks, new)
+            .await
+    }
 }

@@ -32,16 +32,16 @@ pub(super) fn read_tag(pass: &Pass, object: &Resident, urgency: Urgency) -> Tag 
 }
 
 /// Whole blocks of an object, from the one named on.
-pub(super) type Piece = (u64, Bytes);
+pub(super) type Segment = (u64, Bytes);
 
-pub(super) fn blocks_of_part((first_block, data): &Piece) -> Range<u64> {
+pub(super) fn blocks_of_segment((first_block, data): &Segment) -> Range<u64> {
     *first_block..first_block + data.len() as u64 / BLOCK
 }
 
 /// Where some of an object's data was in one period.
 pub(super) struct Stored {
     pub period: Period,
-    pub in_log: Vec<Piece>,
+    pub in_log: Vec<Segment>,
     pub on_devices: Vec<Extent>,
 }
 
@@ -142,11 +142,11 @@ impl Fetcher {
     fn locate(&self, extent: &Extent, stored: &mut Stored) {
         let Some(span) = extent.span() else { return };
         let in_log = self.index.unwritten(&span).into_iter();
-        let in_log: Vec<Piece> = in_log
+        let in_log: Vec<Segment> = in_log
             .map(|(address, data)| (extent.blocks.start + (address - span.start), data))
             .filter(|(block, data)| extent.matches(*block, data))
             .collect();
-        let rest = gaps(in_log.iter().map(blocks_of_part), extent.blocks.clone());
+        let rest = gaps(in_log.iter().map(blocks_of_segment), extent.blocks.clone());
         (stored.on_devices).extend(rest.iter().filter_map(|gap| extent.clipped(gap)));
         stored.in_log.extend(in_log);
     }
@@ -168,8 +168,8 @@ impl Fetcher {
             .iter()
             .for_each(|fetch| missing.remove(fetch.span.clone()));
         for span in missing {
-            for part in cut_at(0..span.end - span.start, MAX_DATA_BLOCKS) {
-                let span = span.start + part.start..span.start + part.end;
+            for segment in cut_at(0..span.end - span.start, MAX_DATA_BLOCKS) {
+                let span = span.start + segment.start..span.start + segment.end;
                 fetches.push(Arc::new(Fetch {
                     watch: self.space.reuse.watch(span.clone(), looked_up_in),
                     result: FetchState::Reading(self.env.pool.read(tag, &span)).into(),
@@ -180,11 +180,11 @@ impl Fetcher {
     }
 }
 
-/// Adds to `parts` what `fetches` have of `extents`.
-pub(super) async fn verified_parts(
+/// Adds to `segments` what `fetches` have of `extents`.
+pub(super) async fn verified_segments(
     extents: &[Extent],
     fetches: &[Arc<Fetch>],
-    parts: &mut Vec<Piece>,
+    segments: &mut Vec<Segment>,
 ) -> Verified {
     let mut outcome = Verified::Whole;
     for extent in extents {
@@ -223,7 +223,7 @@ pub(super) async fn verified_parts(
             if let Some((index, _)) = blocks.find(|(index, block)| !data.matches(*index, block)) {
                 return fault(index, 1, true);
             }
-            parts.push((extent.blocks.start + done, bytes));
+            segments.push((extent.blocks.start + done, bytes));
             done += end - address;
         }
     }

@@ -14,7 +14,8 @@ use crate::store::objects::Resident;
 /// More than any one write needs, so that only a long search leaves its thread.
 const LOOK_UPS_BETWEEN_YIELDS: usize = 256;
 
-/// Finds the ranges that an object lacks, a few at a time. They stay so while the object is locked for writing.
+/// Finds the ranges that an object lacks, a few at a time. They stay so while the object is locked
+/// for writing.
 pub(super) struct Lacking {
     /// Not dirty, and so not about to get an extent. The first is last.
     unsearched: Vec<Range<u64>>,
@@ -54,7 +55,8 @@ impl Lacking {
     }
 }
 
-/// How many of `blocks` the object lacks. Appends, and overwrites of a file without holes, need no look-up.
+/// How many of `blocks` the object lacks. Appends, and overwrites of a file without holes, need no
+/// look-up.
 pub(super) async fn count_lacking(
     extents: &Extents,
     class: ClassId,

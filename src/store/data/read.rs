@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::fetch::{Fetcher, Piece, Verified, blocks_of_part, read_tag, verified_parts};
+use super::fetch::{Fetcher, Segment, Verified, blocks_of_segment, read_tag, verified_segments};
 use super::read_ahead::{Prefetcher, ReadAhead};
 use crate::device::AlignedBuffer;
 use crate::governor::Work;
@@ -62,7 +62,9 @@ impl Reader {
                     .max(offset)
         };
         let work = self.work_of(pass, object, within_size()).await?;
-        let call = self.env.governor.admit(pass, object.id().0, work).await?;
+        let length = || within_size().end - offset;
+        let call = self.env.governor.admit(pass, object.id().0, work, length);
+        let call = call.await?;
         let (bytes, mut data) = (within_size(), Bytes::new());
         if !bytes.is_empty() {
             if offset == 0 && ahead.is_some() {
@@ -82,17 +84,16 @@ impl Reader {
     }
 
     async fn work_of(&self, pass: &Pass, object: &Object, bytes: Range<u64>) -> Result<Work> {
-        let len = bytes.end - bytes.start;
-        if pass.spares_holes && len > 0 && self.env.governor.throttle().has_limits() {
+        if pass.spares_holes && !bytes.is_empty() && self.env.governor.throttle().has_limits() {
             let blocks = blocks_of(&bytes);
             let extents = self
                 .extents_if_clean(pass, &object.resident, &blocks)
                 .await?;
             if extents.is_some_and(|all| all.iter().all(|extent| extent.data.is_none())) {
-                return Ok(Work::ReadOfHoles(len));
+                return Ok(Work::ReadOfHoles);
             }
         }
-        Ok(Work::Read(len))
+        Ok(Work::Read)
     }
 
     /// Whole blocks for the store's own use: not counted, throttled or read ahead of.
@@ -113,16 +114,16 @@ impl Reader {
         blocks: Range<u64>,
         mut ahead: Option<&ReadAhead>,
     ) -> Result<(Bytes, Vec<Extent>)> {
-        let (mut parts, mut last_fault) = (Vec::<Piece>::new(), None);
+        let (mut segments, mut last_fault) = (Vec::<Segment>::new(), None);
         let mut from_devices = None;
         loop {
             // Dirty runs first: they turn into extents, never the other way.
-            let not_dirty = add_dirty_parts(object, &blocks, &mut parts);
+            let not_dirty = add_dirty_segments(object, &blocks, &mut segments);
             let stored = self
                 .fetcher
                 .stored_within(pass.class, object.id, &not_dirty)
                 .await?;
-            parts.extend(stored.in_log);
+            segments.extend(stored.in_log);
             let mut fetches = ahead
                 .map(|ahead| ahead.fetches_for(&stored.on_devices))
                 .unwrap_or_default();
@@ -134,10 +135,10 @@ impl Reader {
                     .read_ahead(pass, object, ahead, &blocks)
                     .await;
             }
-            let outcome = verified_parts(&stored.on_devices, &fetches, &mut parts).await;
+            let outcome = verified_segments(&stored.on_devices, &fetches, &mut segments).await;
             let extents = from_devices.take().unwrap_or(stored.on_devices);
             match outcome {
-                Verified::Whole => return Ok((assemble(&blocks, parts), extents)),
+                Verified::Whole => return Ok((assemble(&blocks, segments), extents)),
                 Verified::Stale => {}
                 Verified::Faulty(fault) if last_fault.as_ref() == Some(&fault) => {
                     let Range { start, end } = fault.blocks;
@@ -172,43 +173,43 @@ impl Reader {
     }
 }
 
-/// Adds what is dirty of the blocks that `parts` lack, and gives those that they lack then.
-fn add_dirty_parts(
+/// Adds what is dirty of the blocks that `segments` lack, and gives those that they lack then.
+fn add_dirty_segments(
     object: &Resident,
     blocks: &Range<u64>,
-    parts: &mut Vec<Piece>,
+    segments: &mut Vec<Segment>,
 ) -> Vec<Range<u64>> {
-    let lacking = |parts: &mut Vec<Piece>| {
-        parts.sort_unstable_by_key(|(block, _)| *block);
-        gaps(parts.iter().map(blocks_of_part), blocks.clone())
+    let lacking = |segments: &mut Vec<Segment>| {
+        segments.sort_unstable_by_key(|(block, _)| *block);
+        gaps(segments.iter().map(blocks_of_segment), blocks.clone())
     };
-    let (unread, known) = (lacking(parts), parts.len());
+    let (unread, known) = (lacking(segments), segments.len());
     let state = object.state.lock();
     let dirty = unread
         .iter()
         .flat_map(|gap| state.dirty.within(gap.clone()));
-    parts.extend(dirty.map(|run| (run.first_block, run.data)));
+    segments.extend(dirty.map(|run| (run.first_block, run.data)));
     drop(state);
-    if parts.len() == known {
+    if segments.len() == known {
         unread
     } else {
-        lacking(parts)
+        lacking(segments)
     }
 }
 
-/// The parts in their places, with zeros between them.
-fn assemble(blocks: &Range<u64>, mut parts: Vec<Piece>) -> Bytes {
+/// The segments in their places, with zeros between them.
+fn assemble(blocks: &Range<u64>, mut segments: Vec<Segment>) -> Bytes {
     let len = bytes_in(blocks.end - blocks.start);
-    if let Some((_, whole)) = parts.pop_if(|(_, data)| data.len() == len) {
+    if let Some((_, whole)) = segments.pop_if(|(_, data)| data.len() == len) {
         return whole;
     }
-    let has_holes = parts.iter().map(|(_, data)| data.len()).sum::<usize>() < len;
+    let has_holes = segments.iter().map(|(_, data)| data.len()).sum::<usize>() < len;
     let mut buffer = if has_holes {
         AlignedBuffer::zeroed(len)
     } else {
         AlignedBuffer::recycled(len)
     };
-    for (block, data) in parts {
+    for (block, data) in segments {
         buffer[bytes_in(block - blocks.start)..][..data.len()].copy_from_slice(&data);
     }
     buffer.freeze()

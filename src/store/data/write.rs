@@ -15,49 +15,38 @@ use crate::store::blocks::{blocks_of, byte_range};
 use crate::store::budget::{Budget, Intent, Portion};
 use crate::store::env::Env;
 use crate::store::extents::Extents;
-use crate::store::journal::Journal;
 use crate::store::layout::BLOCK;
 use crate::store::layout::extent::END_BLOCK;
 use crate::store::memory::Memory;
 use crate::store::objects::{Presence, Resident, State, Writing};
 use crate::store::room::Room;
 use crate::store::services::Services;
-use crate::store::space::Space;
 use crate::store::tiers::Tiers;
-use crate::store::transaction::Transactions;
 use crate::store::write_back::WriteBack;
 use crate::store::{Object, Result};
 use crate::throttle::Pass;
 
-/// Changes the content of objects. The files beside this one build `truncate`, `fallocate` and the
-/// syncs from its methods, and from the parts that it shares with them.
 pub struct Writer {
-    pub(super) env: Arc<Env>,
-    pub(super) space: Arc<Space>,
+    env: Arc<Env>,
     memory: Arc<Memory>,
-    pub(super) journal: Arc<Journal>,
     budget: Arc<Budget>,
-    pub(super) tiers: Arc<Tiers>,
-    pub(super) extents: Arc<Extents>,
-    pub(super) write_back: Arc<WriteBack>,
-    pub(super) room: Arc<Room>,
-    pub(super) transactions: Arc<Transactions>,
-    pub(super) reader: Arc<Reader>,
+    tiers: Arc<Tiers>,
+    extents: Arc<Extents>,
+    write_back: Arc<WriteBack>,
+    room: Arc<Room>,
+    reader: Arc<Reader>,
 }
 
 impl Writer {
     pub fn new(services: &Services, reader: &Arc<Reader>) -> Arc<Self> {
         Arc::new(Self {
             env: services.core.env.clone(),
-            space: services.core.space.clone(),
             memory: services.core.memory.clone(),
-            journal: services.core.journal.clone(),
             budget: services.budget.clone(),
             tiers: services.tiers.clone(),
             extents: services.extents.clone(),
             write_back: services.write_back.clone(),
             room: services.room.clone(),
-            transactions: services.transactions.clone(),
             reader: reader.clone(),
         })
     }
@@ -67,7 +56,7 @@ impl Writer {
         let (governor, len) = (&self.env.governor, payload.len as u64);
         self.env.health.writable()?;
         let call = governor
-            .admit(pass, object.id().0, Work::Write(len))
+            .admit(pass, object.id().0, Work::Write, || len)
             .await?;
         if len > 0 {
             self.tiers.note_write(pass, &object.resident);
@@ -91,11 +80,11 @@ impl Writer {
         self.memory.fit_node_cache();
         let prepare = async {
             let earmark = self.room.earmark(pass.class, cached_bytes / BLOCK).await?;
-            let locked = self.lock_with_grant(pass, object, &blocks).await?;
-            self.fill_edges(pass, object, &mut payload).await?;
-            Result::Ok((earmark, locked))
+            let (writing, grant) = self.lock_with_grant(pass, object, &blocks).await?;
+            self.fill_edges(pass, &writing, &mut payload).await?;
+            Result::Ok((earmark, writing, grant))
         };
-        let (mut earmark, (writing, mut grant)) =
+        let (mut earmark, writing, mut grant) =
             self.env.unless_killed(pass, pin!(prepare)).await??;
         let data = charged(payload.blocks, charge);
         let now = self.env.now();
@@ -112,9 +101,10 @@ impl Writer {
     async fn fill_edges(
         &self,
         pass: &Pass,
-        object: &Resident,
+        writing: &Writing<'_>,
         payload: &mut Payload,
     ) -> Result<()> {
+        let object = writing.object;
         let (first_block, lead) = (payload.offset / BLOCK, (payload.offset % BLOCK) as usize);
         let size = object.state.lock().size;
         let mut old: Option<(u64, Bytes)> = None;

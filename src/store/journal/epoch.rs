@@ -23,7 +23,8 @@ pub struct Epoch {
     pub edits: Edits,
     pub used: RangeSet<Address>,
     pub released: Released,
-    /// Data that is only in the log so far. It stays when it is released, for readers on their way to it.
+    /// Data that is only in the log so far. It stays when it is released, for readers on their way
+    /// to it.
     pub unwritten: BTreeMap<Address, Bytes>,
     /// A bound on how much the tree grows.
     pub put_bytes: u64,

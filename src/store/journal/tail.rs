@@ -13,7 +13,8 @@ use crate::store::layout::superblock::Superblock;
 /// Records are written without being asked once they come to this, so that the tail stays short.
 const FULL_BATCH_BYTES: usize = 256 << 10;
 
-/// A position counts the blocks that the log has ever had. A replay needs those from `start` to `head`.
+/// A position counts the blocks that the log has ever had. A replay needs those from `start` to
+/// `head`.
 pub struct Tail {
     pub ring: Ring,
     salt: u64,

@@ -1,5 +1,5 @@
-//! Takes up the deletes and truncations that a crash cut short. Each has left a *chore*: an item of the
-//! volume that names its object.
+//! Takes up the deletes and truncations that a crash cut short. Each has left a *chore*: an item of
+//! the volume that names its object.
 
 use std::sync::Arc;
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::config::ClassId;
 use crate::store::budget::Budget;
-use crate::store::data::{Writer, rewrite_if};
+use crate::store::data::Rewriter;
 use crate::store::env::Env;
 use crate::store::journal::{Checkpoints, Index};
 use crate::store::layout::BLOCK;
@@ -38,11 +38,11 @@ pub struct Drain {
     reaper: Arc<Reaper>,
     write_back: Arc<WriteBack>,
     room: Arc<Room>,
-    writer: Arc<Writer>,
+    rewriter: Arc<Rewriter>,
 }
 
 impl Drain {
-    pub fn new(services: &Services, writer: &Arc<Writer>) -> Self {
+    pub fn new(services: &Services, rewriter: &Arc<Rewriter>) -> Self {
         Self {
             env: services.core.env.clone(),
             space: services.core.space.clone(),
@@ -53,11 +53,12 @@ impl Drain {
             reaper: services.reaper.clone(),
             write_back: services.write_back.clone(),
             room: services.room.clone(),
-            writer: writer.clone(),
+            rewriter: rewriter.clone(),
         }
     }
 
-    /// Has the device take nothing new. Sets the whole device's worth aside first, so that accepted writes still fit without it.
+    /// Has the device take nothing new. Sets the whole device's worth aside first, so that accepted
+    /// writes still fit without it.
     pub async fn begin(&self, disk: &Disk) -> Result<()> {
         let blocks = self.space.blocks_on(disk.member.id).total;
         let lost_blocks = self.room.lost_with_device(blocks).await?;
@@ -143,10 +144,11 @@ impl Drain {
         let moved = async {
             let object = self.objects.load(CLASS, id).await?;
             let blocks = extent.blocks.clone();
-            rewrite_if(&self.writer, &Pass::of(CLASS), &object, blocks, |extent| {
-                extent.is_on(off)
-            })
-            .await?;
+            self.rewriter
+                .rewrite_if(&Pass::of(CLASS), &object, blocks, |extent| {
+                    extent.is_on(off)
+                })
+                .await?;
             // An fsync of the file waits for all of its dirty data, which goes at this class's pace.
             if object.state.lock().dirty.idle_blocks() >= STRIPE_BLOCKS {
                 self.write_back.write_one_wave(CLASS, &object).await?;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::drain::Drain;
 use crate::config::{ClassId, Tier};
 use crate::device::Device;
-use crate::store::data::Writer;
+use crate::store::data::Rewriter;
 use crate::store::env::Env;
 use crate::store::journal::{Checkpoints, Log, SuperblockLock};
 use crate::store::layout::BLOCK;
@@ -32,19 +32,20 @@ pub struct Members {
 }
 
 impl Members {
-    pub fn new(services: &Services, writer: &Arc<Writer>) -> Arc<Self> {
+    pub fn new(services: &Services, rewriter: &Arc<Rewriter>) -> Arc<Self> {
         Arc::new(Self {
             env: services.core.env.clone(),
             space: services.core.space.clone(),
             log: services.core.journal.log.clone(),
             checkpoints: services.core.journal.checkpoints.clone(),
             tiers: services.tiers.clone(),
-            drain: Drain::new(services, writer),
+            drain: Drain::new(services, rewriter),
             changing: tokio::sync::Mutex::default(),
         })
     }
 
-    /// Waits for the change of the devices that is under way, and keeps others off while the result lives.
+    /// Waits for the change of the devices that is under way, and keeps others off while the result
+    /// lives.
     pub async fn lock(&self) -> tokio::sync::MutexGuard<'_, ()> {
         self.changing.lock().await
     }

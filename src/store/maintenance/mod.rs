@@ -12,7 +12,7 @@ use self::chores::Chores;
 use self::members::Members;
 use self::mover::Mover;
 use super::core::Core;
-use super::data::Writer;
+use super::data::DataPath;
 use super::error::Result;
 use super::room::Room;
 use super::services::Services;
@@ -28,13 +28,13 @@ pub struct Maintenance {
 
 impl Maintenance {
     /// On a volume that was opened read-only, the jobs start only once it is made writable.
-    pub async fn start(services: &Services, writer: &Arc<Writer>) -> Result<Arc<Self>> {
+    pub async fn start(services: &Services, data: &DataPath) -> Result<Arc<Self>> {
         let maintenance = Self {
             core: services.core.clone(),
             room: services.room.clone(),
-            mover: Mover::new(services, writer),
-            chores: Chores::new(services, writer),
-            members: Members::new(services, writer),
+            mover: Mover::new(services, &data.rewriter),
+            chores: Chores::new(services, &data.writer),
+            members: Members::new(services, &data.rewriter),
         };
         let Core {
             env,

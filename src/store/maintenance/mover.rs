@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::config::{ClassId, Tier};
-use crate::store::data::{Writer, rewrite_if};
+use crate::store::data::Rewriter;
 use crate::store::env::Env;
 use crate::store::extents::Extents;
 use crate::store::journal::Index;
@@ -37,11 +37,11 @@ pub struct Mover {
     tiers: Arc<Tiers>,
     extents: Arc<Extents>,
     write_back: Arc<WriteBack>,
-    writer: Arc<Writer>,
+    rewriter: Arc<Rewriter>,
 }
 
 impl Mover {
-    pub fn new(services: &Services, writer: &Arc<Writer>) -> Arc<Self> {
+    pub fn new(services: &Services, rewriter: &Arc<Rewriter>) -> Arc<Self> {
         Arc::new(Self {
             env: services.core.env.clone(),
             space: services.core.space.clone(),
@@ -50,7 +50,7 @@ impl Mover {
             tiers: services.tiers.clone(),
             extents: services.extents.clone(),
             write_back: services.write_back.clone(),
-            writer: writer.clone(),
+            rewriter: rewriter.clone(),
         })
     }
 
@@ -59,7 +59,7 @@ impl Mover {
         let mut hands = Hands::new();
         loop {
             let moved = match self.tiers.wishes.next(&self.env.health).await? {
-                Wish::Move(object, stripe) => self.grant_wish(&mut hands, &object, stripe).await,
+                Wish::Move(object, stripe) => self.fulfil_wish(&mut hands, &object, stripe).await,
                 Wish::EnforceBounds => self.enforce_bounds(&mut hands).await,
             };
             self.env.health.writable()?;
@@ -69,7 +69,7 @@ impl Mover {
         }
     }
 
-    async fn grant_wish(
+    async fn fulfil_wish(
         &self,
         hands: &mut Hands,
         object: &Arc<Resident>,
@@ -165,14 +165,11 @@ impl Mover {
         if free.sum::<u64>() < STRIPE_BLOCKS {
             return Ok(());
         }
-        rewrite_if(
-            &self.writer,
-            &Pass::of(CLASS),
-            object,
-            blocks_of(stripe),
-            |extent| self.is_off(to, extent),
-        )
-        .await?;
+        self.rewriter
+            .rewrite_if(&Pass::of(CLASS), object, blocks_of(stripe), |extent| {
+                self.is_off(to, extent)
+            })
+            .await?;
         self.write_back.write_one_wave(CLASS, object).await
     }
 

@@ -114,7 +114,8 @@ impl Objects {
         residents
     }
 
-    /// An object is in the table before its record is read, so that nobody can change the record meanwhile.
+    /// An object is in the table before its record is read, so that nobody can change the record
+    /// meanwhile.
     fn enter(&self, id: ObjectId) -> Arc<Resident> {
         let mut slot = self.residents.entry(id).or_default();
         slot.upgrade().unwrap_or_else(|| {

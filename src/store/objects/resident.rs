@@ -42,7 +42,8 @@ pub struct SoleMapping<'a> {
     _guard: RwLockWriteGuard<'a, ()>,
 }
 
-/// The [`Mapping`] that an object's waves of write-back share. They commit in the order of their tickets.
+/// The [`Mapping`] that an object's waves of write-back share. They commit in the order of their
+/// tickets.
 #[derive(Clone)]
 pub struct SharedMapping {
     object: Arc<Resident>,

@@ -23,7 +23,8 @@ use crate::store::{Error, Format, Result};
 pub(super) const LOG_SAMPLE: Range<u64> =
     LOG_START_BLOCK..LOG_START_BLOCK + 3 * MAX_BATCH_BYTES as u64 / BLOCK;
 
-/// No superblock has these at offset 510, where format 1 has a tier and format 2 a generation's top byte.
+/// No superblock has these at offset 510, where format 1 has a tier and format 2 a generation's top
+/// byte.
 const BOOT_SECTOR_MARK: [u8; 2] = [0x55, 0xaa];
 
 pub type Content = std::result::Result<Found, Absence>;

@@ -20,8 +20,8 @@ pub struct Wave {
 }
 
 impl Wave {
-    /// Takes about `enough_blocks` that no other wave has. Later waves of the object wait for this one,
-    /// so unless the volume turns read-only, it has to be started.
+    /// Takes about `enough_blocks` that no other wave has. Later waves of the object wait for this
+    /// one, so unless the volume turns read-only, it has to be started.
     pub fn take(mapping: SharedMapping, enough_blocks: u64) -> (Self, Vec<Run>) {
         let mut state = mapping.object().state.lock();
         let (ticket, cursor) = (state.schedule.waves_started, state.schedule.cursor);

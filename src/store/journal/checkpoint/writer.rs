@@ -1,4 +1,5 @@
-//! A checkpoint's writes: gathered into long ones, a few at a time, each booked to a class that caused it.
+//! A checkpoint's writes: gathered into long ones, a few at a time, each booked to a class that
+//! caused it.
 
 use std::collections::{BTreeMap, VecDeque};
 
