@@ -154,3 +154,34 @@ fn held_objects_without_links_leave_memory_and_last_until_their_holds_end() {
     drop(second_hold);
     assert_eq!(objects_after_a_while(), objects_before);
 }
+
+#[test]
+fn a_class_is_not_idle_until_its_deletes_are_done() {
+    let rig = Rig::new(16 * MIB);
+    let is_idle = || rig.store.governor().is_idle(rig.pass.class);
+    let object = rig.create();
+    rig.unlink(&object);
+    assert!(is_idle());
+    drop(object);
+    assert!(!is_idle());
+    rig.runtime.block_on(rig.runtime.sleep(SECOND));
+    assert_eq!(rig.store.usage().objects, 1);
+    assert!(is_idle());
+}
+
+#[test]
+fn released_data_and_nodes_come_free_only_with_the_next_checkpoint() {
+    let rig = Rig::new(16 * MIB);
+    let empty = rig.free_blocks();
+    let object = rig.create();
+    rig.write(&object, 0, &[1; MIB as usize]);
+    let filled = rig.free_blocks();
+    rig.unlink(&object);
+    drop(object);
+    rig.run(rig.store.wait_for_reaper());
+    let released = rig.store.core.journal.index.view().open.released.blocks();
+    assert_eq!(released, MIB / layout::BLOCK);
+    assert_eq!(rig.store.core.space.blocks().free, filled);
+    // Each checkpoint has replaced nodes too, and none of their blocks is missing.
+    assert_eq!(rig.free_blocks(), empty);
+}
