@@ -5,7 +5,7 @@
 //!    `attach` mount that. The command that started the daemon returns at this point.
 //! 3. While the mount is live, `follow` watches for remounts, `commands` carries out what comes
 //!    through the [`control`] file, and `ending` waits for a signal or the unmount.
-//! 4. The last flush follows, and `outcome` tells a waiting [`unmount`] how it went.
+//! 4. The last flush follows, and `outcome` tells a waiting [`unmount()`] how it went.
 //!
 //! From step 3 on, the daemon knows its backend only as a `Mountable`.
 

@@ -37,7 +37,7 @@ pub fn format(runtime: &Runtime, names: &[String], options: &FormatOptions) -> R
     })
 }
 
-/// Blocks, and checks the device as [`format`] would.
+/// Blocks, and checks the device as [`format()`] would.
 pub fn add_device(store: &Store, name: &str, tier: Tier, options: &FormatOptions) -> Result<()> {
     if store.devices().iter().any(|device| device.path == name) {
         return Err(Error::Unusable(format!(
