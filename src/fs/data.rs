@@ -86,15 +86,7 @@ impl Contents {
         let pass = &self.settings.of(pass, inode).await?.added_to(pass);
         xattr::clear_capability(&self.inodes, pass, inode).await?;
         let store = &self.inodes.store;
-        let allocated = match how {
-            Allocation::Reserve { keep_size } => {
-                store.preallocate(pass, inode, offset, len, keep_size).await
-            }
-            Allocation::Zero { keep_size } => {
-                store.zero_range(pass, inode, offset, len, keep_size).await
-            }
-            Allocation::Punch => store.punch_hole(pass, inode, offset, len).await,
-        };
+        let allocated = store.allocate(pass, inode, offset, len, how).await;
         naming_damage(&self.inodes, pass, inode, allocated).await
     }
 

@@ -19,7 +19,7 @@ use super::report;
 use super::services::Services;
 use super::superblocks::first_superblock;
 use super::transaction::Transaction;
-use crate::backend::Occupancy;
+use crate::backend::{Allocation, Occupancy};
 use crate::config::Tier;
 use crate::device::Device;
 use crate::governor::Governor;
@@ -196,45 +196,16 @@ impl Store {
         self.data.truncator.truncate(pass, object, size).await
     }
 
-    pub async fn preallocate(
+    pub async fn allocate(
         &self,
         pass: &Pass,
         object: &Object,
         offset: u64,
         len: u64,
-        keep_size: bool,
+        how: Allocation,
     ) -> Result<()> {
-        self.data
-            .fallocator
-            .preallocate(pass, object, offset, len, keep_size)
-            .await
-    }
-
-    pub async fn zero_range(
-        &self,
-        pass: &Pass,
-        object: &Object,
-        offset: u64,
-        len: u64,
-        keep_size: bool,
-    ) -> Result<()> {
-        self.data
-            .fallocator
-            .zero_range(pass, object, offset, len, keep_size)
-            .await
-    }
-
-    pub async fn punch_hole(
-        &self,
-        pass: &Pass,
-        object: &Object,
-        offset: u64,
-        len: u64,
-    ) -> Result<()> {
-        self.data
-            .fallocator
-            .punch_hole(pass, object, offset, len)
-            .await
+        let fallocator = &self.data.fallocator;
+        fallocator.allocate(pass, object, offset, len, how).await
     }
 
     pub async fn rewrite(&self, pass: &Pass, object: &Object, offset: u64, len: u64) -> Result<()> {

@@ -12,6 +12,7 @@ use super::footprint::Lacking;
 use super::payload::charged;
 use super::read::Reader;
 use super::write::Writer;
+use crate::backend::Allocation;
 use crate::config::ClassId;
 use crate::device::{AlignedBuffer, BLOCK_BYTES};
 use crate::store::blocks::{blocks_of, byte_range};
@@ -30,12 +31,6 @@ use crate::throttle::{DirtyCharge, Pass};
 
 /// A range begins and ends in at most this many blocks that it covers only in part.
 const EDGE_BLOCKS: u64 = 2;
-
-#[derive(PartialEq)]
-enum OldData {
-    Kept,
-    Zeroed,
-}
 
 /// Room in the cache and on the devices for the edges of a range, if it has any.
 type RoomForEdges<'a> = Option<(DirtyCharge, Portion<'a>)>;
@@ -72,44 +67,31 @@ impl Fallocator {
         }
     }
 
-    /// Promises space for the range, so that writing it cannot fail for lack of any.
-    pub async fn preallocate(
+    pub async fn allocate(
         &self,
         pass: &Pass,
         object: &Object,
         offset: u64,
         len: u64,
-        keep_size: bool,
+        how: Allocation,
     ) -> Result<()> {
         let (object, bytes) = (&object.resident, byte_range(offset, len)?);
-        self.allocate(pass, object, bytes, keep_size, OldData::Kept)
-            .await
-    }
-
-    /// As [`Self::preallocate`], and the range reads as zeros. It never gives its space up, so a
-    /// full volume refuses only holes, and does so before anything has changed.
-    pub async fn zero_range(
-        &self,
-        pass: &Pass,
-        object: &Object,
-        offset: u64,
-        len: u64,
-        keep_size: bool,
-    ) -> Result<()> {
-        let (object, bytes) = (&object.resident, byte_range(offset, len)?);
-        self.allocate(pass, object, bytes, keep_size, OldData::Zeroed)
+        let (zeroed, keep_size) = match how {
+            Allocation::Punch => return self.punch_hole(pass, object, bytes).await,
+            Allocation::Reserve { keep_size } => (0..0, keep_size),
+            Allocation::Zero { keep_size } => (bytes.clone(), keep_size),
+        };
+        self.preallocate(pass, object, bytes, zeroed, keep_size)
             .await
     }
 
     /// What is preallocated past the block that the object ends in stays.
-    pub async fn punch_hole(
+    async fn punch_hole(
         &self,
         pass: &Pass,
-        object: &Object,
-        offset: u64,
-        len: u64,
+        object: &Arc<Resident>,
+        mut bytes: Range<u64>,
     ) -> Result<()> {
-        let (object, mut bytes) = (&object.resident, byte_range(offset, len)?);
         let mut transaction = self.transactions.begin(pass, Intent::Keep).await?;
         let room = self.room_for_edges(pass, &bytes).await?;
         let locked = self.writer.lock_for_change(pass, object);
@@ -126,21 +108,19 @@ impl Fallocator {
         self.end_allocation(transaction, writing, 0).await
     }
 
-    async fn allocate(
+    /// Promises space for `bytes`, so that writing them cannot fail for lack of any, and makes the
+    /// `zeroed` among them read as zeros. It never gives space up, so a full volume refuses only
+    /// holes, and does so before anything has changed.
+    async fn preallocate(
         &self,
         pass: &Pass,
         object: &Arc<Resident>,
         bytes: Range<u64>,
+        zeroed: Range<u64>,
         keep_size: bool,
-        old_data: OldData,
     ) -> Result<()> {
         let mut transaction = self.transactions.begin(pass, Intent::Keep).await?;
         let blocks = blocks_of(&bytes);
-        let zeroed = if old_data == OldData::Zeroed {
-            bytes.clone()
-        } else {
-            0..0
-        };
         let room = self.room_for_edges(pass, &zeroed).await?;
         let locked = self.writer.lock_with_grant(pass, object, &blocks);
         let (writing, grant) = self.env.unless_killed(pass, locked).await??;

@@ -14,7 +14,7 @@ fn change_at_random(rig: &Rig, object: &Object, model: &mut Vec<u8>, rng: &mut f
             model.resize(start, 0);
         }
         1 => {
-            rig.run(store.punch_hole(pass, object, offset, len as u64));
+            rig.run(store.allocate(pass, object, offset, len as u64, Allocation::Punch));
             model
                 .iter_mut()
                 .take(end)
@@ -23,7 +23,13 @@ fn change_at_random(rig: &Rig, object: &Object, model: &mut Vec<u8>, rng: &mut f
         }
         2 => {
             let keep_size = rng.bool();
-            rig.run(store.preallocate(pass, object, offset, len as u64, keep_size));
+            rig.run(store.allocate(
+                pass,
+                object,
+                offset,
+                len as u64,
+                Allocation::Reserve { keep_size },
+            ));
             model.resize(
                 if keep_size {
                     model.len()
@@ -34,7 +40,13 @@ fn change_at_random(rig: &Rig, object: &Object, model: &mut Vec<u8>, rng: &mut f
             );
         }
         12 => {
-            rig.run(store.zero_range(pass, object, offset, len as u64, false));
+            rig.run(store.allocate(
+                pass,
+                object,
+                offset,
+                len as u64,
+                Allocation::Zero { keep_size: false },
+            ));
             model.resize(model.len().max(end), 0);
             model[start..end].fill(0);
         }
@@ -149,7 +161,13 @@ fn a_sequential_reader_reads_each_block_once_in_long_requests() {
 fn holes_and_data_are_found_whether_dirty_or_stored() {
     let rig = Rig::new(64 * MIB);
     let (store, pass, object) = (&rig.store, &rig.pass, rig.create());
-    rig.run(store.preallocate(pass, &object, 0, 8 * MIB, false));
+    rig.run(store.allocate(
+        pass,
+        &object,
+        0,
+        8 * MIB,
+        Allocation::Reserve { keep_size: false },
+    ));
     rig.write(&object, MIB, &[1; 8192]);
     rig.sync(&object);
     rig.write(&object, MIB + 8192, &[1; 10]);

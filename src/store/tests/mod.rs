@@ -12,6 +12,7 @@ mod tiers;
 use std::sync::Arc;
 
 use super::*;
+use crate::backend::Allocation;
 use crate::config::Tier;
 use crate::device::{Device, Media, SimulatedDevice, SimulatedOptions};
 use crate::governor::Governor;

@@ -45,10 +45,13 @@ fn a_full_volume_can_overwrite_and_delete() {
 fn preallocated_blocks_can_be_written_after_others_fill_the_volume() {
     let rig = Rig::new(32 * MIB);
     let object = rig.create();
-    rig.run(
-        rig.store
-            .preallocate(&rig.pass, &object, 0, 12 * MIB, false),
-    );
+    rig.run(rig.store.allocate(
+        &rig.pass,
+        &object,
+        0,
+        12 * MIB,
+        Allocation::Reserve { keep_size: false },
+    ));
     let rig = rig.remounted();
     fill(&rig, &rig.create());
     let object = rig.object(object.id());

@@ -166,10 +166,13 @@ fn one_repair_mends_items_with_any_bytes_changed() {
         for len in [1, 5000, 20_000] {
             let object = rig.create();
             rig.write(&object, rng.u64(..MIB), &noise(&mut rng, len));
-            rig.run(
-                rig.store
-                    .preallocate(&rig.pass, &object, 2 * MIB, 9000, true),
-            );
+            rig.run(rig.store.allocate(
+                &rig.pass,
+                &object,
+                2 * MIB,
+                9000,
+                Allocation::Reserve { keep_size: true },
+            ));
             rig.sync(&object);
         }
         let items = rig.run(rig.store.core.journal.index.scan(

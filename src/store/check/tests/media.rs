@@ -7,7 +7,13 @@ fn a_crashed_volume_is_sound_and_a_repair_keeps_what_only_its_log_has() {
     let (rig, files) = populated();
     let (small, unlinked) = (rig.create(), rig.object(files[1]));
     rig.write(&small, 0, b"rides in the log");
-    rig.run(rig.store.preallocate(&rig.pass, &small, MIB, MIB, true));
+    rig.run(rig.store.allocate(
+        &rig.pass,
+        &small,
+        MIB,
+        MIB,
+        Allocation::Reserve { keep_size: true },
+    ));
     rig.unlink(&unlinked);
     rig.sync(&small);
     kill(&rig);

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::nodes::Which;
 use super::*;
+use crate::backend::Allocation;
 use crate::config::Tier;
 use crate::device::{Faults, SimulatedDevice};
 use crate::store::layout::address::Address;

@@ -40,7 +40,7 @@ fn the_count_of_blocks_and_the_free_space_are_right_at_every_moment() {
                     model.retain(|block| offset > size || *block < offset.div_ceil(BLOCK));
                 }
                 1 | 2 => {
-                    rig.run(store.punch_hole(pass, &object, offset, len));
+                    rig.run(store.allocate(pass, &object, offset, len, Allocation::Punch));
                     let end = if offset + len < size {
                         (offset + len) / BLOCK
                     } else {
@@ -49,11 +49,27 @@ fn the_count_of_blocks_and_the_free_space_are_right_at_every_moment() {
                     model.retain(|block| !(offset.div_ceil(BLOCK)..end).contains(block));
                 }
                 3 => {
-                    rig.run(store.preallocate(pass, &object, offset, len, rng.bool()));
+                    rig.run(store.allocate(
+                        pass,
+                        &object,
+                        offset,
+                        len,
+                        Allocation::Reserve {
+                            keep_size: rng.bool(),
+                        },
+                    ));
                     model.extend(blocks);
                 }
                 4 => {
-                    rig.run(store.zero_range(pass, &object, offset, len, rng.bool()));
+                    rig.run(store.allocate(
+                        pass,
+                        &object,
+                        offset,
+                        len,
+                        Allocation::Zero {
+                            keep_size: rng.bool(),
+                        },
+                    ));
                     model.extend(blocks);
                 }
                 5 => rig.run(store.rewrite(pass, &object, offset, len)),
@@ -88,12 +104,20 @@ fn every_way_to_allocate_moves_both_times() {
         let attributes = object.status().attributes;
         attributes.modified >= earliest && attributes.changed >= earliest
     };
-    assert!(moves_times(
-        &|| rig.run(store.preallocate(pass, &object, 0, 1, true))
-    ));
-    assert!(moves_times(
-        &|| rig.run(store.punch_hole(pass, &object, MIB, MIB))
-    ));
+    assert!(moves_times(&|| rig.run(store.allocate(
+        pass,
+        &object,
+        0,
+        1,
+        Allocation::Reserve { keep_size: true }
+    ))));
+    assert!(moves_times(&|| rig.run(store.allocate(
+        pass,
+        &object,
+        MIB,
+        MIB,
+        Allocation::Punch
+    ))));
     assert!(moves_times(&|| rig.run(store.truncate(pass, &object, 8192))));
 }
 

@@ -13,7 +13,15 @@ fn write_zeros(rig: &Rig, object: &Object, len: u64) {
 /// Takes every block that is left, whatever is shown as free.
 fn fill_by_preallocating(rig: &Rig, object: &Object) {
     for len in [16 * MIB, MIB, BLOCK] {
-        let more = || (rig.store).preallocate(&rig.pass, object, object.status().size, len, false);
+        let more = || {
+            (rig.store).allocate(
+                &rig.pass,
+                object,
+                object.status().size,
+                len,
+                Allocation::Reserve { keep_size: false },
+            )
+        };
         while fits(rig.runtime.block_on(more())) {}
     }
 }
@@ -172,7 +180,7 @@ fn a_write_over_the_end_of_a_file_needs_room_only_for_what_it_adds() {
     let (object, ballast) = (rig.create(), rig.create());
     write_zeros(&rig, &object, MIB);
     fill_by_preallocating(&rig, &ballast);
-    rig.run((rig.store).punch_hole(&rig.pass, &ballast, 0, 16 * BLOCK));
+    rig.run((rig.store).allocate(&rig.pass, &ballast, 0, 16 * BLOCK, Allocation::Punch));
     rig.write(&object, 8 * BLOCK, &vec![1; MIB as usize]);
 }
 
@@ -213,8 +221,13 @@ fn zeroing_a_range_of_a_full_volume_keeps_its_space_and_refuses_only_holes() {
     rig.write(&object, 0, &vec![1; MIB as usize]);
     fill_by_preallocating(&rig, &rig.create());
     let zero = |offset, len| {
-        rig.runtime
-            .block_on(store.zero_range(pass, &object, offset, len, true))
+        rig.runtime.block_on(store.allocate(
+            pass,
+            &object,
+            offset,
+            len,
+            Allocation::Zero { keep_size: true },
+        ))
     };
     assert!(!fits(zero(0, 2 * MIB)));
     assert!(rig.content(object.id()) == vec![1; MIB as usize]);

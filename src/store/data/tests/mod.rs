@@ -7,6 +7,7 @@ mod waits;
 
 use std::sync::Arc;
 
+use crate::backend::Allocation;
 use crate::config::{Config, Tier};
 use crate::qos::{Tag, Urgency};
 use crate::runtime::{MILLISECOND, SECOND};
@@ -60,7 +61,13 @@ impl Rig {
 
     fn preallocate(&self, object: &Object, offset: u64, len: u64) {
         let keep_size = false;
-        self.run((self.store).preallocate(&self.pass, object, offset, len, keep_size));
+        self.run((self.store).allocate(
+            &self.pass,
+            object,
+            offset,
+            len,
+            Allocation::Reserve { keep_size },
+        ));
     }
 }
 

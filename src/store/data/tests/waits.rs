@@ -78,13 +78,28 @@ fn a_killed_caller_stops_waiting_and_changes_nothing() {
     gives_up("sync all", Box::pin(store.sync_all(killed)));
     gives_up("truncate", Box::pin(store.truncate(killed, object, 0)));
     gives_up("truncate", Box::pin(store.truncate(killed, object, 10)));
-    gives_up("punch", Box::pin(store.punch_hole(killed, object, 1, 9000)));
-    let zero = store.zero_range(killed, object, 0, 3 * MIB, false);
+    gives_up(
+        "punch",
+        Box::pin(store.allocate(killed, object, 1, 9000, Allocation::Punch)),
+    );
+    let zero = store.allocate(
+        killed,
+        object,
+        0,
+        3 * MIB,
+        Allocation::Zero { keep_size: false },
+    );
     gives_up("zero", Box::pin(zero));
     let writing = rig.runtime.block_on(object.resident.lock_writing());
     let aligned = store.write(killed, object, Payload::new(0, &[3; 4096]));
     gives_up("write", Box::pin(aligned));
-    let preallocate = store.preallocate(killed, object, 0, 2 * MIB, false);
+    let preallocate = store.allocate(
+        killed,
+        object,
+        0,
+        2 * MIB,
+        Allocation::Reserve { keep_size: false },
+    );
     gives_up("preallocate", Box::pin(preallocate));
     drop(writing);
     let id = object.id();
@@ -136,11 +151,23 @@ fn a_killed_caller_stops_waiting_for_a_checkpoint_that_is_behind_and_changes_not
     gives_up("truncate", Box::pin(store.truncate(killed, &object, 10)));
     gives_up(
         "punch",
-        Box::pin(store.punch_hole(killed, &object, 1, 9000)),
+        Box::pin(store.allocate(killed, &object, 1, 9000, Allocation::Punch)),
     );
-    let zero = store.zero_range(killed, &object, 0, MIB, false);
+    let zero = store.allocate(
+        killed,
+        &object,
+        0,
+        MIB,
+        Allocation::Zero { keep_size: false },
+    );
     gives_up("zero", Box::pin(zero));
-    let preallocate = store.preallocate(killed, &object, 0, MIB, false);
+    let preallocate = store.allocate(
+        killed,
+        &object,
+        0,
+        MIB,
+        Allocation::Reserve { keep_size: false },
+    );
     gives_up("preallocate", Box::pin(preallocate));
     assert_eq!(store.granted_bytes(), granted_bytes);
     drop(no_checkpoint);
