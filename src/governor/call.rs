@@ -24,6 +24,8 @@ pub enum Work {
 pub struct AdmittedCall<'a> {
     pub(super) runtime: &'a Runtime,
     pub(super) work: Work,
+    /// Its length as it was after the wait for limits.
+    pub bytes: u64,
     pub(super) started: Nanos,
     pub(super) counters: Arc<ClassCounters>,
     pub(super) for_class: Option<ClassAttendance<'a>>,

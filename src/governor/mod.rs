@@ -153,17 +153,18 @@ impl Governor {
             runtime,
             work,
             started: runtime.now(),
+            bytes: length(),
             counters,
             for_class: None,
             for_file: None,
         };
-        let asked_bytes = length();
-        if work == Work::Write && asked_bytes == 0 {
+        if work == Work::Write && call.bytes == 0 {
             return Ok(call);
         }
-        work.wait_for_limits(&self.throttle, pass, asked_bytes)
+        work.wait_for_limits(&self.throttle, pass, call.bytes)
             .await?;
-        let (direction, bytes) = (work.direction(), length());
+        call.bytes = length();
+        let (direction, bytes) = (work.direction(), call.bytes);
         call.for_class = self.reservations.attend(pass.class, direction, bytes);
         call.for_file = self.file_rates.attend(pass, file, direction, bytes);
         if direction == Direction::Read && bytes > 0 {

@@ -3,7 +3,7 @@
 //! 1. A change is a new class file, or the start or end of an *override*: a reservation made at run time.
 //! 2. The overrides are merged into the class file. The result has to fit in the volume's capacity, or
 //!    the change is refused and nothing is kept of it.
-//! 3. The merged classes are put in force. Policies find the reservations there, and cannot tell a
+//! 3. The merged classes are put in force. Policies find the reservations there, and cannot tell an
 //!    override from the class file.
 //! 4. Each call of a class with a reservation is *attended* while it lasts, which tells the stats
 //!    whether the application gets its rate.

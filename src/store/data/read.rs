@@ -54,18 +54,14 @@ impl Reader {
         offset: u64,
         len: usize,
     ) -> Result<Bytes> {
-        let within_size = || {
-            offset
-                ..offset
-                    .saturating_add(len as u64)
-                    .min(object.resident.state.lock().size)
-                    .max(offset)
+        let length = || {
+            let size = object.resident.state.lock().size;
+            size.saturating_sub(offset).min(len as u64)
         };
-        let work = self.work_of(pass, object, within_size()).await?;
-        let length = || within_size().end - offset;
+        let work = self.work_of(pass, object, offset, length).await?;
         let call = self.env.governor.admit(pass, object.id().0, work, length);
         let call = call.await?;
-        let (bytes, mut data) = (within_size(), Bytes::new());
+        let (bytes, mut data) = (offset..offset + call.bytes, Bytes::new());
         if !bytes.is_empty() {
             if offset == 0 && ahead.is_some() {
                 self.prefetcher
@@ -83,9 +79,18 @@ impl Reader {
         Ok(data)
     }
 
-    async fn work_of(&self, pass: &Pass, object: &Object, bytes: Range<u64>) -> Result<Work> {
-        if pass.spares_holes && !bytes.is_empty() && self.env.governor.throttle().has_limits() {
-            let blocks = blocks_of(&bytes);
+    async fn work_of(
+        &self,
+        pass: &Pass,
+        object: &Object,
+        offset: u64,
+        length: impl Fn() -> u64,
+    ) -> Result<Work> {
+        if pass.spares_holes
+            && self.env.governor.throttle().has_limits()
+            && let len @ 1.. = length()
+        {
+            let blocks = blocks_of(&(offset..offset + len));
             let extents = self
                 .extents_if_clean(pass, &object.resident, &blocks)
                 .await?;
