@@ -31,7 +31,7 @@ pub use queue::{Finished, Operation, Queue, Token};
 pub use signatures::{QOSFS_VOLUME, foreign_content, starts_blank, wipe_signatures};
 #[cfg(test)]
 pub use simulated::{Faults, Power, SimulatedDevice, SimulatedOptions};
-pub use timing::{Model, Timing};
+pub use timing::{Command, Model, Timing};
 
 use crate::runtime::Runtime;
 

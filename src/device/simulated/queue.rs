@@ -9,7 +9,7 @@ use nix::errno::Errno;
 use parking_lot::{Condvar, Mutex};
 
 use super::{Disk, SimulatedDevice, SimulatedOptions};
-use crate::device::{Device, Finished, Operation, Queue, Timing, Token};
+use crate::device::{Command, Device, Finished, Operation, Queue, Timing, Token};
 use crate::runtime::{Nanos, Runtime};
 
 pub(super) struct SimulatedQueue {
@@ -21,9 +21,9 @@ pub(super) struct SimulatedQueue {
 }
 
 struct Line {
-    timing: Timing,
-    /// By the time at which they finish, and then by arrival.
-    under_way: BTreeMap<(Nanos, u64), Started>,
+    timing: Timing<Started>,
+    /// What the model has ended, by the time at which its jitter is over, and then by arrival.
+    ending: BTreeMap<(Nanos, u64), Started>,
     arrivals: u64,
     woken: bool,
 }
@@ -32,6 +32,8 @@ struct Started {
     token: Token,
     operation: Operation,
     effect: Effect,
+    arrival: u64,
+    jitter: Nanos,
 }
 
 /// What happens when an operation finishes, if the power is still on.
@@ -50,7 +52,7 @@ impl SimulatedQueue {
             disk: device.disk.clone(),
             line: Mutex::new(Line {
                 timing: Timing::new(device.options.model, device.size_bytes()),
-                under_way: BTreeMap::new(),
+                ending: BTreeMap::new(),
                 arrivals: 0,
                 woken: false,
             }),
@@ -129,25 +131,21 @@ impl SimulatedQueue {
 
 impl Queue for SimulatedQueue {
     fn push(&self, token: Token, operation: Operation) {
-        let now = self.runtime.now();
         let mut line = self.line.lock();
+        let now = self.runtime.now();
         let mut disk = self.disk.lock();
-        let end = match operation {
-            Operation::Read { offset, .. } | Operation::Write { offset, .. } => {
-                let len = operation.transfer_bytes() as u64;
-                line.timing.transfer(now, offset, len)
-            }
-            Operation::Flush | Operation::Discard { .. } => line.timing.flush(now),
-        };
+        let command = command_for(&operation);
         line.arrivals += 1;
-        let key = (end + disk.rng.u64(..=self.options.jitter), line.arrivals);
         let started = Started {
             token,
+            arrival: line.arrivals,
+            jitter: disk.rng.u64(..=self.options.jitter),
             effect: self.start(&mut disk, &operation),
             operation,
         };
-        line.under_way.insert(key, started);
-        if line.next_due() == Some(key.0) {
+        let due_before = line.next_due();
+        line.timing.submit(now, command, started);
+        if line.next_due() != due_before {
             self.changed.notify_one();
         }
     }
@@ -164,8 +162,7 @@ impl Queue for SimulatedQueue {
         }
         line.woken = false;
         let now = self.runtime.now();
-        while line.next_due().is_some_and(|due| due <= now) {
-            let (_, mut started) = line.under_way.pop_first().expect("one is due");
+        while let Some(mut started) = line.take_ended(now) {
             finished.push(Finished {
                 result: self.finish(&mut started),
                 token: started.token,
@@ -190,6 +187,32 @@ impl Queue for SimulatedQueue {
 
 impl Line {
     fn next_due(&self) -> Option<Nanos> {
-        self.under_way.keys().next().map(|&(due, _)| due)
+        let first_ending = self.ending.keys().next().map(|&(due, _)| due);
+        first_ending.into_iter().chain(self.timing.next_due()).min()
+    }
+
+    fn take_ended(&mut self, now: Nanos) -> Option<Started> {
+        while let Some((end, started)) = self.timing.advance(now) {
+            self.ending
+                .insert((end + started.jitter, started.arrival), started);
+        }
+        let first = self.ending.first_entry()?;
+        (first.key().0 <= now).then(|| first.remove())
+    }
+}
+
+fn command_for(operation: &Operation) -> Command {
+    let len = operation.transfer_bytes() as u64;
+    match *operation {
+        Operation::Read { offset, .. } => Command::Read { offset, len },
+        Operation::Write {
+            offset, through, ..
+        } => Command::Write {
+            offset,
+            len,
+            through,
+        },
+        // A discard is not queued: it waits for all that came before it.
+        Operation::Flush | Operation::Discard { .. } => Command::Flush,
     }
 }

@@ -4,7 +4,9 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, UNIX_EPOCH};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::thread;
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
 use fuser::{
@@ -14,8 +16,8 @@ use fuser::{
 };
 use parking_lot::Mutex;
 
-use crate::device::{BLOCK_BYTES, Media, Model, Timing};
-use crate::runtime::{Nanos, Runtime};
+use crate::device::{BLOCK_BYTES, Command, Media, Model, Timing};
+use crate::runtime::Nanos;
 
 /// More than a scheduler ever has in flight, so that the kernel holds nothing back.
 const QUEUE_DEPTH: u16 = 512;
@@ -23,7 +25,6 @@ const QUEUE_DEPTH: u16 = 512;
 pub struct SimulatedDisk {
     path: PathBuf,
     is_timed: Arc<AtomicBool>,
-    runtime: Runtime,
     _session: BackgroundSession,
 }
 
@@ -31,13 +32,16 @@ impl SimulatedDisk {
     /// Creates `path`. The disk takes no time until it is told to.
     pub fn serve(path: &Path, model: Model, size_bytes: u64) -> Result<Self> {
         File::create(path)?;
-        let runtime = Runtime::threaded(1)?;
+        let (commands, arrivals) = mpsc::channel();
+        let timing = Timing::new(model, size_bytes);
+        thread::Builder::new()
+            .name("bench-disk".to_owned())
+            .spawn(move || reply_in_time(timing, &arrivals))?;
         let is_timed = Arc::<AtomicBool>::default();
         let server = DiskServer {
             media: Mutex::new(Media::new(size_bytes)),
-            timing: Mutex::new(Timing::new(model, size_bytes)),
+            commands,
             is_timed: is_timed.clone(),
-            runtime: runtime.clone(),
         };
         let mut options = fuser::Config::default();
         options.mount_options = vec![MountOption::FSName("qosfs-bench-disk".to_owned())];
@@ -48,7 +52,6 @@ impl SimulatedDisk {
         Ok(Self {
             path: path.to_owned(),
             is_timed,
-            runtime,
             _session: session,
         })
     }
@@ -62,33 +65,41 @@ impl SimulatedDisk {
     }
 }
 
-impl Drop for SimulatedDisk {
-    fn drop(&mut self) {
-        self.runtime.shut_down();
+type Reply = Box<dyn FnOnce() + Send>;
+
+/// Runs the model on the wall clock, until the disk is unmounted.
+fn reply_in_time(mut timing: Timing<Reply>, arrivals: &Receiver<(Command, Reply)>) {
+    // With the default slack, each reply would be up to 50 µs late.
+    nix::sys::prctl::set_timerslack(1).ok();
+    let start = Instant::now();
+    let now = || start.elapsed().as_nanos() as Nanos;
+    loop {
+        while let Some((_, reply)) = timing.advance(now()) {
+            reply();
+        }
+        let until_due = |due: Nanos| Duration::from_nanos(due.saturating_sub(now()));
+        match arrivals.recv_timeout(timing.next_due().map_or(Duration::MAX, until_due)) {
+            Ok((command, reply)) => timing.submit(now(), command, reply),
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => return,
+        }
     }
 }
 
 struct DiskServer {
     media: Mutex<Media>,
-    timing: Mutex<Timing>,
+    commands: Sender<(Command, Reply)>,
     is_timed: Arc<AtomicBool>,
-    runtime: Runtime,
 }
 
 impl DiskServer {
-    fn due(&self, ask: impl FnOnce(&mut Timing, Nanos) -> Nanos) -> Nanos {
-        if !self.is_timed.load(Ordering::Relaxed) {
-            return 0;
-        }
-        ask(&mut self.timing.lock(), self.runtime.now())
-    }
-
-    fn reply_at(&self, due: Nanos, reply: impl FnOnce() + Send + 'static) {
-        let runtime = self.runtime.clone();
-        self.runtime.run_here(async move {
-            runtime.sleep_until(due).await;
+    fn reply_after(&self, command: Command, reply: impl FnOnce() + Send + 'static) {
+        if self.is_timed.load(Ordering::Relaxed) {
+            // A reply that is dropped unsent answers with EIO.
+            self.commands.send((command, Box::new(reply))).ok();
+        } else {
             reply();
-        });
+        }
     }
 
     fn bytes_from(&self, offset: u64) -> u64 {
@@ -142,10 +153,9 @@ impl Filesystem for DiskServer {
         reply: ReplyData,
     ) {
         let len = self.bytes_from(offset).min(len.into());
-        let due = self.due(|timing, now| timing.transfer(now, offset, len));
         let mut data = vec![0; len as usize];
         self.media.lock().read(offset, &mut data);
-        self.reply_at(due, move || reply.data(&data));
+        self.reply_after(Command::Read { offset, len }, move || reply.data(&data));
     }
 
     fn write(
@@ -164,12 +174,16 @@ impl Filesystem for DiskServer {
         if len > self.bytes_from(offset) {
             return reply.error(Errno::ENOSPC);
         }
-        let due = self.due(|timing, now| timing.transfer(now, offset, len));
         self.media.lock().write(offset, data);
-        self.reply_at(due, move || reply.written(len as u32));
+        let command = Command::Write {
+            offset,
+            len,
+            through: false,
+        };
+        self.reply_after(command, move || reply.written(len as u32));
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.reply_at(self.due(|timing, now| timing.flush(now)), || reply.ok());
+        self.reply_after(Command::Flush, || reply.ok());
     }
 }

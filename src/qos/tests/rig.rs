@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::config::{ClassId, Config, FileRate};
-use crate::device::{Model, Timing};
+use crate::device::{Command, Model, Timing};
 use crate::qos::{
     Dispatch, Kind, Next, Request, RequestId, Scheduler, Scheduling, Stream, Tag, Urgency,
 };
@@ -75,7 +75,7 @@ impl Job {
 }
 
 pub enum Disk {
-    Modelled(Timing),
+    Modelled(Timing<Dispatch>),
     /// Channels that each take `latency` over any request.
     Remote {
         latency: Nanos,
@@ -97,18 +97,46 @@ impl Disk {
         }
     }
 
-    fn finish_time(&mut self, now: Nanos, dispatch: &Dispatch) -> Nanos {
-        match (self, dispatch.kind) {
-            (_, Kind::Turn) => now,
-            (Self::Modelled(timing), Kind::Flush) => timing.flush(now) + RETURN_TRIP,
-            (Self::Modelled(timing), _) => {
-                timing.transfer(now, dispatch.offset, dispatch.len) + RETURN_TRIP
+    /// Gives `dispatch` back with its end, if that is known at once.
+    fn start(&mut self, now: Nanos, dispatch: Dispatch) -> Option<(Nanos, Dispatch)> {
+        let Dispatch { offset, len, .. } = dispatch;
+        let through = dispatch.parts.iter().any(|part| part.request.through);
+        let command = match dispatch.kind {
+            Kind::Turn => return Some((now, dispatch)),
+            Kind::Read => Command::Read { offset, len },
+            Kind::Write => Command::Write {
+                offset,
+                len,
+                through,
+            },
+            _ => Command::Flush,
+        };
+        match self {
+            Self::Modelled(timing) => {
+                timing.submit(now, command, dispatch);
+                None
             }
-            (Self::Remote { latency, free_at }, _) => {
+            Self::Remote { latency, free_at } => {
                 let channel = free_at.iter_mut().min().unwrap();
                 *channel = now.max(*channel) + *latency;
-                *channel
+                Some((*channel, dispatch))
             }
+        }
+    }
+
+    /// The next dispatch that the model has ended by `now`, and when the scheduler hears of it.
+    fn advance(&mut self, now: Nanos) -> Option<(Nanos, Dispatch)> {
+        let Self::Modelled(timing) = self else {
+            return None;
+        };
+        let (end, dispatch) = timing.advance(now)?;
+        Some((end + RETURN_TRIP, dispatch))
+    }
+
+    fn next_due(&self) -> Option<Nanos> {
+        match self {
+            Self::Modelled(timing) => timing.next_due(),
+            Self::Remote { .. } => None,
         }
     }
 }
@@ -262,12 +290,17 @@ impl Rig {
                 if is_changed || self.devices[device].2 <= self.now {
                     self.drive(device);
                 }
+                while let Some((heard, dispatch)) = self.devices[device].1.advance(self.now) {
+                    self.at(heard, Event::Complete(device, dispatch));
+                }
             }
             let next_event = self.events.keys().next().map(|(time, _)| *time);
             self.now = self
                 .devices
                 .iter()
-                .map(|device| device.2)
+                .flat_map(|(_, disk, asked_again)| {
+                    disk.next_due().into_iter().chain([*asked_again])
+                })
                 .chain(next_event)
                 .fold(end, Nanos::min);
         }
@@ -404,8 +437,9 @@ impl Rig {
             let (scheduler, disk, _) = &mut self.devices[device];
             match scheduler.next(self.now) {
                 Next::Dispatch(dispatch) => {
-                    let done = disk.finish_time(self.now, &dispatch);
-                    self.at(done, Event::Complete(device, dispatch));
+                    if let Some((end, dispatch)) = disk.start(self.now, dispatch) {
+                        self.at(end, Event::Complete(device, dispatch));
+                    }
                 }
                 Next::At(due) => break due,
                 Next::Nothing => break Nanos::MAX,
