@@ -8,7 +8,6 @@ use std::sync::Arc;
 use super::budget::Budget;
 use super::error::Result;
 use super::journal::{Appender, Journal, Origin};
-use super::layout::address::DeviceSet;
 use super::layout::extent::Extent;
 use super::layout::key;
 use super::layout::record::Record;
@@ -33,8 +32,6 @@ pub struct Draft<'a> {
     committer: &'a Committer,
     pub class: ClassId,
     pub record: Record,
-    /// Devices with written data that the record points to.
-    pub unflushed: DeviceSet,
     updates: Vec<(Arc<Resident>, Vec<Update>)>,
 }
 
@@ -57,7 +54,6 @@ impl Committer {
             committer: self,
             class,
             record: Record::default(),
-            unflushed: DeviceSet::default(),
             updates: Vec::new(),
         }
     }
@@ -117,7 +113,6 @@ impl Draft<'_> {
             committer,
             class,
             mut record,
-            unflushed,
             updates,
         } = self;
         let Budget { ceiling, headroom } = &*committer.budget;
@@ -155,6 +150,6 @@ impl Draft<'_> {
             }
             record.put(&key::record(object.id), &state.record.encode());
         }
-        appender.append(record, unflushed);
+        appender.append(record);
     }
 }

@@ -56,7 +56,7 @@ pub async fn repair(survey: &Survey, watcher: Watcher<'_>) -> Result<()> {
     let space = write_space(core, &mut writer, &used).await?;
     let nodes = (item_nodes.stored.len() + writer.take_nodes().stored.len()) as u64;
     writer.finish().await?;
-    core.env.pool.flush(TAG, |_| true).await?;
+    core.env.pool.flush(TAG).await?;
 
     core.journal.log.skip_ring().await;
     let log_start = core.journal.log.tail().seal();

@@ -5,9 +5,9 @@
 //! 1. A commit **appends** it to the open batch of the [`Tail`], in memory.
 //! 2. The batch is **sealed**, and so gets its position and checksum, when it is full, when the log
 //!    is written, or when a checkpoint begins.
-//! 3. Whoever needs the record durable **writes** the log: it flushes the devices that have data
-//!    which the sealed records point to, and then writes all the sealed batches. Callers that come
-//!    meanwhile wait, and share the next write.
+//! 3. Whoever needs the record durable **writes** the log, which takes all the sealed batches.
+//!    Callers that come meanwhile wait, and share the next write. The data that a record points to
+//!    is in the record or durable already, so this touches no device but the log's.
 //! 4. A checkpoint that has the record becomes durable. It moves the log's start past the record,
 //!    whose blocks in the ring can then be **overwritten**.
 //!
@@ -91,11 +91,6 @@ impl LogWriter<'_> {
         health.writable()?;
         let mut write = self.log.tail().begin_write();
         let tag = Tag::new(class, Urgency::Immediate);
-        // Data first: a record that outlived its data would turn old content into an I/O error.
-        health.vital(
-            pool.flush(tag, |device| write.unflushed.contains(device))
-                .await,
-        )?;
         let batches = std::mem::take(&mut write.writes);
         health.vital(
             pool.disk(write.device)?

@@ -24,7 +24,6 @@ pub use self::tail::Tail;
 use super::env::Env;
 use super::error::Result;
 use super::layout::BLOCK;
-use super::layout::address::DeviceSet;
 use super::layout::record::{self, Record};
 use super::space::Space;
 use crate::config::ClassId;
@@ -72,8 +71,8 @@ pub struct Appender<'a> {
 }
 
 impl Appender<'_> {
-    /// `unflushed` are the devices with written data that the record points to.
-    pub fn append(self, record: Record, unflushed: DeviceSet) {
+    /// The data that `record` points to has to be durable, or in the record.
+    pub fn append(self, record: Record) {
         debug_assert!(record.len() <= self.most_bytes, "the log may lack room");
         // By way of the bytes, so that this is the very change that a replay would make.
         let bytes = record.into_bytes();
@@ -81,7 +80,7 @@ impl Appender<'_> {
             record::decode(bytes.clone()).expect("a record that was just encoded decodes");
         if !changes.is_empty() {
             self.index.apply(self.class, changes, bytes.len());
-            self.tail.append(self.class, bytes, unflushed);
+            self.tail.append(self.class, bytes);
         }
     }
 }

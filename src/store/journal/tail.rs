@@ -5,7 +5,7 @@ use bytes::Bytes;
 use crate::config::ClassId;
 use crate::dispatch::Write;
 use crate::store::layout::BLOCK;
-use crate::store::layout::address::{DeviceId, DeviceSet, blocks_in};
+use crate::store::layout::address::{DeviceId, blocks_in};
 use crate::store::layout::batch::{self, LogPoint};
 use crate::store::layout::ring::Ring;
 use crate::store::layout::superblock::Superblock;
@@ -29,10 +29,6 @@ pub struct Tail {
     sealed_in_write: usize,
     open: Vec<Bytes>,
     open_bytes: usize,
-    /// Devices with data that these records point to, and that may not be durable yet.
-    unflushed: DeviceSet,
-    /// The same for the batches of the write under way, kept in case that is given up.
-    flushing: DeviceSet,
     pub appended_records: u64,
     durable_records: u64,
     /// Pays for a write that nobody asked for. Over time, each class is last as often as it appends.
@@ -43,8 +39,6 @@ pub struct Tail {
 pub struct LogWrite {
     pub device: DeviceId,
     pub writes: Vec<Write>,
-    /// Devices that have to be flushed first, since the records point to data on them.
-    pub unflushed: DeviceSet,
     /// Where the log is durable up to once the write has succeeded.
     position: u64,
     records: u64,
@@ -64,8 +58,6 @@ impl Tail {
             sealed_in_write: 0,
             open: Vec::new(),
             open_bytes: 0,
-            unflushed: DeviceSet::default(),
-            flushing: DeviceSet::default(),
             appended_records: 0,
             durable_records: 0,
             last_class: ClassId::MAINTENANCE,
@@ -103,10 +95,9 @@ impl Tail {
         self.sealed.len() > self.sealed_in_write
     }
 
-    pub fn append(&mut self, class: ClassId, record: Bytes, unflushed: DeviceSet) {
+    pub fn append(&mut self, class: ClassId, record: Bytes) {
         self.open_bytes += record.len();
         self.open.push(record);
-        self.unflushed.merge(unflushed);
         self.appended_records += 1;
         self.last_class = class;
         if self.open_bytes >= FULL_BATCH_BYTES {
@@ -135,11 +126,9 @@ impl Tail {
     pub fn begin_write(&mut self) -> LogWrite {
         let position = self.seal().position;
         self.sealed_in_write = self.sealed.len();
-        self.flushing.merge(std::mem::take(&mut self.unflushed));
         LogWrite {
             device: self.ring.device,
             writes: self.sealed_writes(),
-            unflushed: self.flushing,
             position,
             records: self.appended_records,
         }
@@ -150,7 +139,6 @@ impl Tail {
         debug_assert!(written.position >= self.durable && written.records >= self.durable_records);
         self.sealed
             .drain(..std::mem::take(&mut self.sealed_in_write));
-        self.flushing = DeviceSet::default();
         (self.durable, self.durable_records) = (written.position, written.records);
     }
 

@@ -97,10 +97,6 @@ impl DeviceSet {
         self.0 |= 1 << device.0;
     }
 
-    pub fn merge(&mut self, other: Self) {
-        self.0 |= other.0;
-    }
-
     pub fn contains(self, device: DeviceId) -> bool {
         self.0.unbounded_shr(device.0.into()) & 1 != 0
     }

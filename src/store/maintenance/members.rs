@@ -214,10 +214,8 @@ impl Members {
             .collect();
         self.set_members(&mut superblock, members).await?;
         self.space.remove(device);
-        // A write of the log that is under way may still flush the device.
-        let writer = self.log.writer().await;
         self.env.pool.change(|disks| drop(disks.remove(&device)));
-        drop((writer, superblock));
+        drop(superblock);
         if let Err(error) = superblocks::erase(&disk.dispatcher).await {
             log::warn!("{error}; it has left the volume, but still looks like a part of it");
         }

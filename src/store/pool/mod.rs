@@ -86,6 +86,11 @@ impl Disk {
         })
     }
 
+    /// Makes the completed writes of the tag's class durable, in that class's turn.
+    pub fn flush(&self, tag: Tag) -> Pending<()> {
+        self.barrier(tag, Vec::new())
+    }
+
     pub fn barrier(&self, tag: Tag, writes: Vec<Write>) -> Pending<()> {
         Pending::on(&self.dispatcher, "a write or flush", |dispatcher| {
             dispatcher.barrier(tag, writes)
@@ -185,11 +190,10 @@ impl Pool {
         })
     }
 
-    /// Makes the completed writes durable on the devices that `wanted` picks.
-    pub async fn flush(&self, tag: Tag, wanted: impl Fn(DeviceId) -> bool) -> Result<()> {
-        let disks = self.disks();
-        let picked = disks.values().filter(|disk| wanted(disk.member.id));
-        finish_all(picked.map(|disk| disk.barrier(tag, Vec::new())).collect()).await
+    /// Makes the completed writes durable on every device.
+    pub async fn flush(&self, tag: Tag) -> Result<()> {
+        let flush = |disk: &Disk| disk.barrier(tag, Vec::new());
+        finish_all(self.disks().values().map(flush).collect()).await
     }
 
     /// Waits until `class` has paid for the I/O that was done for it out of turn.

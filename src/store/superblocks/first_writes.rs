@@ -30,7 +30,7 @@ impl FirstWrites {
     /// Makes it safe to write to the space that `superblock` has free.
     pub async fn catch_up(self, pool: &Pool, superblock: &Superblock) -> Result<()> {
         // A killed daemon may have left what was just read in a device's volatile cache.
-        pool.flush(TAG, |_| true).await?;
+        pool.flush(TAG).await?;
         // The space of the generation before is about to be reused, so no copy may still name it.
         for (copy, disk) in self.lagging {
             write_copies(&disk, TAG, superblock, &[copy])

@@ -8,12 +8,13 @@
 //! 2. The object comes due: it has a whole wave to write, or its data is 3 s old, or the flow's
 //!    writers wait at the watermark, or somebody syncs it. A **wave** takes the block.
 //! 3. The wave gets **places** on the devices, and queues its writes in the writer's class.
-//! 4. Once the write has completed and the object's earlier waves have ended, a **commit** gives the
-//!    block its extent, takes it out of the cache, and gives its charge and earmark back.
+//! 4. When a device has taken its part of the wave, the wave has it **flush**, in the same class.
+//! 5. Once all of the wave is durable and the object's earlier waves have ended, a **commit** gives
+//!    the block its extent, takes it out of the cache, and gives its charge and earmark back.
 //!
 //! A block that is written again meanwhile stays dirty, for a later wave. A sync of little data
 //! takes a short cut: the blocks ride in the commit's log record, and no wave is needed. If a
-//! write of a wave fails, the volume turns read-only.
+//! write or flush of a wave fails, the volume turns read-only.
 
 mod placer;
 mod queue;

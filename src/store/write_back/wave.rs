@@ -1,15 +1,20 @@
 //! A wave: the dirty runs of one object that write-back takes at one time.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::placer::{Chunk, Placer};
 use super::queue::FlowQueue;
+use crate::config::ClassId;
 use crate::qos::{Stream, Tag};
 use crate::store::env::Env;
 use crate::store::error::Result;
-use crate::store::layout::address::blocks_in;
+use crate::store::layout::address::{DeviceId, blocks_in};
 use crate::store::objects::{Mapping, Run, SharedMapping};
 use crate::store::pool::Pending;
+
+/// Writes that are under way, each with its number of blocks.
+type Writes = Vec<(u64, Pending<()>)>;
 
 pub struct Wave {
     mapping: SharedMapping,
@@ -46,7 +51,7 @@ impl Wave {
         )
     }
 
-    /// Queues the writes, and leaves their commits to a task of its own.
+    /// Queues the writes, and leaves their flushes and commits to tasks of their own.
     pub fn start(
         self,
         env: &Arc<Env>,
@@ -55,53 +60,62 @@ impl Wave {
         tag: Tag,
         chunks: Vec<Chunk>,
     ) {
-        let start = |chunk: Chunk| {
-            queue.add_in_flight(blocks_in(&chunk.span));
-            let tag = Tag {
-                class: chunk.class,
-                ..tag
-            };
-            let write = env.pool.write(tag, &chunk.span, chunk.pieces.clone());
-            (chunk, write)
+        let mut parts: BTreeMap<(DeviceId, ClassId), Writes> = BTreeMap::new();
+        for chunk in &chunks {
+            let (class, blocks) = (chunk.class, blocks_in(&chunk.span));
+            queue.add_in_flight(blocks);
+            let write = (env.pool).write(Tag { class, ..tag }, &chunk.span, chunk.pieces.clone());
+            let part = parts.entry((chunk.span.start.device(), class));
+            part.or_default().push((blocks, write));
+        }
+        let start_part = |((device, class), writes)| {
+            let (owned_env, queue, tag) = (env.clone(), queue.clone(), Tag { class, ..tag });
+            env.runtime.spawn(async move {
+                let durable = make_durable(&owned_env, &queue, device, tag, writes).await;
+                owned_env.health.vital(durable)
+            })
         };
-        let writes = chunks.into_iter().map(start).collect();
+        let parts: Vec<_> = parts.into_iter().map(start_part).collect();
         let (owned_env, placer) = (env.clone(), placer.clone());
         let end = async move {
-            let ended = self.end(&owned_env, &placer, &queue, writes).await;
-            owned_env.health.vital(ended)
+            // Data first: a record that outlived its data would turn old content into an I/O error.
+            for part in parts {
+                part.await?;
+            }
+            let committed = self.commit(&owned_env, &placer, chunks).await;
+            owned_env.health.vital(committed)
         };
         env.runtime.spawn(end).detach();
     }
 
     /// Waves of one object commit in the order in which they began, so the newest data wins.
-    async fn end(
-        self,
-        env: &Env,
-        placer: &Placer,
-        queue: &FlowQueue,
-        writes: Vec<(Chunk, Pending<()>)>,
-    ) -> Result<()> {
-        let object = self.mapping.object();
+    async fn commit(self, env: &Env, placer: &Placer, chunks: Vec<Chunk>) -> Result<()> {
+        let (object, wave) = (self.mapping.object(), Some(self.ticket));
         let is_next = || object.state.lock().schedule.waves_ended == self.ticket;
         env.health.wait_until(&object.written, is_next).await?;
-        for (chunk, mut write) in writes {
-            let mapped = placer.map(
-                chunk.class,
-                &self.mapping,
-                &chunk,
-                self.size,
-                Some(self.ticket),
-            );
-            let mut draft = mapped.await?;
-            // Data first: a crash must not find an extent whose blocks were never written.
-            write.finish().await?;
-            draft.unflushed.insert(chunk.span.start.device());
-            draft.commit().await?;
-            queue.end_in_flight(blocks_in(&chunk.span));
+        for chunk in chunks {
+            let mapped = placer.map(chunk.class, &self.mapping, &chunk, self.size, wave);
+            mapped.await?.commit().await?;
         }
         debug_assert!(is_next(), "two waves of an object commit at once");
         object.state.lock().schedule.waves_ended += 1;
         object.written.notify(usize::MAX);
         Ok(())
     }
+}
+
+/// Waits for one class's `writes` to `device`, and then has that flushed at the class's cost.
+async fn make_durable(
+    env: &Env,
+    queue: &FlowQueue,
+    device: DeviceId,
+    tag: Tag,
+    writes: Writes,
+) -> Result<()> {
+    for (blocks, mut write) in writes {
+        write.finish().await?;
+        // Before the flush, so that the device has the next wave to go on with.
+        queue.end_in_flight(blocks);
+    }
+    env.pool.disk(device)?.flush(tag).finish().await
 }

@@ -210,7 +210,7 @@ impl Checkpoints {
         let root = rebuild(&self.space.tree, old.space, &edits, &mut writer).await?;
         let (space_nodes, tag) = (writer.take_nodes(), writer.tag());
         writer.finish().await?;
-        self.env.pool.flush(tag, |_| true).await?;
+        self.env.pool.flush(tag).await?;
         let space = Checkpointed {
             root,
             unheld: used,
