@@ -79,18 +79,20 @@ impl Request {
         self.kind.direction().map_or(0, |_| self.len)
     }
 
-    /// Requests that belong to no file count as one stream.
+    /// Requests that belong to no file count as one stream. A file's flush goes with its writes.
     pub(super) fn stream_id(&self) -> StreamId {
-        (
-            self.tag.stream.map(|stream| stream.file),
-            self.kind.direction(),
-        )
+        let file = self.tag.stream.map(|stream| stream.file);
+        match self.kind {
+            Kind::Flush if file.is_some() => (file, Some(Direction::Write)),
+            kind => (file, kind.direction()),
+        }
     }
 
     /// Its file if that has a rate, and for how long this request keeps that rate.
     pub(super) fn rated_stream(&self) -> Option<(StreamId, Nanos)> {
         let span = self.tag.stream?.span(self.len)?;
-        self.kind.direction().map(|_| (self.stream_id(), span))
+        let id @ (_, direction) = self.stream_id();
+        direction.map(|_| (id, span))
     }
 
     /// Does it reach the device without its policy's leave?

@@ -170,7 +170,7 @@ impl<W> Watermark<W> {
 
     /// The flows of a class divide its part of the room. One that needs more, for long runs or for a
     /// promised rate, gets up to an equal part.
-    fn share_bytes(&self, flow: &Flow) -> f64 {
+    pub fn share_bytes(&self, flow: &Flow) -> f64 {
         let room = self.room_bytes() as f64;
         let by_weight = room * self.weight(flow.class)
             / self.active_weight

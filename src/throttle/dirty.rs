@@ -38,6 +38,10 @@ impl DirtyData {
         self.watermark.lock().dirty_bytes()
     }
 
+    pub fn share_bytes(&self, flow: Flow) -> u64 {
+        self.watermark.lock().share_bytes(&flow) as u64
+    }
+
     pub fn configure(&self, config: &Config) {
         let mut watermark = self.watermark.lock();
         watermark.configure(config);

@@ -26,7 +26,7 @@ pub use wait::Abandoned;
 use wait::{Ticker, Waiting};
 
 use crate::config::Config;
-use crate::qos::Direction;
+use crate::qos::{Direction, Flow};
 use crate::runtime::{MILLISECOND, Nanos, Runtime};
 use crate::stats::{ClassCounters, Stats};
 
@@ -129,6 +129,11 @@ impl Throttle {
     /// Of all classes.
     pub fn dirty_bytes(&self) -> u64 {
         self.dirty.bytes()
+    }
+
+    /// How much dirty data `flow` may have while the cache is above the watermark.
+    pub fn share_bytes(&self, flow: Flow) -> u64 {
+        self.dirty.share_bytes(flow)
     }
 
     /// Waiting calls keep their places, and what they have waited so far counts.

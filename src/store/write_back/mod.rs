@@ -31,6 +31,8 @@ use super::core::Core;
 use super::env::Env;
 use super::error::Result;
 use super::journal::Journal;
+use super::layout::BLOCK;
+use super::layout::extent::MAX_DATA_BLOCKS;
 use super::objects::{Mapping, Objects, Resident, SharedMapping, State, Writing};
 use super::pool::STRIPE_BLOCKS;
 use crate::config::ClassId;
@@ -42,6 +44,7 @@ use crate::throttle::{DirtyCharge, Pass};
 const MAX_AGE: Nanos = 3 * SECOND;
 /// Up to this much rides in the log: writing it twice costs less than a second seek and flush.
 const MAX_CARRIED_BLOCKS: u64 = 64;
+const RATED_WAVES_PER_SECOND: u64 = 8;
 
 pub struct WriteBack {
     env: Arc<Env>,
@@ -122,7 +125,8 @@ impl WriteBack {
         object: &Arc<Resident>,
     ) -> Result<()> {
         let mapping = object.share_mapping().await;
-        self.start_wave(class, Urgency::Background, mapping).await;
+        self.start_wave(class, Urgency::Background, mapping, WAVE_BLOCKS)
+            .await;
         let started = object.state.lock().schedule.waves_started;
         let has_ended = || object.state.lock().schedule.waves_ended >= started;
         self.env.health.wait_until(&object.written, has_ended).await
@@ -157,7 +161,7 @@ impl WriteBack {
             if idle_blocks() == 0 || self.env.health.writable().is_err() {
                 break;
             }
-            self.start_wave(class, Urgency::Awaited, mapping.clone())
+            self.start_wave(class, Urgency::Awaited, mapping.clone(), WAVE_BLOCKS)
                 .await;
         }
     }
@@ -168,9 +172,10 @@ impl WriteBack {
         class: ClassId,
         urgency: Urgency,
         mapping: SharedMapping,
+        enough_blocks: u64,
     ) {
         let object = mapping.object().clone();
-        let (wave, runs) = Wave::take(mapping, WAVE_BLOCKS);
+        let (wave, runs) = Wave::take(mapping, enough_blocks);
         if let Ok(chunks) = self
             .env
             .health
@@ -208,6 +213,18 @@ impl WriteBack {
             1 => WAVE_BLOCKS,
             _ => STRIPE_BLOCKS,
         }
+    }
+
+    /// A wave keeps its part of the cache until all of it is durable. So it takes only half of the
+    /// flow's share, and the device has the other half to write meanwhile. A file with a rate has
+    /// waves so short that its writer gets room in the cache steadily.
+    fn wave_blocks(&self, flow: Flow, object: &Resident) -> u64 {
+        let half_share = self.env.governor.throttle().share_bytes(flow) / 2;
+        let rate = (object.state.lock().schedule.stream).and_then(|stream| stream.rate);
+        let steady = rate.map_or(u64::MAX, |rate| {
+            rate.bytes_per_second() / RATED_WAVES_PER_SECOND
+        });
+        (half_share.min(steady) / BLOCK).clamp(MAX_DATA_BLOCKS, WAVE_BLOCKS)
     }
 
     /// A flow's task starts with its queue.
@@ -262,7 +279,8 @@ impl WriteBack {
             let this = self.clone();
             let write = move |mapping: SharedMapping| async move {
                 let object = mapping.object().clone();
-                this.start_wave(flow.class, Urgency::Background, mapping)
+                let blocks = this.wave_blocks(flow, &object);
+                this.start_wave(flow.class, Urgency::Background, mapping, blocks)
                     .await;
                 this.enqueue(flow, &object, &mut object.state.lock(), due);
             };
