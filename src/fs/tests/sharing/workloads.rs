@@ -1,0 +1,76 @@
+//! The workloads of the benchmarks, on the drive and on the cloud volume.
+
+use super::rig::{Contest, Rig, low_and_high};
+use super::tally::{Figures, Seen};
+use super::work::Work;
+use crate::device::Model;
+
+/// Runs `count` processes in each class, and requires their weights and a total in MB/s.
+fn share(model: Model, work: Work, count: usize, weight: u32, least_total: f64) -> Seen {
+    let rig = Rig::new(model, &low_and_high(weight));
+    let [low, high] = rig.start_together([("low", work, count), ("high", work, count)]);
+    rig.wait(2);
+    let [low, high] = rig.watch([&low, &high], 15);
+    let total = low.rate() + high.rate();
+    let percent = 100.0 * high.rate() / total;
+    println!("{work:?} on {model:?}: {percent:.1}% for {weight} of {total:.0} MB/s; low has {low}");
+    assert!((percent - f64::from(weight)).abs() <= 2.0);
+    assert!(total >= least_total);
+    low
+}
+
+fn beside_bulk(model: Model, work: Work, bulk: Work, count: usize) -> Contest {
+    let rig = Rig::new(model, &low_and_high(80));
+    let inputs = rig.inputs(bulk, count);
+    let contest = rig.contest(work, 1, || rig.start("low", bulk, inputs));
+    println!("{work:?} beside {bulk:?} on {model:?}: {contest}");
+    contest
+}
+
+#[test]
+fn writers_share_the_cloud_volume() {
+    share(Model::Cloud, Work::Write, 3, 70, 120.0);
+}
+
+#[test]
+fn mixed_processes_share_the_cloud_volume() {
+    share(Model::Cloud, Work::Mixed, 4, 75, 120.0);
+}
+
+#[test]
+fn a_lone_reader_keeps_its_share_of_the_drive() {
+    let lone = beside_bulk(Model::Drive, Work::LoneRead, Work::Read, 4);
+    assert!(lone.kept_percent >= 70.0 && lone.high.p99_ms() <= 60 && lone.low.rate() >= 10.0);
+}
+
+#[test]
+fn a_lone_reader_keeps_its_share_of_the_cloud_volume() {
+    let lone = beside_bulk(Model::Cloud, Work::LoneRead, Work::Read, 4);
+    assert!(lone.kept_percent >= 70.0 && lone.low.rate() >= 15.0);
+}
+
+#[test]
+fn a_committer_keeps_its_share_of_the_cloud_volume() {
+    let commit = beside_bulk(Model::Cloud, Work::Commit, Work::Write, 3);
+    assert!(commit.kept_percent >= 70.0 && commit.low.rate() >= 15.0);
+}
+
+#[test]
+fn reservations_hold_on_the_drive() {
+    let class_file =
+        "scheduler.capacity = '100MB/s'\nclass.high = { weight = 1, reserve = '40MB/s' }";
+    let mut figures = Figures::default();
+    for work in [Work::Read, Work::Write] {
+        for rival in [Work::Read, Work::Write] {
+            let rig = Rig::new(Model::Drive, class_file);
+            let tallies = rig.start_together([("high", work, 1), ("default", rival, 2)]);
+            rig.wait(1);
+            let [reserved, rest] = rig.rates(tallies.each_ref(), 6);
+            figures.require(
+                reserved >= 38.0 && rest >= 50.0,
+                format!("{work:?} has {reserved:.1} of 40 MB/s, and {rival:?} {rest:.1}"),
+            );
+        }
+    }
+    figures.assert_met();
+}
