@@ -5,7 +5,7 @@ use clap::{ValueEnum, value_parser};
 
 use super::output::Output;
 use crate::device::Model;
-use crate::lab::bench::sharing::{self, Adjustments, Scenario};
+use crate::lab::bench::sharing::{self, Adjustments, Neighbour, NeighbourKind, Scenario};
 use crate::lab::bench::speed::{Contender, Speed, SpeedJob};
 use crate::lab::bench::{Rig, Setting, Testbed, ageing, decisions, scale};
 use crate::lab::report::LabReport;
@@ -14,7 +14,7 @@ use crate::stats::Columns;
 
 /// Measure sharing and speed with real processes on a real mount
 ///
-/// By default it runs the standard workloads on a simulated hard disk, which needs no root.
+/// By default it runs the standard workloads on a simulated hard drive, which needs no root.
 #[derive(clap::Args)]
 pub struct Args {
     /// The benchmarks to run; see --list
@@ -35,7 +35,7 @@ pub struct Args {
     location: Location,
     #[command(flatten, next_help_heading = "Sharing benchmarks")]
     sharing: Sharing,
-    #[command(flatten, next_help_heading = "speed and scale")]
+    #[command(flatten, next_help_heading = "Sizes")]
     size: Size,
 }
 
@@ -56,16 +56,42 @@ struct Location {
     /// Run in a temporary directory on this mount, of qosfs or any other file system
     #[arg(long, value_name = "DIR", conflicts_with_all = ["policy", "set"])]
     mount: Option<PathBuf>,
+    /// Where the benchmarks that run on an image keep it
+    #[arg(long, value_name = "DIR", default_value = Rig::DEFAULT_IMAGES)]
+    images: PathBuf,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-enum DiskModel {
+pub enum DiskModel {
+    /// A hard drive with a write cache and a command queue
+    Drive,
+    /// A network volume with caps on its rates
+    Cloud,
+    /// An ideal hard disk, with neither cache nor queue
     Hdd,
+    /// A small SSD with four channels
     Ssd,
+}
+
+impl From<DiskModel> for Model {
+    fn from(disk: DiskModel) -> Self {
+        match disk {
+            DiskModel::Drive => Self::Drive,
+            DiskModel::Cloud => Self::Cloud,
+            DiskModel::Hdd => Self::Hdd,
+            DiskModel::Ssd => Self::Ssd,
+        }
+    }
 }
 
 #[derive(clap::Args)]
 struct Sharing {
+    /// Set these neighbours, one after another, beside the victim of commit, lone or pgbench
+    #[arg(long, value_name = "NEIGHBOURS", value_delimiter = ',')]
+    beside: Vec<NeighbourKind>,
+    /// One more neighbour: a line of shell, run again and again in a directory on the volume
+    #[arg(long, value_name = "LINE")]
+    beside_command: Option<String>,
     /// The weight of each class, such as 10,30,60; extra ones add copies of the first class
     #[arg(long, value_delimiter = ',', value_parser = value_parser!(u32).range(1..=10_000))]
     weights: Vec<u32>,
@@ -85,9 +111,6 @@ struct Sharing {
 
 #[derive(clap::Args)]
 struct Size {
-    /// Where to keep the image
-    #[arg(long, value_name = "DIR", default_value = "/dev/shm")]
-    images: PathBuf,
     /// The file systems that speed compares; fifo is qosfs under that policy [default: all]
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     only: Vec<Contender>,
@@ -100,8 +123,9 @@ struct Size {
     /// The source tree that speed unpacks
     #[arg(long, value_name = "DIR", default_value = "/usr/include")]
     tree: PathBuf,
-    /// The numbers of files that scale compares
-    #[arg(long, value_delimiter = ',', default_value = "100000,1000000")]
+    /// The numbers of files that scale compares [default: 100000,1000000], or the number that a
+    /// neighbour looks up or unpacks
+    #[arg(long, value_delimiter = ',')]
     #[arg(value_parser = value_parser!(u32).range(1..100_000_000))]
     files: Vec<u32>,
 }
@@ -113,16 +137,12 @@ const OTHERS: [(&str, &str, Runner); 4] = [
     (
         "speed",
         "qosfs beside ext4, fuse2fs and ntfs-3g; needs root",
-        |args, rig| {
-            args.size
-                .speed()
-                .run(rig, &args.size.images, &args.settings())
-        },
+        |args, rig| args.size.speed().run(rig, &args.settings()),
     ),
     (
         "scale",
         "time and memory with up to a million files",
-        |args, rig| scale::run(rig, &args.size.images, &args.size.files, &args.settings()),
+        |args, rig| scale::run(rig, &args.size.files, &args.settings()),
     ),
     (
         "ageing",
@@ -159,11 +179,17 @@ pub fn run(mut args: Args) -> Result<()> {
         let [Benchmark::Sharing(scenario)] = &benchmarks[..] else {
             bail!("name one sharing benchmark with --class-file, such as reads");
         };
-        super::print(&scenario.class_file(&[]))?;
+        super::print(&scenario.class_file())?;
         return Ok(());
     }
     args.output.check()?;
-    let mut rig = Rig::new(args.location.testbed())?;
+    let testbed = args.location.testbed();
+    for benchmark in &benchmarks {
+        if let Benchmark::Sharing(scenario) = benchmark {
+            scenario.check(&testbed)?;
+        }
+    }
+    let mut rig = Rig::new(testbed, args.location.images.clone())?;
     for (name, benchmark) in args.names.iter().zip(benchmarks) {
         let report = match benchmark {
             Benchmark::Sharing(scenario) => scenario.run(&mut rig)?,
@@ -189,7 +215,15 @@ impl Args {
             .find(|each| each.name == name);
         let scenario = found
             .with_context(|| format!("there is no benchmark {name:?}; see `qosfs bench --list`"))?;
+        let kinds = self.sharing.beside.iter().map(|&kind| kind.into());
+        let command = self
+            .sharing
+            .beside_command
+            .as_deref()
+            .map(Neighbour::command);
         let adjustments = Adjustments {
+            neighbours: kinds.chain(command).collect(),
+            files: self.size.files.iter().copied().max(),
             weights: self.sharing.weights.clone(),
             processes: self
                 .sharing
@@ -210,10 +244,7 @@ impl Location {
         if let Some(dir) = &self.mount {
             Testbed::Mount(dir.clone())
         } else if self.device.is_empty() {
-            Testbed::Simulated(self.disk.map(|disk| match disk {
-                DiskModel::Hdd => Model::Hdd,
-                DiskModel::Ssd => Model::Ssd,
-            }))
+            Testbed::Simulated(self.disk.map(Model::from))
         } else {
             Testbed::Devices {
                 slow: self.device.clone(),

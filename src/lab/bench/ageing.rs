@@ -35,7 +35,7 @@ pub fn run(rig: &mut Rig, settings: &[Setting]) -> Result<LabReport> {
     let progress = StatusLine::new("ageing");
     let disks = DiskSet {
         size_bytes: DISK_BYTES,
-        ..DiskSet::HDD
+        ..DiskSet::DRIVE
     };
     let (volume, class_file) = (rig.format(disks)?, to_toml(settings));
     progress.step("fresh");

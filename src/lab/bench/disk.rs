@@ -1,7 +1,7 @@
 //! A simulated disk that other processes can open: a FUSE mount over a single file.
 
 use std::fs::File;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
@@ -23,7 +23,6 @@ use crate::runtime::Nanos;
 const QUEUE_DEPTH: u16 = 512;
 
 pub struct SimulatedDisk {
-    path: PathBuf,
     is_timed: Arc<AtomicBool>,
     _session: BackgroundSession,
 }
@@ -50,14 +49,9 @@ impl SimulatedDisk {
              and fusermount3 (package fuse3) unless you are root",
         )?;
         Ok(Self {
-            path: path.to_owned(),
             is_timed,
             _session: session,
         })
-    }
-
-    pub fn path(&self) -> &Path {
-        &self.path
     }
 
     pub fn set_timed(&self, is_timed: bool) {

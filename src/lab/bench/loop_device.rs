@@ -10,6 +10,7 @@ use tempfile::NamedTempFile;
 
 use super::MIB;
 use super::process::{check_interrupt, run};
+use super::rig::sparse_image;
 
 pub struct LoopDevice {
     path: PathBuf,
@@ -18,8 +19,7 @@ pub struct LoopDevice {
 
 impl LoopDevice {
     pub fn create(dir: &Path, size_bytes: u64) -> Result<Self> {
-        let image = NamedTempFile::with_prefix_in("qosfs-bench-", dir)?;
-        image.as_file().set_len(size_bytes)?;
+        let image = sparse_image(dir, size_bytes)?;
         let mut losetup = Command::new("losetup");
         losetup.args(["--find", "--show", "--direct-io=on"]);
         let path = run(losetup.arg(image.path()))?.trim().into();

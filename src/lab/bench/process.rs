@@ -1,7 +1,7 @@
 //! Child processes that do not outlive the benchmark, and its interruption.
 
 use std::fs::File;
-use std::io::{self, Read, Seek};
+use std::io::{self, Read, Seek, Write};
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -9,7 +9,8 @@ use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use nix::sys::signal::{Signal, kill};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
@@ -67,14 +68,24 @@ pub struct ChildProcess {
 
 impl ChildProcess {
     pub fn spawn(command: &mut Command) -> Result<Self> {
+        Self::start(command.stdin(Stdio::null()))
+    }
+
+    /// The process's standard input stays open until [`ChildProcess::give_input`].
+    pub fn spawn_with_input(command: &mut Command) -> Result<Self> {
+        Self::start(command.stdin(Stdio::piped()))
+    }
+
+    fn start(command: &mut Command) -> Result<Self> {
         let name = match (command.get_program().to_str(), command.get_args().next()) {
             (Some("/proc/self/exe"), Some(subcommand)) => format!("qosfs {}", subcommand.display()),
             _ => command.get_program().display().to_string(),
         };
-        // Files, unlike pipes, never fill up while nobody reads them.
-        let (stdout, stderr) = (tempfile::tempfile()?, tempfile::tempfile()?);
+        // Files, unlike pipes, never fill up while nobody reads them. These are in memory, since
+        // a worker's user may have no directory to write to.
+        let output = || memfd_create("output", MFdFlags::MFD_CLOEXEC).map(File::from);
+        let (stdout, stderr) = (output()?, output()?);
         command
-            .stdin(Stdio::null())
             .stdout(stdout.try_clone()?)
             .stderr(stderr.try_clone()?);
         // Out of reach of the terminal's Ctrl-C, so that things end in the right order.
@@ -89,6 +100,16 @@ impl ChildProcess {
             stdout,
             stderr,
         })
+    }
+
+    /// Writes all the input that the process will get.
+    pub fn give_input(&mut self, text: &str) -> Result<()> {
+        let mut input = self.process.stdin.take().context("it takes no input")?;
+        Ok(input.write_all(text.as_bytes())?)
+    }
+
+    pub fn has_printed(&self) -> Result<bool> {
+        Ok(self.stdout.metadata()?.len() > 0)
     }
 
     /// Gives an error, with what the process printed, if it has ended in failure.
@@ -115,10 +136,10 @@ impl ChildProcess {
         self.process.id()
     }
 
-    /// Does nothing once it has been waited for, when its id may be another's.
+    /// Signals its whole process group. Does nothing once it has been waited for, when its id may be another's.
     pub fn signal(&mut self, signal: Signal) {
         if self.is_running() {
-            let _ = kill(Pid::from_raw(self.id() as i32), signal);
+            let _ = killpg(Pid::from_raw(self.id() as i32), signal);
         }
     }
 

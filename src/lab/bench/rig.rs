@@ -1,12 +1,12 @@
 //! What a benchmark runs on, and the fresh volumes that it makes there.
 
-use std::fs::File;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use tempfile::TempDir;
+use tempfile::{NamedTempFile, TempDir};
 
 use super::disk::SimulatedDisk;
 use super::mount::Mount;
@@ -43,25 +43,40 @@ pub struct DiskSet {
 }
 
 impl DiskSet {
-    pub const HDD: Self = Self {
-        slow: &[Model::Hdd],
+    pub const DRIVE: Self = Self {
+        slow: &[Model::Drive],
         fast: &[],
         size_bytes: 8 * GIB,
+    };
+    /// A disk that takes no time needs no simulation, so it is a plain image file.
+    pub const IMAGE: Self = Self {
+        slow: &[Model::Instant],
+        ..Self::DRIVE
     };
 }
 
 /// A testbed, and the temporary directory for its disks and mounts.
 pub struct Rig {
     pub(super) testbed: Testbed,
+    /// Where image files are kept.
+    pub(super) images: PathBuf,
     scratch: TempDir,
 }
 
 impl Rig {
-    pub fn new(testbed: Testbed) -> Result<Self> {
+    pub const DEFAULT_IMAGES: &str = "/dev/shm";
+
+    pub fn new(testbed: Testbed, images: PathBuf) -> Result<Self> {
         catch_interrupts()?;
         let scratch = TempDir::with_prefix("qosfs-bench-")
             .context("cannot make a temporary directory; set TMPDIR to a writable one")?;
-        Ok(Self { testbed, scratch })
+        // PostgreSQL finds its files by their whole paths, as another user.
+        fs::set_permissions(&scratch, Permissions::from_mode(0o755))?;
+        Ok(Self {
+            testbed,
+            images,
+            scratch,
+        })
     }
 
     pub(super) fn scratch(&self) -> &Path {
@@ -74,20 +89,23 @@ impl Rig {
             description: String::new(),
             devices: Vec::new(),
             simulated: Vec::new(),
+            images: Vec::new(),
             scratch: self.scratch.path().to_owned(),
         };
         match &mut self.testbed {
             Testbed::Simulated(chosen) => {
                 let mut names = Vec::new();
-                for (index, &model) in disks.slow.iter().chain(disks.fast).enumerate() {
-                    let model = chosen.unwrap_or(model);
-                    let path = volume.scratch.join(format!("disk-{index}"));
-                    let disk = SimulatedDisk::serve(&path, model, disks.size_bytes)?;
-                    volume.devices.push(disk.path().to_owned());
-                    volume.simulated.push(disk);
-                    names.push(format!("{model:?}").to_lowercase());
+                for &model in disks.slow.iter().chain(disks.fast) {
+                    let name = match chosen.unwrap_or(model) {
+                        Model::Instant => volume.add_image(&self.images, disks.size_bytes),
+                        model => volume.add_simulated(model, disks.size_bytes),
+                    };
+                    names.push(name?);
                 }
-                volume.description = format!("simulated {}", names.join(" + "));
+                volume.description = names.join(" + ");
+                if !volume.simulated.is_empty() {
+                    volume.description.insert_str(0, "simulated ");
+                }
                 let (slow, fast) = volume.devices.split_at(disks.slow.len());
                 mkfs(slow, fast, false)?;
             }
@@ -112,6 +130,13 @@ impl Rig {
     }
 }
 
+pub fn sparse_image(dir: &Path, size_bytes: u64) -> Result<NamedTempFile> {
+    let image = NamedTempFile::with_prefix_in("qosfs-bench-", dir)
+        .context("cannot make an image; choose another --images")?;
+    image.as_file().set_len(size_bytes)?;
+    Ok(image)
+}
+
 pub fn mkfs(slow: &[PathBuf], fast: &[PathBuf], force: bool) -> Result<()> {
     let mut command = qosfs("mkfs");
     command.args(force.then_some("--force"));
@@ -125,10 +150,27 @@ pub struct BenchVolume {
     pub description: String,
     devices: Vec<PathBuf>,
     simulated: Vec<SimulatedDisk>,
+    images: Vec<NamedTempFile>,
     scratch: PathBuf,
 }
 
 impl BenchVolume {
+    /// Gives the new device's name for the description, as does [`BenchVolume::add_image`].
+    fn add_simulated(&mut self, model: Model, size_bytes: u64) -> Result<String> {
+        let path = self.scratch.join(format!("disk-{}", self.devices.len()));
+        self.simulated
+            .push(SimulatedDisk::serve(&path, model, size_bytes)?);
+        self.devices.push(path);
+        Ok(format!("{model:?}").to_lowercase())
+    }
+
+    fn add_image(&mut self, dir: &Path, size_bytes: u64) -> Result<String> {
+        let image = sparse_image(dir, size_bytes)?;
+        self.devices.push(image.path().to_owned());
+        self.images.push(image);
+        Ok(format!("an image in {}", dir.display()))
+    }
+
     pub fn set_timed(&self, is_timed: bool) {
         self.simulated
             .iter()

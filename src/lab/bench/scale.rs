@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::mount::Mount;
 use super::process::check_interrupt;
-use super::rig::{Rig, Testbed, mkfs};
+use super::rig::{Rig, Testbed, mkfs, sparse_image};
 use super::settings::{Setting, to_toml};
 use super::status_line::StatusLine;
 use super::{GIB, MIB, timed};
@@ -16,6 +16,7 @@ use crate::config::Config;
 use crate::lab::report::{LabReport, number};
 use crate::stats::Columns;
 
+const DEFAULT_COUNTS: [u32; 2] = [100_000, 1_000_000];
 const IMAGE_BYTES: u64 = 4096 * GIB;
 /// Of each directory of the tree.
 const FAN_OUT: u32 = 100;
@@ -49,18 +50,23 @@ impl Nesting {
 /// Figures by name, in the order in which they were taken.
 type Figures = Vec<(&'static str, f64)>;
 
-pub fn run(rig: &Rig, images: &Path, counts: &[u32], settings: &[Setting]) -> Result<LabReport> {
+pub fn run(rig: &Rig, counts: &[u32], settings: &[Setting]) -> Result<LabReport> {
     ensure!(
         matches!(rig.testbed, Testbed::Simulated(None)),
         "scale runs on a sparse image of its own; choose its place with --images"
     );
+    let counts = if counts.is_empty() {
+        &DEFAULT_COUNTS
+    } else {
+        counts
+    };
     let progress = StatusLine::new("scale");
     let (mut text, mut runs) = (String::new(), Vec::new());
     for nesting in [Nesting::Flat, Nesting::Tree] {
         let mut columns = Vec::new();
         for &files in counts {
             progress.step(&format!("{files} files, {}", nesting.name()));
-            let figures = measure(rig, images, nesting, files, &to_toml(settings), &progress)?;
+            let figures = measure(rig, nesting, files, &to_toml(settings), &progress)?;
             let by_name: serde_json::Map<_, _> = figures
                 .iter()
                 .map(|&(name, value)| (name.into(), value.into()))
@@ -79,14 +85,12 @@ pub fn run(rig: &Rig, images: &Path, counts: &[u32], settings: &[Setting]) -> Re
 
 fn measure(
     rig: &Rig,
-    images: &Path,
     nesting: Nesting,
     files: u32,
     class_file: &str,
     progress: &StatusLine,
 ) -> Result<Figures> {
-    let image = tempfile::NamedTempFile::with_prefix_in("qosfs-bench-", images)?;
-    image.as_file().set_len(IMAGE_BYTES)?;
+    let image = sparse_image(&rig.images, IMAGE_BYTES)?;
     let (devices, root) = ([image.path().to_owned()], rig.scratch().join("mount"));
     let timed_mount = || -> Result<(Mount, f64)> {
         let started = std::time::Instant::now();

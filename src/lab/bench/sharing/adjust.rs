@@ -1,13 +1,19 @@
 //! The user's changes to a scenario.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
+use super::neighbour::Neighbour;
 use super::scenario::{Scenario, WeightedClass};
+use super::work::{Program, Work};
 use crate::lab::bench::Setting;
 use crate::runtime::Nanos;
 
 #[derive(Default)]
 pub struct Adjustments {
+    /// They take the place of the scenario's own.
+    pub neighbours: Vec<Neighbour>,
+    /// How many files the loads that look up or unpack many have.
+    pub files: Option<u32>,
     /// One for each class. With more, the first class is repeated.
     pub weights: Vec<u32>,
     /// One for each class, or one for all.
@@ -19,6 +25,16 @@ pub struct Adjustments {
 
 impl Scenario {
     pub fn adjusted(mut self, adjustments: &Adjustments) -> Result<Self> {
+        if !adjustments.neighbours.is_empty() {
+            let victim = self.victim.take().with_context(|| {
+                format!(
+                    "{} takes no other neighbours; try commit, lone or pgbench",
+                    self.name
+                )
+            })?;
+            self.about = "its victim beside the neighbours that were named";
+            self = self.beside(victim, &adjustments.neighbours);
+        }
         if !adjustments.weights.is_empty() {
             self.reweigh(&adjustments.weights)?;
         }
@@ -28,6 +44,13 @@ impl Scenario {
         for phase in &mut self.phases {
             phase.warm_up = adjustments.warm_up.unwrap_or(phase.warm_up);
             phase.window = adjustments.window.unwrap_or(phase.window);
+            for load in &mut phase.loads {
+                if let Work::LookUps { files, .. } | Work::Program(Program::Untar { files }) =
+                    &mut load.work
+                {
+                    *files = adjustments.files.unwrap_or(*files);
+                }
+            }
         }
         self.settings.extend(adjustments.settings.iter().cloned());
         Ok(self)

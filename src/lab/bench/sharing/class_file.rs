@@ -3,17 +3,14 @@
 use nix::unistd::geteuid;
 
 use super::scenario::{BenchLoad, Scenario};
+use super::work::Work;
 use crate::lab::bench::settings::{Setting, to_toml};
 
 /// In a range that neither distributions nor systemd give out.
 const FIRST_UID: u32 = 60_600;
 
-/// Only root can give each class a user of its own. Otherwise the rules go by the process's name.
-fn uid(class_index: usize) -> Option<u32> {
-    geteuid()
-        .is_root()
-        .then_some(FIRST_UID + class_index as u32)
-}
+/// PostgreSQL runs only as a user who has a name, and not as root.
+const NOBODY: u32 = 65_534;
 
 pub fn process_name(class: &str) -> String {
     format!("bench-{class}")
@@ -21,10 +18,26 @@ pub fn process_name(class: &str) -> String {
 
 impl Scenario {
     pub(super) fn uid_of(&self, load: &BenchLoad) -> Option<u32> {
-        uid(self.class_index(load))
+        self.uid(self.class_index(load))
     }
 
-    pub fn class_file(&self, changes: &[Setting]) -> String {
+    /// Only root can give each class a user of its own. Otherwise the rules go by the process's name.
+    fn uid(&self, class_index: usize) -> Option<u32> {
+        let mut loads = self
+            .loads()
+            .filter(|load| self.class_index(load) == class_index);
+        let uid = match loads.any(|load| load.work == Work::Pgbench) {
+            true => NOBODY,
+            false => FIRST_UID + class_index as u32,
+        };
+        geteuid().is_root().then_some(uid)
+    }
+
+    pub fn class_file(&self) -> String {
+        self.changed_class_file(&[], "")
+    }
+
+    pub(super) fn changed_class_file(&self, changes: &[Setting], first_rules: &str) -> String {
         let weights: Vec<_> = (self.classes.iter())
             .map(|class| {
                 Setting::new(
@@ -33,9 +46,9 @@ impl Scenario {
                 )
             })
             .collect();
-        let mut text = to_toml(weights.iter().chain(&self.settings).chain(changes));
+        let mut text = to_toml(weights.iter().chain(&self.settings).chain(changes)) + first_rules;
         for (index, class) in self.classes.iter().enumerate() {
-            let condition = match uid(index) {
+            let condition = match self.uid(index) {
                 Some(uid) => format!("uid = {uid}"),
                 None => format!("process = \"{}\"", process_name(&class.name)),
             };
@@ -54,7 +67,8 @@ mod tests {
     fn every_phase_of_every_scenario_has_a_valid_class_file() {
         for scenario in catalog().into_iter().chain([demo()]) {
             for phase in &scenario.phases {
-                let config = Config::parse(scenario.class_file(&phase.settings)).unwrap();
+                let text = scenario.changed_class_file(&phase.settings, phase.first_rules);
+                let config = Config::parse(text).unwrap();
                 for load in &phase.loads {
                     let class = config.class_named(&load.class).unwrap();
                     assert_eq!(

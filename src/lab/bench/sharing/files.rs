@@ -1,15 +1,17 @@
 //! The files that a scenario's processes work on.
 
 use std::collections::BTreeMap;
-use std::fs::{File, Permissions};
-use std::os::unix::fs::{FileExt, PermissionsExt, fchown};
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::{FileExt, PermissionsExt, chown};
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use nix::sys::stat::{Mode, umask};
 use tempfile::TempDir;
 
 use super::scenario::{BenchLoad, Scenario};
-use super::work::Filling;
+use super::work::{Filling, Work};
+use super::worker::{look_ups, postgres, programs};
 use crate::device::BLOCK_BYTES;
 use crate::lab::bench::MIB;
 use crate::lab::bench::process::check_interrupt;
@@ -20,58 +22,98 @@ pub fn directory_in(mount: &Path) -> Result<TempDir> {
         .with_context(|| format!("cannot make a directory in {}", mount.display()))
 }
 
-/// The name and tier of each file of one process, the slow one first.
+/// The name and tier of each file or directory of one process, the slow one first.
 pub fn of_process(load: &BenchLoad, process: usize) -> Vec<(String, Option<&'static str>)> {
     let name = format!("{}-{process}", load.name);
-    match load.work.hit_percent {
-        None => vec![(name, None)],
-        Some(_) => (["slow", "fast"].map(|tier| (format!("{name}-{tier}"), Some(tier)))).to_vec(),
+    match &load.work {
+        Work::Transfers(pattern) if pattern.hit_percent.is_some() => {
+            (["slow", "fast"].map(|tier| (format!("{name}-{tier}"), Some(tier)))).to_vec()
+        }
+        Work::LookUps { .. } | Work::DeepOpens { .. } => vec![(load.name.clone(), None)],
+        _ => vec![(name, None)],
     }
 }
 
 /// Makes the scenario's files one after another, so that each can be laid out in one piece.
 pub fn create(scenario: &Scenario, dir: &Path) -> Result<()> {
     // Like /tmp: each process may delete its own file.
-    std::fs::set_permissions(dir, Permissions::from_mode(0o1777))?;
+    fs::set_permissions(dir, Permissions::from_mode(0o1777))?;
     let mut largest_use = BTreeMap::new();
-    let mut loads: Vec<_> = scenario
-        .stints()
-        .into_iter()
-        .map(|(load, _)| load)
-        .collect();
-    loads.sort_by_key(|load| load.work.file_bytes);
+    let mut loads: Vec<_> = scenario.loads().collect();
+    loads.sort_by_key(|load| load.work.pattern().map(|pattern| pattern.file_bytes));
     for load in loads {
         let files = (0..load.processes).flat_map(|process| of_process(load, process));
         largest_use.extend(files.map(|(name, tier)| (name, (load, tier))));
     }
-    for (name, (load, tier)) in largest_use {
-        let path = dir.join(name);
-        create_one(&path, load, tier, scenario.uid_of(load))
-            .with_context(|| format!("cannot prepare {}", path.display()))?;
-    }
-    Ok(())
+    // The processes run as other users, who must be able to read what is made here.
+    let users_mask = umask(Mode::from_bits_truncate(0o022));
+    let made = largest_use
+        .into_iter()
+        .try_for_each(|(name, (load, tier))| {
+            let path = dir.join(name);
+            create_one(&path, load, tier, scenario.uid_of(load))
+                .with_context(|| format!("cannot prepare {}", path.display()))
+        });
+    umask(users_mask);
+    made
 }
 
 fn create_one(path: &Path, load: &BenchLoad, tier: Option<&str>, owner: Option<u32>) -> Result<()> {
-    let file = File::create_new(path)?;
-    if let Some(tier) = tier {
-        xattr::set(path, "user.qosfs.tier", tier.as_bytes())?;
-    }
-    let (piece_bytes, stride_bytes, filled_bytes) = match load.work.contents {
-        Filling::Hole => (0, 1, 0),
-        Filling::Data => (MIB as usize, MIB as usize, load.work.file_bytes),
-        Filling::Fragments => (BLOCK_BYTES, 2 * BLOCK_BYTES, load.work.file_bytes),
+    let create_file = |file_bytes, contents| {
+        let file = File::create_new(path)?;
+        if let Some(tier) = tier {
+            xattr::set(path, "user.qosfs.tier", tier.as_bytes())?;
+        }
+        fill(&file, file_bytes, contents)?;
+        if let Some((name, value)) = load.xattr {
+            xattr::set(path, name, value.as_bytes())?;
+        }
+        chown(path, owner, owner)?;
+        Ok(file.sync_all()?)
     };
+    let create_directory = || fs::create_dir(path).and_then(|()| chown(path, owner, owner));
+    match &load.work {
+        Work::Transfers(pattern) => create_file(pattern.file_bytes, pattern.contents),
+        Work::OnFile {
+            file_bytes,
+            contents,
+            ..
+        } => create_file(*file_bytes, *contents),
+        Work::LookUps { files, .. } => look_ups::create_many(path, *files),
+        Work::DeepOpens { depth } => look_ups::create_deep(path, *depth),
+        Work::Program(program) => {
+            create_directory()?;
+            programs::create_input(program, path)
+        }
+        Work::Pgbench => {
+            create_directory()?;
+            postgres::create_database(path, owner)
+        }
+        Work::Spin => Ok(()),
+    }
+}
+
+fn fill(file: &File, file_bytes: u64, contents: Filling) -> Result<()> {
     // Zeros take no memory on a simulated disk, and qosfs stores them like any other bytes.
-    let zeros = vec![0; piece_bytes];
-    for offset in (0..filled_bytes).step_by(stride_bytes) {
-        check_interrupt()?;
-        file.write_all_at(&zeros, offset)?;
+    let zeros = vec![0; MIB as usize];
+    let write_pieces = |first: usize, piece_bytes: usize, stride_bytes| {
+        for offset in (first as u64..file_bytes).step_by(stride_bytes) {
+            check_interrupt()?;
+            file.write_all_at(&zeros[..piece_bytes], offset)?;
+        }
+        anyhow::Ok(())
+    };
+    let write_every_other_block = |first| write_pieces(first, BLOCK_BYTES, 2 * BLOCK_BYTES);
+    match contents {
+        Filling::Hole => {}
+        Filling::Data => write_pieces(0, zeros.len(), zeros.len())?,
+        Filling::Fragments => write_every_other_block(0)?,
+        Filling::Scattered => {
+            write_every_other_block(0)?;
+            // Once these blocks have their places, those between them must go elsewhere.
+            file.sync_data()?;
+            write_every_other_block(BLOCK_BYTES)?;
+        }
     }
-    file.set_len(load.work.file_bytes)?;
-    if let Some((name, value)) = load.xattr {
-        xattr::set(path, name, value.as_bytes())?;
-    }
-    fchown(&file, owner, owner)?;
-    Ok(file.sync_all()?)
+    Ok(file.set_len(file_bytes)?)
 }

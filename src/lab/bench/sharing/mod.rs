@@ -4,6 +4,7 @@ mod adjust;
 mod catalog;
 mod class_file;
 mod files;
+mod neighbour;
 mod outcome;
 mod render;
 mod scenario;
@@ -13,17 +14,20 @@ pub mod worker;
 
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 pub use adjust::Adjustments;
 pub use catalog::{STANDARD, catalog, demo};
+pub use neighbour::{Neighbour, NeighbourKind};
 pub use scenario::Scenario;
 
 use super::status_line::StatusLine;
-use super::{Rig, Setting, Testbed};
+use super::{Rig, Testbed};
 use crate::lab::report::LabReport;
 use outcome::Outcome;
-use scenario::Figure;
+use scenario::{Figure, Phase};
+use timeline::{Recording, Site};
+use work::{Route, Work};
 
 impl Scenario {
     pub fn run(&self, rig: &mut Rig) -> Result<LabReport> {
@@ -39,6 +43,31 @@ impl Scenario {
         })
     }
 
+    /// Refuses a scenario that this machine or this user cannot run, before any time is spent.
+    pub fn check(&self, testbed: &Testbed) -> Result<()> {
+        let name = self.name;
+        let has = |is_so: fn(&Work) -> bool| self.loads().any(|load| is_so(&load.work));
+        if has(|work| *work == Work::Pgbench) {
+            worker::postgres::find_programs()?;
+        }
+        ensure!(
+            !has(|work| work.route() != Route::Straight) || nix::unistd::geteuid().is_root(),
+            "{name} mounts overlayfs and sets up loop devices; run it as root"
+        );
+        if let Testbed::Mount(_) = testbed {
+            ensure!(
+                !self.phases.iter().any(Phase::changes_class_file),
+                "{name} changes the class file as it runs, so it needs a mount of its own; \
+                 leave out --mount"
+            );
+            ensure!(
+                !has(|work| matches!(work, Work::LookUps { .. })),
+                "look-ups are cold only on a new mount; leave out --mount"
+            );
+        }
+        Ok(())
+    }
+
     fn measure(&self, rig: &mut Rig) -> Result<Outcome> {
         let progress = StatusLine::new(self.name);
         progress.step("setting up");
@@ -49,17 +78,17 @@ impl Scenario {
     }
 
     fn measure_on_mount(&self, mount: &Path, progress: &StatusLine) -> Result<Outcome> {
-        anyhow::ensure!(
-            self.phases
-                .iter()
-                .all(|phase| phase.settings.is_empty() && phase.reserves.is_none()),
-            "{} changes the class file as it runs, so it needs a mount of its own; \
-             leave out --mount",
-            self.name
-        );
         let dir = files::directory_in(mount)?;
         files::create(self, dir.path())?;
-        let recording = timeline::run(self, mount, dir.path(), progress, |_| Ok(()))?;
+        let site = Site {
+            mount,
+            dir: dir.path(),
+            reload: &|_| Ok(()),
+        };
+        let mut recording = Recording::default();
+        for phases in self.mounts() {
+            recording.add(self, phases, &site, progress)?;
+        }
         Ok(Outcome::new(
             self,
             mount.display().to_string(),
@@ -83,10 +112,17 @@ impl Scenario {
             true => volume.raw_bytes_per_second()?,
             false => None,
         };
-        let mount = volume.mount(&self.class_file(&[]))?;
-        let reload = |settings: &[Setting]| mount.reload(&self.class_file(settings));
-        let recording = timeline::run(self, mount.dir(), mount.dir(), progress, reload)?;
-        mount.unmount()?;
+        let mut recording = Recording::default();
+        for phases in self.mounts() {
+            let mount = volume.mount(&self.class_file())?;
+            let site = Site {
+                mount: mount.dir(),
+                dir: mount.dir(),
+                reload: &|class_file| mount.reload(class_file),
+            };
+            recording.add(self, phases, &site, progress)?;
+            mount.unmount()?;
+        }
         Ok(Outcome::new(
             self,
             volume.description.clone(),

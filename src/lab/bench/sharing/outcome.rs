@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::scenario::{BenchLoad, Figure, Scenario};
 use super::timeline::{Recording, growth};
-use super::worker::TICK;
+use super::worker::meter::TICK;
 use crate::lab::report::fraction;
 use crate::runtime::{Nanos, SECOND};
 
@@ -80,6 +80,11 @@ pub enum Conclusion {
         load: String,
         seconds: Option<f64>,
     },
+    LongestWait {
+        load: String,
+        phase: String,
+        seconds: f64,
+    },
 }
 
 /// What the loads of one name did in each tick.
@@ -116,6 +121,7 @@ impl Outcome {
                 Figure::OfRaw(phase) => outcome.of_raw(phase, raw_rate).into_iter().collect(),
                 Figure::Against { phase, baseline } => outcome.against(phase, baseline),
                 Figure::Arrival(phase) => outcome.arrivals(scenario, phase),
+                Figure::LongestWait(phase) => outcome.longest_wait(phase).into_iter().collect(),
             };
             outcome.figures.extend(conclusions);
         }
@@ -128,6 +134,17 @@ impl Outcome {
             phase: phase.name.clone(),
             raw_bytes_per_second,
             fraction: fraction(phase.bytes_per_second, raw_bytes_per_second),
+        })
+    }
+
+    fn longest_wait(&self, phase: usize) -> Option<Conclusion> {
+        let phase = &self.phases[phase];
+        let loads = phase.loads.iter();
+        let load = loads.max_by(|a, b| a.latency_ms.worst.total_cmp(&b.latency_ms.worst))?;
+        Some(Conclusion::LongestWait {
+            load: load.name.clone(),
+            phase: phase.name.clone(),
+            seconds: load.latency_ms.worst / 1e3,
         })
     }
 
@@ -228,7 +245,7 @@ fn load(scenario: &Scenario, index: usize, load: &BenchLoad, recording: &Recordi
         class: load.class.clone(),
         weight: weight.map_or(scenario.weight_of(load), |weight| weight as u32),
         processes: load.processes,
-        bytes_per_second: calls_per_second * load.work.call_bytes as f64,
+        bytes_per_second: calls_per_second * load.work.call_bytes() as f64,
         calls_per_second,
         share: 0.0,
         goal_share: None,
@@ -277,7 +294,7 @@ fn traces(scenario: &Scenario, recording: &Recording) -> Vec<Trace> {
         });
         for (tick, calls) in tally.ticks.iter().enumerate().take(ticks) {
             traces[index].calls[tick] += calls;
-            traces[index].bytes[tick] += calls * load.work.call_bytes;
+            traces[index].bytes[tick] += calls * load.work.call_bytes();
         }
     }
     traces
@@ -290,7 +307,7 @@ mod tests {
     use super::*;
     use crate::lab::bench::sharing::scenario::Phase;
     use crate::lab::bench::sharing::work::CallPattern;
-    use crate::lab::bench::sharing::worker::CallTally;
+    use crate::lab::bench::sharing::worker::meter::CallTally;
     use crate::runtime::MILLISECOND;
 
     /// `low` makes 100 calls a second alone, and 25 once `high` has started on 100, 1.2 s late.
@@ -308,7 +325,8 @@ mod tests {
                 phase: 1,
                 baseline: 0,
             })
-            .figure(Figure::Arrival(1));
+            .figure(Figure::Arrival(1))
+            .figure(Figure::LongestWait(1));
         let tally = |stretches: &[(u64, u64, u64)]| {
             let mut tally = CallTally::new(2);
             for &(from_ms, to_ms, call_ms) in stretches {
@@ -351,7 +369,7 @@ mod tests {
     }
 
     #[test]
-    fn figures_compare_with_the_device_and_the_baseline_and_time_an_arrival() {
+    fn figures_compare_with_the_device_and_the_baseline_and_time_an_arrival_and_a_wait() {
         let figures = serde_json::to_value(outcome().figures).unwrap();
         assert_eq!(figures[0]["fraction"], 0.5);
         assert_eq!(figures[1]["fraction"], 0.25);
@@ -359,6 +377,8 @@ mod tests {
             figures[2],
             json!({"kind": "arrival", "load": "high", "seconds": 1.2})
         );
+        assert_eq!(figures[3]["load"], "low");
+        assert_eq!(figures[3]["seconds"], 0.039_999);
     }
 
     #[test]

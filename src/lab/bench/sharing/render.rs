@@ -4,8 +4,9 @@ use std::fmt;
 
 use anyhow::Result;
 
-use super::outcome::{Conclusion, LoadOutcome, Outcome, Trace};
-use super::scenario::Scenario;
+use super::outcome::{Conclusion, LoadOutcome, Outcome, Trace, seconds};
+use super::scenario::{BenchLoad, Scenario};
+use super::work::Work;
 use crate::lab::bench::MB;
 use crate::lab::report::{Band, LabReport, Panel, Series, number, percent};
 use crate::stats::Columns;
@@ -23,6 +24,10 @@ impl Outcome {
         for phase in self.phases.iter().filter(|phase| !phase.modes.is_empty()) {
             text += &format!("{}: mode {}\n", phase.name, phase.modes.join(" → "));
         }
+        for phase in self.phases_out_of_files(scenario) {
+            text +=
+                &format!("{phase}: the cold files ran out; give more --files or fewer --seconds\n");
+        }
         let stats = &self.phases[0].stats;
         for class in &scenario.classes {
             if stats.is_object() && stats["classes"][&class.name].is_null() {
@@ -39,6 +44,22 @@ impl Outcome {
             text,
             json: serde_json::to_value(self)?,
             panels,
+        })
+    }
+
+    /// The phases in which look-ups stopped early, and so left their neighbour alone.
+    fn phases_out_of_files<'a>(&'a self, scenario: &'a Scenario) -> impl Iterator<Item = &'a str> {
+        let phases = scenario.phases.iter().zip(&self.phases);
+        phases.filter_map(|(phase, outcome)| {
+            let [start, end] = outcome.window_seconds;
+            let ticks = [start - seconds(phase.warm_up), end];
+            let [start, end] = ticks.map(|time| (time / self.tick_seconds).round() as usize);
+            let has_run_out = |load: &BenchLoad| {
+                let mut traces = self.traces.iter().filter(|trace| trace.load == load.name);
+                matches!(load.work, Work::LookUps { files, .. }
+                    if traces.any(|trace| trace.calls[start..end].iter().sum::<u64>() >= files.into()))
+            };
+            phase.loads.iter().any(has_run_out).then_some(&*phase.name)
         })
     }
 
@@ -108,11 +129,10 @@ impl Outcome {
     /// The chart of the loads that are shown in calls a second or, without `in_calls`, of those
     /// shown in MB/s.
     fn panel(&self, scenario: &Scenario, in_calls: bool) -> Option<Panel> {
-        let stints = scenario.stints();
         let mut series = Vec::new();
         for (colour, trace) in self.traces.iter().enumerate() {
-            let (load, _) = stints.iter().find(|(load, _)| load.name == trace.load)?;
-            if load.work.is_small() == in_calls && !load.work.deletes {
+            let load = scenario.loads().find(|load| load.name == trace.load)?;
+            if load.work.is_small() == in_calls && load.work.is_steady() {
                 series.push(Series {
                     name: Some(trace.load.clone()),
                     colour,
@@ -213,6 +233,16 @@ impl fmt::Display for Conclusion {
                 load,
                 seconds: None,
             } => write!(out, "{load} never gets going"),
+            Self::LongestWait {
+                load,
+                phase,
+                seconds,
+            } => {
+                write!(
+                    out,
+                    "{phase}: the longest wait is {seconds:.2} s, in {load}"
+                )
+            }
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::work::CallPattern;
+use super::work::Work;
 use crate::lab::bench::rig::DiskSet;
 use crate::lab::bench::{MB, Setting};
 use crate::runtime::{Nanos, SECOND};
@@ -16,6 +16,8 @@ pub struct Scenario {
     pub(super) settings: Vec<Setting>,
     pub(super) phases: Vec<Phase>,
     pub(super) figures: Vec<Figure>,
+    /// The load of the first phase that the user may set other neighbours beside.
+    pub(super) victim: Option<BenchLoad>,
 }
 
 #[derive(Clone)]
@@ -33,6 +35,10 @@ pub struct Phase {
     pub loads: Vec<BenchLoad>,
     /// Put in force at its start, by a reload.
     pub settings: Vec<Setting>,
+    /// Rules in TOML that the same reload puts before those of the classes.
+    pub first_rules: &'static str,
+    /// Are all processes ended before it, and the volume mounted anew?
+    pub remounts: bool,
     /// At its start, this class reserves this part of the operations that it had in the last window.
     pub reserves: Option<(&'static str, f64)>,
     /// The bytes a second that loads should get, by name, to be shown beside what they get.
@@ -46,7 +52,7 @@ pub struct BenchLoad {
     pub name: String,
     pub class: String,
     pub processes: usize,
-    pub work: CallPattern,
+    pub work: Work,
     /// The name and value of an extended attribute of its files.
     pub xattr: Option<(&'static str, &'static str)>,
 }
@@ -60,10 +66,12 @@ pub enum Figure {
     Against { phase: usize, baseline: usize },
     /// How soon the loads that arrive in a phase have their rate.
     Arrival(usize),
+    /// The longest that any call of a phase took.
+    LongestWait(usize),
 }
 
 impl Scenario {
-    /// One hard disk, a small cache, and no phases yet.
+    /// One drive, a small cache, and no phases yet.
     pub(super) fn new(name: &'static str, about: &'static str, classes: &[(&str, u32)]) -> Self {
         let class = |&(name, weight): &(&str, u32)| WeightedClass {
             name: name.to_owned(),
@@ -72,11 +80,12 @@ impl Scenario {
         Self {
             name,
             about,
-            disks: DiskSet::HDD,
+            disks: DiskSet::DRIVE,
             classes: classes.iter().map(class).collect(),
             settings: vec![Setting::new("cache.size", "128MiB")],
             phases: Vec::new(),
             figures: Vec::new(),
+            victim: None,
         }
     }
 
@@ -127,13 +136,29 @@ impl Scenario {
         self.phases.iter().map(window).collect()
     }
 
+    /// The loads of every phase.
+    pub(super) fn loads(&self) -> impl Iterator<Item = &BenchLoad> {
+        self.phases.iter().flat_map(|phase| &phase.loads)
+    }
+
+    /// The phases that run on each mount.
+    pub(super) fn mounts(&self) -> impl Iterator<Item = Range<usize>> {
+        let mut end = 0;
+        let groups = self.phases.chunk_by(|_, next| !next.remounts);
+        groups.map(move |phases| {
+            end += phases.len();
+            end - phases.len()..end
+        })
+    }
+
     /// Each load, with the phases through which it runs without a break.
     pub(super) fn stints(&self) -> Vec<(&BenchLoad, Range<usize>)> {
         let mut stints: Vec<(&BenchLoad, Range<usize>)> = Vec::new();
         for (index, phase) in self.phases.iter().enumerate() {
             for load in &phase.loads {
                 let running = (stints.iter_mut())
-                    .find(|(other, phases)| *other == load && phases.end == index);
+                    .find(|(other, phases)| *other == load && phases.end == index)
+                    .filter(|_| !phase.remounts);
                 match running {
                     Some((_, phases)) => phases.end += 1,
                     None => stints.push((load, index..index + 1)),
@@ -158,9 +183,15 @@ impl Phase {
             window: 15 * SECOND,
             loads: loads.iter().map(|&load| load.clone()).collect(),
             settings: Vec::new(),
+            first_rules: "",
+            remounts: false,
             reserves: None,
             goals: Vec::new(),
         }
+    }
+
+    pub fn changes_class_file(&self) -> bool {
+        !self.settings.is_empty() || !self.first_rules.is_empty() || self.reserves.is_some()
     }
 
     pub fn seconds(mut self, warm_up: u64, window: u64) -> Self {
@@ -181,12 +212,12 @@ impl Phase {
 }
 
 impl BenchLoad {
-    pub fn new(class: &str, processes: usize, work: CallPattern) -> Self {
+    pub fn new(class: &str, processes: usize, work: impl Into<Work>) -> Self {
         Self {
             name: class.to_owned(),
             class: class.to_owned(),
             processes,
-            work,
+            work: work.into(),
             xattr: None,
         }
     }
@@ -195,6 +226,7 @@ impl BenchLoad {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::lab::bench::sharing::work::CallPattern;
 
     #[test]
     fn a_load_runs_on_through_neighbouring_phases_and_starts_anew_after_a_gap() {
@@ -210,5 +242,16 @@ mod tests {
         let windows =
             [(1, 3), (3, 7), (8, 9), (10, 11)].map(|(from, to)| from * SECOND..to * SECOND);
         assert_eq!(scenario.windows(), windows);
+    }
+
+    #[test]
+    fn no_load_runs_on_through_a_remount() {
+        let load = BenchLoad::new("a", 1, CallPattern::READ);
+        let mut scenario = Scenario::new("test", "", &[("a", 1)]);
+        scenario.phases = vec![Phase::new("", &[&load]); 3];
+        scenario.phases[2].remounts = true;
+        assert!(scenario.mounts().eq([0..2, 2..3]));
+        let stints = scenario.stints().into_iter();
+        assert!(stints.map(|(_, phases)| phases).eq([0..2, 2..3]));
     }
 }

@@ -1,72 +1,58 @@
-//! One process of a load. It counts its own calls, by a clock that all processes share.
+//! One process of a load.
+//!
+//! 1. It reads its assignment, and enters its class.
+//! 2. It gets ready, which for a database takes seconds, and prints an empty line.
+//! 3. Once all workers have, it is told on standard input when the scenario starts.
+//! 4. It works through its phases, counts its own calls, and prints the tally.
 
 mod data_file;
+pub(super) mod look_ups;
+pub(super) mod meter;
+pub(super) mod postgres;
+pub(super) mod programs;
+mod stacked;
 
-use std::collections::BTreeMap;
 use std::ffi::CString;
+use std::io::Write;
 use std::ops::Range;
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use nix::time::{ClockId, clock_gettime};
-use nix::unistd::{Gid, Uid, setgid, setgroups, setuid};
+use nix::unistd::{Gid, Uid, geteuid, setgid, setgroups, setuid};
 use serde::{Deserialize, Serialize};
 
-use super::work::CallPattern;
+use super::work::{CallPattern, Route, Work};
+use crate::daemon::control::{self, Request};
 use crate::device::AlignedBuffer;
-use crate::lab::bench::process::end_with_parent;
-use crate::runtime::{MICROSECOND, MILLISECOND, Nanos};
+use crate::lab::bench::process::{catch_interrupts, end_with_parent};
+use crate::runtime::Nanos;
 use data_file::DataFile;
-
-/// The resolution of the record of throughput over time.
-pub(super) const TICK: Nanos = 100 * MILLISECOND;
+use meter::{CallTally, Meter};
+use stacked::LoopOverFile;
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Assignment {
     pub process_name: String,
     pub uid: Option<u32>,
-    /// In the working directory.
+    /// A class to enter as `qosfs run` does, where no rule would match the worker's children.
+    pub runs_in: Option<String>,
+    /// Its files or directories, in the working directory.
     pub files: Vec<String>,
-    pub work: CallPattern,
+    pub work: Work,
+    /// Which of its load's `processes` it is.
+    pub process: usize,
+    pub processes: usize,
     pub seed: u64,
-    /// When the scenario starts, on the clock of [`now`]. The other times count from then.
-    pub origin: Nanos,
+    /// These count from the start of the scenario.
     pub active: Range<Nanos>,
     pub windows: Vec<Range<Nanos>>,
-}
-
-#[derive(Default, Serialize, Deserialize)]
-pub(super) struct CallTally {
-    /// How many calls ended in each tick.
-    pub ticks: Vec<u64>,
-    pub windows: Vec<WindowTally>,
-}
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct WindowTally {
-    /// Those that ended in the window.
-    pub calls: u64,
-    /// How many took each number of microseconds. It has every call that overlaps the window,
-    /// so that a stall cannot hide across the window's edge.
-    pub latencies: BTreeMap<u64, u64>,
-}
-
-pub(super) fn now() -> Nanos {
-    let time = clock_gettime(ClockId::CLOCK_MONOTONIC).expect("Linux has this clock");
-    Duration::from(time).as_nanos() as Nanos
 }
 
 /// Takes an assignment and gives its tally, both in JSON.
 pub fn run(assignment: &str) -> Result<String> {
     let assignment: Assignment =
         serde_json::from_str(assignment).context("this command is for `qosfs bench` alone")?;
-    nix::sys::prctl::set_name(&CString::new(&*assignment.process_name)?)?;
-    if let Some(uid) = assignment.uid {
-        setgroups(&[])?;
-        setgid(Gid::from_raw(uid))?;
-        setuid(Uid::from_raw(uid))?;
-        end_with_parent()?;
-    }
     let tally = assignment
         .perform()
         .with_context(|| assignment.files.join(" or "))?;
@@ -75,77 +61,93 @@ pub fn run(assignment: &str) -> Result<String> {
 
 impl Assignment {
     fn perform(&self) -> Result<CallTally> {
-        let work = &self.work;
+        nix::sys::prctl::set_name(&CString::new(&*self.process_name)?)?;
+        let loop_device = self.set_up_route()?;
+        self.enter_class()?;
+        let path = Path::new(&self.files[0]);
+        let server = (self.work == Work::Pgbench).then(|| postgres::Server::start_warm(path));
+        let server = server.transpose()?;
+        let origin = wait_for_origin()?;
+        if self.work.starts_programs() {
+            catch_interrupts()?;
+        }
+
+        let mut meter = Meter::start(origin, &self.active, &self.windows)?;
         let mut rng = fastrand::Rng::with_seed(self.seed);
-        let mut buffer = AlignedBuffer::zeroed(work.call_bytes as usize);
-        let mut tally = CallTally::new(self.windows.len());
-        let wait = (self.origin + self.active.start).saturating_sub(now());
-        std::thread::sleep(Duration::from_nanos(wait));
+        match &self.work {
+            Work::Transfers(pattern) => {
+                let open = |name: &String| DataFile::open(name, pattern);
+                let files = match loop_device {
+                    Some(device) => vec![DataFile::through(device, pattern)],
+                    None => self.files.iter().map(open).collect::<Result<_>>()?,
+                };
+                transfer(pattern, files, &mut rng, &mut meter)?;
+            }
+            Work::OnFile { call, .. } => data_file::call_on(*call, path, &mut meter)?,
+            Work::LookUps { call, files } => {
+                let mut own: Vec<_> = (self.process as u32..*files)
+                    .step_by(self.processes)
+                    .collect();
+                rng.shuffle(&mut own);
+                look_ups::look_at_each(*call, path, &own, &mut meter)?;
+            }
+            Work::DeepOpens { depth } => look_ups::open_deep(path, *depth, &mut meter)?,
+            Work::Program(program) => programs::repeat(program, path, &mut meter)?,
+            Work::Pgbench => server
+                .expect("it was started above")
+                .run_pgbench(&mut meter)?,
+            Work::Spin => while !meter.is_over() {},
+        }
+        Ok(meter.tally)
+    }
 
-        if work.deletes {
-            let started = now() - self.origin;
-            self.files.iter().try_for_each(std::fs::remove_file)?;
-            tally.count(started..now() - self.origin, &self.windows);
-            return Ok(tally);
+    fn set_up_route(&self) -> Result<Option<LoopOverFile>> {
+        let user = self.uid.map_or_else(geteuid, Uid::from_raw);
+        match self.work.route() {
+            Route::Straight => Ok(None),
+            Route::Overlay => stacked::enter_overlay(&self.files[0]).map(|()| None),
+            Route::LoopDevice => stacked::attach_loop(&self.files[0], user).map(Some),
         }
-        let files = self.files.iter().map(|name| DataFile::open(name, work));
-        let mut files = files.collect::<Result<Vec<_>>>()?;
-        while now() < self.origin + self.active.end {
-            let is_hit = work.hit_percent.is_some_and(|hits| rng.u8(..100) < hits);
-            let file = &mut files[usize::from(is_hit)];
-            let offset = file.next_offset(&mut rng)?;
-            let started = now();
-            if rng.u8(..100) < work.read_percent {
-                file.read(offset, &mut buffer)?;
-            } else {
-                file.write(offset, &buffer)?;
-            }
-            tally.count(started - self.origin..now() - self.origin, &self.windows);
-            if work.think_micros > 0 {
-                std::thread::sleep(Duration::from_micros(work.think_micros));
-            }
+    }
+
+    fn enter_class(&self) -> Result<()> {
+        if let Some(uid) = self.uid {
+            setgroups(&[])?;
+            setgid(Gid::from_raw(uid))?;
+            setuid(Uid::from_raw(uid))?;
+            end_with_parent()?;
         }
-        Ok(tally)
+        if let Some(class) = self.runs_in.clone() {
+            control::call::<()>(Path::new("."), &Request::Run { class })?;
+        }
+        Ok(())
     }
 }
 
-impl CallTally {
-    pub fn new(windows: usize) -> Self {
-        Self {
-            ticks: Vec::new(),
-            windows: vec![WindowTally::default(); windows],
-        }
-    }
-
-    pub fn count(&mut self, call: Range<Nanos>, windows: &[Range<Nanos>]) {
-        let tick = (call.end / TICK) as usize;
-        self.ticks.resize(self.ticks.len().max(tick + 1), 0);
-        self.ticks[tick] += 1;
-        let micros = (call.end - call.start) / MICROSECOND;
-        for (tally, window) in self.windows.iter_mut().zip(windows) {
-            tally.calls += u64::from(window.contains(&call.end));
-            if call.start < window.end && call.end >= window.start {
-                *tally.latencies.entry(micros).or_default() += 1;
-            }
-        }
-    }
+fn wait_for_origin() -> Result<Nanos> {
+    std::io::stdout().write_all(b"\n")?;
+    let origin = std::io::read_to_string(std::io::stdin())?;
+    origin.parse().context("the benchmark has not started")
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::runtime::SECOND;
-
-    #[test]
-    fn a_call_counts_where_it_ends_and_its_latency_wherever_it_was_waited_for() {
-        let windows = [SECOND..2 * SECOND, 3 * SECOND..4 * SECOND];
-        let mut tally = CallTally::new(2);
-        tally.count(0..SECOND / 2, &windows);
-        tally.count(SECOND / 2..7 * SECOND / 2, &windows);
-        assert_eq!([0, 1].map(|index| tally.windows[index].calls), [0, 1]);
-        for window in &tally.windows {
-            assert_eq!(window.latencies, BTreeMap::from([(3_000_000, 1)]));
+fn transfer(
+    pattern: &CallPattern,
+    mut files: Vec<DataFile>,
+    rng: &mut fastrand::Rng,
+    meter: &mut Meter,
+) -> Result<()> {
+    let mut buffer = AlignedBuffer::zeroed(pattern.call_bytes as usize);
+    while !meter.is_over() {
+        let is_hit = pattern.hit_percent.is_some_and(|hits| rng.u8(..100) < hits);
+        let file = &mut files[usize::from(is_hit)];
+        let offset = file.next_offset(rng)?;
+        meter.time(|| match rng.u8(..100) < pattern.read_percent {
+            true => file.read(offset, &mut buffer),
+            false => file.write(offset, &buffer),
+        })?;
+        if pattern.think_micros > 0 {
+            std::thread::sleep(Duration::from_micros(pattern.think_micros));
         }
-        assert_eq!((tally.ticks[5], tally.ticks[35]), (1, 1));
     }
+    Ok(())
 }

@@ -34,14 +34,14 @@ pub struct Speed {
 struct Results(BTreeMap<(SpeedJob, Contender), Vec<f64>>);
 
 impl Speed {
-    pub fn run(&self, rig: &mut Rig, images: &Path, settings: &[Setting]) -> Result<LabReport> {
+    pub fn run(&self, rig: &mut Rig, settings: &[Setting]) -> Result<LabReport> {
         ensure!(
             nix::unistd::geteuid().is_root(),
             "speed mounts ext4 on a loop device; run it as root"
         );
         let progress = StatusLine::new("speed");
         progress.step("setting up");
-        let (device, image) = claim_device(rig, images)?;
+        let (device, image) = claim_device(rig)?;
         let workshop = Workshop::new(rig.scratch(), &self.jobs, &self.tree)?;
         let mut results = Results::default();
         // Round by round, so that a noisy minute does not fall on one contender alone.
@@ -109,10 +109,10 @@ impl Speed {
     }
 }
 
-fn claim_device(rig: &mut Rig, images: &Path) -> Result<(PathBuf, Option<LoopDevice>)> {
+fn claim_device(rig: &mut Rig) -> Result<(PathBuf, Option<LoopDevice>)> {
     match &mut rig.testbed {
         Testbed::Simulated(None) => {
-            let image = LoopDevice::create(images, IMAGE_BYTES)?;
+            let image = LoopDevice::create(&rig.images, IMAGE_BYTES)?;
             Ok((image.path().to_owned(), Some(image)))
         }
         Testbed::Devices { slow, fast, force } if slow.len() == 1 && fast.is_empty() => {

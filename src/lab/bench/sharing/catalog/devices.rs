@@ -32,7 +32,7 @@ fn pool(name: &'static str, about: &'static str, work: CallPattern) -> Scenario 
     Scenario {
         disks: DiskSet {
             slow: &[Model::Hdd; 4],
-            ..DiskSet::HDD
+            ..DiskSet::DRIVE
         },
         ..equals(name, about, 25, &BenchLoad::new("low", 8, work))
     }
@@ -57,8 +57,9 @@ fn tiers(name: &'static str, about: &'static str, processes: usize) -> Scenario 
     let both = |name, hits| Phase::new(name, &[&load("a", processes, hits), &b]);
     let scenario = Scenario {
         disks: DiskSet {
+            slow: &[Model::Hdd],
             fast: &[Model::Ssd],
-            ..DiskSet::HDD
+            ..DiskSet::DRIVE
         },
         ..Scenario::new(name, about, &[("a", 100), ("b", 100)])
     };

@@ -1,9 +1,8 @@
 //! Weights and limits on one disk.
 
-use crate::lab::bench::rig::DiskSet;
 use crate::lab::bench::sharing::scenario::{BenchLoad, Figure, Phase, Scenario};
-use crate::lab::bench::sharing::work::{CallPattern, Filling, IoMethod};
-use crate::lab::bench::{GIB, KIB, MIB};
+use crate::lab::bench::sharing::work::{CallPattern, IoMethod, Route};
+use crate::lab::bench::{KIB, MIB};
 
 /// What runs when no benchmark is named.
 pub const STANDARD: [&str; 6] = ["reads", "writes", "mixed", "lone", "commit", "arrival"];
@@ -15,7 +14,8 @@ pub fn all() -> Vec<Scenario> {
     );
     let mixers = BenchLoad::new("low", 4, CallPattern::MIXED);
     vec![
-        equals("reads", "sequential readers in two classes", 20, &readers),
+        equals("reads", "sequential readers in two classes", 20, &readers)
+            .figure(Figure::LongestWait(0)),
         equals("writes", "sequential writers in two classes", 30, &writers),
         equals(
             "mixed",
@@ -23,18 +23,7 @@ pub fn all() -> Vec<Scenario> {
             25,
             &mixers,
         ),
-        beside(
-            "lone",
-            "one random reader beside sequential readers",
-            CallPattern::SEEK,
-            &readers,
-        ),
-        beside(
-            "commit",
-            "one committer beside sequential writers",
-            CallPattern::COMMIT,
-            &writers,
-        ),
+        four_classes(),
         arrival(
             "arrival",
             "a class reads alone, then a heavier one arrives",
@@ -57,18 +46,7 @@ pub fn all() -> Vec<Scenario> {
             CallPattern::READ,
             "limit_read",
         ),
-        deletion(
-            "delete-large",
-            "a committer while a file of 100 GiB is deleted",
-            100 * GIB,
-            Filling::Data,
-        ),
-        deletion(
-            "delete-fragmented",
-            "a committer while a file of 500,000 extents is deleted",
-            500_000 * 8 * KIB,
-            Filling::Fragments,
-        ),
+        limit_stacked(),
     ]
 }
 
@@ -77,7 +55,7 @@ pub fn demo() -> Scenario {
     let backup = BenchLoad::new("backup", 3, CallPattern::WRITE);
     let both = |name| Phase::new(name, &[&database, &backup]).seconds(2, 9);
     let classes = [("backup", 20), ("database", 80)];
-    Scenario::new("demo", "a database and a backup on one hard disk", &classes)
+    Scenario::new("demo", "a database and a backup on one drive", &classes)
         .set("scheduler.policy", "fifo")
         .phase(Phase::new("database alone", &[&database]).seconds(1, 3))
         .phase(both("without QoS"))
@@ -98,57 +76,28 @@ pub fn equals(
     low_weight: u32,
     low: &BenchLoad,
 ) -> Scenario {
-    let high = BenchLoad::new("high", low.processes, low.work);
+    let high = BenchLoad::new("high", low.processes, low.work.clone());
     two_classes(name, about, low_weight)
         .phase(Phase::new("together", &[low, &high]))
         .figure(Figure::OfRaw(0))
 }
 
-fn beside(name: &'static str, about: &'static str, work: CallPattern, low: &BenchLoad) -> Scenario {
-    let high = BenchLoad::new("high", 1, work);
-    two_classes(name, about, 20)
-        .phase(Phase::new("alone", &[&high]).seconds(1, 5))
-        .phase(Phase::new("together", &[low, &high]))
-        .figure(Figure::against(1, 0))
+fn four_classes() -> Scenario {
+    let names = ["first", "second", "third", "committer"];
+    let [a, b, c] = [0, 1, 2].map(|index| BenchLoad::new(names[index], 1, CallPattern::WRITE));
+    let committer = BenchLoad::new(names[3], 1, CallPattern::COMMIT);
+    let about = "three writers and a committer, in classes of equal weight";
+    Scenario::new("four-classes", about, &names.map(|name| (name, 25)))
+        .phase(Phase::new("together", &[&a, &b, &c, &committer]))
 }
 
 fn arrival(name: &'static str, about: &'static str, low: &BenchLoad) -> Scenario {
-    let high = BenchLoad::new("high", low.processes, low.work);
+    let high = BenchLoad::new("high", low.processes, low.work.clone());
     two_classes(name, about, 20)
         .phase(Phase::new("alone", &[low]).seconds(3, 8))
         .phase(Phase::new("together", &[low, &high]).seconds(3, 8))
         .figure(Figure::OfRaw(0))
         .figure(Figure::Arrival(1))
-}
-
-fn deletion(
-    name: &'static str,
-    about: &'static str,
-    file_bytes: u64,
-    contents: Filling,
-) -> Scenario {
-    let work = CallPattern {
-        file_bytes,
-        contents,
-        deletes: true,
-        call_bytes: 0,
-        ..CallPattern::WRITE
-    };
-    let (low, high) = (
-        BenchLoad::new("low", 1, work),
-        BenchLoad::new("high", 1, CallPattern::COMMIT),
-    );
-    let scenario = Scenario {
-        disks: DiskSet {
-            size_bytes: 2 * file_bytes,
-            ..DiskSet::HDD
-        },
-        ..two_classes(name, about, 20)
-    };
-    scenario
-        .phase(Phase::new("alone", &[&high]).seconds(1, 5))
-        .phase(Phase::new("deleting", &[&low, &high]).seconds(0, 15))
-        .figure(Figure::against(1, 0))
 }
 
 fn limit(name: &'static str, about: &'static str, work: CallPattern, key: &str) -> Scenario {
@@ -175,6 +124,32 @@ fn limit(name: &'static str, about: &'static str, work: CallPattern, key: &str) 
         };
         let load = BenchLoad::new("limited", processes, work);
         scenario = scenario.phase(Phase::new(phase, &[&load]).seconds(4, 10).goal(&load, 20));
+    }
+    scenario
+}
+
+/// The kernel makes these calls on the process's behalf, under another identity.
+fn limit_stacked() -> Scenario {
+    let about = "a limit of 4 MB/s through overlayfs and through a loop device; needs root";
+    let mut scenario = Scenario::new("limit-stacked", about, &[("limited", 100)])
+        .set("class.limited.limit", "4MB/s");
+    for (phase, route) in [("overlayfs", Route::Overlay), ("loop", Route::LoopDevice)] {
+        for (verb, work) in [("writes", CallPattern::WRITE), ("reads", CallPattern::READ)] {
+            let work = CallPattern {
+                route,
+                call_bytes: 128 * KIB,
+                ..work
+            };
+            let load = BenchLoad {
+                name: format!("{phase}-{verb}"),
+                ..BenchLoad::new("limited", 1, work)
+            };
+            scenario = scenario.phase(
+                Phase::new(&load.name, &[&load])
+                    .seconds(1, 4)
+                    .goal(&load, 4),
+            );
+        }
     }
     scenario
 }

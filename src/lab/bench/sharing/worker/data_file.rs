@@ -2,15 +2,64 @@
 
 use std::fs::File;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::Path;
 
 use anyhow::Result;
 use memmap2::{MmapMut, MmapOptions};
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+use nix::unistd::{Whence, lseek};
 
-use crate::lab::bench::sharing::work::{CallPattern, IoMethod};
+use super::meter::Meter;
+use super::stacked::LoopOverFile;
+use crate::lab::bench::KIB;
+use crate::lab::bench::sharing::work::{CallPattern, FileCall, IoMethod};
+
+/// The kernel cuts a request for a prefetch down to its read-ahead, which is at least this.
+const PREFETCH_BYTES: u64 = 128 * KIB;
+
+pub fn drop_page_cache(file: &File) -> nix::Result<()> {
+    posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)
+}
+
+pub fn call_on(call: FileCall, path: &Path, meter: &mut Meter) -> Result<()> {
+    match call {
+        FileCall::Delete => meter.time(|| Ok(std::fs::remove_file(path)?)),
+        FileCall::WillNeed => prefetch(&File::open(path)?, meter),
+        FileCall::SeekHole => {
+            let file = File::open(path)?;
+            while !meter.is_over() {
+                meter.time(|| Ok(lseek(&file, 0, Whence::SeekHole).map(drop)?))?;
+            }
+            Ok(())
+        }
+    }
+}
+
+fn prefetch(file: &File, meter: &mut Meter) -> Result<()> {
+    let mut offsets = (0..file.metadata()?.len())
+        .step_by(PREFETCH_BYTES as usize)
+        .cycle();
+    while let Some(offset) = offsets.next().filter(|_| !meter.is_over()) {
+        if offset == 0 {
+            drop_page_cache(file)?;
+        }
+        let advice = PosixFadviseAdvice::POSIX_FADV_WILLNEED;
+        meter.time(|| {
+            Ok(posix_fadvise(
+                file,
+                offset as _,
+                PREFETCH_BYTES as _,
+                advice,
+            )?)
+        })?;
+    }
+    Ok(())
+}
 
 pub struct DataFile {
     file: File,
+    /// Where `file` is a loop device, the file that has the page cache.
+    backing: Option<File>,
     work: CallPattern,
     mapping: Option<MmapMut>,
     /// What is left of this pass, the next call last.
@@ -25,12 +74,21 @@ impl DataFile {
         if work.access == IoMethod::Direct {
             options.custom_flags(libc::O_DIRECT);
         }
-        Ok(Self {
-            file: options.open(name)?,
+        Ok(Self::new(options.open(name)?, None, work))
+    }
+
+    pub fn through(LoopOverFile { device, file }: LoopOverFile, work: &CallPattern) -> Self {
+        Self::new(device, Some(file), work)
+    }
+
+    fn new(file: File, backing: Option<File>, work: &CallPattern) -> Self {
+        Self {
+            file,
+            backing,
             work: *work,
             mapping: None,
             offsets: Vec::new(),
-        })
+        }
     }
 
     pub fn next_offset(&mut self, rng: &mut fastrand::Rng) -> Result<u64> {
@@ -45,7 +103,7 @@ impl DataFile {
         if let Some(mapping) = self.mapping.take() {
             mapping.flush()?;
         }
-        posix_fadvise(&self.file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
+        drop_page_cache(self.backing.as_ref().unwrap_or(&self.file))?;
         if self.work.access == IoMethod::Mapped {
             // SAFETY: the file is this process's own, so nothing else changes or shortens it.
             self.mapping = Some(unsafe { MmapOptions::new().map_mut(&self.file)? });
