@@ -1,6 +1,7 @@
-//! A first-come lock for each inode, which takes memory only while it is held.
+//! A first-come lock for each inode, or other id, which takes memory only while it is held.
 
 use std::collections::VecDeque;
+use std::hash::Hash;
 use std::sync::Arc;
 
 use dashmap::{DashMap, Entry};
@@ -9,15 +10,17 @@ use super::inode::InodeId;
 
 /// The locks that are held, each with those who wait for it.
 #[derive(Clone, Default)]
-pub struct Locks(Arc<DashMap<InodeId, VecDeque<oneshot::Sender<Guard>>>>);
+pub struct Locks<Id: Copy + Ord + Hash = InodeId>(Arc<DashMap<Id, Waiters<Id>>>);
 
-pub struct Guard {
-    locks: Locks,
-    id: InodeId,
+type Waiters<Id> = VecDeque<oneshot::Sender<Guard<Id>>>;
+
+pub struct Guard<Id: Copy + Ord + Hash> {
+    locks: Locks<Id>,
+    id: Id,
 }
 
-impl Locks {
-    pub async fn lock(&self, id: InodeId) -> Guard {
+impl<Id: Copy + Ord + Hash> Locks<Id> {
+    pub async fn lock(&self, id: Id) -> Guard<Id> {
         let handover = match self.0.entry(id) {
             Entry::Vacant(free) => {
                 free.insert(VecDeque::new());
@@ -37,7 +40,7 @@ impl Locks {
     }
 
     /// Locks in the order of the ids, so that two callers never wait for each other.
-    pub async fn lock_all(&self, mut ids: Vec<InodeId>) -> Vec<Guard> {
+    pub async fn lock_all(&self, mut ids: Vec<Id>) -> Vec<Guard<Id>> {
         ids.sort_unstable();
         ids.dedup();
         let mut guards = Vec::with_capacity(ids.len());
@@ -47,13 +50,13 @@ impl Locks {
         guards
     }
 
-    fn guard(&self, id: InodeId) -> Guard {
+    fn guard(&self, id: Id) -> Guard<Id> {
         let locks = self.clone();
         Guard { locks, id }
     }
 }
 
-impl Drop for Guard {
+impl<Id: Copy + Ord + Hash> Drop for Guard<Id> {
     fn drop(&mut self) {
         let mut next = None;
         self.locks.0.remove_if_mut(&self.id, |_, waiting| {

@@ -71,11 +71,12 @@ impl Contents {
     pub async fn allocate(
         &self,
         pass: &Pass,
-        inode: &Inode,
+        file: &OpenFile,
         offset: u64,
         len: u64,
         how: Allocation,
     ) -> Result<()> {
+        let inode = &file.inode;
         require_file(inode)?;
         if len == 0 {
             return Err(Error::invalid("the range is empty"));
@@ -83,7 +84,8 @@ impl Contents {
         if offset.saturating_add(len) > store::MAX_OBJECT_BYTES {
             return Err(store::Error::TooLarge.into());
         }
-        let pass = &self.settings.of(pass, inode).await?.added_to(pass);
+        // The edges of the range may become dirty data, which goes out at the pass's rate.
+        let pass = &*self.booked_pass(pass, file, Direction::Write).await?;
         xattr::clear_capability(&self.inodes, pass, inode).await?;
         let store = &self.inodes.store;
         let allocated = store.allocate(pass, inode, offset, len, how).await;

@@ -54,8 +54,6 @@ impl Files {
                         .extend(entries.last().map(|last| (id, last.position + 1)));
                     self.unread
                         .extend(entries.iter().rev().map(|entry| (entry.id, FIRST_POSITION)));
-                    // A walk that finds everything cached would never let another task run.
-                    futures_lite::future::yield_now().await;
                 }
                 _ => {}
             }

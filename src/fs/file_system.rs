@@ -207,7 +207,7 @@ impl Backend for FileSystem {
     fn allocate(
         &self, pass: &Pass, file: &OpenFile, offset: u64, len: u64, how: Allocation,
     ) -> impl Eventually<()> {
-        self.contents.allocate(pass, file.inode(), offset, len, how)
+        self.contents.allocate(pass, file, offset, len, how)
     }
 
     async fn seek_data(&self, pass: &Pass, file: &OpenFile, offset: u64) -> Result<Option<u64>> {

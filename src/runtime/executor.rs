@@ -10,11 +10,13 @@ use async_task::Runnable;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::Nanos;
+use super::long_work::{LongWork, class_giving_way, poll_task};
 
 pub(super) struct Executor {
     clock: Clock,
     state: Mutex<State>,
     changed: Condvar,
+    long_work_added: Condvar,
     next_timer: AtomicU64,
 }
 
@@ -30,6 +32,7 @@ enum Clock {
 #[derive(Default)]
 struct State {
     ready: VecDeque<Runnable>,
+    long_work: LongWork,
     timers: BTreeMap<(Nanos, u64), Waker>,
     /// Every task of a simulation, so that shutting down can drop those that wait.
     tracked: Vec<Waker>,
@@ -59,6 +62,7 @@ impl Executor {
             clock,
             state,
             changed: Condvar::new(),
+            long_work_added: Condvar::new(),
             next_timer: AtomicU64::new(0),
         }
     }
@@ -91,6 +95,15 @@ impl Executor {
         self.changed.notify_one();
     }
 
+    /// For a task that was woken during the poll that has just ended on this thread.
+    pub fn push_yielded(&self, runnable: Runnable) {
+        let Some(class) = class_giving_way() else {
+            return self.push(runnable);
+        };
+        self.state.lock().long_work.push(class, runnable);
+        self.long_work_added.notify_one();
+    }
+
     pub fn timer(&self, due: Nanos) -> Timer<'_> {
         Timer {
             executor: self,
@@ -108,7 +121,7 @@ impl Executor {
                 let (_, waker) = state.timers.pop_first().expect("a timer is due");
                 MutexGuard::unlocked(&mut state, || waker.wake());
             } else if let Some(runnable) = state.ready.pop_front() {
-                MutexGuard::unlocked(&mut state, || runnable.run());
+                MutexGuard::unlocked(&mut state, || poll_task(runnable));
             } else if let Some(wait) = wait {
                 self.changed
                     .wait_for(&mut state, Duration::from_nanos(wait));
@@ -118,18 +131,28 @@ impl Executor {
         }
     }
 
+    /// The life of a thread for the tasks that have given way.
+    pub fn do_long_work(&self) {
+        let mut state = self.state.lock();
+        while !state.stopped {
+            match state.long_work.pop() {
+                Some(runnable) => MutexGuard::unlocked(&mut state, || poll_task(runnable)),
+                None => self.long_work_added.wait(&mut state),
+            }
+        }
+    }
+
     /// Runs one task of a simulation, or fires its next timer. False if there is neither.
     pub fn step(&self) -> bool {
         let mut state = self.state.lock();
-        let ready = state.ready.len();
-        if ready > 0 {
-            let pick = state.rng.usize(..ready);
-            let runnable = state
-                .ready
-                .swap_remove_back(pick)
+        let choices = state.ready.len() + usize::from(!state.long_work.is_empty());
+        if choices > 0 {
+            let pick = state.rng.usize(..choices);
+            let runnable = (state.ready.swap_remove_back(pick))
+                .or_else(|| state.long_work.pop())
                 .expect("the pick is in range");
             drop(state);
-            runnable.run();
+            poll_task(runnable);
         } else if let Some(((due, _), waker)) = state.timers.pop_first() {
             drop(state);
             if let Clock::Virtual(now) = &self.clock {
@@ -145,11 +168,13 @@ impl Executor {
     pub fn shut_down(&self) {
         self.state.lock().stopped = true;
         self.changed.notify_all();
+        self.long_work_added.notify_all();
         loop {
             let tracked = std::mem::take(&mut self.state.lock().tracked);
             tracked.into_iter().for_each(Waker::wake);
             let ready = std::mem::take(&mut self.state.lock().ready);
-            if ready.is_empty() {
+            let long_work = std::mem::take(&mut self.state.lock().long_work);
+            if ready.is_empty() && long_work.is_empty() {
                 return;
             }
         }

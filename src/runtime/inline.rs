@@ -5,6 +5,8 @@ use std::collections::VecDeque;
 
 use async_task::Runnable;
 
+use super::long_work::poll_task;
+
 thread_local! {
     static WOKEN: RefCell<Option<VecDeque<Runnable>>> = const { RefCell::new(None) };
 }
@@ -18,7 +20,7 @@ pub fn run_woken<T>(work: impl FnOnce() -> T) -> T {
     WOKEN.set(Some(VecDeque::new()));
     let result = work();
     while let Some(runnable) = WOKEN.with_borrow_mut(|woken| woken.as_mut()?.pop_front()) {
-        runnable.run();
+        poll_task(runnable);
     }
     WOKEN.set(None);
     result

@@ -3,6 +3,7 @@
 mod blocking;
 mod executor;
 mod inline;
+mod long_work;
 mod time;
 
 use std::pin::pin;
@@ -15,6 +16,7 @@ use async_task::{ScheduleInfo, WithInfo};
 pub use blocking::on_own_thread;
 use executor::Executor;
 pub use inline::run_woken;
+pub use long_work::{count_steps, give_way};
 pub use time::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 
 /// Where virtual time starts on the calendar.
@@ -26,7 +28,8 @@ pub struct Runtime {
 }
 
 impl Runtime {
-    /// Runs tasks on `workers` threads by the real clock, until [`Runtime::shut_down`].
+    /// Runs tasks on `workers` threads by the real clock, until [`Runtime::shut_down`]. Tasks that
+    /// [`give_way`] get half as many threads beside those, so they cannot take every processor.
     pub fn threaded(workers: usize) -> std::io::Result<Self> {
         let executor = Arc::new(Executor::real());
         for index in 0..workers {
@@ -34,6 +37,12 @@ impl Runtime {
             std::thread::Builder::new()
                 .name(format!("qosfs-task-{index}"))
                 .spawn(move || executor.work())?;
+        }
+        for index in 0..workers.div_ceil(2) {
+            let executor = executor.clone();
+            std::thread::Builder::new()
+                .name(format!("qosfs-long-{index}"))
+                .spawn(move || executor.do_long_work())?;
         }
         Ok(Self { executor })
     }
@@ -74,7 +83,11 @@ impl Runtime {
         future: impl Future<Output = T> + Send + 'static,
     ) -> Task<T> {
         let executor = self.executor.clone();
-        let (runnable, task) = async_task::spawn(future, move |runnable| executor.push(runnable));
+        let schedule = move |runnable, info: ScheduleInfo| match info.woken_while_running {
+            true => executor.push_yielded(runnable),
+            false => executor.push(runnable),
+        };
+        let (runnable, task) = async_task::spawn(future, WithInfo(schedule));
         self.executor.track(&runnable);
         runnable.schedule();
         task
@@ -85,10 +98,9 @@ impl Runtime {
     pub fn run_here(&self, future: impl Future<Output = ()> + Send + 'static) {
         let executor = self.executor.clone();
         let schedule = move |runnable, info: ScheduleInfo| {
-            // A task that wakes itself has yielded in the middle of long work. It goes to a worker,
-            // since this thread has other requests to finish.
+            // A task that wakes itself leaves this thread, which has other requests to finish.
             if info.woken_while_running {
-                executor.push(runnable);
+                executor.push_yielded(runnable);
             } else if let Some(runnable) = inline::keep_on_this_thread(runnable) {
                 executor.push(runnable);
             }
@@ -96,7 +108,7 @@ impl Runtime {
         let (runnable, task) = async_task::spawn(future, WithInfo(schedule));
         task.detach();
         self.executor.track(&runnable);
-        runnable.run();
+        long_work::poll_task(runnable);
     }
 
     pub async fn sleep(&self, span: Nanos) {

@@ -15,6 +15,7 @@ use super::layout::key::{self, EXTENTS, Key};
 use super::layout::object::ObjectId;
 use super::objects::{Mapping, Presence, SoleMapping, Writing};
 use crate::config::ClassId;
+use crate::qos::{Tag, Urgency};
 use crate::throttle::Pass;
 
 /// Bounds one commit, and is enough for all that one data extent can replace.
@@ -43,9 +44,19 @@ impl Extents {
     }
 
     /// The extents that overlap `blocks`, whole and as of one moment, but no more than `limit`.
-    pub async fn within(
+    pub fn within(
         &self,
         class: ClassId,
+        object: ObjectId,
+        blocks: &Range<u64>,
+        limit: usize,
+    ) -> impl Future<Output = Result<Vec<Extent>>> {
+        self.look_up(Tag::new(class, Urgency::Awaited), object, blocks, limit)
+    }
+
+    async fn look_up(
+        &self,
+        tag: Tag,
         object: ObjectId,
         blocks: &Range<u64>,
         limit: usize,
@@ -55,7 +66,7 @@ impl Extents {
         let mut wanted =
             limit.min(1 + (blocks.end - blocks.start).div_ceil(MAX_DATA_BLOCKS) as usize);
         loop {
-            let items = self.index.scan(class, &keys, wanted).await?;
+            let items = self.index.scan_with(tag, &keys, wanted).await?;
             let mut extents = items
                 .into_iter()
                 .map(|(key, value)| Extent::decode(&key, value))
@@ -85,7 +96,7 @@ impl Extents {
         class: ClassId,
         object: ObjectId,
         mut blocks: Range<u64>,
-        picked: impl Fn(&Extent) -> bool,
+        mut picked: impl FnMut(&Extent) -> bool,
     ) -> Result<Option<Extent>> {
         let mut limit = 1;
         while !blocks.is_empty() {
@@ -93,7 +104,7 @@ impl Extents {
             blocks.start = extents
                 .get(limit - 1)
                 .map_or(blocks.end, |last| last.blocks.end);
-            if let Some(found) = extents.into_iter().find(&picked) {
+            if let Some(found) = extents.into_iter().find(&mut picked) {
                 return Ok(Some(found));
             }
             limit = EXTENTS_PER_STEP.min(4 * limit);
@@ -129,13 +140,28 @@ impl Extents {
         blocks: &Range<u64>,
         new: Option<Extent>,
     ) -> Result<u64> {
-        let object = mapping.object();
-        // One block earlier, to see an extent that the new one may continue.
+        let tag = Tag::new(draft.class, Urgency::Awaited);
+        let old = self.around(tag, mapping.object().id, blocks).await?;
+        Ok(self.replace(draft, mapping, &old, blocks, new))
+    }
+
+    /// The extents that one commit can take out of `blocks`, after one that a new one may continue.
+    async fn around(&self, tag: Tag, object: ObjectId, blocks: &Range<u64>) -> Result<Vec<Extent>> {
         let around = blocks.start.saturating_sub(1)..blocks.end;
-        let old = self
-            .within(draft.class, object.id, &around, EXTENTS_PER_STEP)
-            .await?;
-        let reached = reached(&old, blocks);
+        self.look_up(tag, object, &around, EXTENTS_PER_STEP).await
+    }
+
+    /// [`Self::remap`], once the `old` extents [around](Self::around) `blocks` are known.
+    fn replace<'a>(
+        &self,
+        draft: &mut Draft<'a>,
+        mapping: &'a impl Mapping,
+        old: &[Extent],
+        blocks: &Range<u64>,
+        new: Option<Extent>,
+    ) -> u64 {
+        let object = mapping.object();
+        let reached = reached(old, blocks);
         let new = new.and_then(|new| new.clipped(&(0..reached)));
         let fast_devices = self.env.pool.preferences().fast_devices;
         let fast_len = |extent: &Extent| {
@@ -146,7 +172,7 @@ impl Extents {
             }
         };
         let (mut before, mut after, mut removed_blocks, mut removed_fast) = (None, None, 0, 0);
-        for extent in &old {
+        for extent in old {
             if let Some(removed) = extent.clipped(blocks) {
                 draft
                     .record
@@ -191,7 +217,7 @@ impl Extents {
             state.record.fast.blocks =
                 (state.record.fast.blocks + added_fast).saturating_sub(removed_fast);
         });
-        Ok(reached)
+        reached
     }
 
     /// Replaces `blocks` by what `new` gives, in as many commits as that takes. None of them
@@ -207,21 +233,38 @@ impl Extents {
         let (object, class, mut is_killed) = (writing.object, pass.class, false);
         debug_assert!(Arc::ptr_eq(object, mapping.object()));
         while !blocks.is_empty() && object.state.lock().presence != Presence::Dead {
-            // A killed caller must not leave the change half made, so its class pays afterwards.
-            if !is_killed {
-                let paid = self.env.unless_killed(pass, self.env.pool.pay_debt(class));
-                is_killed = paid.await.is_err();
-            }
+            let old = self.around_for(pass, &mut is_killed, object.id, &blocks);
+            let old = old.await?;
             self.budget.headroom.make_room_to_keep().await?;
             let (mut draft, new) = (self.committer.draft(class), new(blocks.clone()));
-            blocks.start = self.remap(&mut draft, mapping, &blocks, new).await?;
+            blocks.start = self.replace(&mut draft, mapping, &old, &blocks, new);
             if blocks.is_empty() {
                 draft.update_state(object, |state| state.record.trimming = false);
             }
             draft.commit().await?;
-            futures_lite::future::yield_now().await;
         }
         Ok(())
+    }
+
+    /// [`Self::around`], once the class has paid for its earlier steps. A caller that `is_killed`
+    /// must neither wait nor leave its change half made, so it reads out of turn, as debt.
+    async fn around_for(
+        &self,
+        pass: &Pass,
+        is_killed: &mut bool,
+        object: ObjectId,
+        blocks: &Range<u64>,
+    ) -> Result<Vec<Extent>> {
+        let read = |urgency| self.around(Tag::new(pass.class, urgency), object, blocks);
+        let in_turn = async {
+            self.env.pool.pay_debt(pass.class).await;
+            read(Urgency::Awaited).await
+        };
+        if !*is_killed && let Ok(extents) = self.env.unless_killed(pass, in_turn).await {
+            return extents;
+        }
+        *is_killed = true;
+        read(Urgency::Immediate).await
     }
 
     /// Gives the object `extent`, for blocks that it lacks and that are granted. That needs no

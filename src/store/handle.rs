@@ -3,9 +3,10 @@
 //! An [`Object`] is a handle, and keeps its object in memory. A [`Hold`] is for callers that keep very
 //! many. The first few holds are plain handles. Each further one is only counted, by the object's
 //! id, and its object may leave memory: when it is loaded again, it starts with that many handles.
-//! To end such a hold, a background task loads the object and drops one of them.
+//! To end such a hold, a background task loads the object and drops one of them, at the cost of the
+//! class that last changed it.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -28,8 +29,8 @@ pub struct Handles {
     objects: Arc<Objects>,
     reaper: Arc<Reaper>,
     plain_holds: AtomicUsize,
-    /// Counted holds that were dropped. The first is the one that the task is working on.
-    dropped_holds: Mutex<VecDeque<ObjectId>>,
+    /// Counted holds that were dropped, by who pays. Each class's task is working on its first.
+    dropped_holds: Mutex<BTreeMap<ClassId, VecDeque<ObjectId>>>,
 }
 
 /// A handle that keeps an object alive, even without links.
@@ -97,25 +98,39 @@ impl Handles {
         }
     }
 
-    async fn end_holds(self: Arc<Self>, first: ObjectId) {
-        let mut next = Some(first);
-        while let Some(id) = next {
-            if let Err(error) = self.end_hold(id).await {
-                self.reaper
-                    .report(&format!("delete inode {}", id.0), &error);
-            }
-            next = {
-                let mut dropped = self.dropped_holds.lock();
-                dropped.pop_front();
-                dropped.front().copied()
-            };
-            futures_lite::future::yield_now().await;
+    fn end_hold_later(self: &Arc<Self>, id: ObjectId) {
+        let counted = self
+            .objects
+            .counted_handles
+            .get(&id)
+            .map(|counted| *counted);
+        let (_, class) = counted.expect("a hold counts until it has ended");
+        let mut dropped = self.dropped_holds.lock();
+        let queue = dropped.entry(class).or_default();
+        queue.push_back(id);
+        if queue.len() == 1 {
+            let ended = self.clone().end_holds(class, id);
+            self.env.runtime.spawn(ended).detach();
         }
     }
 
-    async fn end_hold(self: &Arc<Self>, id: ObjectId) -> Result<()> {
+    async fn end_holds(self: Arc<Self>, class: ClassId, first: ObjectId) {
+        let _job = self.env.governor.begin_job(class);
+        let mut next = Some(first);
+        while let Some(id) = next {
+            if let Err(error) = self.end_hold(class, id).await {
+                self.reaper
+                    .report(&format!("delete inode {}", id.0), &error);
+            }
+            let mut dropped = self.dropped_holds.lock();
+            let queue = dropped.entry(class).or_default();
+            queue.pop_front();
+            next = queue.front().copied();
+        }
+    }
+
+    async fn end_hold(self: &Arc<Self>, class: ClassId, id: ObjectId) -> Result<()> {
         let counted = &self.objects.counted_handles;
-        let (_, class) = *counted.get(&id).expect("a hold counts until it has ended");
         self.reaper.keep_up(class).await?;
         let resident = self.objects.load(class, id).await?;
         counted.remove_if_mut(&id, |_, (count, _)| {
@@ -192,17 +207,7 @@ impl Drop for Hold {
     fn drop(&mut self) {
         match &self.0 {
             Form::Plain(object) => _ = object.handles.plain_holds.fetch_sub(1, Relaxed),
-            Form::Counted(handles, id) => {
-                let mut dropped = handles.dropped_holds.lock();
-                dropped.push_back(*id);
-                if dropped.len() == 1 {
-                    handles
-                        .env
-                        .runtime
-                        .spawn(handles.clone().end_holds(*id))
-                        .detach();
-                }
-            }
+            Form::Counted(handles, id) => handles.end_hold_later(*id),
         }
     }
 }

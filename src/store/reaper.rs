@@ -199,8 +199,6 @@ impl Reaper {
                 return Ok(());
             };
             (keys.start, is_large) = (last.to_vec(), true);
-            // A huge file is thousands of steps that need not wait for anything.
-            futures_lite::future::yield_now().await;
         }
     }
 }

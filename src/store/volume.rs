@@ -1,6 +1,7 @@
 //! The store as its callers see it. Each call is handed to the part that does the work.
 
 use std::ops::Range;
+use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -122,10 +123,11 @@ impl Store {
     }
 }
 
-/// Objects and their items.
+/// Objects and their items. A look-up may wait in its class's queue, which a killed caller leaves.
 impl Store {
     pub async fn object(&self, pass: &Pass, id: ObjectId) -> Result<Object> {
-        self.services.handles.open(pass.class, id).await
+        let object = pin!(self.services.handles.open(pass.class, id));
+        self.core.env.unless_killed(pass, object).await?
     }
 
     pub async fn get(
@@ -135,7 +137,8 @@ impl Store {
         table: Table,
         key: &[u8],
     ) -> Result<Option<Bytes>> {
-        self.services.objects.item(pass.class, id, table, key).await
+        let item = pin!(self.services.objects.item(pass.class, id, table, key));
+        self.core.env.unless_killed(pass, item).await?
     }
 
     /// Keys and values from `from` on, in order. Fewer than `limit` means that there are no more.
@@ -148,7 +151,8 @@ impl Store {
         limit: usize,
     ) -> Result<Vec<(Bytes, Bytes)>> {
         let objects = &self.services.objects;
-        objects.items(pass.class, id, table, from, limit).await
+        let items = pin!(objects.items(pass.class, id, table, from, limit));
+        self.core.env.unless_killed(pass, items).await?
     }
 
     /// May wait for the class's debts or for space, so call it before taking locks.
@@ -189,7 +193,8 @@ impl Store {
         object: &Object,
         bytes: Range<u64>,
     ) -> Result<bool> {
-        self.data.writer.has_room_for(pass, object, bytes).await
+        let has_room = pin!(self.data.writer.has_room_for(pass, object, bytes));
+        self.core.env.unless_killed(pass, has_room).await?
     }
 
     pub async fn truncate(&self, pass: &Pass, object: &Object, size: u64) -> Result<()> {
@@ -218,7 +223,13 @@ impl Store {
         object: &Object,
         offset: u64,
     ) -> Result<Option<u64>> {
-        data::seek_data(&self.services.extents, pass, object, offset).await
+        let found = pin!(data::seek_data(
+            &self.services.extents,
+            pass,
+            object,
+            offset
+        ));
+        self.core.env.unless_killed(pass, found).await?
     }
 
     pub async fn seek_hole(
@@ -227,7 +238,13 @@ impl Store {
         object: &Object,
         offset: u64,
     ) -> Result<Option<u64>> {
-        data::seek_hole(&self.services.extents, pass, object, offset).await
+        let found = pin!(data::seek_hole(
+            &self.services.extents,
+            pass,
+            object,
+            offset
+        ));
+        self.core.env.unless_killed(pass, found).await?
     }
 
     pub async fn seeks_within(
@@ -236,7 +253,7 @@ impl Store {
         object: &Object,
         bytes: &Range<u64>,
     ) -> Result<u64> {
-        data::seeks_within(&self.core.env, &self.services.extents, pass, object, bytes).await
+        data::seeks_within(&self.services.extents, pass, object, bytes).await
     }
 
     pub async fn order_data(&self, pass: &Pass, object: &Object) -> Result<()> {

@@ -14,6 +14,7 @@ use crate::store::core::Core;
 use crate::store::layout::key::{Key, key_after};
 use crate::store::layout::node::Entry;
 use crate::store::tree::rebuild::Edits;
+use crate::store::tree::search::Search;
 
 /// A look at a small table should not copy out a whole node.
 const FIRST_BATCH: usize = 2;
@@ -33,10 +34,8 @@ impl Items {
             Some(edit) => Ok(edit.clone()),
             None if self.lost.contains(&key.to_vec()) => Ok(None),
             None => {
-                self.which
-                    .tree(&self.core)
-                    .get(TAG, self.which.root(&self.core), key)
-                    .await
+                let search = Search::new(self.which.tree(&self.core), TAG);
+                search.get(self.which.root(&self.core), key).await
             }
         }
     }
@@ -57,7 +56,7 @@ impl Items {
         let (mut stored, mut end) = (Vec::new(), keys.end.clone());
         if let Some(readable) = self.lost.gaps(keys).next() {
             let (tree, root) = (self.which.tree(&self.core), self.which.root(&self.core));
-            stored = tree.scan(TAG, root, &readable, limit).await?;
+            stored = Search::new(tree, TAG).scan(root, &readable, limit).await?;
             end = stored
                 .get(limit - 1)
                 .map_or(readable.end, |(last, _)| key_after(last));

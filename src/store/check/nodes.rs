@@ -15,6 +15,7 @@ use crate::store::core::Core;
 use crate::store::layout::key::{Key, all_keys};
 use crate::store::layout::node::{COPIES, NODE_BYTES, Node, NodePointer};
 use crate::store::tree::Tree;
+use crate::store::tree::search::Search;
 use crate::throttle::Pass;
 
 /// Read together, so that a disk crosses between the first copies and the second ones once for all.
@@ -108,7 +109,7 @@ impl Visit {
         let (owned, pointer) = (core.clone(), self.pointer);
         self.reading.get_or_insert_with(|| {
             core.env.runtime.spawn(async move {
-                let read = |copy| which.tree(&owned).read_copy(TAG, &pointer, copy);
+                let read = |copy| Search::new(which.tree(&owned), TAG).read_copy(&pointer, copy);
                 let (first, second) = zip(read(0), read(1)).await;
                 [first.ok(), second.ok()]
             })
@@ -179,9 +180,8 @@ async fn is_still_in_tree(
     };
     let mut level = None;
     while let Some(pointer) = step.filter(|pointer| *pointer != visit.pointer) {
-        let node = which
-            .tree(core)
-            .node(crate::store::superblocks::TAG, &pointer, level)
+        let node = Search::new(which.tree(core), crate::store::superblocks::TAG)
+            .node(&pointer, level)
             .await;
         let branch = node.ok().filter(|node| node.level() > 0);
         level = branch.as_ref().map(|branch| branch.level() - 1);

@@ -89,7 +89,6 @@ impl<'a> Scrub<'a> {
     ) -> Result<()> {
         let mut check = DataCheck::default();
         while !keys.is_empty() {
-            self.core.env.pool.pay_debt(TAG.class).await;
             let items = self
                 .core
                 .journal
@@ -112,8 +111,6 @@ impl<'a> Scrub<'a> {
             self.confirm(std::mem::take(&mut check.damage), damage)
                 .await?;
             meter.advance(0)?;
-            // Steps that find everything cached would never let another task run.
-            futures_lite::future::yield_now().await;
         }
         Ok(())
     }

@@ -11,15 +11,11 @@ use crate::store::layout::BLOCK;
 use crate::store::layout::extent::END_BLOCK;
 use crate::store::objects::Resident;
 
-/// More than any one write needs, so that only a long search leaves its thread.
-const LOOK_UPS_BETWEEN_YIELDS: usize = 256;
-
 /// Finds the ranges that an object lacks, a few at a time. They stay so while the object is locked
 /// for writing.
 pub(super) struct Lacking {
     /// Not dirty, and so not about to get an extent. The first is last.
     unsearched: Vec<Range<u64>>,
-    look_ups: usize,
 }
 
 impl Lacking {
@@ -28,10 +24,7 @@ impl Lacking {
         let dirty = state.dirty.within(blocks.clone()).map(|run| run.blocks());
         let mut unsearched = gaps(dirty, blocks);
         unsearched.reverse();
-        Self {
-            unsearched,
-            look_ups: 0,
-        }
+        Self { unsearched }
     }
 
     pub async fn next(
@@ -43,10 +36,6 @@ impl Lacking {
         let Some(blocks) = self.unsearched.pop() else {
             return Ok(None);
         };
-        self.look_ups += 1;
-        if self.look_ups.is_multiple_of(LOOK_UPS_BETWEEN_YIELDS) {
-            futures_lite::future::yield_now().await;
-        }
         let (holes, reached) = extents.holes(class, object.id, &blocks).await?;
         if reached < blocks.end {
             self.unsearched.push(reached..blocks.end);

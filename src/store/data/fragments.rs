@@ -3,7 +3,6 @@
 use std::ops::Range;
 
 use crate::store::blocks::blocks_of;
-use crate::store::env::Env;
 use crate::store::extents::Extents;
 use crate::store::layout::extent::Extent;
 use crate::store::{Object, Result};
@@ -12,13 +11,11 @@ use crate::throttle::Pass;
 /// How often a device has to seek within `bytes`, other than at a hole or where it takes over
 /// from another device.
 pub async fn seeks_within(
-    env: &Env,
     extents: &Extents,
     pass: &Pass,
     object: &Object,
     bytes: &Range<u64>,
 ) -> Result<u64> {
-    (env.unless_killed(pass, env.pool.pay_debt(pass.class))).await?;
     let extents = extents
         .within(pass.class, object.id(), &blocks_of(bytes), usize::MAX)
         .await?;

@@ -63,12 +63,13 @@ impl Reader {
         let call = call.await?;
         let (bytes, mut data) = (offset..offset + call.bytes, Bytes::new());
         if !bytes.is_empty() {
-            if offset == 0 && ahead.is_some() {
-                self.prefetcher
-                    .prefetch_extents(pass, &object.resident, 0)
-                    .await;
-            }
-            let read = pin!(self.read_verified(pass, &object.resident, blocks_of(&bytes), ahead));
+            let read = pin!(async {
+                let object = &object.resident;
+                if offset == 0 && ahead.is_some() {
+                    self.prefetcher.prefetch_extents(pass, object, 0).await;
+                }
+                (self.read_verified(pass, object, blocks_of(&bytes), ahead)).await
+            });
             let (blocks, stored) = self.env.unless_killed(pass, read).await??;
             self.tiers
                 .note_read(pass, &object.resident, &blocks_of(&bytes), &stored);
@@ -91,9 +92,8 @@ impl Reader {
             && let len @ 1.. = length()
         {
             let blocks = blocks_of(&(offset..offset + len));
-            let extents = self
-                .extents_if_clean(pass, &object.resident, &blocks)
-                .await?;
+            let extents = pin!(self.extents_if_clean(pass, &object.resident, &blocks));
+            let extents = self.env.unless_killed(pass, extents).await??;
             if extents.is_some_and(|all| all.iter().all(|extent| extent.data.is_none())) {
                 return Ok(Work::ReadOfHoles);
             }
@@ -108,6 +108,8 @@ impl Reader {
         object: &Resident,
         blocks: Range<u64>,
     ) -> Result<Bytes> {
+        // Without the file's read rate, which a call that changes the file has not booked.
+        let pass = &Pass::of(pass.class);
         Ok(self.read_verified(pass, object, blocks, None).await?.0)
     }
 

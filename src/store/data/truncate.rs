@@ -7,7 +7,7 @@ use super::read::Reader;
 use super::write::Writer;
 use crate::store::blocks::byte_range;
 use crate::store::env::Env;
-use crate::store::extents::Extents;
+use crate::store::extents::{EXTENTS_PER_STEP, Extents};
 use crate::store::layout::BLOCK;
 use crate::store::layout::extent::{END_BLOCK, Extent};
 use crate::store::objects::{SoleMapping, Writing};
@@ -92,6 +92,10 @@ impl Truncator {
         size: u64,
     ) -> Result<bool> {
         let (object, end_block) = (writing.object, size.div_ceil(BLOCK));
+        // This first look does the reading, while a killed caller can still give up.
+        let affected = (size / BLOCK).saturating_sub(1)..END_BLOCK;
+        let look = (self.extents).within(pass.class, object.id, &affected, EXTENTS_PER_STEP + 1);
+        self.env.unless_killed(pass, look).await??;
         let last_block = self
             .cut_last_block(pass, transaction, writing, size)
             .await?;

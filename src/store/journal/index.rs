@@ -1,4 +1,7 @@
 //! The items as they are now: the open epoch, over the one being checkpointed, over the tree.
+//!
+//! Every look-up of a call or a job passes through here, so this is where its class pays. The nodes
+//! that it lacks are read in the class's queue, and a long run of look-ups gives way to other work.
 
 use std::ops::{Bound, Range};
 use std::sync::Arc;
@@ -9,6 +12,7 @@ use parking_lot::{RwLock, RwLockReadGuard};
 use super::epoch::Epoch;
 use crate::config::ClassId;
 use crate::qos::{Tag, Urgency};
+use crate::runtime::{count_steps, give_way};
 use crate::store::error::Result;
 use crate::store::layout::address::{Address, Span};
 use crate::store::layout::key::Key;
@@ -16,6 +20,10 @@ use crate::store::layout::node::{Entry, NodePointer};
 use crate::store::layout::record::Change;
 use crate::store::layout::superblock::Totals;
 use crate::store::tree::Tree;
+use crate::store::tree::search::{ENTRIES_PER_STEP, Search};
+
+/// A scan that has to pass more deleted keys than this is long work, and gives way first.
+const FEW_DELETED_KEYS: usize = 1024;
 
 pub struct Index {
     pub tree: Arc<Tree>,
@@ -35,20 +43,22 @@ impl View {
         std::iter::once(&self.open).chain(self.frozen.as_deref())
     }
 
-    /// The first `limit` items within `keys`, given those of the tree there.
+    /// The first `limit` items within `keys`, given those of the tree there. `None` if more than
+    /// `most_deleted` deleted keys lie among them.
     fn overlay(
         &self,
         stored: &[Entry],
         keys: (Bound<&[u8]>, Bound<&[u8]>),
         limit: usize,
-    ) -> Vec<Entry> {
+        most_deleted: usize,
+    ) -> Option<Vec<Entry>> {
         let mut layers: Vec<_> = self
             .epochs()
             .map(|epoch| epoch.edits.range::<[u8], _>(keys).peekable())
             .collect();
-        let mut stored = stored.iter().peekable();
-        let mut entries = Vec::new();
-        while entries.len() < limit {
+        let (stored_count, mut stored) = (stored.len(), stored.iter().peekable());
+        let (mut entries, mut deleted) = (Vec::new(), 0);
+        while entries.len() < limit && deleted <= most_deleted {
             let edited = layers.iter_mut().filter_map(|layer| Some(layer.peek()?.0));
             let Some(key) = edited.chain(stored.peek().map(|(key, _)| key)).min() else {
                 break;
@@ -61,9 +71,14 @@ impl View {
                     value = edit.as_ref();
                 }
             }
-            entries.extend(value.map(|value| (key.clone(), value.clone())));
+            match value {
+                Some(value) => entries.push((key.clone(), value.clone())),
+                None => deleted += 1,
+            }
         }
-        entries
+        // The search has counted the stored ones.
+        count_steps((entries.len() + deleted).saturating_sub(stored_count) / ENTRIES_PER_STEP);
+        (deleted <= most_deleted).then_some(entries)
     }
 }
 
@@ -88,6 +103,8 @@ impl Index {
 
     pub async fn get(&self, class: ClassId, key: &[u8]) -> Result<Option<Bytes>> {
         loop {
+            give_way(class.0).await;
+            let search = Search::new(&self.tree, in_turn(class));
             let root = {
                 let view = self.view();
                 if let Some(value) = view.epochs().find_map(|epoch| epoch.edits.get(key)) {
@@ -95,10 +112,7 @@ impl Index {
                 }
                 view.root
             };
-            let found = self
-                .tree
-                .get(Tag::new(class, Urgency::Immediate), root, key)
-                .await;
+            let found = search.get(root, key).await;
             if found.is_ok() || self.view().root == root {
                 return found;
             }
@@ -106,19 +120,22 @@ impl Index {
     }
 
     /// The first `limit` items within `keys`, all as of one moment.
-    pub async fn scan(
+    pub fn scan(
         &self,
         class: ClassId,
         keys: &Range<Key>,
         limit: usize,
-    ) -> Result<Vec<Entry>> {
-        let mut wanted = limit.max(1);
+    ) -> impl Future<Output = Result<Vec<Entry>>> {
+        self.scan_with(in_turn(class), keys, limit)
+    }
+
+    /// As [`Self::scan`], with `tag` on the reads of nodes.
+    pub async fn scan_with(&self, tag: Tag, keys: &Range<Key>, limit: usize) -> Result<Vec<Entry>> {
+        let (mut wanted, mut most_deleted) = (limit.max(1), FEW_DELETED_KEYS);
         loop {
-            let root = self.view().root;
-            let stored = self
-                .tree
-                .scan(Tag::new(class, Urgency::Immediate), root, keys, wanted)
-                .await;
+            give_way(tag.class.0).await;
+            let (search, root) = (Search::new(&self.tree, tag), self.view().root);
+            let stored = search.scan(root, keys, wanted).await;
             let view = self.view();
             if view.root != root {
                 continue;
@@ -128,19 +145,20 @@ impl Index {
             let end = cut_at.map_or(Bound::Excluded(&keys.end[..]), |(last, _)| {
                 Bound::Included(&last[..])
             });
-            let entries = view.overlay(&stored, (Bound::Included(&keys.start), end), limit);
-            if entries.len() == limit || cut_at.is_none() {
-                return Ok(entries);
+            let within = (Bound::Included(&keys.start[..]), end);
+            match view.overlay(&stored, within, limit, most_deleted) {
+                Some(entries) if entries.len() == limit || cut_at.is_none() => return Ok(entries),
+                Some(_) => wanted = wanted.saturating_mul(4),
+                None => most_deleted = usize::MAX,
             }
-            wanted = wanted.saturating_mul(4);
         }
     }
 
     /// Prepares for scans that go through `keys` bit by bit. Those report any error.
     pub async fn prefetch(&self, class: ClassId, keys: &Range<Key>) {
-        let (tag, root) = (Tag::new(class, Urgency::Immediate), self.view().root);
+        let (search, root) = (Search::new(&self.tree, in_turn(class)), self.view().root);
         if let Some(root) = root {
-            drop(self.tree.prefetch(tag, &root, keys).await);
+            drop(search.prefetch(&root, keys).await);
         }
     }
 
@@ -178,4 +196,8 @@ impl Index {
         debug_assert!(view.frozen.is_some(), "no checkpoint is under way");
         (view.root, view.frozen) = (root, None);
     }
+}
+
+fn in_turn(class: ClassId) -> Tag {
+    Tag::new(class, Urgency::Awaited)
 }

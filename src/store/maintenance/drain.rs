@@ -5,7 +5,6 @@ use std::sync::Arc;
 use crate::config::ClassId;
 use crate::store::budget::Budget;
 use crate::store::data::Rewriter;
-use crate::store::env::Env;
 use crate::store::journal::{Checkpoints, Index};
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::{DeviceId, DeviceSet};
@@ -18,7 +17,7 @@ use crate::store::room::Room;
 use crate::store::services::Services;
 use crate::store::space::Space;
 use crate::store::superblocks::TAG;
-use crate::store::tree::Child;
+use crate::store::tree::search::{Child, Search};
 use crate::store::write_back::WriteBack;
 use crate::store::{Error, Intent, ObjectId, Result};
 use crate::throttle::Pass;
@@ -29,7 +28,6 @@ const ITEMS_PER_SCAN: usize = 256;
 const MAX_PASSES: usize = 8;
 
 pub struct Drain {
-    env: Arc<Env>,
     space: Arc<Space>,
     index: Arc<Index>,
     checkpoints: Arc<Checkpoints>,
@@ -44,7 +42,6 @@ pub struct Drain {
 impl Drain {
     pub fn new(services: &Services, rewriter: &Arc<Rewriter>) -> Self {
         Self {
-            env: services.core.env.clone(),
             space: services.core.space.clone(),
             index: services.core.journal.index.clone(),
             checkpoints: services.core.journal.checkpoints.clone(),
@@ -136,7 +133,6 @@ impl Drain {
                     }
                 }
             }
-            self.env.pool.pay_debt(CLASS).await;
         }
     }
 
@@ -181,7 +177,7 @@ impl Drain {
                     tree.rewrite_later(&child.lowest_key);
                 }
             };
-            tree.visit_nodes(TAG, root, mark).await?;
+            Search::new(tree, TAG).visit_nodes(root, mark).await?;
         }
         Ok(())
     }

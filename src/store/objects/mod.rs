@@ -17,6 +17,7 @@ use super::journal::Index;
 use super::layout::key::{self, PREFIX_BYTES, Table};
 use super::layout::object::{Attributes, ObjectId, ObjectRecord};
 use crate::config::ClassId;
+use crate::runtime::give_way;
 
 pub struct Objects {
     index: Arc<Index>,
@@ -39,6 +40,7 @@ impl Objects {
 
     /// Reads the object's record at the cost of `class`, unless it is in memory.
     pub async fn load(&self, class: ClassId, id: ObjectId) -> Result<Arc<Resident>> {
+        give_way(class.0).await;
         let resident = self.enter(id);
         if resident.state.lock().presence == Presence::Unread {
             let stored = self.index.get(class, &key::record(id)).await?;

@@ -13,6 +13,7 @@ use crate::store::layout::group::{self, GROUPS_PER_PAGE, Group, MAPS, SUMMARIES,
 use crate::store::layout::node::NodePointer;
 use crate::store::tree::Tree;
 use crate::store::tree::rebuild::Edits;
+use crate::store::tree::search::Search;
 
 /// One version of the space tree.
 #[derive(Clone, Copy)]
@@ -30,16 +31,11 @@ impl SpaceMap<'_> {
     /// The summaries of the groups that have used blocks.
     pub async fn summaries(self) -> Result<BTreeMap<Group, Summary>> {
         let mut summaries = BTreeMap::new();
-        for (key, value) in self
-            .tree
-            .scan(
-                self.tag,
-                self.root,
-                &(vec![SUMMARIES]..vec![MAPS]),
-                usize::MAX,
-            )
-            .await?
-        {
+        let (search, keys) = (
+            Search::new(self.tree, self.tag),
+            vec![SUMMARIES]..vec![MAPS],
+        );
+        for (key, value) in search.scan(self.root, &keys, usize::MAX).await? {
             let page = group::number(&key).and_then(|page| page.checked_mul(GROUPS_PER_PAGE));
             let first =
                 page.ok_or_else(|| Error::damaged("the space tree has an impossible key"))?;
@@ -53,10 +49,8 @@ impl SpaceMap<'_> {
 
     pub async fn own_blocks(self) -> Result<RangeSet<Address>> {
         let mut spans = Vec::new();
-        self.tree
-            .visit_nodes(self.tag, self.root, |child| {
-                spans.extend(child.pointer.spans())
-            })
+        Search::new(self.tree, self.tag)
+            .visit_nodes(self.root, |child| spans.extend(child.pointer.spans()))
             .await?;
         Ok(spans.into_iter().filter(|span| !span.is_empty()).collect())
     }
@@ -102,10 +96,7 @@ impl SpaceMap<'_> {
     }
 
     async fn item(self, key: &[u8]) -> Result<bytes::Bytes> {
-        Ok(self
-            .tree
-            .get(self.tag, self.root, key)
-            .await?
-            .unwrap_or_default())
+        let search = Search::new(self.tree, self.tag);
+        Ok(search.get(self.root, key).await?.unwrap_or_default())
     }
 }

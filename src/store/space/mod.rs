@@ -167,10 +167,14 @@ impl Space {
                     Taken::Full => return Err(Error::NoSpace),
                 }
             };
+            let urgency = match wanted.purpose {
+                Purpose::Bulk(_) | Purpose::Small(_) => Urgency::Awaited,
+                Purpose::FirstCopy | Purpose::SecondCopy => Urgency::Checkpoint,
+            };
             let map = SpaceMap {
                 tree: &self.tree,
                 root,
-                tag: Tag::new(class, Urgency::Immediate),
+                tag: Tag::new(class, urgency),
             };
             let used = map.used_in(group).await;
             let mut state = self.state.lock();

@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{NodeRead, Tree};
+use super::Tree;
+use super::search::{NodeRead, Search};
 use crate::qos::Tag;
 use crate::store::error::Result;
 use crate::store::layout::node::{CAPACITY_BYTES, Entry, Node, NodePointer, entry_bytes};
@@ -71,7 +72,7 @@ pub async fn rebuild(
         .into_iter()
         .filter(|key| !edits.contains_key(key))
     {
-        let value = tree.get(sink.tag(), root, &key).await?;
+        let value = Search::new(tree, sink.tag()).get(root, &key).await?;
         unchanged.insert(key, value.map(|value| Bytes::copy_from_slice(&value)));
     }
     let mut edits: Vec<Replacement> = edits
@@ -88,7 +89,7 @@ pub async fn rebuild(
     let mut to_pass = Vec::new();
     match root {
         Some(pointer) => {
-            let node = tree.node(builder.sink.tag(), &pointer, None).await?;
+            let node = builder.search().node(&pointer, None).await?;
             let (lowest_key, level) = (node.entry(0).0, node.level());
             to_pass.push(Subtree {
                 lowest_key,
@@ -130,6 +131,10 @@ impl<'tree, S: NodeSink> Builder<'tree, S> {
         self.push(0, item).await
     }
 
+    fn search(&self) -> Search<'tree> {
+        Search::new(self.tree, self.sink.tag())
+    }
+
     /// Takes a node apart: a leaf into the lowest queue, a branch into its subtrees.
     async fn open<'a>(&mut self, subtree: Subtree<'a>) -> Result<Vec<Subtree<'a>>> {
         let Subtree {
@@ -139,12 +144,9 @@ impl<'tree, S: NodeSink> Builder<'tree, S> {
             fetch,
             ..
         } = subtree;
-        let tag = self.sink.tag();
-        let fetch = fetch.unwrap_or_else(|| self.tree.fetch(tag, &pointer));
-        let node = self
-            .tree
-            .finish_fetch(tag, &pointer, Some(level), fetch)
-            .await?;
+        let search = self.search();
+        let fetch = fetch.unwrap_or_else(|| search.fetch(&pointer));
+        let node = search.finish_fetch(&pointer, Some(level), fetch).await?;
         self.sink.retire(&pointer);
         if level == 0 {
             self.merge_leaf(
@@ -162,7 +164,7 @@ impl<'tree, S: NodeSink> Builder<'tree, S> {
                 .expect("a partition point is within the slice");
             let pointer = node.child(index);
             // All at once, so that the elevator can sort the reads.
-            let fetch = (!own.is_empty()).then(|| self.tree.fetch(self.sink.tag(), &pointer));
+            let fetch = (!own.is_empty()).then(|| self.search().fetch(&pointer));
             Subtree {
                 lowest_key: node.entry(index).0,
                 pointer,

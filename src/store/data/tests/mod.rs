@@ -2,6 +2,7 @@
 
 mod blocks;
 mod full;
+mod look_ups;
 mod stale;
 mod waits;
 

@@ -45,16 +45,16 @@ fn preallocating_does_not_wait_for_writes_under_way() {
     assert_eq!(object.status().blocks, 4 * MIB / BLOCK);
 }
 
-fn killed(pass: Pass) -> Pass {
+pub fn killed(pass: Pass) -> Pass {
     Pass {
         fate: Some(Arc::new(|| Some(Fate::Killed))),
         ..pass
     }
 }
 
-type Call<'a> = std::pin::Pin<Box<dyn Future<Output = Result<(), Error>> + 'a>>;
+pub type Call<'a> = std::pin::Pin<Box<dyn Future<Output = Result<(), Error>> + 'a>>;
 
-fn assert_gives_up(rig: &Rig, name: &str, call: Call) {
+pub fn assert_gives_up(rig: &Rig, name: &str, call: Call) {
     let limit = rig.runtime.now() + SECOND;
     let ended = rig.runtime.block_on(rig.runtime.until(limit, call));
     assert!(

@@ -1,0 +1,133 @@
+//! Keeps long work in memory off the threads that serve all classes.
+//!
+//! A task that finds everything cached never waits, and would keep its thread for as long as its
+//! work lasts. So each poll of a task may take only so many *steps*, each about one look-up:
+//!
+//! 1. Code that may run many times in one poll calls [`give_way`], which counts a step.
+//! 2. Once the poll has used its steps, that call ends the poll, and the task joins its class's
+//!    queue in [`LongWork`].
+//! 3. Threads that do nothing else take the classes in rotation, for one poll each. So a class gets
+//!    no more of them by having more tasks.
+//! 4. A task that waits for anything else has left the queues, and is woken as any other.
+//!
+//! Steps are counted and not timed, which costs no reading of a clock and replays in a simulation.
+
+use std::cell::Cell;
+use std::collections::VecDeque;
+
+use async_task::Runnable;
+
+/// About 0.1 ms, and more than an ordinary call takes.
+const STEPS_PER_POLL: usize = 128;
+
+thread_local! {
+    /// `None` outside a task, where the caller blocks a thread of its own and holds nobody up.
+    static STEPS_LEFT: Cell<Option<usize>> = const { Cell::new(None) };
+    /// The class of the task that is ending its poll to give way.
+    static GIVING_WAY: Cell<Option<u32>> = const { Cell::new(None) };
+}
+
+/// Counts a step for the class with this number, after a wait in its queue if the poll has none left.
+pub async fn give_way(class: u32) {
+    if STEPS_LEFT.get() == Some(0) {
+        GIVING_WAY.set(Some(class));
+        futures_lite::future::yield_now().await;
+    }
+    count_steps(1);
+}
+
+/// For work that is done already. The next [`give_way`] acts on it.
+pub fn count_steps(steps: usize) {
+    STEPS_LEFT.set(STEPS_LEFT.get().map(|left| left.saturating_sub(steps)));
+}
+
+/// Polls a task once, with a full set of steps.
+pub(super) fn poll_task(task: Runnable) {
+    let outer_steps = STEPS_LEFT.replace(Some(STEPS_PER_POLL));
+    task.run();
+    GIVING_WAY.set(None);
+    STEPS_LEFT.set(outer_steps);
+}
+
+/// For a task that has just ended a poll on this thread and woken itself: its class, if it gave way.
+pub(super) fn class_giving_way() -> Option<u32> {
+    GIVING_WAY.get()
+}
+
+/// The tasks that have given way, by class. The class that is served next is first.
+#[derive(Default)]
+pub(super) struct LongWork(VecDeque<(u32, VecDeque<Runnable>)>);
+
+impl LongWork {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn push(&mut self, class: u32, task: Runnable) {
+        match self.0.iter_mut().find(|(known, _)| *known == class) {
+            Some((_, tasks)) => tasks.push_back(task),
+            None => self.0.push_back((class, VecDeque::from([task]))),
+        }
+    }
+
+    pub fn pop(&mut self) -> Option<Runnable> {
+        let (class, mut tasks) = self.0.pop_front()?;
+        let task = tasks.pop_front();
+        if !tasks.is_empty() {
+            self.0.push_back((class, tasks));
+        }
+        task
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+    use super::*;
+    use crate::runtime::{Runtime, run_woken};
+
+    #[test]
+    fn a_class_with_many_long_tasks_gets_no_more_steps_than_one_with_a_single_task() {
+        const STEPS: usize = 1000 * STEPS_PER_POLL;
+        let (runtime, steps_of_many) = (Runtime::simulated(1), Arc::<AtomicUsize>::default());
+        for _ in 0..20 {
+            let steps = steps_of_many.clone();
+            let endless = async move {
+                loop {
+                    give_way(1).await;
+                    steps.fetch_add(1, Relaxed);
+                }
+            };
+            runtime.spawn(endless).detach();
+        }
+        runtime.block_on(runtime.spawn(async {
+            for _ in 0..STEPS {
+                give_way(2).await;
+            }
+        }));
+        let ratio = steps_of_many.load(Relaxed) as f64 / STEPS as f64;
+        assert!((0.95..1.05).contains(&ratio), "{ratio}");
+        runtime.shut_down();
+    }
+
+    #[test]
+    fn a_call_leaves_its_thread_once_it_has_used_its_steps_and_no_sooner() {
+        let runtime = Runtime::threaded(1).unwrap();
+        let (report, threads) = oneshot::channel();
+        let call = async move {
+            for _ in 0..STEPS_PER_POLL {
+                give_way(0).await;
+            }
+            let before = std::thread::current();
+            give_way(0).await;
+            report.send((before, std::thread::current())).unwrap();
+        };
+        run_woken(|| runtime.run_here(call));
+        let (before, after) = threads.recv().unwrap();
+        assert_eq!(before.id(), std::thread::current().id());
+        assert_eq!(after.name(), Some("qosfs-long-0"));
+        runtime.shut_down();
+    }
+}
