@@ -2,6 +2,7 @@ use std::collections::BTreeSet;
 
 use super::*;
 use crate::device::{AlignedBuffer, BLOCK_BYTES, Operation};
+use crate::runtime::SECOND;
 
 fn started() -> (Arc<SimulatedDevice>, Box<dyn Queue>) {
     let device = SimulatedDevice::new(1 << 20);
@@ -59,6 +60,35 @@ fn a_flush_does_not_cover_a_write_that_was_still_under_way() {
     queue.collect(Some(0), &mut finished);
     assert_eq!(finished.len(), 2);
     assert_eq!(outcomes(&device, [0]), [[0], [1]].into());
+}
+
+#[test]
+fn on_every_model_a_write_can_be_lost_until_a_flush_that_began_after_its_end_has_ended() {
+    for model in Model::ALL {
+        let (runtime, device) = (
+            Runtime::simulated(0),
+            SimulatedDevice::modelled(model, 1 << 20),
+        );
+        let queue = device.queue(&runtime).unwrap();
+        let finish_all = || {
+            while let Some(due) = queue.next_due() {
+                runtime.block_on(runtime.sleep_until(due));
+                queue.collect(Some(0), &mut Vec::new());
+            }
+        };
+        queue.push(0, write(0, 1));
+        finish_all();
+        runtime.block_on(runtime.sleep(SECOND));
+        queue.push(1, write(1, 2));
+        queue.push(2, Operation::Flush);
+        assert_eq!(outcomes(&device, [0]), [[0], [1]].into(), "{model:?}");
+        finish_all();
+        assert_eq!(
+            outcomes(&device, [0, 4096]),
+            [[1, 0], [1, 2]].into(),
+            "{model:?}"
+        );
+    }
 }
 
 #[test]

@@ -33,6 +33,17 @@ pub enum Model {
     Cloud,
 }
 
+#[cfg(test)]
+impl Model {
+    pub const ALL: [Self; 5] = [
+        Self::Instant,
+        Self::Drive,
+        Self::Cloud,
+        Self::Ssd,
+        Self::Hdd,
+    ];
+}
+
 /// What a model device is asked to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Command {

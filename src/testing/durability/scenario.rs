@@ -69,7 +69,7 @@ impl Scenario {
             devices: (0..one_of(rng, [1, 1, 2, 3]))
                 .map(|_| device(rng))
                 .collect(),
-            model: one_of(rng, [Model::Instant, Model::Ssd, Model::Hdd]),
+            model: one_of(rng, Model::ALL),
             jitter: one_of(rng, [0, MILLISECOND, 20 * MILLISECOND]),
             discard: rng.bool(),
             workers: rng.usize(2..=4),

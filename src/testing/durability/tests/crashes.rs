@@ -1,6 +1,7 @@
 use fastrand::Rng;
 
 use crate::config::Tier::{self, Fast, Slow};
+use crate::device::Model;
 use crate::store::Format;
 use crate::testing::durability::machine::Outage;
 use crate::testing::durability::scenario::{Scenario, one_of};
@@ -31,9 +32,18 @@ fn cut_at_every_write(start: &Simulation, seed: u64, life: impl Fn(u64) -> Life)
     }
 }
 
+/// A new volume, on the model that `seed` picks.
+fn short(format: Format, tiers: &[Tier], seed: u64) -> Simulation {
+    let scenario = Scenario {
+        model: Model::ALL[seed as usize % Model::ALL.len()],
+        ..Scenario::short(format, tiers)
+    };
+    Simulation::new(scenario, Rng::with_seed(seed))
+}
+
 /// A volume whose daemon has just died in the middle of its work.
 fn crashed(format: Format, tiers: &[Tier], seed: u64) -> Simulation {
-    let mut simulation = Simulation::new(Scenario::short(format, tiers), Rng::with_seed(seed));
+    let mut simulation = short(format, tiers, seed);
     simulation.live(&Life {
         unmounts: false,
         ..plain_life(Cut::AtEnd)
@@ -62,10 +72,7 @@ fn cut_during(event: Event, tiers: &[Tier]) {
 fn a_cut_at_any_write_of_a_short_history_loses_nothing_that_was_promised() {
     for_each_seed(2, |seed| {
         let tiers = [&[Slow][..], &[Slow, Fast]][seed as usize % 2];
-        let start = Simulation::new(
-            Scenario::short(format_for(seed), tiers),
-            Rng::with_seed(seed),
-        );
+        let start = short(format_for(seed), tiers, seed);
         cut_at_every_write(&start, seed, |writes| plain_life(Cut::InWork { writes }));
     });
 }
