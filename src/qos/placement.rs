@@ -3,6 +3,10 @@
 //! A stripe hashes to a placement group. For a group, every candidate draws a straw whose length
 //! follows from its key, and the longest wins (CRUSH's straw2). A candidate's straw does not depend
 //! on the others, so one that joins only takes groups and one that leaves only gives them away.
+//!
+//! Hashing each stripe by itself loads a few devices unevenly, and the busiest then holds its classes
+//! back. So in a pool a whole *row* hashes to a group: as many consecutive stripes as there are devices.
+//! The row starts at the group's device, and is dealt to all of them in proportion to their weights.
 
 /// Up to this many devices compete directly. More are first split into as many buckets, by their
 /// keys, so that the cost of a choice grows only with the logarithm of the number of devices.
@@ -78,32 +82,53 @@ impl Placement {
         }
     }
 
-    /// Every device that has a weight, in the order in which to try them when some are full.
+    /// Every device that has a weight, in the order in which a stripe tries them when some are full.
     /// Only a caller that goes beyond the first pays for the rest.
-    pub fn preference(&self, group: Group) -> impl Iterator<Item = usize> {
-        let first = self.device(group);
+    pub fn preference(&self, file: u64, stripe: u64) -> impl Iterator<Item = usize> {
+        let first = self.deal(file, stripe);
+        // A draw of its own, so that a full device's stripes spread over the others by weight.
+        let group = self.group(!file, stripe);
         let by_straw = std::iter::once_with(move || {
             let mut devices: Vec<_> = self.devices.iter().collect();
             devices.sort_by(|a, b| b.straw(group).total_cmp(&a.straw(group)));
             devices
         });
-        let rest = by_straw
-            .flatten()
-            .filter_map(move |each| match each.content {
-                Content::Device(index) if Some(index) != first => Some(index),
-                _ => None,
-            });
-        first.into_iter().chain(rest)
+        let rest = by_straw.flatten().filter_map(Candidate::device);
+        (first.into_iter()).chain(rest.filter(move |index| Some(*index) != first))
+    }
+
+    /// The devices lie on a circle, each on an arc as long as its weight. A row starts anywhere on the
+    /// arc of its group's device, and goes once round in equal steps.
+    fn deal(&self, file: u64, stripe: u64) -> Option<usize> {
+        let width = self.devices.len() as u64;
+        let group = self.group(file, stripe.checked_div(width)?);
+        let winner = self.device(group);
+        let mut arcs = (self.devices.iter().cycle())
+            .skip_while(|each| each.device() != winner)
+            .peekable();
+        let step = self.devices.iter().map(|each| each.weight).sum::<f64>() / width as f64;
+        let start = arcs.peek()?.weight * uniform(group.0.into());
+        let mut way = start + step * (stripe % width) as f64;
+        let reached = arcs.find(|arc| {
+            way -= arc.weight;
+            way <= 0.0
+        });
+        reached?.device()
     }
 }
 
 impl Candidate {
+    fn device(&self) -> Option<usize> {
+        match self.content {
+            Content::Device(index) => Some(index),
+            Content::Bucket(_) => None,
+        }
+    }
+
     /// An exponential variable with the weight as its rate, negated. Of several, each is the
     /// greatest with a probability in proportion to its weight.
     fn straw(&self, group: Group) -> f64 {
-        let hash = mix(self.key ^ mix(group.0.into()));
-        let uniform = ((hash >> 11) + 1) as f64 / (1u64 << 53) as f64;
-        uniform.ln() / self.weight
+        uniform(self.key ^ mix(group.0.into())).ln() / self.weight
     }
 }
 
@@ -121,6 +146,11 @@ fn arrange(devices: &[Candidate], shared_bits: u32) -> Vec<Candidate> {
     };
     let buckets = devices.chunk_by(|a, b| prefix(a) == prefix(b));
     buckets.map(bucket).collect()
+}
+
+/// A number above 0 and up to 1 that follows from `seed`.
+fn uniform(seed: u64) -> f64 {
+    ((mix(seed) >> 11) + 1) as f64 / (1u64 << 53) as f64
 }
 
 /// One step of SplitMix64, in which every bit of the result depends on every bit of `value`.
@@ -148,6 +178,14 @@ mod tests {
         (0..GROUPS).map(device).collect()
     }
 
+    fn first_choices(
+        placement: &Placement,
+        stripes: impl Iterator<Item = (u64, u64)>,
+    ) -> Vec<usize> {
+        let first = |(file, stripe)| placement.preference(file, stripe).next().unwrap();
+        stripes.map(first).collect()
+    }
+
     fn assert_shares(chosen: &[usize], expected: &[f64]) {
         for (device, expected) in expected.iter().enumerate() {
             let count = chosen.iter().filter(|&&each| each == device).count();
@@ -159,10 +197,27 @@ mod tests {
     #[test]
     fn the_stripes_of_one_file_spread_by_capacity() {
         let placement = Placement::new(&members(&[1, 0, 3, 4]), 1 << 16);
-        let device = |stripe| placement.device(placement.group(7, stripe)).unwrap();
-        let chosen: Vec<_> = (0..10_000).map(device).collect();
+        let chosen = first_choices(&placement, (0..10_000).map(|stripe| (7, stripe)));
         assert_shares(&chosen, &[0.125, 0.0, 0.375, 0.5]);
         assert!(!chosen.contains(&1));
+    }
+
+    #[test]
+    fn each_place_in_a_row_spreads_by_capacity_over_many_files() {
+        let placement = Placement::new(&members(&[1, 3, 4]), 1 << 16);
+        for stripe in 0..3 {
+            let chosen = first_choices(&placement, (0..10_000).map(|file| (file, stripe)));
+            assert_shares(&chosen, &[0.125, 0.375, 0.5]);
+        }
+    }
+
+    #[test]
+    fn a_row_has_one_stripe_on_each_of_equal_devices() {
+        let placement = Placement::new(&members(&[9; 5]), GROUPS);
+        for row in first_choices(&placement, (0..1000).map(|stripe| (7, stripe))).chunks_mut(5) {
+            row.sort();
+            assert_eq!(row, [0, 1, 2, 3, 4]);
+        }
     }
 
     #[test]
@@ -204,8 +259,7 @@ mod tests {
     #[test]
     fn a_full_device_spills_over_to_all_the_others_by_capacity() {
         let placement = Placement::new(&members(&[12, 1, 3, 0]), GROUPS);
-        let orders =
-            (0..GROUPS).map(|group| placement.preference(Group(group)).collect::<Vec<_>>());
+        let orders = (0..10_000).map(|stripe| placement.preference(7, stripe).collect::<Vec<_>>());
         let spilled = orders.inspect(|order| assert_eq!(order.len(), 3));
         let spilled: Vec<_> = spilled
             .filter(|order| order[0] == 0)
@@ -217,6 +271,6 @@ mod tests {
     #[test]
     fn with_no_capacity_there_is_no_device() {
         let placement = Placement::new(&members(&[0]), GROUPS);
-        assert_eq!(placement.preference(Group(0)).next(), None);
+        assert_eq!(placement.preference(7, 0).next(), None);
     }
 }

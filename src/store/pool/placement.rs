@@ -42,9 +42,8 @@ impl TierMembers {
     }
 
     fn for_stripe(&self, object: ObjectId, stripe: u64) -> impl Iterator<Item = DeviceId> {
-        let group = self.placement.group(object.0, stripe);
         self.placement
-            .preference(group)
+            .preference(object.0, stripe)
             .map(|index| self.devices[index])
     }
 }

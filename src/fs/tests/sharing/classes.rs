@@ -4,7 +4,6 @@ use super::rig::{FILE_BYTES, Rig};
 use super::tally::Tally;
 use super::work::{PAGE, Process, Work, name, new_file};
 use crate::backend::Backend;
-use crate::config::Config;
 use crate::device::Model;
 use crate::fs::OpenFile;
 use crate::runtime::SECOND;
@@ -48,18 +47,6 @@ fn many_readers_with_a_small_share_get_their_bytes_and_none_waits_for_long() {
     assert!((low / (low + high) - 0.1).abs() < 0.015, "{low} and {high}");
     let p99 = rig.snapshot().classes["low"].latency_ms.p99;
     assert!(p99 < 6000.0, "{p99}");
-}
-
-#[test]
-fn writers_on_four_disks_see_their_weights_and_keep_the_disks_busy() {
-    let config = Config::parse("class.low.weight = 25\nclass.high.weight = 75").unwrap();
-    let rig = Rig::pool(&[Model::Hdd; 4], config).unwrap();
-    let [low, high] = ["low", "high"].map(|class| rig.writers(class, 8));
-    let [low, high] = rig.rates([&low, &high], 8);
-    assert!(
-        (low / (low + high) - 0.25).abs() < 0.03 && low + high > 290.0,
-        "{low} and {high}"
-    );
 }
 
 #[test]

@@ -4,6 +4,7 @@
 //! they count for themselves in a [`tally::Tally`]. With `--nocapture` the tests print their figures.
 
 mod classes;
+mod pools;
 mod reservations;
 mod rig;
 mod tally;

@@ -1,5 +1,6 @@
 //! A mounted volume on model devices, and the processes that use it.
 
+use std::iter::{repeat, repeat_n};
 use std::sync::Arc;
 
 use super::tally::{Seen, Tally};
@@ -50,13 +51,26 @@ impl Rig {
         Self::format(models.iter().map(device).collect(), config)
     }
 
+    pub fn tiered(fast: Model, slow: Model, class_file: &str) -> Self {
+        let devices = [fast, slow].map(|model| SimulatedDevice::modelled(model, DEVICE_BYTES));
+        Self::format_tiers(devices.into(), 1, classes(class_file)).unwrap()
+    }
+
     pub fn format(devices: Vec<Arc<SimulatedDevice>>, config: Config) -> store::Result<Self> {
+        Self::format_tiers(devices, 0, config)
+    }
+
+    /// The first `fast_count` devices are the fast tier.
+    fn format_tiers(
+        devices: Vec<Arc<SimulatedDevice>>,
+        fast_count: usize,
+        config: Config,
+    ) -> store::Result<Self> {
         let runtime = Runtime::simulated(0);
         let root = root_attributes(Owner::default(), runtime.wall_clock().into());
-        let slow = devices
-            .iter()
-            .map(|device| (device.clone() as _, Tier::Slow));
-        runtime.block_on(Store::format(&runtime, slow.collect(), "", root))?;
+        let tiers = repeat_n(Tier::Fast, fast_count).chain(repeat(Tier::Slow));
+        let members = devices.iter().map(|device| device.clone() as _).zip(tiers);
+        runtime.block_on(Store::format(&runtime, members.collect(), "", root))?;
         runtime.shut_down();
         Self::mount(devices, config, 1)
     }
