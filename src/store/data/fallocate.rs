@@ -1,7 +1,7 @@
 //! The modes of `fallocate`. They keep and free the same blocks as on ext4.
 //!
-//! All that a killed caller may give up on comes before the first change, since the kernel keeps
-//! its cached pages when the call fails.
+//! All that a killed caller may give up on comes before the first change of content, since the
+//! kernel keeps its cached pages when the call fails.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,7 +13,6 @@ use super::payload::charged;
 use super::read::Reader;
 use super::write::Writer;
 use crate::backend::Allocation;
-use crate::config::ClassId;
 use crate::device::{AlignedBuffer, BLOCK_BYTES};
 use crate::store::blocks::{blocks_of, byte_range};
 use crate::store::budget::Portion;
@@ -126,8 +125,7 @@ impl Fallocator {
         let (writing, grant) = self.env.unless_killed(pass, locked).await??;
         let clearing = self.prepare_clearing(pass, &writing, &zeroed, room).await?;
         transaction.pass_point_of_no_return().await?;
-        self.promise_holes(pass.class, &writing, blocks, grant)
-            .await?;
+        self.promise_holes(pass, &writing, blocks, grant).await?;
         let promised = |blocks| Some(Extent::promising(blocks));
         self.clear(pass, &writing, clearing, promised).await?;
         let least_size = if keep_size { 0 } else { bytes.end };
@@ -151,14 +149,18 @@ impl Fallocator {
     /// Preallocates those of `blocks` that the object lacks. It leaves dirty blocks alone.
     async fn promise_holes(
         &self,
-        class: ClassId,
+        pass: &Pass,
         writing: &Writing<'_>,
         blocks: Range<u64>,
         mut grant: Portion<'_>,
     ) -> Result<()> {
-        let object = writing.object;
+        let (object, class) = (writing.object, pass.class);
         let mut lacking = Lacking::within(object, blocks);
-        while let Some(holes) = lacking.next(&self.extents, class, object).await? {
+        loop {
+            let next = lacking.next(&self.extents, class, object);
+            let Some(holes) = self.env.unless_killed(pass, next).await?? else {
+                return Ok(());
+            };
             for hole in holes {
                 let extent = Extent::promising(hole.clone());
                 self.extents.fill_hole(class, writing, extent).await?;
@@ -166,7 +168,6 @@ impl Fallocator {
                 grant.hand_over(grant.blocks().min(hole.end - hole.start));
             }
         }
-        Ok(())
     }
 
     async fn room_for_edges<'a>(

@@ -37,6 +37,7 @@ use super::layout::superblock::{Member, Superblock};
 use super::tree::Tree;
 use crate::config::ClassId;
 use crate::qos::{Tag, Urgency};
+use crate::runtime::give_way;
 
 pub struct Space {
     pub tree: Tree,
@@ -158,6 +159,14 @@ impl Space {
         wanted: Wanted,
     ) -> Result<Span> {
         debug_assert!(wanted.blocks > 0 && wanted.blocks <= wanted.all_blocks);
+        let urgency = match wanted.purpose {
+            Purpose::Bulk(_) | Purpose::Small(_) => {
+                give_way(class.0).await;
+                Urgency::Awaited
+            }
+            // Every class needs the checkpoint to end, so it waits in no class's queue.
+            Purpose::FirstCopy | Purpose::SecondCopy => Urgency::Checkpoint,
+        };
         loop {
             let (group, root, version) = {
                 let mut state = self.state.lock();
@@ -166,10 +175,6 @@ impl Space {
                     Taken::NeedsMap(group) => (group, state.root, state.version),
                     Taken::Full => return Err(Error::NoSpace),
                 }
-            };
-            let urgency = match wanted.purpose {
-                Purpose::Bulk(_) | Purpose::Small(_) => Urgency::Awaited,
-                Purpose::FirstCopy | Purpose::SecondCopy => Urgency::Checkpoint,
             };
             let map = SpaceMap {
                 tree: &self.tree,

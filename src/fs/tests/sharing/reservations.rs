@@ -2,6 +2,7 @@
 
 use super::rig::{FILE_BYTES, Rig, classes};
 use super::work::Work;
+use crate::backend::{Allocation, Backend};
 use crate::device::Model;
 use crate::fs::settings::{READ_RATE, WRITE_RATE};
 use crate::fs::{Inode, OpenFile};
@@ -138,6 +139,16 @@ fn a_file_is_booked_once_while_it_is_open_and_only_within_what_its_class_is_allo
     drop(handles);
     assert!(open("default", &second).0);
     assert_eq!(rig.snapshot().booked_bytes_per_second, 10_000_000);
+}
+
+#[test]
+fn fallocate_puts_a_write_rate_to_admission_control_as_a_write_does() {
+    let rig = Rig::new(Model::Hdd, ROOM_FOR_40);
+    let file = OpenFile::new(rig.rated(rig.file(FILE_BYTES), WRITE_RATE, "20MB/s"));
+    let pass = rig.pass("b");
+    let punch = rig.fs.allocate(&pass, &file, 1, 9000, Allocation::Punch);
+    rig.runtime.block_on(punch).unwrap();
+    assert_eq!(rig.snapshot().booked_bytes_per_second, 30_000_000);
 }
 
 #[test]

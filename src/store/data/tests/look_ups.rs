@@ -116,6 +116,13 @@ fn a_killed_caller_stops_waiting_for_a_node() {
     let seek = store.seek_hole(killed, object, end);
     gives_up("seek hole", Box::pin(async { seek.await.map(drop) }));
     gives_up("truncate", Box::pin(store.truncate(killed, object, end)));
+    // After this the object is known to have no holes, so only the search for them reads its extents.
+    rig.write(object, 0, &[2; BLOCK as usize]);
+    let reserve = Allocation::Reserve { keep_size: true };
+    gives_up(
+        "preallocate",
+        Box::pin(store.allocate(killed, object, 0, end, reserve)),
+    );
 }
 
 #[test]
