@@ -20,7 +20,7 @@ pub struct Resident {
     writing: tokio::sync::Mutex<()>,
     mapping: Arc<tokio::sync::RwLock<()>>,
     pub state: Mutex<State>,
-    /// Told whenever a wave of write-back has ended.
+    /// Told whenever a wave of write-back has ended, and when somebody starts to wait for that.
     pub written: Event,
     residents: Arc<Residents>,
 }
@@ -49,6 +49,9 @@ pub struct SharedMapping {
     object: Arc<Resident>,
     _guard: Arc<OwnedRwLockReadGuard<()>>,
 }
+
+/// While this lives, the object's waves have their flushes made at once.
+pub struct Waiter<'a>(&'a Resident);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Presence {
@@ -88,6 +91,8 @@ pub struct Schedule {
     pub cursor: u64,
     pub waves_started: u64,
     pub waves_ended: u64,
+    /// How many callers wait for its waves.
+    pub waiters: u32,
     /// As the last write's pass had it.
     pub stream: Option<Stream>,
 }
@@ -114,10 +119,23 @@ impl Resident {
 
     /// Waits for the waves that are under way, whose class may be slow.
     pub async fn lock_mapping(self: &Arc<Self>) -> SoleMapping<'_> {
+        let guard = match self.mapping.try_write() {
+            Ok(guard) => guard,
+            Err(_) => {
+                let _waiter = self.urge_waves();
+                self.mapping.write().await
+            }
+        };
         SoleMapping {
             object: self,
-            _guard: self.mapping.write().await,
+            _guard: guard,
         }
+    }
+
+    pub fn urge_waves(&self) -> Waiter<'_> {
+        self.state.lock().schedule.waiters += 1;
+        self.written.notify(usize::MAX);
+        Waiter(self)
     }
 
     pub async fn share_mapping(self: &Arc<Self>) -> SharedMapping {
@@ -141,6 +159,12 @@ impl Drop for Resident {
     fn drop(&mut self) {
         self.residents
             .remove_if(&self.id, |_, slot| slot.strong_count() == 0);
+    }
+}
+
+impl Drop for Waiter<'_> {
+    fn drop(&mut self) {
+        self.0.state.lock().schedule.waiters -= 1;
     }
 }
 

@@ -134,6 +134,7 @@ impl WriteBack {
 
     async fn write_in_waves(self: &Arc<Self>, class: ClassId, writing: &Writing<'_>) -> Result<()> {
         let object = writing.object;
+        let _waiter = object.urge_waves();
         if object.state.lock().dirty.idle_blocks() > 0 {
             self.hurry(class, vec![object.clone()]);
         }

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use super::placer::{Chunk, Placer};
 use super::queue::FlowQueue;
 use crate::config::ClassId;
-use crate::qos::{Stream, Tag};
+use crate::qos::{Stream, Tag, Urgency};
 use crate::store::env::Env;
 use crate::store::error::Result;
 use crate::store::layout::address::{DeviceId, blocks_in};
-use crate::store::objects::{Mapping, Run, SharedMapping};
+use crate::store::objects::{Mapping, Resident, Run, SharedMapping};
 use crate::store::pool::Pending;
 
 /// Writes that are under way, each with its number of blocks.
@@ -22,6 +22,14 @@ pub struct Wave {
     /// The object's size when the runs were taken.
     size: u64,
     pub stream: Option<Stream>,
+}
+
+/// What a wave has for one device and class. No part waits for another.
+struct Part {
+    env: Arc<Env>,
+    object: Arc<Resident>,
+    device: DeviceId,
+    tag: Tag,
 }
 
 impl Wave {
@@ -69,10 +77,16 @@ impl Wave {
             part.or_default().push((blocks, write));
         }
         let start_part = |((device, class), writes)| {
-            let (owned_env, queue, tag) = (env.clone(), queue.clone(), Tag { class, ..tag });
+            let part = Part {
+                env: env.clone(),
+                object: self.mapping.object().clone(),
+                device,
+                tag: Tag { class, ..tag },
+            };
+            let queue = queue.clone();
             env.runtime.spawn(async move {
-                let durable = make_durable(&owned_env, &queue, device, tag, writes).await;
-                owned_env.health.vital(durable)
+                let durable = part.make_durable(&queue, writes).await;
+                part.env.health.vital(durable)
             })
         };
         let parts: Vec<_> = parts.into_iter().map(start_part).collect();
@@ -104,18 +118,32 @@ impl Wave {
     }
 }
 
-/// Waits for one class's `writes` to `device`, and then has that flushed at the class's cost.
-async fn make_durable(
-    env: &Env,
-    queue: &FlowQueue,
-    device: DeviceId,
-    tag: Tag,
-    writes: Writes,
-) -> Result<()> {
-    for (blocks, mut write) in writes {
-        write.finish().await?;
-        // Before the flush, so that the device has the next wave to go on with.
-        queue.end_in_flight(blocks);
+impl Part {
+    /// Waits for `writes`, and then has the device flushed at the cost of their class.
+    async fn make_durable(&self, queue: &FlowQueue, writes: Writes) -> Result<()> {
+        for (blocks, mut write) in writes {
+            write.finish().await?;
+            // Before the flush, so that the device has the next wave to go on with.
+            queue.end_in_flight(blocks);
+        }
+        let disk = self.env.pool.disk(self.device)?;
+        let flush = async |urgency| {
+            disk.flush(Tag {
+                urgency,
+                ..self.tag
+            })
+            .finish()
+            .await
+        };
+        let is_awaited = || self.object.state.lock().schedule.waiters > 0;
+        if self.tag.urgency == Urgency::Awaited || is_awaited() {
+            return flush(Urgency::Awaited).await;
+        }
+        // The scheduler may put a background flush off, which must not hold up a sync that comes later.
+        let once_awaited = async {
+            (self.env.health.wait_until(&self.object.written, is_awaited)).await?;
+            flush(Urgency::Awaited).await
+        };
+        futures_lite::future::or(flush(Urgency::Background), once_awaited).await
     }
-    env.pool.disk(device)?.flush(tag).finish().await
 }
