@@ -56,6 +56,7 @@ pub async fn repair(survey: &Survey, watcher: Watcher<'_>) -> Result<()> {
     let space = write_space(core, &mut writer, &used).await?;
     let nodes = (item_nodes.stored.len() + writer.take_nodes().stored.len()) as u64;
     writer.finish().await?;
+    // For the copies that extents were given.
     core.env.pool.flush(TAG).await?;
 
     core.journal.log.skip_ring().await;
@@ -127,8 +128,8 @@ async fn write_carried_blocks(core: &Core) -> Result<()> {
     let payers = BTreeMap::new();
     let carried: Vec<_> = core.journal.index.view().open.blocks_to_write().collect();
     let mut writer = CheckpointWriter::new(&core.env, &core.space, &payers);
-    for (address, data) in carried {
-        writer.write_block(address, &data).await?;
+    for (address, block) in carried {
+        writer.write_block(address, &block).await?;
     }
     writer.finish().await
 }

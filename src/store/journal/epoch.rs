@@ -17,6 +17,14 @@ use crate::store::tree::rebuild::Edits;
 /// About what an entry takes in the maps below, besides its bytes.
 const OVERHEAD_BYTES: u64 = 112;
 
+/// A block of data that rode in the log.
+#[derive(Clone)]
+pub struct CarriedBlock {
+    pub data: Bytes,
+    /// Pays for writing it to its place.
+    pub class: ClassId,
+}
+
 /// A released block is not given out again within its epoch, so `used` applies first, then `released`.
 #[derive(Default)]
 pub struct Epoch {
@@ -25,14 +33,14 @@ pub struct Epoch {
     pub released: Released,
     /// Data that is only in the log so far. It stays when it is released, for readers on their way
     /// to it.
-    pub unwritten: BTreeMap<Address, Bytes>,
+    pub unwritten: BTreeMap<Address, CarriedBlock>,
     /// A bound on how much the tree grows.
     pub put_bytes: u64,
     /// The part of that which is not in extents, and how many such items were deleted.
     pub item_put_bytes: u64,
     pub item_deletes: u64,
     pub memory_bytes: u64,
-    /// Who caused the memory use, and so who pays for the checkpoint.
+    /// Who caused the memory use.
     pub memory_by_class: BTreeMap<ClassId, u64>,
 }
 
@@ -63,7 +71,9 @@ impl Epoch {
                 Change::Delete { key } => self.edit(key, None),
                 Change::Use(span) => self.used.insert(span),
                 Change::Free(span) => self.released.release(Unused::Data(span)),
-                Change::Block { address, data } => drop(self.unwritten.insert(address, data)),
+                Change::Block { address, data } => {
+                    self.unwritten.insert(address, CarriedBlock { data, class });
+                }
                 Change::Count {
                     objects,
                     promised_blocks,
@@ -86,12 +96,18 @@ impl Epoch {
     }
 
     /// The blocks of `unwritten` that a file still has.
-    pub fn blocks_to_write(&self) -> impl Iterator<Item = (Address, Bytes)> {
-        let blocks = self
-            .unwritten
-            .iter()
-            .map(|(address, data)| (*address, data.clone()));
+    pub fn blocks_to_write(&self) -> impl Iterator<Item = (Address, CarriedBlock)> {
+        let blocks = (self.unwritten.iter()).map(|(address, block)| (*address, block.clone()));
         blocks.filter(|(address, _)| !self.released.spans().contains(address))
+    }
+
+    /// Each class's part in the changes to the trees, by which it pays for their new nodes.
+    pub fn payers_of_nodes(&self) -> BTreeMap<ClassId, u64> {
+        let mut parts = self.memory_by_class.clone();
+        for block in self.unwritten.values() {
+            (parts.entry(block.class)).and_modify(|bytes| *bytes -= block.data.len() as u64);
+        }
+        parts
     }
 
     fn edit(&mut self, key: Bytes, value: Option<Bytes>) {

@@ -169,7 +169,7 @@ impl Index {
             .epochs()
             .flat_map(|epoch| epoch.unwritten.range(span.clone()));
         let mut blocks: Vec<_> = found
-            .map(|(address, data)| (*address, data.clone()))
+            .map(|(address, block)| (*address, block.data.clone()))
             .collect();
         blocks.sort_by_key(|(address, _)| *address);
         blocks

@@ -25,6 +25,9 @@ const ROUNDS: &[&[SuperblockCopy]] = &[&[First], &[Second, Far]];
 const ROUNDS_FOR_A_NEW_PLACE: &[&[SuperblockCopy]] = &[&[First], &[Far], &[Second]];
 
 /// The pool still has the members as they were before `superblock`, and any that joins with it.
+///
+/// `tag` pays on the log's device, which every change uses. On the others `maintenance` does, or a
+/// class would have debts, and so have to wait, at devices that hold nothing of its own.
 pub async fn write(pool: &Pool, tag: Tag, superblock: &Superblock) -> Result<()> {
     // A joining device comes last. Were it alone to have this generation, the others could be
     // mounted without it and make a different one of the same number.
@@ -37,9 +40,13 @@ pub async fn write(pool: &Pool, tag: Tag, superblock: &Superblock) -> Result<()>
         }
         if joins { &mut joining } else { &mut present }.push(disk);
     }
+    let tag_on = |disk: &Disk| match disk.member.id == superblock.log_device {
+        true => tag,
+        false => Tag::new(ClassId::MAINTENANCE, tag.urgency),
+    };
     for copies in rounds {
         for group in [&present, &joining] {
-            let write = |disk| write_copies(disk, tag, superblock, copies);
+            let write = |disk| write_copies(disk, tag_on(disk), superblock, copies);
             finish_all(group.iter().map(write).collect()).await?;
         }
     }

@@ -111,12 +111,15 @@ impl Rig {
     }
 
     pub fn open(seed: u64, media: Vec<Media>) -> Result<Self> {
-        let runtime = Runtime::simulated(seed);
-        let devices: Vec<_> = media
+        let devices = media
             .into_iter()
             .enumerate()
-            .map(|(index, media)| simulated(index, media))
-            .collect();
+            .map(|(index, media)| simulated(index, media));
+        Self::on(seed, devices.collect())
+    }
+
+    pub fn on(seed: u64, devices: Vec<Arc<SimulatedDevice>>) -> Result<Self> {
+        let runtime = Runtime::simulated(seed);
         let store = runtime.block_on(Store::open(
             Governor::plain(&runtime),
             as_devices(&devices),

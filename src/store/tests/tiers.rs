@@ -1,5 +1,6 @@
 use super::*;
 use crate::config::Config;
+use crate::device::Model;
 use crate::runtime::SECOND;
 
 const CLASSES: &str = "
@@ -122,4 +123,42 @@ fn a_class_that_is_gone_gives_its_fast_space_back() {
     configure(&rig, "");
     rig.runtime.block_on(rig.runtime.sleep(5 * SECOND));
     assert_eq!(fast_mib(&object), 0);
+}
+
+#[test]
+fn a_checkpoint_leaves_a_class_no_debt_at_a_device_that_has_none_of_its_data() {
+    let on = |(media, model)| {
+        let options = SimulatedOptions {
+            model,
+            ..SimulatedOptions::default()
+        };
+        SimulatedDevice::with(media, options)
+    };
+    let media = tiered().closed().into_iter();
+    let devices: Vec<_> = media.zip([Model::Instant, Model::Drive]).map(on).collect();
+    let rig = Rig::on(0, devices).unwrap();
+    configure(&rig, CLASSES);
+    let commit = |class, object: &Object, block: u64| {
+        let pass = pass(&rig, class);
+        rig.run((rig.store).write(&pass, object, Payload::new(block * 4096, &[1; 4096])));
+        rig.run(rig.store.sync(&pass, object));
+    };
+    let (on_fast, on_slow) = (rig.create(), rig.create());
+    (0..100).for_each(|block| commit("pinned", &on_fast, block));
+    commit("a", &on_slow, 0);
+    rig.run(rig.store.checkpoint());
+    let seconds = |class: &str| rig.store.snapshot().classes[class].device_seconds;
+    assert!(seconds("a") > 0.001, "{}", seconds("a"));
+    assert!(seconds("pinned") < 0.001, "{}", seconds("pinned"));
+}
+
+#[test]
+fn a_checkpoint_flushes_a_device_that_it_has_nothing_for_only_for_the_superblocks() {
+    let rig = tiered();
+    rig.create();
+    let before = rig.devices[1].counts();
+    rig.run(rig.store.checkpoint());
+    let after = rig.devices[1].counts();
+    assert_eq!(after.written_bytes - before.written_bytes, 3 * 4096);
+    assert_eq!(after.flushes - before.flushes, 2);
 }

@@ -3,7 +3,7 @@
 //! 1. **Freeze.** Between two commits, the open epoch and the log's open batch end.
 //! 2. **Sync the log** up to there.
 //! 3. **Write**, all of it to free blocks: the data that rode in the log, a new item tree, and a
-//!    new free-space tree. Then flush every device.
+//!    new free-space tree. Then flush the devices that took any of this.
 //! 4. **Switch** the superblocks to the new trees. A crash before this leaves the old trees and
 //!    their log whole, since nothing of them was reused.
 //! 5. **Publish.** Look-ups turn to the new tree, the log may overwrite the epoch's records, and
@@ -76,7 +76,7 @@ struct NewTrees {
     space_nodes: TreeChange,
     /// It lacks the old nodes of the free-space tree, which are in use until the very end.
     space: Checkpointed,
-    /// Pays for the superblocks.
+    /// Pays for the superblocks on the log's device.
     tag: Tag,
 }
 
@@ -195,9 +195,10 @@ impl Checkpoints {
     }
 
     async fn write_trees(&self, old: &Superblock, epoch: &Epoch) -> Result<NewTrees> {
-        let mut writer = CheckpointWriter::new(&self.env, &self.space, &epoch.memory_by_class);
-        for (address, data) in epoch.blocks_to_write() {
-            writer.write_block(address, &data).await?;
+        let payers = epoch.payers_of_nodes();
+        let mut writer = CheckpointWriter::new(&self.env, &self.space, &payers);
+        for (address, block) in epoch.blocks_to_write() {
+            writer.write_block(address, &block).await?;
         }
         let items = rebuild(&self.index.tree, old.items, &epoch.edits, &mut writer).await?;
         let item_nodes = writer.take_nodes();
@@ -210,7 +211,6 @@ impl Checkpoints {
         let root = rebuild(&self.space.tree, old.space, &edits, &mut writer).await?;
         let (space_nodes, tag) = (writer.take_nodes(), writer.tag());
         writer.finish().await?;
-        self.env.pool.flush(tag).await?;
         let space = Checkpointed {
             root,
             unheld: used,

@@ -10,6 +10,7 @@ use crate::device::{AlignedBuffer, BLOCK_BYTES};
 use crate::qos::{Tag, Urgency};
 use crate::store::env::Env;
 use crate::store::error::Result;
+use crate::store::journal::epoch::CarriedBlock;
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::{Address, DeviceId, Span, blocks_in};
 use crate::store::layout::extent::MAX_DATA_BLOCKS;
@@ -32,19 +33,30 @@ pub struct TreeChange {
     pub item_bytes: i64,
 }
 
+/// A write that is being gathered.
+#[derive(Default)]
+struct Lane {
+    span: Span,
+    pieces: Vec<Bytes>,
+    /// The class whose data it is. Nodes are nobody's.
+    owner: Option<ClassId>,
+}
+
 pub struct CheckpointWriter<'a> {
     env: &'a Env,
     space: &'a Space,
     payers: &'a BTreeMap<ClassId, u64>,
     devices: [Vec<DeviceId>; COPIES],
-    /// The write that is being gathered, for each run of addresses that advances by itself.
-    lanes: [(Span, Vec<Bytes>); COPIES + 1],
+    /// One for each run of addresses that advances by itself.
+    lanes: [Lane; COPIES + 1],
+    /// The devices that were written to, each with the tag of its last write.
+    written: BTreeMap<DeviceId, Tag>,
     in_flight: VecDeque<Pending<()>>,
     nodes: TreeChange,
 }
 
 impl<'a> CheckpointWriter<'a> {
-    /// `payers` has each class's part of the cost. With none, `maintenance` pays.
+    /// `payers` has each class's part of the cost of nodes. With none, `maintenance` pays.
     pub fn new(env: &'a Env, space: &'a Space, payers: &'a BTreeMap<ClassId, u64>) -> Self {
         let devices = env.pool.preferences().for_nodes();
         Self {
@@ -53,16 +65,22 @@ impl<'a> CheckpointWriter<'a> {
             payers,
             devices,
             lanes: Default::default(),
+            written: BTreeMap::new(),
             in_flight: VecDeque::new(),
             nodes: TreeChange::default(),
         }
     }
 
-    pub async fn write_block(&mut self, address: Address, data: &[u8]) -> Result<()> {
+    pub async fn write_block(&mut self, address: Address, block: &CarriedBlock) -> Result<()> {
         let mut aligned = AlignedBuffer::recycled(BLOCK_BYTES);
-        aligned.copy_from_slice(data);
-        self.gather(DATA_LANE, address.span(1), aligned.freeze())
-            .await
+        aligned.copy_from_slice(&block.data);
+        self.gather(
+            DATA_LANE,
+            Some(block.class),
+            address.span(1),
+            aligned.freeze(),
+        )
+        .await
     }
 
     /// The nodes stored and retired since the last call.
@@ -70,19 +88,29 @@ impl<'a> CheckpointWriter<'a> {
         std::mem::take(&mut self.nodes)
     }
 
+    /// Makes all the writes durable.
     pub async fn finish(mut self) -> Result<()> {
         (0..self.lanes.len()).for_each(|lane| self.submit(lane));
-        finish_all(self.in_flight.into()).await
+        finish_all(self.in_flight.into()).await?;
+        let flush = |(device, tag)| Ok(self.env.pool.disk(device)?.barrier(tag, Vec::new()));
+        finish_all(self.written.into_iter().map(flush).collect::<Result<_>>()?).await
     }
 
-    async fn gather(&mut self, lane: usize, span: Span, bytes: Bytes) -> Result<()> {
-        let gathered = &self.lanes[lane].0;
-        if gathered.end != span.start || blocks_in(gathered) + blocks_in(&span) > MAX_DATA_BLOCKS {
+    async fn gather(
+        &mut self,
+        lane: usize,
+        owner: Option<ClassId>,
+        span: Span,
+        bytes: Bytes,
+    ) -> Result<()> {
+        let gathered = &self.lanes[lane];
+        let continues = gathered.owner == owner && gathered.span.end == span.start;
+        if !continues || blocks_in(&gathered.span) + blocks_in(&span) > MAX_DATA_BLOCKS {
             self.submit(lane);
-            self.lanes[lane].0.start = span.start;
+            (self.lanes[lane].owner, self.lanes[lane].span.start) = (owner, span.start);
         }
-        self.lanes[lane].0.end = span.end;
-        self.lanes[lane].1.push(bytes);
+        self.lanes[lane].span.end = span.end;
+        self.lanes[lane].pieces.push(bytes);
         while self.in_flight.len() > WRITES_IN_FLIGHT {
             self.in_flight
                 .pop_front()
@@ -94,10 +122,17 @@ impl<'a> CheckpointWriter<'a> {
     }
 
     fn submit(&mut self, lane: usize) {
-        let (span, pieces) = std::mem::take(&mut self.lanes[lane]);
+        let Lane {
+            span,
+            pieces,
+            owner,
+        } = std::mem::take(&mut self.lanes[lane]);
         if !pieces.is_empty() {
+            let tag =
+                owner.map_or_else(|| self.tag(), |class| Tag::new(class, Urgency::Checkpoint));
+            self.written.insert(span.start.device(), tag);
             self.in_flight
-                .push_back(self.env.pool.write(self.tag(), &span, pieces));
+                .push_back(self.env.pool.write(tag, &span, pieces));
         }
     }
 }
@@ -135,7 +170,7 @@ impl NodeSink for CheckpointWriter<'_> {
                     .await?;
                 addresses.extend((span.start.0..span.end.0).map(Address));
                 let piece = rest.split_to((blocks_in(&span) * BLOCK) as usize);
-                self.gather(copy, span, piece).await?;
+                self.gather(copy, None, span, piece).await?;
             }
             pointer.copies[copy].copy_from_slice(&addresses);
         }
