@@ -128,19 +128,21 @@ fn the_log_moves_to_an_added_fast_device() {
 
 #[test]
 fn a_sync_leaves_alone_the_device_to_which_another_file_was_written_back() {
-    let rig = Rig::pool(0, &[(256 * MIB, Tier::Fast), (256 * MIB, Tier::Slow)]);
-    let (bulk, journal) = (rig.create(), rig.create());
-    let before = rig.devices[1].counts();
-    rig.write(&bulk, 0, &vec![1; 2 << 20]);
-    rig.run(rig.store.order_data(&rig.pass, &bulk));
-    let written_back = rig.devices[1].counts();
-    assert_eq!(written_back.written_bytes - before.written_bytes, 2 * MIB);
-    assert_eq!(written_back.flushes - before.flushes, 1);
+    for tier_of_log in [Tier::Fast, Tier::Slow] {
+        let rig = Rig::pool(0, &[(256 * MIB, tier_of_log), (256 * MIB, Tier::Slow)]);
+        let (bulk, journal) = (rig.create(), rig.create());
+        let before = rig.devices[1].counts();
+        rig.write(&bulk, 0, &vec![1; 8 << 20]);
+        rig.run(rig.store.order_data(&rig.pass, &bulk));
+        let written_back = rig.devices[1].counts();
+        assert!(written_back.written_bytes - before.written_bytes >= 4 * MIB);
+        assert_eq!(written_back.flushes - before.flushes, 1);
 
-    rig.write(&journal, 0, &[2; 4096]);
-    rig.sync(&journal);
-    assert_eq!(rig.devices[1].counts(), written_back);
-    let rig = rig.after_power_cut(0);
-    assert!(rig.content(bulk.id()) == vec![1; 2 << 20]);
-    assert!(rig.content(journal.id()) == vec![2; 4096]);
+        rig.write(&journal, 0, &[2; 4096]);
+        rig.sync(&journal);
+        assert_eq!(rig.devices[1].counts(), written_back);
+        let rig = rig.after_power_cut(0);
+        assert!(rig.content(bulk.id()) == vec![1; 8 << 20]);
+        assert!(rig.content(journal.id()) == vec![2; 4096]);
+    }
 }

@@ -76,7 +76,7 @@ impl Wave {
             let part = parts.entry((chunk.span.start.device(), class));
             part.or_default().push((blocks, write));
         }
-        let start_part = |((device, class), writes)| {
+        let run_part = |((device, class), writes)| {
             let part = Part {
                 env: env.clone(),
                 object: self.mapping.object().clone(),
@@ -84,16 +84,22 @@ impl Wave {
                 tag: Tag { class, ..tag },
             };
             let queue = queue.clone();
-            env.runtime.spawn(async move {
+            async move {
                 let durable = part.make_durable(&queue, writes).await;
                 part.env.health.vital(durable)
-            })
+            }
         };
-        let parts: Vec<_> = parts.into_iter().map(start_part).collect();
+        let mut parts = parts.into_iter().map(run_part);
+        // Most waves have one part, which needs no task besides the wave's.
+        let first = parts.next();
+        let others: Vec<_> = parts.map(|part| env.runtime.spawn(part)).collect();
         let (owned_env, placer) = (env.clone(), placer.clone());
         let end = async move {
             // Data first: a record that outlived its data would turn old content into an I/O error.
-            for part in parts {
+            if let Some(part) = first {
+                part.await?;
+            }
+            for part in others {
                 part.await?;
             }
             let committed = self.commit(&owned_env, &placer, chunks).await;
