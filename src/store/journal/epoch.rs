@@ -6,7 +6,7 @@ use bytes::Bytes;
 use rangemap::RangeSet;
 
 use crate::config::ClassId;
-use crate::store::layout::address::Address;
+use crate::store::layout::address::{Address, Span, blocks_in};
 use crate::store::layout::key;
 use crate::store::layout::node::LENGTHS_BYTES;
 use crate::store::layout::record::Change;
@@ -16,6 +16,8 @@ use crate::store::tree::rebuild::Edits;
 
 /// About what an entry takes in the maps below, besides its bytes.
 const OVERHEAD_BYTES: u64 = 112;
+/// A discard of less costs the device more than it gains.
+pub const MIN_DISCARD_BLOCKS: u64 = 16;
 
 /// A block of data that rode in the log.
 #[derive(Clone)]
@@ -31,6 +33,8 @@ pub struct Epoch {
     pub edits: Edits,
     pub used: RangeSet<Address>,
     pub released: Released,
+    /// Who released each span that is worth a discard by itself, by the span's start.
+    releasers: BTreeMap<Address, ClassId>,
     /// Data that is only in the log so far. It stays when it is released, for readers on their way
     /// to it.
     pub unwritten: BTreeMap<Address, CarriedBlock>,
@@ -70,7 +74,12 @@ impl Epoch {
                 }
                 Change::Delete { key } => self.edit(key, None),
                 Change::Use(span) => self.used.insert(span),
-                Change::Free(span) => self.released.release(Unused::Data(span)),
+                Change::Free(span) => {
+                    if blocks_in(&span) >= MIN_DISCARD_BLOCKS {
+                        self.releasers.insert(span.start, class);
+                    }
+                    self.released.release(Unused::Data(span));
+                }
                 Change::Block { address, data } => {
                     self.unwritten.insert(address, CarriedBlock { data, class });
                 }
@@ -99,6 +108,12 @@ impl Epoch {
     pub fn blocks_to_write(&self) -> impl Iterator<Item = (Address, CarriedBlock)> {
         let blocks = (self.unwritten.iter()).map(|(address, block)| (*address, block.clone()));
         blocks.filter(|(address, _)| !self.released.spans().contains(address))
+    }
+
+    /// The class that released the first long extent in `span`, or `maintenance` if it has none.
+    pub fn payer_of_discard(&self, span: &Span) -> ClassId {
+        let first = self.releasers.range(span.clone()).next();
+        first.map_or(ClassId::MAINTENANCE, |(_, class)| *class)
     }
 
     /// Each class's part in the changes to the trees, by which it pays for their new nodes.

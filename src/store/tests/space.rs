@@ -1,4 +1,5 @@
 use super::*;
+use crate::config::Config;
 use crate::store::handle::MOST_HANDLES;
 
 /// Appends until the volume is full, and gives how much it took. Zeros take the simulation no memory.
@@ -90,30 +91,26 @@ fn a_fragmented_object_is_truncated_in_steps() {
     );
 }
 
+fn mounted_with(discard: bool) -> Rig {
+    let runtime = Runtime::simulated(0);
+    let devices = [simulated(0, Rig::new(64 * MIB).closed().remove(0))];
+    let options = OpenOptions {
+        discard,
+        ..OpenOptions::default()
+    };
+    let store = Store::open(Governor::plain(&runtime), as_devices(&devices), options);
+    Rig {
+        store: runtime.block_on(store).unwrap(),
+        runtime,
+        devices: devices.into(),
+        pass: Pass::default(),
+    }
+}
+
 #[test]
 fn freed_space_is_discarded_only_on_request() {
     let discarded = |discard| {
-        let (runtime, devices) = (
-            Runtime::simulated(0),
-            [simulated(0, Rig::new(64 * MIB).closed().remove(0))],
-        );
-        let options = OpenOptions {
-            discard,
-            ..OpenOptions::default()
-        };
-        let store = runtime
-            .block_on(Store::open(
-                Governor::plain(&runtime),
-                as_devices(&devices),
-                options,
-            ))
-            .unwrap();
-        let rig = Rig {
-            runtime,
-            devices: devices.into(),
-            store,
-            pass: Pass::default(),
-        };
+        let rig = mounted_with(discard);
         let object = rig.create();
         rig.write(&object, 0, &vec![1; 4 << 20]);
         rig.sync(&object);
@@ -122,6 +119,30 @@ fn freed_space_is_discarded_only_on_request() {
         rig.devices[0].counts().discarded_bytes
     };
     assert_eq!((discarded(false), discarded(true)), (0, 4 * MIB));
+}
+
+#[test]
+fn discards_are_charged_to_the_class_that_freed_the_blocks() {
+    let time_charged = |discard| {
+        let rig = mounted_with(discard);
+        let governor = rig.store.governor();
+        let classes = Config::parse("[class.puncher]").unwrap();
+        let classes = Arc::new(classes.succeeding(&governor.config()));
+        governor.reconfigure(classes.clone()).unwrap();
+        let puncher = Pass::of(classes.class_named("puncher").unwrap());
+        let object = rig.create();
+        rig.write(&object, 0, &vec![0; 16 << 20]);
+        rig.free_blocks();
+        for offset in (0..16 * MIB).step_by(128 << 10) {
+            rig.run((rig.store).allocate(&puncher, &object, offset, 64 << 10, Allocation::Punch));
+        }
+        // These changes make the default class the payer of nearly all else in the checkpoint.
+        (0..3000).for_each(|_| drop(rig.create()));
+        rig.free_blocks();
+        rig.store.snapshot().classes["puncher"].device_seconds
+    };
+    let (without, with) = (time_charged(false), time_charged(true));
+    assert!(with > 3.0 * without, "{with} s against {without} s");
 }
 
 #[test]

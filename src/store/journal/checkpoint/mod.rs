@@ -21,7 +21,7 @@ use rangemap::RangeSet;
 
 pub use self::writer::CheckpointWriter;
 use self::writer::TreeChange;
-use super::epoch::Epoch;
+use super::epoch::{Epoch, MIN_DISCARD_BLOCKS};
 use super::index::Index;
 use super::log::Log;
 use crate::config::ClassId;
@@ -37,9 +37,6 @@ use crate::store::pool::finish_all;
 use crate::store::space::{Checkpointed, Released, Space, Unused};
 use crate::store::superblocks;
 use crate::store::tree::rebuild::{NodeSink, rebuild};
-
-/// A discard of less costs the device more than it gains.
-const MIN_DISCARD_BLOCKS: u64 = 16;
 
 /// The last durable superblock. While this is held, no checkpoint runs.
 pub type SuperblockLock<'a> = tokio::sync::MutexGuard<'a, Superblock>;
@@ -247,7 +244,7 @@ impl Checkpoints {
             .iter()
             .for_each(|pointer| self.index.tree.forget(pointer));
         if self.discards {
-            self.discard(space.released.spans()).await;
+            self.discard(space.released.spans(), epoch).await;
         }
         add_nodes(&mut space.unheld, &space_nodes.retired);
         release_nodes(&mut space.released, &space_nodes.retired);
@@ -259,14 +256,15 @@ impl Checkpoints {
     }
 
     /// Before the blocks can be given out again, or it could take new data with it.
-    async fn discard(&self, freed: &RangeSet<Address>) {
-        let tag = Tag::new(ClassId::MAINTENANCE, Urgency::Checkpoint);
+    async fn discard(&self, freed: &RangeSet<Address>, epoch: &Epoch) {
+        let start = |span| {
+            let tag = Tag::new(epoch.payer_of_discard(span), Urgency::Checkpoint);
+            self.env.pool.discard(tag, span)
+        };
         let spans = freed
             .iter()
             .filter(|span| blocks_in(span) >= MIN_DISCARD_BLOCKS);
-        if let Err(error) =
-            finish_all(spans.map(|span| self.env.pool.discard(tag, span)).collect()).await
-        {
+        if let Err(error) = finish_all(spans.map(start).collect()).await {
             log::warn!("{error}");
         }
     }
