@@ -87,6 +87,8 @@ pub trait Backend: Clone + Send + Sync + 'static {
 
     /// One of the inode's paths from the root, such as `/a/b`; `None` if it has no name. Rules on
     /// paths are matched against it, so of several hard links it should always be the same one.
+    /// It is asked at most calls, so it has to be cheap at any depth. To that end it may leave out
+    /// directories that begin beyond 32 KiB.
     fn path(&self, pass: &Pass, inode: &Self::Inode) -> impl Eventually<Option<Vec<u8>>>;
 
     /// Up to `limit` entries within `positions`, by rising position and without the dots. Fewer

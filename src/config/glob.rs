@@ -60,10 +60,11 @@ pub fn spellings(text: &str) -> Result<Vec<String>, String> {
     Ok(done)
 }
 
-pub fn matches(parts: &[GlobPart], name: &[u8]) -> bool {
+/// For each length up to that of `name`, whether `parts` match so much of it.
+pub fn matching_lengths(parts: &[GlobPart], name: &[u8]) -> Vec<bool> {
     let mut start = vec![false; name.len() + 1];
     start[0] = true;
-    ends_of(parts, name, start)[name.len()]
+    ends_of(parts, name, start)
 }
 
 /// The offsets in `name` at which `parts` can end, given those at which they can start.

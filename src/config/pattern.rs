@@ -78,16 +78,30 @@ impl Pattern {
             .is_some_and(|rest| match &*self.middle {
                 [] => rest.is_empty(),
                 [GlobPart::Star] => true,
-                middle => glob::matches(middle, rest),
+                middle => glob::matching_lengths(middle, rest)[rest.len()],
             })
     }
 
-    /// Whether it matches the absolute `path`, or a directory above it.
+    /// Whether it matches the absolute `path`, or a directory above it. It goes over the path once,
+    /// however many directories that has.
     pub fn contains(&self, path: &[u8]) -> bool {
-        let mut slashes =
-            (self.prefix.len().saturating_sub(1)..path.len()).filter(|&at| path[at] == b'/');
-        path.starts_with(self.prefix())
-            && (self.matches(path) || slashes.any(|at| self.matches(&path[..at.max(1)])))
+        let Some(rest) = path.strip_prefix(self.prefix()) else {
+            return false;
+        };
+        let ends_a_name = |end: usize| match path.get(end) {
+            Some(next) => *next == b'/' && end > 0 || &path[..end] == b"/",
+            None => end == path.len(),
+        };
+        let suffix_follows = |middle_len: usize| {
+            ends_a_name(self.prefix.len() + middle_len + self.suffix.len())
+                && rest[middle_len..].starts_with(&self.suffix)
+        };
+        match &*self.middle {
+            [] => suffix_follows(0),
+            [GlobPart::Star] => (0..=rest.len()).rev().any(suffix_follows),
+            middle => (glob::matching_lengths(middle, rest).into_iter().enumerate())
+                .any(|(len, matches)| matches && suffix_follows(len)),
+        }
     }
 
     /// Whether this pattern is sure to accept every name that `other` accepts. `test` is the way of
@@ -152,6 +166,26 @@ mod tests {
         assert!(contains("/backup", "/backup") && contains("/backup", "/backup/a/b"));
         assert!(contains("/", "/a") && contains("/home/*/tmp", "/home/a/tmp/b"));
         assert!(!contains("/backup", "/backups/a") && !contains("/backup", "/a/backup"));
+    }
+
+    #[test]
+    fn it_contains_a_path_if_it_matches_that_or_a_directory_above() {
+        let mut random = fastrand::Rng::with_seed(2);
+        for _ in 0..1000 {
+            let text = words(&mut random, &["a", "b", "/", "*", "?", "{a,b/}"]);
+            let pattern = Pattern::new(&format!("/{text}")).unwrap();
+            for _ in 0..20 {
+                let path = format!("/c{}", words(&mut random, &["a", "b", "/a", "/b"]));
+                let path = path.replace("/c/", "/");
+                let mut above = std::path::Path::new(&path).ancestors();
+                let expected = above.any(|it| pattern.matches(it.as_os_str().as_encoded_bytes()));
+                assert_eq!(
+                    pattern.contains(path.as_bytes()),
+                    expected,
+                    "{text} on {path}"
+                );
+            }
+        }
     }
 
     #[test]

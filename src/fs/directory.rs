@@ -1,16 +1,21 @@
 //! Finding names, listing them, and the way from an inode back to the root.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 
 use bytes::Bytes;
 
 use super::inodes::{Inode, Inodes, require_directory};
 use super::items::{Place, StoredEntry, check_name};
+use super::known_paths::Step;
 use crate::backend::{Entry, Error, InodeId, Kind, LoadedInode, RESERVED_NAME, Result};
 use crate::config::printable;
+use crate::runtime::give_way;
 use crate::store::{self, Table};
 use crate::throttle::Pass;
+
+/// Directories can be nested without end, and the work on a path must have a bound.
+const MOST_DIRECTORY_PATH_BYTES: usize = 32 << 10;
 
 /// An entry and the inode that it names.
 pub(super) struct Named {
@@ -73,7 +78,8 @@ pub async fn read_link(inodes: &Inodes, pass: &Pass, link: &Inode) -> Result<Byt
 }
 
 /// One of the inode's paths, such as `/a/b`; `None` if it has no name. Of several hard links
-/// it is the first that was made, for as long as that exists.
+/// it is the first that was made, for as long as that exists. The path of a directory is cut
+/// short at 32 KiB, and the name of a file in it follows that.
 pub async fn path(inodes: &Inodes, pass: &Pass, inode: &Inode) -> Result<Option<Vec<u8>>> {
     // A rename can cut across a walk, which takes no locks.
     for _attempt in 0..4 {
@@ -109,14 +115,68 @@ pub async fn naming_damage<T>(
 }
 
 async fn walk_to_root(inodes: &Inodes, pass: &Pass, inode: &Inode) -> Result<Vec<u8>> {
-    let mut names = Vec::new();
-    for step in lineage(inodes, pass, inode).await? {
-        let entry = entry_at(inodes, pass, Place::in_record(&step.status().attributes)).await?;
-        let entry = entry.filter(|entry| entry.id == step.id());
-        names.push(entry.ok_or(Error::NotFound)?.name);
+    if inode.id() == InodeId::ROOT {
+        return Ok(b"/".to_vec());
+    } else if inode.kind() == Kind::Directory {
+        return Ok(directory_path(inodes, pass, inode.id()).await?.to_vec());
     }
-    names.reverse();
-    Ok([&b"/"[..], &names.join(&b'/')].concat())
+    let Step { parent, name } = step_to(inodes, pass, inode).await?;
+    Ok([
+        &directory_path(inodes, pass, parent).await?,
+        &b"/"[..],
+        &name,
+    ]
+    .concat())
+}
+
+/// Goes up as far as the first directory whose path is known.
+async fn directory_path(inodes: &Inodes, pass: &Pass, directory: InodeId) -> Result<Bytes> {
+    let (known, as_of) = (&inodes.known_paths, inodes.known_paths.moves());
+    let (mut below, mut at) = (VecDeque::new(), directory);
+    // Damage can make a circle. That leads back to a mark, if marks are set ever further apart.
+    let (mut steps, mut mark) = (0u64, directory);
+    let above = loop {
+        match known.path(at) {
+            Some(path) if at == directory => return Ok(path),
+            Some(path) => break path,
+            None => {}
+        }
+        let Step { parent, name } = directory_step(inodes, pass, at).await?;
+        (name.iter().rev().chain(b"/")).for_each(|byte| below.push_front(*byte));
+        below.truncate(MOST_DIRECTORY_PATH_BYTES);
+        (at, steps) = (parent, steps + 1);
+        if at == mark {
+            return Err(Error::NotFound);
+        } else if steps.is_power_of_two() {
+            mark = at;
+        }
+    };
+    below.truncate(MOST_DIRECTORY_PATH_BYTES - above.len());
+    let path = Bytes::from([&above[..], below.make_contiguous()].concat());
+    known.learn_path(directory, path.clone(), as_of);
+    Ok(path)
+}
+
+async fn directory_step(inodes: &Inodes, pass: &Pass, directory: InodeId) -> Result<Step> {
+    give_way(pass.class.0).await;
+    let known = &inodes.known_paths;
+    if let Some(step) = known.step(directory) {
+        return Ok(step);
+    }
+    let as_of = known.moves();
+    let step = step_to(inodes, pass, &inodes.load(pass, directory).await?).await?;
+    known.learn_step(directory, step.clone(), as_of);
+    Ok(step)
+}
+
+async fn step_to(inodes: &Inodes, pass: &Pass, inode: &Inode) -> Result<Step> {
+    let place = Place::in_record(&inode.status().attributes);
+    let entry = entry_at(inodes, pass, place).await?;
+    let entry = entry.filter(|entry| entry.id == inode.id());
+    Ok(Step {
+        parent: place.directory,
+        name: entry.ok_or(Error::NotFound)?.name,
+    })
 }
 
 /// The inode and the directories above it, short of the root.

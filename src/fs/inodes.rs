@@ -1,5 +1,6 @@
 //! The store's objects as inodes: loading them, locking them, and what `stat` shows of them.
 
+use super::known_paths::KnownPaths;
 use crate::backend::{Error, InodeId, Kind, LoadedInode, Locks, Metadata, Result};
 use crate::device::BLOCK_BYTES;
 pub use crate::store::Object as Inode;
@@ -14,12 +15,16 @@ pub struct Inodes {
     pub store: Store,
     /// An inode's lock covers its names, its entries, its mode and its xattrs.
     pub locks: Locks,
+    pub known_paths: KnownPaths,
 }
 
 impl Inodes {
     pub fn new(store: Store) -> Self {
-        let locks = Locks::default();
-        Self { store, locks }
+        Self {
+            store,
+            locks: Locks::default(),
+            known_paths: KnownPaths::default(),
+        }
     }
 
     pub async fn load(&self, pass: &Pass, id: InodeId) -> Result<Inode> {

@@ -4,6 +4,7 @@
 //! the module for that family of operations. Those build on one another, from the bottom up:
 //!
 //! 1. `inodes`, `items` and `flags`: objects as inodes, and the bytes of what they store.
+//!    `known_paths` remembers where directories are.
 //! 2. `directory` reads names, and `edit` has the steps of which every change is made.
 //! 3. `xattr`, then `newborn`, `change` and `file_settings`, which read or write xattrs.
 //! 4. `create`, `remove`, `rename` and `data`.
@@ -26,6 +27,7 @@ mod flags;
 mod format;
 mod inodes;
 mod items;
+mod known_paths;
 mod newborn;
 mod remove;
 mod rename;

@@ -75,8 +75,11 @@ pub async fn rename<Collected: Eventually<()>>(
         };
         let unused_position = directory::listing_end(to);
         plan.apply(&mut edit, unused_position, heir, whiteout.as_ref());
-        edit.commit().await?;
-        return Ok(plan.replaced().cloned());
+        let committed = edit.commit().await;
+        for (moved, _) in plan.moving().filter(|(it, _)| it.kind() == Kind::Directory) {
+            inodes.known_paths.note_move(moved.id());
+        }
+        return committed.map(|()| plan.replaced().cloned());
     }
 }
 

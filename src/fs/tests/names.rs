@@ -1,6 +1,6 @@
 //! Names, listings, links and paths.
 
-use futures_lite::future::zip;
+use futures_lite::future::{poll_once, zip};
 
 use crate::backend::*;
 use crate::fs::create::MAX_LINKS;
@@ -41,6 +41,68 @@ fn a_listing_resumes_at_its_position_whatever_happened_meanwhile() {
             .unwrap();
         let names: Vec<_> = first.iter().chain(&rest).map(|entry| &entry.name).collect();
         assert_eq!(names, ["e", "d", "not seen yet", "b", "a"]);
+    });
+}
+
+/// Makes `depth` directories of one `name`, each in the last, and a file `f` in the deepest.
+async fn file_below(volume: &TestVolume, top: Inode, name: &str, depth: usize) -> Inode {
+    let mut inode = top;
+    for (name, kind) in
+        std::iter::repeat_n((name, Kind::Directory), depth).chain([("f", Kind::File)])
+    {
+        let new = NewInode::new(kind, 0o755, Owner::default());
+        inode = volume
+            .fs
+            .create(&volume.pass, &inode, name.as_bytes(), &new)
+            .await
+            .unwrap();
+    }
+    inode
+}
+
+#[test]
+fn a_deep_path_follows_moves_and_exchanges_above_it_and_is_walked_only_once() {
+    with_volume(0, async |volume| {
+        let file = file_below(&volume, volume.directory("/a").await, "d", 1000).await;
+        let other = file_below(&volume, volume.directory("/b").await, "e", 1).await;
+        let expected = |top: &str| Some(format!("{top}{}/f", "/d".repeat(999)));
+        assert_eq!(path_of(&volume, &file).await, expected("/a/d"));
+        assert_eq!(path_of(&volume, &other).await.unwrap(), "/b/e/f");
+        volume.rename("/a", "/c").await.unwrap();
+        assert_eq!(path_of(&volume, &file).await, expected("/c/d"));
+        let (from, to) = (volume.at("/c").await, volume.at("/b").await);
+        let how = Rename {
+            target: OnTarget::Exchange,
+            whiteout: None,
+        };
+        let exchange = volume.fs.rename(
+            &volume.pass,
+            (&from, b"d"),
+            (&to, b"e"),
+            how,
+            nothing_mapped,
+        );
+        exchange.await.unwrap();
+        assert_eq!(path_of(&volume, &other).await.unwrap(), "/c/d/f");
+        // A task has steps for far fewer than 1,000 directories in one poll.
+        let ends_in_one_poll = || {
+            let (fs, pass, file) = (volume.fs.clone(), volume.pass.clone(), file.clone());
+            let poll = async move { poll_once(fs.path(&pass, &file)).await.is_some() };
+            volume.runtime.spawn(poll)
+        };
+        assert!(!ends_in_one_poll().await);
+        assert_eq!(path_of(&volume, &file).await, expected("/b/e"));
+        assert!(ends_in_one_poll().await);
+    });
+}
+
+#[test]
+fn a_path_leaves_out_the_directories_beyond_32_kib() {
+    with_volume(0, async |volume| {
+        let name = "n".repeat(255);
+        let file = file_below(&volume, volume.at("/").await, &name, 200).await;
+        let expected = format!("/{name}").repeat(128) + "/f";
+        assert_eq!(path_of(&volume, &file).await, Some(expected));
     });
 }
 
