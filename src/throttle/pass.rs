@@ -16,6 +16,9 @@ pub enum Fate {
     Exited,
 }
 
+/// Tells what has become of one caller, or gives `None` while it is well.
+pub type FateCheck = Arc<dyn Fn() -> Option<Fate> + Send + Sync>;
+
 /// What a waiting call does about its caller's fate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Relief {
@@ -33,7 +36,7 @@ pub struct Pass {
     pub(crate) write_rate: Option<FileRate>,
     pub(crate) tier: Option<Tier>,
     /// Asked now and then while the call is throttled.
-    pub(crate) fate: Option<Arc<dyn Fn() -> Option<Fate> + Send + Sync>>,
+    pub(crate) fate: Option<FateCheck>,
     /// The call must not fail with its caller, as the write-back of mapped pages must not. If the
     /// caller is dying, it passes the limit as debt, so that the caller can exit.
     pub(crate) outlives_caller: bool,

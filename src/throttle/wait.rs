@@ -4,8 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use event_listener::Event;
+use dashmap::DashMap;
+use event_listener::{Event, EventListener};
 
+use super::pass::FateCheck;
 use super::{Pass, Relief};
 use crate::runtime::{MILLISECOND, Nanos, Runtime};
 use crate::stats::{ClassCounters, Stats};
@@ -34,6 +36,9 @@ pub struct Waiting<'a> {
 pub struct Ticker {
     ticked: Event,
     is_set: AtomicBool,
+    /// The callers whose calls have waited long, by the address of their check. A caller may have
+    /// tens of thousands of such calls, so one task looks at it for all of them.
+    watched: DashMap<usize, Event>,
 }
 
 impl Ticker {
@@ -49,6 +54,32 @@ impl Ticker {
             runtime.spawn(timer).detach();
         }
         ticked.await;
+    }
+
+    /// Ends at the first tick at which `check` tells of a fate.
+    fn until_fate(self: &Arc<Self>, runtime: &Runtime, check: &FateCheck) -> EventListener {
+        let key = Arc::as_ptr(check).addr();
+        let start_watching = || {
+            let watch = self.clone().watch(runtime.clone(), key, check.clone());
+            runtime.spawn(watch).detach();
+            Event::new()
+        };
+        self.watched
+            .entry(key)
+            .or_insert_with(start_watching)
+            .listen()
+    }
+
+    async fn watch(self: Arc<Self>, runtime: Runtime, key: usize, check: FateCheck) {
+        loop {
+            self.tick(&runtime).await;
+            let has_fate = check().is_some();
+            let is_over = |_: &usize, calls: &Event| has_fate || calls.total_listeners() == 0;
+            if let Some((_, calls)) = self.watched.remove_if(&key, is_over) {
+                calls.notify(usize::MAX);
+                return;
+            }
+        }
     }
 }
 
@@ -77,11 +108,19 @@ impl Waiting<'_> {
         }
         // The first tick may come at once, and a short wait is not worth a look at the caller.
         self.ticker.tick(self.runtime).await;
+        self.ticker.tick(self.runtime).await;
         loop {
-            self.ticker.tick(self.runtime).await;
-            let relief = self.pass.relief(self.runtime.now());
-            if let Some(relief) = relief.filter(|relief| ends_it(*relief)) {
+            let now = self.runtime.now();
+            if let Some(relief) = self.pass.relief(now).filter(|relief| ends_it(*relief)) {
                 return relief;
+            }
+            let fate = (self.pass.fate.as_ref()).map(|it| self.ticker.until_fate(self.runtime, it));
+            match (fate, self.pass.overdue_at.filter(|due| *due > now)) {
+                (Some(fate), None) => fate.await,
+                // Boxed, since few mounts have a time limit and many calls may wait here.
+                (Some(fate), Some(due)) => _ = Box::pin(self.runtime.until(due, fate)).await,
+                (None, Some(due)) => Box::pin(self.runtime.sleep_until(due)).await,
+                (None, None) => std::future::pending().await,
             }
         }
     }
