@@ -13,7 +13,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::{Condvar, Mutex};
 
 use crate::backend::Backend;
-use crate::runtime::{MICROSECOND, Nanos, Runtime};
+use crate::runtime::{MICROSECOND, MILLISECOND, Nanos, Runtime};
 
 /// Polling ends when nothing has happened for this long.
 const PATIENCE: Nanos = 150 * MICROSECOND;
@@ -21,6 +21,12 @@ const PATIENCE: Nanos = 150 * MICROSECOND;
 const OVERLOAD: Nanos = 2000 * MICROSECOND;
 /// The longest that a thread keeps out of the way, and so that one slow request can hold up others.
 const REST: Duration = Duration::from_millis(4);
+/// A thread that yields and does not run again for this long has lost its processor to a busy
+/// process, while the requests waited. One that sleeps instead is woken ahead of such a process.
+const DISPLACED_AFTER: Nanos = MILLISECOND;
+/// Polling then pauses for this many times as long as the thread was away.
+const PAUSE_PER_DISPLACEMENT: u64 = 16;
+const LONGEST_PAUSE: Nanos = 250 * MILLISECOND;
 
 pub struct Polling {
     runtime: Runtime,
@@ -30,6 +36,7 @@ pub struct Polling {
     credit: Credit,
     /// When a thread last found nothing to do.
     idle_at: AtomicU64,
+    paused_until: AtomicU64,
     resting: Mutex<()>,
     overloaded: Condvar,
 }
@@ -42,6 +49,7 @@ impl Polling {
             listeners: AtomicUsize::new(threads),
             credit: Credit::default(),
             idle_at: AtomicU64::new(0),
+            paused_until: AtomicU64::new(0),
             resting: Mutex::new(()),
             overloaded: Condvar::new(),
         }
@@ -56,7 +64,7 @@ impl Polling {
     pub fn around(&self, backend: &impl Backend, serve: impl FnOnce()) {
         self.listeners.fetch_sub(1, SeqCst);
         serve();
-        if !self.credit.allows_polling() {
+        if self.runtime.now() < self.paused_until.load(Relaxed) || !self.credit.allows_polling() {
             self.listeners.fetch_add(1, SeqCst);
         } else if (self.listeners.compare_exchange(0, 1, SeqCst, SeqCst)).is_ok() {
             let has_request = self.wait_for_request(backend);
@@ -91,6 +99,12 @@ impl Polling {
             }
             // The caller, or the kernel's part of the I/O, may be waiting for this very processor.
             std::thread::yield_now();
+            let away = self.runtime.now() - now;
+            if away > DISPLACED_AFTER {
+                let pause = LONGEST_PAUSE.min(away * PAUSE_PER_DISPLACEMENT);
+                self.paused_until.store(now + away + pause, Relaxed);
+                return false;
+            }
         }
     }
 
