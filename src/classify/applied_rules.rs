@@ -25,19 +25,20 @@ pub struct AppliedRules {
 }
 
 impl AppliedRules {
-    pub fn to(config: &Config, facts: &Facts, run_class: Option<ClassId>) -> Self {
+    pub fn to(config: &Config, facts: &Facts) -> Self {
         let mut applied = Self {
             by_path: Vec::new(),
             otherwise: Decision::NoRule,
             last_path: Mutex::default(),
         };
-        if let Some(class) = run_class {
+        let allows = |class: &ClassId| config.allows(*class, facts.uid, &facts.gids);
+        let run_class = (facts.run_class.as_ref()).and_then(|name| config.class_named(name));
+        if let Some(class) = run_class.filter(allows) {
             applied.otherwise = Decision::Run(class);
             return applied;
         }
         for (index, rule) in config.rules.iter().enumerate() {
-            if facts.meet_all(&rule.conditions) && config.allows(rule.class, facts.uid, &facts.gids)
-            {
+            if facts.meet_all(&rule.conditions) && allows(&rule.class) {
                 if rule.paths().is_none() {
                     applied.otherwise = Decision::Rule(index);
                     break;

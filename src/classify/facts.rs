@@ -1,22 +1,9 @@
 //! What is known about a caller, and whether that meets a rule's conditions.
 
+use super::caller::Caller;
 use super::procfs::{self, SlowFacts, SlowReader};
+use super::status::Status;
 use crate::config::{Condition, Config, IoPriority, PROCESS_NAME_BYTES, Pattern};
-
-/// The sender of a request, as the kernel vouches for it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Caller {
-    pub uid: u32,
-    pub gid: u32,
-    /// A thread's id; 0 if the thread is outside the mount's pid namespace.
-    pub tid: u32,
-}
-
-impl Caller {
-    pub fn is_named(self, name: &str) -> bool {
-        procfs::name(self.tid).is_some_and(|its| its == name.as_bytes())
-    }
-}
 
 /// What the rules ask about, so that nothing else is read.
 #[derive(Clone, Copy)]
@@ -50,8 +37,15 @@ impl Needs {
     }
 }
 
+/// All that the rules need of a thread. It stays true of what the thread did after it has exited.
 #[derive(Clone, Default)]
 pub struct Facts {
+    pub tid: u32,
+    pub is_kernel_thread: bool,
+    /// Its requests have had ids that were lent to it. `uid` and `gids` are its own.
+    pub borrows_ids: bool,
+    /// The name of the class in which `qosfs run` has put it.
+    pub run_class: Option<String>,
     pub uid: u32,
     /// The primary group, then the supplementary ones.
     pub gids: Vec<u32>,
@@ -71,9 +65,11 @@ impl Facts {
         needs: Needs,
         reader: &SlowReader,
         earlier: Option<&Self>,
+        are_lent: impl FnOnce(&Status) -> bool,
     ) -> Self {
         let Caller { uid, gid, tid } = caller;
         let mut facts = Self {
+            tid,
             uid,
             gids: vec![gid],
             ..Self::default()
@@ -81,12 +77,19 @@ impl Facts {
         let Some(status) = procfs::status(tid) else {
             return earlier.cloned().unwrap_or(facts);
         };
-        // A group can admit the caller to a class with an `allow` list. So the thread's groups
-        // count only if `/proc` shows it with the user that the request names.
-        if status.file_ids().is_some_and(|(user, _)| user == uid) {
-            facts.gids.extend(status.groups());
+        (facts.pid, facts.is_kernel_thread) = (status.pid(), status.is_kernel_thread());
+        let has_borrowed = earlier.is_some_and(|it| it.pid == facts.pid && it.borrows_ids);
+        facts.borrows_ids = has_borrowed || are_lent(&status);
+        if let Some((own_uid, own_gid)) = status.file_ids() {
+            if facts.borrows_ids {
+                (facts.uid, facts.gids[0]) = (own_uid, own_gid);
+            }
+            // A group can admit the caller to a class with an `allow` list. So the groups of a
+            // thread that works for another user do not count.
+            if own_uid == facts.uid {
+                facts.gids.extend(status.groups());
+            }
         }
-        facts.pid = status.pid();
         facts.name = procfs::name(facts.pid);
         facts.io_priority = Some(procfs::io_priority(tid));
         let name = facts.name.clone().unwrap_or_default();
@@ -101,6 +104,12 @@ impl Facts {
                 .unwrap_or_default();
         }
         facts
+    }
+
+    /// Whether it is no process, and acts for one or for a client. Outside the daemon's pid
+    /// namespace, a kernel thread looks like any process of root.
+    pub fn may_be_kernel(&self) -> bool {
+        self.is_kernel_thread || (self.tid, self.uid) == (0, 0)
     }
 
     /// A condition on the path is not about the caller, and passes here.

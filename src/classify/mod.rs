@@ -1,13 +1,19 @@
 //! Who is asking? Turns the caller of a FUSE request into a class.
 //!
-//! What is known of a thread is gathered once and kept as an [`CallerIdentity`], with the rules
+//! What is known of a thread is gathered once and kept as a [`CallerIdentity`], with the rules
 //! already applied, so the cost of a request does not grow with the number of rules.
+//!
+//! A request does not always name the process that caused it. It may have ids that the kernel has
+//! lent its thread, which `ids` finds out. Or it may come from the kernel itself, for a loop device
+//! or a mapping. Then the open file has a [`PastCaller`], to which the rules are applied instead.
 
 mod activity;
 mod applied_rules;
+mod caller;
 mod dying;
 mod facts;
 mod identity;
+mod ids;
 mod mappings;
 mod proc_root;
 mod procfs;
@@ -29,21 +35,22 @@ use crate::config::Config;
 use crate::runtime::{MILLISECOND, Nanos, Runtime};
 use crate::throttle::Pass;
 use applied_rules::AppliedRules;
+pub use caller::Caller;
 use dying::Dying;
-pub use facts::Caller;
 use facts::{Facts, Needs};
-pub use identity::CallerIdentity;
+pub use identity::{CallerIdentity, PastCaller};
 use procfs::{NameWatch, SlowReader};
 pub use quota::{Quota, Ticket};
 pub use rights::{Capability, Rights};
 use runs::Runs;
+use status::Status;
 pub use steering::Explanation;
 
 /// How long an identity is used before the thread is examined again. That is how long a change can
 /// go unseen if it leaves the thread's ids and name alone, as a move to another cgroup does.
 const FRESH_FOR: Nanos = 500 * MILLISECOND;
 /// Bounds the identities that are kept, each of which may hold a file descriptor.
-const MAX_THREADS: usize = 4096;
+const MAX_IDENTITIES: usize = 4096;
 
 pub struct Classifier {
     runtime: Runtime,
@@ -51,11 +58,21 @@ pub struct Classifier {
     rules: RwLock<(Arc<Config>, Needs)>,
     /// Advances when every identity has to be worked out again.
     generation: AtomicU64,
-    /// A thread that changes its user or group is another caller.
-    threads: DashMap<Caller, Arc<CallerIdentity>>,
+    identities: DashMap<Subject, Arc<CallerIdentity>>,
+    /// [`ids::are_lent`], except in tests that make ids up.
+    are_lent: fn(Caller, &Status, bool) -> bool,
     runs: Runs,
     dying: Arc<Dying>,
     slow_reader: SlowReader,
+}
+
+/// Whom an identity is of.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Subject {
+    /// A thread that changes its user or group is another caller.
+    Thread(Caller),
+    /// By the address of its facts, which the identity keeps from being used again.
+    Past(usize),
 }
 
 impl Classifier {
@@ -80,7 +97,8 @@ impl Classifier {
             owner_uid,
             rules: RwLock::new((config.clone(), Needs::of(&config))),
             generation: AtomicU64::new(0),
-            threads: DashMap::new(),
+            identities: DashMap::new(),
+            are_lent: ids::are_lent,
             runs: Runs::default(),
             dying: Arc::default(),
         }
@@ -91,7 +109,7 @@ impl Classifier {
         *self.rules.write() = (config.clone(), Needs::of(&config));
         self.generation.fetch_add(1, Ordering::Release);
         // Each stale identity would keep the old configuration in memory.
-        self.threads.clear();
+        self.identities.clear();
     }
 
     /// Whether the caller may administer the mount. Root has to have `CAP_SYS_ADMIN` if the daemon
@@ -110,26 +128,44 @@ impl Classifier {
     }
 
     pub async fn identify(&self, caller: Caller) -> Arc<CallerIdentity> {
-        let known = self.threads.get(&caller).map(|identity| identity.clone());
-        if let Some(identity) = known.as_ref().filter(|known| self.is_current(known)) {
-            return identity.clone();
+        match self.known(Subject::Thread(caller)) {
+            Some(identity) if self.is_current(&identity) => identity,
+            // Boxed, to keep the future of every request small.
+            known => Box::pin(self.identify_anew(caller, known, false)).await,
         }
-        // Boxed, to keep the future of every request small.
-        let identity = Arc::new(Box::pin(self.examine(caller, known.as_deref())).await);
-        if known.is_none() {
-            self.make_room();
-        }
-        self.threads.insert(caller, identity.clone());
-        identity
     }
 
-    /// Call it when a caller that has been identified opens a file that it or another process
-    /// could map and change.
-    pub fn note_mappable(&self, caller: Caller, inode: u64) {
-        let pid = self.threads.get(&caller).map(|known| known.facts.pid);
-        let pid = pid.or_else(|| Some(procfs::status(caller.tid)?.pid()));
-        if let Some(pid) = pid.filter(|pid| *pid != 0) {
-            self.dying.note_open(pid, inode);
+    /// As [`Classifier::identify`], for a caller that waits for this request and is likely to have
+    /// lent ids. Those stay the same when the thread changes its own, so this reads `/proc`.
+    pub async fn identify_borrower(&self, caller: Caller) -> Arc<CallerIdentity> {
+        let own_ids = procfs::status(caller.tid).and_then(|status| status.file_ids());
+        let agrees = |facts: &Facts| {
+            facts.is_kernel_thread || own_ids.is_none_or(|own| own == (facts.uid, facts.gids[0]))
+        };
+        match self.known(Subject::Thread(caller)) {
+            Some(identity) if agrees(&identity.facts) && self.is_current(&identity) => identity,
+            known => self.identify_anew(caller, known, true).await,
+        }
+    }
+
+    /// Applies the rules that are in force to a caller that may be gone.
+    pub fn recall(&self, PastCaller(facts): &PastCaller) -> Arc<CallerIdentity> {
+        let subject = Subject::Past(Arc::as_ptr(facts).addr());
+        match self.known(subject) {
+            Some(identity) if self.is_current(&identity) => identity,
+            known => {
+                let generation = self.generation.load(Ordering::Acquire);
+                let config = self.rules.read().0.clone();
+                let identity = self.judge(facts.clone(), config, generation, known.as_deref());
+                self.keep(subject, identity)
+            }
+        }
+    }
+
+    /// Call it when a caller opens a file that it or another process could map and change.
+    pub fn note_mappable(&self, opener: &CallerIdentity, inode: u64) {
+        if opener.facts.pid != 0 {
+            self.dying.note_open(opener.facts.pid, inode);
         }
     }
 
@@ -144,40 +180,89 @@ impl Classifier {
             && identity.watch.as_ref().is_none_or(NameWatch::is_unchanged)
     }
 
-    async fn examine(&self, caller: Caller, previous: Option<&CallerIdentity>) -> CallerIdentity {
+    fn known(&self, subject: Subject) -> Option<Arc<CallerIdentity>> {
+        Some(self.identities.get(&subject)?.clone())
+    }
+
+    async fn identify_anew(
+        &self,
+        caller: Caller,
+        previous: Option<Arc<CallerIdentity>>,
+        is_waiting: bool,
+    ) -> Arc<CallerIdentity> {
+        let identity = self.examine(caller, previous.as_deref(), is_waiting).await;
+        self.keep(Subject::Thread(caller), identity)
+    }
+
+    /// `is_waiting` says that the thread is known to wait for the request.
+    async fn examine(
+        &self,
+        caller: Caller,
+        previous: Option<&CallerIdentity>,
+        is_waiting: bool,
+    ) -> CallerIdentity {
         let generation = self.generation.load(Ordering::Acquire);
         let (config, needs) = self.rules.read().clone();
         // Set first, so that an exec in the middle of the rest is noticed at the next request.
         let watched = needs.more_than_ids || !self.runs.is_empty();
         let watch = watched.then(|| NameWatch::set(caller.tid)).flatten();
-        let earlier = previous.map(|identity| &identity.facts);
-        let facts = Facts::gather(caller, needs, &self.slow_reader, earlier).await;
-        let run_class = self.runs.class_of(&facts, &config);
-        let activity = previous.filter(|identity| identity.facts.pid == facts.pid);
+        let earlier = previous.map(|identity| &*identity.facts);
+        let are_lent = |status: &Status| (self.are_lent)(caller, status, is_waiting);
+        let mut facts = Facts::gather(caller, needs, &self.slow_reader, earlier, are_lent).await;
+        if facts.pid != 0 && !self.runs.is_empty() {
+            // Each of up to 256 ancestors is read, which is too long for a thread that serves all.
+            futures_lite::future::yield_now().await;
+        }
+        facts.run_class = self.runs.class_of(facts.pid, &config);
+        let identity = self.judge(facts.into(), config, generation, previous);
+        CallerIdentity { watch, ..identity }
+    }
+
+    fn judge(
+        &self,
+        facts: Arc<Facts>,
+        config: Arc<Config>,
+        generation: u64,
+        previous: Option<&CallerIdentity>,
+    ) -> CallerIdentity {
+        let previous = previous.filter(|it| (it.facts.pid, it.facts.uid) == (facts.pid, facts.uid));
+        let applied = AppliedRules::to(&config, &facts);
+        let last_class = match previous {
+            Some(it) if it.generation == generation && applied.needs_path() => it.likely_class(),
+            _ => applied.decide(&config, None).class(&config),
+        };
         CallerIdentity {
-            applied: AppliedRules::to(&config, &facts, run_class),
-            fate: signals::check_for(caller.tid, facts.pid),
-            activity: activity
-                .map(|identity| identity.activity.clone())
-                .unwrap_or_default(),
+            last_class: last_class.0.into(),
+            fate: signals::check_for(facts.tid, facts.pid),
+            activity: previous.map(|it| it.activity.clone()).unwrap_or_default(),
             examined_at: self.runtime.now(),
             runtime: self.runtime.clone(),
+            watch: None,
+            applied,
             config,
             facts,
             generation,
-            watch,
         }
     }
 
+    fn keep(&self, subject: Subject, identity: CallerIdentity) -> Arc<CallerIdentity> {
+        let identity = Arc::new(identity);
+        if !self.identities.contains_key(&subject) {
+            self.make_room();
+        }
+        self.identities.insert(subject, identity.clone());
+        identity
+    }
+
     fn make_room(&self) {
-        if self.threads.len() < MAX_THREADS {
+        if self.identities.len() < MAX_IDENTITIES {
             return;
         }
         let now = self.runtime.now();
-        self.threads
+        self.identities
             .retain(|_, identity| now < identity.examined_at + FRESH_FOR);
-        if self.threads.len() > MAX_THREADS / 2 {
-            self.threads.clear();
+        if self.identities.len() > MAX_IDENTITIES / 2 {
+            self.identities.clear();
         }
     }
 }

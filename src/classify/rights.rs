@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::Caller;
+use super::caller::Caller;
 use super::procfs;
 
 const ALL_IDS: Range<u64> = 0..u32::MAX as u64;
@@ -12,7 +12,15 @@ const ALL_IDS: Range<u64> = 0..u32::MAX as u64;
 pub enum Capability {
     Fowner = 3,
     Fsetid = 4,
+    Setgid = 6,
+    Setuid = 7,
     SysAdmin = 21,
+}
+
+impl Capability {
+    pub(super) fn is_among(self, capabilities: u64) -> bool {
+        capabilities >> self as u32 & 1 != 0
+    }
 }
 
 pub struct Rights {
@@ -63,13 +71,13 @@ impl Rights {
     }
 
     fn holds(&self, capability: Capability) -> bool {
-        self.capabilities >> capability as u32 & 1 != 0
+        capability.is_among(self.capabilities)
     }
 }
 
 /// Each line of a map has an id inside the namespace, the same id outside, and a count. Outside
 /// means the reader's namespace, unless that is the thread's own.
-fn mapped_ids(tid: u32, map: &str) -> Option<Vec<Range<u64>>> {
+pub fn mapped_ids(tid: u32, map: &str) -> Option<Vec<Range<u64>>> {
     let (theirs, ours) = (procfs::text(tid, map)?, procfs::own_text(map)?);
     let column = usize::from(theirs != ours);
     let range = |line: &str| {

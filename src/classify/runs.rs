@@ -77,20 +77,19 @@ impl Runs {
         Ok(())
     }
 
-    /// The class of the nearest run above a process, if the process may be in it.
-    pub fn class_of(&self, facts: &Facts, config: &Config) -> Option<ClassId> {
+    /// The class of the nearest run above a process, if its asker still has the right to it.
+    pub fn class_of(&self, pid: u32, config: &Config) -> Option<String> {
         if !self.by_pid.read().values().any(|run| run.watch.is_alive()) {
             self.by_pid.write().retain(|_, run| run.watch.is_alive());
             return None;
         }
-        let run = procfs::lineage(facts.pid).find_map(|pid| {
+        let run = procfs::lineage(pid).find_map(|pid| {
             let run = self.by_pid.read().get(&pid).cloned();
             run.filter(|run| run.watch.is_alive())
         })?;
         let class = config.class_named(&run.class)?;
-        let stands =
-            run.asker.check(config, class).is_ok() && config.allows(class, facts.uid, &facts.gids);
-        stands.then_some(class)
+        let stands = run.asker.check(config, class).is_ok();
+        stands.then(|| run.class.clone())
     }
 }
 

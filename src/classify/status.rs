@@ -16,7 +16,7 @@ impl Status {
             .trim()
     }
 
-    fn numbers(&self, key: &str) -> impl Iterator<Item = u32> {
+    pub fn numbers(&self, key: &str) -> impl Iterator<Item = u32> {
         self.field(key)
             .split_whitespace()
             .filter_map(|number| number.parse().ok())
@@ -56,11 +56,16 @@ impl Status {
         self.field("CoreDumping") == "1"
     }
 
+    /// The kernel's own threads are alone in ignoring SIGSTOP. (Those of the NFS server may take
+    /// SIGKILL.) The workers of io_uring are not among them: they belong to their process.
+    pub fn is_kernel_thread(&self) -> bool {
+        self.signals("SigIgn") >> (libc::SIGSTOP - 1) & 1 != 0
+    }
+
     /// Whether the thread has given up its memory, which it does early in its exit. The kernel's
-    /// own threads never have any, and are alone in ignoring SIGSTOP. (Those of the NFS server
-    /// may take SIGKILL.)
+    /// own threads never have any.
     pub fn is_ending(&self) -> bool {
-        self.field("VmSize").is_empty() && self.signals("SigIgn") >> (libc::SIGSTOP - 1) & 1 == 0
+        self.field("VmSize").is_empty() && !self.is_kernel_thread()
     }
 
     pub fn is_stopped(&self) -> bool {
@@ -74,6 +79,11 @@ impl Status {
     /// The effective ones, a bit each.
     pub fn capabilities(&self) -> u64 {
         u64::from_str_radix(self.field("CapEff"), 16).unwrap_or(0)
+    }
+
+    /// Those that the thread can make effective.
+    pub fn permitted_capabilities(&self) -> u64 {
+        u64::from_str_radix(self.field("CapPrm"), 16).unwrap_or(0)
     }
 
     /// A set of signals, with signal 1 in the lowest bit.

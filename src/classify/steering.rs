@@ -46,7 +46,7 @@ impl Classifier {
         if !self.may_see(viewer.uid, uid) {
             bail!("process {id} is another user's; ask as that user, root or the mount's owner");
         }
-        let identity = self.examine(Caller { uid, gid, tid }, None).await;
+        let identity = self.examine(Caller { uid, gid, tid }, None, false).await;
         let (config, facts) = (&identity.config, &identity.facts);
         let decision = identity.applied.decide(config, path);
         let describe = |index: usize| {
@@ -103,7 +103,8 @@ impl Classifier {
                 suggestion(class_name, names)
             )
         })?;
-        let facts = Facts::gather(caller, needs, &self.slow_reader, None).await;
+        // Overlayfs, which lends ids, does not pass the ioctl of a command on.
+        let facts = Facts::gather(caller, needs, &self.slow_reader, None, |_| false).await;
         let asker = Asker {
             facts,
             is_privileged,
@@ -120,7 +121,7 @@ impl Classifier {
     pub fn add_processes(&self, snapshot: &mut Snapshot, viewer_uid: u32) {
         let now = self.runtime.now();
         let threads: Vec<_> = self
-            .threads
+            .identities
             .iter()
             .map(|identity| identity.clone())
             .collect();
@@ -131,7 +132,7 @@ impl Classifier {
         {
             let Facts {
                 uid, pid, ref name, ..
-            } = thread.facts;
+            } = *thread.facts;
             for (class, rate) in thread.activity.rates(now) {
                 let key = (&thread.config.class(class).name, pid, uid);
                 let process = processes.entry(key).or_insert_with(|| ProcessSnapshot {

@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -17,6 +18,7 @@ use super::reply::Reply;
 use super::request::{Name, Route, Target};
 use super::requests::{attributes, data, listing, names, open};
 use super::server::Server;
+use super::turns::Arrival;
 use crate::backend::{self, Backend, Changes, InodeId, Kind, NewInode};
 use crate::classify::Caller;
 
@@ -25,19 +27,57 @@ pub struct Adapter<H: Host> {
     host: Arc<H>,
 }
 
+enum Queueing {
+    /// With the data that the request holds while it waits.
+    InTurn { data_bytes: u32 },
+    /// For the write-back of mapped pages, which later requests count on having arrived.
+    AtOnce,
+}
+
+const IN_TURN: Queueing = Queueing::InTurn { data_bytes: 0 };
+
 impl<H: Host> Adapter<H> {
     pub fn new(server: Arc<Server<H::Backend>>, host: Arc<H>) -> Self {
         Self { server, host }
     }
 
-    fn call(&self, request: &Request) -> Result<Call<H::Backend>> {
+    /// Starts `work` on this thread, unless its class has to wait for its turn. If the work has to
+    /// wait, the thread is free for the next request. `end` gets the outcome.
+    ///
+    /// Tens of thousands of requests may be waiting, and each further level of `async` would hold
+    /// another copy of their arguments.
+    fn start<T, Work: Future<Output = Result<T>> + Send>(
+        &self,
+        request: &Request,
+        queueing: Queueing,
+        work: impl FnOnce(Call<H::Backend>) -> Work + Send + 'static,
+        end: impl FnOnce(Result<T>) + Send + 'static,
+    ) {
         // The ids are only missing on an id-mapped mount, which is not negotiated.
-        let (uid, gid) = request.uid().zip(request.gid()).ok_or(Errno::EACCES)?;
-        let tid = request.pid();
-        Call::new(&self.server, Caller { uid, gid, tid })
+        let Some((uid, gid)) = request.uid().zip(request.gid()) else {
+            return end(Err(Errno::EACCES.into()));
+        };
+        let (server, tid) = (self.server.clone(), request.pid());
+        let serve = async move {
+            let call = match Call::begin(&server, Caller { uid, gid, tid }).await {
+                Ok(call) => call,
+                Err(refusal) => return end(Err(refusal)),
+            };
+            let class = call.identity.likely_class();
+            let arrival = match queueing {
+                Queueing::InTurn { data_bytes } => Some(Arrival {
+                    class,
+                    tid,
+                    data_bytes,
+                }),
+                Queueing::AtOnce => None,
+            };
+            server.turns.take(arrival, pin!(work(call)), end).await;
+        };
+        self.then_poll(|| self.server.runtime().run_here(serve));
     }
 
-    /// Starts `work` on this thread. If it has to wait, the thread is free for the next request.
+    /// Replies with what `work` gives, for a request that brings little data.
     fn serve<R: Reply, Work>(
         &self,
         request: &Request,
@@ -46,10 +86,7 @@ impl<H: Host> Adapter<H> {
     ) where
         Work: Future<Output = Result<R::Answer>> + Send,
     {
-        match self.call(request) {
-            Ok(call) => self.start(async { reply.send(work(call).await) }),
-            Err(refusal) => reply.send(Err(refusal)),
-        }
+        self.start(request, IN_TURN, work, |outcome| reply.send(outcome));
     }
 
     /// Like [`Adapter::serve`], for a request that a read-only backend would refuse.
@@ -61,18 +98,14 @@ impl<H: Host> Adapter<H> {
     ) where
         Work: Future<Output = Result<R::Answer>> + Send,
     {
-        let lagging = (self.host.may_have_missed_remount()).then(|| self.host.clone());
-        self.serve(request, reply, |call| async move {
-            if let Some(host) = lagging {
-                // Boxed, to keep the future of every change small.
-                Box::pin(host.catch_up()).await;
-            }
-            work(call).await
+        let lagging = self.lagging_host();
+        self.serve(request, reply, |call| {
+            after_catching_up(lagging, call, work)
         });
     }
 
-    fn start(&self, work: impl Future<Output = ()> + Send + 'static) {
-        self.then_poll(|| self.server.runtime().run_here(work));
+    fn lagging_host(&self) -> Option<Arc<H>> {
+        (self.host.may_have_missed_remount()).then(|| self.host.clone())
     }
 
     fn close(&self, reply: ReplyEmpty, release: impl FnOnce(&Server<H::Backend>)) {
@@ -90,14 +123,28 @@ impl<H: Host> Adapter<H> {
 /// Like [`Adapter::serve`], for the functions that fill their reply themselves.
 macro_rules! serve_listing {
     ($adapter:ident, $request:ident, $reply:ident, $method:ident($($argument:ident),*)) => {{
-        let call = $adapter.call($request);
-        $adapter.start(async move {
-            match async { listing::$method(call?, $($argument,)* &mut $reply).await }.await {
+        let list = move |call| async move {
+            match listing::$method(call, $($argument,)* &mut $reply).await {
                 Ok(()) => $reply.ok(),
                 Err(refusal) => $reply.error(refusal.0),
             }
-        });
+            Ok(())
+        };
+        // If the call cannot begin, the reply is dropped, which answers EIO.
+        $adapter.start($request, IN_TURN, list, drop);
     }};
+}
+
+async fn after_catching_up<H: Host, Work: Future>(
+    lagging: Option<Arc<H>>,
+    call: Call<H::Backend>,
+    work: impl FnOnce(Call<H::Backend>) -> Work,
+) -> Work::Output {
+    if let Some(host) = lagging {
+        // Boxed, to keep the future of every change small.
+        Box::pin(host.catch_up()).await;
+    }
+    work(call).await
 }
 
 fn owned(name: &OsStr) -> Vec<u8> {
@@ -249,7 +296,10 @@ impl<H: Host> Filesystem for Adapter<H> {
     ) {
         let (target, bytes) = (Target { inode, handle }, offset..offset + u64::from(len));
         let route = owner.map_or(Route::PageCache, |_| Route::Direct);
-        self.serve(request, reply, move |call| data::read(call, target, bytes, route, flags));
+        let number = request.unique().0;
+        self.serve(request, reply, move |call| {
+            data::read(call, number, target, bytes, route, flags)
+        });
     }
 
     fn write(
@@ -258,9 +308,12 @@ impl<H: Host> Filesystem for Adapter<H> {
     ) {
         let (target, bytes) = (Target { inode, handle }, offset..offset + data.len() as u64);
         let payload = H::Backend::payload(offset, data);
-        self.serve(request, reply, move |call| {
-            data::write(call, target, bytes, payload, how, flags)
-        });
+        let queueing = match how.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            true => Queueing::AtOnce,
+            false => Queueing::InTurn { data_bytes: data.len() as u32 },
+        };
+        let write = move |call| data::write(call, target, bytes, payload, how, flags);
+        self.start(request, queueing, write, |outcome| reply.send(outcome));
     }
 
     /// The kernel has written a mapping's pages back by now, and reports a failure by itself. It
@@ -353,9 +406,11 @@ impl<H: Host> Filesystem for Adapter<H> {
         reply: ReplyEmpty,
     ) {
         let (name, value) = (owned(name), value.to_vec());
-        self.alter(request, reply, move |call| {
-            attributes::set_xattr(call, ino, name, value, flags)
-        });
+        let queueing = Queueing::InTurn { data_bytes: value.len() as u32 };
+        let set = move |call| attributes::set_xattr(call, ino, name, value, flags);
+        let lagging = self.lagging_host();
+        let set = |call| after_catching_up(lagging, call, set);
+        self.start(request, queueing, set, |outcome| reply.send(outcome));
     }
 
     fn getxattr(

@@ -11,23 +11,26 @@ use super::pseudo::backend_id;
 use super::request::Target;
 use super::server::Server;
 use crate::backend::Backend;
-use crate::classify::{Caller, Rights};
+use crate::classify::{Caller, CallerIdentity, Rights};
 use crate::throttle::Pass;
 
 /// The backend stays open for as long as a call exists.
 pub struct Call<B: Backend> {
     server: Arc<Server<B>>,
     pub caller: Caller,
+    pub(super) identity: Arc<CallerIdentity>,
 }
 
 impl<B: Backend> Call<B> {
-    pub(super) fn new(server: &Arc<Server<B>>, caller: Caller) -> Result<Self> {
+    pub(super) async fn begin(server: &Arc<Server<B>>, caller: Caller) -> Result<Self> {
+        let identity = server.classifier.identify(caller).await;
         server.begin_call();
         let call = Self {
             server: server.clone(),
             caller,
+            identity,
         };
-        match server.is_closing() {
+        match call.is_closing() {
             true => Err(Errno::ENOTCONN.into()),
             false => Ok(call),
         }
@@ -54,8 +57,8 @@ impl<B: Backend> Call<B> {
         number: INodeNo,
         name: &[u8],
     ) -> Result<(Pass, B::Inode)> {
-        let identity = self.classifier.identify(self.caller).await;
-        let pass = identity.pass(None);
+        let identity = &self.identity;
+        let pass = identity.pass_to_find_file();
         let inode = self.load(&pass, number).await?;
         if !identity.needs_path() {
             return Ok((pass, inode));
@@ -71,13 +74,12 @@ impl<B: Backend> Call<B> {
     }
 
     /// The open file, and the caller's pass for moving `bytes` through it.
-    pub(super) async fn file(
+    pub(super) fn file(
         &self,
         target: Target,
         bytes: u64,
-    ) -> Result<(Pass, Arc<FileState<B>>)> {
-        let state = self.files.get(self.caller, target).await?;
-        Ok((self.files.pass_for(self.caller, &state, bytes).await, state))
+    ) -> impl Future<Output = Result<(Pass, Arc<FileState<B>>)>> {
+        self.files.for_call(&self.identity, target, bytes)
     }
 
     pub(super) async fn load(&self, pass: &Pass, number: INodeNo) -> Result<B::Inode> {

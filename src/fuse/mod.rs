@@ -1,8 +1,8 @@
 //! Translates the kernel's requests into calls of a [`Backend`](crate::backend::Backend).
 //!
-//! 1. The [`Adapter`] takes a request from fuser, makes a [`Call`] of it, and starts the function
-//!    in `requests` that serves it.
-//! 2. That function asks who the caller is, and calls the backend with the caller's pass.
+//! 1. The [`Adapter`] takes a request from fuser, makes a [`Call`] of it, which knows who the
+//!    caller is. In the turn of the caller's class, it starts the function in `requests` that serves it.
+//! 2. That function calls the backend with the caller's pass.
 //! 3. `reply` puts the answer into the kernel's form, and `errno` the error.
 //!
 //! What has to be remembered between requests is in the parts of the [`Server`]: the inodes that
@@ -23,6 +23,7 @@ mod own_mount;
 mod page_cache;
 mod parked;
 mod polling;
+mod prefetches;
 mod pseudo;
 mod pseudo_files;
 mod recent;
@@ -31,6 +32,7 @@ mod request;
 mod requests;
 mod server;
 mod spill;
+mod turns;
 
 pub use adapter::Adapter;
 pub use call::Call;

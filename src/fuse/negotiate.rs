@@ -3,6 +3,8 @@
 use fuser::{InitFlags, KernelConfig};
 
 pub const MAX_REQUEST_BYTES: u32 = 1 << 20;
+/// For read-ahead, asynchronous I/O and write-back, of all classes together. The kernel has no more.
+pub const BACKGROUND_SLOTS: u16 = u16::MAX;
 
 /// The write-back cache is left out, since it would hide the writer and absorb throttling.
 /// Locks are left out too: the kernel then keeps them itself.
@@ -28,10 +30,8 @@ pub fn negotiate(kernel: &mut KernelConfig) {
             log::warn!("the kernel does not offer {capability:?}");
         }
     }
-    // All classes share the slots for read-ahead, asynchronous I/O and write-back, and a
-    // throttled class must not be able to fill them.
-    let in_range = kernel.set_max_background(u16::MAX).is_ok()
-        && kernel.set_congestion_threshold(u16::MAX).is_ok()
+    let in_range = kernel.set_max_background(BACKGROUND_SLOTS).is_ok()
+        && kernel.set_congestion_threshold(BACKGROUND_SLOTS).is_ok()
         && kernel.set_max_write(MAX_REQUEST_BYTES).is_ok();
     assert!(in_range, "fuser refused a constant");
 }

@@ -13,8 +13,7 @@ use super::recent::Recent;
 use super::reply::Opened;
 use super::request::{Target, is_mappable};
 use crate::backend::{Backend, InodeId, LoadedInode};
-use crate::classify::{Caller, Classifier};
-use crate::config::Config;
+use crate::classify::{Caller, CallerIdentity, Classifier, PastCaller};
 use crate::qos::Direction;
 use crate::runtime::{Nanos, Runtime};
 use crate::throttle::Pass;
@@ -38,8 +37,9 @@ pub struct OpenFiles<B: Backend> {
 
 pub struct FileState<B: Backend> {
     pub file: B::File,
-    /// Who pays for what the kernel sends on nobody's behalf, which is the pages of a mapping.
-    last_pass: Mutex<Option<Pass>>,
+    /// Who pays for what the kernel itself does with the file: writing the pages of a mapping back,
+    /// or serving a loop device.
+    last_user: Mutex<Option<PastCaller>>,
     path: Mutex<KnownPath>,
 }
 
@@ -54,7 +54,7 @@ impl<B: Backend> FileState<B> {
     fn new(inode: B::Inode) -> Self {
         Self {
             file: B::file(inode),
-            last_pass: Mutex::default(),
+            last_user: Mutex::default(),
             path: Mutex::default(),
         }
     }
@@ -88,13 +88,14 @@ impl<B: Backend> OpenFiles<B> {
     /// The part of an open that can fail. [`OpenFiles::add`] completes it.
     pub async fn prepare(
         &self,
-        caller: Caller,
+        opener: &CallerIdentity,
         inode: B::Inode,
         flags: i32,
     ) -> Result<FileState<B>> {
         let state = FileState::new(inode);
+        opener.take_over(&mut state.last_user.lock());
         // This finds the path too, which a temporary file may lose before its first write.
-        let pass = self.pass_for(caller, &state, 0).await;
+        let pass = self.pass_for(opener, &state, 0).await;
         for (direction, excluded_by) in [
             (Direction::Read, libc::O_WRONLY),
             (Direction::Write, libc::O_RDONLY),
@@ -107,14 +108,20 @@ impl<B: Backend> OpenFiles<B> {
     }
 
     /// The inode's look-up has to be counted by now.
-    pub fn add(&self, caller: Caller, state: FileState<B>, flags: i32) -> Opened {
+    pub fn add(
+        &self,
+        caller: Caller,
+        opener: &CallerIdentity,
+        state: FileState<B>,
+        flags: i32,
+    ) -> Opened {
         let id = state.inode().id();
         self.known.count_open(id, is_mappable(flags), caller);
         if is_mappable(flags) || self.known.may_be_mapped(id) {
-            self.classifier.note_mappable(caller, id.0);
+            self.classifier.note_mappable(opener, id.0);
         }
         let handle = self.states.new_handle();
-        self.states.add(handle, caller.uid, state);
+        self.states.add(handle, opener.uid(), state);
         let mut how = FopenFlags::empty();
         let counts_reads =
             flags & libc::O_ACCMODE != libc::O_WRONLY && self.counts_reads.load(Ordering::Relaxed);
@@ -143,76 +150,101 @@ impl<B: Backend> OpenFiles<B> {
         self.paths_version.fetch_add(1, Ordering::Release);
     }
 
-    /// The id of a retired class may pass to another class.
-    pub fn forget_retired_classes(&self, config: &Config) {
-        self.states.for_each(|state| {
-            (state.last_pass.lock()).take_if(|pass| config.class(pass.class).retired);
-        });
+    /// The open file, and the pass for moving `bytes` through it. That goes by the caller and not by
+    /// the opener, since open files are inherited.
+    pub async fn for_call(
+        &self,
+        caller: &CallerIdentity,
+        target: Target,
+        bytes: u64,
+    ) -> Result<(Pass, Arc<FileState<B>>)> {
+        let state = self.get(caller, target).await?;
+        let works_for = caller.take_over(&mut state.last_user.lock());
+        let pass = match works_for {
+            None => self.pass_for(caller, &state, bytes).await,
+            Some(user) => {
+                // The process that set a loop device up exits at once. So only this state remembers
+                // it, and its end must not end the call.
+                self.states.keep_longest(target.handle);
+                let user = self.classifier.recall(&user);
+                let pass = self.pass_for(&user, &state, bytes).await;
+                Pass { fate: None, ..pass }
+            }
+        };
+        Ok((pass, state))
     }
 
     /// The open file, and the pass of whoever last used it.
     pub async fn for_write_back(&self, target: Target) -> Result<(Arc<FileState<B>>, Pass)> {
-        let mapper = self.known.mapper(InodeId(target.inode.0));
-        let state = self.get(mapper, target).await?;
-        let last_pass = state.last_pass.lock().clone();
-        let pass = match last_pass {
-            Some(pass) => pass,
-            None => Box::pin(self.pass_for(mapper, &state, 0)).await,
+        let state = self.states.get(target.handle);
+        let user = match state.and_then(|state| state.last_user.lock().clone()) {
+            Some(user) => self.classifier.recall(&user),
+            None => {
+                let mapper = self.known.mapper(InodeId(target.inode.0));
+                self.classifier.identify(mapper).await
+            }
         };
-        let mut pass = (self.classifier).for_write_back(pass, target.inode.0, mapper.uid);
-        pass.overdue_at = self.overdue_at();
+        let state = self.get(&user, target).await?;
+        let pass = self.pass_for(&user, &state, 0).await;
+        let pass = (self.classifier).for_write_back(pass, target.inode.0, user.uid());
         Ok((state, pass))
     }
 
     /// `payer` pays for loading a file whose state has been dropped for lack of room.
-    pub async fn get(&self, payer: Caller, target: Target) -> Result<Arc<FileState<B>>> {
+    async fn get(&self, payer: &CallerIdentity, target: Target) -> Result<Arc<FileState<B>>> {
         if let Some(state) = self.states.get(target.handle) {
             return Ok(state);
         }
         // Boxed, to keep the future of every request small.
         let inode = Box::pin(async {
-            let pass = self.classifier.identify(payer).await.pass(None);
+            let pass = pass_to_find_file(payer);
             Result::Ok(self.backend.inode(&pass, backend_id(target.inode)?).await?)
         });
         let state = FileState::new(inode.await?);
-        Ok(self.states.add(target.handle, payer.uid, state))
+        Ok(self.states.add(target.handle, payer.uid(), state))
     }
 
-    /// Goes by the caller and not by the opener, since open files are inherited.
-    pub async fn pass_for(&self, caller: Caller, state: &FileState<B>, bytes: u64) -> Pass {
-        let identity = self.classifier.identify(caller).await;
-        let mut pass = identity.pass(None);
-        if identity.needs_path()
-            && let Some(path) = self.path_of(&pass, state).await
-        {
-            pass = identity.pass(Some(&path));
-        }
+    async fn pass_for(&self, user: &CallerIdentity, state: &FileState<B>, bytes: u64) -> Pass {
+        let mut pass = match user.needs_path() {
+            true => user.pass(self.path_of(user, state).await.as_deref()),
+            false => user.pass(None),
+        };
         if bytes > 0 {
-            identity.count(&pass, bytes);
+            user.count(&pass, bytes);
         }
         pass.overdue_at = self.overdue_at();
-        *state.last_pass.lock() = Some(pass.clone());
         pass
     }
 
-    async fn path_of(&self, pass: &Pass, state: &FileState<B>) -> Option<Arc<[u8]>> {
+    async fn path_of(&self, user: &CallerIdentity, state: &FileState<B>) -> Option<Arc<[u8]>> {
         let as_of_version = Some(self.paths_version.load(Ordering::Acquire));
         let mut known = state.path.lock().clone();
-        if known.as_of_version != as_of_version {
+        if known.as_of_version == as_of_version {
+            return known.path;
+        }
+        // Boxed, to keep the future of every request small.
+        let found = Box::pin(async move {
+            let pass = pass_to_find_file(user);
             // Damage to a directory must not keep anyone from a file that is open.
-            if let Ok(Some(path)) = Box::pin(self.backend.path(pass, state.inode())).await {
+            if let Ok(Some(path)) = self.backend.path(&pass, state.inode()).await {
                 known.path = Some(path.into());
             }
             known.as_of_version = as_of_version;
             if known.path.as_deref().map_or(0, <[u8]>::len) <= MAX_KEPT_PATH_BYTES {
                 *state.path.lock() = known.clone();
             }
-        }
-        known.path
+            known.path
+        });
+        found.await
     }
 
     /// When a request that arrives now has to be let past its limits.
     fn overdue_at(&self) -> Option<Nanos> {
         self.longest_wait.map(|span| self.runtime.now() + span)
     }
+}
+
+/// It does not fail with its user, since a write may have to outlast the process that made it.
+fn pass_to_find_file(user: &CallerIdentity) -> Pass {
+    Pass::of(user.likely_class())
 }

@@ -13,7 +13,8 @@ use futures_lite::future::{or, poll_once, yield_now};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::errno::Result;
-use super::negotiate::MAX_REQUEST_BYTES;
+use super::negotiate::{BACKGROUND_SLOTS, MAX_REQUEST_BYTES};
+use super::prefetches::{PageRead, Prefetches};
 use super::request::Route;
 use super::spill::Spill;
 use crate::config::ClassId;
@@ -25,6 +26,9 @@ const COMMON_BYTES: u64 = 32 << 20;
 const LANE_BYTES: usize = 2 * (MAX_REQUEST_BYTES as usize + STATE_BYTES);
 /// What a request that has gone on takes beside its data. A read gets its buffer only from the device.
 const STATE_BYTES: usize = 8 << 10;
+/// How many of the kernel's slots are kept free. They are few because a class that prefetches without
+/// end can have that many requests in the kernel's queue, ahead of everybody else's.
+const FREE_SLOTS: usize = 16;
 
 pub struct Parking {
     common_bytes: AtomicU64,
@@ -32,6 +36,7 @@ pub struct Parking {
     /// For requests that must not wait behind their class any longer, as those of a dying process.
     hurried_lane: Arc<Semaphore>,
     spill: Spill,
+    prefetches: Prefetches,
 }
 
 /// Given back on drop.
@@ -51,14 +56,32 @@ impl Parking {
             lanes: DashMap::new(),
             hurried_lane: new_lane(),
             spill,
+            prefetches: Prefetches::default(),
         }
     }
 
-    pub async fn admit_read(&self, throttle: &Throttle, pass: &Pass) -> Result<Lodging<'_>> {
-        match self.enter_common(0) {
-            Some(lodging) => Ok(lodging),
-            // Boxed, to keep the future of every request small.
-            None => Box::pin(self.enter_lane(throttle, pass, Direction::Read, 0)).await,
+    /// A `page_read` may be refused while it is parked, if it turns out to be a prefetch.
+    pub async fn admit_read(
+        &self,
+        throttle: &Throttle,
+        pass: &Pass,
+        page_read: Option<PageRead>,
+    ) -> Result<Lodging<'_>> {
+        if let Some(lodging) = self.enter_common(0) {
+            return Ok(lodging);
+        }
+        // Boxed, to keep the future of every request small.
+        let entering = Box::pin(self.enter_lane(throttle, pass, Direction::Read, 0));
+        let Some(read) = page_read else {
+            return entering.await;
+        };
+        or(entering, self.prefetches.wait_for_refusal(read)).await
+    }
+
+    /// Call it for each read, with the number of requests that have no reply yet.
+    pub fn keep_slots_free(&self, requests: usize) {
+        if requests + FREE_SLOTS > BACKGROUND_SLOTS.into() {
+            self.prefetches.refuse_one();
         }
     }
 
@@ -125,12 +148,10 @@ impl Parking {
         let in_turn = async { lane.acquire_many_owned(bytes).await.ok() };
         let hurried = async {
             match throttle.queue_until_relief(pass).await {
-                Relief::Overdraw => self
-                    .hurried_lane
-                    .clone()
-                    .acquire_many_owned(bytes)
-                    .await
-                    .ok(),
+                Relief::Overdraw => {
+                    let lane = self.hurried_lane.clone();
+                    lane.acquire_many_owned(bytes).await.ok()
+                }
                 Relief::Fail => None,
             }
         };

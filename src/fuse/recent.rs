@@ -11,6 +11,9 @@ use dashmap::{DashMap, Entry};
 use fuser::FileHandle;
 use parking_lot::Mutex;
 
+/// A time of use that is later than any other.
+const KEPT_LONGEST: u64 = u64::MAX;
+
 pub struct Recent<T> {
     entries: DashMap<u64, Remembered<T>>,
     most: usize,
@@ -47,8 +50,17 @@ impl<T> Recent<T> {
 
     pub fn get(&self, handle: FileHandle) -> Option<Arc<T>> {
         let entry = self.entries.get(&handle.0)?;
-        entry.used_at.store(self.clock.load(Relaxed), Relaxed);
+        if entry.used_at.load(Relaxed) != KEPT_LONGEST {
+            entry.used_at.store(self.clock.load(Relaxed), Relaxed);
+        }
         Some(entry.state.clone())
+    }
+
+    /// Makes the entry the last that its user loses, however long it is idle.
+    pub fn keep_longest(&self, handle: FileHandle) {
+        if let Some(entry) = self.entries.get(&handle.0) {
+            entry.used_at.store(KEPT_LONGEST, Relaxed);
+        }
     }
 
     /// If another request has added the handle meanwhile, its state is the one that stays.
@@ -77,10 +89,6 @@ impl<T> Recent<T> {
         if self.entries.remove(&handle.0).is_some() {
             self.len.fetch_sub(1, Relaxed);
         }
-    }
-
-    pub fn for_each(&self, visit: impl Fn(&T)) {
-        self.entries.iter().for_each(|entry| visit(&entry.state));
     }
 
     pub fn clear(&self) {
@@ -114,7 +122,10 @@ mod tests {
     #[test]
     fn a_user_who_opens_without_end_loses_only_idle_entries_of_its_own() {
         let recent = Recent::new(64);
-        let (others, busy) = (FileHandle(0), FileHandle(1));
+        let [others, busy, kept] = [0, 1, 1000].map(FileHandle);
+        recent.add(kept, 2, ());
+        recent.keep_longest(kept);
+        assert!(recent.get(kept).is_some());
         recent.add(others, 1, ());
         recent.add(busy, 2, ());
         for number in 2..1000 {
@@ -122,7 +133,7 @@ mod tests {
             assert!(recent.entries.len() <= 64);
             assert!(recent.get(busy).is_some());
         }
-        assert!(recent.get(others).is_some());
+        assert!(recent.get(others).is_some() && recent.get(kept).is_some());
         assert!(recent.get(FileHandle(2)).is_none());
     }
 }

@@ -16,6 +16,7 @@ use super::parked::Parking;
 use super::polling::Polling;
 use super::pseudo_files::PseudoFiles;
 use super::spill::{MakeTemporaryFile, Spill};
+use super::turns::Turns;
 use crate::backend::{Atime, Backend, Owner};
 use crate::classify::Classifier;
 use crate::config::Config;
@@ -52,6 +53,7 @@ pub struct Server<B: Backend> {
     pub(super) page_cache: Arc<PageCache>,
     pub(super) parking: Parking,
     pub(super) polling: Polling,
+    pub(super) turns: Turns,
     pub(super) is_blkdev: bool,
     pub(super) has_mount_table: bool,
     syncs_names: AtomicBool,
@@ -90,6 +92,7 @@ impl<B: Backend> Server<B> {
             pseudo_files: PseudoFiles::new(runtime(), page_cache.clone(), setup.owner, label),
             parking: Parking::new(Spill::new(setup.make_temporary_file)),
             polling: Polling::new(runtime(), setup.threads),
+            turns: Turns::new(runtime(), &governor.config()),
             is_blkdev: setup.is_blkdev,
             has_mount_table: setup.has_mount_table,
             syncs_names: AtomicBool::new(false),
@@ -116,8 +119,8 @@ impl<B: Backend> Server<B> {
 
     /// Call it after the governor has the new classes, since passes name them from here on.
     pub fn reconfigure(&self, config: Arc<Config>) {
-        self.classifier.reconfigure(config.clone());
-        self.files.forget_retired_classes(&config);
+        self.turns.reconfigure(&config);
+        self.classifier.reconfigure(config);
     }
 
     pub fn set_atime(&self, files: Atime, directories: Atime) {
@@ -140,6 +143,10 @@ impl<B: Backend> Server<B> {
 
     pub(super) fn end_call(&self) {
         self.calls.fetch_sub(1, SeqCst);
+    }
+
+    pub(super) fn calls_under_way(&self) -> usize {
+        self.calls.load(SeqCst)
     }
 
     pub fn is_closing(&self) -> bool {

@@ -30,10 +30,15 @@ thread_local! {
 /// Counts a step for the class with this number, after a wait in its queue if the poll has none left.
 pub async fn give_way(class: u32) {
     if STEPS_LEFT.get() == Some(0) {
-        GIVING_WAY.set(Some(class));
-        futures_lite::future::yield_now().await;
+        step_aside(class).await;
     }
     count_steps(1);
+}
+
+/// Waits in the queue of the class with this number, whatever steps are left.
+pub async fn step_aside(class: u32) {
+    GIVING_WAY.set(Some(class));
+    futures_lite::future::yield_now().await;
 }
 
 /// For work that is done already. The next [`give_way`] acts on it.

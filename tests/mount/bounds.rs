@@ -1,9 +1,9 @@
 //! Nothing that a user does, and no number of reloads, takes the daemon past its bound on memory.
 
 use std::fs::{self, File};
-use std::io::{Read, Write};
+use std::io::{Read, Seek, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
 use crate::harness::*;
 
@@ -169,7 +169,48 @@ fn as_many_asynchronous_calls_as_the_kernel_allows_fit_in_the_bound() {
 }
 
 mod as_root {
+    use nix::fcntl::{PosixFadviseAdvice::POSIX_FADV_WILLNEED, posix_fadvise};
+
     use super::*;
+
+    /// Only root's mount has all of the kernel's 65,535 slots.
+    #[test]
+    #[ignore = "needs root"]
+    fn more_prefetches_than_the_kernel_has_slots_hold_up_no_other_class_and_spoil_no_page() {
+        const PAGES: usize = 67_000;
+        let volume = Volume::with_classes(&format!("{SMALL_CACHE}{TIGHT}"));
+        let mount = volume.mount();
+        let (large, small) = (mount.path("large"), mount.path("small"));
+        let mut file = File::create(&large).unwrap();
+        file.set_len((PAGES * 4096 - 4 * MIB) as u64).unwrap();
+        file.seek(std::io::SeekFrom::End(0)).unwrap();
+        file.write_all(&pattern(4 * MIB)).unwrap();
+        fs::write(&small, pattern(MIB)).unwrap();
+        [&large, &small]
+            .into_iter()
+            .for_each(|path| drop_page_cache(path));
+        let prefetcher = Tenant::start("slow", || {
+            let file = File::open(&large).unwrap();
+            for page in 0..PAGES {
+                posix_fadvise(&file, page as i64 * 4096, 4096, POSIX_FADV_WILLNEED).unwrap();
+            }
+            File::create(volume.beside("asked")).unwrap();
+            let mut end = vec![0; 4 * MIB];
+            file.read_exact_at(&mut end, (PAGES * 4096 - 4 * MIB) as u64)
+                .unwrap();
+            assert!(end == pattern(4 * MIB));
+        });
+        wait_until("all pages are asked for", || {
+            volume.beside("asked").exists()
+        });
+        mount.wait_for_held_calls("slow", 65_000);
+        Tenant::run("other", || {
+            assert!(fs::read(&small).unwrap() == pattern(MIB))
+        });
+        assert_within_bound(&mount);
+        mount.reload(SMALL_CACHE);
+        prefetcher.succeeds();
+    }
 
     #[test]
     #[ignore = "needs root"]

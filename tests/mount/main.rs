@@ -21,6 +21,7 @@ mod rights;
 mod semantics;
 mod signals;
 mod space;
+mod stacked;
 mod steering;
 mod superblocks;
 mod system;

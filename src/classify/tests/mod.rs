@@ -7,7 +7,6 @@ use std::process::{Child, Command, Stdio};
 
 use nix::unistd::{getegid, geteuid, gettid};
 
-use super::status::Status;
 use super::*;
 use crate::runtime::SECOND;
 use crate::stats::{Snapshot, Stats};
@@ -32,7 +31,11 @@ impl Fixture {
     /// In virtual time, so nothing here is seen only because an identity grew old.
     fn new(rules: &[&str], classes: &str) -> Self {
         let runtime = Runtime::simulated(0);
-        let classifier = Classifier::new(runtime.clone(), Arc::new(config(rules, classes)), OWNER);
+        let classifier = Classifier {
+            // The tests give their own threads the ids of other users.
+            are_lent: |_, _, _| false,
+            ..Classifier::new(runtime.clone(), Arc::new(config(rules, classes)), OWNER)
+        };
         Self {
             runtime,
             classifier,
@@ -217,7 +220,7 @@ fn a_glob_matches_the_whole_of_a_name_that_the_kernel_cuts_short() {
     // A read of /proc that times out is tried again when the identity is old.
     let is_matched = (0..100).any(|_| {
         let is_matched = class() != crate::config::ClassId::DEFAULT;
-        classifier.threads.clear();
+        classifier.identities.clear();
         is_matched
     });
     runtime.shut_down();
@@ -322,6 +325,35 @@ fn a_reload_applies_to_threads_that_are_already_known() {
         .classifier
         .reconfigure(Arc::new(config(&["class = 'b'"], "")));
     assert_eq!(fixture.class(this_thread()), "b");
+}
+
+#[test]
+fn the_kernel_works_for_the_last_process_that_used_a_file_under_the_rules_of_the_day() {
+    let fixture = Fixture::new(&["class = 'a', process = 'sh'"], "");
+    let (shell, mut last_user) = (Shell::start(), None);
+    let kernel = fixture.identify(Caller::default());
+    assert!(kernel.take_over(&mut last_user).is_none());
+    let process = fixture.identify(shell.caller());
+    assert!(process.take_over(&mut last_user).is_none());
+    drop(shell);
+    let mut class = || {
+        let identity = (fixture.classifier).recall(&kernel.take_over(&mut last_user).unwrap());
+        let class = identity.config.class(identity.pass(None).class);
+        class.name.clone()
+    };
+    assert_eq!(class(), "a");
+    let reloaded = config(&["class = 'b', process = 'sh'"], "");
+    fixture.classifier.reconfigure(Arc::new(reloaded));
+    assert_eq!(class(), "b");
+}
+
+#[test]
+fn finding_a_path_is_charged_to_the_class_of_the_last_file() {
+    let fixture = Fixture::new(&["class = 'a', path = '/a'"], "");
+    let class = fixture.identify(user(5)).pass(Some(b"/a/file")).class;
+    assert_ne!(class, fixture.identify(user(5)).pass(None).class);
+    fixture.runtime.block_on(fixture.runtime.sleep(FRESH_FOR));
+    assert_eq!(fixture.identify(user(5)).pass_to_find_file().class, class);
 }
 
 #[test]
@@ -431,11 +463,11 @@ fn other_users_processes_are_shown_only_to_root_and_the_owner() {
 #[test]
 fn the_table_of_threads_is_bounded() {
     let fixture = Fixture::new(&[], "");
-    for uid in 1..=MAX_THREADS as u32 + 10 {
+    for uid in 1..=MAX_IDENTITIES as u32 + 10 {
         fixture.identify(Caller {
             tid: 0,
             ..user(uid)
         });
     }
-    assert!(fixture.classifier.threads.len() <= MAX_THREADS);
+    assert!(fixture.classifier.identities.len() <= MAX_IDENTITIES);
 }

@@ -11,12 +11,15 @@ use crate::backend::{self, Allocation, Backend, InodeId, LoadedInode};
 use crate::fuse::call::Call;
 use crate::fuse::errno::Result;
 use crate::fuse::parked::Lodging;
+use crate::fuse::prefetches::PageRead;
 use crate::fuse::pseudo::Pseudo;
 use crate::fuse::request::{Route, Target, is_mappable};
 use crate::throttle::Pass;
 
+/// `number` is the kernel's for the request.
 pub async fn read<B: Backend>(
     call: Call<B>,
+    number: u64,
     target: Target,
     bytes: Range<u64>,
     route: Route,
@@ -27,14 +30,20 @@ pub async fn read<B: Backend>(
         return Box::pin(call.pseudo_files.read(target, bytes, route)).await;
     }
     let (mut pass, state) = call.file(target, len).await?;
-    pass.spares_holes = is_mappable(flags.0);
+    let may_be_fault =
+        route == Route::PageCache && is_mappable(flags.0) && !call.identity.is_kernel_thread();
+    pass.spares_holes = may_be_fault;
     pass.spares_atime = flags.0 & libc::O_NOATIME != 0;
     let throttle = call.governor.throttle();
-    let _lodging = call.parking.admit_read(throttle, &pass).await?;
+    call.parking.keep_slots_free(call.calls_under_way());
+    // All threads outside the daemon's pid namespace have the id 0, and so cannot be told apart.
+    let tid = call.caller.tid;
+    let page_read = (route == Route::PageCache && tid != 0).then_some(PageRead { tid, number });
+    let _lodging = call.parking.admit_read(throttle, &pass, page_read).await?;
     if route == Route::PageCache {
-        let mapper = is_mappable(flags.0).then_some(call.caller);
+        let mapper = may_be_fault.then_some(call.caller);
         call.known.note_cache_use(state.inode().id(), mapper);
-        if mapper.is_some() {
+        if may_be_fault {
             call.mappings
                 .require_room(call.caller, &pass, state.inode(), bytes)
                 .await?;

@@ -10,7 +10,9 @@ use fuser::{
     ReplyDirectoryPlus,
 };
 
-use crate::backend::{Backend, Entry, FIRST_POSITION, InodeId, Kind, LoadedInode, Metadata};
+use crate::backend::{
+    self, Backend, Entry, FIRST_POSITION, InodeId, Kind, LoadedInode, Metadata, StorageError,
+};
 use crate::fuse::call::Call;
 use crate::fuse::errno::Result;
 use crate::fuse::pseudo::Pseudo;
@@ -29,7 +31,7 @@ pub async fn open_directory<B: Backend>(
     let handle = call.listings.new_handle();
     if Pseudo::numbered(number).is_none() {
         let end = call.backend.listing_end(&call.inode(number).await?.1);
-        call.listings.add(handle, call.caller.uid, end, flags);
+        call.listings.add(handle, call.identity.uid(), end, flags);
     }
     Ok(Opened(handle, FopenFlags::empty()))
 }
@@ -89,7 +91,11 @@ pub async fn list_with_attributes<B: Backend>(
             add(None)
         } else {
             // One damaged inode must not hide its neighbours; `stat` will report it.
-            let inode = call.backend.inode(&pass, entry.id).await.ok();
+            let inode = match call.backend.inode(&pass, entry.id).await {
+                // The caller is dying. An error would leave the look-ups counted so far unforgotten.
+                Err(backend::Error::Storage(StorageError::Abandoned)) => break,
+                inode => inode.ok(),
+            };
             let fitted = add(inode.as_ref().map(LoadedInode::metadata));
             if fitted {
                 call.known.count_listed(entry.id, inode.as_ref());
@@ -115,7 +121,7 @@ async fn entries<B: Backend>(
         None => {
             let (mut pass, directory) = call.inode(number).await?;
             let end = call.backend.listing_end(&directory);
-            let listing = call.listings.get(handle, call.caller.uid, end);
+            let listing = call.listings.get(handle, call.identity.uid(), end);
             pass.spares_atime = listing.spares_atime;
             let positions = listing.rest_from(offset, end);
             let named = call.backend.list(&pass, &directory, positions, limit);

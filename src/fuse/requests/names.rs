@@ -91,9 +91,12 @@ async fn open_new<B: Backend>(
     inode: B::Inode,
     flags: i32,
 ) -> Result<(Metadata, Opened)> {
-    let state = call.files.prepare(call.caller, inode, flags).await?;
+    let state = call.files.prepare(&call.identity, inode, flags).await?;
     let metadata = call.known.count_lookup(state.inode());
-    Ok((metadata, call.files.add(call.caller, state, flags)))
+    Ok((
+        metadata,
+        call.files.add(call.caller, &call.identity, state, flags),
+    ))
 }
 
 pub async fn symlink<B: Backend>(

@@ -10,9 +10,17 @@ use crate::fuse::reply::Opened;
 use crate::fuse::request::Target;
 use crate::fuse::server::Server;
 
-pub async fn open<B: Backend>(call: Call<B>, number: INodeNo, flags: OpenFlags) -> Result<Opened> {
+pub async fn open<B: Backend>(
+    mut call: Call<B>,
+    number: INodeNo,
+    flags: OpenFlags,
+) -> Result<Opened> {
+    // Overlayfs opens files with this flag, and few programs do.
+    if flags.0 & libc::O_NOATIME != 0 {
+        call.identity = Box::pin(call.classifier.identify_borrower(call.caller)).await;
+    }
     if let Some(pseudo) = Pseudo::numbered(number) {
-        let uid = call.caller.uid;
+        let uid = call.identity.uid();
         let snapshot = || {
             let mut snapshot = call.backend.snapshot();
             call.classifier.add_processes(&mut snapshot, uid);
@@ -24,8 +32,8 @@ pub async fn open<B: Backend>(call: Call<B>, number: INodeNo, flags: OpenFlags) 
     if flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
         call.governor.repay(&pass).await?;
     }
-    let state = call.files.prepare(call.caller, inode, flags.0).await?;
-    Ok(call.files.add(call.caller, state, flags.0))
+    let state = call.files.prepare(&call.identity, inode, flags.0).await?;
+    Ok(call.files.add(call.caller, &call.identity, state, flags.0))
 }
 
 /// It comes on nobody's behalf, and so with no call.
