@@ -5,7 +5,7 @@ use clap::{ValueEnum, value_parser};
 
 use super::output::Output;
 use crate::device::Model;
-use crate::lab::bench::sharing::{self, Adjustments, Neighbour, NeighbourKind, Scenario};
+use crate::lab::bench::sharing::{self, Adjustments, Neighbour, Scenario, WorkKind};
 use crate::lab::bench::speed::{Contender, Speed, SpeedJob};
 use crate::lab::bench::{Rig, Setting, Testbed, ageing, decisions, scale};
 use crate::lab::report::LabReport;
@@ -86,9 +86,13 @@ impl From<DiskModel> for Model {
 
 #[derive(clap::Args)]
 struct Sharing {
-    /// Set these neighbours, one after another, beside the victim of commit, lone or pgbench
-    #[arg(long, value_name = "NEIGHBOURS", value_delimiter = ',')]
-    beside: Vec<NeighbourKind>,
+    /// Give the victim of commit, lone, pgbench and the like this kind of work, in one process;
+    /// see --beside
+    #[arg(long, value_name = "KIND", hide_possible_values = true)]
+    victim: Option<WorkKind>,
+    /// Set these neighbours beside the victim, one after another
+    #[arg(long, value_name = "KINDS", value_delimiter = ',')]
+    beside: Vec<WorkKind>,
     /// One more neighbour: a line of shell, run again and again in a directory on the volume
     #[arg(long, value_name = "LINE")]
     beside_command: Option<String>,
@@ -222,6 +226,7 @@ impl Args {
             .as_deref()
             .map(Neighbour::command);
         let adjustments = Adjustments {
+            victim: self.sharing.victim,
             neighbours: kinds.chain(command).collect(),
             files: self.size.files.iter().copied().max(),
             weights: self.sharing.weights.clone(),

@@ -147,7 +147,7 @@ fn neighbours_that_cannot_be_measured_are_refused() {
     let scratch = tempfile::tempdir().unwrap();
     let mut bench = qosfs("bench");
     bench.args(words("reads --beside dd"));
-    bench.fails_saying(&["reads takes no other neighbours"]);
+    bench.fails_saying(&["reads has no victim"]);
     let mut bench = qosfs("bench");
     bench
         .args(words("lone --beside stat --mount"))

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 
-use super::neighbour::Neighbour;
+use super::neighbour::{Neighbour, WorkKind};
 use super::scenario::{Scenario, WeightedClass};
 use super::work::{Program, Work};
 use crate::lab::bench::Setting;
@@ -10,6 +10,7 @@ use crate::runtime::Nanos;
 
 #[derive(Default)]
 pub struct Adjustments {
+    pub victim: Option<WorkKind>,
     /// They take the place of the scenario's own.
     pub neighbours: Vec<Neighbour>,
     /// How many files the loads that look up or unpack many have.
@@ -25,15 +26,8 @@ pub struct Adjustments {
 
 impl Scenario {
     pub fn adjusted(mut self, adjustments: &Adjustments) -> Result<Self> {
-        if !adjustments.neighbours.is_empty() {
-            let victim = self.victim.take().with_context(|| {
-                format!(
-                    "{} takes no other neighbours; try commit, lone or pgbench",
-                    self.name
-                )
-            })?;
-            self.about = "its victim beside the neighbours that were named";
-            self = self.beside(victim, &adjustments.neighbours);
+        if adjustments.victim.is_some() || !adjustments.neighbours.is_empty() {
+            self = self.recast(adjustments.victim, &adjustments.neighbours)?;
         }
         if !adjustments.weights.is_empty() {
             self.reweigh(&adjustments.weights)?;
@@ -54,6 +48,25 @@ impl Scenario {
         }
         self.settings.extend(adjustments.settings.iter().cloned());
         Ok(self)
+    }
+
+    fn recast(mut self, victim_kind: Option<WorkKind>, neighbours: &[Neighbour]) -> Result<Self> {
+        let mut victim = self
+            .victim
+            .take()
+            .with_context(|| format!("{} has no victim; try commit, lone or pgbench", self.name))?;
+        self.about = "a victim beside its neighbours";
+        if let Some(kind) = victim_kind {
+            victim.work = Neighbour::from(kind).work;
+            let loads = self.phases.iter_mut().flat_map(|phase| &mut phase.loads);
+            for load in loads.filter(|load| load.name == victim.name) {
+                load.clone_from(&victim);
+            }
+        }
+        Ok(match neighbours {
+            [] => self,
+            _ => self.beside(victim, neighbours),
+        })
     }
 
     fn reweigh(&mut self, weights: &[u32]) -> Result<()> {
@@ -126,6 +139,23 @@ mod tests {
             .map(|load| (&*load.class, scenario.weight_of(load), load.processes))
             .collect();
         assert_eq!(found, [("low", 10, 1), ("high", 60, 3), ("low2", 30, 2)]);
+    }
+
+    #[test]
+    fn a_new_victim_meets_each_new_neighbour_on_a_mount_of_its_own() {
+        let lone = catalog().into_iter().find(|each| each.name == "lone");
+        let adjustments = Adjustments {
+            victim: Some(WorkKind::Dd),
+            neighbours: vec![WorkKind::Stat.into(), WorkKind::Spin.into()],
+            ..Adjustments::default()
+        };
+        let scenario = lone.unwrap().adjusted(&adjustments).unwrap();
+        let names = scenario.phases.iter().map(|phase| &phase.name);
+        assert!(names.eq(["alone", "stat", "spin"]));
+        assert!(scenario.mounts().eq([0..2, 2..3]));
+        let victims = scenario.loads().filter(|load| load.class == "high");
+        let works: Vec<_> = victims.map(|load| &load.work).collect();
+        assert_eq!(works, [&Work::Program(Program::Dd); 3]);
     }
 
     #[test]

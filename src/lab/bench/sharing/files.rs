@@ -117,3 +117,19 @@ fn fill(file: &File, file_bytes: u64, contents: Filling) -> Result<()> {
     }
     Ok(file.set_len(file_bytes)?)
 }
+
+#[cfg(test)]
+mod tests {
+    use nix::unistd::{Whence, lseek};
+
+    use super::*;
+
+    /// Otherwise `SEEK_HOLE` would stop at the first extent, and cost nothing.
+    #[test]
+    fn a_scattered_file_has_no_hole_before_its_end() {
+        const FILE_BYTES: u64 = 8 * BLOCK_BYTES as u64;
+        let file = tempfile::tempfile().unwrap();
+        fill(&file, FILE_BYTES, Filling::Scattered).unwrap();
+        assert_eq!(lseek(&file, 0, Whence::SeekHole), Ok(FILE_BYTES as _));
+    }
+}

@@ -18,7 +18,7 @@ use anyhow::{Result, ensure};
 
 pub use adjust::Adjustments;
 pub use catalog::{STANDARD, catalog, demo};
-pub use neighbour::{Neighbour, NeighbourKind};
+pub use neighbour::{Neighbour, WorkKind};
 pub use scenario::Scenario;
 
 use super::status_line::StatusLine;
@@ -97,6 +97,13 @@ impl Scenario {
         ))
     }
 
+    fn without_settings(&self) -> Self {
+        Self {
+            settings: Vec::new(),
+            ..self.clone()
+        }
+    }
+
     fn measure_on_new_volume(&self, rig: &mut Rig, progress: &StatusLine) -> Result<Outcome> {
         let volume = rig.format(self.disks)?;
         // The files are made on a mount without the scenario's limits, which would slow that down.
@@ -121,6 +128,10 @@ impl Scenario {
                 reload: &|class_file| mount.reload(class_file),
             };
             recording.add(self, phases, &site, progress)?;
+            if self.sets_rates() {
+                // The unmount waits for prefetches, which a limit could hold for minutes.
+                mount.reload(&self.without_settings().class_file())?;
+            }
             mount.unmount()?;
         }
         Ok(Outcome::new(

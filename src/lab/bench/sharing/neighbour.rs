@@ -1,4 +1,4 @@
-//! The kinds of work that can be set beside the victim of a scenario.
+//! The kinds of work that the user can give to the victim of a scenario, or set beside it.
 
 use clap::ValueEnum;
 
@@ -12,7 +12,7 @@ const EXTENTS: u64 = 100_000;
 const DEPTH: usize = 1_000;
 
 #[derive(Clone, Copy, ValueEnum)]
-pub enum NeighbourKind {
+pub enum WorkKind {
     /// 4 sequential readers
     Readers,
     /// 3 sequential writers
@@ -52,12 +52,12 @@ pub struct Neighbour {
     /// Neighbours with the same name here work on the same files.
     load_name: String,
     processes: usize,
-    work: Work,
+    pub(super) work: Work,
 }
 
-impl From<NeighbourKind> for Neighbour {
-    fn from(kind: NeighbourKind) -> Self {
-        use NeighbourKind::*;
+impl From<WorkKind> for Neighbour {
+    fn from(kind: WorkKind) -> Self {
+        use WorkKind::*;
         let value = kind.to_possible_value().expect("no kind is hidden");
         let name = value.get_name();
         let look_ups = |call| {

@@ -17,7 +17,11 @@ const SMOOTHING_TICKS: usize = 10;
 impl Outcome {
     pub fn report(&self, scenario: &Scenario) -> Result<LabReport> {
         let (name, about) = (scenario.name, scenario.about);
-        let mut text = format!("{name}: {about} ({})\n{}", self.target, self.table());
+        let mut text = format!(
+            "{name}: {about} ({})\n{}",
+            self.target,
+            self.table(scenario)
+        );
         for conclusion in &self.figures {
             text += &format!("{conclusion}\n");
         }
@@ -84,7 +88,7 @@ impl Outcome {
         table.to_string()
     }
 
-    fn table(&self) -> Columns {
+    fn table(&self, scenario: &Scenario) -> Columns {
         let mut table = Columns::new(&[
             "phase",
             "load",
@@ -98,8 +102,10 @@ impl Outcome {
             ">stats MB/s",
             ">stats time",
         ]);
-        for phase in &self.phases {
+        for (phase, plan) in self.phases.iter().zip(&scenario.phases) {
             let is_shared = phase.loads.len() > 1;
+            let counts_bytes = |load: &BenchLoad| load.work.call_bytes() > 0;
+            let shares_bytes = is_shared && plan.loads.iter().all(counts_bytes);
             for (index, load) in phase.loads.iter().enumerate() {
                 let goal = load
                     .goal_bytes_per_second
@@ -108,9 +114,12 @@ impl Outcome {
                     optional((index == 0).then(|| phase.name.clone())),
                     load.name.clone(),
                     load.processes.to_string(),
-                    number(load.bytes_per_second / MB),
+                    optional(
+                        counts_bytes(&plan.loads[index])
+                            .then(|| number(load.bytes_per_second / MB)),
+                    ),
                     number(load.calls_per_second),
-                    optional(is_shared.then(|| percent(load.share))),
+                    optional(shares_bytes.then(|| percent(load.share))),
                     optional(goal.or(load.goal_share.map(percent))),
                     number(load.latency_ms.p99),
                     number(load.latency_ms.worst),
@@ -118,7 +127,7 @@ impl Outcome {
                     optional(load.stats_device_share.filter(|_| is_shared).map(percent)),
                 ]);
             }
-            if is_shared {
+            if shares_bytes {
                 table
                     .row(["", "total", "", &number(phase.bytes_per_second / MB)].map(String::from));
             }

@@ -16,7 +16,8 @@ pub struct Scenario {
     pub(super) settings: Vec<Setting>,
     pub(super) phases: Vec<Phase>,
     pub(super) figures: Vec<Figure>,
-    /// The load of the first phase that the user may set other neighbours beside.
+    /// The load that the user may give other work, and other neighbours than those after the
+    /// first phase.
     pub(super) victim: Option<BenchLoad>,
 }
 

@@ -2,7 +2,7 @@
 
 use crate::device::Model;
 use crate::lab::bench::rig::DiskSet;
-use crate::lab::bench::sharing::neighbour::{Neighbour, NeighbourKind};
+use crate::lab::bench::sharing::neighbour::{Neighbour, WorkKind};
 use crate::lab::bench::sharing::scenario::{BenchLoad, Figure, Phase, Scenario};
 use crate::lab::bench::sharing::work::{CallPattern, FileCall, Filling, Work};
 use crate::lab::bench::{GIB, KIB};
@@ -78,7 +78,7 @@ fn pgbench() -> Scenario {
     let about = "pgbench with four clients beside tar; needs PostgreSQL";
     Scenario::new("pgbench", about, &CLASSES)
         .phase(Phase::new("alone", &[&database]).seconds(2, 8))
-        .beside(database, &[NeighbourKind::Tar.into()])
+        .beside(database, &[WorkKind::Tar.into()])
 }
 
 fn on_an_image(name: &'static str, about: &'static str) -> Scenario {
@@ -89,10 +89,11 @@ fn on_an_image(name: &'static str, about: &'static str) -> Scenario {
 }
 
 /// On a fast image the processors are the bound, and any busy neighbour takes its part of them.
-/// So the baseline has busy loops.
+/// So the baseline has busy loops. The reader is sequential, since its read-ahead shares the
+/// kernel's queue with the prefetches.
 fn extents() -> Scenario {
-    use NeighbourKind::{SeekHole, Spin, Willneed};
-    let reader = BenchLoad::new("high", 1, CallPattern::SEEK);
+    use WorkKind::{SeekHole, Spin, Willneed};
+    let reader = BenchLoad::new("high", 1, CallPattern::READ);
     let spinners = Neighbour::from(Spin).load("low");
     let about = "a reader beside a limited class's prefetches and seeks among 100,000 extents";
     on_an_image("extents", about)
@@ -103,7 +104,7 @@ fn extents() -> Scenario {
 
 fn deep_opens() -> Scenario {
     let committer = BenchLoad::new("high", 1, CallPattern::COMMIT);
-    let openers = Neighbour::from(NeighbourKind::DeepOpens).load("low");
+    let openers = Neighbour::from(WorkKind::DeepOpens).load("low");
     let both = |name| Phase::new(name, &[&openers, &committer]).seconds(1, 5);
     let about = "a committer beside opens 1,000 directories deep, without and with a path rule";
     on_an_image("deep-opens", about)

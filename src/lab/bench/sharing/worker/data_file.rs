@@ -11,11 +11,8 @@ use nix::unistd::{Whence, lseek};
 
 use super::meter::Meter;
 use super::stacked::LoopOverFile;
-use crate::lab::bench::KIB;
+use crate::device::BLOCK_BYTES;
 use crate::lab::bench::sharing::work::{CallPattern, FileCall, IoMethod};
-
-/// The kernel cuts a request for a prefetch down to its read-ahead, which is at least this.
-const PREFETCH_BYTES: u64 = 128 * KIB;
 
 pub fn drop_page_cache(file: &File) -> nix::Result<()> {
     posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)
@@ -35,23 +32,15 @@ pub fn call_on(call: FileCall, path: &Path, meter: &mut Meter) -> Result<()> {
     }
 }
 
+/// Asks for block after block, so that each is a request of its own to the file system.
 fn prefetch(file: &File, meter: &mut Meter) -> Result<()> {
-    let mut offsets = (0..file.metadata()?.len())
-        .step_by(PREFETCH_BYTES as usize)
-        .cycle();
+    let mut offsets = (0..file.metadata()?.len()).step_by(BLOCK_BYTES).cycle();
     while let Some(offset) = offsets.next().filter(|_| !meter.is_over()) {
         if offset == 0 {
             drop_page_cache(file)?;
         }
         let advice = PosixFadviseAdvice::POSIX_FADV_WILLNEED;
-        meter.time(|| {
-            Ok(posix_fadvise(
-                file,
-                offset as _,
-                PREFETCH_BYTES as _,
-                advice,
-            )?)
-        })?;
+        meter.time(|| Ok(posix_fadvise(file, offset as _, BLOCK_BYTES as _, advice)?))?;
     }
     Ok(())
 }

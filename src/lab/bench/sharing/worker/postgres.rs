@@ -34,9 +34,11 @@ pub fn find_programs() -> Result<PathBuf> {
     let mut versions: Vec<_> = versions.map(|version| version.path().join("bin")).collect();
     versions.sort();
     let path = std::env::var_os("PATH").unwrap_or_default();
-    let mut candidates = std::env::split_paths(&path).chain(versions.into_iter().rev());
-    candidates
-        .find(|dir| PROGRAMS.iter().all(|program| dir.join(program).is_file()))
+    first_with_programs(std::env::split_paths(&path).chain(versions.into_iter().rev()))
+}
+
+fn first_with_programs(mut dirs: impl Iterator<Item = PathBuf>) -> Result<PathBuf> {
+    dirs.find(|dir| PROGRAMS.iter().all(|program| dir.join(program).is_file()))
         .context(
             "cannot find initdb, postgres and pgbench; \
              install PostgreSQL (package postgresql), or add their directory to PATH",
@@ -59,8 +61,9 @@ pub struct Server {
 pub fn create_database(dir: &Path, owner: Option<u32>) -> Result<()> {
     let cluster = Cluster::at(dir, owner)?;
     run((cluster.command("initdb")).args(["--no-sync", "--auth=trust", "--no-locale"]))?;
-    let server = cluster.start()?;
-    run((server.cluster.command("pgbench")).args(["--initialize", "--init-steps=dtGvp", SCALE]))?;
+    // The unmount that follows makes it all durable.
+    let server = cluster.start(&["-c", "fsync=off"])?;
+    run((server.cluster.command("pgbench")).args(["--initialize", "--quiet", SCALE]))?;
     server.stop()
 }
 
@@ -85,12 +88,12 @@ impl Cluster {
         command
     }
 
-    fn start(self) -> Result<Server> {
+    fn start(self, options: &[&str]) -> Result<Server> {
         let mut postgres = self.command("postgres");
         postgres
             .args(["-c", "listen_addresses=", "-k"])
             .arg(&self.dir);
-        let mut process = ChildProcess::spawn(&mut postgres)?;
+        let mut process = ChildProcess::spawn(postgres.args(options))?;
         wait_until(|| {
             ensure!(!process.has_ended()?, "postgres ended at its start");
             let status = fs::read_to_string(self.dir.join("postmaster.pid")).unwrap_or_default();
@@ -115,7 +118,7 @@ impl Server {
                 }
             }
         }
-        Cluster::at(dir, None)?.start()
+        Cluster::at(dir, None)?.start(&[])
     }
 
     /// Counts each transaction as a call.
@@ -155,6 +158,23 @@ fn transaction(line: &str) -> Option<Range<Nanos>> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_client_programs_alone_are_not_enough() {
+        let dir = tempfile::tempdir().unwrap();
+        let find = || first_with_programs([dir.path().to_owned()].into_iter());
+        fs::write(dir.path().join("pgbench"), "").unwrap();
+        assert!(
+            find()
+                .unwrap_err()
+                .to_string()
+                .contains("install PostgreSQL")
+        );
+        for program in PROGRAMS {
+            fs::write(dir.path().join(program), "").unwrap();
+        }
+        assert_eq!(find().unwrap(), dir.path());
+    }
 
     #[test]
     fn a_logged_transaction_ends_at_its_time_stamp() {
