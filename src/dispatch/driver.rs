@@ -74,7 +74,10 @@ impl Drop for Duty {
     fn drop(&mut self) {
         let mut state = self.driver.state.lock();
         state.run_state = RunState::Stopped;
-        state.requests.abandon();
+        let responders = state.requests.abandon();
+        // A caller that is woken may be dropped on this thread, and with it a commit, which locks.
+        drop(state);
+        drop(responders);
     }
 }
 

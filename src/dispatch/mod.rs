@@ -7,6 +7,7 @@
 //! 3. When the device has finished it, the scheduler is told. Each request's result then goes to its
 //!    [`Completion`], once no lock is held.
 
+mod commit;
 mod completion;
 mod driver;
 mod flight;
@@ -19,6 +20,7 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
+pub use commit::Commit;
 pub use completion::Completion;
 use completion::Responder;
 use driver::{Driver, Ended};
@@ -28,7 +30,7 @@ use write::check_range;
 
 use crate::config::{ClassId, Config};
 use crate::device::Device;
-use crate::qos::{self, Kind, Scheduler, Tag, Urgency};
+use crate::qos::{self, Action, Scheduler, Tag, Urgency};
 use crate::runtime::{Nanos, Runtime, SECOND};
 use crate::stats::Stats;
 
@@ -66,19 +68,27 @@ impl Dispatcher {
     pub fn read(&self, tag: Tag, offset: u64, len: usize) -> Completion<Bytes> {
         let checked = check_range(offset, len as u64);
         Completion::after(checked, |(), sender| {
-            self.submit(tag, Kind::Read, offset, len as u64, Responder::Data(sender));
+            self.submit(
+                tag,
+                Action::Read,
+                offset,
+                len as u64,
+                Responder::Data(sender),
+            );
         })
     }
 
     pub fn write(&self, tag: Tag, write: Write) -> Completion<()> {
-        self.submit_write(tag, write, false)
+        self.submit_write(tag, write, Action::Write)
     }
 
     /// Makes `writes` durable, and perhaps nothing else. That takes one command where the device
     /// can write through its cache, and leaves what other classes have in that cache alone.
     pub fn write_durably(&self, tag: Tag, writes: Vec<Write>) -> Completion<()> {
         match <[Write; 1]>::try_from(writes) {
-            Ok([write]) if self.driver.writes_through => self.submit_write(tag, write, true),
+            Ok([write]) if self.driver.writes_through => {
+                self.submit_write(tag, write, Action::WriteThrough)
+            }
             Ok(one) => self.barrier(tag, one.into()),
             Err(several) => self.barrier(tag, several),
         }
@@ -86,6 +96,7 @@ impl Dispatcher {
 
     /// Does `writes`, then flushes the device's cache. The flush covers those and every write that
     /// had completed before this call, and waits for nothing else in the queues.
+    /// Unless the tag is out of turn, the flush may be put off a little, to serve others as well.
     /// Once a flush has failed, so does every barrier: the device may have dropped what it held.
     pub fn barrier(&self, tag: Tag, writes: Vec<Write>) -> Completion<()> {
         let checked: io::Result<Vec<_>> = writes.into_iter().map(Write::aligned).collect();
@@ -99,27 +110,24 @@ impl Dispatcher {
 
     pub fn discard(&self, tag: Tag, offset: u64, len: u64) -> Completion<()> {
         Completion::after(check_range(offset, len), |(), sender| {
-            self.submit(tag, Kind::Discard, offset, len, Responder::Done(sender));
+            self.submit(tag, Action::Discard, offset, len, Responder::Done(sender));
         })
     }
 
-    /// Waits until the policy would serve `class`, which is about to make an immediate request.
-    pub async fn turn(&self, class: ClassId) {
-        let tag = Tag::new(class, Urgency::Awaited);
-        let turn = Completion::after(Ok(()), |(), sender| {
-            self.submit(tag, Kind::Turn, 0, 0, Responder::Done(sender));
-        });
-        // It fails only after a stop, which the request that follows will report.
-        let _ = turn.await;
+    /// Waits until the policy lets `class` write the log. Drop the result when that write has ended.
+    pub async fn commit(&self, class: ClassId) -> Commit {
+        Commit::open(self.driver.clone(), class).await
     }
 
     /// Waits until `class` has paid for immediate and checkpoint I/O; at once if it owes nothing.
     pub async fn pay_debt(&self, class: ClassId) {
-        if self
-            .driver
-            .inspect(|requests| requests.scheduler.owes(class))
-        {
-            self.turn(class).await;
+        if (self.driver).inspect(|requests| requests.scheduler.owes(class)) {
+            let tag = Tag::new(class, Urgency::Awaited);
+            let turn = Completion::after(Ok(()), |(), sender| {
+                self.submit(tag, Action::Turn, 0, 0, Responder::Done(sender));
+            });
+            // It fails only after a stop, which the class's next request will report.
+            let _ = turn.await;
         }
     }
 
@@ -172,17 +180,17 @@ impl Dispatcher {
         self.ended.wait().await;
     }
 
-    fn submit_write(&self, tag: Tag, write: Write, through: bool) -> Completion<()> {
+    fn submit_write(&self, tag: Tag, write: Write, action: Action) -> Completion<()> {
         Completion::after(write.aligned(), |write, sender| {
             self.driver.change(|requests, now| {
-                requests.submit_write(now, tag, write, through, Responder::Done(sender));
+                requests.submit_write(now, tag, write, action, Responder::Done(sender));
             });
         })
     }
 
-    fn submit(&self, tag: Tag, kind: Kind, offset: u64, len: u64, responder: Responder) {
+    fn submit(&self, tag: Tag, action: Action, offset: u64, len: u64, responder: Responder) {
         self.driver
-            .change(|requests, now| requests.submit(now, tag, kind, offset, len, responder));
+            .change(|requests, now| requests.submit(now, tag, action, offset, len, responder));
     }
 }
 

@@ -1,6 +1,7 @@
 //! The unfinished requests of one device: their data and responders, which the scheduler does not hold.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -12,7 +13,7 @@ use super::completion::Responder;
 use super::flight::{Flight, copy_of, read_of};
 use crate::config::ClassId;
 use crate::device::{Finished, Operation, Queue};
-use crate::qos::{Dispatch, Kind, Next, Part, Request, RequestId, Scheduler, Tag};
+use crate::qos::{Action, Direction, Dispatch, Next, Part, Request, RequestId, Scheduler, Tag};
 use crate::runtime::Nanos;
 use crate::stats::{ClassCounters, Stats};
 
@@ -30,8 +31,13 @@ pub(super) struct Requests {
     /// Has something been pushed that the queue has not been told to start?
     has_pushed: bool,
     failed_flush: Option<io::Error>,
+    counters: Counters,
+}
+
+/// The counters of each class, without a look-up in the stats for each request.
+struct Counters {
     stats: Arc<Stats>,
-    counters: Vec<Arc<ClassCounters>>,
+    by_class: Vec<Arc<ClassCounters>>,
 }
 
 /// What a device has done since it was opened.
@@ -52,7 +58,13 @@ struct Unfinished {
 
 enum Recipient {
     Caller(Responder),
-    Barrier { flush: RequestId },
+    Barrier {
+        flush: RequestId,
+    },
+    /// A commit that is open, and whose caller has been told so.
+    OpenCommit(Box<Dispatch>),
+    /// A commit that its caller has ended, or given up while it waited.
+    Nobody,
 }
 
 impl Requests {
@@ -68,13 +80,15 @@ impl Requests {
             in_flight: Slab::new(),
             has_pushed: false,
             failed_flush: None,
-            stats,
-            counters: Vec::new(),
+            counters: Counters {
+                stats,
+                by_class: Vec::new(),
+            },
         }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.unfinished.is_empty()
+        self.unfinished.is_empty() && self.in_flight.is_empty()
     }
 
     pub fn oldest_start(&self) -> Option<Nanos> {
@@ -84,22 +98,38 @@ impl Requests {
             .min()
     }
 
-    /// Drops every responder, which tells the callers that no result will come.
-    pub fn abandon(&mut self) {
-        self.unfinished.clear();
+    /// Gives up every responder. Dropping them tells the callers that no result will come.
+    pub fn abandon(&mut self) -> impl Sized + use<> {
+        std::mem::take(&mut self.unfinished)
     }
 
     pub fn submit(
         &mut self,
         now: Nanos,
         tag: Tag,
-        kind: Kind,
+        action: Action,
         offset: u64,
         len: u64,
         to: Responder,
     ) {
-        let request = self.enter(tag, kind, offset, len, Recipient::Caller(to));
+        let request = self.enter(tag, action, offset, len, Recipient::Caller(to));
         self.scheduler.submit(now, request);
+    }
+
+    /// The responder hears when the commit is open. It stays so until [`Requests::end_commit`].
+    pub fn submit_commit(&mut self, now: Nanos, tag: Tag, to: Responder) -> RequestId {
+        let request = self.enter(tag, Action::Commit, 0, 0, Recipient::Caller(to));
+        self.scheduler.submit(now, request);
+        request.id
+    }
+
+    pub fn end_commit(&mut self, now: Nanos, id: RequestId) {
+        match std::mem::replace(&mut self.entry(id).recipient, Recipient::Nobody) {
+            Recipient::OpenCommit(dispatch) => self.complete(now, &dispatch, successes()),
+            // Its responder must not be dropped under the lock.
+            Recipient::Caller(responder) => self.answers.push((responder, Ok(Bytes::new()))),
+            Recipient::Barrier { .. } | Recipient::Nobody => unreachable!("a commit ends once"),
+        }
     }
 
     pub fn submit_write(
@@ -107,11 +137,11 @@ impl Requests {
         now: Nanos,
         tag: Tag,
         write: Write,
-        through: bool,
+        action: Action,
         to: Responder,
     ) {
         let request = self.enter_write(tag, write.offset, write.pieces, Recipient::Caller(to));
-        self.scheduler.submit(now, Request { through, ..request });
+        self.scheduler.submit(now, Request { action, ..request });
     }
 
     pub fn submit_barrier(
@@ -121,7 +151,7 @@ impl Requests {
         writes: impl Iterator<Item = (u64, Vec<Bytes>)>,
         to: Responder,
     ) {
-        let flush = self.enter(tag, Kind::Flush, 0, 0, Recipient::Caller(to));
+        let flush = self.enter(tag, Action::Flush, 0, 0, Recipient::Caller(to));
         let enter = |(offset, pieces)| {
             self.enter_write(tag, offset, pieces, Recipient::Barrier { flush: flush.id })
         };
@@ -134,26 +164,26 @@ impl Requests {
         self.ask_at = loop {
             let dispatch = match self.scheduler.next(now) {
                 Next::Dispatch(dispatch) => dispatch,
+                Next::Flushed(requests) => {
+                    self.answer_flushed(requests);
+                    continue;
+                }
                 Next::At(time) => break Some(time),
                 Next::Nothing => break None,
             };
             for part in &dispatch.parts {
-                let counters = self.counters(part.request.tag.class);
-                counters.queued.fetch_sub(1, Relaxed);
-                counters.queued_at_devices.fetch_sub(1, Relaxed);
-                counters
-                    .share_wait_nanos
-                    .fetch_add(part.share_wait, Relaxed);
+                self.count_as_unqueued(&part.request, part.share_wait);
             }
             match self.operation_for(&dispatch) {
                 Some(operation) => {
                     queue.push(self.in_flight.insert(Flight::new(dispatch, now)), operation);
                     self.has_pushed = true;
                 }
-                None => self.complete(now, &dispatch, std::iter::repeat_with(|| Ok(Bytes::new()))),
+                None if dispatch.action == Action::Commit => self.open_commit(now, dispatch),
+                None => self.complete(now, &dispatch, successes()),
             }
         };
-        debug_assert!(self.in_flight.len() <= self.unfinished.len());
+
         std::mem::take(&mut self.has_pushed)
     }
 
@@ -165,8 +195,11 @@ impl Requests {
             mut result,
         } = finished;
         if matches!(operation, Operation::Flush) {
-            self.failed_flush = self.failed_flush.take().or(result.err());
-            result = self.failed_flush.as_ref().map(copy_of).map_or(Ok(()), Err);
+            if let Err(error) = result {
+                self.report(Action::Flush, 0..0, &error);
+                self.failed_flush.get_or_insert(error);
+            }
+            result = self.flush_result();
         }
         if let Some(next) = self.in_flight[token].advance(operation, result) {
             queue.push(token, next);
@@ -178,8 +211,8 @@ impl Requests {
         }
     }
 
-    fn enter(&mut self, tag: Tag, kind: Kind, offset: u64, len: u64, to: Recipient) -> Request {
-        let counters = self.counters(tag.class);
+    fn enter(&mut self, tag: Tag, action: Action, offset: u64, len: u64, to: Recipient) -> Request {
+        let counters = self.counters.of(tag.class);
         counters.queued.fetch_add(1, Relaxed);
         counters.queued_at_devices.fetch_add(1, Relaxed);
         let key = self.unfinished.insert(Unfinished {
@@ -190,37 +223,65 @@ impl Requests {
         Request {
             id: RequestId(key as u64),
             tag,
-            kind,
+            action,
             offset,
             len,
-            through: false,
         }
     }
 
     fn enter_write(&mut self, tag: Tag, offset: u64, pieces: Vec<Bytes>, to: Recipient) -> Request {
         let len = pieces.iter().map(|piece| piece.len() as u64).sum();
-        let request = self.enter(tag, Kind::Write, offset, len, to);
+        let request = self.enter(tag, Action::Write, offset, len, to);
         self.entry(request.id).pieces = pieces;
         request
     }
 
+    fn count_as_unqueued(&mut self, request: &Request, share_wait: Nanos) {
+        let counters = self.counters.of(request.tag.class);
+        counters.queued.fetch_sub(1, Relaxed);
+        counters.queued_at_devices.fetch_sub(1, Relaxed);
+        counters.share_wait_nanos.fetch_add(share_wait, Relaxed);
+    }
+
+    fn flush_result(&self) -> io::Result<()> {
+        self.failed_flush.as_ref().map(copy_of).map_or(Ok(()), Err)
+    }
+
+    fn answer_flushed(&mut self, requests: Vec<Request>) {
+        for request in requests {
+            self.count_as_unqueued(&request, 0);
+            self.answer(request.id, self.flush_result().map(|()| Bytes::new()));
+        }
+    }
+
+    fn open_commit(&mut self, now: Nanos, dispatch: Dispatch) {
+        let id = dispatch.parts[0].request.id;
+        match std::mem::replace(&mut self.entry(id).recipient, Recipient::Nobody) {
+            Recipient::Caller(responder) => {
+                self.entry(id).recipient = Recipient::OpenCommit(Box::new(dispatch));
+                self.answers.push((responder, Ok(Bytes::new())));
+            }
+            _ => self.complete(now, &dispatch, successes()),
+        }
+    }
+
     fn operation_for(&mut self, dispatch: &Dispatch) -> Option<Operation> {
         let Dispatch { offset, len, .. } = *dispatch;
-        Some(match dispatch.kind {
-            Kind::Read => read_of(&dispatch.parts),
-            Kind::Write => {
+        Some(match dispatch.action {
+            Action::Read => read_of(&dispatch.parts),
+            Action::Write | Action::WriteThrough => {
                 let take = |part: &Part| std::mem::take(&mut self.entry(part.request.id).pieces);
                 let pieces = dispatch.parts.iter().flat_map(take).collect();
-                let through = (dispatch.parts.iter()).any(|part| part.request.through);
+                let through = dispatch.action == Action::WriteThrough;
                 Operation::Write {
                     offset,
                     pieces,
                     through,
                 }
             }
-            Kind::Flush => Operation::Flush,
-            Kind::Discard => Operation::Discard { offset, len },
-            Kind::Turn => return None,
+            Action::Flush => Operation::Flush,
+            Action::Discard => Operation::Discard { offset, len },
+            Action::Turn | Action::Commit => return None,
         })
     }
 
@@ -230,52 +291,64 @@ impl Requests {
         dispatch: &Dispatch,
         results: impl Iterator<Item = io::Result<Bytes>>,
     ) {
-        let device_nanos = self.scheduler.complete(now, dispatch);
-        self.traffic.busy_nanos += device_nanos;
-        match dispatch.kind {
-            Kind::Read => self.traffic.read_bytes += dispatch.len,
-            Kind::Write => self.traffic.write_bytes += dispatch.len,
-            Kind::Flush | Kind::Discard | Kind::Turn => {}
+        self.scheduler.complete(now, dispatch, |class, nanos| {
+            self.traffic.busy_nanos += nanos;
+            (self.counters.of(class).device_nanos).fetch_add(nanos, Relaxed);
+        });
+        match dispatch.action.direction() {
+            Some(Direction::Read) => self.traffic.read_bytes += dispatch.len,
+            Some(Direction::Write) => self.traffic.write_bytes += dispatch.len,
+            None => {}
         }
-        let counters = self.counters(dispatch.class);
-        counters.device_nanos.fetch_add(device_nanos, Relaxed);
-        for (part, result) in dispatch.parts.iter().zip(results) {
-            if let Err(error) = &result {
-                self.report(&part.request, error);
+        for (Part { request, .. }, result) in dispatch.parts.iter().zip(results) {
+            // A flush has been reported as it finished, since it may belong to no request.
+            if let Err(error) = &result
+                && request.action != Action::Flush
+            {
+                self.report(request.action, request.offset..request.end(), error);
             }
-            let request = self.unfinished.remove(part.request.id.0 as usize);
-            let result = request.earlier_error.map_or(result, Err);
-            match request.recipient {
-                Recipient::Caller(responder) => self.answers.push((responder, result)),
-                Recipient::Barrier { flush } => {
-                    let first_error = &mut self.entry(flush).earlier_error;
-                    *first_error = first_error.take().or(result.err());
-                }
-            }
+            self.answer(request.id, result);
         }
     }
 
-    fn report(&mut self, request: &Request, error: &io::Error) {
+    fn answer(&mut self, id: RequestId, result: io::Result<Bytes>) {
+        let request = self.unfinished.remove(id.0 as usize);
+        let result = request.earlier_error.map_or(result, Err);
+        match request.recipient {
+            Recipient::Caller(responder) => self.answers.push((responder, result)),
+            Recipient::Barrier { flush } => {
+                let first_error = &mut self.entry(flush).earlier_error;
+                *first_error = first_error.take().or(result.err());
+            }
+            Recipient::OpenCommit(_) | Recipient::Nobody => {}
+        }
+    }
+
+    fn report(&mut self, action: Action, bytes: Range<u64>, error: &io::Error) {
         /// A dead device fails everything, and must not flood the log.
         const ERRORS_LOGGED: u64 = 100;
         self.errors += 1;
         if self.errors <= ERRORS_LOGGED {
-            let Request {
-                kind, offset, len, ..
-            } = request;
-            let name = &self.device_name;
-            log::warn!("{name}: {kind:?} of {len} bytes at offset {offset} failed: {error}");
+            let (name, offset, len) = (&self.device_name, bytes.start, bytes.end - bytes.start);
+            log::warn!("{name}: {action:?} of {len} bytes at offset {offset} failed: {error}");
         }
     }
 
     fn entry(&mut self, id: RequestId) -> &mut Unfinished {
         &mut self.unfinished[id.0 as usize]
     }
+}
 
-    fn counters(&mut self, class: ClassId) -> &ClassCounters {
-        for index in self.counters.len()..=class.index() {
-            self.counters.push(self.stats.class(ClassId(index as u32)));
+impl Counters {
+    fn of(&mut self, class: ClassId) -> &ClassCounters {
+        for index in self.by_class.len()..=class.index() {
+            self.by_class.push(self.stats.class(ClassId(index as u32)));
         }
-        &self.counters[class.index()]
+        &self.by_class[class.index()]
     }
+}
+
+/// The results of requests that need no I/O.
+fn successes() -> impl Iterator<Item = io::Result<Bytes>> {
+    std::iter::repeat_with(|| Ok(Bytes::new()))
 }

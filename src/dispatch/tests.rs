@@ -117,6 +117,51 @@ fn a_failed_flush_is_not_forgotten_when_the_device_recovers() {
 }
 
 #[test]
+fn one_flush_serves_all_who_ask_for_it_and_none_is_sent_for_a_clean_cache() {
+    let (runtime, device, dispatcher, _) = simulated(Model::Drive);
+    let flush = || dispatcher.barrier(tag(), Vec::new());
+    for round in 1..=2 {
+        let written = dispatcher.write(tag(), write(round, 1));
+        runtime.block_on(written).unwrap();
+        assert!((0..20).any(|seed| device.surviving_media(seed) != device.media()));
+        for asked in [flush(), flush(), flush()] {
+            runtime.block_on(asked).unwrap();
+            assert!((0..20).all(|seed| device.surviving_media(seed) == device.media()));
+        }
+        runtime.block_on(flush()).unwrap();
+        assert_eq!(device.counts().flushes, round);
+    }
+}
+
+#[test]
+fn a_flush_that_began_before_a_write_ended_does_not_count_for_it() {
+    let (runtime, device, dispatcher, _) = simulated(Model::Cloud);
+    let immediate = Tag::new(ClassId::DEFAULT, Urgency::Immediate);
+    let written = dispatcher.write(immediate, write(0, 1));
+    let early = dispatcher.barrier(immediate, Vec::new());
+    runtime.block_on(early).unwrap();
+    runtime.block_on(written).unwrap();
+    assert!((0..20).any(|seed| device.surviving_media(seed) != device.media()));
+    let late = dispatcher.barrier(tag(), Vec::new());
+    runtime.block_on(late).unwrap();
+    assert!((0..20).all(|seed| device.surviving_media(seed) == device.media()));
+}
+
+#[test]
+fn a_commit_that_is_given_up_or_never_ends_keeps_nobody_out() {
+    let (runtime, _, dispatcher, _) = simulated(Model::Hdd);
+    let other = Tag::new(ClassId::MAINTENANCE, Urgency::Awaited);
+    let open = runtime.block_on(dispatcher.commit(ClassId::DEFAULT));
+    let given_up = futures_lite::future::poll_once(dispatcher.commit(other.class));
+    assert!(runtime.block_on(given_up).is_none());
+    let read = dispatcher.read(other, 0, BLOCK_BYTES);
+    runtime.block_on(read).unwrap();
+    assert!((5 * MILLISECOND..250 * MILLISECOND).contains(&runtime.now()));
+    drop(open);
+    runtime.block_on(dispatcher.stop());
+}
+
+#[test]
 fn a_bad_address_is_an_error() {
     let (runtime, _, dispatcher, _) = simulated(Model::Hdd);
     for (offset, len) in [
@@ -161,7 +206,7 @@ fn stopping_finishes_what_is_queued_and_refuses_more() {
             .block_on(dispatcher.write(tag(), write(1, 1)))
             .is_err()
     );
-    runtime.block_on(dispatcher.turn(ClassId::DEFAULT));
+    runtime.block_on(dispatcher.commit(ClassId::DEFAULT));
     runtime.block_on(dispatcher.stop());
 }
 
@@ -223,7 +268,7 @@ fn a_bad_sector_fails_only_its_own_request_of_a_merged_read() {
                 requests.submit(
                     now,
                     tag,
-                    Kind::Read,
+                    Action::Read,
                     block * BLOCK,
                     BLOCK,
                     Responder::Data(sender),

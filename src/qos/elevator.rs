@@ -5,7 +5,9 @@
 //! changes the policy's order, so the elevator holds little, and a bundle can be passed over only
 //! [`MOST_PASSES`] times.
 
-use super::{Kind, MAX_TRANSFER_BYTES, Part, Queued};
+use std::collections::VecDeque;
+
+use super::{Action, Errand, MAX_TRANSFER_BYTES, Part, Queued};
 use crate::config::ClassId;
 use crate::runtime::{MILLISECOND, Nanos};
 
@@ -20,7 +22,7 @@ const MOST_PASSES: u32 = 16;
 /// Requests of one class and kind that follow each other on the device.
 pub struct Bundle {
     pub class: ClassId,
-    pub kind: Kind,
+    pub action: Action,
     pub offset: u64,
     pub len: u64,
     pub parts: Vec<Part>,
@@ -34,12 +36,41 @@ impl Bundle {
     pub fn of(queued: Queued) -> Self {
         Self {
             class: queued.class,
-            kind: queued.request.kind,
+            action: queued.request.action,
             offset: queued.request.offset,
             len: queued.request.len,
             parts: vec![part(queued)],
             estimate: 0,
             passes: 0,
+        }
+    }
+
+    /// A flush that belongs to no request.
+    pub fn flush(class: ClassId) -> Self {
+        Self {
+            class,
+            action: Action::Flush,
+            offset: 0,
+            len: 0,
+            parts: Vec::new(),
+            estimate: 0,
+            passes: 0,
+        }
+    }
+
+    /// The first request of `queue`, with those that follow it there and on the device.
+    pub fn from_front(queue: &mut VecDeque<Queued>) -> Option<Self> {
+        let mut bundle = Self::of(queue.pop_front()?);
+        while queue.pop_front_if(|next| bundle.merge(*next)).is_some() {}
+        Some(bundle)
+    }
+
+    pub fn errand(&self) -> Errand {
+        Errand {
+            class: self.class,
+            action: self.action,
+            offset: self.offset,
+            len: self.len,
         }
     }
 
@@ -56,8 +87,8 @@ impl Bundle {
     fn place_for(&self, queued: &Queued) -> Option<usize> {
         let request = &queued.request;
         let fits = queued.class == self.class
-            && request.kind == self.kind
-            && request.kind.direction().is_some()
+            && request.action == self.action
+            && request.action.direction().is_some()
             && request.is_out_of_turn() == self.parts[0].request.is_out_of_turn()
             && self.len + request.len <= MAX_TRANSFER_BYTES
             && self.parts.len() < MOST_PARTS;

@@ -1,9 +1,9 @@
 //! What a policy may know of its device when it chooses.
 
+use super::Queued;
 use super::cost::{Cost, Effort};
 use super::elevator::Elevator;
 use super::learn::DeviceModel;
-use super::{Kind, Queued};
 use crate::runtime::{MICROSECOND, MILLISECOND, Nanos};
 
 /// The state of a device, and what has been learned about it.
@@ -19,7 +19,7 @@ pub struct Load<'a> {
 impl Load<'_> {
     /// How many requests have been chosen and have not completed. Merged ones count as one.
     pub fn outstanding(&self) -> usize {
-        self.model.in_flight() + self.elevator.len()
+        self.model.occupied() + self.elevator.len()
     }
 
     /// Would one more request go straight to the device, and not wait in the elevator?
@@ -37,9 +37,9 @@ impl Load<'_> {
     pub(super) fn effort(&self, queued: &Queued, head: u64) -> Effort {
         let request = &queued.request;
         Effort {
-            requests: u64::from(request.kind != Kind::Turn),
+            requests: u64::from(!request.action.is_leave()),
             bytes: request.bytes(),
-            time: (self.model).estimate(request.kind, request.offset, request.len, head),
+            time: self.model.estimate(queued.errand(), head),
         }
     }
 
@@ -67,6 +67,6 @@ impl Load<'_> {
     /// How long to wait for a class's next request: no longer than giving the device away would
     /// keep that request waiting.
     pub(super) fn anticipation(&self) -> Nanos {
-        (self.model.longest_request()).clamp(200 * MICROSECOND, 4 * MILLISECOND)
+        (self.model.longest_request()).clamp(200 * MICROSECOND, 8 * MILLISECOND)
     }
 }

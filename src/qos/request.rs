@@ -17,27 +17,41 @@ pub struct RequestId(pub u64);
 /// The reads or the writes of one file.
 pub(super) type StreamId = (Option<u64>, Option<Direction>);
 
-/// What a request asks of the device.
+/// What a request asks of the device, as a library user's policy sees it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Read,
     Write,
     Flush,
     Discard,
-    /// No I/O: it is dispatched when the policy would serve its class, and completed at once.
+    /// No I/O: its caller only waits until the policy would serve its class.
     Turn,
 }
 
-/// One request to one device. A flush and a turn have no offset or length.
+/// What a request asks of the device. [`Kind`] is the part of it that is public, and cannot grow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    Read,
+    Write,
+    /// A write that is durable when it completes.
+    WriteThrough,
+    Flush,
+    Discard,
+    /// No I/O: it is dispatched when the policy would serve its class, and completed at once.
+    Turn,
+    /// No I/O of its own. It is dispatched like a turn, and is then *open*: its caller writes the
+    /// log with immediate requests, and completes the commit when they have ended.
+    Commit,
+}
+
+/// One request to one device. A flush, a turn and a commit have no offset or length.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Request {
     pub id: RequestId,
     pub tag: Tag,
-    pub kind: Kind,
+    pub action: Action,
     pub offset: u64,
     pub len: u64,
-    /// For a write: must it be durable when it completes?
-    pub through: bool,
 }
 
 /// A request that waits for the device.
@@ -49,6 +63,15 @@ pub struct Queued {
     pub(crate) arrived: Nanos,
 }
 
+/// What a request asks of the device, and for whom.
+#[derive(Clone, Copy)]
+pub struct Errand {
+    pub class: ClassId,
+    pub action: Action,
+    pub offset: u64,
+    pub len: u64,
+}
+
 /// One request among those that reach the device as one.
 #[derive(Clone, Copy, Debug)]
 pub struct Part {
@@ -58,14 +81,19 @@ pub struct Part {
     pub(crate) arrived: Nanos,
 }
 
-impl Kind {
-    /// `None` for the kinds that move no data.
+impl Action {
+    /// `None` for those that move no data.
     pub fn direction(self) -> Option<Direction> {
         match self {
             Self::Read => Some(Direction::Read),
-            Self::Write => Some(Direction::Write),
-            Self::Flush | Self::Discard | Self::Turn => None,
+            Self::Write | Self::WriteThrough => Some(Direction::Write),
+            Self::Flush | Self::Discard | Self::Turn | Self::Commit => None,
         }
+    }
+
+    /// Does it only ask for the policy's leave, and so never reach the device?
+    pub fn is_leave(self) -> bool {
+        matches!(self, Self::Turn | Self::Commit)
     }
 }
 
@@ -76,28 +104,24 @@ impl Request {
 
     /// The bytes that it moves, which for a discard are none.
     pub(super) fn bytes(&self) -> u64 {
-        self.kind.direction().map_or(0, |_| self.len)
+        self.action.direction().map_or(0, |_| self.len)
     }
 
-    /// Requests that belong to no file count as one stream. A file's flush goes with its writes.
+    /// Requests that belong to no file count as one stream.
     pub(super) fn stream_id(&self) -> StreamId {
         let file = self.tag.stream.map(|stream| stream.file);
-        match self.kind {
-            Kind::Flush if file.is_some() => (file, Some(Direction::Write)),
-            kind => (file, kind.direction()),
-        }
+        (file, self.action.direction())
     }
 
     /// Its file if that has a rate, and for how long this request keeps that rate.
     pub(super) fn rated_stream(&self) -> Option<(StreamId, Nanos)> {
         let span = self.tag.stream?.span(self.len)?;
-        let id @ (_, direction) = self.stream_id();
-        direction.map(|_| (id, span))
+        self.action.direction().map(|_| (self.stream_id(), span))
     }
 
     /// Does it reach the device without its policy's leave?
     pub(super) fn is_out_of_turn(&self) -> bool {
-        self.kind != Kind::Turn
+        !self.action.is_leave()
             && matches!(self.tag.urgency, Urgency::Immediate | Urgency::Checkpoint)
     }
 
@@ -110,24 +134,44 @@ impl Request {
         self.is_checkpoint() || (self.tag.class == ClassId::MAINTENANCE && self.is_out_of_turn())
     }
 
-    /// A commit ends with a flush, or with a write through the cache where the device has that.
-    pub(super) fn makes_durable(&self) -> bool {
-        self.kind == Kind::Flush || self.through
+    /// Does its time in the scheduler count against its class's latency target? The log's writes
+    /// count as part of a commit.
+    pub(super) fn is_timed(&self) -> bool {
+        match self.tag.urgency {
+            Urgency::Awaited => self.action != Action::Turn,
+            Urgency::Immediate => self.action == Action::Read,
+            Urgency::Background | Urgency::Checkpoint => false,
+        }
     }
 
     /// Does its caller feel every millisecond that it waits?
     pub(super) fn is_impatient(&self) -> bool {
-        self.kind == Kind::Turn || (self.tag.urgency == Urgency::Awaited && self.len <= SMALL_BYTES)
+        self.action.is_leave() || (self.tag.urgency == Urgency::Awaited && self.len <= SMALL_BYTES)
     }
 }
 
 impl Queued {
+    pub(super) fn errand(&self) -> Errand {
+        Errand {
+            class: self.class,
+            action: self.request.action,
+            offset: self.request.offset,
+            len: self.request.len,
+        }
+    }
+
     pub fn class(&self) -> ClassId {
         self.class
     }
 
     pub fn kind(&self) -> Kind {
-        self.request.kind
+        match self.request.action {
+            Action::Read => Kind::Read,
+            Action::Write | Action::WriteThrough => Kind::Write,
+            Action::Flush => Kind::Flush,
+            Action::Discard => Kind::Discard,
+            Action::Turn | Action::Commit => Kind::Turn,
+        }
     }
 
     /// The bytes that it reads or writes.

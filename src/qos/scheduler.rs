@@ -2,35 +2,42 @@
 //!
 //! 1. [`Scheduler::submit`] gives an ordinary request to the policy. Immediate requests and
 //!    checkpoint I/O are *out of turn*: each kind has a queue of its own that passes the policy by.
+//!    A flush for ordinary writes waits among the [`Flushes`]; those writes have had their turn.
 //! 2. [`Scheduler::next`] gives out immediate requests first, whatever the device has to do already.
-//!    Then comes checkpoint I/O, if a burst of it is due.
+//!    Then come a flush and a burst of checkpoint I/O, if they are due.
 //! 3. Otherwise the policy chooses requests until the elevator is full. The elevator's next bundle
 //!    goes out if the device has room, as far as the [`DeviceModel`] has learned.
-//! 4. [`Scheduler::complete`] has the model measure the dispatch, and tells the policy its cost.
+//! 4. [`Scheduler::complete`] has the model measure the dispatch, and tells the policy its cost. The
+//!    cost of a flush goes to the classes whose data it wrote.
 //!
 //! Time that a class used out of turn is its *debt*. The policy counts it against the class's share,
 //! but can only hold back requests that pass through it. So a class that [owes](Scheduler::owes)
 //! submits a *turn*, a request without I/O, and waits until the policy chooses that.
 
-use std::collections::VecDeque;
-
 use super::barrier::Barriers;
 use super::checkpoint::CheckpointQueue;
-use super::cost::{self, Cost, Effort};
+use super::cost::{self, Cost};
 use super::elevator::{Bundle, Elevator};
+use super::flushes::Flushes;
+use super::immediate::ImmediateQueue;
 use super::learn::DeviceModel;
-use super::{Choice, Classes, Dispatch, Kind, Load, Next, Policy, Queued, Request, Served};
-use super::{Scheduling, Urgency, policy};
+use super::{Action, Choice, Classes, Dispatch, Load, Next, Policy, Queued, Request, Served};
+use super::{Scheduling, Urgency, flattened, policy};
 use crate::config::{ClassId, Config, PolicyKind};
 use crate::runtime::{MILLISECOND, Nanos, SECOND};
 
 /// A device counts as contended for this long after it has passed from one class to another.
 const CONTENTION_MEMORY: Nanos = 2 * SECOND;
+/// How many immediate reads a class that has the device to itself may have in flight.
+const MOST_IMMEDIATE_READS: usize = 32;
 /// A smaller debt is not worth a wait; the class pays it with its next ordinary request.
 const TRIFLING_DEBT: Nanos = 5 * MILLISECOND;
 
 #[derive(Clone, Default)]
 struct ClassState {
+    weight: f64,
+    /// Until when it counts as using the device.
+    active_until: Nanos,
     /// Where and when its last dispatch left the head, and that dispatch's number.
     head: u64,
     dispatched_at: Nanos,
@@ -48,9 +55,10 @@ pub struct Scheduler {
     /// Which policy it is, while the class file decides that.
     policy_kind: Option<PolicyKind>,
     cost: &'static dyn Cost,
-    immediate: VecDeque<Queued>,
+    immediate: ImmediateQueue,
     checkpoints: CheckpointQueue,
     barriers: Barriers,
+    flushes: Flushes,
     elevator: Elevator,
     model: DeviceModel,
     classes: Vec<ClassState>,
@@ -72,9 +80,10 @@ impl Scheduler {
             policy_kind: custom.is_none().then_some(config.scheduler.policy),
             policy: custom.unwrap_or_else(|| scheduling.built_in_policy(config.scheduler.policy)),
             cost: cost::function(policy::cost_kind(config)),
-            immediate: VecDeque::new(),
+            immediate: ImmediateQueue::default(),
             checkpoints: CheckpointQueue::default(),
             barriers: Barriers::default(),
+            flushes: Flushes::default(),
             elevator: Elevator::default(),
             model: DeviceModel::default(),
             classes: Vec::new(),
@@ -96,11 +105,13 @@ impl Scheduler {
         } else {
             ClassId::DEFAULT
         };
-        if !request.is_housekeeping()
-            && (self.last_submitter.replace(class)).is_some_and(|last| last != class)
-        {
-            self.contended_until = now + CONTENTION_MEMORY;
+        if !request.is_housekeeping() {
+            self.classes[class.index()].active_until = now + CONTENTION_MEMORY;
+            if (self.last_submitter.replace(class)).is_some_and(|last| last != class) {
+                self.contended_until = now + CONTENTION_MEMORY;
+            }
         }
+        self.flushes.note_submitted(class, &request);
         self.end_hold(now);
 
         let queued = Queued {
@@ -108,12 +119,14 @@ impl Scheduler {
             class,
             arrived: now,
         };
-        if !request.is_out_of_turn() {
+        if request.action == Action::Flush && !request.is_out_of_turn() {
+            self.flushes.ask(queued);
+        } else if !request.is_out_of_turn() {
             self.undecided += 1;
             self.policy.push(now, queued);
         } else if request.tag.urgency == Urgency::Immediate {
             self.policy.bypassed(now, &queued);
-            self.immediate.push_back(queued);
+            self.immediate.push(queued);
         } else {
             self.checkpoints.push(queued);
         }
@@ -129,6 +142,10 @@ impl Scheduler {
 
     pub fn next(&mut self, now: Nanos) -> Next {
         self.end_hold(now);
+        self.model.rest(now);
+        if let Some(requests) = self.flushes.take_covered() {
+            return Next::Flushed(requests);
+        }
         match self.next_bundle(now) {
             Ok(bundle) => Next::Dispatch(self.dispatch(now, bundle)),
             Err(Some(due)) => Next::At(due.max(now + 1)),
@@ -136,49 +153,49 @@ impl Scheduler {
         }
     }
 
-    /// Ends a dispatch, failed or not, and gives the device time to book to its class.
-    pub fn complete(&mut self, now: Nanos, dispatch: &Dispatch) -> Nanos {
+    /// Ends a dispatch, failed or not, and tells `book` which classes have had how much device time.
+    pub fn complete(
+        &mut self,
+        now: Nanos,
+        dispatch: &Dispatch,
+        mut book: impl FnMut(ClassId, Nanos),
+    ) {
         self.end_hold(now);
         let measured = self.model.finish(now, &dispatch.launch);
-        let effort = Effort {
-            requests: if dispatch.kind == Kind::Turn {
-                0
-            } else {
-                dispatch.parts.len() as u64
-            },
-            bytes: dispatch.kind.direction().map_or(0, |_| dispatch.len),
-            time: measured.time,
-        };
-        let served = Served {
-            class: dispatch.class,
-            kind: dispatch.kind,
-            parts: &dispatch.parts,
-            cost: self.cost.of(effort),
-            switch_cost: self.cost.of(Effort::of_time(measured.switch_time)),
-            seek_cost: self.cost.of(Effort::of_time(measured.seek_time)),
-            effort,
-            response_time: measured.response_time,
-        };
+        self.flushes.finish(dispatch.action, dispatch.change_number);
+        let served = Served::of(dispatch, &measured, self.cost);
         let class = &mut self.classes[dispatch.class.index()];
         if served.is_out_of_turn() {
-            class.debt += measured.time;
+            class.debt += served.effort.time;
         }
-        let time = measured.time + std::mem::take(&mut class.held_time);
+        book(
+            dispatch.class,
+            measured.own.whole + std::mem::take(&mut class.held_time),
+        );
+
         let (policy, load) = self.policy_and_load(now);
         policy.served(now, &served, &load);
-        let anticipation = load.anticipation();
-        if dispatch.parts[0].request.is_checkpoint() {
-            self.checkpoints.in_flight -= 1;
-        } else {
-            self.checkpoints.wanted_until = now + anticipation;
+        for portion in &measured.portions {
+            let served = Served::of_time(portion.class, portion.time, portion.prepaid, load.cost);
+            policy.served(now, &served, &load);
+            book(portion.class, portion.time);
         }
+        let anticipation = load.anticipation();
 
+        match dispatch.parts.first().map(|first| &first.request) {
+            Some(first) if first.is_checkpoint() => self.checkpoints.in_flight -= 1,
+            Some(_) => self.checkpoints.wanted_until = now + anticipation,
+            None => {}
+        }
+        if dispatch.action == Action::Read && served.is_out_of_turn() && !served.is_checkpoint() {
+            self.immediate.finish_read(dispatch.class);
+        }
         for part in &dispatch.parts {
+            self.flushes.note_completed(dispatch.class, &part.request);
             if let Some(flush) = self.barriers.completed(part.request.id) {
                 self.submit(now, flush);
             }
         }
-        time
     }
 
     /// Has `class` had immediate or checkpoint I/O that it must pay for by waiting for a turn?
@@ -193,6 +210,10 @@ impl Scheduler {
         for id in config.vacant_ids() {
             self.classes[id.index()] = ClassState::default();
         }
+        for (class, weight) in self.classes.iter_mut().zip(flattened(config)) {
+            class.weight = weight;
+        }
+        self.flushes.resize(count);
         self.cost = cost::function(policy::cost_kind(config));
         let wanted = config.scheduler.policy;
         if self.policy_kind.is_some_and(|kind| kind != wanted) {
@@ -214,7 +235,9 @@ impl Scheduler {
     /// Is nothing queued or in flight?
     #[cfg(test)]
     pub fn is_empty(&self) -> bool {
-        self.undecided + self.immediate.len() + self.elevator.len() + self.model.in_flight() == 0
+        self.undecided + self.elevator.len() + self.model.in_flight() == 0
+            && self.immediate.is_empty()
+            && self.flushes.is_empty()
             && self.checkpoints.due().is_none()
     }
 
@@ -241,24 +264,30 @@ impl Scheduler {
 
     /// What to send now, or else when to ask again.
     fn next_bundle(&mut self, now: Nanos) -> Result<Bundle, Option<Nanos>> {
-        if let Some(first) = self.immediate.pop_front() {
-            let mut bundle = Bundle::of(first);
-            while self
-                .immediate
-                .pop_front_if(|next| bundle.merge(*next))
-                .is_some()
-            {}
+        let is_contended = now < self.contended_until;
+        let read_depth = match is_contended {
+            true => self.model.slots(),
+            false => MOST_IMMEDIATE_READS,
+        };
+        if let Some(bundle) = self.immediate.take(read_depth) {
             return Ok(bundle);
         }
-        let has_room = self.model.has_room(now < self.contended_until, 0, 0);
+        let flush_due = match self.flushes.due() {
+            Some((due, class)) if due <= now => return Ok(Bundle::flush(class)),
+            later => later.map(|(due, _)| due),
+        };
+        let has_room = self.model.has_room(is_contended, 0, 0);
         // Even a class that is alone would wait behind a deep queue of checkpoint I/O.
         let takes_checkpoint = has_room && self.checkpoints.in_flight < self.model.short_depth();
         let checkpoint_due = self.checkpoints.due().filter(|_| takes_checkpoint);
         if checkpoint_due.is_some_and(|due| due <= now) {
-            return self.checkpoint_burst(now).ok_or(None);
+            return self.checkpoint_burst(now).ok_or(flush_due);
         }
         let refusal = match self.fill_elevator(now) {
-            Choice::Serve(turn) => return Ok(Bundle::of(turn)),
+            Choice::Serve(leave) => {
+                self.checkpoints.wanted_until = now + self.policy_and_load(now).1.anticipation();
+                return Ok(Bundle::of(leave));
+            }
             refusal => refusal,
         };
         if has_room && let Some(bundle) = self.elevator.take(self.model.head()) {
@@ -266,30 +295,62 @@ impl Scheduler {
         }
         let is_idle = self.model.in_flight() == 0;
         let policy_due = match refusal {
+            Choice::EmptyCache => return self.flush_to_empty_cache().ok_or(flush_due),
             Choice::HoldFor { class, until } => {
                 self.held = is_idle.then_some((class, now));
                 Some(until)
             }
             // A checkpoint need not rest while nobody else uses the device.
             _ if is_idle && checkpoint_due.is_some() => match self.checkpoints.wanted_until {
-                quiet_at if quiet_at <= now => return self.checkpoints.take().ok_or(None),
+                quiet_at if quiet_at <= now => return self.checkpoint_step(now).ok_or(flush_due),
                 quiet_at => Some(quiet_at),
             },
             Choice::WaitUntil(due) => Some(due),
             Choice::Serve(_) | Choice::Nothing => None,
         };
-        Err(policy_due.into_iter().chain(checkpoint_due).min())
+        Err([policy_due, checkpoint_due, flush_due]
+            .into_iter()
+            .flatten()
+            .min())
+    }
+
+    /// `None` while requests are under way that the flush has to wait for.
+    fn flush_to_empty_cache(&self) -> Option<Bundle> {
+        let is_ready = self.elevator.len() == 0 && self.flushes.would_empty_cache();
+        is_ready.then(|| Bundle::flush(self.last_submitter.unwrap_or(ClassId::MAINTENANCE)))
+    }
+
+    /// The checkpoint's next request, unless a class that comes back would find too much in the cache.
+    fn checkpoint_step(&mut self, now: Nanos) -> Option<Bundle> {
+        let is_wanted = now < self.checkpoints.wanted_until + CONTENTION_MEMORY;
+        let burst = self.burst_length(now);
+        match is_wanted && self.model.cache().time() >= burst {
+            true => self.flush_to_empty_cache(),
+            false => self.checkpoints.take(),
+        }
     }
 
     fn checkpoint_burst(&mut self, now: Nanos) -> Option<Bundle> {
         let bundle = self.checkpoints.take()?;
-        let time = (self.model).estimate(bundle.kind, bundle.offset, bundle.len, self.model.head());
-        let burst = 2 * self.policy_and_load(now).1.short_slice();
-        self.checkpoints.spend(now, time, burst);
+        let time = self.model.estimate(bundle.errand(), self.model.head());
+        let payer = &self.classes[bundle.class.index()];
+        let active = self.classes.iter().filter(|class| now < class.active_until);
+        let all = active.map(|class| class.weight).sum::<f64>()
+            + if now < payer.active_until {
+                0.0
+            } else {
+                payer.weight
+            };
+        let (share, burst) = (payer.weight / all, self.burst_length(now));
+        self.checkpoints.spend(now, time, share, burst);
         Some(bundle)
     }
 
-    /// Ends with the policy's refusal, or with a turn, which has no need of the elevator.
+    fn burst_length(&mut self, now: Nanos) -> Nanos {
+        3 * self.policy_and_load(now).1.short_slice() / 2
+    }
+
+    /// Ends with the policy's refusal, or with a turn or a commit, which have no need of the elevator.
     fn fill_elevator(&mut self, now: Nanos) -> Choice {
         let mut head = self.model.head();
         while self.undecided > 0 && self.elevator.has_room() {
@@ -298,10 +359,10 @@ impl Scheduler {
             let Choice::Serve(queued) = choice else {
                 return choice;
             };
-            let estimate = load.effort(&queued, head).time;
+            let estimate = load.model.time_to_complete(queued.errand(), head);
             self.undecided -= 1;
             self.classes[queued.class.index()].debt = 0;
-            if queued.request.kind == Kind::Turn {
+            if queued.request.action.is_leave() {
                 return choice;
             }
             head = queued.request.end();
@@ -314,23 +375,25 @@ impl Scheduler {
         debug_assert!(bundle.is_contiguous());
         let class = &mut self.classes[bundle.class.index()];
         // It has waited for its share only if another class had the device in between.
-        if class.dispatch_number != self.dispatches {
-            let first = &mut bundle.parts[0];
+        if class.dispatch_number != self.dispatches
+            && let Some(first) = bundle.parts.first_mut()
+        {
             first.share_wait = now.saturating_sub(first.arrived.max(class.dispatched_at));
         }
         self.dispatches += 1;
         (class.dispatched_at, class.dispatch_number) = (now, self.dispatches);
-        let launch = (self.model).start(now, bundle.kind, bundle.offset, bundle.len, class.head);
-        if bundle.kind.direction().is_some() {
+        let launch = self.model.start(now, bundle.errand(), class.head);
+        if bundle.action.direction().is_some() {
             class.head = bundle.offset + bundle.len;
         }
         Dispatch {
             class: bundle.class,
-            kind: bundle.kind,
+            action: bundle.action,
             offset: bundle.offset,
             len: bundle.len,
             parts: bundle.parts,
             launch,
+            change_number: self.flushes.start(bundle.action),
         }
     }
 
@@ -341,16 +404,7 @@ impl Scheduler {
         };
         let time = now.saturating_sub(since);
         self.classes[class.index()].held_time += time;
-        let served = Served {
-            class,
-            kind: Kind::Turn,
-            parts: &[],
-            cost: self.cost.of(Effort::of_time(time)),
-            switch_cost: 0,
-            seek_cost: 0,
-            effort: Effort::of_time(time),
-            response_time: 0,
-        };
+        let served = Served::of_time(class, time, 0, self.cost);
         let (policy, load) = self.policy_and_load(now);
         policy.served(now, &served, &load);
     }

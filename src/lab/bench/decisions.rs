@@ -9,7 +9,7 @@ use super::timed;
 use crate::config::{ClassId, Config};
 use crate::device::BLOCK_BYTES;
 use crate::lab::report::{LabReport, number};
-use crate::qos::{Kind, Next, Request, RequestId, Scheduler, Scheduling, Tag, Urgency};
+use crate::qos::{Action, Next, Request, RequestId, Scheduler, Scheduling, Tag, Urgency};
 use crate::runtime::{MICROSECOND, Nanos};
 use crate::stats::Columns;
 
@@ -51,10 +51,9 @@ fn nanos_per_request(config: &Config, classes: &[ClassId]) -> Result<f64> {
         Request {
             id: RequestId(submitted),
             tag: Tag::new(class, Urgency::Awaited),
-            kind: Kind::Read,
+            action: Action::Read,
             offset: rng.u64(..1 << 28) * BLOCK_BYTES as u64,
             len: BLOCK_BYTES as u64,
-            through: false,
         }
     };
     for _ in 0..QUEUED_PER_CLASS {
@@ -69,12 +68,13 @@ fn nanos_per_request(config: &Config, classes: &[ClassId]) -> Result<f64> {
             match scheduler.next(now) {
                 Next::Dispatch(dispatch) => {
                     now += SERVICE_TIME;
-                    scheduler.complete(now, &dispatch);
+                    scheduler.complete(now, &dispatch, |_, _| {});
                     for _ in &dispatch.parts {
                         scheduler.submit(now, request(dispatch.class));
                         decided += 1;
                     }
                 }
+                Next::Flushed(_) => unreachable!("it was only given reads"),
                 Next::At(due) => now = due,
                 Next::Nothing => bail!("the scheduler left the device idle with requests waiting"),
             }

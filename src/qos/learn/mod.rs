@@ -1,6 +1,6 @@
 //! Learns what requests cost, and how many the device serves at once, from completions alone.
 //!
-//! 1. [`DeviceModel::start`] gives a request a *shape*: its kind, its size, and its distance from the
+//! 1. [`DeviceModel::start`] gives a request a *shape*: its action, its size, and its distance from the
 //!    end of the last one. The mean time of that shape is its estimate.
 //! 2. [`DeviceModel::finish`] works out the device time that it took. Its latency would not do, since
 //!    that includes queueing. A device with one *slot* serves one request at a time, so there it is the
@@ -9,17 +9,23 @@
 //!    the number of slots (`parallelism`).
 //! 4. On a device with one slot, the means of other shapes tell how much of the time was a seek, and
 //!    whether another class caused it.
+//! 5. A write may complete long before the device has stored it. The rest of its cost is estimated
+//!    from earlier flushes, and corrected by the next one (`write_cache`).
 //!
 //! From both, [`DeviceModel::has_room`] keeps the device busy with as short a queue as it can: what is
 //! in the device's own queue is out of the policy's reach.
 
 mod mean_times;
 mod parallelism;
+mod write_cache;
 
 use mean_times::{MeanTimes, Shape};
 use parallelism::{Parallelism, Sample};
 
-use super::Kind;
+pub use write_cache::Portion;
+use write_cache::{Leaving, WriteCache, load_bytes};
+
+use super::{Action, Errand};
 use crate::runtime::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 
 const MOST_IN_FLIGHT: usize = 256;
@@ -30,49 +36,65 @@ const BACKLOG_ALONE: Nanos = 25 * MILLISECOND;
 const BACKLOG_ALONE_IN_PARALLEL: Nanos = 100 * MILLISECOND;
 const BACKLOG_CONTENDED: Nanos = 100 * MICROSECOND;
 
+/// With more cached time than this, the cache decides when requests complete, and not the slots.
+const TELLING_CACHED_TIME: Nanos = 10 * MILLISECOND;
+const SLOWNESS_MEMORY: Nanos = 2 * SECOND;
+
 /// What was known of a request when it left for the device.
 #[derive(Debug, Default)]
 pub struct Launch {
-    kind_and_shape: Option<(Kind, Shape)>,
+    action_and_shape: Option<(Action, Shape)>,
     /// Its shape, had the head stayed where its own class left it.
     undisturbed: Option<Shape>,
     /// Its shape, had it needed no seek at all.
     in_sequence: Option<Shape>,
-    pub estimate: Nanos,
+    estimate: Nanos,
     started: Nanos,
     /// Its number among all dispatches, if it found the device empty.
     found_empty: Option<u64>,
-    /// The reading of its [`SharedClock`] at the start.
+    /// The model's `shared_time` at the start.
     shared_time: Nanos,
+    /// For a write: the work that it leaves in the cache.
+    cached: DeviceTime,
+    /// For a flush: what it writes.
+    leaving: Leaving,
 }
 
-/// The device time that a request took.
-#[derive(Clone, Copy, Default)]
+/// Device time, with the parts of it that went to reaching a request's place.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct DeviceTime {
+    pub whole: Nanos,
+    /// Spent coming back from another class's place on the device.
+    pub switch: Nanos,
+    /// Spent on a seek that the request's own class caused.
+    pub seek: Nanos,
+}
+
+/// What a request took.
+#[derive(Default)]
 pub struct Measured {
-    pub time: Nanos,
-    /// The part of it spent coming back from another class's place on the device.
-    pub switch_time: Nanos,
-    /// The part spent on a seek that its own class caused.
-    pub seek_time: Nanos,
+    /// The time until it completed, without the `portions`.
+    pub own: DeviceTime,
+    /// The time that the device is expected to spend on it later.
+    pub cached: DeviceTime,
+    /// The time that went to data in the cache.
+    pub portions: Vec<Portion>,
     /// Its latency without any queueing.
     pub response_time: Nanos,
-}
-
-/// Divides the passing time equally among the requests of a group that are in flight.
-#[derive(Default)]
-struct SharedClock {
-    in_flight: usize,
-    /// What a request would have got, had it been in flight from the start.
-    time: Nanos,
 }
 
 #[derive(Default)]
 pub struct DeviceModel {
     times: MeanTimes,
     parallelism: Parallelism,
-    transfers: SharedClock,
-    /// A flush mostly waits for transfers, so it is given only the time when there are none.
-    flushes: SharedClock,
+    cache: WriteCache,
+    /// How many requests are in flight, apart from flushes, and how many of those.
+    transfers: usize,
+    flushes: usize,
+    /// The passing time, divided equally among the transfers in flight.
+    shared_time: Nanos,
+    /// Until when the device counts as having one slot, because it is slow to store cached writes.
+    slow_to_store_until: Nanos,
     advanced_at: Nanos,
     completed_at: Nanos,
     dispatches: u64,
@@ -86,7 +108,19 @@ pub struct DeviceModel {
 
 impl DeviceModel {
     pub fn in_flight(&self) -> usize {
-        self.transfers.in_flight + self.flushes.in_flight
+        self.transfers + self.flushes
+    }
+
+    /// How many of the requests in flight keep others out. Beside transfers, a flush only waits.
+    pub fn occupied(&self) -> usize {
+        match self.slots() {
+            1 => self.in_flight(),
+            _ => self.transfers,
+        }
+    }
+
+    pub fn cache(&self) -> &WriteCache {
+        &self.cache
     }
 
     /// Where the last request sent to the device ends.
@@ -96,7 +130,11 @@ impl DeviceModel {
 
     /// How many requests the device serves at once without slowing any of them.
     pub fn slots(&self) -> usize {
-        self.parallelism.slots()
+        // Writes into a cache overlap well, whatever is behind it.
+        match self.advanced_at < self.slow_to_store_until {
+            true => 1,
+            false => self.parallelism.slots(),
+        }
     }
 
     /// The least depth that keeps the device busy.
@@ -113,17 +151,23 @@ impl DeviceModel {
         self.longest[0].max(self.longest[1])
     }
 
-    /// The device time of a request that starts with the head at `head`.
-    pub fn estimate(&self, kind: Kind, offset: u64, len: u64, head: u64) -> Nanos {
-        Shape::of(kind, offset, len, head).map_or(0, |shape| self.times.guess(shape))
+    /// How long after the last one a request completes, if it starts with the head at `head`.
+    pub fn time_to_complete(&self, errand: Errand, head: u64) -> Nanos {
+        let shape = Shape::of(errand.action, errand.offset, errand.len, head);
+        shape.map_or(0, |shape| self.times.guess(shape))
+    }
+
+    /// All the device time of that request, with what it leaves in the cache.
+    pub fn estimate(&self, errand: Errand, head: u64) -> Nanos {
+        self.time_to_complete(errand, head) + self.cached_time(errand, head)
     }
 
     /// Is one more request useful, beside those in flight and `waiting` more that cost `estimate`?
     pub fn has_room(&self, is_contended: bool, waiting: usize, estimate: Nanos) -> bool {
-        let count = self.in_flight() + waiting;
         if self.parallelism.is_probing() {
-            return count == 0;
+            return self.in_flight() + waiting == 0;
         }
+        let count = self.occupied() + waiting;
         let backlog = match (is_contended, self.parallelism.gains_from_overlap()) {
             (true, _) => BACKLOG_CONTENDED,
             (false, false) => BACKLOG_ALONE,
@@ -134,44 +178,53 @@ impl DeviceModel {
     }
 
     /// `class_head` is where the last request of the same class ended.
-    pub fn start(
-        &mut self,
-        now: Nanos,
-        kind: Kind,
-        offset: u64,
-        len: u64,
-        class_head: u64,
-    ) -> Launch {
-        let Some(shape) = Shape::of(kind, offset, len, self.head) else {
+    pub fn start(&mut self, now: Nanos, errand: Errand, class_head: u64) -> Launch {
+        let Errand {
+            action,
+            offset,
+            len,
+            ..
+        } = errand;
+        let Some(shape) = Shape::of(action, offset, len, self.head) else {
             return Launch::default();
         };
         self.advance(now);
         self.dispatches += 1;
-        let launch = Launch {
-            kind_and_shape: Some((kind, shape)),
-            undisturbed: Shape::of(kind, offset, len, class_head).filter(|own| *own != shape),
-            in_sequence: Shape::of(kind, offset, len, offset).filter(|_| offset != class_head),
+        let mut launch = Launch {
+            action_and_shape: Some((action, shape)),
+            undisturbed: Shape::of(action, offset, len, class_head).filter(|own| *own != shape),
+            in_sequence: Shape::of(action, offset, len, offset).filter(|_| offset != class_head),
             estimate: self.times.guess(shape),
             started: now,
             found_empty: (self.in_flight() == 0).then_some(self.dispatches),
-            shared_time: self.clock(kind).time,
+            shared_time: self.shared_time,
+            ..Launch::default()
         };
-        self.clock(kind).in_flight += 1;
+        match action {
+            Action::Write => launch.cached = self.add_to_cache(errand, class_head),
+            // Its time depends on the cache and not on its shape, so it is no part of the backlog.
+            Action::Flush => (launch.leaving, launch.estimate) = (self.cache.start_flush(), 0),
+            _ => {}
+        }
+        *self.count_of(action) += 1;
         self.backlog += launch.estimate;
-        if kind.direction().is_some() {
+        if action.direction().is_some() {
             self.head = offset + len;
         }
         launch
     }
 
     pub fn finish(&mut self, now: Nanos, launch: &Launch) -> Measured {
-        let Some((kind, shape)) = launch.kind_and_shape else {
+        let Some((action, shape)) = launch.action_and_shape else {
             return Measured::default();
         };
-        self.advance(now);
-        let clock = self.clock(kind);
-        clock.in_flight -= 1;
-        let share = clock.time - launch.shared_time;
+        match action {
+            // The time in which nothing else completed was the flush's, and not that of those it held up.
+            Action::Flush => self.advanced_at = now,
+            _ => self.advance(now),
+        }
+        *self.count_of(action) -= 1;
+        let share = self.shared_time - launch.shared_time;
         self.backlog -= launch.estimate;
         debug_assert!(self.in_flight() > 0 || self.backlog == 0);
 
@@ -179,61 +232,127 @@ impl DeviceModel {
         let is_serial = self.slots() == 1;
         let since_last = now.saturating_sub(self.completed_at.max(launch.started));
         self.completed_at = now;
-
         let latency = now.saturating_sub(launch.started);
-        self.times
-            .record(shape, if is_serial { since_last } else { share });
-        // Side by side, a request's share depends on what it happened to queue behind.
-        let time = match kind {
-            _ if is_serial => since_last,
-            Kind::Read | Kind::Write => self.times.guess(shape),
-            _ => share,
+        let is_telling = self.cache.time() < TELLING_CACHED_TIME && launch.cached.whole <= latency;
+
+        let taken = if is_serial || action == Action::Flush {
+            since_last
+        } else {
+            share
         };
-        if kind.direction().is_some() {
-            let was_alone = launch.found_empty == Some(self.dispatches);
+        let portions = match action {
+            Action::Flush => self.cache.finish_flush(&launch.leaving, taken),
+            Action::WriteThrough => self.cache.explain(taken.saturating_sub(launch.estimate)),
+            _ => Vec::new(),
+        };
+        let of_cache = portions.iter().map(|portion| portion.time).sum();
+        let taken = taken.saturating_sub(of_cache);
+        // Requests that ran side by side complete together, and the later one would seem to be free.
+        let is_sure = self.has_measured_slots() || action.direction().is_none();
+        self.times.record(
+            shape,
+            if is_sure {
+                taken
+            } else {
+                share.saturating_sub(of_cache)
+            },
+        );
+        // Side by side, a transfer's share depends on what it happened to queue behind.
+        let time = match action.direction() {
+            Some(_) if !is_serial => self.times.guess(shape),
+            _ => taken,
+        };
+        if action.direction().is_some() {
             let sample = Sample {
                 shape,
                 latency,
                 share,
-                was_alone,
+                was_alone: launch.found_empty == Some(self.dispatches),
+                was_first: launch.found_empty.is_some() && since_last == latency,
             };
-            self.parallelism
-                .observe(now, sample, self.longest_request());
-            self.note_length(
-                now,
-                latency.min(self.times.guess(shape) * self.slots() as Nanos),
-            );
+            match is_telling {
+                true => (self.parallelism).observe(now, sample, self.longest_request()),
+                false => self.parallelism.skip(),
+            }
+            let length = latency.min(self.times.guess(shape) * self.slots() as Nanos);
+            let cached = launch.cached.whole * Nanos::from(self.cache.has_price());
+            self.note_length(now, length + cached);
         }
 
-        let beyond = |time: Nanos, shape: Option<Shape>| {
-            let usual = shape
-                .filter(|_| is_serial)
-                .and_then(|shape| self.times.known(shape));
-            usual.map_or(0, |usual| time.saturating_sub(usual))
-        };
-        let switch_time = beyond(time, launch.undisturbed);
         let alone = self.parallelism.time_alone(shape).filter(|_| !is_serial);
         Measured {
-            time,
+            own: self.with_seeks(time, launch),
+            cached: launch.cached,
+            portions,
             response_time: alone.unwrap_or(if is_serial { time } else { latency }),
-            switch_time,
-            seek_time: beyond(time - switch_time, launch.in_sequence),
         }
     }
 
-    fn clock(&mut self, kind: Kind) -> &mut SharedClock {
-        match kind {
-            Kind::Flush => &mut self.flushes,
+    fn cached_time(&self, errand: Errand, head: u64) -> Nanos {
+        match errand.action {
+            Action::Write => {
+                (self.cache).time_for(errand.class, load_bytes(errand.offset, errand.len, head))
+            }
+            _ => 0,
+        }
+    }
+
+    fn add_to_cache(&mut self, write: Errand, class_head: u64) -> DeviceTime {
+        if self.cache.is_slow_to_store() {
+            self.slow_to_store_until = self.advanced_at + SLOWNESS_MEMORY;
+        }
+        let whole = (self.cache).add(write.class, load_bytes(write.offset, write.len, self.head));
+        let (undisturbed, in_sequence) = match self.slots() {
+            1 => (
+                self.cached_time(write, class_head).min(whole),
+                self.cached_time(write, write.offset),
+            ),
+            _ => (whole, whole),
+        };
+        DeviceTime {
+            whole,
+            switch: whole - undisturbed,
+            seek: undisturbed - in_sequence,
+        }
+    }
+
+    /// Finds the seeks in `time`, by what the request would have taken without them.
+    fn with_seeks(&self, time: Nanos, launch: &Launch) -> DeviceTime {
+        let beyond = |time: Nanos, shape: Option<Shape>| {
+            let usual = shape
+                .filter(|_| self.slots() == 1)
+                .and_then(|shape| self.times.known(shape));
+            usual.map_or(0, |usual| time.saturating_sub(usual))
+        };
+        let switch = beyond(time, launch.undisturbed);
+        DeviceTime {
+            whole: time,
+            switch,
+            seek: beyond(time - switch, launch.in_sequence),
+        }
+    }
+
+    fn count_of(&mut self, action: Action) -> &mut usize {
+        match action {
+            Action::Flush => &mut self.flushes,
             _ => &mut self.transfers,
+        }
+    }
+
+    /// If the device is idle, lets its cache drain until `now`.
+    pub fn rest(&mut self, now: Nanos) {
+        if self.in_flight() == 0 {
+            self.advance(now);
         }
     }
 
     fn advance(&mut self, now: Nanos) {
         let passed = now.saturating_sub(self.advanced_at);
         self.advanced_at += passed;
-        let clocks = [&mut self.transfers, &mut self.flushes];
-        if let Some(clock) = clocks.into_iter().find(|clock| clock.in_flight > 0) {
-            clock.time += passed / clock.in_flight as Nanos;
+        if self.transfers > 0 {
+            self.shared_time += passed / self.transfers as Nanos;
+        } else if self.flushes == 0 && passed > 0 {
+            self.cache.idle(passed);
         }
     }
 

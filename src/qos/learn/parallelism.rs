@@ -23,6 +23,8 @@ pub struct Sample {
     /// Its part of the time that it spent in flight with others.
     pub share: Nanos,
     pub was_alone: bool,
+    /// Did it find the device empty, and complete before all that came after it?
+    pub was_first: bool,
 }
 
 /// Sums over the overlapped requests since the last estimate.
@@ -67,10 +69,12 @@ impl Default for Parallelism {
 }
 
 impl Parallelism {
-    /// Rounds down for the most part: a disk that gains a little from its own queue has one head.
+    /// Near one, it rounds down for the most part: a disk that gains a little from its own queue has
+    /// one head.
     pub fn slots(&self) -> usize {
         debug_assert!(self.speed_up >= 1.0);
-        (self.speed_up + 0.25) as usize + usize::from(self.before_trial.is_some())
+        let rounded = self.speed_up + (self.speed_up / 7.0).min(0.5);
+        rounded as usize + usize::from(self.before_trial.is_some())
     }
 
     /// More than the slots, to hide the way to the device and back, and to find out if it has more.
@@ -92,6 +96,11 @@ impl Parallelism {
         self.probe_left > 0
     }
 
+    /// For a completion that says nothing of the slots. A probe would wait for one that does.
+    pub fn skip(&mut self) {
+        self.probe_left = 0;
+    }
+
     /// `longest` is how long the larger requests of late take.
     pub fn observe(&mut self, now: Nanos, sample: Sample, longest: Nanos) {
         let Sample {
@@ -99,11 +108,16 @@ impl Parallelism {
             latency,
             share,
             was_alone,
+            was_first,
         } = sample;
         if was_alone {
             self.times_alone.record(shape, latency);
             self.probe_left = self.probe_left.saturating_sub(latency);
             return;
+        }
+        // Probes may all go to the small requests of another class, and leave this shape unknown.
+        if was_first && self.time_alone(shape).is_none() {
+            self.times_alone.record(shape, latency);
         }
         // Immediate requests pay no heed to a probe, and may never leave the device empty.
         if now >= self.probed_at + 8 * latency.max(longest) {

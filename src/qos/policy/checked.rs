@@ -93,6 +93,9 @@ impl Checked {
             }
             Choice::HoldFor { until: due, .. } | Choice::WaitUntil(due) => Some(due),
             Choice::Nothing => None,
+            Choice::EmptyCache => {
+                return Err("gave an answer that only a built-in policy may give".into());
+            }
         };
         if load.outstanding() > 0 || due.is_some_and(|due| now < due && due - now <= HORIZON) {
             self.stalled_since = None;

@@ -1,8 +1,9 @@
 //! What a policy has to do, and what it is told. A library user's policy sees the same.
 
 use crate::config::{ClassId, Config};
-use crate::qos::cost::Effort;
-use crate::qos::{Kind, Load, Part, Queued};
+use crate::qos::cost::{Cost, Effort};
+use crate::qos::learn::Measured;
+use crate::qos::{Action, Dispatch, Load, Part, Queued};
 use crate::runtime::Nanos;
 
 /// Decides in which order the requests for one device are served.
@@ -48,6 +49,9 @@ pub enum Choice {
     },
     /// Nothing may be served before the next submission or completion.
     Nothing,
+    /// Flush the device's cache, and then ask again. Only the built-in policies can see that cache.
+    #[doc(hidden)]
+    EmptyCache,
 }
 
 /// The classes of the class file.
@@ -63,12 +67,15 @@ impl Classes<'_> {
     }
 }
 
-/// One completed dispatch, or a time for which the device was held free for a class.
+/// One completed dispatch, or other time of the device that a class has to pay for: the device was
+/// held free for it, or stored data that the class had left in its cache.
 pub struct Served<'a> {
     pub(in crate::qos) class: ClassId,
-    pub(in crate::qos) kind: Kind,
+    pub(in crate::qos) action: Action,
     pub(in crate::qos) parts: &'a [Part],
     pub(in crate::qos) cost: Nanos,
+    /// What the class was charged too much for data that it left in the cache.
+    pub(in crate::qos) refund: Nanos,
     /// The part of the cost that came from following another class on the device.
     pub(in crate::qos) switch_cost: Nanos,
     /// The part that came from a seek within the class's own work.
@@ -78,7 +85,51 @@ pub struct Served<'a> {
     pub(in crate::qos) response_time: Nanos,
 }
 
-impl Served<'_> {
+impl<'a> Served<'a> {
+    pub(in crate::qos) fn of(dispatch: &'a Dispatch, measured: &Measured, cost: &dyn Cost) -> Self {
+        let Measured { own, cached, .. } = measured;
+        let effort = Effort {
+            requests: match dispatch.action.is_leave() {
+                true => 0,
+                false => dispatch.parts.len() as u64,
+            },
+            bytes: dispatch.action.direction().map_or(0, |_| dispatch.len),
+            time: own.whole + cached.whole,
+        };
+        Self {
+            class: dispatch.class,
+            action: dispatch.action,
+            parts: &dispatch.parts,
+            cost: cost.of(effort),
+            refund: 0,
+            switch_cost: cost.of(Effort::of_time(own.switch + cached.switch)),
+            seek_cost: cost.of(Effort::of_time(own.seek + cached.seek)),
+            effort,
+            response_time: measured.response_time + cached.whole,
+        }
+    }
+
+    /// Device `time` that belongs to no request, of which the class has paid `prepaid` already.
+    pub(in crate::qos) fn of_time(
+        class: ClassId,
+        time: Nanos,
+        prepaid: Nanos,
+        cost: &dyn Cost,
+    ) -> Self {
+        let effort = Effort::of_time(time.saturating_sub(prepaid));
+        Self {
+            class,
+            action: Action::Turn,
+            parts: &[],
+            cost: cost.of(effort),
+            refund: cost.of(Effort::of_time(prepaid.saturating_sub(time))),
+            switch_cost: 0,
+            seek_cost: 0,
+            effort,
+            response_time: 0,
+        }
+    }
+
     pub fn class(&self) -> ClassId {
         self.class
     }
@@ -95,12 +146,12 @@ impl Served<'_> {
             .is_some_and(|part| part.request.is_out_of_turn())
     }
 
-    /// False also for time that the device was held free, in which no request was served.
+    /// False also for time that belongs to no request.
     pub(super) fn was_chosen(&self) -> bool {
         !self.parts.is_empty() && !self.is_out_of_turn()
     }
 
-    pub(super) fn is_checkpoint(&self) -> bool {
+    pub(in crate::qos) fn is_checkpoint(&self) -> bool {
         (self.parts.first()).is_some_and(|part| part.request.is_checkpoint())
     }
 }

@@ -13,7 +13,7 @@ use super::sweep::Sweep;
 use super::{Choice, Classes, Policy, Served, VolumeWide};
 use crate::config::ClassId;
 use crate::qos::cost::Effort;
-use crate::qos::{Kind, Load, Queued, weights};
+use crate::qos::{Load, Queued, weights};
 use crate::runtime::{MILLISECOND, Nanos, SECOND};
 
 /// The paper's N.
@@ -192,7 +192,7 @@ impl Policy for Reward {
     fn served(&mut self, now: Nanos, served: &Served<'_>, load: &Load<'_>) {
         let mut array = self.array.lock();
         array.activate(now, served.class);
-        if served.kind == Kind::Turn {
+        if served.action.is_leave() || served.parts.is_empty() {
             return;
         }
         let device = &mut array.devices[self.device];

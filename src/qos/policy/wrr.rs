@@ -5,11 +5,8 @@ use std::collections::VecDeque;
 
 use super::{Choice, Classes, Policy, Served};
 use crate::config::ClassId;
-use crate::qos::{Kind, Load, Queued, weights};
-use crate::runtime::{Nanos, SECOND};
-
-/// Debt beyond this is forgiven, so that a class that ran it up alone is not shut out later.
-const MOST_DEBT: f64 = 2.0 * SECOND as f64;
+use crate::qos::{Load, Queued, weights};
+use crate::runtime::Nanos;
 
 #[derive(Default)]
 struct ClassState {
@@ -63,9 +60,9 @@ impl Policy for WeightedRoundRobin {
         if queue.is_empty() {
             self.next_round.push_back(request.class);
         }
-        match request.kind() {
-            Kind::Turn => queue.push_front(request),
-            _ => queue.push_back(request),
+        match request.request.action.is_leave() {
+            true => queue.push_front(request),
+            false => queue.push_back(request),
         }
     }
 
@@ -93,9 +90,10 @@ impl Policy for WeightedRoundRobin {
     }
 
     fn served(&mut self, _now: Nanos, served: &Served<'_>, _load: &Load<'_>) {
-        if served.is_out_of_turn() {
-            let class = &mut self.classes[served.class.index()];
-            class.credit = (class.credit - served.cost as f64).max(-MOST_DEBT);
+        // Time that no other class wanted is no debt, or a class would be shut out for having been alone.
+        let mut waiting = self.this_round.iter().chain(&self.next_round);
+        if served.is_out_of_turn() && waiting.any(|id| *id != served.class) {
+            self.classes[served.class.index()].credit -= served.cost as f64;
         }
     }
 

@@ -250,6 +250,64 @@ fn immediate_requests_are_paid_for_out_of_the_share() {
 }
 
 #[test]
+fn a_class_has_few_immediate_reads_on_the_device_and_pays_for_them_all() {
+    let mut rig = pair(Model::Hdd, 50, 50);
+    let flood = Job {
+        urgency: Urgency::Immediate,
+        window: 100,
+        ..Job::LONE
+    };
+    rig.start("high", 1, Job::LONE);
+    rig.run(SECOND).start("low", 1, flood);
+    assert_in!(
+        rig.run(8 * SECOND).seen("high").latency(1.0),
+        ..50 * MILLISECOND
+    );
+
+    let time_of = |rig: &Rig, class| rig.device_time.get(&rig.class(class)).copied().unwrap_or(0);
+    let (mut low, mut high) = (time_of(&rig, "low"), time_of(&rig, "high"));
+    assert_in!(low, 4 * SECOND..);
+    rig.stop("low");
+    rig.start("low", 1, Job::READ_AHEAD);
+    rig.run(12 * SECOND);
+    (low, high) = (low + time_of(&rig, "low"), high + time_of(&rig, "high"));
+    assert_in!(low as f64 / (low + high) as f64, near(0.5, 0.03));
+}
+
+#[test]
+fn immediate_requests_that_kept_nobody_waiting_are_no_debt() {
+    let mut rig = pair(Model::Hdd, 50, 50);
+    let immediate = Job {
+        urgency: Urgency::Immediate,
+        ..Job::LONE
+    };
+    rig.start("low", 1, immediate);
+    rig.run(30 * SECOND).stop("low");
+    for class in ["low", "high"] {
+        rig.start(class, 1, Job::READ_AHEAD);
+    }
+    assert_in!(rig.run(4 * SECOND).share("low"), near(50.0, 5.0));
+}
+
+#[test]
+fn a_checkpoint_takes_no_more_than_the_share_of_its_payer() {
+    let mut rig = pair(Model::Drive, 20, 80);
+    rig.start("high", 1, Job::COMMIT_THROUGH);
+    let checkpoint = Job {
+        urgency: Urgency::Checkpoint,
+        window: 32,
+        len: 16 * KIB,
+        is_sequential: false,
+        ..Job::WRITE_BACK
+    };
+    rig.start("low", 1, checkpoint);
+    let commits = rig.measure(8).seen("high");
+    assert_in!(commits.per_second(), 85.0..);
+    assert_in!(commits.latency(1.0), ..100 * MILLISECOND);
+    assert_in!(rig.seen("low").per_second(), 20.0..);
+}
+
+#[test]
 fn a_checkpoint_advances_steadily_and_keeps_no_commit_waiting_long() {
     let mut rig = pair(Model::Hdd, 20, 80);
     rig.start("high", 1, Job::COMMIT);

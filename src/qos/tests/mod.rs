@@ -10,6 +10,7 @@ macro_rules! assert_in {
     }};
 }
 
+mod cache;
 mod fair;
 mod queues;
 mod rates;

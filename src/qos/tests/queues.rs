@@ -7,24 +7,23 @@ use crate::config::{ClassId, Config};
 use crate::device::Model;
 use crate::qos::elevator::Elevator;
 use crate::qos::{
-    Dispatch, Kind, Next, Queued, Request, RequestId, Scheduler, Scheduling, Tag, Urgency,
+    Action, Dispatch, Next, Queued, Request, RequestId, Scheduler, Scheduling, Tag, Urgency,
 };
 use crate::runtime::{MICROSECOND, Nanos, SECOND};
 
-fn request(id: u64, urgency: Urgency, kind: Kind, offset: u64, len: u64) -> Request {
+fn request(id: u64, urgency: Urgency, action: Action, offset: u64, len: u64) -> Request {
     let tag = Tag::new(ClassId::DEFAULT, urgency);
     Request {
         id: RequestId(id),
         tag,
-        kind,
+        action,
         offset,
         len,
-        through: false,
     }
 }
 
 fn write(class: ClassId, offset: u64, len: u64) -> Queued {
-    let request = request(offset, Urgency::Background, Kind::Write, offset, len);
+    let request = request(offset, Urgency::Background, Action::Write, offset, len);
     Queued {
         request,
         class,
@@ -35,7 +34,7 @@ fn write(class: ClassId, offset: u64, len: u64) -> Queued {
 fn dispatches(scheduler: &mut Scheduler, now: Nanos) -> impl Iterator<Item = Dispatch> {
     std::iter::from_fn(move || match scheduler.next(now) {
         Next::Dispatch(dispatch) => Some(dispatch),
-        Next::At(_) | Next::Nothing => None,
+        Next::Flushed(_) | Next::At(_) | Next::Nothing => None,
     })
 }
 
@@ -75,29 +74,29 @@ fn a_flush_waits_for_its_own_writes_and_for_nothing_else() {
     for id in 10..50 {
         scheduler.submit(
             0,
-            request(id, Urgency::Background, Kind::Write, id * MIB, MIB),
+            request(id, Urgency::Background, Action::Write, id * MIB, MIB),
         );
     }
-    let writes = [1, 2].map(|id| request(id, Urgency::Immediate, Kind::Write, id * MIB, 4 * KIB));
+    let writes = [1, 2].map(|id| request(id, Urgency::Immediate, Action::Write, id * MIB, 4 * KIB));
     scheduler.submit_barrier(
         0,
         &writes,
-        request(3, Urgency::Immediate, Kind::Flush, 0, 0),
+        request(3, Urgency::Immediate, Action::Flush, 0, 0),
     );
     let first: Vec<_> = dispatches(&mut scheduler, 0).collect();
-    scheduler.complete(1, &first[0]);
-    assert!(dispatches(&mut scheduler, 1).all(|dispatch| dispatch.kind == Kind::Write));
-    scheduler.complete(2, &first[1]);
+    scheduler.complete(1, &first[0], |_, _| {});
+    assert!(dispatches(&mut scheduler, 1).all(|dispatch| dispatch.action == Action::Write));
+    scheduler.complete(2, &first[1], |_, _| {});
     assert_eq!(
-        dispatches(&mut scheduler, 2).next().unwrap().kind,
-        Kind::Flush
+        dispatches(&mut scheduler, 2).next().unwrap().action,
+        Action::Flush
     );
 }
 
 #[test]
 fn a_request_of_an_unknown_class_is_served_as_default() {
     let mut scheduler = Scheduler::new(&Config::default(), &Scheduling::default());
-    let mut stray = request(1, Urgency::Awaited, Kind::Read, 0, MIB);
+    let mut stray = request(1, Urgency::Awaited, Action::Read, 0, MIB);
     stray.tag.class = ClassId(99);
     scheduler.submit(0, stray);
     assert_eq!(
@@ -166,7 +165,7 @@ fn decision_time_with_a_thousand_busy_classes() {
             ..request(
                 id,
                 Urgency::Awaited,
-                Kind::Read,
+                Action::Read,
                 id * 7919 % 1_000_000 * 4 * KIB,
                 4 * KIB,
             )
@@ -183,7 +182,7 @@ fn decision_time_with_a_thousand_busy_classes() {
             );
             let (done, dispatch) = in_flight.pop_front().unwrap();
             now = done;
-            scheduler.complete(now, &dispatch);
+            scheduler.complete(now, &dispatch, |_, _| {});
             scheduler.submit(now, read(id, dispatch.class));
         }
         let each = began.elapsed() / REQUESTS as u32;
@@ -201,16 +200,16 @@ fn the_volumes_own_requests_leave_a_class_alone_its_deep_queue() {
             0,
             Request {
                 tag,
-                ..request(0, urgency, Kind::Read, 0, MIB)
+                ..request(0, urgency, Action::Read, 0, MIB)
             },
         );
         let first = dispatches(&mut scheduler, 0).next().unwrap();
         let now = 1000 * MICROSECOND;
-        scheduler.complete(now, &first);
+        scheduler.complete(now, &first, |_, _| {});
         for id in 1..=16 {
             scheduler.submit(
                 now,
-                request(id, Urgency::Background, Kind::Read, id * MIB, MIB),
+                request(id, Urgency::Background, Action::Read, id * MIB, MIB),
             );
         }
         dispatches(&mut scheduler, now).count()
@@ -224,19 +223,19 @@ fn the_volumes_own_requests_leave_a_class_alone_its_deep_queue() {
 #[test]
 fn a_checkpoint_keeps_a_short_queue_even_on_a_device_that_nobody_else_uses() {
     let mut scheduler = Scheduler::new(&Config::default(), &Scheduling::default());
-    let write = |id| request(id, Urgency::Checkpoint, Kind::Write, id * MIB, MIB);
+    let write = |id| request(id, Urgency::Checkpoint, Action::Write, id * MIB, MIB);
     // Quick writes, so that a burst has room for many.
     let mut now = 0;
     for id in 0..16 {
         scheduler.submit(now, write(id));
         let alone = dispatches(&mut scheduler, now).next().unwrap();
         now += 100 * MICROSECOND;
-        scheduler.complete(now, &alone);
+        scheduler.complete(now, &alone, |_, _| {});
     }
     now += SECOND;
     (16..32).for_each(|id| scheduler.submit(now, write(id)));
     let first: Vec<_> = dispatches(&mut scheduler, now).collect();
     assert_eq!(first.len(), 2);
-    scheduler.complete(now, &first[0]);
+    scheduler.complete(now, &first[0], |_, _| {});
     assert_eq!(dispatches(&mut scheduler, now).count(), 1);
 }

@@ -18,16 +18,18 @@ fn three_reserved(scheduler: &str, rates: [u32; 3]) -> String {
 
 #[test]
 fn a_reservation_is_a_floor_under_the_share_and_adds_nothing_above_it() {
-    for (model, reserve, expected) in [
-        (Model::Hdd, 40, 40.0),
-        (Model::Hdd, 2, 9.8),
-        (Model::Ssd, 120, 120.0),
+    for (model, reserve) in [
+        (Model::Hdd, 40),
+        (Model::Hdd, 2),
+        (Model::Ssd, 120),
+        (Model::Drive, 60),
     ] {
         let class_file = two_classes("fair", 90, 10, &format!("reserve = '{reserve}MB/s'"));
         let mut rig = Rig::new(model, &class_file);
         rig.start("low", 4, Job::READ_AHEAD);
         rig.start("high", 1, Job::WRITE_BACK);
-        assert_in!(rig.measure(15).rate("high") / expected, 0.96..1.05);
+        let by_weight = rig.measure(40).total_rate() / 10.0;
+        assert_in!(rig.rate("high") / by_weight.max(reserve.into()), 0.96..1.05);
         assert_in!(rig.total_rate(), 85.0..);
     }
 }

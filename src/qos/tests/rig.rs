@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use crate::config::{ClassId, Config, FileRate};
 use crate::device::{Command, Model, Timing};
 use crate::qos::{
-    Dispatch, Kind, Next, Request, RequestId, Scheduler, Scheduling, Stream, Tag, Urgency,
+    Action, Dispatch, Next, Request, RequestId, Scheduler, Scheduling, Stream, Tag, Urgency,
 };
 use crate::runtime::{MICROSECOND, Nanos, SECOND};
 
@@ -19,7 +19,7 @@ const RETURN_TRIP: Nanos = 50 * MICROSECOND;
 /// What one process does, again and again.
 #[derive(Clone, Copy)]
 pub struct Job {
-    pub kind: Kind,
+    pub action: Action,
     pub urgency: Urgency,
     pub len: u64,
     pub is_sequential: bool,
@@ -29,13 +29,13 @@ pub struct Job {
     pub rate: Option<FileRate>,
     /// The part of its requests that go to the second device.
     pub hit_ratio: f64,
-    /// Whether its writes are durable with no flush.
+    /// Whether its commits write through the cache, with no flush.
     pub through: bool,
 }
 
 impl Job {
     pub const READ_AHEAD: Self = Self {
-        kind: Kind::Read,
+        action: Action::Read,
         urgency: Urgency::Background,
         len: MIB,
         is_sequential: true,
@@ -46,7 +46,7 @@ impl Job {
         through: false,
     };
     pub const WRITE_BACK: Self = Self {
-        kind: Kind::Write,
+        action: Action::Write,
         ..Self::READ_AHEAD
     };
     pub const LONE: Self = Self {
@@ -60,14 +60,14 @@ impl Job {
         len: 512 * KIB,
         ..Self::LONE
     };
-    /// A turn, then a barrier with one small write.
+    /// A commit, and in it a barrier with one small write.
     pub const COMMIT: Self = Self {
-        kind: Kind::Flush,
+        action: Action::Commit,
         urgency: Urgency::Immediate,
         is_sequential: true,
         ..Self::LONE
     };
-    /// A turn, then one small write through the cache, as on a block device.
+    /// A commit, and in it one small write through the cache, as on a block device.
     pub const COMMIT_THROUGH: Self = Self {
         through: true,
         ..Self::COMMIT
@@ -100,11 +100,11 @@ impl Disk {
     /// Gives `dispatch` back with its end, if that is known at once.
     fn start(&mut self, now: Nanos, dispatch: Dispatch) -> Option<(Nanos, Dispatch)> {
         let Dispatch { offset, len, .. } = dispatch;
-        let through = dispatch.parts.iter().any(|part| part.request.through);
-        let command = match dispatch.kind {
-            Kind::Turn => return Some((now, dispatch)),
-            Kind::Read => Command::Read { offset, len },
-            Kind::Write => Command::Write {
+        let through = dispatch.action == Action::WriteThrough;
+        let command = match dispatch.action {
+            Action::Turn | Action::Commit => return Some((now, dispatch)),
+            Action::Read => Command::Read { offset, len },
+            Action::Write | Action::WriteThrough => Command::Write {
                 offset,
                 len,
                 through,
@@ -187,6 +187,8 @@ pub struct Rig {
     events: BTreeMap<(Nanos, u64), Event>,
     /// The process of each request that one waits for, and when its call began.
     awaited: BTreeMap<RequestId, (usize, Nanos)>,
+    /// The open commits, by the request that ends each.
+    commits: BTreeMap<RequestId, Dispatch>,
     last_number: u64,
     random: fastrand::Rng,
     pub device_time: BTreeMap<ClassId, Nanos>,
@@ -208,6 +210,7 @@ impl Rig {
             processes: Vec::new(),
             events: BTreeMap::new(),
             awaited: BTreeMap::new(),
+            commits: BTreeMap::new(),
             last_number: 0,
             random: fastrand::Rng::with_seed(7),
             device_time: BTreeMap::new(),
@@ -282,7 +285,7 @@ impl Rig {
             {
                 let device = match entry.remove() {
                     Event::Issue(process) => self.issue(process),
-                    Event::Complete(device, dispatch) => self.complete(device, &dispatch),
+                    Event::Complete(device, dispatch) => self.complete(device, dispatch),
                 };
                 is_changed[device] = true;
             }
@@ -347,14 +350,18 @@ impl Rig {
         self.events.insert((time, self.last_number), event);
     }
 
-    fn request(&mut self, index: usize, kind: Kind) -> Request {
+    fn request(&mut self, index: usize, action: Action) -> Request {
         let Process {
             class,
             job,
             position,
             ..
         } = &mut self.processes[index];
-        let len = kind.direction().map_or(0, |_| job.len);
+        let urgency = match action {
+            Action::Commit => Urgency::Awaited,
+            _ => job.urgency,
+        };
+        let len = action.direction().map_or(0, |_| job.len);
         if !job.is_sequential {
             *position = self.random.u64(..FILE_BYTES / job.len) * job.len;
         }
@@ -369,12 +376,11 @@ impl Rig {
             id: RequestId(self.last_number),
             tag: Tag {
                 stream,
-                ..Tag::new(*class, job.urgency)
+                ..Tag::new(*class, urgency)
             },
-            kind,
+            action,
             offset: if len == 0 { 0 } else { offset },
             len,
-            through: job.through && kind == Kind::Write,
         }
     }
 
@@ -385,46 +391,50 @@ impl Rig {
         } = self.processes[index];
         let device = usize::from(self.random.f64() < job.hit_ratio);
         if !is_stopped {
-            let request = self.request(
-                index,
-                if job.kind == Kind::Flush {
-                    Kind::Turn
-                } else {
-                    job.kind
-                },
-            );
+            let request = self.request(index, job.action);
             self.awaited.insert(request.id, (index, self.now));
             self.devices[device].0.submit(self.now, request);
         }
         device
     }
 
-    fn complete(&mut self, device: usize, dispatch: &Dispatch) -> usize {
-        *self.device_time.entry(dispatch.class).or_default() +=
-            self.devices[device].0.complete(self.now, dispatch);
+    fn complete(&mut self, device: usize, dispatch: Dispatch) -> usize {
+        match dispatch.action {
+            Action::Commit => self.write_log(device, dispatch),
+            _ => self.finish(device, &dispatch),
+        }
+        device
+    }
+
+    fn finish(&mut self, device: usize, dispatch: &Dispatch) {
+        let book = |class, time| *self.device_time.entry(class).or_default() += time;
+        self.devices[device].0.complete(self.now, dispatch, book);
         for part in &dispatch.parts {
             *self.share_wait.entry(dispatch.class).or_default() += part.share_wait;
+            if let Some(commit) = self.commits.remove(&part.request.id) {
+                self.finish(device, &commit);
+            }
             let Some((index, began)) = self.awaited.remove(&part.request.id) else {
                 continue;
             };
-            if dispatch.kind == Kind::Turn {
-                self.commit(device, index, began);
-                continue;
-            }
             let Process { job, seen, .. } = &mut self.processes[index];
             seen.bytes += job.len;
             seen.latencies.push(self.now - began);
             let next = self.now + job.think;
             self.at(next, Event::Issue(index));
         }
-        device
     }
 
-    fn commit(&mut self, device: usize, index: usize, began: Nanos) {
-        let write = self.request(index, Kind::Write);
-        let flush = (!write.through).then(|| self.request(index, Kind::Flush));
-        self.awaited
-            .insert(flush.unwrap_or(write).id, (index, began));
+    fn write_log(&mut self, device: usize, commit: Dispatch) {
+        let (index, _) = self.awaited[&commit.parts[0].request.id];
+        let (write, flush) = match self.processes[index].job.through {
+            true => (self.request(index, Action::WriteThrough), None),
+            false => (
+                self.request(index, Action::Write),
+                Some(self.request(index, Action::Flush)),
+            ),
+        };
+        self.commits.insert(flush.unwrap_or(write).id, commit);
         let scheduler = &mut self.devices[device].0;
         match flush {
             Some(flush) => scheduler.submit_barrier(self.now, &[write], flush),
@@ -441,6 +451,7 @@ impl Rig {
                         self.at(end, Event::Complete(device, dispatch));
                     }
                 }
+                Next::Flushed(_) => unreachable!("no job asks for a flush in its turn"),
                 Next::At(due) => break due,
                 Next::Nothing => break Nanos::MAX,
             }

@@ -172,13 +172,16 @@ impl Journal {
         let Some(device) = device else { return Ok(()) };
         // The write itself goes at once, as others may join it; the class waits its turn before.
         let class = pass.class;
-        if let Ok(disk) = self.env.pool.disk(device) {
-            self.env
-                .unless_killed(pass, disk.dispatcher.turn(class))
-                .await?;
-        }
+        let commit = match self.env.pool.disk(device) {
+            Ok(disk) => Some((self.env.unless_killed(pass, disk.dispatcher.commit(class))).await?),
+            // The log has just moved off that device.
+            Err(_) => None,
+        };
         let log = self.log.clone();
-        let mut write = Box::pin(async move { log.sync(class).await });
+        let mut write = Box::pin(async move {
+            let _open = commit;
+            log.sync(class).await
+        });
         let written = self.env.unless_killed(pass, &mut write).await;
         if written.is_err() {
             // It goes on without the caller, or a flush that fails would go unnoticed.

@@ -7,7 +7,7 @@ use std::ops::Range;
 use super::agenda::{Agenda, AgendaEvent};
 use super::{Experiment, Hardware};
 use crate::config::ClassId;
-use crate::qos::{Dispatch, Kind, Next, Request, RequestId, Scheduler, Scheduling, Tag, Urgency};
+use crate::qos::{Action, Dispatch, Next, Request, RequestId, Scheduler, Scheduling, Tag, Urgency};
 use crate::runtime::Nanos;
 
 /// How many requests of one class it takes on.
@@ -61,10 +61,9 @@ impl ClusterDevice {
         let request = Request {
             id: RequestId(self.submitted),
             tag: Tag::new(class, Urgency::Awaited),
-            kind: Kind::Read,
+            action: Action::Read,
             offset: rng.u64(..STRIPES) * self.hardware.request_bytes,
             len: self.hardware.request_bytes,
-            through: false,
         };
         self.scheduler.submit(now, request);
         true
@@ -75,7 +74,7 @@ impl ClusterDevice {
             .in_flight
             .pop_front()
             .expect("each completion has its dispatch");
-        self.scheduler.complete(now, &dispatch);
+        self.scheduler.complete(now, &dispatch, |_, _| {});
         self.unfinished_of_class[dispatch.class.index()] -= dispatch.parts.len();
         dispatch
     }
@@ -93,6 +92,7 @@ impl ClusterDevice {
                     agenda.add(self.busy_until, AgendaEvent::Completion(self.index));
                     self.in_flight.push_back(dispatch);
                 }
+                Next::Flushed(_) => unreachable!("the cluster only reads"),
                 // An earlier timer asks again anyway.
                 Next::At(due) if self.timer <= now || due < self.timer => {
                     self.timer = due;

@@ -1,10 +1,10 @@
 //! What a completion costs whom.
 //!
 //! A class is charged an estimate when its request is chosen, or it could fill a deep queue before
-//! the first completion. The completion corrects that. Some seeks are charged to nobody, which
-//! spreads their cost over all classes by weight.
+//! the first completion. The completion corrects that, and for a write so does the flush that stores
+//! it. Some seeks are charged to nobody, which spreads their cost over all classes by weight.
 
-use super::slice::Slice;
+use super::tree::ShareTree;
 use crate::config::ClassId;
 use crate::qos::{Served, Urgency};
 use crate::runtime::{MILLISECOND, Nanos};
@@ -13,25 +13,79 @@ use crate::runtime::{MILLISECOND, Nanos};
 const STREAMING_PER_FREE_SEEK: Nanos = 3;
 const MOST_FREE_SEEKS: Nanos = 200 * MILLISECOND;
 
+/// How a class stands towards the device when one of its requests completes.
+#[derive(Clone, Copy)]
+pub struct Standing {
+    /// Does it own the slice, or have a commit open?
+    pub has_device: bool,
+    /// Does it have the device for impatient requests?
+    pub is_hurried: bool,
+}
+
+#[derive(Default)]
+pub struct Accounts {
+    bills: Vec<Bill>,
+    switches: Switches,
+}
+
+impl Accounts {
+    pub fn resize(&mut self, classes: usize) {
+        self.bills.resize_with(classes, Bill::default);
+    }
+
+    /// Charges the expected `cost` of a request that was chosen, for the reservation of `reserver` if any.
+    pub fn charge_in_advance(
+        &mut self,
+        tree: &mut ShareTree,
+        class: ClassId,
+        cost: Nanos,
+        reserver: Option<ClassId>,
+    ) {
+        let bill = &mut self.bills[class.index()];
+        bill.advance += cost;
+        bill.advanced_requests += 1;
+        bill.reserver = reserver;
+        tree.charge(class, cost as i64, reserver);
+    }
+
+    /// Charges the rest of what the device took, and tells whether that was for a reservation.
+    pub fn charge_the_rest(
+        &mut self,
+        tree: &mut ShareTree,
+        served: &Served<'_>,
+        standing: Standing,
+    ) -> bool {
+        let bill = &mut self.bills[served.class.index()];
+        let reserver = bill.reserver.filter(|_| !served.is_checkpoint());
+        tree.charge(served.class, bill.remainder(served), reserver);
+        if let Some(payer) = self.switches.observe(served, standing) {
+            tree.charge(
+                payer,
+                served.switch_cost as i64,
+                self.bills[payer.index()].reserver,
+            );
+        }
+        reserver.is_some()
+    }
+}
+
 /// What one class has paid in advance, and the seeks that it need not pay for.
 #[derive(Default)]
-pub struct Bill {
+struct Bill {
     /// The cost charged for its chosen requests that have not completed, and their number.
     advance: Nanos,
     advanced_requests: u64,
     free_seeks: Nanos,
+    /// The class for whose reservation it was chosen last.
+    reserver: Option<ClassId>,
 }
 
 impl Bill {
-    pub fn note_advance(&mut self, cost: Nanos) {
-        self.advance += cost;
-        self.advanced_requests += 1;
-    }
-
     /// What is left to charge for `served`, apart from its switch. That is negative if the estimate
     /// was too high.
-    pub fn remainder(&mut self, served: &Served<'_>) -> i64 {
-        let cost = (served.cost - served.switch_cost - self.waive_seek(served)) as i64;
+    fn remainder(&mut self, served: &Served<'_>) -> i64 {
+        let cost = (served.cost - served.switch_cost - self.waive_seek(served)) as i64
+            - served.refund as i64;
         if !served.was_chosen() {
             return cost;
         }
@@ -70,7 +124,7 @@ impl Bill {
 /// weights. Slices that are cut short for an impatient class mean many more switches, which must not
 /// come out of that class's share. A class that breaks in out of turn pays for the way back too.
 #[derive(Default)]
-pub struct Switches {
+struct Switches {
     /// The class of the last transfer, if that one went out of turn.
     intruder: Option<ClassId>,
     /// Whether the last transfer belonged to a class that slices are cut short for.
@@ -79,21 +133,19 @@ pub struct Switches {
 
 impl Switches {
     /// Notes a completion, and gives the class that pays for the switch before it, if any does.
-    /// `own_slice` is the current slice, if the served class owns that.
-    pub fn observe(&mut self, served: &Served<'_>, own_slice: Option<&Slice>) -> Option<ClassId> {
+    fn observe(&mut self, served: &Served<'_>, standing: Standing) -> Option<ClassId> {
+        served.action.direction()?;
         let is_out_of_turn = served.is_out_of_turn();
         let is_impatient = served.parts.iter().any(|part| part.request.is_impatient());
-        let breaks_in = is_out_of_turn && own_slice.is_none();
+        let breaks_in = is_out_of_turn && !standing.has_device;
         let pays_itself = breaks_in || (self.follows_impatient && !is_impatient);
         let payer = self.intruder.or(pays_itself.then_some(served.class));
 
-        if served.kind.direction().is_some() {
-            // A checkpoint writes elsewhere on the device, whoever it is booked to.
-            let slice = own_slice.filter(|_| !served.is_checkpoint());
-            self.intruder = (is_out_of_turn && slice.is_none()).then_some(served.class);
-            self.follows_impatient =
-                is_impatient || (is_out_of_turn && slice.is_some_and(|slice| slice.is_hurried));
-        }
+        // A checkpoint writes elsewhere on the device, whoever it is booked to.
+        let intrudes = breaks_in || served.is_checkpoint();
+        self.intruder = intrudes.then_some(served.class);
+        self.follows_impatient =
+            is_impatient || (is_out_of_turn && !intrudes && standing.is_hurried);
         payer.filter(|_| served.switch_cost > 0)
     }
 }

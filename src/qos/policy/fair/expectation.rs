@@ -55,13 +55,6 @@ impl Expectation {
         self.expected_until = now + anticipation;
     }
 
-    /// Starts the wait again if it was on at `since`, when something began that may have held it up.
-    pub fn wait_longer(&mut self, now: Nanos, since: Nanos, anticipation: Nanos) {
-        if since <= self.expected_until {
-            self.expected_until = now + anticipation;
-        }
-    }
-
     /// Until when its next request is waited for.
     pub fn expected_until(&self, now: Nanos) -> Option<Nanos> {
         let is_expected = self.returning > 0 && self.is_punctual() && now < self.expected_until;

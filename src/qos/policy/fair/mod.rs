@@ -1,46 +1,39 @@
 //! Shares device time by weight, above the floors that reservations set.
 //!
-//! A request goes through these steps:
+//! Three parts do that. The share `tree` says whose turn it is, the keeper of `slices` says for how
+//! long, and `accounting` says who pays for what. A request goes through these steps:
 //!
-//! 1. It joins its class's `queue`. The class then stands in the share `tree`, which orders siblings
-//!    by the cost that they have received over their weight.
-//! 2. When no `slice` is running, one starts. It goes to a class that is behind its reservation
+//! 1. It joins its class's `queue`. The class then stands in the tree, which orders siblings by the
+//!    cost that they have received over their weight.
+//! 2. When no slice is running, one starts. It goes to a class that is behind its reservation
 //!    (`reserved`), or else to the class that is furthest behind in the tree.
 //! 3. The owner of the slice is served, and is charged an estimate for each request.
 //! 4. When the owner's queue runs empty, it may be about to ask again (`expectation`). The slots
 //!    that it will need are then kept for it, and other classes get the rest. On a disk, which has
 //!    one slot, that is nothing: the device is held idle at the owner's cost.
-//! 5. The completion corrects the estimate (`accounting`). Requests that went out of turn, such as
-//!    a write to the log, are charged only then.
+//! 5. The completion corrects the estimate. Requests that went out of turn, such as a write to the
+//!    log, are charged only then.
 //! 6. The slice ends when its time is up, its reservation is met, or its owner stays away.
-//!
-//! A slice is long enough to pay for the seek that starts it, and shorter while an *impatient*
-//! request waits: a small read, or the turn that starts one of a class's `commits`. It shrinks
-//! further while a class misses its latency target (`targets`). A device that serves requests side
-//! by side has no seeks to pay for, so there each request is a slice, unless a class commits.
 
 mod accounting;
-mod commits;
 mod expectation;
 mod queue;
 mod reserved;
-mod slice;
+mod slices;
 mod targets;
 mod tree;
 
-use accounting::{Bill, Switches};
-use commits::Commits;
+use accounting::{Accounts, Standing};
 use expectation::Expectation;
 use queue::ClassQueue;
 use reserved::Reserved;
-use slice::Slice;
-use targets::Targets;
+use slices::{Slice, SliceKeeper};
 use tree::ShareTree;
 
 use super::floors::Spared;
 use super::{Choice, Classes, Policy, Served, VolumeWide};
 use crate::config::ClassId;
-use crate::qos::{Direction, Kind, Load, Promise, Queued};
+use crate::qos::{Action, Direction, Load, Promise, Queued};
 use crate::runtime::{MILLISECOND, Nanos};
 
 /// A class spends its credit in one go, and an impatient class would wait for all of that. So a class
@@ -55,10 +48,6 @@ struct ClassState {
     /// Where its last chosen request ends.
     head: u64,
     last_direction: Option<Direction>,
-    /// The class for whose reservation it was chosen last.
-    reserver: Option<ClassId>,
-    bill: Bill,
-    commits: Commits,
 }
 
 pub struct Fair {
@@ -66,15 +55,10 @@ pub struct Fair {
     tree: ShareTree,
     /// The classes with empty queues that may be back soon.
     away: Vec<ClassId>,
-    slice: Option<Slice>,
+    slices: SliceKeeper,
+    accounts: Accounts,
     reserved: Reserved,
     spared: Spared,
-    targets: Targets,
-    switches: Switches,
-    /// How many impatient requests are queued, in all classes.
-    impatient: usize,
-    /// Until when any class is expected to commit again.
-    commits_until: Nanos,
 }
 
 impl Fair {
@@ -83,13 +67,10 @@ impl Fair {
             classes: Vec::new(),
             tree: ShareTree::default(),
             away: Vec::new(),
-            slice: None,
+            slices: SliceKeeper::default(),
+            accounts: Accounts::default(),
             reserved: Reserved::new(volume),
             spared: Spared::default(),
-            targets: Targets::default(),
-            switches: Switches::default(),
-            impatient: 0,
-            commits_until: 0,
         }
     }
 
@@ -100,12 +81,13 @@ impl Fair {
             return Choice::Nothing;
         }
         self.forget_the_absent(now);
-        if !self.slice.is_some_and(|slice| {
+        if !self.slices.current().is_some_and(|slice| {
             (may_exceed || slice.promise.is_some()) && self.goes_on(now, &slice, load)
         }) {
-            self.slice = self.start_slice(now, load, may_exceed);
+            let next = self.next_owner(now, load, may_exceed);
+            self.slices.hand_to(next);
         }
-        match self.slice {
+        match self.slices.current() {
             None => Choice::Nothing,
             Some(Slice { owner, .. }) if self.classes[owner.index()].queue.is_empty() => {
                 self.serve_beside(now, owner, load, may_exceed)
@@ -123,7 +105,7 @@ impl Fair {
 
     fn arrive(&mut self, now: Nanos, id: ClassId) {
         self.classes[id.index()].expectation.arrive(now);
-        if (self.slice).is_some_and(|slice| slice.is_hurried && slice.owner != id) {
+        if (self.slices.current()).is_some_and(|slice| slice.is_hurried && slice.owner != id) {
             self.tree.cut_credit(id, CREDIT_BESIDE_IMPATIENT);
         }
     }
@@ -174,32 +156,18 @@ impl Fair {
     /// Does the owner of `slice` keep the device?
     fn goes_on(&self, now: Nanos, slice: &Slice, load: &Load<'_>) -> bool {
         let owner = &self.classes[slice.owner.index()];
-        // Requests side by side cost each other nothing, except that a flush waits for them all.
-        let needs_slices = load.is_serial() || now < self.commits_until;
-        // A commit may be waiting for another class's write to the log, which it shares.
-        let is_present =
-            owner.expectation.is_present(now) || (slice.is_committing && load.outstanding() > 0);
-        if !needs_slices || (owner.queue.is_empty() && !is_present) {
-            return false;
-        }
-        if slice.is_committing && owner.queue.is_empty() && slice.used < 2 * load.long_slice() {
-            return true;
-        }
-        debug_assert!(self.impatient >= owner.queue.impatient());
-        let is_hurried = slice.is_hurried || self.impatient > owner.queue.impatient();
-        // A class that misses its target gets short slices too, or it would owe the others long ones.
-        let length = match self.targets.scale(now, None) {
-            Some(scale) => (load.short_slice() as f64 * scale) as Nanos,
-            None if is_hurried => load.short_slice(),
-            None => load.long_slice(),
-        };
-        slice.elapsed(now, load) < length
-            && slice
-                .promise
-                .is_none_or(|promise| self.reserved.wants_more(now, promise))
+        (!owner.queue.is_empty() || owner.expectation.is_present(now))
+            && (self.slices).has_time_left(now, owner.queue.impatient(), load)
+            && (slice.promise).is_none_or(|promise| self.reserved.wants_more(now, promise))
     }
 
-    fn start_slice(&mut self, now: Nanos, load: &Load<'_>, may_exceed: bool) -> Option<Slice> {
+    /// The class for the next slice, and the promise that it is served for, if any.
+    fn next_owner(
+        &mut self,
+        now: Nanos,
+        load: &Load<'_>,
+        may_exceed: bool,
+    ) -> Option<(ClassId, Option<Promise>)> {
         let for_a_promise = match may_exceed && self.spared.is_owed(load.long_slice()) {
             true => None,
             false => self
@@ -212,8 +180,7 @@ impl Fair {
         if for_a_promise.is_none() {
             self.tree.choose(owner);
         }
-        let promise = for_a_promise.map(|(promise, _)| promise);
-        Some(Slice::new(now, owner, promise))
+        Some((owner, for_a_promise.map(|(promise, _)| promise)))
     }
 
     /// Serves the next request of `id` if the device can use it now.
@@ -223,45 +190,34 @@ impl Fair {
         let Some((position, queued)) = class.queue.peek(now, load) else {
             return Choice::Nothing;
         };
-        let is_turn = queued.kind() == Kind::Turn;
-        let depth = (self.targets.scale(now, Some(id))).map_or(usize::MAX, |scale| {
-            (load.model.slots() as f64 * scale).ceil() as usize
-        });
-        let has_room = load.has_room() && load.outstanding() < depth;
-        let goes_at_once = is_turn && !load.is_contended;
+        let action = queued.request.action;
+        let has_room = load.has_room() && load.outstanding() < self.slices.depth(now, id, load);
+        let goes_at_once = action.is_leave() && !load.is_contended;
         if !(has_room || goes_at_once || load.elevator.would_merge(&queued)) {
             return Choice::Nothing;
         }
-
-        let slice = self.slice.as_mut().filter(|slice| slice.owner == id);
-        let follows_own = slice.as_ref().is_some_and(|slice| slice.used > 0);
-        let effort = load.effort(
-            &queued,
-            if follows_own {
-                class.head
-            } else {
-                load.model.head()
-            },
-        );
-        let cost = load.cost.of(effort);
-        class.reserver = slice.as_ref().and_then(|slice| Some(slice.promise?.class));
-        if let Some(slice) = slice {
-            slice.spend(&queued.request, effort.time);
+        if let Some(obstacle) = self.slices.obstacle(now, &queued, load) {
+            return obstacle;
         }
+
+        let slice = self.slices.owned_by(id);
+        let head = match slice.is_some_and(|slice| slice.used > 0) {
+            true => class.head,
+            false => load.model.head(),
+        };
+        let effort = load.effort(&queued, head);
         class.queue.take(now, position, effort.time);
         class.expectation.start();
-        class.bill.note_advance(cost);
-        if is_turn {
-            class.commits.note_turn(queued.arrived);
-        } else {
+        if !action.is_leave() {
             class.head = queued.request.end();
-            class.last_direction = queued.kind().direction();
+            class.last_direction = action.direction();
         }
-        self.impatient -= usize::from(queued.request.is_impatient());
         if class.queue.is_empty() {
             self.tree.remove(id);
         }
-        self.tree.charge(id, cost as i64, class.reserver);
+        self.slices.note_chosen(now, &queued, effort.time, load);
+        let reserver = slice.and_then(|slice| Some(slice.promise?.class));
+        (self.accounts).charge_in_advance(&mut self.tree, id, load.cost.of(effort), reserver);
         self.reserved
             .serve(now, self.tree.lineage(id), &queued.request);
         self.note_away(id);
@@ -285,8 +241,9 @@ impl Fair {
             .iter()
             .filter(|id| **id == owner || self.tree.precedes(**id, guest));
         let (mut kept, mut first_expiry) = (0, None);
-        for class in ahead.map(|id| &self.classes[id.index()]) {
-            kept += match class.commits.are_expected(now) {
+        for id in ahead {
+            let class = &self.classes[id.index()];
+            kept += match self.slices.expects_commit(now, *id) {
                 true => load.model.slots(),
                 false => class.expectation.slots_expected(now),
             };
@@ -299,43 +256,29 @@ impl Fair {
             self.tree.choose(guest);
             return self.serve(now, guest, load);
         }
-        first_expiry.map_or(Choice::Nothing, |until| Choice::HoldFor {
+        // An open commit may have nothing on the device, and so no completion to ask again after.
+        let until = first_expiry.unwrap_or(now + load.long_slice());
+        Choice::HoldFor {
             class: owner,
             until,
-        })
+        }
     }
 
-    /// Corrects what was charged in advance to what the device took.
     fn charge_for(&mut self, served: &Served<'_>) {
-        let id = served.class;
-        let class = &mut self.classes[id.index()];
-        let reserver = class.reserver.filter(|_| !served.is_checkpoint());
-        self.tree.charge(id, class.bill.remainder(served), reserver);
-        self.spared.note(served.effort.time, reserver.is_some());
-        let own_slice = self.slice.as_mut().filter(|slice| slice.owner == id);
-        if let Some(payer) = self.switches.observe(served, own_slice.as_deref()) {
-            let reserver = self.classes[payer.index()].reserver;
-            self.tree.charge(payer, served.switch_cost as i64, reserver);
-        }
-        // A chosen request has been counted already. Idle time and immediate requests have not.
-        if let Some(slice) = own_slice.filter(|_| !served.was_chosen() && !served.is_checkpoint()) {
-            slice.used += served.effort.time;
-        }
+        let (id, slice) = (served.class, self.slices.owned_by(served.class));
+        let is_committing = self.slices.is_committing(id);
+        let standing = Standing {
+            has_device: is_committing || slice.is_some(),
+            is_hurried: is_committing || slice.is_some_and(|slice| slice.is_hurried),
+        };
+        let was_reserved = (self.accounts).charge_the_rest(&mut self.tree, served, standing);
+        self.spared.note(served.effort.time, was_reserved);
     }
 
-    /// Starts the wait for the next request of the class that was served.
-    fn expect_next(&mut self, now: Nanos, served: &Served<'_>, load: &Load<'_>) {
-        let expectation = &mut self.classes[served.class.index()].expectation;
-        expectation.finish(now, served.parts.len(), load.anticipation());
-        // The owner's commit may have been waiting for this write to the log, whichever class made it.
-        if let Some(slice) = self.slice
-            && slice.is_committing
-            && served.is_out_of_turn()
-            && served.kind != Kind::Read
-        {
-            let expectation = &mut self.classes[slice.owner.index()].expectation;
-            expectation.wait_longer(now, served.parts[0].arrived, load.anticipation());
-        }
+    /// Is no class but `id` waiting or expected?
+    fn is_alone(&self, id: ClassId) -> bool {
+        self.away.iter().all(|other| *other == id)
+            && self.tree.first(None).is_none_or(|first| first == id)
     }
 }
 
@@ -346,7 +289,8 @@ impl Policy for Fair {
             .resize_with(config.classes.len(), ClassState::default);
         self.tree.configure(config);
         self.reserved.configure(config);
-        self.targets.configure(config);
+        self.slices.configure(config);
+        self.accounts.resize(config.classes.len());
         for (class, id) in self.classes.iter().zip((0..).map(ClassId)) {
             if !class.queue.is_empty() {
                 self.tree.insert(id);
@@ -357,7 +301,7 @@ impl Policy for Fair {
     fn push(&mut self, now: Nanos, request: Queued) {
         self.arrive(now, request.class);
         self.classes[request.class.index()].queue.push(request);
-        self.impatient += usize::from(request.request.is_impatient());
+        self.slices.note_queued(now, &request);
         self.tree.insert(request.class);
     }
 
@@ -365,33 +309,35 @@ impl Policy for Fair {
         self.choose(now, load, true)
     }
 
-    fn bypassed(&mut self, now: Nanos, request: &Queued) {
-        self.arrive(now, request.class);
-        let class = &mut self.classes[request.class.index()];
-        class.expectation.start();
-        if request.request.makes_durable() {
-            self.commits_until = class.commits.expect_another(now);
+    fn bypassed(&mut self, now: Nanos, queued: &Queued) {
+        let (id, request) = (queued.class, &queued.request);
+        // The log's writes are no calls of their own, and say nothing of when the next one comes.
+        if request.action == Action::Read {
+            self.arrive(now, id);
+            self.classes[id.index()].expectation.start();
+            self.note_away(id);
+        } else if request.action.direction().is_some() {
+            self.classes[id.index()].last_direction = Some(Direction::Write);
+            self.reserved.serve(now, self.tree.lineage(id), request);
         }
-        if request.kind() == Kind::Write {
-            class.last_direction = Some(Direction::Write);
-            class.commits.note_log_write();
-            self.reserved
-                .serve(now, self.tree.lineage(request.class), &request.request);
-        }
-        self.note_away(request.class);
     }
 
     fn served(&mut self, now: Nanos, served: &Served<'_>, load: &Load<'_>) {
+        let id = served.class;
         self.charge_for(served);
-        if !served.parts.is_empty() && !served.is_checkpoint() {
-            self.expect_next(now, served, load);
+        self.slices.note_served(now, served);
+        if served.was_chosen() || (served.action == Action::Read && !served.is_checkpoint()) {
+            let expectation = &mut self.classes[id.index()].expectation;
+            expectation.finish(now, served.parts.len(), load.anticipation());
+            self.note_away(id);
         }
-        for part in served.parts {
-            if let Some(began) = self.classes[served.class.index()].commits.end_wait(part) {
-                (self.targets).observe(now, served.class, now.saturating_sub(began));
+        // Time that no other class wanted is no debt.
+        if served.is_out_of_turn() && !load.is_contended {
+            self.forget_the_absent(now);
+            if self.is_alone(id) {
+                self.tree.choose(id);
             }
         }
-        self.note_away(served.class);
     }
 
     fn drain(&mut self) -> Vec<Queued> {
@@ -400,7 +346,9 @@ impl Policy for Fair {
             requests.extend(std::mem::take(class).queue.into_requests());
             self.tree.remove(id);
         }
-        (self.slice, self.impatient) = (None, 0);
+        self.slices.clear();
+        self.accounts = Accounts::default();
+        self.accounts.resize(self.classes.len());
         self.away.clear();
         requests
     }

@@ -56,7 +56,7 @@ impl ClassQueue {
     pub fn push(&mut self, queued: Queued) {
         self.len += 1;
         self.impatient += usize::from(queued.request.is_impatient());
-        if let Some(direction) = queued.kind().direction() {
+        if let Some(direction) = queued.request.action.direction() {
             self.transfers[direction as usize] += 1;
         }
         match queued.request.rated_stream() {
@@ -69,7 +69,7 @@ impl ClassQueue {
     }
 
     pub fn peek(&mut self, now: Nanos, load: &Load<'_>) -> Option<(Position, Queued)> {
-        let streams = self.streams.as_mut().filter(|_| !self.rest.has_turn());
+        let streams = self.streams.as_mut().filter(|_| !self.rest.is_pressing());
         let chosen = streams.and_then(|streams| streams.choose(now, load, self.rest.is_empty()));
         let sweep = match (chosen, &self.streams) {
             (Some((id, _)), Some(streams)) => &streams.queues[&id],
@@ -87,10 +87,10 @@ impl ClassQueue {
     /// Removes the request at `position`, which is expected to take `time`.
     pub fn take(&mut self, now: Nanos, position: Position, time: Nanos) {
         let from_stream = (self.streams.as_mut()).and_then(|all| all.take(now, position, time));
-        let queued = from_stream.unwrap_or_else(|| self.rest.take(position.spot, time));
+        let queued = from_stream.unwrap_or_else(|| self.rest.take(now, position.spot, time));
         self.len -= 1;
         self.impatient -= usize::from(queued.request.is_impatient());
-        if let Some(direction) = queued.kind().direction() {
+        if let Some(direction) = queued.request.action.direction() {
             self.transfers[direction as usize] -= 1;
         }
         debug_assert!(self.len > 0 || (self.rest.is_empty() && self.transfers == [0; 2]));
@@ -150,7 +150,7 @@ impl Streams {
         self.spared
             .note(time, position.is_for_a_rate && !self.queues.is_empty());
         let sweep = self.queues.get_mut(&position.stream?)?;
-        let queued = sweep.take(position.spot, time);
+        let queued = sweep.take(now, position.spot, time);
         let (id, span) = queued.request.rated_stream()?;
         if sweep.is_empty() {
             self.queues.remove(&id);

@@ -32,7 +32,7 @@ impl Reserved {
     /// Counts `request` towards the reservations of the classes in `lineage`.
     pub fn serve(&self, now: Nanos, lineage: impl Iterator<Item = ClassId>, request: &Request) {
         let Some(direction) = request
-            .kind
+            .action
             .direction()
             .filter(|_| !self.promises.is_empty())
         else {

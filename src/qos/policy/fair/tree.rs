@@ -2,16 +2,14 @@
 //!
 //! The class that is furthest behind is found by going down from the root, always to the child with
 //! the least time. Each node has a clock, the time of the child that it chose last. A child behind
-//! the clock has credit, and one ahead of it has debt. Both are bounded, so neither a long rest nor
-//! a burst of work is remembered for long.
+//! the clock has credit, and one ahead of it has debt. Credit is bounded, so a long rest is not
+//! remembered. Debt ends only when it is paid, or when the debtor is chosen for want of another class.
 
 use crate::config::{ClassId, Config, DEFAULT_WEIGHT};
-use crate::runtime::{MILLISECOND, Nanos, SECOND};
+use crate::runtime::{MILLISECOND, Nanos};
 
 /// How much service a class may save up while it is away or cannot use its share.
 const MOST_CREDIT: Nanos = 200 * MILLISECOND;
-/// Debt beyond this is forgiven, so that no class is shut out for minutes.
-const MOST_DEBT: Nanos = 2 * SECOND;
 const ROOT: usize = 0;
 
 type VirtualTime = i128;
@@ -91,7 +89,7 @@ impl ShareTree {
     pub fn insert(&mut self, class: ClassId) {
         let mut index = self.leaf(class);
         while index != ROOT && self.nodes[index].place.is_none() {
-            self.advance(index, 0, MOST_DEBT);
+            self.advance(index, 0, None);
             let Node { parent, time, .. } = self.nodes[index];
             self.nodes[parent].ready.push((time, index));
             self.sift(parent, self.nodes[parent].ready.len() - 1);
@@ -169,7 +167,7 @@ impl ShareTree {
         let mut index = self.leaf(class);
         while index != ROOT {
             let is_last = reserver.map(group_node) == Some(index);
-            self.advance(index, cost, if is_last { MOST_CREDIT } else { MOST_DEBT });
+            self.advance(index, cost, is_last.then_some(MOST_CREDIT));
             index = if is_last {
                 ROOT
             } else {
@@ -185,7 +183,7 @@ impl ShareTree {
         node.time.max(self.nodes[node.parent].clock - credit)
     }
 
-    fn advance(&mut self, index: usize, cost: i64, most_debt: Nanos) {
+    fn advance(&mut self, index: usize, cost: i64, most_debt: Option<Nanos>) {
         let Node {
             parent,
             stride,
@@ -195,7 +193,9 @@ impl ShareTree {
         } = self.nodes[index];
         let scaled = |cost: i64| VirtualTime::from(cost) * VirtualTime::from(stride);
         let clock = self.nodes[parent].clock;
-        let latest = time.max(clock + scaled(most_debt as i64));
+        let latest = most_debt.map_or(VirtualTime::MAX, |most| {
+            time.max(clock + scaled(most as i64))
+        });
         let time = (self.time_within_credit(index, MOST_CREDIT) + scaled(cost)).min(latest);
         self.nodes[index].time = time;
         if let Some(place) = place {

@@ -17,7 +17,7 @@ use super::fair::Fair;
 use super::floors::{Floors, Spared};
 use super::sweep::Sweep;
 use super::{Choice, Classes, Policy, Served, VolumeWide};
-use crate::qos::{Kind, Load, Queued, StreamId};
+use crate::qos::{Load, Queued, StreamId};
 use crate::runtime::{MILLISECOND, Nanos};
 
 /// How often a device with only rate-limited queues looks whether one has come due.
@@ -197,7 +197,7 @@ impl Policy for Obis {
 
     fn push(&mut self, now: Nanos, request: Queued) {
         self.judge_mode(now);
-        if request.kind() != Kind::Turn {
+        if !request.request.action.is_leave() {
             self.monitor.arrive(now, &request.request);
         }
         self.enqueue(now, request);
@@ -224,7 +224,7 @@ impl Policy for Obis {
     }
 
     fn served(&mut self, now: Nanos, served: &Served<'_>, load: &Load<'_>) {
-        if served.kind != Kind::Turn && !served.is_out_of_turn() {
+        if !served.action.is_leave() && !served.is_out_of_turn() {
             for part in served.parts {
                 self.monitor.complete(now, &part.request);
             }

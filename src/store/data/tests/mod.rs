@@ -48,9 +48,10 @@ impl Rig {
 
     /// Keeps the queue of a slow class busy for half a minute.
     fn clog(&self, pass: &Pass) {
-        let (tag, span) = (Tag::new(pass.class, Urgency::Awaited), Address(0).span(256));
-        for _ in 0..64 {
-            let mut read = self.store.core.env.pool.read(tag, &span);
+        let tag = Tag::new(pass.class, Urgency::Awaited);
+        // Small reads too, since a read of a node waits only behind its like.
+        for blocks in [256, 1].repeat(64) {
+            let mut read = self.store.core.env.pool.read(tag, &Address(0).span(blocks));
             let finish = async move { read.finish().await.map(drop) };
             self.runtime.spawn(finish).detach();
         }
