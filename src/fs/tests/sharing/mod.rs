@@ -3,7 +3,9 @@
 //! A test makes a [`rig::Rig`], starts processes that each do some [`work::Work`], and watches what
 //! they count for themselves in a [`tally::Tally`]. With `--nocapture` the tests print their figures.
 
+mod archive;
 mod classes;
+mod neighbours;
 mod pools;
 mod reservations;
 mod rig;

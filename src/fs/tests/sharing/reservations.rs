@@ -166,7 +166,8 @@ fn the_stats_tell_a_missed_reservation_from_one_that_is_met_or_unused() {
             .map(|reserved| (reserved.class, reserved.met, reserved.missed_seconds > 1.0))
             .collect()
     };
-    let [rate] = rig.rates([&reserved], 4);
+    // Long enough that one wave more or less in the cache does not count.
+    let [rate] = rig.rates([&reserved], 12);
     assert!((rate / 30.0 - 1.0).abs() < 0.05, "{rate}");
     assert!(
         states()

@@ -4,7 +4,7 @@ use std::iter::{repeat, repeat_n};
 use std::sync::Arc;
 
 use super::tally::{Seen, Tally};
-use super::work::{LARGE_FILE_BYTES, Process, Work, ZEROS, new_file};
+use super::work::{LARGE_FILE_BYTES, Process, Work, ZEROS, new_directory, new_file};
 use crate::backend::*;
 use crate::config::{Config, Tier};
 use crate::device::{Device, Model, SimulatedDevice};
@@ -128,10 +128,17 @@ impl Rig {
         })
     }
 
+    pub fn directory(&self, name: &str) -> Inode {
+        let (pass, new) = (Pass::default(), new_directory());
+        let made = self.fs.create(&pass, &self.root, name.as_bytes(), &new);
+        self.runtime.block_on(made).unwrap()
+    }
+
     /// What each of `count` processes needs for `work`. Make them all before any process starts.
     pub fn inputs(&self, work: Work, count: usize) -> Vec<Inode> {
         let input = |_| match work {
-            Work::Write | Work::Append | Work::Commit => self.file(0),
+            Work::Write | Work::Append | Work::Commit | Work::Dump => self.file(0),
+            Work::Unpack => self.directory(&self.runtime.random().to_string()),
             _ => self.file(LARGE_FILE_BYTES),
         };
         (0..count).map(input).collect()

@@ -28,8 +28,28 @@ fn beside_bulk(model: Model, work: Work, bulk: Work, count: usize) -> Contest {
 }
 
 #[test]
+fn readers_share_the_drive_and_none_waits_for_long() {
+    assert!(share(Model::Drive, Work::Read, 4, 80, 128.0).worst_ms() <= 1_200);
+}
+
+#[test]
+fn readers_share_the_cloud_volume_and_none_waits_for_long() {
+    assert!(share(Model::Cloud, Work::Read, 4, 80, 120.0).worst_ms() <= 1_200);
+}
+
+#[test]
+fn writers_share_the_drive() {
+    share(Model::Drive, Work::Write, 3, 70, 130.0);
+}
+
+#[test]
 fn writers_share_the_cloud_volume() {
     share(Model::Cloud, Work::Write, 3, 70, 120.0);
+}
+
+#[test]
+fn mixed_processes_share_the_drive() {
+    share(Model::Drive, Work::Mixed, 4, 75, 53.0);
 }
 
 #[test]
@@ -50,9 +70,44 @@ fn a_lone_reader_keeps_its_share_of_the_cloud_volume() {
 }
 
 #[test]
+fn a_committer_keeps_its_share_of_the_drive() {
+    let commit = beside_bulk(Model::Drive, Work::Commit, Work::Write, 3);
+    assert!(commit.kept_percent >= 70.0 && commit.high.p99_ms() <= 60 && commit.low.rate() >= 15.0);
+}
+
+#[test]
 fn a_committer_keeps_its_share_of_the_cloud_volume() {
     let commit = beside_bulk(Model::Cloud, Work::Commit, Work::Write, 3);
     assert!(commit.kept_percent >= 70.0 && commit.low.rate() >= 15.0);
+}
+
+#[test]
+fn a_committer_among_four_equals_has_a_quarter_of_the_drive() {
+    let equals = ["a", "b", "c", "d"].map(|name| format!("class.{name}.weight = 100\n"));
+    let rig = Rig::new(
+        Model::Drive,
+        &format!("cache.size = '128MiB'\n{}", equals.concat()),
+    );
+    let tallies = rig.start_together([
+        ("a", Work::Commit, 1),
+        ("b", Work::Write, 1),
+        ("c", Work::Write, 1),
+        ("d", Work::Write, 1),
+    ]);
+    rig.wait(2);
+    let [commits, writers @ ..] = rig.watch(tallies.each_ref(), 10);
+    let written: f64 = writers.iter().map(Seen::rate).sum();
+    println!("four equals: commits {commits}; the writers have {written:.0} MB/s");
+    assert!(commits.per_second() >= 22.0 && commits.worst_ms() <= 400 && written >= 70.0);
+}
+
+#[test]
+fn a_database_keeps_its_share_of_the_drive_beside_a_backup() {
+    let rig = Rig::new(Model::Drive, &low_and_high(80));
+    let inputs = rig.inputs(Work::Pack, 1);
+    let database = rig.contest(Work::Transact, 4, || rig.start("low", Work::Pack, inputs));
+    println!("a database beside a backup: {database}");
+    assert!(database.kept_percent >= 70.0 && database.low.rate() >= 3.0);
 }
 
 #[test]
@@ -69,6 +124,25 @@ fn reservations_hold_on_the_drive() {
             figures.require(
                 reserved >= 38.0 && rest >= 50.0,
                 format!("{work:?} has {reserved:.1} of 40 MB/s, and {rival:?} {rest:.1}"),
+            );
+        }
+    }
+    figures.assert_met();
+}
+
+#[test]
+fn latency_targets_hold_on_the_drive() {
+    let mut figures = Figures::default();
+    for (work, target_ms) in [(Work::LoneRead, 35), (Work::Commit, 45)] {
+        for rival in [Work::Read, Work::Write] {
+            let class_file = format!("{}class.high.latency = '{target_ms}ms'", low_and_high(50));
+            let rig = Rig::new(Model::Drive, &class_file);
+            let tallies = rig.start_together([("high", work, 1), ("low", rival, 2)]);
+            rig.wait(2);
+            let [high, low] = rig.watch(tallies.each_ref(), 8);
+            figures.require(
+                high.p99_ms() <= target_ms && low.rate() >= 10.0,
+                format!("{work:?} within {target_ms} ms: {high}; {rival:?} has {low}"),
             );
         }
     }
