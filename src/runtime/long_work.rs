@@ -1,16 +1,16 @@
 //! Keeps long work in memory off the threads that serve all classes.
 //!
 //! A task that finds everything cached never waits, and would keep its thread for as long as its
-//! work lasts. So each poll of a task may take only so many *steps*, each about one look-up:
+//! work lasts. So each poll of a task may make only so many look-ups, or work worth as much:
 //!
-//! 1. Code that may run many times in one poll calls [`give_way`], which counts a step.
-//! 2. Once the poll has used its steps, that call ends the poll, and the task joins its class's
+//! 1. Code that may run many times in one poll calls [`give_way`], which counts a look-up.
+//! 2. Once the poll has none left, that call ends the poll, and the task joins its class's
 //!    queue in [`LongWork`].
 //! 3. Threads that do nothing else take the classes in rotation, for one poll each. So a class gets
 //!    no more of them by having more tasks.
 //! 4. A task that waits for anything else has left the queues, and is woken as any other.
 //!
-//! Steps are counted and not timed, which costs no reading of a clock and replays in a simulation.
+//! Work is counted and not timed, which costs no reading of a clock and replays in a simulation.
 
 use std::cell::Cell;
 use std::collections::VecDeque;
@@ -18,40 +18,41 @@ use std::collections::VecDeque;
 use async_task::Runnable;
 
 /// About 0.1 ms, and more than an ordinary call takes.
-const STEPS_PER_POLL: usize = 128;
+const LOOK_UPS_PER_POLL: usize = 128;
 
 thread_local! {
     /// `None` outside a task, where the caller blocks a thread of its own and holds nobody up.
-    static STEPS_LEFT: Cell<Option<usize>> = const { Cell::new(None) };
+    static LOOK_UPS_LEFT: Cell<Option<usize>> = const { Cell::new(None) };
     /// The class of the task that is ending its poll to give way.
     static GIVING_WAY: Cell<Option<u32>> = const { Cell::new(None) };
 }
 
-/// Counts a step for the class with this number, after a wait in its queue if the poll has none left.
+/// Counts a look-up for the class with this number, after a wait in its queue if none is left.
 pub async fn give_way(class: u32) {
-    if STEPS_LEFT.get() == Some(0) {
+    if LOOK_UPS_LEFT.get() == Some(0) {
         step_aside(class).await;
     }
-    count_steps(1);
+    count_look_ups(1);
 }
 
-/// Waits in the queue of the class with this number, whatever steps are left.
+/// Waits in the queue of the class with this number, whatever look-ups are left.
 pub async fn step_aside(class: u32) {
     GIVING_WAY.set(Some(class));
     futures_lite::future::yield_now().await;
 }
 
 /// For work that is done already. The next [`give_way`] acts on it.
-pub fn count_steps(steps: usize) {
-    STEPS_LEFT.set(STEPS_LEFT.get().map(|left| left.saturating_sub(steps)));
+pub fn count_look_ups(look_ups: usize) {
+    let left = LOOK_UPS_LEFT.get();
+    LOOK_UPS_LEFT.set(left.map(|left| left.saturating_sub(look_ups)));
 }
 
-/// Polls a task once, with a full set of steps.
+/// Polls a task once, with all of its look-ups left.
 pub(super) fn poll_task(task: Runnable) {
-    let outer_steps = STEPS_LEFT.replace(Some(STEPS_PER_POLL));
+    let outer_look_ups = LOOK_UPS_LEFT.replace(Some(LOOK_UPS_PER_POLL));
     task.run();
     GIVING_WAY.set(None);
-    STEPS_LEFT.set(outer_steps);
+    LOOK_UPS_LEFT.set(outer_look_ups);
 }
 
 /// For a task that has just ended a poll on this thread and woken itself: its class, if it gave way.
@@ -94,35 +95,35 @@ mod tests {
     use crate::runtime::{Runtime, run_woken};
 
     #[test]
-    fn a_class_with_many_long_tasks_gets_no_more_steps_than_one_with_a_single_task() {
-        const STEPS: usize = 1000 * STEPS_PER_POLL;
-        let (runtime, steps_of_many) = (Runtime::simulated(1), Arc::<AtomicUsize>::default());
+    fn a_class_with_many_long_tasks_gets_no_more_look_ups_than_one_with_a_single_task() {
+        const LOOK_UPS: usize = 1000 * LOOK_UPS_PER_POLL;
+        let (runtime, look_ups_of_many) = (Runtime::simulated(1), Arc::<AtomicUsize>::default());
         for _ in 0..20 {
-            let steps = steps_of_many.clone();
+            let look_ups = look_ups_of_many.clone();
             let endless = async move {
                 loop {
                     give_way(1).await;
-                    steps.fetch_add(1, Relaxed);
+                    look_ups.fetch_add(1, Relaxed);
                 }
             };
             runtime.spawn(endless).detach();
         }
         runtime.block_on(runtime.spawn(async {
-            for _ in 0..STEPS {
+            for _ in 0..LOOK_UPS {
                 give_way(2).await;
             }
         }));
-        let ratio = steps_of_many.load(Relaxed) as f64 / STEPS as f64;
+        let ratio = look_ups_of_many.load(Relaxed) as f64 / LOOK_UPS as f64;
         assert!((0.95..1.05).contains(&ratio), "{ratio}");
         runtime.shut_down();
     }
 
     #[test]
-    fn a_call_leaves_its_thread_once_it_has_used_its_steps_and_no_sooner() {
+    fn a_call_leaves_its_thread_once_it_has_used_its_look_ups_and_no_sooner() {
         let runtime = Runtime::threaded(1).unwrap();
         let (report, threads) = oneshot::channel();
         let call = async move {
-            for _ in 0..STEPS_PER_POLL {
+            for _ in 0..LOOK_UPS_PER_POLL {
                 give_way(0).await;
             }
             let before = std::thread::current();

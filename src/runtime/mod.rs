@@ -16,7 +16,7 @@ use async_task::{ScheduleInfo, WithInfo};
 pub use blocking::on_own_thread;
 use executor::Executor;
 pub use inline::run_woken;
-pub use long_work::{count_steps, give_way, step_aside};
+pub use long_work::{count_look_ups, give_way, step_aside};
 pub use time::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 
 /// Where virtual time starts on the calendar.

@@ -12,7 +12,7 @@ use parking_lot::{RwLock, RwLockReadGuard};
 use super::epoch::Epoch;
 use crate::config::ClassId;
 use crate::qos::{Tag, Urgency};
-use crate::runtime::{count_steps, give_way};
+use crate::runtime::{count_look_ups, give_way};
 use crate::store::error::Result;
 use crate::store::layout::address::{Address, Span};
 use crate::store::layout::key::Key;
@@ -20,7 +20,7 @@ use crate::store::layout::node::{Entry, NodePointer};
 use crate::store::layout::record::Change;
 use crate::store::layout::superblock::Totals;
 use crate::store::tree::Tree;
-use crate::store::tree::search::{ENTRIES_PER_STEP, Search};
+use crate::store::tree::search::{ENTRIES_PER_LOOK_UP, Search};
 
 /// A scan that has to pass more deleted keys than this is long work, and gives way first.
 const FEW_DELETED_KEYS: usize = 1024;
@@ -77,7 +77,9 @@ impl View {
             }
         }
         // The search has counted the stored ones.
-        count_steps((entries.len() + deleted).saturating_sub(stored_count) / ENTRIES_PER_STEP);
+        count_look_ups(
+            (entries.len() + deleted).saturating_sub(stored_count) / ENTRIES_PER_LOOK_UP,
+        );
         (deleted <= most_deleted).then_some(entries)
     }
 }

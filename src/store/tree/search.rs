@@ -15,7 +15,7 @@ use bytes::Bytes;
 
 use super::{Tree, cache_key};
 use crate::qos::{Tag, Urgency};
-use crate::runtime::{count_steps, give_way};
+use crate::runtime::{count_look_ups, give_way};
 use crate::store::error::{Error, Result};
 use crate::store::layout::address::spans_of;
 use crate::store::layout::key::Key;
@@ -25,7 +25,7 @@ use crate::store::pool::Pending;
 /// The extents of about 200 MiB, and less than a seek's time on a hard disk.
 const PREFETCHED_LEAVES: usize = 16;
 /// Passing this many entries, with what callers do to each, takes as long as a look-up.
-pub const ENTRIES_PER_STEP: usize = 2;
+pub const ENTRIES_PER_LOOK_UP: usize = 2;
 
 #[derive(Clone, Copy)]
 pub struct Search<'a> {
@@ -80,7 +80,7 @@ impl<'a> Search<'a> {
             let within = (first..leaf.len()).take_while(|index| leaf.key(*index) < &keys.end[..]);
             let known = entries.len();
             entries.extend(within.take(limit - known).map(|index| leaf.entry(index)));
-            count_steps((entries.len() - known) / ENTRIES_PER_STEP);
+            count_look_ups((entries.len() - known) / ENTRIES_PER_LOOK_UP);
             resume = next.filter(|next| entries.len() < limit && next[..] < keys.end[..]);
             if resume.is_none() {
                 return Ok(entries);
