@@ -161,7 +161,7 @@ const OTHERS: [(&str, &str, Runner); 4] = [
 ];
 
 enum Benchmark {
-    Sharing(Scenario),
+    Sharing(Box<Scenario>),
     Other(Runner),
 }
 
@@ -240,7 +240,7 @@ impl Args {
             window: self.sharing.seconds.map(|seconds| seconds * SECOND),
             settings: self.settings(),
         };
-        scenario.adjusted(&adjustments).map(Benchmark::Sharing)
+        Ok(Benchmark::Sharing(scenario.adjusted(&adjustments)?.into()))
     }
 }
 

@@ -191,6 +191,21 @@ fn a_user_mounts_an_image_through_fusermount() {
 
 #[test]
 #[ignore = "needs root"]
+fn a_users_benchmark_puts_a_neighbours_programs_in_their_class() {
+    let volume = Volume::without_image();
+    std::os::unix::fs::chown(volume.beside("."), Some(NOBODY), Some(NOBODY)).unwrap();
+    // The neighbour fails on purpose, since its complaint is all that the benchmark shows of it.
+    let script = format!(
+        r#"{OWN_DEV}
+        export TMPDIR="$(dirname "$2")" QOSFS="$0"
+        setpriv --reuid={NOBODY} --regid={NOBODY} --clear-groups "$0" bench commit \
+            --warm-up 0 --seconds 3 --beside-command '"$QOSFS" which . $$ >&2; false'"#
+    );
+    in_private_mounts(&volume, &script).fails_saying(&["sh failed", ": low\n"]);
+}
+
+#[test]
+#[ignore = "needs root"]
 fn the_daemon_logs_to_syslog() {
     let volume = Volume::new();
     let syslog = std::os::unix::net::UnixDatagram::bind(volume.beside("syslog")).unwrap();
