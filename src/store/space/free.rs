@@ -44,12 +44,22 @@ impl Purpose {
 }
 
 impl Wanted {
-    /// The shortest run worth a window while there is one, and the longest window, in blocks.
-    fn window_blocks(self) -> (u64, u64) {
+    /// The shortest run worth a window while there is one.
+    fn least_run_blocks(self) -> u64 {
         match self.purpose {
-            Purpose::Bulk(_) => (self.all_blocks.min(AMPLE_BLOCKS), self.all_blocks),
-            Purpose::Small(_) | Purpose::FirstCopy | Purpose::SecondCopy => (64, 1024),
+            Purpose::Bulk(_) => self.all_blocks.min(AMPLE_BLOCKS),
+            Purpose::Small(_) | Purpose::FirstCopy | Purpose::SecondCopy => 64,
         }
+    }
+
+    /// How much of a free run becomes the window. Where space is ample, that is enough for several
+    /// waves, so that a class's write-back need not jump over another's after each.
+    fn window_blocks(self, run_blocks: u64) -> u64 {
+        run_blocks.min(match self.purpose {
+            Purpose::Bulk(_) if run_blocks >= AMPLE_BLOCKS => self.all_blocks.max(AMPLE_BLOCKS),
+            Purpose::Bulk(_) => self.all_blocks,
+            Purpose::Small(_) | Purpose::FirstCopy | Purpose::SecondCopy => 1024,
+        })
     }
 
     /// Picks among things with so many free blocks in a row. Data takes the tightest fit, which
@@ -214,7 +224,7 @@ impl FreeSpace {
 
     /// A group that may have a run long enough, or else the one with the longest.
     fn pick_group(&self, wanted: Wanted) -> Option<(Group, u64)> {
-        let run_blocks = wanted.window_blocks().0;
+        let run_blocks = wanted.least_run_blocks();
         let groups = (self.longest.iter().map(|&blocks| u64::from(blocks))).enumerate();
         let (index, longest) = wanted
             .pick(groups.clone().filter(|(_, longest)| *longest >= run_blocks))
@@ -228,7 +238,7 @@ impl FreeSpace {
         let free = self.loaded.get_mut(&group).expect("the group is loaded");
         let runs = free.iter().map(|run| (run.clone(), blocks_in(run)));
         if let Some((run, blocks)) = wanted.pick(runs.filter(|(_, blocks)| *blocks >= run_blocks)) {
-            let blocks = blocks.min(wanted.window_blocks().1);
+            let blocks = wanted.window_blocks(blocks);
             let window = match wanted.purpose {
                 Purpose::SecondCopy => Address(run.end.0 - blocks)..run.end,
                 _ => run.start.span(blocks),

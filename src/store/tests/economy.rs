@@ -1,7 +1,7 @@
 //! What keeps an old or a large volume fast.
 
 use super::*;
-use crate::config::Config;
+use crate::config::{ClassId, Config};
 
 /// Zeros take the simulation no memory.
 fn stored(rig: &Rig, mebibytes: u64) -> Object {
@@ -34,6 +34,20 @@ fn a_short_file_takes_a_short_hole_and_leaves_a_long_file_the_long_one() {
     rig.run(rig.store.checkpoint());
     let files = [3, 24].map(|mebibytes| stored(&rig, mebibytes));
     assert_eq!(files.map(|file| seeks(&rig, &file)), [0, 0]);
+}
+
+#[test]
+fn classes_that_write_by_turns_each_write_in_one_run() {
+    let rig = Rig::new(512 * MIB);
+    let files = [ClassId::DEFAULT, ClassId::MAINTENANCE].map(|id| (Pass::of(id), rig.create()));
+    for turn in 0..8 {
+        for (pass, file) in &files {
+            let payload = Payload::new(turn * 4 * MIB, &vec![0; 4 << 20]);
+            rig.run(rig.store.write(pass, file, payload));
+            rig.run(rig.store.sync(pass, file));
+        }
+    }
+    assert_eq!(files.map(|(_, file)| seeks(&rig, &file)), [0, 0]);
 }
 
 #[test]

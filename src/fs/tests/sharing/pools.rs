@@ -35,3 +35,12 @@ fn a_committer_on_the_fast_tier_and_a_writer_on_the_slow_one_leave_each_other_al
     assert!(commit.kept_percent >= 90.0 && commit.high.worst_ms() <= 50);
     assert!(commit.low.rate() >= 100.0);
 }
+
+#[test]
+fn a_committer_keeps_its_share_of_a_pool_of_drives() {
+    let rig = Rig::pool(&[Model::Drive; 3], classes(&low_and_high(80))).unwrap();
+    let commit = rig.contest(Work::Commit, 1, || rig.writers("low", 3));
+    println!("a committer beside writers on three drives: {commit}");
+    assert!(commit.kept_percent >= 70.0 && commit.high.p99_ms() <= 60);
+    assert!(commit.low.rate() >= 45.0);
+}
