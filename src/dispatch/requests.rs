@@ -200,6 +200,9 @@ impl Requests {
                 self.failed_flush.get_or_insert(error);
             }
             result = self.flush_result();
+        } else if let (Operation::Write { through: true, .. }, Err(error)) = (&operation, &result) {
+            // The device may have done it with a flush.
+            self.failed_flush.get_or_insert_with(|| copy_of(error));
         }
         if let Some(next) = self.in_flight[token].advance(operation, result) {
             queue.push(token, next);

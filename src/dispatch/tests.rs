@@ -117,6 +117,20 @@ fn a_failed_flush_is_not_forgotten_when_the_device_recovers() {
 }
 
 #[test]
+fn a_failed_write_through_the_cache_counts_as_a_failed_flush() {
+    let (runtime, device, dispatcher, _) = simulated(Model::Drive);
+    device.set_faults(Faults {
+        unwritable: Vec::from_iter(Some(0..BLOCK)),
+        ..Faults::default()
+    });
+    let through = dispatcher.write_durably(tag(), vec![write(0, 1)]);
+    assert!(runtime.block_on(through).is_err());
+    assert_eq!(device.counts().flushes, 1);
+    let later = dispatcher.barrier(tag(), vec![write(9, 2)]);
+    assert!(runtime.block_on(later).is_err());
+}
+
+#[test]
 fn one_flush_serves_all_who_ask_for_it_and_none_is_sent_for_a_clean_cache() {
     let (runtime, device, dispatcher, _) = simulated(Model::Drive);
     let flush = || dispatcher.barrier(tag(), Vec::new());

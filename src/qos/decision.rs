@@ -27,6 +27,4 @@ pub struct Dispatch {
     /// In the order of their offsets, with no gap. A flush that the scheduler starts has none.
     pub parts: Vec<Part>,
     pub(super) launch: Launch,
-    /// What the scheduler's `Flushes` know it by.
-    pub(super) change_number: u64,
 }

@@ -100,8 +100,7 @@ impl Flushes {
         }
     }
 
-    /// Notes a dispatch, and gives the number to end it with.
-    pub fn start(&mut self, action: Action) -> u64 {
+    pub fn start(&mut self, action: Action) {
         match action {
             Action::Write => self.writes_in_flight += 1,
             Action::Flush => {
@@ -114,10 +113,9 @@ impl Flushes {
             }
             _ => {}
         }
-        self.last_change
     }
 
-    pub fn finish(&mut self, action: Action, number: u64) {
+    pub fn finish(&mut self, action: Action) {
         match action {
             Action::Write => {
                 self.writes_in_flight -= 1;
@@ -126,7 +124,10 @@ impl Flushes {
             Action::Discard => self.last_change += 1,
             Action::Flush => {
                 self.flushes_in_flight -= 1;
-                self.covered = self.covered.max(number);
+                // Not before all have ended: one that fails may lose what a later one seems to cover.
+                if self.flushes_in_flight == 0 {
+                    self.covered = self.started_on;
+                }
             }
             _ => {}
         }

@@ -162,7 +162,7 @@ impl Scheduler {
     ) {
         self.end_hold(now);
         let measured = self.model.finish(now, &dispatch.launch);
-        self.flushes.finish(dispatch.action, dispatch.change_number);
+        self.flushes.finish(dispatch.action);
         let served = Served::of(dispatch, &measured, self.cost);
         let class = &mut self.classes[dispatch.class.index()];
         if served.is_out_of_turn() {
@@ -300,18 +300,17 @@ impl Scheduler {
                 self.held = is_idle.then_some((class, now));
                 Some(until)
             }
-            // A checkpoint need not rest while nobody else uses the device.
-            _ if is_idle && checkpoint_due.is_some() => match self.checkpoints.wanted_until {
-                quiet_at if quiet_at <= now => return self.checkpoint_step(now).ok_or(flush_due),
-                quiet_at => Some(quiet_at),
-            },
             Choice::WaitUntil(due) => Some(due),
             Choice::Serve(_) | Choice::Nothing => None,
         };
-        Err([policy_due, checkpoint_due, flush_due]
-            .into_iter()
-            .flatten()
-            .min())
+        // A checkpoint need not rest while nobody else uses the device.
+        let is_unused = is_idle && self.held.is_none() && checkpoint_due.is_some();
+        let quiet_at = is_unused.then_some(self.checkpoints.wanted_until);
+        if quiet_at.is_some_and(|quiet_at| quiet_at <= now) {
+            return self.checkpoint_step(now).ok_or(flush_due);
+        }
+        let dues = [policy_due, checkpoint_due, flush_due, quiet_at];
+        Err(dues.into_iter().flatten().min())
     }
 
     /// `None` while requests are under way that the flush has to wait for.
@@ -383,6 +382,7 @@ impl Scheduler {
         self.dispatches += 1;
         (class.dispatched_at, class.dispatch_number) = (now, self.dispatches);
         let launch = self.model.start(now, bundle.errand(), class.head);
+        self.flushes.start(bundle.action);
         if bundle.action.direction().is_some() {
             class.head = bundle.offset + bundle.len;
         }
@@ -393,7 +393,6 @@ impl Scheduler {
             len: bundle.len,
             parts: bundle.parts,
             launch,
-            change_number: self.flushes.start(bundle.action),
         }
     }
 

@@ -97,7 +97,8 @@ impl Checked {
                 return Err("gave an answer that only a built-in policy may give".into());
             }
         };
-        if load.outstanding() > 0 || due.is_some_and(|due| now < due && due - now <= HORIZON) {
+        let is_busy = load.outstanding() + load.model.in_flight() > 0;
+        if is_busy || due.is_some_and(|due| now < due && due - now <= HORIZON) {
             self.stalled_since = None;
             return Ok(choice);
         }

@@ -94,6 +94,32 @@ fn a_flush_waits_for_its_own_writes_and_for_nothing_else() {
 }
 
 #[test]
+fn a_flush_is_answered_only_when_every_flush_in_flight_has_ended() {
+    let mut scheduler = Scheduler::new(&Config::default(), &Scheduling::default());
+    let flushes = [Urgency::Awaited, Urgency::Immediate].map(|urgency| {
+        scheduler.submit(0, request(urgency as u64, urgency, Action::Flush, 0, 0));
+        dispatches(&mut scheduler, 0).next().unwrap()
+    });
+    scheduler.complete(1, &flushes[1], |_, _| {});
+    assert!(matches!(scheduler.next(1), Next::Nothing));
+    scheduler.complete(2, &flushes[0], |_, _| {});
+    assert!(matches!(scheduler.next(2), Next::Flushed(requests) if requests.len() == 1));
+}
+
+#[test]
+fn a_look_up_passes_the_bulk_of_its_own_class() {
+    let mut scheduler = Scheduler::new(&Config::default(), &Scheduling::default());
+    for id in 1..50 {
+        scheduler.submit(
+            0,
+            request(id, Urgency::Awaited, Action::Read, 2 * id * MIB, MIB),
+        );
+    }
+    scheduler.submit(0, request(0, Urgency::Awaited, Action::Read, 0, 16 * KIB));
+    assert_eq!(dispatches(&mut scheduler, 0).next().unwrap().len, 16 * KIB);
+}
+
+#[test]
 fn a_request_of_an_unknown_class_is_served_as_default() {
     let mut scheduler = Scheduler::new(&Config::default(), &Scheduling::default());
     let mut stray = request(1, Urgency::Awaited, Action::Read, 0, MIB);

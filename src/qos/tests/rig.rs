@@ -175,7 +175,7 @@ impl Seen {
 
 enum Event {
     Issue(usize),
-    Complete(usize, Dispatch),
+    Complete(usize, Box<Dispatch>),
 }
 
 pub struct Rig {
@@ -285,7 +285,7 @@ impl Rig {
             {
                 let device = match entry.remove() {
                     Event::Issue(process) => self.issue(process),
-                    Event::Complete(device, dispatch) => self.complete(device, dispatch),
+                    Event::Complete(device, dispatch) => self.complete(device, *dispatch),
                 };
                 is_changed[device] = true;
             }
@@ -294,7 +294,7 @@ impl Rig {
                     self.drive(device);
                 }
                 while let Some((heard, dispatch)) = self.devices[device].1.advance(self.now) {
-                    self.at(heard, Event::Complete(device, dispatch));
+                    self.at(heard, Event::Complete(device, Box::new(dispatch)));
                 }
             }
             let next_event = self.events.keys().next().map(|(time, _)| *time);
@@ -448,7 +448,7 @@ impl Rig {
             match scheduler.next(self.now) {
                 Next::Dispatch(dispatch) => {
                     if let Some((end, dispatch)) = disk.start(self.now, dispatch) {
-                        self.at(end, Event::Complete(device, dispatch));
+                        self.at(end, Event::Complete(device, Box::new(dispatch)));
                     }
                 }
                 Next::Flushed(_) => unreachable!("no job asks for a flush in its turn"),

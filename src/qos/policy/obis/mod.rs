@@ -17,7 +17,7 @@ use super::fair::Fair;
 use super::floors::{Floors, Spared};
 use super::sweep::Sweep;
 use super::{Choice, Classes, Policy, Served, VolumeWide};
-use crate::qos::{Load, Queued, StreamId};
+use crate::qos::{Direction, Load, Queued, StreamId};
 use crate::runtime::{MILLISECOND, Nanos};
 
 /// How often a device with only rate-limited queues looks whether one has come due.
@@ -125,7 +125,8 @@ impl Obis {
         let best_effort_may =
             mode != Mode::Throttling || self.modes.best_effort.has_tokens_at() <= now;
         let may_serve = |id: StreamId, queue: &FileQueue, is_running: bool| match queue.is_rated {
-            false => best_effort_may,
+            // A file with a rate may need a tree node, and those belong to no file.
+            false => best_effort_may || id == (None, Some(Direction::Read)),
             true if mode == Mode::Unlimited => true,
             true if is_running => floors.wants_more(now, id),
             true => floors.met_until(id) <= now,
