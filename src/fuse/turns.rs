@@ -20,6 +20,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use crate::config::{ClassId, Config};
+use crate::qos::flattened;
 use crate::runtime::{MILLISECOND, Nanos, Runtime, step_aside};
 
 /// A class is alone after so many calls in a row. One that calls more seldom than that loses little
@@ -83,7 +84,7 @@ impl Turns {
 
     /// Call it before any call names a new class.
     pub fn reconfigure(&self, config: &Config) {
-        let weights = (config.classes.iter().map(|class| f64::from(class.weight))).collect();
+        let weights = flattened(config);
         let mut ledger = self.ledger.lock();
         ledger.weights = weights;
         ledger.age();
