@@ -19,6 +19,7 @@ use super::request::Route;
 use super::spill::Spill;
 use crate::config::ClassId;
 use crate::qos::Direction;
+use crate::runtime::run_woken;
 use crate::throttle::{Pass, Relief, Throttle};
 
 const COMMON_BYTES: u64 = 32 << 20;
@@ -28,7 +29,7 @@ const LANE_BYTES: usize = 2 * (MAX_REQUEST_BYTES as usize + STATE_BYTES);
 const STATE_BYTES: usize = 8 << 10;
 /// How many of the kernel's slots are kept free. They are few because a class that prefetches without
 /// end can have that many requests in the kernel's queue, ahead of everybody else's.
-const FREE_SLOTS: usize = 16;
+const FREE_SLOTS: usize = 4;
 
 pub struct Parking {
     common_bytes: AtomicU64,
@@ -78,10 +79,11 @@ impl Parking {
         or(entering, self.prefetches.wait_for_refusal(read)).await
     }
 
-    /// Call it for each read, with the number of requests that have no reply yet.
+    /// Call it for each read and write, with the number of requests that have no reply yet.
     pub fn keep_slots_free(&self, requests: usize) {
         if requests + FREE_SLOTS > BACKGROUND_SLOTS.into() {
-            self.prefetches.refuse_one();
+            // The reply is sent from this thread, which saves waking another for each.
+            run_woken(|| self.prefetches.refuse_one());
         }
     }
 

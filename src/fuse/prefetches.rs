@@ -47,10 +47,11 @@ impl Prefetches {
         Err(Errno::EAGAIN.into())
     }
 
-    /// Refuses the newest prefetch, if there is any.
+    /// Refuses the oldest prefetch, if there is any. The kernel finds the request that a reply is
+    /// for by going through a list from its oldest end.
     pub fn refuse_one(&self) {
         // Bound to a name so that the read is woken after the lock is given up.
-        let _refused = self.0.lock().overtaken.pop_last();
+        let _refused = self.0.lock().overtaken.pop_first();
     }
 }
 

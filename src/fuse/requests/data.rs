@@ -104,6 +104,7 @@ async fn park<'a, B: Backend>(
 ) -> Result<(B::Payload, Lodging<'a>)> {
     let rebuild = move |bytes: Vec<u8>| B::payload(offset, &bytes);
     let throttle = call.governor.throttle();
+    call.parking.keep_slots_free(call.calls_under_way());
     call.parking
         .admit_write(throttle, pass, route, payload, rebuild)
         .await
