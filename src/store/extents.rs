@@ -54,7 +54,8 @@ impl Extents {
         self.look_up(Tag::new(class, Urgency::Awaited), object, blocks, limit)
     }
 
-    async fn look_up(
+    /// As [`Self::within`], with `tag` on the reads of nodes.
+    pub async fn look_up(
         &self,
         tag: Tag,
         object: ObjectId,

@@ -9,7 +9,7 @@ use super::payload::charged;
 use super::read::Reader;
 use super::write::Writer;
 use crate::device::AlignedBuffer;
-use crate::qos::Direction;
+use crate::qos::{Direction, Tag, Urgency};
 use crate::store::blocks::{blocks_of, bytes_in, cut_at};
 use crate::store::env::Env;
 use crate::store::extents::Extents;
@@ -114,7 +114,8 @@ impl Rewriter {
         let charge = self.write_back.charge_cache(pass, len * BLOCK).await?;
         // Read without the lock, so that the file's users never wait for this class's turn.
         let period = self.space.reuse.period();
-        let before = self.clean_places(pass, object, &run).await?;
+        let in_turn = Tag::new(pass.class, Urgency::Awaited);
+        let before = self.clean_places(in_turn, object, &run).await?;
         let watch = |span| self.space.reuse.watch(span, period);
         let spans = spans_of(before.iter().flatten().copied());
         let watches: Vec<_> = spans.into_iter().map(watch).collect();
@@ -124,7 +125,9 @@ impl Rewriter {
 
         let mut earmark = self.room.earmark(pass.class, len).await?;
         let writing = object.lock_writing().await;
-        let after = self.clean_places(pass, object, &run).await?;
+        // The file's users wait for the lock, so a node that has left the cache is read at once.
+        let out_of_turn = Tag::new(pass.class, Urgency::Immediate);
+        let after = self.clean_places(out_of_turn, object, &run).await?;
         let stale: RangeSet<_> = watches.iter().flat_map(Watch::stale).collect();
         let end_block = object.state.lock().size.div_ceil(BLOCK);
         let is_unchanged = |index: &u64| {
@@ -145,7 +148,7 @@ impl Rewriter {
     /// For each of `blocks`, its address if it has one and is not dirty.
     async fn clean_places(
         &self,
-        pass: &Pass,
+        tag: Tag,
         object: &Resident,
         blocks: &Range<u64>,
     ) -> Result<Vec<Option<Address>>> {
@@ -160,7 +163,7 @@ impl Rewriter {
         };
         let extents = self
             .extents
-            .within(pass.class, object.id, blocks, usize::MAX)
+            .look_up(tag, object.id, blocks, usize::MAX)
             .await?;
         let place = |block: u64| {
             let extent =
