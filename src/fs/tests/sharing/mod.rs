@@ -7,6 +7,8 @@ mod archive;
 mod classes;
 mod neighbours;
 mod pools;
+mod random_calls;
+mod random_neighbours;
 mod reservations;
 mod rig;
 mod tally;
