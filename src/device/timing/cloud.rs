@@ -1,7 +1,7 @@
 //! A network volume. It works on any number of commands at once, but each draws on one allowance,
 //! which accrues with time. Writes are durable when they end, so a flush takes no time.
 
-use super::{Command, Ends, Mechanism, Ticket};
+use super::mechanism::{Command, Ends, Mechanism, Ticket};
 use crate::runtime::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 
 const ROUND_TRIP: Nanos = 700 * MICROSECOND;

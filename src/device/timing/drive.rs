@@ -9,8 +9,8 @@
 
 use std::collections::VecDeque;
 
+use super::mechanism::{Command, Ends, Mechanism, Ticket};
 use super::platter::{Access, Platter};
-use super::{Command, Ends, Mechanism, Ticket};
 use crate::runtime::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 
 const QUEUE_PLACES: usize = 32;

@@ -1,8 +1,8 @@
 //! The models that start commands in the order of their arrival, and have no cache.
 //! A flush ends with the last of the transfers before it.
 
+use super::mechanism::{Command, Ends, Mechanism, Ticket};
 use super::platter::seek_time;
-use super::{Command, Ends, Mechanism, Ticket};
 use crate::runtime::{MICROSECOND, Nanos};
 
 /// 100 MB/s.
@@ -14,6 +14,14 @@ const SSD_CHANNELS: usize = 4;
 const SSD_REQUEST: Nanos = 200 * MICROSECOND;
 /// 50 MB/s on each channel.
 const SSD_NANOS_PER_BYTE: Nanos = 20;
+
+pub struct Instant;
+
+impl Mechanism for Instant {
+    fn accept(&mut self, now: Nanos, ticket: Ticket, _: Command, ends: &mut Ends) {
+        ends.insert((now, ticket));
+    }
+}
 
 pub struct Hdd {
     size_bytes: u64,

@@ -7,6 +7,7 @@
 mod cloud;
 mod drive;
 mod in_order;
+mod mechanism;
 mod platter;
 #[cfg(test)]
 mod tests;
@@ -15,7 +16,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use cloud::Cloud;
 use drive::Drive;
-use in_order::{Hdd, Ssd};
+use in_order::{Hdd, Instant, Ssd};
+pub use mechanism::Command;
+use mechanism::{Ends, Mechanism, Ticket};
 
 use crate::runtime::Nanos;
 
@@ -42,54 +45,6 @@ impl Model {
         Self::Ssd,
         Self::Hdd,
     ];
-}
-
-/// What a model device is asked to do.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Command {
-    Read {
-        offset: u64,
-        len: u64,
-    },
-    Write {
-        offset: u64,
-        len: u64,
-        /// Whether the data must be on the medium when the command ends. A model with a write
-        /// cache follows the write with a flush of all of it, as Linux does for a device without FUA.
-        through: bool,
-    },
-    Flush,
-}
-
-/// Numbers the commands in the order of their arrival.
-type Ticket = u64;
-
-/// The ends that a mechanism has settled, earliest first.
-type Ends = BTreeSet<(Nanos, Ticket)>;
-
-/// The workings of one model. It adds each command to `ends` as soon as it knows when that ends.
-trait Mechanism: Send {
-    fn accept(&mut self, now: Nanos, ticket: Ticket, command: Command, ends: &mut Ends);
-
-    /// When the mechanism next has a choice to make.
-    fn next_step(&self) -> Option<Nanos> {
-        None
-    }
-
-    /// Makes the choice that is due at `now`.
-    fn step(&mut self, _now: Nanos, _ends: &mut Ends) {}
-
-    fn has_write_cache(&self) -> bool {
-        false
-    }
-}
-
-struct Instant;
-
-impl Mechanism for Instant {
-    fn accept(&mut self, now: Nanos, ticket: Ticket, _: Command, ends: &mut Ends) {
-        ends.insert((now, ticket));
-    }
 }
 
 /// A model device and the commands under way on it, each with a `T` of its owner's.
