@@ -110,10 +110,21 @@ impl Epoch {
         blocks.filter(|(address, _)| !self.released.spans().contains(address))
     }
 
-    /// The class that released the first long extent in `span`, or `maintenance` if it has none.
-    pub fn payer_of_discard(&self, span: &Span) -> ClassId {
-        let first = self.releasers.range(span.clone()).next();
-        first.map_or(ClassId::MAINTENANCE, |(_, class)| *class)
+    /// Cuts `span` wherever another class released the next long extent, and gives each piece with
+    /// the class that pays for its discard. That is `maintenance` if there is no long extent.
+    pub fn payers_of_discard(&self, span: &Span) -> Vec<(Span, ClassId)> {
+        let mut releasers = self.releasers.range(span.clone());
+        let first = releasers.next();
+        let mut payer = first.map_or(ClassId::MAINTENANCE, |(_, class)| *class);
+        let (mut pieces, mut start) = (Vec::new(), span.start);
+        for (&address, &class) in releasers {
+            if class != payer {
+                pieces.push((start..address, payer));
+                (start, payer) = (address, class);
+            }
+        }
+        pieces.push((start..span.end, payer));
+        pieces
     }
 
     /// Each class's part in the changes to the trees, by which it pays for their new nodes.
@@ -139,5 +150,24 @@ impl Epoch {
             self.item_put_bytes = self.item_put_bytes + added - replaced;
             self.item_deletes += u64::from(added == 0);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_class_pays_for_discarding_its_own_piece_of_a_freed_span() {
+        let span = |start, end| Address(start)..Address(end);
+        let (modest, lavish, mut epoch) = (ClassId(2), ClassId(3), Epoch::default());
+        for (class, start, end) in [(modest, 0, 16), (lavish, 16, 500), (lavish, 500, 900)] {
+            let changes = vec![Change::Free(span(start, end))];
+            epoch.apply(class, changes, 0, &mut Totals::default());
+        }
+        assert_eq!(
+            epoch.payers_of_discard(&span(0, 900)),
+            [(span(0, 16), modest), (span(16, 900), lavish)]
+        );
     }
 }

@@ -257,13 +257,14 @@ impl Checkpoints {
 
     /// Before the blocks can be given out again, or it could take new data with it.
     async fn discard(&self, freed: &RangeSet<Address>, epoch: &Epoch) {
-        let start = |span| {
-            let tag = Tag::new(epoch.payer_of_discard(span), Urgency::Checkpoint);
-            self.env.pool.discard(tag, span)
+        let start = |(span, class)| {
+            let tag = Tag::new(class, Urgency::Checkpoint);
+            self.env.pool.discard(tag, &span)
         };
         let spans = freed
             .iter()
-            .filter(|span| blocks_in(span) >= MIN_DISCARD_BLOCKS);
+            .filter(|span| blocks_in(span) >= MIN_DISCARD_BLOCKS)
+            .flat_map(|span| epoch.payers_of_discard(span));
         if let Err(error) = finish_all(spans.map(start).collect()).await {
             log::warn!("{error}");
         }
