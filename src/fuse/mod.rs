@@ -12,6 +12,7 @@
 mod abort_watch;
 mod adapter;
 mod call;
+mod connection;
 mod errno;
 mod host;
 mod known;

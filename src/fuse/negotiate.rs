@@ -1,10 +1,15 @@
 //! What the daemon and the kernel agree on at the start.
 
+use std::io::Write;
+
 use fuser::{InitFlags, KernelConfig};
 
+use super::connection::open_control;
+
 pub const MAX_REQUEST_BYTES: u32 = 1 << 20;
-/// For read-ahead, asynchronous I/O and write-back, of all classes together. The kernel has no more.
-pub const BACKGROUND_SLOTS: u16 = u16::MAX;
+/// For read-ahead, asynchronous I/O and write-back, of all classes together. It is a little under
+/// the most that the kernel allows, so that the threshold of congestion can lie above it.
+pub const BACKGROUND_SLOTS: u16 = u16::MAX - 255;
 
 /// The write-back cache is left out, since it would hide the writer and absorb throttling.
 /// Locks are left out too: the kernel then keeps them itself.
@@ -34,4 +39,15 @@ pub fn negotiate(kernel: &mut KernelConfig) {
         && kernel.set_congestion_threshold(BACKGROUND_SLOTS).is_ok()
         && kernel.set_max_write(MAX_REQUEST_BYTES).is_ok();
     assert!(in_range, "fuser refused a constant");
+}
+
+/// While a mount is congested, the kernel drops everybody's read-ahead and reads page by page. So
+/// one class that fills the slots must not make it so. `fuser` cannot ask for a threshold above the
+/// slots, and only root gets it this way. `device` is the mount's major and minor number.
+pub fn rule_out_congestion(device: (u32, u32)) {
+    let threshold = u16::MAX.to_string();
+    let control = open_control(device, "congestion_threshold");
+    if let Err(error) = control.and_then(|mut file| file.write_all(threshold.as_bytes())) {
+        log::debug!("the threshold of congestion stays as it is: {error}");
+    }
 }

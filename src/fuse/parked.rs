@@ -23,6 +23,9 @@ use crate::runtime::run_woken;
 use crate::throttle::{Pass, Relief, Throttle};
 
 const COMMON_BYTES: u64 = 32 << 20;
+/// Reads enter only up to here. One that waits for a limit wakes ten times a second, and a parked
+/// one does not.
+const COMMON_BYTES_FOR_READS: u64 = 2 << 20;
 /// Two of the largest requests, so that a class that has filled the common memory holds up no other.
 const LANE_BYTES: usize = 2 * (MAX_REQUEST_BYTES as usize + STATE_BYTES);
 /// What a request that has gone on takes beside its data. A read gets its buffer only from the device.
@@ -68,7 +71,7 @@ impl Parking {
         pass: &Pass,
         page_read: Option<PageRead>,
     ) -> Result<Lodging<'_>> {
-        if let Some(lodging) = self.enter_common(0) {
+        if let Some(lodging) = self.enter_common(0, COMMON_BYTES_FOR_READS) {
             return Ok(lodging);
         }
         // Boxed, to keep the future of every request small.
@@ -97,7 +100,7 @@ impl Parking {
         rebuild: impl FnOnce(Vec<u8>) -> T,
     ) -> Result<(T, Lodging<'_>)> {
         let len = data.as_ref().len();
-        if let Some(lodging) = self.enter_common(len) {
+        if let Some(lodging) = self.enter_common(len, COMMON_BYTES) {
             return Ok((data, lodging));
         }
         let mut entering = Box::pin(self.enter_lane(throttle, pass, Direction::Write, len));
@@ -127,9 +130,9 @@ impl Parking {
         Ok((rebuild(bytes), lodging))
     }
 
-    fn enter_common(&self, data_bytes: usize) -> Option<Lodging<'_>> {
+    fn enter_common(&self, data_bytes: usize, most_bytes: u64) -> Option<Lodging<'_>> {
         let (taken, bytes) = (&self.common_bytes, (data_bytes + STATE_BYTES) as u64);
-        let fits = taken.fetch_add(bytes, Relaxed) + bytes <= COMMON_BYTES;
+        let fits = taken.fetch_add(bytes, Relaxed) + bytes <= most_bytes;
         let lodging = Lodging::Common { taken, bytes };
         fits.then_some(lodging)
     }

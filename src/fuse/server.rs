@@ -10,6 +10,7 @@ use fuser::Notifier;
 use super::known::KnownInodes;
 use super::listings::Listings;
 use super::mappings::Mappings;
+use super::negotiate::rule_out_congestion;
 use super::open_files::OpenFiles;
 use super::page_cache::PageCache;
 use super::parked::Parking;
@@ -109,6 +110,7 @@ impl<B: Backend> Server<B> {
     /// Call it before the first request. `kernel` is the mount's descriptor of /dev/fuse, and
     /// `device` its major and minor number.
     pub fn connect(&self, kernel: OwnedFd, notifier: Notifier, device: (u32, u32)) {
+        rule_out_congestion(device);
         self.page_cache.connect(notifier, device);
         self.polling.connect(kernel);
     }
