@@ -46,7 +46,7 @@ async fn write_and_read_back(dispatcher: &Dispatcher, first_block: u64) {
 
 #[test]
 fn each_request_gets_its_own_data() {
-    for model in [Model::Instant, Model::Hdd, Model::Ssd] {
+    for model in Model::ALL {
         let (runtime, _, dispatcher, _) = simulated(model);
         runtime.block_on(write_and_read_back(&dispatcher, 0));
     }

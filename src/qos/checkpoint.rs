@@ -1,8 +1,8 @@
 //! Lets checkpoint I/O in between other requests, in bursts: long enough to pay for the seek, and
 //! short enough that no commit waits long.
 //!
-//! While others want the device, a checkpoint gets the share of the classes that pay for it. It does
-//! not wait in their queues, since everybody needs it to end before the log is full.
+//! While others want the device, a checkpoint keeps within the share of the classes that pay for it.
+//! It does not wait in their queues, since everybody needs it to end before the log is full.
 
 use std::collections::VecDeque;
 

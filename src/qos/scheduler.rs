@@ -332,17 +332,26 @@ impl Scheduler {
     fn checkpoint_burst(&mut self, now: Nanos) -> Option<Bundle> {
         let bundle = self.checkpoints.take()?;
         let time = self.model.estimate(bundle.errand(), self.model.head());
-        let payer = &self.classes[bundle.class.index()];
-        let active = self.classes.iter().filter(|class| now < class.active_until);
-        let all = active.map(|class| class.weight).sum::<f64>()
-            + if now < payer.active_until {
-                0.0
-            } else {
-                payer.weight
-            };
-        let (share, burst) = (payer.weight / all, self.burst_length(now));
+        let (share, burst) = (
+            self.checkpoint_share(now, bundle.class),
+            self.burst_length(now),
+        );
         self.checkpoints.spend(now, time, share, burst);
         Some(bundle)
+    }
+
+    /// The part of the device that a checkpoint may take at the cost of `payer`.
+    fn checkpoint_share(&self, now: Nanos, payer: ClassId) -> f64 {
+        let is_active = |class: &&ClassState| now < class.active_until;
+        let active: f64 = (self.classes.iter().filter(is_active))
+            .map(|class| class.weight)
+            .sum();
+        let payer = &self.classes[payer.index()];
+        match is_active(&payer) {
+            // With all of it, the payer's own calls would stop until the checkpoint has ended.
+            true => payer.weight / active / 2.0,
+            false => payer.weight / (active + payer.weight),
+        }
     }
 
     fn burst_length(&mut self, now: Nanos) -> Nanos {

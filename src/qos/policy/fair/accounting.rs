@@ -135,17 +135,16 @@ impl Switches {
     /// Notes a completion, and gives the class that pays for the switch before it, if any does.
     fn observe(&mut self, served: &Served<'_>, standing: Standing) -> Option<ClassId> {
         served.action.direction()?;
-        let is_out_of_turn = served.is_out_of_turn();
-        let is_impatient = served.parts.iter().any(|part| part.request.is_impatient());
-        let breaks_in = is_out_of_turn && !standing.has_device;
+        let breaks_in = served.is_out_of_turn() && !standing.has_device;
+        // A checkpoint writes elsewhere on the device, whoever it is booked to.
+        let intrudes = breaks_in || served.is_checkpoint();
+        let is_impatient = served.parts.iter().any(|part| part.request.is_impatient())
+            || (served.is_out_of_turn() && !intrudes && standing.is_hurried);
         let pays_itself = breaks_in || (self.follows_impatient && !is_impatient);
         let payer = self.intruder.or(pays_itself.then_some(served.class));
 
-        // A checkpoint writes elsewhere on the device, whoever it is booked to.
-        let intrudes = breaks_in || served.is_checkpoint();
         self.intruder = intrudes.then_some(served.class);
-        self.follows_impatient =
-            is_impatient || (is_out_of_turn && !intrudes && standing.is_hurried);
+        self.follows_impatient = is_impatient;
         payer.filter(|_| served.switch_cost > 0)
     }
 }
