@@ -6,16 +6,25 @@
 
 use std::collections::VecDeque;
 
-use super::Queued;
 use super::elevator::Bundle;
+use super::{Queued, flattened};
+use crate::config::{ClassId, Config};
 use crate::runtime::Nanos;
 
 /// The part of the device's time that a checkpoint gets, however light or heavy its payers are.
 const LEAST_SHARE: f64 = 1.0 / 8.0;
 const MOST_SHARE: f64 = 1.0 / 3.0;
 
+#[derive(Clone, Default)]
+struct ClassState {
+    weight: f64,
+    /// Until when it counts as using the device.
+    active_until: Nanos,
+}
+
 #[derive(Default)]
 pub struct CheckpointQueue {
+    classes: Vec<ClassState>,
     queue: VecDeque<Queued>,
     pub in_flight: usize,
     burst_used: Nanos,
@@ -27,6 +36,18 @@ pub struct CheckpointQueue {
 }
 
 impl CheckpointQueue {
+    /// `count` includes the classes that only earlier class files had.
+    pub fn configure(&mut self, config: &Config, count: usize) {
+        self.classes.resize(count, ClassState::default());
+        for (class, weight) in self.classes.iter_mut().zip(flattened(config)) {
+            class.weight = weight;
+        }
+    }
+
+    pub fn note_active(&mut self, class: ClassId, until: Nanos) {
+        self.classes[class.index()].active_until = until;
+    }
+
     pub fn push(&mut self, queued: Queued) {
         self.queue.push_back(queued);
     }
@@ -42,13 +63,28 @@ impl CheckpointQueue {
         Some(bundle)
     }
 
-    /// Counts `time`, for a payer with that `share` of the device, towards a burst of length `burst`.
-    pub fn spend(&mut self, now: Nanos, time: Nanos, share: f64, burst: Nanos) {
+    /// Counts `time` at the cost of `payer` towards a burst of length `burst`.
+    pub fn spend(&mut self, now: Nanos, payer: ClassId, time: Nanos, burst: Nanos) {
+        let share = self.share_of(now, payer).clamp(LEAST_SHARE, MOST_SHARE);
         self.burst_used += time;
-        self.burst_period += (time as f64 / share.clamp(LEAST_SHARE, MOST_SHARE)) as Nanos;
+        self.burst_period += (time as f64 / share) as Nanos;
         if self.burst_used >= burst {
             self.rests_until = now + std::mem::take(&mut self.burst_period);
             self.burst_used = 0;
+        }
+    }
+
+    /// The part of the device that a checkpoint may take at the cost of `payer`.
+    fn share_of(&self, now: Nanos, payer: ClassId) -> f64 {
+        let is_active = |class: &&ClassState| now < class.active_until;
+        let active: f64 = (self.classes.iter().filter(is_active))
+            .map(|class| class.weight)
+            .sum();
+        let payer = &self.classes[payer.index()];
+        match is_active(&payer) {
+            // With all of it, the payer's own calls would stop until the checkpoint has ended.
+            true => payer.weight / active / 2.0,
+            false => payer.weight / (active + payer.weight),
         }
     }
 }

@@ -22,7 +22,7 @@ use super::flushes::Flushes;
 use super::immediate::ImmediateQueue;
 use super::learn::DeviceModel;
 use super::{Action, Choice, Classes, Dispatch, Load, Next, Policy, Queued, Request, Served};
-use super::{Scheduling, Urgency, flattened, policy};
+use super::{Scheduling, Urgency, policy};
 use crate::config::{ClassId, Config, PolicyKind};
 use crate::runtime::{MILLISECOND, Nanos, SECOND};
 
@@ -35,9 +35,6 @@ const TRIFLING_DEBT: Nanos = 5 * MILLISECOND;
 
 #[derive(Clone, Default)]
 struct ClassState {
-    weight: f64,
-    /// Until when it counts as using the device.
-    active_until: Nanos,
     /// Where and when its last dispatch left the head, and that dispatch's number.
     head: u64,
     dispatched_at: Nanos,
@@ -106,7 +103,7 @@ impl Scheduler {
             ClassId::DEFAULT
         };
         if !request.is_housekeeping() {
-            self.classes[class.index()].active_until = now + CONTENTION_MEMORY;
+            self.checkpoints.note_active(class, now + CONTENTION_MEMORY);
             if (self.last_submitter.replace(class)).is_some_and(|last| last != class) {
                 self.contended_until = now + CONTENTION_MEMORY;
             }
@@ -210,9 +207,7 @@ impl Scheduler {
         for id in config.vacant_ids() {
             self.classes[id.index()] = ClassState::default();
         }
-        for (class, weight) in self.classes.iter_mut().zip(flattened(config)) {
-            class.weight = weight;
-        }
+        self.checkpoints.configure(config, count);
         self.flushes.resize(count);
         self.cost = cost::function(policy::cost_kind(config));
         let wanted = config.scheduler.policy;
@@ -332,26 +327,9 @@ impl Scheduler {
     fn checkpoint_burst(&mut self, now: Nanos) -> Option<Bundle> {
         let bundle = self.checkpoints.take()?;
         let time = self.model.estimate(bundle.errand(), self.model.head());
-        let (share, burst) = (
-            self.checkpoint_share(now, bundle.class),
-            self.burst_length(now),
-        );
-        self.checkpoints.spend(now, time, share, burst);
+        let burst = self.burst_length(now);
+        self.checkpoints.spend(now, bundle.class, time, burst);
         Some(bundle)
-    }
-
-    /// The part of the device that a checkpoint may take at the cost of `payer`.
-    fn checkpoint_share(&self, now: Nanos, payer: ClassId) -> f64 {
-        let is_active = |class: &&ClassState| now < class.active_until;
-        let active: f64 = (self.classes.iter().filter(is_active))
-            .map(|class| class.weight)
-            .sum();
-        let payer = &self.classes[payer.index()];
-        match is_active(&payer) {
-            // With all of it, the payer's own calls would stop until the checkpoint has ended.
-            true => payer.weight / active / 2.0,
-            false => payer.weight / (active + payer.weight),
-        }
     }
 
     fn burst_length(&mut self, now: Nanos) -> Nanos {
