@@ -15,7 +15,7 @@ pub enum Urgency {
     Awaited,
     /// Read-ahead or write-back. It takes its turn in its class's queue.
     Background,
-    /// Other classes may depend on it (the log, a tree node): it goes at once, as debt.
+    /// Other classes may depend on it (the log, a read under a shared lock): it goes at once, as debt.
     Immediate,
     /// Checkpoint I/O: booked as debt and never behind a class's queue, but in no hurry,
     /// so it is let in piece by piece between other requests.

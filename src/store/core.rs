@@ -27,6 +27,7 @@ use super::tree::Tree;
 use crate::config::ClassId;
 use crate::device::{Device, Profile};
 use crate::governor::Governor;
+use crate::qos::{Tag, Urgency};
 
 #[derive(Clone, Default)]
 pub struct OpenOptions {
@@ -226,7 +227,9 @@ pub fn profile_key() -> Key {
 
 /// Damage to the profile must not keep a volume from opening.
 async fn stored_profile(index: &Index) -> Option<Profile> {
-    let stored = index.get(ClassId::MAINTENANCE, &profile_key()).await;
+    // The policy is not ready to choose before it has the profile.
+    let out_of_turn = Tag::new(ClassId::MAINTENANCE, Urgency::Immediate);
+    let stored = index.get_with(out_of_turn, &profile_key()).await;
     let stored =
         stored.inspect_err(|error| log::warn!("the volume's profile cannot be read: {error}"));
     Profile::from_bytes(&stored.ok()??)

@@ -103,10 +103,15 @@ impl Index {
         self.view.read()
     }
 
-    pub async fn get(&self, class: ClassId, key: &[u8]) -> Result<Option<Bytes>> {
+    pub fn get(&self, class: ClassId, key: &[u8]) -> impl Future<Output = Result<Option<Bytes>>> {
+        self.get_with(in_turn(class), key)
+    }
+
+    /// As [`Self::get`], with `tag` on the reads of nodes.
+    pub async fn get_with(&self, tag: Tag, key: &[u8]) -> Result<Option<Bytes>> {
         loop {
-            give_way(class.0).await;
-            let search = Search::new(&self.tree, in_turn(class));
+            give_way(tag.class.0).await;
+            let search = Search::new(&self.tree, tag);
             let root = {
                 let view = self.view();
                 if let Some(value) = view.epochs().find_map(|epoch| epoch.edits.get(key)) {
