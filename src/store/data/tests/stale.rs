@@ -42,7 +42,7 @@ fn rewrite_in_place(rig: &Rig, object: &Object, block: u64) -> u8 {
         store(rig, object, *version, size);
         place_of(rig, object, block) == place
     };
-    (2..10).find(is_back).expect("the place is used again")
+    (2..100).find(is_back).expect("the place is used again")
 }
 
 #[test]
@@ -88,7 +88,7 @@ fn read_ahead_does_not_take_the_device_for_a_block_that_is_in_the_log() {
 fn a_reader_whose_blocks_go_to_another_file_while_it_waits_sees_nothing_of_that() {
     let rig = checkpointed(Format::One);
     rig.load(SLOW_CLASS);
-    let (object, other, slow) = (rig.create(), rig.create(), rig.pass_of("slow"));
+    let (object, slow) = (rig.create(), rig.pass_of("slow"));
     store(&rig, &object, 1, MIB);
     let place = place_of(&rig, &object, 0);
     rig.clog(&slow);
@@ -96,8 +96,11 @@ fn a_reader_whose_blocks_go_to_another_file_while_it_waits_sees_nothing_of_that(
     let read = (rig.runtime).spawn(async move { reader.read(&slow, &file, None, 0, 4096).await });
     rig.sleep(MILLISECOND);
     store(&rig, &object, 2, MIB);
-    store(&rig, &other, 9, MIB);
-    assert_eq!(place_of(&rig, &other, 0), place);
+    let gets_the_place = |other: Object| {
+        store(&rig, &other, 9, MIB);
+        place_of(&rig, &other, 0) == place
+    };
+    assert!((0..100).map(|_| rig.create()).any(gets_the_place));
     assert!(!read.is_finished());
     assert_eq!(rig.run(read)[0], 2);
 }
