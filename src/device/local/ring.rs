@@ -44,6 +44,8 @@ struct IoRing {
 #[derive(Default)]
 struct State {
     in_kernel: Slab<InKernel>,
+    /// How many of those are flushes.
+    flushes: usize,
     from_workers: Vec<Finished>,
     /// Is a wake-up in the ring? One is enough, and a place is kept for it.
     is_waking: bool,
@@ -108,7 +110,7 @@ impl RingQueue {
 impl Queue for RingQueue {
     fn push(&self, token: Token, mut operation: Operation) {
         let vectors = operation.vectors();
-        let Some(entry) = self.entry_for(&operation, &vectors) else {
+        let Some(mut entry) = self.entry_for(&operation, &vectors) else {
             return self.workers.start(token, operation);
         };
         let mut state = self.ring.state.lock();
@@ -118,6 +120,15 @@ impl Queue for RingQueue {
                 drop(state);
                 return self.workers.start(token, operation);
             }
+        }
+        match operation {
+            Operation::Flush => state.flushes += 1,
+            // A FUSE host locks the image during a flush, and the ring would wait for that lock on
+            // this thread. Completions would pile up meanwhile, and seem to have taken no time.
+            Operation::Write { .. } if state.flushes > 0 && !self.handle.is_block_device => {
+                entry = entry.flags(squeue::Flags::ASYNC);
+            }
+            _ => {}
         }
         let key = state.in_kernel.insert(InKernel {
             token,
@@ -147,6 +158,7 @@ impl Queue for RingQueue {
             let InKernel {
                 token, operation, ..
             } = state.in_kernel.remove(completion.user_data() as usize);
+            state.flushes -= usize::from(matches!(operation, Operation::Flush));
             match outcome(completion.result(), operation.transfer_bytes()) {
                 Some(result) => finished.push(Finished {
                     token,

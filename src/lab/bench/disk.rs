@@ -30,12 +30,17 @@ pub struct SimulatedDisk {
 impl SimulatedDisk {
     /// Creates `path`. The disk takes no time until it is told to.
     pub fn serve(path: &Path, model: Model, size_bytes: u64) -> Result<Self> {
-        File::create(path)?;
         let (commands, arrivals) = mpsc::channel();
         let timing = Timing::new(model, size_bytes);
         thread::Builder::new()
             .name("bench-disk".to_owned())
             .spawn(move || reply_in_time(timing, &arrivals))?;
+        Self::mount(path, size_bytes, commands)
+    }
+
+    /// Whoever receives the `commands` decides when each ends.
+    fn mount(path: &Path, size_bytes: u64, commands: Sender<(Command, Reply)>) -> Result<Self> {
+        File::create(path)?;
         let is_timed = Arc::<AtomicBool>::default();
         let server = DiskServer {
             media: Mutex::new(Media::new(size_bytes)),
@@ -179,5 +184,51 @@ impl Filesystem for DiskServer {
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         self.reply_after(Command::Flush, || reply.ok());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::device::{self, AlignedBuffer, OpenOptions, Operation};
+    use crate::runtime::Runtime;
+
+    #[test]
+    fn a_write_is_submitted_without_waiting_for_the_flush_before_it() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("disk");
+        let (commands, arrivals) = mpsc::channel();
+        let disk = SimulatedDisk::mount(&path, 16 << 20, commands).unwrap();
+        let device = device::open(path.to_str().unwrap(), &OpenOptions::default()).unwrap();
+        let queue = device.queue(&Runtime::threaded(1).unwrap()).unwrap();
+        disk.set_timed(true);
+
+        queue.push(0, Operation::Flush);
+        queue.submit();
+        let (command, end_flush) = arrivals.recv().unwrap();
+        assert!(matches!(command, Command::Flush));
+        disk.set_timed(false);
+
+        let (submitted, news) = mpsc::channel();
+        let write = Operation::Write {
+            offset: 0,
+            pieces: vec![AlignedBuffer::copy_of(&[7; BLOCK_BYTES]).freeze()],
+            through: false,
+        };
+        let ending = thread::spawn(move || {
+            // Only a submitter that hangs uses this time up.
+            let is_submitted = news.recv_timeout(Duration::from_secs(30)).is_ok();
+            end_flush();
+            is_submitted
+        });
+        queue.push(1, write);
+        queue.submit();
+        submitted.send(()).ok();
+        let mut finished = Vec::new();
+        while finished.len() < 2 {
+            queue.collect(None, &mut finished);
+        }
+        assert!(ending.join().unwrap(), "the write waited for the flush");
+        assert!(finished.iter().all(|one| one.result.is_ok()));
     }
 }
