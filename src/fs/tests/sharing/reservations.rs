@@ -1,7 +1,7 @@
-//! Reservations and the rates of files, on the ideal disk.
+//! Reservations and the rates of files.
 
 use super::rig::{FILE_BYTES, Rig, classes};
-use super::work::Work;
+use super::work::{LARGE_FILE_BYTES, Work};
 use crate::backend::{Allocation, Backend};
 use crate::device::Model;
 use crate::fs::settings::{READ_RATE, WRITE_RATE};
@@ -34,6 +34,25 @@ fn files_with_rates_keep_them_beside_greedy_readers_and_writers_of_their_class()
                 .reservations
                 .iter()
                 .all(|reservation| reservation.met)
+        );
+    }
+}
+
+#[test]
+fn files_keep_their_rates_on_the_drive_too() {
+    for policy in ["fair", "obis"] {
+        let class_file = format!("scheduler.policy = '{policy}'\ncache.size = '128MiB'");
+        let rig = Rig::new(Model::Drive, &class_file);
+        let played = rig.rated(rig.file(LARGE_FILE_BYTES), READ_RATE, "2MB/100ms");
+        let recorded = rig.rated(rig.file(0), WRITE_RATE, "15MB/s");
+        rig.start_together([("default", Work::Read, 4), ("default", Work::Write, 3)]);
+        let player = rig.start("default", Work::Read, [played]);
+        let recorder = rig.start("default", Work::Write, [recorded]);
+        rig.wait(5);
+        let [player, recorder] = rig.rates([&player, &recorder], 20);
+        assert!(
+            (player / 20.0 - 1.0).abs() < 0.025 && (recorder / 15.0 - 1.0).abs() < 0.025,
+            "{policy}: {player}, {recorder}"
         );
     }
 }

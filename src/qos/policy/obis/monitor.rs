@@ -9,6 +9,8 @@ use crate::runtime::{MILLISECOND, Nanos, SECOND};
 
 /// A file counts towards the demand for this long after its last request.
 const LINGER: Nanos = SECOND;
+/// Longer than a round over the queues, in which a stream that is short of its rate catches up once.
+const RELAPSE: Nanos = SECOND;
 
 /// For how long in a period something has had requests queued or in flight.
 #[derive(Default)]
@@ -38,7 +40,8 @@ struct FileActivity {
     bytes_per_second: Option<u64>,
     busy: BusyTime,
     used_at: Nanos,
-    was_behind: bool,
+    /// The end of the last period in which it kept asking, and was well behind its rate.
+    behind_at: Option<Nanos>,
 }
 
 #[derive(Default)]
@@ -67,7 +70,7 @@ impl Monitor {
         self.bytes += request.bytes();
     }
 
-    /// A stream is unsatisfied if it kept asking, and was well behind its rate, in two periods running.
+    /// A stream is unsatisfied if it kept asking, and was well behind its rate, in two periods close together.
     pub fn end_period(&mut self, now: Nanos, floors: &Floors<StreamId>) -> Observation {
         let period = (now - std::mem::replace(&mut self.period_began, now)).max(MILLISECOND);
         self.files
@@ -80,8 +83,10 @@ impl Monitor {
                 continue;
             };
             demand.rated_bytes_per_second = demand.rated_bytes_per_second.saturating_add(rate);
-            let is_behind = was_busy && floors.is_well_behind(now, *id);
-            is_unsatisfied |= std::mem::replace(&mut file.was_behind, is_behind) && is_behind;
+            if was_busy && floors.is_well_behind(now, *id) {
+                let before = file.behind_at.replace(now);
+                is_unsatisfied |= before.is_some_and(|before| now <= before + RELAPSE);
+            }
         }
         Observation {
             demand,
