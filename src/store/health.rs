@@ -12,6 +12,7 @@ pub struct Health {
     /// Why changes are refused for good: a failure, or closing.
     refusal: OnceLock<String>,
     failure: OnceLock<String>,
+    before_failing: OnceLock<Box<dyn Fn() + Send + Sync>>,
     changed: Event,
     draining: AtomicBool,
     read_only: AtomicBool,
@@ -74,6 +75,12 @@ impl Health {
         self.failure.get()
     }
 
+    /// `action` runs at the first failure, before any job has ended because of it.
+    pub fn before_failing(&self, action: impl Fn() + Send + Sync + 'static) {
+        let is_first = self.before_failing.set(Box::new(action)).is_ok();
+        debug_assert!(is_first);
+    }
+
     pub fn stop(&self, why: &str) {
         self.refusal.get_or_init(|| why.to_owned());
         self.changed.notify(usize::MAX);
@@ -87,6 +94,9 @@ impl Health {
         {
             let why = self.failure.get_or_init(|| {
                 log::error!("the volume turns read-only: {error}");
+                if let Some(action) = self.before_failing.get() {
+                    action();
+                }
                 error.to_string()
             });
             self.stop(why);

@@ -30,7 +30,7 @@ pub struct Services {
 impl Services {
     pub async fn on(core: Arc<Core>) -> Self {
         let budget = Budget::new(&core.space, &core.journal);
-        let objects = Objects::new(&core.journal.index);
+        let objects = Objects::new(&core.journal.index, &core.env.health);
         let tiers = Tiers::load(&core).await;
         let committer = Committer::new(&core.journal, &budget, &tiers.fast_space);
         let extents = Extents::new(&core, &budget, &committer);

@@ -3,8 +3,8 @@
 mod dirty;
 mod resident;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use dashmap::DashMap;
@@ -13,6 +13,7 @@ pub use self::dirty::Run;
 use self::resident::Residents;
 pub use self::resident::{Mapping, Presence, Resident, SharedMapping, SoleMapping, State, Writing};
 use super::error::{Error, Result};
+use super::health::Health;
 use super::journal::Index;
 use super::layout::key::{self, PREFIX_BYTES, Table};
 use super::layout::object::{Attributes, ObjectId, ObjectRecord};
@@ -22,6 +23,9 @@ use crate::runtime::give_way;
 pub struct Objects {
     index: Arc<Index>,
     residents: Arc<Residents>,
+    /// Those that were in memory when the volume failed. Write-back then lets go of them, and their
+    /// dirty data has to stay readable, since it is stored nowhere.
+    stranded: OnceLock<Vec<Arc<Resident>>>,
     last_id: AtomicU64,
     /// Handles that outlast their object's stay in memory, with the class that last changed it.
     /// The object starts with both when it is loaded again.
@@ -29,13 +33,21 @@ pub struct Objects {
 }
 
 impl Objects {
-    pub fn new(index: &Arc<Index>) -> Arc<Self> {
-        Arc::new(Self {
+    pub fn new(index: &Arc<Index>, health: &Health) -> Arc<Self> {
+        let objects = Arc::new(Self {
             index: index.clone(),
             residents: Arc::default(),
+            stranded: OnceLock::new(),
             last_id: AtomicU64::new(index.view().totals.last_object),
             counted_handles: DashMap::new(),
-        })
+        });
+        let weak = Arc::downgrade(&objects);
+        health.before_failing(move || {
+            if let Some(objects) = weak.upgrade() {
+                objects.stranded.get_or_init(|| objects.in_memory());
+            }
+        });
+        objects
     }
 
     /// Reads the object's record at the cost of `class`, unless it is in memory.
@@ -106,14 +118,15 @@ impl Objects {
 
     /// The objects with dirty data, in order.
     pub fn dirty(&self) -> Vec<Arc<Resident>> {
-        let mut residents: Vec<_> = self
-            .residents
-            .iter()
-            .filter_map(|slot| slot.upgrade())
-            .collect();
+        let mut residents = self.in_memory();
         residents.retain(|resident| resident.state.lock().dirty.blocks() > 0);
         residents.sort_by_key(|resident| resident.id);
         residents
+    }
+
+    fn in_memory(&self) -> Vec<Arc<Resident>> {
+        let slots = self.residents.iter();
+        slots.filter_map(|slot| slot.upgrade()).collect()
     }
 
     /// An object is in the table before its record is read, so that nobody can change the record

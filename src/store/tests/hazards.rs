@@ -1,7 +1,7 @@
 //! Narrow ways to lose data, each set up step by step.
 
 use super::*;
-use crate::device::Power;
+use crate::device::{Faults, Power};
 use crate::runtime::SECOND;
 use crate::store::layout::BLOCK;
 use crate::store::layout::extent::Extent;
@@ -196,4 +196,21 @@ fn mounts_that_are_cut_short_never_leave_a_device_so_far_behind_that_it_is_stale
             panic!("seed {seed}: {error}");
         }
     }
+}
+
+#[test]
+fn data_that_a_failed_device_never_got_stays_readable() {
+    let rig = Rig::new(128 * MIB);
+    let object = rig.create();
+    rig.sync(&object);
+    rig.write(&object, 0, b"only in memory");
+    let id = object.id();
+    drop(object);
+    rig.devices[0].set_faults(Faults {
+        write_error_chance: 1.0,
+        ..Faults::default()
+    });
+    (rig.runtime).block_on(rig.runtime.sleep(5 * SECOND));
+    assert!(rig.store.failure().is_some());
+    assert_eq!(rig.content(id), b"only in memory"[..]);
 }
