@@ -10,11 +10,16 @@ fn share(model: Model, work: Work, count: usize, weight: u32, least_total: f64) 
     let rig = Rig::new(model, &low_and_high(weight));
     let [low, high] = rig.start_together([("low", work, count), ("high", work, count)]);
     rig.wait(2);
-    let [low, high] = rig.watch([&low, &high], 15);
+    // In 15 s, the luck of a light class's few hundred random calls moves its share by 2 points.
+    let (seconds, most_points) = match work {
+        Work::Mixed => (60, 1.5),
+        _ => (15, 2.0),
+    };
+    let [low, high] = rig.watch([&low, &high], seconds);
     let total = low.rate() + high.rate();
     let percent = 100.0 * high.rate() / total;
     println!("{work:?} on {model:?}: {percent:.1}% for {weight} of {total:.0} MB/s; low has {low}");
-    assert!((percent - f64::from(weight)).abs() <= 2.0);
+    assert!((percent - f64::from(weight)).abs() <= most_points);
     assert!(total >= least_total);
     low
 }
