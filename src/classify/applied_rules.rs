@@ -2,8 +2,9 @@
 
 use parking_lot::Mutex;
 
+use super::cgroups;
 use super::facts::Facts;
-use crate::config::{ClassId, Config};
+use crate::config::{By, ClassId, Condition, Config, Member};
 
 const MAX_KEPT_PATH_BYTES: usize = 1024;
 
@@ -68,6 +69,13 @@ impl AppliedRules {
         decision
     }
 
+    /// Every decision that some file could lead to.
+    pub fn decisions(&self) -> impl Iterator<Item = Decision> {
+        self.rules_by_path()
+            .map(Decision::Rule)
+            .chain([self.otherwise])
+    }
+
     fn rules_by_path(&self) -> impl Iterator<Item = usize> {
         let words = self
             .by_path
@@ -88,5 +96,39 @@ impl Decision {
             Self::Run(class) => class,
             Self::NoRule => ClassId::DEFAULT,
         }
+    }
+
+    /// Whose automatic child the caller belongs in, if its class has such children.
+    pub fn member(self, config: &Config, facts: &Facts) -> Option<Member> {
+        let class = self.class(config);
+        let by = config.class(class).each.as_ref()?.by;
+        // `qosfs run` must lead to no other child than the rules do.
+        let rule = match self {
+            Self::Rule(index) => Some(&config.rules[index]),
+            Self::Run(_) => {
+                (config.rules.iter()).find(|it| it.class == class && facts.meet_all(&it.conditions))
+            }
+            Self::NoRule => None,
+        };
+        let mut conditions = rule.iter().flat_map(|rule| &rule.conditions);
+        Some(match by {
+            By::User => Member::User(facts.uid),
+            By::Group => {
+                let named = conditions.find_map(|condition| match condition {
+                    Condition::Group(groups) => {
+                        (facts.gids.iter()).find(|gid| groups.iter().any(|group| group.has(**gid)))
+                    }
+                    _ => None,
+                });
+                Member::Group(*named.or(facts.gids.first())?)
+            }
+            By::Cgroup => {
+                let patterns = conditions.find_map(|condition| match condition {
+                    Condition::Cgroup(patterns) => Some(&patterns[..]),
+                    _ => None,
+                });
+                Member::Cgroup(cgroups::child_name(&facts.slow.cgroups, patterns)?)
+            }
+        })
     }
 }

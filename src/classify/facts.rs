@@ -3,7 +3,7 @@
 use super::caller::Caller;
 use super::procfs::{self, SlowFacts, SlowReader};
 use super::status::Status;
-use crate::config::{Condition, Config, IoPriority, PROCESS_NAME_BYTES, Pattern};
+use crate::config::{By, Condition, Config, IoPriority, PROCESS_NAME_BYTES, Pattern};
 
 /// What the rules ask about, so that nothing else is read.
 #[derive(Clone, Copy)]
@@ -12,6 +12,7 @@ pub struct Needs {
     /// a reused thread id, so the thread has to be watched.
     pub more_than_ids: bool,
     slow_facts: bool,
+    delegations: bool,
     /// The kernel cuts a process's name at 15 bytes. A plain name in a rule is cut likewise, but a
     /// glob cannot be, and so needs the whole name.
     long_names: bool,
@@ -24,11 +25,17 @@ impl Needs {
             .classes
             .iter()
             .filter_map(|class| class.allow.as_ref());
+        let has_children_by = |by| {
+            (config.classes.iter())
+                .any(|class| class.each.as_ref().is_some_and(|each| each.by == by))
+        };
+        let delegations = has_children_by(By::Cgroup);
         Self {
-            more_than_ids: conditions()
+            delegations,
+            more_than_ids: delegations || conditions()
                 .any(|key| !matches!(key, Condition::User(_) | Condition::Path(_)))
                 || allow_lists.any(|allow| !allow.groups.is_empty()),
-            slow_facts: conditions()
+            slow_facts: delegations || conditions()
                 .any(|key| matches!(key, Condition::Exe(_) | Condition::Cgroup(_))),
             long_names: conditions().any(
                 |key| matches!(key, Condition::Process(all) if !all.iter().all(Pattern::is_literal)),
@@ -96,7 +103,9 @@ impl Facts {
         if needs.slow_facts || needs.long_names && name.len() >= PROCESS_NAME_BYTES {
             let same_program =
                 earlier.filter(|earlier| (earlier.pid, &earlier.name) == (facts.pid, &facts.name));
-            let slow = reader.run(move || SlowFacts::read(tid, &name)).await;
+            let slow = reader
+                .run(move || SlowFacts::read(tid, &name, needs.delegations))
+                .await;
             // A process that is exiting has no program any more, and may yet write its pages back.
             let slow = slow.filter(|_| same_program.is_none() || !status.is_ending());
             facts.slow = slow
@@ -119,14 +128,14 @@ impl Facts {
                 .is_some_and(|name| patterns.iter().any(|pattern| pattern.matches(name)))
         };
         match condition {
-            Condition::User(users) => users.iter().any(|user| user.id == self.uid),
-            Condition::Group(groups) => groups.iter().any(|group| self.gids.contains(&group.id)),
+            Condition::User(users) => users.iter().any(|user| user.has(self.uid)),
+            Condition::Group(groups) => groups.iter().any(|group| group.has_any(&self.gids)),
             Condition::Process(patterns) => {
                 named(patterns, &self.name) || named(patterns, &self.slow.long_name)
             }
             Condition::Exe(patterns) => named(patterns, &self.slow.exe),
             Condition::Cgroup(patterns) => (self.slow.cgroups.iter())
-                .any(|path| patterns.iter().any(|pattern| pattern.contains(path))),
+                .any(|it| patterns.iter().any(|pattern| pattern.contains(&it.path))),
             Condition::Ionice(wanted) => self
                 .io_priority
                 .is_some_and(|priority| wanted.iter().any(|one| one.covers(priority))),

@@ -3,23 +3,30 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
+use parking_lot::Mutex;
+
 use super::activity::Activity;
 use super::applied_rules::{AppliedRules, Decision};
 use super::facts::Facts;
+use super::placer::Placer;
 use super::procfs::NameWatch;
 use super::signals;
 use crate::config::{ClassId, Config};
-use crate::runtime::{Nanos, Runtime};
+use crate::runtime::Nanos;
 use crate::throttle::Pass;
 
 pub struct CallerIdentity {
-    pub(super) runtime: Runtime,
+    pub(super) placer: Arc<Placer>,
     pub(super) config: Arc<Config>,
     pub(super) generation: u64,
     pub(super) examined_at: Nanos,
     pub(super) watch: Option<NameWatch>,
     pub(super) facts: Arc<Facts>,
     pub(super) applied: AppliedRules,
+    /// The class where no path decides.
+    pub(super) usual_class: ClassId,
+    /// The last decision by a path that led to an automatic child, and that child.
+    pub(super) last_child: Mutex<Option<(Decision, ClassId)>>,
     /// The class that the last file gave.
     pub(super) last_class: AtomicU32,
     pub(super) fate: Option<signals::Check>,
@@ -62,7 +69,7 @@ impl CallerIdentity {
     /// `path` starts with a slash, at the root of the mount.
     pub fn pass(&self, path: Option<&[u8]>) -> Pass {
         let decision = self.applied.decide(&self.config, path);
-        let mut pass = self.pass_of(decision.class(&self.config));
+        let mut pass = self.pass_of(self.class_for(decision));
         if path.is_some() {
             self.last_class.store(pass.class.0, Relaxed);
         }
@@ -87,6 +94,24 @@ impl CallerIdentity {
         }
     }
 
+    fn class_for(&self, decision: Decision) -> ClassId {
+        let class = decision.class(&self.config);
+        if decision == self.applied.decide(&self.config, None) {
+            return self.usual_class;
+        } else if self.config.class(class).each.is_none() {
+            return class;
+        }
+        let mut last = self.last_child.lock();
+        last.take_if(|(its, _)| *its != decision);
+        let place = || {
+            (
+                decision,
+                self.placer.class(decision, &self.config, &self.facts),
+            )
+        };
+        last.get_or_insert_with(place).1
+    }
+
     fn pass_of(&self, class: ClassId) -> Pass {
         let fate = self.fate.clone();
         Pass {
@@ -97,6 +122,7 @@ impl CallerIdentity {
 
     /// Notes a read or a write, for the list of the busiest processes.
     pub fn count(&self, pass: &Pass, bytes: u64) {
-        self.activity.add(self.runtime.now(), pass.class, bytes);
+        let now = self.placer.governor.runtime().now();
+        self.activity.add(now, pass.class, bytes);
     }
 }

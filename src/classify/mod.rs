@@ -7,14 +7,17 @@
 //! lent its thread, which `ids` finds out. Or it may come from the kernel itself, for a loop device
 //! or a mapping. Then the open file has a [`PastCaller`], to which the rules are applied instead.
 
+mod accounts;
 mod activity;
 mod applied_rules;
 mod caller;
+mod cgroups;
 mod dying;
 mod facts;
 mod identity;
 mod ids;
 mod mappings;
+mod placer;
 mod proc_root;
 mod procfs;
 mod quota;
@@ -23,6 +26,7 @@ mod runs;
 mod signals;
 mod status;
 mod steering;
+mod usage;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -32,29 +36,36 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use parking_lot::RwLock;
 
 use crate::config::Config;
-use crate::runtime::{MILLISECOND, Nanos, Runtime};
+use crate::governor::Governor;
+use crate::runtime::{MILLISECOND, Nanos, Runtime, SECOND};
 use crate::throttle::Pass;
 use applied_rules::AppliedRules;
 pub use caller::Caller;
 use dying::Dying;
 use facts::{Facts, Needs};
 pub use identity::{CallerIdentity, PastCaller};
+use placer::Placer;
 use procfs::{NameWatch, SlowReader};
 pub use quota::{Quota, Ticket};
 pub use rights::{Capability, Rights};
 use runs::Runs;
 use status::Status;
 pub use steering::Explanation;
+pub use usage::Inquiry;
 
 /// How long an identity is used before the thread is examined again. That is how long a change can
 /// go unseen if it leaves the thread's ids and name alone, as a move to another cgroup does.
 const FRESH_FOR: Nanos = 500 * MILLISECOND;
+/// For how long the classes that a thread has used say something about it. An automatic child
+/// stays with its member for longer than this.
+const RECENT_FOR: Nanos = 10 * SECOND;
 /// Bounds the identities that are kept, each of which may hold a file descriptor.
 const MAX_IDENTITIES: usize = 4096;
 
 pub struct Classifier {
     runtime: Runtime,
     owner_uid: u32,
+    placer: Arc<Placer>,
     rules: RwLock<(Arc<Config>, Needs)>,
     /// Advances when every identity has to be worked out again.
     generation: AtomicU64,
@@ -76,7 +87,8 @@ enum Subject {
 }
 
 impl Classifier {
-    pub fn new(runtime: Runtime, config: Arc<Config>, owner_uid: u32) -> Self {
+    pub fn new(governor: Arc<Governor>, owner_uid: u32) -> Self {
+        let (runtime, config) = (governor.runtime().clone(), governor.config());
         // The usual soft limit of 1,024 descriptors is too few for a watch on each thread.
         let limit = getrlimit(Resource::RLIMIT_NOFILE);
         if let Err(error) =
@@ -95,6 +107,7 @@ impl Classifier {
             slow_reader: SlowReader::new(runtime.clone()),
             runtime,
             owner_uid,
+            placer: Arc::new(Placer::new(governor)),
             rules: RwLock::new((config.clone(), Needs::of(&config))),
             generation: AtomicU64::new(0),
             identities: DashMap::new(),
@@ -104,8 +117,9 @@ impl Classifier {
         }
     }
 
-    /// Call it once the new classes are in force below, since passes name them from here on.
-    pub fn reconfigure(&self, config: Arc<Config>) {
+    /// Takes the classes that the governor has now.
+    pub fn reconfigure(&self) {
+        let config = self.placer.governor.config();
         *self.rules.write() = (config.clone(), Needs::of(&config));
         self.generation.fetch_add(1, Ordering::Release);
         // Each stale identity would keep the old configuration in memory.
@@ -156,7 +170,9 @@ impl Classifier {
             known => {
                 let generation = self.generation.load(Ordering::Acquire);
                 let config = self.rules.read().0.clone();
-                let identity = self.judge(facts.clone(), config, generation, known.as_deref());
+                let applied = AppliedRules::to(&config, facts);
+                let identity =
+                    self.judge(facts.clone(), applied, config, generation, known.as_deref());
                 self.keep(subject, identity)
             }
         }
@@ -207,36 +223,58 @@ impl Classifier {
         let watched = needs.more_than_ids || !self.runs.is_empty();
         let watch = watched.then(|| NameWatch::set(caller.tid)).flatten();
         let earlier = previous.map(|identity| &*identity.facts);
+        let (facts, applied) = self
+            .apply_rules(caller, earlier, is_waiting, &config, needs)
+            .await;
+        let identity = self.judge(facts.into(), applied, config, generation, previous);
+        CallerIdentity { watch, ..identity }
+    }
+
+    async fn apply_rules(
+        &self,
+        caller: Caller,
+        earlier: Option<&Facts>,
+        is_waiting: bool,
+        config: &Config,
+        needs: Needs,
+    ) -> (Facts, AppliedRules) {
         let are_lent = |status: &Status| (self.are_lent)(caller, status, is_waiting);
         let mut facts = Facts::gather(caller, needs, &self.slow_reader, earlier, are_lent).await;
         if facts.pid != 0 && !self.runs.is_empty() {
             // Each of up to 256 ancestors is read, which is too long for a thread that serves all.
             futures_lite::future::yield_now().await;
         }
-        facts.run_class = self.runs.class_of(facts.pid, &config);
-        let identity = self.judge(facts.into(), config, generation, previous);
-        CallerIdentity { watch, ..identity }
+        facts.run_class = self.runs.class_of(facts.pid, config);
+        let applied = AppliedRules::to(config, &facts);
+        self.placer.prepare(&applied, config, &facts).await;
+        (facts, applied)
     }
 
     fn judge(
         &self,
         facts: Arc<Facts>,
+        applied: AppliedRules,
         config: Arc<Config>,
         generation: u64,
         previous: Option<&CallerIdentity>,
     ) -> CallerIdentity {
         let previous = previous.filter(|it| (it.facts.pid, it.facts.uid) == (facts.pid, facts.uid));
-        let applied = AppliedRules::to(&config, &facts);
-        let last_class = match previous {
-            Some(it) if it.generation == generation && applied.needs_path() => it.likely_class(),
-            _ => applied.decide(&config, None).class(&config),
-        };
+        let now = self.runtime.now();
+        let usual_class = self
+            .placer
+            .class(applied.decide(&config, None), &config, &facts);
+        let last_class = previous
+            .filter(|it| it.generation == generation && now < it.examined_at + RECENT_FOR)
+            .filter(|it| applied.needs_path() && it.likely_class() != it.usual_class)
+            .map_or(usual_class, CallerIdentity::likely_class);
         CallerIdentity {
+            usual_class,
+            last_child: Default::default(),
             last_class: last_class.0.into(),
             fate: signals::check_for(facts.tid, facts.pid),
             activity: previous.map(|it| it.activity.clone()).unwrap_or_default(),
-            examined_at: self.runtime.now(),
-            runtime: self.runtime.clone(),
+            examined_at: now,
+            placer: self.placer.clone(),
             watch: None,
             applied,
             config,

@@ -8,9 +8,10 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
+use super::cgroups::{self, Cgroup};
 use super::proc_root;
 use super::status::Status;
-use crate::config::{IoClass, IoPriority, PROCESS_NAME_BYTES, escaped_byte};
+use crate::config::{IoClass, IoPriority, PROCESS_NAME_BYTES};
 use crate::runtime::{MILLISECOND, Nanos, Runtime};
 
 const SLOW_READ_TIMEOUT: Nanos = 250 * MILLISECOND;
@@ -110,30 +111,19 @@ pub struct SlowFacts {
     pub exe: Option<Vec<u8>>,
     /// The whole of a name that the kernel has cut short.
     pub long_name: Option<Vec<u8>>,
-    /// The thread's place in each cgroup hierarchy, both with systemd's escapes and without.
-    pub cgroups: Vec<Vec<u8>>,
+    pub cgroups: Vec<Cgroup>,
 }
 
 impl SlowFacts {
-    pub fn read(tid: u32, name: &[u8]) -> Self {
+    pub fn read(tid: u32, name: &[u8], finds_delegations: bool) -> Self {
         let exe = proc_root::read_link(&format!("{tid}/exe")).map(|exe| {
             // A program that an upgrade replaced while it ran keeps its class.
             exe.strip_suffix(b" (deleted)").unwrap_or(&exe).to_vec()
         });
-        let lines = proc_root::read(&format!("{tid}/cgroup")).unwrap_or_default();
-        let paths = lines
-            .split(|byte| *byte == b'\n')
-            .filter_map(|line| line.splitn(3, |byte| *byte == b':').nth(2));
-        let mut cgroups: Vec<_> = paths
-            .flat_map(|path| [path.into(), unescaped(path)])
-            .collect();
-        cgroups.sort_unstable();
-        cgroups.dedup();
-        cgroups.shrink_to_fit();
         Self {
             long_name: long_name(tid, name, exe.as_deref()),
             exe,
-            cgroups,
+            cgroups: cgroups::of_thread(tid, finds_delegations),
         }
     }
 }
@@ -150,18 +140,6 @@ fn long_name(tid: u32, name: &[u8], exe: Option<&[u8]>) -> Option<Vec<u8>> {
     let mut names = paths.filter_map(|path| path.rsplit(|byte| *byte == b'/').next());
     let whole = names.find(|whole| whole.starts_with(name) && whole.len() <= 255);
     whole.map(<[u8]>::to_vec)
-}
-
-/// Undoes systemd's escapes. It writes the dash in `night-copy` as `\x2d`. A user who pastes that
-/// between double quotes gets a dash from TOML, and the rule should still match.
-pub fn unescaped(mut path: &[u8]) -> Vec<u8> {
-    let mut plain = Vec::new();
-    while let Some(first) = path.first() {
-        let (byte, len) = escaped_byte(path).map_or((*first, 1), |byte| (byte, 4));
-        plain.push(byte);
-        path = &path[len..];
-    }
-    plain
 }
 
 /// Gives each read that may block a thread of its own, so that a stuck one delays no other.

@@ -140,8 +140,8 @@ impl Asker {
             }
             Obstacle::Rule(index) => {
                 let rule = &config.rules[index];
-                let (line, other) = (rule.line, printable(&config.class(rule.class).name));
-                let cause = format!("the rule at line {line} holds the user in `{other}`");
+                let (place, other) = (&rule.place, printable(&config.class(rule.class).name));
+                let cause = format!("the rule at {place} holds the user in `{other}`");
                 (cause, " above that one")
             }
             Obstacle::NoRule => ("no rule puts the user there".to_owned(), ""),

@@ -1,7 +1,5 @@
-//! What `which`, `run` and `top` ask of the classifier.
+//! What `which` and `run` ask of the classifier.
 
-use std::cmp::Reverse;
-use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 
 use anyhow::{Context, Result, bail};
@@ -12,10 +10,8 @@ use super::facts::Facts;
 use super::procfs;
 use super::runs::Asker;
 use super::{Caller, Classifier};
-use crate::config::{printable, suggestion};
-use crate::stats::{ProcessSnapshot, Snapshot};
+use crate::config::printable;
 
-const BUSIEST_PER_CLASS: usize = 5;
 /// These two bound an explanation, which stays in memory until its client reads it.
 const MAX_REASONS: usize = 16;
 const MAX_RULE_BYTES: usize = 400;
@@ -36,22 +32,13 @@ impl Classifier {
         id: u32,
         path: Option<&[u8]>,
     ) -> Result<Explanation> {
-        let tid = procfs::translate(viewer.tid, id).with_context(|| {
-            format!("the mount sees no process {id} of your pid namespace; ask from the daemon's, with the id that the process has there")
-        })?;
-        let (uid, gid) = procfs::status(tid)
-            .and_then(|status| status.file_ids())
-            .with_context(|| format!("the mount sees no process {id}; find the id with ps(1)"))?;
-        // The deciding rule would give the process's name away.
-        if !self.may_see(viewer.uid, uid) {
-            bail!("process {id} is another user's; ask as that user, root or the mount's owner");
-        }
-        let identity = self.examine(Caller { uid, gid, tid }, None, false).await;
-        let (config, facts) = (&identity.config, &identity.facts);
-        let decision = identity.applied.decide(config, path);
+        let thread = self.visible_thread(viewer, id)?;
+        let (config, needs) = self.rules.read().clone();
+        let (facts, applied) = self.apply_rules(thread, None, false, &config, needs).await;
+        let decision = applied.decide(&config, path);
         let describe = |index: usize| {
             let rule = &config.rules[index];
-            let mut text = format!("rule {} (line {}): {rule}", index + 1, rule.line);
+            let mut text = format!("rule {} ({}): {rule}", index + 1, rule.place);
             if text.len() > MAX_RULE_BYTES {
                 text = format!("{}…", &text[..text.floor_char_boundary(MAX_RULE_BYTES)]);
             }
@@ -63,12 +50,26 @@ impl Classifier {
             Decision::NoRule => ("no rule decides".to_owned(), config.rules.len()),
         };
         let mut reasons = vec![reason];
+        let class = self.placer.class_name(decision, &config, &facts);
+        let decided = config.class(decision.class(&config));
+        if let Some(each) = &decided.each {
+            let (parent, by) = (printable(&decided.name), each.by);
+            reasons.push(
+                match (class == decided.name, decision.member(&config, &facts)) {
+                    (false, _) => format!("class `{parent}` has a child for each {by}"),
+                    (true, Some(_)) => format!("class `{parent}` has no room for another child"),
+                    (true, None) => {
+                        format!("it is in no {by} that class `{parent}` has a child for")
+                    }
+                },
+            );
+        }
         for (index, rule) in config.rules[..rules_passed].iter().enumerate() {
             if !facts.meet_all(&rule.conditions) || path.is_some_and(|path| !rule.covers_path(path))
             {
                 continue;
             }
-            if reasons.len() == MAX_REASONS {
+            if reasons.len() >= MAX_REASONS {
                 reasons.push("and more; name a file to see its class".to_owned());
                 break;
             }
@@ -82,27 +83,13 @@ impl Classifier {
                 )
             });
         }
-        Ok(Explanation {
-            class: config.class(decision.class(config)).name.clone(),
-            reasons,
-        })
+        Ok(Explanation { class, reasons })
     }
 
     /// Puts the caller's process and its descendants in a class, for as long as it lives.
     pub async fn enter(&self, caller: Caller, is_privileged: bool, class_name: &str) -> Result<()> {
         let (config, needs) = self.rules.read().clone();
-        let name = printable(class_name);
-        let class = config.class_named(class_name).with_context(|| {
-            let names = config
-                .classes
-                .iter()
-                .filter(|class| !class.retired)
-                .map(|class| class.name.as_str());
-            format!(
-                "the mount has no class `{name}`; {}",
-                suggestion(class_name, names)
-            )
-        })?;
+        let class = config.find_class(class_name).map_err(anyhow::Error::msg)?;
         // Overlayfs, which lends ids, does not pass the ioctl of a command on.
         let facts = Facts::gather(caller, needs, &self.slow_reader, None, |_| false).await;
         let asker = Asker {
@@ -117,44 +104,22 @@ impl Classifier {
         Ok(())
     }
 
-    /// Fills in each class's busiest processes, of those that the viewer may see.
-    pub fn add_processes(&self, snapshot: &mut Snapshot, viewer_uid: u32) {
-        let now = self.runtime.now();
-        let threads: Vec<_> = self
-            .identities
-            .iter()
-            .map(|identity| identity.clone())
-            .collect();
-        let mut processes = BTreeMap::new();
-        for thread in threads
-            .iter()
-            .filter(|thread| self.may_see(viewer_uid, thread.facts.uid))
-        {
-            let Facts {
-                uid, pid, ref name, ..
-            } = *thread.facts;
-            for (class, rate) in thread.activity.rates(now) {
-                let key = (&thread.config.class(class).name, pid, uid);
-                let process = processes.entry(key).or_insert_with(|| ProcessSnapshot {
-                    pid,
-                    uid,
-                    name: printable(name.as_deref().unwrap_or(b"?")),
-                    bytes_per_second: 0,
-                });
-                process.bytes_per_second += rate.ceil() as u64;
-            }
+    /// The thread or process that `viewer` knows as `id`, if the viewer may ask about it.
+    pub(super) fn visible_thread(&self, viewer: Caller, id: u32) -> Result<Caller> {
+        let tid = procfs::translate(viewer.tid, id).with_context(|| {
+            format!("the mount sees no process {id} of your pid namespace; ask from the daemon's, with the id that the process has there")
+        })?;
+        let (uid, gid) = procfs::status(tid)
+            .and_then(|status| status.file_ids())
+            .with_context(|| format!("the mount sees no process {id}; find the id with ps(1)"))?;
+        // The deciding rule would give the process's name away.
+        if !self.may_see(viewer.uid, uid) {
+            bail!("process {id} is another user's; ask as that user, root or the mount's owner");
         }
-        let mut processes: Vec<_> = processes.into_iter().collect();
-        processes.sort_by_key(|(_, process)| Reverse(process.bytes_per_second));
-        for ((class, ..), process) in processes {
-            let class = snapshot.classes.get_mut(class);
-            if let Some(class) = class.filter(|class| class.processes.len() < BUSIEST_PER_CLASS) {
-                class.processes.push(process);
-            }
-        }
+        Ok(Caller { uid, gid, tid })
     }
 
-    fn may_see(&self, viewer_uid: u32, process_uid: u32) -> bool {
+    pub(super) fn may_see(&self, viewer_uid: u32, process_uid: u32) -> bool {
         [process_uid, 0, self.owner_uid].contains(&viewer_uid)
     }
 }

@@ -1,11 +1,14 @@
+use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 
 use crate::config::{
-    Admission, Class, Config, FileRate, PolicyKind, Rates, format_duration, format_rate,
-    format_size,
+    Admission, Class, ClassId, Config, FileRate, PolicyKind, format_amount, format_duration,
+    format_rate, format_size,
 };
 use crate::qos::Ledger;
 use crate::stats::{Columns, Snapshot, Stats, format_percentage};
+
+const MOST_RULES: usize = 30;
 
 /// Validate a class file, and print the classes, shares and rules that it means
 ///
@@ -13,6 +16,9 @@ use crate::stats::{Columns, Snapshot, Stats, format_percentage};
 /// a rule that an earlier one hides, and a key that has no effect.
 #[derive(clap::Args)]
 pub struct Args {
+    /// List every class and rule, however many there are
+    #[arg(long)]
+    all: bool,
     /// The class file
     #[arg(value_hint = clap::ValueHint::FilePath)]
     file: PathBuf,
@@ -34,15 +40,18 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             (None, _) => warnings.push(format!("unless the volume has a profile: {cause}")),
         }
     }
-    let parts = [
+    let (classes, folds_classes) = classes(&config, args.all);
+    let shown_rules = if args.all { usize::MAX } else { MOST_RULES };
+    let mut parts = vec![
         settings(&config),
-        classes(&config).to_string(),
-        rules(&config).to_string(),
+        classes.to_string(),
+        rules(&config, shown_rules).to_string(),
     ];
-    super::print(&parts.join("\n"))?;
-    for warning in warnings {
-        eprintln!("qosfs: warning: {warning}");
+    if folds_classes || config.rules.len() > shown_rules {
+        parts.push("`qosfs check-config --all` lists every class and rule.\n".to_owned());
     }
+    super::print(&parts.join("\n"))?;
+    super::warn(warnings);
     Ok(())
 }
 
@@ -66,26 +75,76 @@ fn settings(config: &Config) -> String {
     format!("{scheduler}\ncache {size}, watermark {watermark}\n")
 }
 
-fn classes(config: &Config) -> Columns {
+/// Also says whether some classes have no line of their own.
+fn classes(config: &Config, complete: bool) -> (Columns, bool) {
     let idle = Snapshot::take(&Stats::default(), config, 0, Vec::new(), None);
-    let shares = idle.target_shares(|_| true);
+    let by_name: HashMap<_, _> = config
+        .classes
+        .iter()
+        .map(|it| (it.name.as_str(), it))
+        .collect();
+    // A parent has calls of its own only if a rule leads to it. With `each`, those stand for its children.
+    let parents: HashSet<_> = config
+        .classes
+        .iter()
+        .filter_map(|class| class.parent)
+        .collect();
+    let ruled: HashSet<_> = config
+        .rules
+        .iter()
+        .map(|rule| rule.class)
+        .chain([ClassId::DEFAULT])
+        .collect();
+    let is_busy = |(id, class): &(_, &Class)| {
+        !parents.contains(id) || ruled.contains(id) || class.each.is_some()
+    };
+    let busy: HashSet<_> = config
+        .classes_by_id()
+        .filter(is_busy)
+        .map(|(_, it)| it.name.as_str())
+        .collect();
+    let own = idle.target_shares(|name| busy.contains(name));
+    let shares = idle.with_children(|sum: &mut f64, name, _| *sum += own.get(name).unwrap_or(&0.0));
+    let share = |classes: &[&str]| match config.scheduler.policy {
+        PolicyKind::Fifo => "-".into(),
+        _ => format_percentage(classes.iter().map(|name| shares[name]).sum(), 1.0),
+    };
+    let heaviest_first =
+        |siblings: &mut Vec<&str>| siblings.sort_by(|a, b| shares[b].total_cmp(&shares[a]));
     let mut table = Columns::new(&["CLASS", ">WEIGHT", ">SHARE IF ALL ARE BUSY", "SETTINGS"]);
-    for class in &config.classes {
-        let share = match config.scheduler.policy {
-            PolicyKind::Fifo => "-".into(),
-            _ => format_percentage(shares[class.name.as_str()], 1.0),
+    let mut folds = false;
+    for line in idle.outline(complete, heaviest_first) {
+        let [name] = line.classes[..] else {
+            folds = true;
+            table.row([line.label, "-".into(), share(&line.classes)]);
+            continue;
         };
+        let class = by_name[name];
+        let indent = line.label.strip_suffix(name).unwrap_or_default().to_owned();
         table.row([
-            class.name.clone(),
+            line.label,
             class.weight.to_string(),
-            share,
-            class_settings(config, class),
+            share(&[name]),
+            class_settings(class),
         ]);
+        if let Some(each) = &class.each {
+            let settings = [
+                format!("one for each {}", each.by),
+                class_settings(&each.keys),
+            ];
+            let settings = listed(settings.map(|text| Some(text).filter(|it| !it.is_empty())));
+            table.row([
+                format!("{indent}  {name}/*"),
+                each.keys.weight.to_string(),
+                "-".into(),
+                settings,
+            ]);
+        }
     }
-    table
+    (table, folds)
 }
 
-fn class_settings(config: &Config, class: &Class) -> String {
+fn class_settings(class: &Class) -> String {
     let others = [
         class
             .burst_bytes
@@ -99,34 +158,17 @@ fn class_settings(config: &Config, class: &Class) -> String {
             .map(|bytes| format!("fast_space {}", format_size(bytes))),
         class.allow.as_ref().map(|allow| format!("allow {allow}")),
     ];
-    let parent = class
-        .parent
-        .map(|parent| format!("parent {}", config.class(parent).name));
-    listed(
-        [parent]
-            .into_iter()
-            .chain(rates("reserve", class.reserve))
-            .chain(rates("limit", class.limit))
-            .chain(others),
-    )
+    let rates = class
+        .reserve
+        .by_key("reserve")
+        .chain(class.limit.by_key("limit"));
+    let rates = rates.map(|(key, amount)| Some(format!("{key} {}", format_amount(&key, amount))));
+    listed(rates.chain(others))
 }
 
-fn rates(key: &str, rates: Rates) -> [Option<String>; 6] {
-    let bytes = |ending, rate: Option<u64>| Some(format!("{key}{ending} {}", format_rate(rate?)));
-    let operations = |ending, rate: Option<u64>| Some(format!("{key}{ending}_iops {}", rate?));
-    [
-        bytes("", rates.bytes),
-        bytes("_read", rates.read_bytes),
-        bytes("_write", rates.write_bytes),
-        operations("", rates.operations),
-        operations("_read", rates.read_operations),
-        operations("_write", rates.write_operations),
-    ]
-}
-
-fn rules(config: &Config) -> Columns {
+fn rules(config: &Config, most: usize) -> Columns {
     let mut table = Columns::new(&[">RULE", "CLASS", "MATCHES"]);
-    for (rule, number) in config.rules.iter().zip(1..) {
+    for (rule, number) in config.rules.iter().zip(1..).take(most) {
         let rate = |key, rate: Option<FileRate>| rate.map(|rate| format!("with {key} {rate}"));
         let meaning = [
             Some(rule.to_string()),
@@ -138,6 +180,9 @@ fn rules(config: &Config) -> Columns {
             config.class(rule.class).name.clone(),
             listed(meaning),
         ]);
+    }
+    if let Some(more @ 1..) = config.rules.len().checked_sub(most) {
+        table.row(["-".into(), format!("({more} more)")]);
     }
     table.row(["-", "default", "whatever is left"].map(String::from));
     table

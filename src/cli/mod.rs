@@ -4,12 +4,14 @@ mod bench;
 mod bench_disk;
 mod bench_worker;
 mod check_config;
+mod config;
 mod defrag;
 mod demo;
 mod device;
 mod findings;
 mod fsck;
 mod grow;
+mod health;
 mod identify;
 mod install;
 mod mkfs;
@@ -22,20 +24,23 @@ mod reload;
 mod reserve;
 mod run;
 mod scrub;
+mod set;
 mod simulate;
 mod stats;
 mod streams;
 mod sync;
 mod top;
 mod umount;
+mod unset;
 mod upgrade;
 mod which;
+mod why;
 
 use std::process::{ExitCode, Termination};
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use streams::{complain, print};
+use streams::{complain, print, warn};
 
 /// A file system that gives each class of processes its share of the device
 #[derive(Parser)]
@@ -57,12 +62,17 @@ enum Command {
     Scrub(scrub::Args),
     Defrag(defrag::Args),
     Reload(reload::Args),
+    Set(set::Args),
+    Unset(unset::Args),
+    Config(config::Args),
     Reserve(reserve::Args),
     Release(release::Args),
     Identify(identify::Args),
     CheckConfig(check_config::Args),
     Stats(stats::Args),
     Top(top::Args),
+    Why(why::Args),
+    Health(health::Args),
     Which(which::Args),
     Run(run::Args),
     Profile(profile::Args),
@@ -81,17 +91,17 @@ enum Command {
 pub fn main() -> ExitCode {
     let command = match Cli::try_parse() {
         Ok(cli) => cli.command,
-        // To fsck(8), the usual status of 2 would mean "repaired, now reboot".
-        Err(error)
-            if error.use_stderr()
-                && std::env::args_os()
-                    .nth(1)
-                    .is_some_and(|name| name == "fsck") =>
-        {
+        Err(error) => {
+            // The usual status of 2 would mean "repaired, now reboot" to fsck(8), and "critical" to
+            // a monitor.
+            let status = match std::env::args_os().nth(1) {
+                Some(name) if error.use_stderr() && name == "fsck" => fsck::WRONG_USAGE,
+                Some(name) if error.use_stderr() && name == "health" => health::WRONG_USAGE,
+                _ => error.exit(),
+            };
             drop(error.print());
-            return fsck::WRONG_USAGE.into();
+            return status.into();
         }
-        Err(error) => error.exit(),
     };
     crate::daemon::logging::start(match command {
         Command::Mount(_) => log::LevelFilter::Info,
@@ -109,12 +119,17 @@ pub fn main() -> ExitCode {
         Command::Scrub(args) => finish(scrub::run(args)),
         Command::Defrag(args) => finish(defrag::run(args)),
         Command::Reload(args) => finish(reload::run(args)),
+        Command::Set(args) => finish(set::run(args)),
+        Command::Unset(args) => finish(unset::run(args)),
+        Command::Config(args) => finish(config::run(args)),
         Command::Reserve(args) => finish(reserve::run(args)),
         Command::Release(args) => finish(release::run(args)),
         Command::Identify(args) => finish(identify::run(args)),
         Command::CheckConfig(args) => finish(check_config::run(args)),
         Command::Stats(args) => finish(stats::run(args)),
         Command::Top(args) => finish(top::run(args)),
+        Command::Why(args) => finish(why::run(args)),
+        Command::Health(args) => health::run(args),
         Command::Which(args) => finish(which::run(args)),
         Command::Run(args) => finish(run::run(args)),
         Command::Profile(args) => finish(profile::run(args)),

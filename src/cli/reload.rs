@@ -12,8 +12,6 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    for warning in control::call::<Vec<String>>(&args.dir, &Request::Reload)? {
-        eprintln!("qosfs: warning: {warning}");
-    }
+    super::warn(control::call::<Vec<String>>(&args.dir, &Request::Reload)?);
     Ok(())
 }

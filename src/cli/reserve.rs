@@ -6,7 +6,7 @@ use crate::runtime::Nanos;
 
 /// Reserve a rate for a class of a mount
 ///
-/// The reservation stands in for the class's `reserve` until it is released, it expires or the
+/// This is `qosfs set DIR CLASS reserve=RATE`. The reservation stands in for the class's `reserve` until it is released, it expires or the
 /// volume is unmounted. It is refused if it does not fit in the volume's capacity. Only root and
 /// the user who mounted the volume may reserve.
 #[derive(clap::Args)]
@@ -29,9 +29,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         bytes_per_second: args.rate,
         nanos: args.duration,
     };
-    if let Some(warning) = control::call::<Option<String>>(&args.dir, &request)? {
-        eprintln!("qosfs: warning: {warning}");
-    }
+    super::warn(control::call::<Option<String>>(&args.dir, &request)?);
     let term = args.duration.map_or("until it is released".into(), |span| {
         format!("for {}", format_duration(span))
     });

@@ -13,3 +13,9 @@ pub fn print(text: &str) -> anyhow::Result<()> {
         written => Ok(written?),
     }
 }
+
+pub fn warn(warnings: impl IntoIterator<Item = String>) {
+    for warning in warnings {
+        eprintln!("qosfs: warning: {warning}");
+    }
+}

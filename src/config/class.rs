@@ -35,8 +35,42 @@ pub struct Class {
     pub fast_space_bytes: Option<u64>,
     /// `None` admits whoever a rule matches.
     pub allow: Option<Allow>,
+    pub each: Option<Box<Each>>,
+    pub role: Role,
     /// Gone from the file at a reload; it keeps its id so that its requests still drain.
     pub retired: bool,
+}
+
+/// The key `each`: the class has one *automatic child* for each user, group or cgroup.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Each {
+    pub by: By,
+    /// What each child starts from. Calls in the parent itself have this weight and these limits too.
+    pub keys: Class,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum By {
+    User,
+    Group,
+    Cgroup,
+}
+
+/// Whom one automatic child is for.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Member {
+    User(u32),
+    Group(u32),
+    Cgroup(String),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Role {
+    Ordinary,
+    /// An automatic child with keys of its own. It has no member if its account is missing.
+    Named(Option<Member>),
+    /// A place for an automatic child, which the governor lends to one member after another.
+    Slot,
 }
 
 /// The amounts per second of a limit or a reservation.
@@ -76,8 +110,20 @@ impl Class {
             tier: None,
             fast_space_bytes: None,
             allow: None,
+            each: None,
+            role: Role::Ordinary,
             retired: false,
         }
+    }
+
+    /// The weight with which calls in the class itself compete with its children.
+    pub fn own_weight(&self) -> u32 {
+        (self.each.as_ref()).map_or(DEFAULT_WEIGHT, |each| each.keys.weight)
+    }
+
+    /// Whether it is neither gone nor a slot, and so can be asked for by its name.
+    pub fn is_declared(&self) -> bool {
+        !self.retired && self.role != Role::Slot
     }
 
     /// Whether this entry is empty, so that the next reload may give its id to a new class. Code
@@ -88,10 +134,34 @@ impl Class {
     }
 }
 
+impl Rates {
+    /// The endings of the keys, such as `_read` in `limit_read`, in the order of the fields.
+    pub const ENDINGS: [&str; 6] = ["", "_read", "_write", "_iops", "_read_iops", "_write_iops"];
+
+    pub fn field(&mut self, ending: &str) -> Option<&mut Option<u64>> {
+        let fields = [
+            &mut self.bytes,
+            &mut self.read_bytes,
+            &mut self.write_bytes,
+            &mut self.operations,
+            &mut self.read_operations,
+            &mut self.write_operations,
+        ];
+        let mut keyed = Self::ENDINGS.into_iter().zip(fields);
+        keyed.find_map(|(its, field)| (its == ending).then_some(field))
+    }
+
+    /// The amounts that are set, each with its key. `stem` is `limit` or `reserve`.
+    pub fn by_key(mut self, stem: &str) -> impl Iterator<Item = (String, u64)> {
+        (Self::ENDINGS.into_iter())
+            .filter_map(move |ending| Some((format!("{stem}{ending}"), (*self.field(ending)?)?)))
+    }
+}
+
 impl Allow {
     pub fn admits(&self, uid: u32, gids: &[u32]) -> bool {
-        self.users.iter().any(|user| user.id == uid)
-            || self.groups.iter().any(|group| gids.contains(&group.id))
+        self.users.iter().any(|user| user.has(uid))
+            || self.groups.iter().any(|group| group.has_any(gids))
     }
 }
 

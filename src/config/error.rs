@@ -1,22 +1,41 @@
 //! What is wrong with a class file, and what was probably meant.
 
 use std::fmt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::sync::Arc;
 
 use super::printable;
 
 const MAX_MESSAGE_CHARACTERS: usize = 500;
 
+/// A line of the class file, or of a file that it includes.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Place {
+    pub included_file: Option<Arc<Path>>,
+    pub line: usize,
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "line {}", self.line)?;
+        (self.included_file.as_ref()).map_or(Ok(()), |file| write!(out, " of {}", shown(file)))
+    }
+}
+
+pub(super) fn shown(path: &Path) -> String {
+    printable(path.as_os_str().as_encoded_bytes())
+}
+
 /// Why a class file was refused: the line, the cause and a suggestion.
-#[derive(Clone, Debug, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub struct ConfigError {
-    file: Option<PathBuf>,
+    file: Option<Arc<Path>>,
     line: Option<usize>,
     message: String,
 }
 
 impl ConfigError {
-    pub(super) fn new(line: Option<usize>, message: impl AsRef<str>) -> Self {
+    pub(super) fn new(message: impl AsRef<str>) -> Self {
         // A message quotes the file, which may hold anything, at any length.
         let mut characters: Vec<char> = printable(message.as_ref()).chars().collect();
         if characters.len() > MAX_MESSAGE_CHARACTERS {
@@ -25,23 +44,30 @@ impl ConfigError {
         }
         Self {
             file: None,
-            line,
+            line: None,
             message: characters.into_iter().collect(),
         }
     }
 
-    pub(super) fn in_file(self, file: &Path) -> Self {
+    pub(super) fn at(place: Place, message: impl AsRef<str>) -> Self {
         Self {
-            file: Some(file.to_owned()),
-            ..self
+            file: place.included_file,
+            line: Some(place.line),
+            ..Self::new(message)
         }
+    }
+
+    /// Names the class file, unless the error is in a file that it includes.
+    pub(super) fn in_file(mut self, file: &Path) -> Self {
+        self.file.get_or_insert_with(|| file.into());
+        self
     }
 }
 
 impl fmt::Display for ConfigError {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         if let Some(file) = &self.file {
-            write!(out, "{}: ", printable(file.as_os_str().as_encoded_bytes()))?;
+            write!(out, "{}: ", shown(file))?;
         }
         if let Some(line) = self.line {
             write!(out, "line {line}: ")?;

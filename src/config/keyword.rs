@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use super::error::suggestion;
-use super::{Admission, CostKind, IoClass, PolicyKind, Tier};
+use super::{Admission, By, CostKind, IoClass, PolicyKind, Tier};
 
 macro_rules! keywords {
     ($kind:ident, $what:literal, $($word:literal => $variant:ident),+) => {
@@ -33,6 +33,7 @@ keywords!(PolicyKind, "policy",
     "fair" => Fair, "wrr" => Wrr, "htb" => Htb, "obis" => Obis, "reward" => Reward, "fifo" => Fifo);
 keywords!(CostKind, "cost", "time" => Time, "bytes" => Bytes, "requests" => Requests);
 keywords!(Admission, "kind of admission", "enforce" => Enforce, "advise" => Advise);
+keywords!(By, "kind of child", "user" => User, "group" => Group, "cgroup" => Cgroup);
 keywords!(Tier, "tier", "fast" => Fast, "slow" => Slow);
 keywords!(IoClass, "I/O scheduling class",
     "none" => None, "realtime" => Realtime, "best-effort" => BestEffort, "idle" => Idle);

@@ -1,16 +1,28 @@
 //! What a valid class file means.
 
-use super::class::{Allow, Class, ClassId, DEFAULT_WEIGHT};
-use super::printable;
+use std::sync::Arc;
+
+use super::class::{Allow, Class, ClassId, DEFAULT_WEIGHT, Role};
 use super::rule::Rule;
+use super::written::Written;
+use super::{printable, suggestion};
 
 /// The classes of a volume, the rules that put processes in them, and how they share the devices.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug)]
 pub struct Config {
     pub scheduler: SchedulerConfig,
     pub cache: CacheConfig,
     pub classes: Vec<Class>,
     pub rules: Vec<Rule>,
+    pub written: Arc<Written>,
+}
+
+/// Files that mean the same are equal, however they are written.
+impl PartialEq for Config {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.scheduler, self.cache, &self.classes, &self.rules)
+            == (&other.scheduler, other.cache, &other.classes, &other.rules)
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -81,8 +93,24 @@ impl Config {
 
     pub(crate) fn class_named(&self, name: &str) -> Option<ClassId> {
         self.classes_by_id()
-            .find(|(_, class)| !class.retired && class.name == name)
+            .find(|(_, class)| class.is_declared() && class.name == name)
             .map(|(id, _)| id)
+    }
+
+    /// As [`Config::class_named`], with a message that suggests another name.
+    pub(crate) fn find_class(&self, name: &str) -> Result<ClassId, String> {
+        self.class_named(name).ok_or_else(|| {
+            let declared = self.classes.iter().filter(|class| class.is_declared());
+            let hint = suggestion(name, declared.map(|class| class.name.as_str()));
+            format!("there is no class `{}`; {hint}", printable(name))
+        })
+    }
+
+    /// The parent of an automatic child, or else the class itself. What is shared equally among
+    /// classes goes by this, so that a class gains nothing by having many children.
+    pub(crate) fn family(&self, id: ClassId) -> ClassId {
+        let child = (self.classes.get(id.index())).filter(|class| class.role != Role::Ordinary);
+        child.and_then(|child| child.parent).unwrap_or(id)
     }
 
     /// The class itself, then its parent, and so on up.
@@ -128,6 +156,7 @@ impl Default for Config {
                 Class::new("maintenance", 10),
             ],
             rules: Vec::new(),
+            written: Arc::default(),
         }
     }
 }

@@ -82,12 +82,21 @@ impl Pattern {
             })
     }
 
-    /// Whether it matches the absolute `path`, or a directory above it. It goes over the path once,
-    /// however many directories that has.
+    /// Whether `*` or `?` stands in its last name, as in `/system.slice/docker-*.scope`.
+    pub fn ends_in_wildcard_name(&self) -> bool {
+        let mut last_name = self.text.iter().rev().take_while(|byte| **byte != b'/');
+        last_name.any(|byte| b"*?".contains(byte))
+    }
+
+    /// Whether it matches the absolute `path`, or a directory above it.
     pub fn contains(&self, path: &[u8]) -> bool {
-        let Some(rest) = path.strip_prefix(self.prefix()) else {
-            return false;
-        };
+        self.highest_match(path).is_some()
+    }
+
+    /// The shortest part of the absolute `path` that it matches: the path, or a directory above it.
+    /// It goes over the path once, however many directories that has.
+    pub fn highest_match<'a>(&self, path: &'a [u8]) -> Option<&'a [u8]> {
+        let rest = path.strip_prefix(self.prefix())?;
         let ends_a_name = |end: usize| match path.get(end) {
             Some(next) => *next == b'/' && end > 0 || &path[..end] == b"/",
             None => end == path.len(),
@@ -96,12 +105,13 @@ impl Pattern {
             ends_a_name(self.prefix.len() + middle_len + self.suffix.len())
                 && rest[middle_len..].starts_with(&self.suffix)
         };
-        match &*self.middle {
-            [] => suffix_follows(0),
-            [GlobPart::Star] => (0..=rest.len()).rev().any(suffix_follows),
+        let middle_len = match &*self.middle {
+            [] => suffix_follows(0).then_some(0),
+            [GlobPart::Star] => (0..=rest.len()).find(|len| suffix_follows(*len)),
             middle => (glob::matching_lengths(middle, rest).into_iter().enumerate())
-                .any(|(len, matches)| matches && suffix_follows(len)),
-        }
+                .position(|(len, matches)| matches && suffix_follows(len)),
+        };
+        Some(&path[..self.prefix.len() + middle_len? + self.suffix.len()])
     }
 
     /// Whether this pattern is sure to accept every name that `other` accepts. `test` is the way of

@@ -5,16 +5,18 @@ use std::str::FromStr;
 
 use super::pattern::Pattern;
 use super::principals::Principal;
-use super::{ClassId, FileRate};
+use super::{ClassId, FileRate, Place};
 
 /// The kernel keeps no more of a process's name.
 pub const PROCESS_NAME_BYTES: usize = 15;
+/// A glob on users may stand for thousands.
+const MAX_SHOWN_VALUES: usize = 8;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Rule {
     pub class: ClassId,
-    /// Where the rule starts in the class file.
-    pub line: usize,
+    /// Where the rule starts.
+    pub place: Place,
     /// All of them must hold.
     pub conditions: Vec<Condition>,
     /// The rates of the files that the rule covers. If a file has a rate of its own too, the lower
@@ -63,6 +65,12 @@ impl Rule {
                 Condition::Path(patterns) => Some(patterns.as_slice()),
                 _ => None,
             })
+    }
+
+    /// Whether every name in one of its keys is of an account that is missing.
+    pub fn matches_nobody(&self) -> bool {
+        let is_empty = |key: &Condition| matches!(key, Condition::User(all) | Condition::Group(all) if all.is_empty());
+        self.conditions.iter().any(is_empty)
     }
 
     pub fn covers_path(&self, path: &[u8]) -> bool {
@@ -135,8 +143,13 @@ impl fmt::Display for IoPriority {
 impl fmt::Display for Condition {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         fn any_of(key: &str, values: &[impl ToString]) -> String {
-            let values: Vec<String> = values.iter().map(ToString::to_string).collect();
-            format!("{key} is {}", values.join(" or "))
+            let shown = values.iter().take(MAX_SHOWN_VALUES);
+            let mut shown: Vec<String> = shown.map(ToString::to_string).collect();
+            match values.len() - shown.len() {
+                0 => {}
+                more => shown.push(format!("{more} more")),
+            }
+            format!("{key} is {}", shown.join(" or "))
         }
         out.write_str(&match self {
             Self::User(users) => any_of("user", users),

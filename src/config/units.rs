@@ -248,6 +248,29 @@ pub fn format_rate(bytes_per_second: u64) -> String {
     in_largest_unit(bytes_per_second, &DECIMAL_SIZES) + "/s"
 }
 
+/// In the largest unit that loses nothing: `1500kB/s`.
+pub fn format_exact_rate(bytes_per_second: u64) -> String {
+    let fits = |(size, _): &&(u64, _)| bytes_per_second.is_multiple_of(*size);
+    let (size, name) = DECIMAL_SIZES
+        .iter()
+        .rfind(fits)
+        .unwrap_or(&DECIMAL_SIZES[0]);
+    format!("{}{name}/s", bytes_per_second / size)
+}
+
+/// Whether the key of a limit or a reservation is for operations, and not for bytes.
+pub fn counts_operations(key: &str) -> bool {
+    key.ends_with("iops")
+}
+
+/// The value of a limit or a reservation.
+pub fn format_amount(key: &str, per_second: u64) -> String {
+    match counts_operations(key) {
+        true => format!("{per_second}/s"),
+        false => format_rate(per_second),
+    }
+}
+
 /// For people, so rounded: `30ms`.
 pub fn format_duration(span: Nanos) -> String {
     if span == 0 {

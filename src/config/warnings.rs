@@ -30,15 +30,16 @@ impl Config {
         let mut warnings = self.warnings();
         warnings.extend(self.rules.iter().filter(is_doubtful).map(|rule| {
             format!(
-                "line {}: a `path` starts at the root of the mount; leave out `{}`, unless the volume has such a directory",
-                rule.line,
+                "{}: a `path` starts at the root of the mount; leave out `{}`, unless the volume has such a directory",
+                rule.place,
                 printable(directory.as_os_str().as_bytes())
             )
         }));
         warnings
     }
 
-    pub(crate) fn warnings(&self) -> Vec<String> {
+    /// The warnings that are not about rules.
+    pub(crate) fn warnings_of_classes(&self) -> Vec<String> {
         let mut warnings = Vec::new();
         if self.scheduler.maximizer && self.scheduler.policy != PolicyKind::Htb {
             warnings.push("`maximizer` has no effect unless the policy is `htb`".to_owned());
@@ -52,22 +53,34 @@ impl Config {
                 warnings.push(format!("class `{}` is not the built-in `{built_in}`; write that in lower case, or choose another name", class.name));
             }
         }
-        for class in self.classes.iter().filter(|class| has_idle_burst(class)) {
+        for class in self
+            .classes
+            .iter()
+            .filter(|class| class.is_declared() && has_idle_burst(class))
+        {
             let name = printable(&class.name);
             warnings.push(format!(
                 "`burst` has no effect in class `{name}`, which has no limit"
             ));
         }
+        warnings
+    }
+
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        let mut warnings = self.warnings_of_classes();
         for (index, rule) in self.rules.iter().enumerate() {
             let doubts = rule.doubts.iter();
-            warnings.extend(doubts.map(|doubt| format!("line {}: {doubt}", rule.line)));
+            warnings.extend(doubts.map(|doubt| format!("{}: {doubt}", rule.place)));
+            if rule.matches_nobody() {
+                continue;
+            }
             let earlier = &self.rules[..index.min(MAX_HIDING_RULES)];
             let class = printable(&self.class(rule.class).name);
             let warning = if let Some(first) = earlier.iter().find(|first| self.hides(first, rule))
             {
                 format!(
-                    "this rule never decides, since the rule at line {} hides it; move it above that one, or remove it",
-                    first.line
+                    "this rule never decides, since the rule at {} hides it; move it above that one, or remove it",
+                    first.place
                 )
             } else if self.is_open_to_anyone(rule) {
                 let or_a_list = match self.holds_default(rule.class) {
@@ -79,21 +92,22 @@ impl Config {
                      if that matters, give the rule a `user` or `group`{or_a_list}"
                 )
             } else if let Some(user) = self.shut_out(rule) {
-                let lists = self.lists_without(rule.class, user.id, &[]);
+                let lists = self.lists_without(rule.class, *user.ids.start(), &[]);
                 format!(
                     "this rule never puts user {user} in class `{class}`; add the user to {lists}"
                 )
             } else {
                 continue;
             };
-            warnings.push(format!("line {}: {warning}", rule.line));
+            warnings.push(format!("{}: {warning}", rule.place));
         }
         warnings
     }
 
     fn keys_that_the_policy_ignores(&self) -> impl Iterator<Item = String> {
         let policy = self.scheduler.policy;
-        let any_class = |has: fn(&Class) -> bool| self.classes.iter().any(has);
+        let in_each = || (self.classes.iter()).filter_map(|class| Some(&class.each.as_ref()?.keys));
+        let any_class = |has: fn(&Class) -> bool| self.classes.iter().chain(in_each()).any(has);
         let has_file_rates = self
             .rules
             .iter()
@@ -134,8 +148,11 @@ impl Config {
     /// A user whom the rule names, and whom no group could get past the `allow` lists.
     fn shut_out<'a>(&self, rule: &'a Rule) -> Option<&'a Principal> {
         named_users(rule)?.iter().find(|user| {
-            (self.allow_lists(rule.class))
-                .any(|allow| allow.groups.is_empty() && !allow.admits(user.id, &[]))
+            let keeps_out = |uid| {
+                (self.allow_lists(rule.class))
+                    .any(|allow| allow.groups.is_empty() && !allow.admits(uid, &[]))
+            };
+            user.only_id().is_some_and(keeps_out)
         })
     }
 
@@ -146,9 +163,8 @@ impl Config {
             first.class == later.class
                 || self.allow_lists(first.class).next().is_none()
                 || named_users(later).is_some_and(|users| {
-                    users
-                        .iter()
-                        .all(|user| self.allows(first.class, user.id, &[]))
+                    (self.allow_lists(first.class))
+                        .all(|allow| each(&allow.users, users, Principal::covers))
                 })
         };
         first.conditions.iter().all(implied) && nobody_passes()
@@ -157,6 +173,7 @@ impl Config {
 
 fn has_idle_burst(class: &Class) -> bool {
     class.burst_bytes.is_some() && class.limit == Rates::default()
+        || (class.each.as_ref()).is_some_and(|each| has_idle_burst(&each.keys))
 }
 
 fn named_users(rule: &Rule) -> Option<&[Principal]> {
@@ -168,17 +185,19 @@ fn named_users(rule: &Rule) -> Option<&[Principal]> {
         })
 }
 
+/// Whether something in `wide` covers each of `narrow`.
+fn each<T>(wide: &[T], narrow: &[T], covers: impl Fn(&T, &T) -> bool) -> bool {
+    narrow
+        .iter()
+        .all(|narrow| wide.iter().any(|wide| covers(wide, narrow)))
+}
+
 /// Whether `wide` is sure to hold wherever `narrow` does.
 fn covers(wide: &Condition, narrow: &Condition) -> bool {
-    fn each<T>(wide: &[T], narrow: &[T], covers: impl Fn(&T, &T) -> bool) -> bool {
-        narrow
-            .iter()
-            .all(|narrow| wide.iter().any(|wide| covers(wide, narrow)))
-    }
     use Condition::*;
     match (wide, narrow) {
         (User(wide), User(narrow)) | (Group(wide), Group(narrow)) => {
-            each(wide, narrow, |a, b| a.id == b.id)
+            each(wide, narrow, Principal::covers)
         }
         (Process(wide), Process(narrow)) | (Exe(wide), Exe(narrow)) => {
             each(wide, narrow, |a, b| a.covers(b, Pattern::matches))

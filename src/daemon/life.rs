@@ -55,6 +55,7 @@ fn run(mut plan: Plan, startup: Option<Startup>) -> anyhow::Result<ExitCode> {
     let (backend, write_protection) = volume::open(&governor, &plan)?;
     let directory = plan.directory.canonicalize()?;
     let mounted = Mounted::new(backend, governor, directory, plan.options, write_protection);
+    mounted.server.history.lock().missing_accounts = plan.missing_accounts;
     let source = discover::name_for_table(&plan.devices[0]);
     serve(Arc::new(mounted), &source, caveat, startup).map(|()| ExitCode::SUCCESS)
 }

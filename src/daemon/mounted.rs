@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
+use std::time::UNIX_EPOCH;
 
 use anyhow::Context;
 
@@ -9,13 +10,15 @@ use super::follow::Follower;
 use super::mountable::Mountable;
 use super::options::MountOptions;
 use super::outcome::Announcer;
-use super::plan::load_classes;
+use super::plan::log_warnings;
 use super::temporary::TemporaryDirectories;
 use super::{own_proc, timeout};
 use crate::backend::{self, Owner};
+use crate::config::Config;
 use crate::fuse::{Server, Setup};
 use crate::governor::Governor;
 use crate::runtime::on_own_thread;
+use crate::stats::EventSnapshot;
 
 pub struct Mounted<B: Mountable> {
     pub server: Arc<Server<B>>,
@@ -55,6 +58,9 @@ impl<B: Mountable> Mounted<B> {
             make_temporary_file: Box::new(move || temporary.make_file()),
         };
         let server = Arc::new(Server::new(backend, governor, setup));
+        let weak = Arc::downgrade(&server);
+        (server.governor)
+            .after_each_change(move || weak.upgrade().iter().for_each(|it| it.reconfigure()));
         Self {
             follower: Follower::new(server.clone(), directory.clone(), write_protection),
             server,
@@ -71,24 +77,47 @@ impl<B: Mountable> Mounted<B> {
         let path = self.options.class_file.clone();
         let path = path.context("the mount has no class file; mount it with --config FILE")?;
         let _one_at_a_time = self.reloading.lock().await;
+        let outcome = self.load_classes(path).await;
+        let mut history = self.server.history.lock();
+        history.last_reload = Some(self.event(outcome.as_ref().err().map(|it| format!("{it:#}"))));
+        if outcome.is_ok() {
+            history.missing_accounts = 0;
+            log::info!("reloaded the class file");
+        }
+        outcome.context("the classes stay as they were")
+    }
+
+    async fn load_classes(&self, path: PathBuf) -> anyhow::Result<Vec<String>> {
         let directory = self.directory.clone();
-        let loaded = on_own_thread(move || load_classes(&path, &directory)).await?;
-        let (config, mut warnings) = loaded.context("the classes stay as they were")?;
+        let load = move || {
+            let config = Config::load(&path)?;
+            let warnings = log_warnings(&config, &path, &directory);
+            anyhow::Ok((config, warnings))
+        };
+        let (config, mut warnings) = on_own_thread(load).await??;
         let governor = &self.server.governor;
-        let previous = governor.config();
-        if config.rules.is_empty() && !previous.rules.is_empty() {
+        if config.rules.is_empty() && !governor.config().rules.is_empty() {
             warnings.push(
                 "the class file has no rules any more, so every process is in `default`".into(),
             );
         }
-        let mut config = config.succeeding(&previous);
-        config.vacate(&previous, |class| governor.is_idle(class));
-        let config = Arc::new(config);
-        let admitted = governor.reconfigure(config.clone());
-        warnings.extend(admitted.context("the classes stay as they were")?);
-        self.server.reconfigure(config);
-        log::info!("reloaded the class file");
-        Ok(warnings)
+        let of_change = governor.reconfigure(Arc::new(config))?;
+        of_change.iter().for_each(|warning| log::warn!("{warning}"));
+        Ok([warnings, of_change].concat())
+    }
+
+    /// Something that has just ended, with an `error` or without.
+    pub fn event(&self, error: Option<String>) -> EventSnapshot {
+        let now = self
+            .server
+            .runtime()
+            .wall_clock()
+            .duration_since(UNIX_EPOCH);
+        EventSnapshot {
+            unix_seconds: now.unwrap_or_default().as_secs(),
+            successful: error.is_none(),
+            error,
+        }
     }
 
     pub async fn sync_for_unmount(&self) -> backend::Result<()> {

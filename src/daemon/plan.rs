@@ -11,7 +11,7 @@ use nix::unistd::geteuid;
 use super::mount_table::MountEntry;
 use super::options::MountOptions;
 use super::{control, dead, discover};
-use crate::config::Config;
+use crate::config::{Config, Loaded};
 
 /// Its paths are absolute, since the daemon leaves the working directory.
 pub struct Plan {
@@ -20,6 +20,8 @@ pub struct Plan {
     pub(super) directory: PathBuf,
     pub(super) options: MountOptions,
     pub(super) config: Config,
+    /// How many names in the class file stand for nobody.
+    pub(super) missing_accounts: usize,
     /// The size of the images to make, if they are missing.
     pub create_bytes: Option<u64>,
     /// mount(8) names a single device, even of a pool.
@@ -39,8 +41,18 @@ impl Plan {
         mut options: MountOptions,
     ) -> anyhow::Result<Self> {
         let directory = std::path::absolute(directory)?;
-        let load = |path| load_classes(path, &directory).map(|(config, _)| config);
-        let config = options.class_file.as_deref().map(load).transpose()?;
+        let loaded = options.class_file.as_deref().map(Loaded::from_file);
+        let Loaded {
+            config,
+            missing_accounts,
+        } = loaded.transpose()?.unwrap_or_default();
+        // Refusing would leave the volume unmounted at the first boot after a `userdel`.
+        for missing in &missing_accounts {
+            log::warn!("{missing} (the mount goes on, and that name matches nobody)");
+        }
+        if let Some(path) = &options.class_file {
+            log_warnings(&config, path, &directory);
+        }
         options.class_file = options.class_file.map(std::path::absolute).transpose()?;
         check_fuse()?;
         ensure!(
@@ -52,7 +64,8 @@ impl Plan {
             devices,
             directory,
             options,
-            config: config.unwrap_or_default(),
+            config,
+            missing_accounts: missing_accounts.len(),
             create_bytes: None,
             for_mount_helper: false,
         })
@@ -119,14 +132,13 @@ fn members_of(directory: &Path) -> Option<Vec<String>> {
     stats["devices"].as_array()?.iter().map(path).collect()
 }
 
-/// Logs the warnings, and gives them too.
-pub(super) fn load_classes(path: &Path, directory: &Path) -> anyhow::Result<(Config, Vec<String>)> {
-    let config = Config::load(path)?;
+/// Gives the warnings about the class file at `path` too.
+pub(super) fn log_warnings(config: &Config, path: &Path, directory: &Path) -> Vec<String> {
     let warnings = config.warnings_at(directory.components().as_path());
     for warning in &warnings {
         log::warn!("{}: {warning}", path.display());
     }
-    Ok((config, warnings))
+    warnings
 }
 
 fn check_fuse() -> anyhow::Result<()> {

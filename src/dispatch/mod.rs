@@ -131,6 +131,11 @@ impl Dispatcher {
         }
     }
 
+    /// See [`Scheduler::is_settled`].
+    pub fn is_settled(&self, class: ClassId) -> bool {
+        (self.driver).inspect(|requests| requests.scheduler.is_settled(class))
+    }
+
     /// Finishes on this thread the requests that the device has finished, which spares the
     /// dispatcher's thread a wake-up. True if there was work. Hold no lock around it.
     pub fn poll(&self) -> bool {

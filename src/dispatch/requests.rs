@@ -15,7 +15,7 @@ use crate::config::ClassId;
 use crate::device::{Finished, Operation, Queue};
 use crate::qos::{Action, Direction, Dispatch, Next, Part, Request, RequestId, Scheduler, Tag};
 use crate::runtime::Nanos;
-use crate::stats::{ClassCounters, Stats};
+use crate::stats::{ClassCounters, Counter, Stats};
 
 pub(super) struct Requests {
     pub scheduler: Scheduler,
@@ -112,13 +112,13 @@ impl Requests {
         len: u64,
         to: Responder,
     ) {
-        let request = self.enter(tag, action, offset, len, Recipient::Caller(to));
+        let request = self.enter(now, tag, action, offset, len, Recipient::Caller(to));
         self.scheduler.submit(now, request);
     }
 
     /// The responder hears when the commit is open. It stays so until [`Requests::end_commit`].
     pub fn submit_commit(&mut self, now: Nanos, tag: Tag, to: Responder) -> RequestId {
-        let request = self.enter(tag, Action::Commit, 0, 0, Recipient::Caller(to));
+        let request = self.enter(now, tag, Action::Commit, 0, 0, Recipient::Caller(to));
         self.scheduler.submit(now, request);
         request.id
     }
@@ -140,7 +140,7 @@ impl Requests {
         action: Action,
         to: Responder,
     ) {
-        let request = self.enter_write(tag, write.offset, write.pieces, Recipient::Caller(to));
+        let request = self.enter_write(now, tag, write.offset, write.pieces, Recipient::Caller(to));
         self.scheduler.submit(now, Request { action, ..request });
     }
 
@@ -151,9 +151,15 @@ impl Requests {
         writes: impl Iterator<Item = (u64, Vec<Bytes>)>,
         to: Responder,
     ) {
-        let flush = self.enter(tag, Action::Flush, 0, 0, Recipient::Caller(to));
+        let flush = self.enter(now, tag, Action::Flush, 0, 0, Recipient::Caller(to));
         let enter = |(offset, pieces)| {
-            self.enter_write(tag, offset, pieces, Recipient::Barrier { flush: flush.id })
+            self.enter_write(
+                now,
+                tag,
+                offset,
+                pieces,
+                Recipient::Barrier { flush: flush.id },
+            )
         };
         let writes: Vec<_> = writes.map(enter).collect();
         self.scheduler.submit_barrier(now, &writes, flush);
@@ -165,14 +171,14 @@ impl Requests {
             let dispatch = match self.scheduler.next(now) {
                 Next::Dispatch(dispatch) => dispatch,
                 Next::Flushed(requests) => {
-                    self.answer_flushed(requests);
+                    self.answer_flushed(now, requests);
                     continue;
                 }
                 Next::At(time) => break Some(time),
                 Next::Nothing => break None,
             };
             for part in &dispatch.parts {
-                self.count_as_unqueued(&part.request, part.share_wait);
+                self.count_as_unqueued(now, &part.request, part.share_wait);
             }
             match self.operation_for(&dispatch) {
                 Some(operation) => {
@@ -214,10 +220,20 @@ impl Requests {
         }
     }
 
-    fn enter(&mut self, tag: Tag, action: Action, offset: u64, len: u64, to: Recipient) -> Request {
+    fn enter(
+        &mut self,
+        now: Nanos,
+        tag: Tag,
+        action: Action,
+        offset: u64,
+        len: u64,
+        to: Recipient,
+    ) -> Request {
         let counters = self.counters.of(tag.class);
         counters.queued.fetch_add(1, Relaxed);
-        counters.queued_at_devices.fetch_add(1, Relaxed);
+        if counters.queued_at_devices.fetch_add(1, Relaxed) == 0 {
+            counters.unserved_since.store(now, Relaxed);
+        }
         let key = self.unfinished.insert(Unfinished {
             pieces: Vec::new(),
             recipient: to,
@@ -232,27 +248,35 @@ impl Requests {
         }
     }
 
-    fn enter_write(&mut self, tag: Tag, offset: u64, pieces: Vec<Bytes>, to: Recipient) -> Request {
+    fn enter_write(
+        &mut self,
+        now: Nanos,
+        tag: Tag,
+        offset: u64,
+        pieces: Vec<Bytes>,
+        to: Recipient,
+    ) -> Request {
         let len = pieces.iter().map(|piece| piece.len() as u64).sum();
-        let request = self.enter(tag, Action::Write, offset, len, to);
+        let request = self.enter(now, tag, Action::Write, offset, len, to);
         self.entry(request.id).pieces = pieces;
         request
     }
 
-    fn count_as_unqueued(&mut self, request: &Request, share_wait: Nanos) {
+    fn count_as_unqueued(&mut self, now: Nanos, request: &Request, share_wait: Nanos) {
         let counters = self.counters.of(request.tag.class);
         counters.queued.fetch_sub(1, Relaxed);
         counters.queued_at_devices.fetch_sub(1, Relaxed);
-        counters.share_wait_nanos.fetch_add(share_wait, Relaxed);
+        counters.unserved_since.store(now, Relaxed);
+        counters.add(now, Counter::ShareWaitNanos, share_wait);
     }
 
     fn flush_result(&self) -> io::Result<()> {
         self.failed_flush.as_ref().map(copy_of).map_or(Ok(()), Err)
     }
 
-    fn answer_flushed(&mut self, requests: Vec<Request>) {
+    fn answer_flushed(&mut self, now: Nanos, requests: Vec<Request>) {
         for request in requests {
-            self.count_as_unqueued(&request, 0);
+            self.count_as_unqueued(now, &request, 0);
             self.answer(request.id, self.flush_result().map(|()| Bytes::new()));
         }
     }
@@ -296,7 +320,7 @@ impl Requests {
     ) {
         self.scheduler.complete(now, dispatch, |class, nanos| {
             self.traffic.busy_nanos += nanos;
-            (self.counters.of(class).device_nanos).fetch_add(nanos, Relaxed);
+            (self.counters.of(class)).add(now, Counter::DeviceNanos, nanos);
         });
         match dispatch.action.direction() {
             Some(Direction::Read) => self.traffic.read_bytes += dispatch.len,

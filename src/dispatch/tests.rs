@@ -3,6 +3,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::*;
 use crate::device::{self, BLOCK_BYTES, Faults, Model, OpenOptions, SimulatedDevice};
 use crate::runtime::MILLISECOND;
+use crate::stats::{Totals, seconds};
 
 const SIZE: u64 = 64 << 20;
 const BLOCK: u64 = BLOCK_BYTES as u64;
@@ -204,7 +205,11 @@ fn the_stats_show_the_queue_and_the_time_that_the_device_worked() {
     runtime.block_on(dispatcher.stop());
     assert_eq!(counters.queued.load(Relaxed), 0);
     assert!(runtime.now() > 100 * MILLISECOND);
-    assert!(counters.device_nanos.load(Relaxed).abs_diff(runtime.now()) < runtime.now() / 20);
+    let (charged, elapsed) = (
+        Totals::read(&counters).device_seconds,
+        seconds(runtime.now()),
+    );
+    assert!((charged - elapsed).abs() < elapsed / 20.0);
 }
 
 #[test]

@@ -1,11 +1,13 @@
 //! What the requests of one mount share. Each part owns its state; this file puts them together.
 
 use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use fuser::Notifier;
+use parking_lot::Mutex;
 
 use super::known::KnownInodes;
 use super::listings::Listings;
@@ -20,9 +22,9 @@ use super::spill::{MakeTemporaryFile, Spill};
 use super::turns::Turns;
 use crate::backend::{Atime, Backend, Owner};
 use crate::classify::Classifier;
-use crate::config::Config;
 use crate::governor::Governor;
 use crate::runtime::{MILLISECOND, Nanos, Runtime};
+use crate::stats::{DaemonSnapshot, Snapshot};
 
 /// What the daemon has found out about the mount and the machine.
 pub struct Setup {
@@ -47,6 +49,8 @@ pub struct Server<B: Backend> {
     pub governor: Arc<Governor>,
     pub classifier: Arc<Classifier>,
     pub mappings: Mappings<B>,
+    /// The daemon notes here what the stats are to say of it.
+    pub history: Mutex<DaemonSnapshot>,
     pub(super) known: Arc<KnownInodes<B::Inode>>,
     pub(super) files: OpenFiles<B>,
     pub(super) listings: Listings,
@@ -57,6 +61,7 @@ pub struct Server<B: Backend> {
     pub(super) turns: Turns,
     pub(super) is_blkdev: bool,
     pub(super) has_mount_table: bool,
+    owner_uid: u32,
     syncs_names: AtomicBool,
     calls: AtomicUsize,
     closing: AtomicBool,
@@ -66,11 +71,7 @@ impl<B: Backend> Server<B> {
     /// `governor` is the one that admits the calls of `backend`.
     pub fn new(backend: B, governor: Arc<Governor>, setup: Setup) -> Self {
         let runtime = || governor.runtime().clone();
-        let classifier = Arc::new(Classifier::new(
-            runtime(),
-            governor.config(),
-            setup.owner.uid,
-        ));
+        let classifier = Arc::new(Classifier::new(governor.clone(), setup.owner.uid));
         let (known, page_cache) = (Arc::new(KnownInodes::new()), PageCache::new());
         let label = setup.directory.to_string_lossy().into_owned();
         Self {
@@ -96,6 +97,8 @@ impl<B: Backend> Server<B> {
             turns: Turns::new(runtime(), &governor.config()),
             is_blkdev: setup.is_blkdev,
             has_mount_table: setup.has_mount_table,
+            history: Mutex::default(),
+            owner_uid: setup.owner.uid,
             syncs_names: AtomicBool::new(false),
             calls: AtomicUsize::new(0),
             closing: AtomicBool::new(false),
@@ -119,10 +122,27 @@ impl<B: Backend> Server<B> {
         self.governor.runtime()
     }
 
-    /// Call it after the governor has the new classes, since passes name them from here on.
-    pub fn reconfigure(&self, config: Arc<Config>) {
-        self.turns.reconfigure(&config);
-        self.classifier.reconfigure(config);
+    /// Takes the classes that the governor has now.
+    pub fn reconfigure(&self) {
+        self.turns.reconfigure(&self.governor.config());
+        self.classifier.reconfigure();
+    }
+
+    /// The stats, as far as the user `uid` may see them.
+    pub(super) fn snapshot(&self, uid: u32) -> Snapshot {
+        let mut snapshot = self.backend.snapshot();
+        self.classifier.add_processes(&mut snapshot, uid);
+        snapshot.daemon = self.history.lock().clone();
+        let daemon = &mut snapshot.daemon;
+        // The kernel marks the link, so this need not touch the file system that has the binary.
+        let is_replaced = |path: PathBuf| path.as_os_str().as_bytes().ends_with(b" (deleted)");
+        daemon.binary_replaced = std::env::current_exe().is_ok_and(is_replaced);
+        if ![0, self.owner_uid].contains(&uid) {
+            // An error quotes the class file, which the user may not be allowed to read.
+            let events = daemon.last_reload.iter_mut().chain(&mut daemon.last_scrub);
+            events.for_each(|event| event.error = None);
+        }
+        snapshot
     }
 
     pub fn set_atime(&self, files: Atime, directories: Atime) {

@@ -20,7 +20,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use crate::config::{ClassId, Config};
-use crate::qos::flattened;
+use crate::qos::ActiveWeights;
 use crate::runtime::{MILLISECOND, Nanos, Runtime, step_aside};
 
 /// A class is alone after so many calls in a row. One that calls more seldom than that loses little
@@ -51,18 +51,16 @@ pub struct Arrival {
 
 #[derive(Default)]
 struct Ledger {
-    /// By class.
-    weights: Vec<f64>,
+    /// A class is active while it has an account.
+    weights: ActiveWeights,
     /// Of the classes that have called lately.
     accounts: BTreeMap<ClassId, Account>,
     all_time: Nanos,
-    all_weight: f64,
     waiting_bytes: u32,
 }
 
 #[derive(Default)]
 struct Account {
-    weight: f64,
     time: Nanos,
     time_in_slice: Nanos,
     last_tid: Option<u32>,
@@ -82,12 +80,8 @@ impl Turns {
         turns
     }
 
-    /// Call it before any call names a new class.
     pub fn reconfigure(&self, config: &Config) {
-        let weights = flattened(config);
-        let mut ledger = self.ledger.lock();
-        ledger.weights = weights;
-        ledger.age();
+        self.ledger.lock().weights.configure(config);
     }
 
     /// Does `work` and then `end` in the turn of the call's class, or at once if there is no `call`.
@@ -132,7 +126,8 @@ impl Ledger {
     fn must_wait(&mut self, call: Arrival) -> bool {
         let bytes = CALL_BYTES + call.data_bytes;
         let has_room = self.waiting_bytes + bytes <= MOST_WAITING_BYTES;
-        let (all_time, all_weight) = (self.all_time as f64, self.all_weight);
+        self.weights.set_active(call.class, true);
+        let due_time = self.all_time as f64 * self.weights.of(call.class) / self.weights.total();
         let account = self.account(call.class);
         let last_tid = account.last_tid.replace(call.tid);
         account.slice_has_several_threads |= last_tid.is_some_and(|last| last != call.tid);
@@ -141,7 +136,7 @@ impl Ledger {
             account.time_in_slice = 0;
             is_crowded |= std::mem::take(&mut account.slice_has_several_threads);
         }
-        let is_ahead = account.time as f64 * all_weight > all_time * account.weight;
+        let is_ahead = account.time as f64 > due_time;
         let must_wait = is_crowded && is_ahead && has_room;
         if must_wait {
             account.waiting_calls += 1;
@@ -168,30 +163,20 @@ impl Ledger {
     }
 
     fn account(&mut self, class: ClassId) -> &mut Account {
-        self.accounts.entry(class).or_insert_with(|| {
-            let weight = weight_of(&self.weights, class);
-            self.all_weight += weight;
-            Account {
-                weight,
-                ..Account::default()
-            }
-        })
+        self.weights.set_active(class, true);
+        self.accounts.entry(class).or_default()
     }
 
     /// Halves the times, and forgets the classes that have none left.
     fn age(&mut self) {
         self.accounts.retain(|class, account| {
-            (account.time, account.weight) = (account.time / 2, weight_of(&self.weights, *class));
-            account.time > 0 || account.waiting_calls > 0
+            account.time /= 2;
+            let stays = account.time > 0 || account.waiting_calls > 0;
+            self.weights.set_active(*class, stays);
+            stays
         });
         self.all_time = self.accounts.values().map(|account| account.time).sum();
-        self.all_weight = self.accounts.values().map(|account| account.weight).sum();
     }
-}
-
-/// A call may end after a reload has forgotten its class.
-fn weight_of(weights: &[f64], class: ClassId) -> f64 {
-    weights.get(class.index()).copied().unwrap_or_default()
 }
 
 #[cfg(test)]
@@ -210,14 +195,17 @@ mod tests {
         }
     }
 
+    fn ledger([first, second]: [u32; 2]) -> Ledger {
+        let text = format!("class.default.weight = {first}\nclass.maintenance.weight = {second}");
+        let mut ledger = Ledger::default();
+        ledger.weights.configure(&Config::parse(text).unwrap());
+        ledger
+    }
+
     /// How many calls of class 0 wait, if it has `threads` and makes three for each of class 1.
     /// A call waits until the next has come.
-    fn waits(threads: u32, weights: [f64; 2]) -> u32 {
-        let weights = weights.to_vec();
-        let mut ledger = Ledger {
-            weights,
-            ..Ledger::default()
-        };
+    fn waits(threads: u32, weights: [u32; 2]) -> u32 {
+        let mut ledger = ledger(weights);
         let (mut waits, mut waiting) = (0, None);
         for number in 0..CALLS {
             if number % 3 == 0 {
@@ -237,18 +225,14 @@ mod tests {
 
     #[test]
     fn only_a_class_with_several_threads_that_is_beyond_its_weight_waits() {
-        assert_eq!(waits(16, [1.0, 1.0]), CALLS - 100);
-        assert_eq!(waits(1, [1.0, 1.0]), 0);
-        assert_eq!(waits(16, [4.0, 1.0]), 0);
+        assert_eq!(waits(16, [1, 1]), CALLS - 100);
+        assert_eq!(waits(1, [1, 1]), 0);
+        assert_eq!(waits(16, [4, 1]), 0);
     }
 
     #[test]
     fn the_calls_that_wait_hold_no_more_than_their_bound() {
-        let weights = vec![1.0; 2];
-        let mut ledger = Ledger {
-            weights,
-            ..Ledger::default()
-        };
+        let mut ledger = ledger([1, 1]);
         assert!(!ledger.must_wait(call(0, 4)));
         ledger.charge(ClassId(1), 1);
         ledger.charge(ClassId(0), SLICE);

@@ -1,13 +1,12 @@
 //! One read, write or sync of an application, from its admission until it is counted.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::file_rates::FileAttendance;
 use super::reservations::ClassAttendance;
 use crate::qos::Direction;
 use crate::runtime::{Nanos, Runtime};
-use crate::stats::ClassCounters;
+use crate::stats::{ClassCounters, Counter};
 use crate::throttle::{Abandoned, Pass, Throttle};
 
 /// What a call asks for.
@@ -57,17 +56,16 @@ impl Work {
 impl AdmittedCall<'_> {
     /// Counts the call as a success that moved `bytes`, with the time since it asked for admission.
     pub fn finish(self, bytes: u64) {
-        let counters = &self.counters;
+        let (counters, now) = (&self.counters, self.runtime.now());
         let totals = match self.work {
-            Work::Read | Work::ReadOfHoles => Some((&counters.read_bytes, &counters.read_ops)),
-            Work::Write => Some((&counters.write_bytes, &counters.write_ops)),
+            Work::Read | Work::ReadOfHoles => Some((Counter::ReadBytes, Counter::ReadOps)),
+            Work::Write => Some((Counter::WriteBytes, Counter::WriteOps)),
             Work::Sync => None,
         };
         if let Some((all_bytes, calls)) = totals {
-            all_bytes.fetch_add(bytes, Relaxed);
-            calls.fetch_add(1, Relaxed);
+            counters.add(now, all_bytes, bytes);
+            counters.add(now, calls, 1);
         }
-        let now = self.runtime.now();
         counters.record_latency(now, now - self.started);
     }
 }

@@ -12,7 +12,7 @@
 //! reservation holds against all classes, and it must not multiply what each class is allowed.
 
 use std::borrow::Cow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
@@ -49,7 +49,8 @@ pub struct FileAttendance<'a> {
 #[derive(Default)]
 pub struct BookedFiles {
     config: Arc<Config>,
-    profile: Option<Profile>,
+    /// The measured speed of the devices, which every later change is admitted against.
+    pub profile: Option<Profile>,
     files: BTreeMap<RatedFile, BookedFile>,
 }
 
@@ -173,19 +174,31 @@ impl Drop for Booking {
 
 impl BookedFiles {
     /// Rates that are admitted stay so, even if they would not fit under the new classes.
-    pub fn configure(&mut self, config: Arc<Config>, profile: Option<Profile>) {
-        (self.config, self.profile) = (config, profile);
+    pub fn configure(&mut self, config: Arc<Config>) {
+        self.config = config;
     }
 
-    /// Adds a row for each rate, admitted or not.
-    pub fn report(&mut self, now: Nanos, snapshot: &mut Snapshot) {
+    /// Adds the capacity, what is booked of it, and a row for each rate, admitted or not.
+    pub fn report(
+        &mut self,
+        now: Nanos,
+        names: &HashMap<ClassId, String>,
+        snapshot: &mut Snapshot,
+    ) {
+        let ledger = Ledger {
+            config: &self.config,
+            profile: self.profile,
+            files: &self.booked(),
+        };
+        snapshot.capacity_bytes_per_second = ledger.capacity();
+        snapshot.booked_bytes_per_second = ledger.booked();
         for (rated, booked) in self.files.iter_mut().take(MAX_LISTED_FILES) {
             let key = match rated.direction {
                 Direction::Read => "read_rate",
                 Direction::Write => "write_rate",
             };
             snapshot.reservations.push(ReservationSnapshot {
-                class: self.config.class(rated.class).name.clone(),
+                class: names.get(&rated.class).cloned().unwrap_or_default(),
                 key: key.to_owned(),
                 per_second: rated.bytes_per_second,
                 inode: Some(rated.file),

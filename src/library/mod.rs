@@ -18,7 +18,7 @@ pub use names::{DirEntry, ReadDir};
 pub use options::Options;
 
 use crate::backend::{self, Atime, Locks};
-use crate::config::{Config, printable, suggestion};
+use crate::config::{Loaded, printable};
 use crate::device::{self, Access, Device};
 use crate::fs::{self, FileSystem, FormatOptions};
 use crate::governor::Governor;
@@ -78,7 +78,8 @@ impl Volume {
         devices: impl IntoIterator<Item = impl AsRef<Path>>,
         options: &Options,
     ) -> io::Result<Self> {
-        let config = Config::parse(&options.class_file)
+        // A missing account cannot matter here, where rules and `allow` lists play no part.
+        let Loaded { config, .. } = Loaded::from_contents(&options.class_file)
             .map_err(|error| error::invalid(error.to_string()))?;
         let access = if options.read_only {
             Access::Read
@@ -112,14 +113,8 @@ impl Volume {
     /// volume only.
     pub fn pass(&self, class: &str) -> io::Result<Pass> {
         let config = self.fs.store().governor().config();
-        config.class_named(class).map(Pass::of).ok_or_else(|| {
-            let hint = suggestion(
-                class,
-                config.classes.iter().map(|class| class.name.as_str()),
-            );
-            let cause = format!("there is no class `{}`; {hint}", printable(class));
-            io::Error::new(io::ErrorKind::NotFound, cause)
-        })
+        let found = config.find_class(class).map(Pass::of);
+        found.map_err(|cause| io::Error::new(io::ErrorKind::NotFound, cause))
     }
 
     /// What a mount shows in `.qosfs/stats.json`.

@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 
 use super::elevator::Bundle;
-use super::{Queued, flattened};
+use super::{ActiveWeights, Queued};
 use crate::config::{ClassId, Config};
 use crate::runtime::Nanos;
 
@@ -15,16 +15,11 @@ use crate::runtime::Nanos;
 const LEAST_SHARE: f64 = 1.0 / 8.0;
 const MOST_SHARE: f64 = 1.0 / 3.0;
 
-#[derive(Clone, Default)]
-struct ClassState {
-    weight: f64,
-    /// Until when it counts as using the device.
-    active_until: Nanos,
-}
-
 #[derive(Default)]
 pub struct CheckpointQueue {
-    classes: Vec<ClassState>,
+    /// Until when each class counts as using the device.
+    active_until: Vec<Nanos>,
+    weights: ActiveWeights,
     queue: VecDeque<Queued>,
     pub in_flight: usize,
     burst_used: Nanos,
@@ -38,14 +33,12 @@ pub struct CheckpointQueue {
 impl CheckpointQueue {
     /// `count` includes the classes that only earlier class files had.
     pub fn configure(&mut self, config: &Config, count: usize) {
-        self.classes.resize(count, ClassState::default());
-        for (class, weight) in self.classes.iter_mut().zip(flattened(config)) {
-            class.weight = weight;
-        }
+        self.active_until.resize(count, 0);
+        self.weights.configure(config);
     }
 
     pub fn note_active(&mut self, class: ClassId, until: Nanos) {
-        self.classes[class.index()].active_until = until;
+        self.active_until[class.index()] = until;
     }
 
     pub fn push(&mut self, queued: Queued) {
@@ -75,16 +68,16 @@ impl CheckpointQueue {
     }
 
     /// The part of the device that a checkpoint may take at the cost of `payer`.
-    fn share_of(&self, now: Nanos, payer: ClassId) -> f64 {
-        let is_active = |class: &&ClassState| now < class.active_until;
-        let active: f64 = (self.classes.iter().filter(is_active))
-            .map(|class| class.weight)
-            .sum();
-        let payer = &self.classes[payer.index()];
-        match is_active(&payer) {
+    fn share_of(&mut self, now: Nanos, payer: ClassId) -> f64 {
+        for (class, until) in (0..).map(ClassId).zip(&self.active_until) {
+            self.weights
+                .set_active(class, now < *until || class == payer);
+        }
+        let share = self.weights.of(payer) / self.weights.total();
+        match now < self.active_until[payer.index()] {
             // With all of it, the payer's own calls would stop until the checkpoint has ended.
-            true => payer.weight / active / 2.0,
-            false => payer.weight / (active + payer.weight),
+            true => share / 2.0,
+            false => share,
         }
     }
 }

@@ -1,7 +1,8 @@
 //! Token buckets that hold a class to its limits, and the line of calls that wait at them.
 //!
 //! A class has a *gate* for each scope that it limits: reads, writes, or both. A call passes the gates
-//! of its class and then those of its ancestors. At each:
+//! of its class and then those of its ancestors. A class with automatic children has more gates, for
+//! its own calls, since those count as one more child. At each:
 //!
 //! 1. It takes its tokens at once, if they are there and nobody waits.
 //! 2. Otherwise it joins the line. Its rank there grows with what its child class has asked for over
@@ -15,18 +16,27 @@ use std::collections::BTreeMap;
 use super::Direction;
 use super::rates::{self, SCOPES, Scope};
 use super::weights::lineage;
-use crate::config::{Class, ClassId, Config, DEFAULT_WEIGHT};
+use crate::config::{Class, ClassId, Config};
 use crate::runtime::{MILLISECOND, Nanos, SECOND};
+use crate::stats::LimitKey;
 
 const DEFAULT_BURST: Nanos = 100 * MILLISECOND;
 /// A smaller bucket would overflow while the caller waits for a timer or a seek, and the class
 /// would fall short of its limit.
 const LEAST_BURST: Nanos = 25 * MILLISECOND;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct GateId {
+    class: ClassId,
+    /// Whether it holds the class's own calls to the limits in `each`.
+    is_of_each: bool,
+    scope: Scope,
+}
+
 /// One gate that a call must pass.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Passage {
-    gate: (ClassId, Scope),
+    gate: GateId,
     /// The child of the gate's class that the call comes from, or the class itself.
     from: ClassId,
     weight: u32,
@@ -35,7 +45,7 @@ pub struct Passage {
 /// The gates of all classes. `W` is how a waiter is woken.
 #[derive(Default)]
 pub struct Limiter<W> {
-    gates: BTreeMap<(ClassId, Scope), Gate<W>>,
+    gates: BTreeMap<GateId, Gate<W>>,
     /// For each class, the gates on the way of a read and of a write.
     passages: Vec<[Vec<Passage>; 2]>,
 }
@@ -43,21 +53,22 @@ pub struct Limiter<W> {
 impl<W: Default> Limiter<W> {
     /// Tokens and places are kept, so no wait starts again.
     pub fn configure(&mut self, now: Nanos, config: &Config) {
+        let unlimited = Class::new("", 1);
         for (id, class) in config.classes_by_id() {
-            for scope in SCOPES {
-                if is_limited(class, scope) || self.gates.contains_key(&(id, scope)) {
-                    self.gates
-                        .entry((id, scope))
-                        .or_default()
-                        .configure(now, class, scope);
+            let in_each = class.each.as_ref().map_or(&unlimited, |each| &each.keys);
+            for (gate, keys) in
+                gates(id, false, class, SCOPES).chain(gates(id, true, in_each, SCOPES))
+            {
+                if is_limited(keys, gate.scope) || self.gates.contains_key(&gate) {
+                    (self.gates.entry(gate).or_default()).configure(now, keys, gate.scope);
                 }
             }
         }
         let is_taken =
             |id: &ClassId| (config.classes.get(id.index())).is_none_or(|it| !it.is_vacant());
-        self.gates.retain(|(id, _), gate| {
+        self.gates.retain(|id, gate| {
             gate.next_ranks.retain(|child, _| is_taken(child));
-            is_taken(id) || !gate.line.is_empty()
+            is_taken(&id.class) || !gate.line.is_empty()
         });
         self.passages = (config.classes_by_id())
             .map(|(id, _)| [Direction::Read, Direction::Write].map(|way| passages(config, id, way)))
@@ -83,6 +94,51 @@ impl<W: Default> Limiter<W> {
     pub fn gate(&mut self, passage: Passage) -> &mut Gate<W> {
         self.gates.entry(passage.gate).or_default()
     }
+
+    /// Whether `class` has no debt and its whole burst, as a class has that was never used.
+    pub fn is_rested(&mut self, now: Nanos, class: ClassId) -> bool {
+        let first = |class| GateId {
+            class,
+            is_of_each: false,
+            scope: None,
+        };
+        let own = (self.gates).range_mut(first(class)..first(ClassId(class.0 + 1)));
+        let mut buckets = own.flat_map(|(_, gate)| gate.buckets.iter_mut().flatten());
+        buckets.all(|bucket| {
+            bucket.fill(now);
+            bucket.tokens >= bucket.size
+        })
+    }
+
+    /// The limit that the first call at a gate waits for.
+    pub fn obstacle(&mut self, passage: Passage) -> LimitKey {
+        let GateId {
+            class,
+            is_of_each,
+            scope,
+        } = passage.gate;
+        let ending = rates::ending(scope, self.gate(passage).lacks_operations);
+        LimitKey {
+            class,
+            is_of_each,
+            ending,
+        }
+    }
+}
+
+/// The gates of `class` for `scopes`, each with the `keys` that set its limits.
+fn gates<const N: usize>(
+    class: ClassId,
+    is_of_each: bool,
+    keys: &Class,
+    scopes: [Scope; N],
+) -> impl Iterator<Item = (GateId, &Class)> {
+    let id = move |scope| GateId {
+        class,
+        is_of_each,
+        scope,
+    };
+    scopes.into_iter().map(move |scope| (id(scope), keys))
 }
 
 fn is_limited(class: &Class, scope: Scope) -> bool {
@@ -91,14 +147,14 @@ fn is_limited(class: &Class, scope: Scope) -> bool {
 
 fn passages(config: &Config, class: ClassId, direction: Direction) -> Vec<Passage> {
     let mut passages = Vec::new();
-    let (mut from, mut weight) = (class, DEFAULT_WEIGHT);
+    let (mut from, mut weight) = (class, config.class(class).own_weight());
     for owner in lineage(config, class) {
-        let settings = config.class(owner);
-        let scopes = [Some(direction), None].into_iter();
-        let gates = scopes
-            .filter(|scope| is_limited(settings, *scope))
-            .map(|scope| (owner, scope));
-        passages.extend(gates.map(|gate| Passage { gate, from, weight }));
+        let (settings, scopes) = (config.class(owner), [Some(direction), None]);
+        let each = settings.each.iter().filter(|_| owner == class);
+        let on_the_way = (each.flat_map(|each| gates(owner, true, &each.keys, scopes)))
+            .chain(gates(owner, false, settings, scopes))
+            .filter(|(gate, keys)| is_limited(keys, gate.scope));
+        passages.extend(on_the_way.map(|(gate, _)| Passage { gate, from, weight }));
         (from, weight) = (owner, settings.weight);
     }
     passages
@@ -145,6 +201,8 @@ pub struct Gate<W> {
     /// The rank of the last call that passed, which is where a child that was idle starts.
     passed_rank: u128,
     arrivals: u64,
+    /// Whether the last call that had to wait did so for operations, and not for bytes.
+    lacks_operations: bool,
 }
 
 impl<W> Gate<W> {
@@ -217,16 +275,17 @@ impl<W> Gate<W> {
 
     fn take(&mut self, now: Nanos, bytes: u64) -> Result<(), Nanos> {
         let amounts = [bytes as f64, 1.0];
-        let mut wait = 0;
-        for (bucket, amount) in self.buckets.iter_mut().zip(amounts) {
+        let mut waits = [0; 2];
+        for ((bucket, amount), wait) in self.buckets.iter_mut().zip(amounts).zip(&mut waits) {
             if let Some(bucket) = bucket {
                 bucket.fill(now);
                 bucket.spill(amount);
-                wait = wait.max(bucket.wait_for(amount));
+                *wait = bucket.wait_for(amount);
             }
         }
-        if wait > 0 {
-            return Err(now.saturating_add(wait));
+        if waits != [0; 2] {
+            self.lacks_operations = waits[1] > waits[0];
+            return Err(now.saturating_add(waits[0].max(waits[1])));
         }
         self.overdraw(bytes);
         Ok(())

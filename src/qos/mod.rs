@@ -44,4 +44,4 @@ pub use scheduling::Scheduling;
 pub use stream::{Flow, Stream};
 pub use tag::*;
 pub use watermark::Watermark;
-pub use weights::{flattened, lineage};
+pub use weights::{ActiveWeights, lineage};

@@ -21,6 +21,12 @@ pub fn in_scope(rates: &Rates, scope: Scope) -> [Option<u64>; 2] {
     }
 }
 
+/// How the key of a limit or a reservation ends.
+pub fn ending(scope: Scope, counts_operations: bool) -> &'static str {
+    let way = scope.map_or(0, |direction| 1 + direction as usize);
+    Rates::ENDINGS[3 * usize::from(counts_operations) + way]
+}
+
 /// The most bytes per second that `rates` covers in `scope`.
 pub fn bytes_covered(rates: &Rates, scope: Scope) -> Option<u64> {
     let one_way = match scope {
@@ -89,15 +95,8 @@ impl Promise {
     }
 
     /// Its key in the class file.
-    pub fn key(&self) -> &'static str {
-        match (self.scope, self.counts_operations) {
-            (None, false) => "reserve",
-            (Some(Direction::Read), false) => "reserve_read",
-            (Some(Direction::Write), false) => "reserve_write",
-            (None, true) => "reserve_iops",
-            (Some(Direction::Read), true) => "reserve_read_iops",
-            (Some(Direction::Write), true) => "reserve_write_iops",
-        }
+    pub fn key(&self) -> String {
+        format!("reserve{}", ending(self.scope, self.counts_operations))
     }
 
     pub fn covers(&self, direction: Direction) -> bool {

@@ -200,6 +200,11 @@ impl Scheduler {
         (self.classes.get(class.index())).is_some_and(|class| class.debt > TRIFLING_DEBT)
     }
 
+    /// Has `class` had no more than its share, so that another could take its place in the policy?
+    pub fn is_settled(&self, class: ClassId) -> bool {
+        class.index() >= self.classes.len() || self.policy.debt(class) <= TRIFLING_DEBT
+    }
+
     /// Keeps every queued request.
     pub fn reconfigure(&mut self, now: Nanos, config: &Config) {
         let count = config.classes.len().max(self.classes.len());

@@ -11,9 +11,9 @@
 //! cannot keep a newcomer out. No write takes the total past the size of the cache, unless it finds
 //! the cache empty.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 
-use super::{Flow, weights};
+use super::{ActiveWeights, Flow};
 use crate::config::{CacheConfig, ClassId, Config};
 
 /// With less than this, a class's writes would reach a disk in runs too short to pay for a seek.
@@ -30,12 +30,13 @@ struct Holding<W> {
 /// `W` is how a waiter is woken.
 pub struct Watermark<W> {
     cache: CacheConfig,
-    weights: Vec<f64>,
     reserved_bytes_per_second: Vec<u64>,
     /// The flows that have dirty data or waiters.
     active: BTreeMap<Flow, Holding<W>>,
-    /// The sum of the weights of their classes, each of which counts once.
-    active_weight: f64,
+    /// Of their classes, by weight and as equals.
+    weights: ActiveWeights,
+    equals: ActiveWeights,
+    active_classes: usize,
     dirty_bytes: u64,
     waiters: usize,
 }
@@ -44,10 +45,11 @@ impl<W> Watermark<W> {
     pub fn new(config: &Config) -> Self {
         let mut watermark = Self {
             cache: config.cache,
-            weights: Vec::new(),
             reserved_bytes_per_second: Vec::new(),
             active: BTreeMap::new(),
-            active_weight: 0.0,
+            weights: ActiveWeights::default(),
+            equals: ActiveWeights::default(),
+            active_classes: 0,
             dirty_bytes: 0,
             waiters: 0,
         };
@@ -57,7 +59,8 @@ impl<W> Watermark<W> {
 
     pub fn configure(&mut self, config: &Config) {
         self.cache = config.cache;
-        self.weights = weights::flattened(config);
+        self.weights.configure(config);
+        self.equals.configure_as_equals(config);
         self.reserved_bytes_per_second = (config.classes.iter())
             .map(|class| {
                 class
@@ -67,8 +70,6 @@ impl<W> Watermark<W> {
                     .unwrap_or(0)
             })
             .collect();
-        let classes: BTreeSet<_> = self.active.keys().map(|flow| flow.class).collect();
-        self.active_weight = classes.into_iter().map(|class| self.weight(class)).sum();
     }
 
     /// Books the bytes if the rule allows it and no earlier write of the flow waits.
@@ -172,13 +173,14 @@ impl<W> Watermark<W> {
     /// promised rate, gets up to an equal part.
     pub fn share_bytes(&self, flow: &Flow) -> f64 {
         let room = self.room_bytes() as f64;
-        let by_weight = room * self.weight(flow.class)
-            / self.active_weight
+        let by_weight = room * self.weights.of(flow.class)
+            / self.weights.total()
             / self.flows_of(flow.class).max(1) as f64;
         let reserved = self.reserved_bytes_per_second.get(flow.class.index());
         let promised = flow.bytes_per_second.or(reserved.copied());
         let needed = LEAST_SHARE_BYTES.max(promised.unwrap_or(0) as f64 * PROMISED_SECONDS);
-        by_weight.max(needed.min(room / self.active.len() as f64))
+        let parts = self.equals.total() + (self.active.len() - self.active_classes) as f64;
+        by_weight.max(needed.min(room * self.equals.of(flow.class) / parts))
     }
 
     fn flows_of(&self, class: ClassId) -> usize {
@@ -188,9 +190,11 @@ impl<W> Watermark<W> {
             .count()
     }
 
-    fn weight(&self, class: ClassId) -> f64 {
-        let known = self.weights.get(class.index());
-        *known.unwrap_or(&self.weights[ClassId::DEFAULT.index()])
+    fn set_active(&mut self, class: ClassId, is_active: bool) {
+        self.weights.set_active(class, is_active);
+        self.equals.set_active(class, is_active);
+        self.active_classes =
+            self.active_classes + usize::from(is_active) - usize::from(!is_active);
     }
 
     fn book(&mut self, flow: Flow, bytes: u64) {
@@ -201,7 +205,7 @@ impl<W> Watermark<W> {
 
     fn holding(&mut self, flow: Flow) -> &mut Holding<W> {
         if self.flows_of(flow.class) == 0 {
-            self.active_weight += self.weight(flow.class);
+            self.set_active(flow.class, true);
         }
         self.active.entry(flow).or_insert_with(|| Holding {
             dirty_bytes: 0,
@@ -214,12 +218,9 @@ impl<W> Watermark<W> {
         if holding.dirty_bytes == 0 && holding.line.is_empty() {
             self.active.remove(&flow);
             debug_assert!(!self.active.is_empty() || (self.dirty_bytes == 0 && self.waiters == 0));
-            // Subtracting alone would let rounding errors pile up.
-            self.active_weight = match self.active.len() {
-                0 => 0.0,
-                _ if self.flows_of(flow.class) > 0 => self.active_weight,
-                _ => self.active_weight - self.weight(flow.class),
-            };
+            if self.flows_of(flow.class) == 0 {
+                self.set_active(flow.class, false);
+            }
         }
     }
 }

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use crate::runtime::{MICROSECOND, Nanos, SECOND};
 
 /// Percentiles cover this period and the one before it.
-const PERIOD: Nanos = 5 * SECOND;
+pub const PERIOD: Nanos = 5 * SECOND;
 const SIGNIFICANT_DIGITS: u8 = 2;
 const LONGEST_MICROSECONDS: u64 = 3_600_000_000;
 

@@ -1,5 +1,6 @@
 //! The snapshot in Prometheus's text format.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use prometheus_client::collector::Collector;
@@ -7,8 +8,8 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 
-use super::{ClassSnapshot, DeviceSnapshot, ReservationSnapshot, Snapshot};
-use crate::config::printable;
+use super::snapshot::{ClassSnapshot, DeviceSnapshot, ReservationSnapshot, Snapshot};
+use crate::config::{counts_operations, printable};
 
 /// A metric's name (without `qosfs_` and `_total`), type and help, and how to get its value.
 /// A subject whose value is `None` is left out.
@@ -23,6 +24,12 @@ type Metric<T> = (
 const VOLUME: &[Metric<Snapshot>] = &[
     ("uptime_seconds", Gauge, "Time since the mount.", |volume| Some(volume.uptime_seconds)),
     ("read_only", Gauge, "1 if a failure has made the volume read-only.", |volume| Some(volume.read_only.is_some().into())),
+    ("binary_replaced", Gauge, "1 if the daemon's binary has been replaced since it started.", |volume| Some(volume.daemon.binary_replaced.into())),
+    ("missing_accounts", Gauge, "Names in the class file that stand for nobody.", |volume| Some(volume.daemon.missing_accounts as f64)),
+    ("last_reload_timestamp_seconds", Gauge, "When the class file was last reloaded, or that was tried.", |volume| Some(volume.daemon.last_reload.as_ref()?.unix_seconds as f64)),
+    ("last_reload_successful", Gauge, "0 if the last reload was refused.", |volume| Some(volume.daemon.last_reload.as_ref().is_none_or(|it| it.successful).into())),
+    ("last_scrub_timestamp_seconds", Gauge, "When the last scrub since the mount ended.", |volume| Some(volume.daemon.last_scrub.as_ref()?.unix_seconds as f64)),
+    ("last_scrub_successful", Gauge, "0 if the last scrub left damage.", |volume| Some(volume.daemon.last_scrub.as_ref()?.successful.into())),
     ("cache_size_bytes", Gauge, "Size of the buffer cache.", |volume| Some(volume.cache_bytes as f64)),
     ("space_size_bytes", Gauge, "Size of the volume, as df shows it.", |volume| Some(volume.space?.size_bytes as f64)),
     ("space_used_bytes", Gauge, "Used space, as df shows it.", |volume| Some(volume.space?.used_bytes as f64)),
@@ -35,15 +42,18 @@ const VOLUME: &[Metric<Snapshot>] = &[
 #[rustfmt::skip]
 const CLASS: &[Metric<ClassSnapshot>] = &[
     ("class_weight", Gauge, "Weight among the class's siblings.", |class| Some(class.weight.into())),
-    ("class_read_bytes", Counter, "Bytes that applications read.", |class| Some(class.read_bytes as f64)),
-    ("class_write_bytes", Counter, "Bytes that applications wrote.", |class| Some(class.write_bytes as f64)),
-    ("class_read_ops", Counter, "Read requests.", |class| Some(class.read_ops as f64)),
-    ("class_write_ops", Counter, "Write requests.", |class| Some(class.write_ops as f64)),
-    ("class_device_seconds", Counter, "Device time charged to the class.", |class| Some(class.device_seconds)),
+    ("class_overrides", Gauge, "Keys of the class that were set at run time.", |class| (!class.overrides.is_empty()).then_some(class.overrides.len() as f64)),
+    ("class_children", Gauge, "Automatic children that the class has now.", |class| Some(class.each.as_ref()?.children as f64)),
+    ("class_children_full", Gauge, "1 if newcomers share the class for lack of room for children.", |class| Some(class.each.as_ref()?.full.into())),
+    ("class_read_bytes", Counter, "Bytes that applications read.", |class| Some(class.totals.read_bytes as f64)),
+    ("class_write_bytes", Counter, "Bytes that applications wrote.", |class| Some(class.totals.write_bytes as f64)),
+    ("class_read_ops", Counter, "Read requests.", |class| Some(class.totals.read_ops as f64)),
+    ("class_write_ops", Counter, "Write requests.", |class| Some(class.totals.write_ops as f64)),
+    ("class_device_seconds", Counter, "Device time charged to the class.", |class| Some(class.totals.device_seconds)),
     ("class_queued_requests", Gauge, "Requests that wait now.", |class| Some(class.queued as f64)),
     ("class_dirty_bytes", Gauge, "Bytes written but not yet on a device.", |class| Some(class.dirty_bytes as f64)),
-    ("class_fast_read_bytes", Counter, "Bytes that the fast tier gave, on a volume with both tiers.", |class| Some(class.fast_read_bytes as f64)),
-    ("class_slow_read_bytes", Counter, "Bytes that the slow tier gave, on a volume with both tiers.", |class| Some(class.slow_read_bytes as f64)),
+    ("class_fast_read_bytes", Counter, "Bytes that the fast tier gave, on a volume with both tiers.", |class| Some(class.totals.fast_read_bytes as f64)),
+    ("class_slow_read_bytes", Counter, "Bytes that the slow tier gave, on a volume with both tiers.", |class| Some(class.totals.slow_read_bytes as f64)),
     ("class_fast_bytes", Gauge, "Space that the class has on the fast tier.", |class| Some(class.fast_bytes as f64)),
     ("class_median_latency_seconds", Gauge, "Median of recent reads, writes and syncs.", |class| Some(class.latency_ms.p50 / 1000.0)),
     ("class_tail_latency_seconds", Gauge, "99th percentile of recent reads, writes and syncs.", |class| Some(class.latency_ms.p99 / 1000.0)),
@@ -62,9 +72,22 @@ const DEVICE: &[Metric<DeviceSnapshot>] = &[
 
 #[rustfmt::skip]
 const RESERVATION: &[Metric<ReservationSnapshot>] = &[
+    ("reservation_bytes_per_second", Gauge, "A reserved rate in bytes.", |reserved| (!counts_operations(&reserved.key)).then_some(reserved.per_second as f64)),
+    ("reservation_ops_per_second", Gauge, "A reserved rate in operations.", |reserved| counts_operations(&reserved.key).then_some(reserved.per_second as f64)),
     ("reservation_met", Gauge, "1 if the class gets what it has reserved, or asks for less.", |reserved| Some(reserved.met.into())),
     ("reservation_missed_seconds", Counter, "Time for which the reservation was missed.", |reserved| Some(reserved.missed_seconds)),
 ];
+
+#[rustfmt::skip]
+const LIMIT: &[Metric<Limit>] = &[
+    ("class_limit_bytes_per_second", Gauge, "A limit in bytes that is in force.", |limit| (!limit.counts_operations).then_some(limit.per_second as f64)),
+    ("class_limit_ops_per_second", Gauge, "A limit in operations that is in force.", |limit| limit.counts_operations.then_some(limit.per_second as f64)),
+];
+
+struct Limit {
+    counts_operations: bool,
+    per_second: u64,
+}
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -74,10 +97,37 @@ impl Snapshot {
     pub fn metrics(&self, mount: &str) -> String {
         let label = ("mount".into(), printable(mount).into());
         let mut registry = Registry::with_prefix_and_labels("qosfs", [label].into_iter());
-        registry.register_collector(Box::new(Samples(self.clone())));
+        registry.register_collector(Box::new(Samples(self.with_bounded_series())));
         let mut text = String::new();
         prometheus_text::encode(&mut text, &registry).expect("writing to a string cannot fail");
         text
+    }
+
+    /// The automatic children that have no series of their own become one class, `PARENT/*`.
+    fn with_bounded_series(&self) -> Self {
+        let mut sums: BTreeMap<_, _> = (self.classes.iter())
+            .filter_map(|(parent, class)| {
+                let each = class.each.as_ref()?;
+                let sum = ClassSnapshot {
+                    weight: each.weight,
+                    limits: each.limits.clone(),
+                    totals: each.dropped_unlisted,
+                    ..ClassSnapshot::default()
+                };
+                Some((parent, sum))
+            })
+            .collect();
+        let mut bounded = self.clone();
+        bounded.classes.retain(|_, class| {
+            let parent = class.parent.as_ref().filter(|_| class.is_unlisted);
+            let sum = parent.and_then(|parent| sums.get_mut(parent));
+            sum.map(|sum| sum.absorb(class, class.totals)).is_none()
+        });
+        let sums = sums
+            .into_iter()
+            .map(|(parent, sum)| (format!("{parent}/*"), sum));
+        bounded.classes.extend(sums);
+        bounded
     }
 }
 
@@ -100,6 +150,14 @@ impl Collector for Samples {
             .map(|device| (label("device", &device.path), device))
             .collect();
 
+        let version = [(label("version", &volume.version), 1.0)];
+        family(
+            &mut encoder,
+            "build_info",
+            Gauge,
+            "The daemon's version.",
+            version,
+        )?;
         let policy = [(label("policy", &volume.policy), 1.0)];
         family(
             &mut encoder,
@@ -118,6 +176,21 @@ impl Collector for Samples {
             mode,
         )?;
         families(&mut encoder, CLASS, &classes)?;
+        let mut limits = Vec::new();
+        for (labels, class) in &classes {
+            limits.extend(class.limits.iter().map(|(key, per_second)| {
+                let limit = Limit {
+                    counts_operations: counts_operations(key),
+                    per_second: *per_second,
+                };
+                ([labels.clone(), label("key", key)].concat(), limit)
+            }));
+        }
+        let limits: Vec<_> = limits
+            .iter()
+            .map(|(labels, limit)| (labels.clone(), limit))
+            .collect();
+        families(&mut encoder, LIMIT, &limits)?;
         // Files come and go, and each would leave a series behind.
         let reservations: Vec<_> = (volume.reservations.iter())
             .filter(|reserved| reserved.inode.is_none())
@@ -130,8 +203,12 @@ impl Collector for Samples {
             .collect();
         families(&mut encoder, RESERVATION, &reservations)?;
         let waits = classes.iter().flat_map(|(labels, class)| {
-            (class.waited_seconds.by_cause())
-                .map(|(cause, seconds)| ([labels.clone(), label("cause", cause)].concat(), seconds))
+            (class.totals.waited_seconds.by_cause()).map(|(cause, seconds)| {
+                (
+                    [labels.clone(), label("cause", &cause.to_string())].concat(),
+                    seconds,
+                )
+            })
         });
         family(
             &mut encoder,

@@ -1,20 +1,31 @@
-//! What each class and device has done: live counters, a snapshot of them, and its three forms.
+//! What each class and device has done: live counters, a snapshot of them, its three forms, and what
+//! can be concluded from it.
 //!
-//! A new figure takes a counter in `counters`, a field in `snapshot`, a row in `metrics`, and a
-//! line in docs/stats.md.
+//! A new figure takes a counter in `counters`, a field in `totals` or `snapshot`, a row in `metrics`,
+//! and a line in docs/stats.md.
 
+mod cause;
 mod columns;
 mod counters;
+mod health;
 mod latency;
 mod metrics;
 mod shares;
 mod snapshot;
 mod table;
+mod totals;
+mod tree;
+mod why;
+mod words;
 
+pub use cause::Cause;
 pub use columns::Columns;
 pub use counters::*;
+pub use health::Condition;
 pub use snapshot::*;
-pub use table::format_percentage;
+pub use totals::{Totals, seconds};
+pub use tree::interleave;
+pub use words::{format_limits, format_percentage};
 
 #[cfg(test)]
 mod tests;

@@ -5,14 +5,21 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde::{Deserialize, Serialize};
 
-use super::{ClassCounters, Stats};
-use crate::config::{Class, Config, printable};
-use crate::runtime::{MILLISECOND, Nanos, SECOND};
+use super::counters::Stats;
+use super::totals::{Totals, seconds};
+use crate::config::{ClassId, Config, Role, printable};
+use crate::runtime::{MILLISECOND, Nanos};
+
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 // Each type defaults what is missing, so that `top` can read a daemon of another version.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Snapshot {
+    /// That of the daemon.
+    pub version: String,
+    #[serde(flatten)]
+    pub daemon: DaemonSnapshot,
     pub policy: String,
     pub uptime_seconds: f64,
     /// The number of the volume's on-disk format.
@@ -37,25 +44,100 @@ pub struct Snapshot {
 pub struct ClassSnapshot {
     pub weight: u32,
     pub parent: Option<String>,
-    pub read_bytes: u64,
-    pub write_bytes: u64,
-    pub read_ops: u64,
-    pub write_ops: u64,
-    pub device_seconds: f64,
+    /// Whether it is a child that `each` has made.
+    pub automatic: bool,
+    /// The amounts per second that are in force, by their keys.
+    pub limits: BTreeMap<String, u64>,
+    /// The keys that were set at run time.
+    pub overrides: BTreeMap<String, OverrideSnapshot>,
+    pub each: Option<Box<EachSnapshot>>,
+    /// Of its own calls, and not its children's.
+    #[serde(flatten)]
+    pub totals: Totals,
     /// The sum of `waited_seconds`.
     pub throttled_seconds: f64,
-    pub waited_seconds: Waits,
+    /// `None` if it has done nothing lately.
+    pub recent: Option<Box<RecentSnapshot>>,
     pub queued: u64,
+    /// For how long it has had requests queued at the devices, none of which was taken.
+    pub unserved_seconds: f64,
     pub dirty_bytes: u64,
     pub latency_ms: Latency,
     /// The part of the bytes read from devices that the fast tier gave. `None` without both tiers.
     pub hit_ratio: Option<f64>,
-    pub fast_read_bytes: u64,
-    pub slow_read_bytes: u64,
     /// What the class has on the fast tier.
     pub fast_bytes: u64,
     /// The busiest first.
     pub processes: Vec<ProcessSnapshot>,
+    /// In the metrics, it is counted with the other children of its parent that have no series.
+    #[serde(skip)]
+    pub is_unlisted: bool,
+}
+
+/// What has happened to the daemon since the mount.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct DaemonSnapshot {
+    /// Whether the file that the daemon was started from has been replaced or removed.
+    pub binary_replaced: bool,
+    /// How many names in the class file stand for nobody.
+    pub missing_accounts: usize,
+    pub last_reload: Option<EventSnapshot>,
+    pub last_scrub: Option<EventSnapshot>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct EventSnapshot {
+    /// When it ended.
+    pub unix_seconds: u64,
+    pub successful: bool,
+    /// Why not, for those who may know.
+    pub error: Option<String>,
+}
+
+/// The automatic children of one class.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct EachSnapshot {
+    pub by: String,
+    pub weight: u32,
+    pub limits: BTreeMap<String, u64>,
+    /// How many there are now.
+    pub children: usize,
+    /// Whether a newcomer has lately had to share the parent.
+    pub full: bool,
+    /// What the children that are gone have done.
+    pub dropped: Totals,
+    /// The part of that which has been in no series of its own.
+    #[serde(skip)]
+    pub dropped_unlisted: Totals,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct OverrideSnapshot {
+    pub value: String,
+    pub expires_in_seconds: Option<f64>,
+}
+
+/// What a class did in the last `seconds`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RecentSnapshot {
+    pub seconds: f64,
+    #[serde(flatten)]
+    pub totals: Totals,
+    pub last_limit: Option<LimitSnapshot>,
+}
+
+/// A limit that a class has waited for.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct LimitSnapshot {
+    /// The ancestor that has it, unless the class itself does.
+    pub class: Option<String>,
+    pub key: String,
 }
 
 /// The volume as `df` shows it.
@@ -81,15 +163,6 @@ pub struct ReservationSnapshot {
     pub met: bool,
     pub missed_seconds: f64,
     pub expires_in_seconds: Option<f64>,
-}
-
-/// Time that requests have waited, by cause.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Waits {
-    pub share: f64,
-    pub limit: f64,
-    pub watermark: f64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -133,17 +206,24 @@ impl Snapshot {
         devices: Vec<DeviceSnapshot>,
         read_only: Option<String>,
     ) -> Self {
-        let classes = config.classes_by_id().filter_map(|(id, class)| {
-            let snapshot = ClassSnapshot::take(&stats.class(id), class, config, now);
-            let draining = snapshot.queued > 0 || snapshot.dirty_bytes > 0;
-            (!class.retired || draining).then(|| (class.name.clone(), snapshot))
-        });
+        let classes = |retired| {
+            let chosen = (config.classes_by_id())
+                .filter(move |(_, class)| class.retired == retired && class.role != Role::Slot);
+            chosen.map(|(id, class)| {
+                (
+                    class.name.clone(),
+                    ClassSnapshot::take(stats, id, config, now),
+                )
+            })
+        };
+        let draining = classes(true).filter(|(_, class)| class.queued > 0 || class.dirty_bytes > 0);
         Self {
+            version: VERSION.to_owned(),
             policy: config.scheduler.policy.to_string(),
             uptime_seconds: seconds(now),
             read_only,
             cache_bytes: config.cache.size_bytes,
-            classes: classes.collect(),
+            classes: draining.chain(classes(false)).collect(),
             devices,
             ..Self::default()
         }
@@ -168,52 +248,68 @@ impl Snapshot {
 }
 
 impl ClassSnapshot {
-    fn take(counters: &ClassCounters, class: &Class, config: &Config, now: Nanos) -> Self {
-        let read = |counter: &AtomicU64| counter.load(Ordering::Relaxed);
-        let waits = Waits {
-            share: seconds(read(&counters.share_wait_nanos)),
-            limit: seconds(read(&counters.limit_wait_nanos)),
-            watermark: seconds(read(&counters.watermark_wait_nanos)),
-        };
+    pub(crate) fn take(stats: &Stats, id: ClassId, config: &Config, now: Nanos) -> Self {
+        let (counters, class) = (stats.class(id), config.class(id));
+        let read = |gauge: &AtomicU64| gauge.load(Ordering::Relaxed);
         let [p50, p99] = (counters.latency.quantiles(now, [0.5, 0.99]))
             .map(|span| span as f64 / MILLISECOND as f64);
-        let (fast_read_bytes, slow_read_bytes) = (
-            read(&counters.fast_read_bytes),
-            read(&counters.slow_read_bytes),
-        );
-        let tiered_bytes = fast_read_bytes + slow_read_bytes;
+        let totals = Totals::of(counters.counts());
+        let unserved_since =
+            (read(&counters.queued_at_devices) > 0).then(|| read(&counters.unserved_since));
+        let last_limit = counters.last_limit.lock().and_then(|limit| {
+            let owner = config.classes.get(limit.class.index())?;
+            let in_each = if limit.is_of_each { "each." } else { "" };
+            Some(LimitSnapshot {
+                class: (limit.class != id).then(|| owner.name.clone()),
+                key: format!("{in_each}limit{}", limit.ending),
+            })
+        });
+        let recent = counters
+            .recent_counts(now)
+            .map(|(counts, span)| RecentSnapshot {
+                seconds: seconds(span),
+                totals: Totals::of(counts),
+                last_limit,
+            });
         Self {
             weight: class.weight,
             parent: class.parent.map(|parent| config.class(parent).name.clone()),
-            read_bytes: read(&counters.read_bytes),
-            write_bytes: read(&counters.write_bytes),
-            read_ops: read(&counters.read_ops),
-            write_ops: read(&counters.write_ops),
-            device_seconds: seconds(read(&counters.device_nanos)),
-            throttled_seconds: waits.share + waits.limit + waits.watermark,
-            waited_seconds: waits,
+            automatic: class.role != Role::Ordinary,
+            limits: class.limit.by_key("limit").collect(),
+            each: class.each.as_ref().map(|each| {
+                EachSnapshot {
+                    by: each.by.to_string(),
+                    weight: each.keys.weight,
+                    limits: each.keys.limit.by_key("limit").collect(),
+                    ..EachSnapshot::default()
+                }
+                .into()
+            }),
+            totals,
+            throttled_seconds: totals.waited_seconds.sum(),
+            recent: recent.map(Box::new),
             queued: read(&counters.queued),
+            unserved_seconds: seconds(unserved_since.map_or(0, |since| now.saturating_sub(since))),
             dirty_bytes: read(&counters.dirty_bytes),
             latency_ms: Latency { p50, p99 },
-            hit_ratio: (tiered_bytes > 0).then(|| fast_read_bytes as f64 / tiered_bytes as f64),
-            fast_read_bytes,
-            slow_read_bytes,
+            hit_ratio: totals.hit_ratio(),
             fast_bytes: (counters.fast_bytes.lock().as_ref()).map_or(0, |bytes| bytes()),
-            processes: Vec::new(),
+            ..Self::default()
         }
     }
-}
 
-impl Waits {
-    pub(crate) fn by_cause(self) -> [(&'static str, f64); 3] {
-        [
-            ("share", self.share),
-            ("limit", self.limit),
-            ("watermark", self.watermark),
-        ]
+    /// Adds `other`, as having `done` so much. The percentiles become the worse of the two.
+    pub(crate) fn absorb(&mut self, other: &Self, done: Totals) {
+        self.totals += done;
+        self.queued += other.queued;
+        self.dirty_bytes += other.dirty_bytes;
+        self.unserved_seconds = self.unserved_seconds.max(other.unserved_seconds);
+        self.latency_ms.p50 = self.latency_ms.p50.max(other.latency_ms.p50);
+        self.latency_ms.p99 = self.latency_ms.p99.max(other.latency_ms.p99);
     }
-}
 
-fn seconds(span: Nanos) -> f64 {
-    span as f64 / SECOND as f64
+    /// What it did in the last few seconds, and how many those are.
+    pub(crate) fn lately(&self) -> (Totals, f64) {
+        (self.recent.as_ref()).map_or_else(Default::default, |it| (it.totals, it.seconds))
+    }
 }

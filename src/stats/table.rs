@@ -1,22 +1,68 @@
 //! The snapshot as tables for people.
 
-use super::{Columns, Snapshot};
-use crate::config::{format_duration, format_rate, format_size, printable};
-use crate::runtime::SECOND;
+use std::collections::BTreeMap;
+
+use super::columns::Columns;
+use super::snapshot::{ClassSnapshot, Latency, Snapshot};
+use super::tree::interleave;
+use super::words::{format_limits, format_percentage, format_seconds};
+use crate::config::{format_amount, format_rate, format_size, printable};
+
+/// A line of the tables of classes, with the figures of all classes below it added in.
+struct Row<'a> {
+    label: String,
+    /// `None` for a line that stands for many siblings.
+    class: Option<&'a ClassSnapshot>,
+    sum: ClassSnapshot,
+}
 
 impl Snapshot {
-    /// The contents of `stats`.
-    pub fn table(&self) -> String {
+    /// The contents of `stats`. Unless it is `complete`, long lists of siblings are cut short.
+    pub fn table(&self, complete: bool) -> String {
         let top = [vec![self.headline()], self.alarms()].concat();
-        let mut parts = vec![top.join("\n") + "\n"];
-        parts.extend(
-            [self.work(), self.waits(), self.device_table()].map(|table| table.to_string()),
-        );
-        parts.extend(self.tiers().map(|table| table.to_string()));
+        let (mut parts, rows) = (vec![top.join("\n") + "\n"], self.rows(complete));
+        let tables = [
+            Some(self.work(&rows)),
+            Some(waits(&rows)),
+            self.limits(complete),
+            Some(self.device_table()),
+            self.tiers(&rows),
+        ];
+        parts.extend(tables.iter().flatten().map(Columns::to_string));
         if self.capacity_bytes_per_second.is_some() || !self.reservations.is_empty() {
             parts.push(self.bookings());
         }
+        if rows.iter().any(|row| row.class.is_none()) {
+            parts.push("`qosfs stats --all` lists every class.\n".to_owned());
+        }
         parts.join("\n")
+    }
+
+    fn rows(&self, complete: bool) -> Vec<Row<'_>> {
+        let sums: BTreeMap<_, ClassSnapshot> =
+            self.with_children(|sum: &mut ClassSnapshot, _, class| {
+                sum.absorb(class, class.totals);
+                sum.totals += class
+                    .each
+                    .as_ref()
+                    .map(|each| each.dropped)
+                    .unwrap_or_default();
+            });
+        let measures = |name: &&str| [sums[name].totals.device_seconds, sums[name].latency_ms.p99];
+        let lines = self.outline(complete, |siblings| interleave(siblings, measures));
+        let rows = lines.into_iter().map(|line| {
+            let mut sum = ClassSnapshot::default();
+            line.classes
+                .iter()
+                .for_each(|name| sum.absorb(&sums[name], sums[name].totals));
+            let class = (line.classes.len() == 1).then(|| &self.classes[line.classes[0]]);
+            Row {
+                label: line.label,
+                class,
+                sum,
+            }
+        });
+        rows.collect()
     }
 
     /// The state of the whole volume, in one line.
@@ -77,11 +123,7 @@ impl Snapshot {
                 reservation
                     .inode
                     .map_or(key.clone(), |inode| format!("{key} of inode {inode}")),
-                if key.ends_with("iops") {
-                    format!("{per_second}/s")
-                } else {
-                    format_rate(per_second)
-                },
+                format_amount(key, per_second),
                 state.into(),
                 format_seconds(reservation.missed_seconds),
                 reservation
@@ -92,57 +134,74 @@ impl Snapshot {
         format!("{total}{table}")
     }
 
-    fn work(&self) -> Columns {
+    fn work(&self, rows: &[Row]) -> Columns {
         let mut table = Columns::new(&[
             "CLASS", ">WEIGHT", ">SHARE", ">DEVICE", ">READ", ">WRITTEN", ">READS", ">WRITES",
             ">DIRTY",
         ]);
-        let busy_seconds: f64 = self
-            .classes
-            .values()
-            .map(|class| class.device_seconds)
-            .sum();
-        for (name, class) in &self.classes {
+        let seconds = |class: &ClassSnapshot| {
+            let dropped = class.each.as_ref().map(|each| each.dropped.device_seconds);
+            class.totals.device_seconds + dropped.unwrap_or(0.0)
+        };
+        let busy_seconds: f64 = self.classes.values().map(seconds).sum();
+        for Row { label, class, sum } in rows {
+            let totals = sum.totals;
             table.row([
-                name.clone(),
-                class.weight.to_string(),
-                format_percentage(class.device_seconds, busy_seconds),
-                format_seconds(class.device_seconds),
-                format_size(class.read_bytes),
-                format_size(class.write_bytes),
-                class.read_ops.to_string(),
-                class.write_ops.to_string(),
-                format_size(class.dirty_bytes),
+                label.clone(),
+                class.map_or("-".into(), |class| class.weight.to_string()),
+                format_percentage(totals.device_seconds, busy_seconds),
+                format_seconds(totals.device_seconds),
+                format_size(totals.read_bytes),
+                format_size(totals.write_bytes),
+                totals.read_ops.to_string(),
+                totals.write_ops.to_string(),
+                format_size(sum.dirty_bytes),
             ]);
         }
         table
     }
 
-    fn waits(&self) -> Columns {
-        let mut table = Columns::new(&[
-            "CLASS",
-            ">P50",
-            ">P99",
-            ">QUEUED",
-            ">SHARE-WAIT",
-            ">LIMIT-WAIT",
-            ">WATERMARK-WAIT",
-        ]);
+    /// `None` if no class has a limit or a key that was set at run time.
+    fn limits(&self, complete: bool) -> Option<Columns> {
+        const MOST_PLAIN_ROWS: usize = 20;
+        let mut rows = Vec::new();
         for (name, class) in &self.classes {
-            let latencies = class.latency_ms.formatted();
-            let waits = class
-                .waited_seconds
-                .by_cause()
-                .map(|(_, waited)| format_seconds(waited));
-            table.row(
-                [name.clone()]
-                    .into_iter()
-                    .chain(latencies)
-                    .chain([class.queued.to_string()])
-                    .chain(waits),
-            );
+            let each = |parent: &String| self.classes.get(parent)?.each.as_ref();
+            let siblings = class
+                .parent
+                .as_ref()
+                .and_then(each)
+                .filter(|_| class.automatic);
+            let is_like_siblings = siblings.is_some_and(|each| each.limits == class.limits);
+            let set = class
+                .overrides
+                .iter()
+                .map(|(key, set)| match set.expires_in_seconds {
+                    Some(left) => format!("{key}={} for {}", set.value, format_seconds(left)),
+                    None => format!("{key}={}", set.value),
+                });
+            let set = set.collect::<Vec<_>>().join(", ");
+            if !set.is_empty() || !(class.limits.is_empty() || is_like_siblings) {
+                rows.push([name.clone(), format_limits(&class.limits), set]);
+            }
+            if let Some(each) = class.each.as_ref().filter(|each| !each.limits.is_empty()) {
+                rows.push([
+                    format!("{name}/*"),
+                    format_limits(&each.limits),
+                    String::new(),
+                ]);
+            }
         }
-        table
+        let (all, mut seen) = (rows.len(), 0);
+        rows.retain(|[.., set]| {
+            seen += 1;
+            complete || seen <= MOST_PLAIN_ROWS || !set.is_empty()
+        });
+        let mut table = Columns::new(&["CLASS", "LIMITS", "SET AT RUN TIME"]);
+        let more = (rows.len() < all).then(|| format!("({} more)", all - rows.len()));
+        rows.into_iter().for_each(|row| table.row(row));
+        more.into_iter().for_each(|label| table.row([label]));
+        (all > 0).then(|| table.without_empty())
     }
 
     fn device_table(&self) -> Columns {
@@ -165,16 +224,15 @@ impl Snapshot {
     }
 
     /// `None` for a volume with one tier.
-    fn tiers(&self) -> Option<Columns> {
+    fn tiers(&self, rows: &[Row]) -> Option<Columns> {
         let mut table = Columns::new(&["CLASS", ">HIT-RATIO", ">ON-FAST-TIER"]);
-        for (name, class) in &self.classes {
-            let hit_ratio = class
-                .hit_ratio
-                .map_or("-".into(), |ratio| format_percentage(ratio, 1.0));
-            table.row([name.clone(), hit_ratio, format_size(class.fast_bytes)]);
+        for Row { label, class, sum } in rows {
+            let hit_ratio =
+                (sum.totals.hit_ratio()).map_or("-".into(), |ratio| format_percentage(ratio, 1.0));
+            let stored = class.map_or("-".into(), |class| format_size(class.fast_bytes));
+            table.row([label.clone(), hit_ratio, stored]);
         }
-        let is_tiered =
-            |class: &super::ClassSnapshot| class.hit_ratio.is_some() || class.fast_bytes > 0;
+        let is_tiered = |class: &ClassSnapshot| class.hit_ratio.is_some() || class.fast_bytes > 0;
         self.classes.values().any(is_tiered).then_some(table)
     }
 
@@ -196,7 +254,30 @@ impl Snapshot {
     }
 }
 
-impl super::Latency {
+fn waits(rows: &[Row]) -> Columns {
+    let mut table = Columns::new(&[
+        "CLASS",
+        ">P50",
+        ">P99",
+        ">QUEUED",
+        ">SHARE-WAIT",
+        ">LIMIT-WAIT",
+        ">WATERMARK-WAIT",
+    ]);
+    for Row { label, sum, .. } in rows {
+        let waits = sum.totals.waited_seconds.by_cause();
+        table.row(
+            [label.clone()]
+                .into_iter()
+                .chain(sum.latency_ms.formatted())
+                .chain([sum.queued.to_string()])
+                .chain(waits.map(|(_, waited)| format_seconds(waited))),
+        );
+    }
+    table
+}
+
+impl Latency {
     /// The median and the 99th percentile, or dashes for an idle class.
     pub(crate) fn formatted(self) -> [String; 2] {
         [self.p50, self.p99].map(|ms| {
@@ -206,17 +287,5 @@ impl super::Latency {
                 "-".into()
             }
         })
-    }
-}
-
-fn format_seconds(seconds: f64) -> String {
-    format_duration((seconds * SECOND as f64).round() as u64)
-}
-
-pub fn format_percentage(part: f64, whole: f64) -> String {
-    if whole > 0.0 {
-        format!("{:.1}%", 100.0 * part / whole)
-    } else {
-        "-".into()
     }
 }

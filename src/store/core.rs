@@ -169,7 +169,7 @@ impl Core {
             }
             loaded => loaded?,
         }
-        if let Some(warning) = governor
+        for warning in governor
             .start(stored_profile(&index).await)
             .map_err(|refused| Error::Unusable(refused.to_string()))?
         {

@@ -11,6 +11,7 @@ use super::layout::node::NODE_BYTES;
 use super::tree::Tree;
 use crate::config::ClassId;
 use crate::governor::Governor;
+use crate::qos::ActiveWeights;
 
 /// What the trees have beside `cache.size`.
 pub const CACHED_ITEM_NODES: usize = (32 << 20) / NODE_BYTES;
@@ -21,11 +22,15 @@ const BYTES_PER_CACHED_NODE: u64 = NODE_BYTES as u64 + 768;
 pub struct Memory {
     governor: Arc<Governor>,
     item_tree: Arc<Tree>,
-    readers: Arc<Readers>,
+    readers: Arc<Mutex<Readers>>,
 }
 
 /// The sequential readers of each class.
-type Readers = Mutex<BTreeMap<ClassId, ClassReaders>>;
+#[derive(Default)]
+struct Readers {
+    by_class: BTreeMap<ClassId, ClassReaders>,
+    parts: ActiveWeights,
+}
 
 #[derive(Default)]
 struct ClassReaders {
@@ -36,7 +41,7 @@ struct ClassReaders {
 /// What one sequential reader may read ahead. The classes share the memory for that evenly, and
 /// a class's readers share its part.
 pub struct Allowance {
-    readers: Arc<Readers>,
+    readers: Arc<Mutex<Readers>>,
     class: ClassId,
     blocks: u64,
 }
@@ -50,16 +55,25 @@ impl Memory {
         });
         let weak = Arc::downgrade(&memory);
         governor.after_each_change(move || {
-            weak.upgrade()
-                .iter()
-                .for_each(|memory| memory.fit_node_cache())
+            if let Some(memory) = weak.upgrade() {
+                memory.adopt_classes();
+                memory.fit_node_cache();
+            }
         });
+        memory.adopt_classes();
         memory
+    }
+
+    fn adopt_classes(&self) {
+        let mut readers = self.readers.lock();
+        readers.parts.configure_as_equals(&self.governor.config());
     }
 
     /// Call it when file data takes more memory, and now and then in case it takes less.
     pub fn fit_node_cache(&self) {
-        let ahead_blocks: u64 = self.readers.lock().values().map(|class| class.blocks).sum();
+        let ahead_blocks: u64 = (self.readers.lock().by_class.values())
+            .map(|class| class.blocks)
+            .sum();
         let data_bytes = self.governor.throttle().dirty_bytes() + ahead_blocks * BLOCK;
         let spare_bytes = self.governor.cache_bytes().saturating_sub(data_bytes);
         let lent_nodes = (spare_bytes / BYTES_PER_CACHED_NODE) as usize;
@@ -76,7 +90,9 @@ impl Memory {
 
     /// Counts one more sequential reader of `class`, which has no blocks yet.
     pub fn add_reader(&self, class: ClassId) -> Allowance {
-        self.readers.lock().entry(class).or_default().readers += 1;
+        let mut readers = self.readers.lock();
+        readers.by_class.entry(class).or_default().readers += 1;
+        readers.parts.set_active(class, true);
         Allowance {
             readers: self.readers.clone(),
             class,
@@ -88,9 +104,9 @@ impl Memory {
 impl Allowance {
     /// How many blocks the reader may hold, up to `wanted`, when all readers have `total_blocks`.
     pub fn renew(&mut self, wanted: u64, total_blocks: u64) -> u64 {
-        let mut classes = self.readers.lock();
-        let part = total_blocks / classes.len() as u64;
-        let own = classes.entry(self.class).or_default();
+        let Readers { by_class, parts } = &mut *self.readers.lock();
+        let part = (total_blocks as f64 * parts.of(self.class) / parts.total()) as u64;
+        let own = by_class.entry(self.class).or_default();
         let of_others = own.blocks - self.blocks;
         self.blocks = wanted
             .min(part / own.readers)
@@ -102,11 +118,12 @@ impl Allowance {
 
 impl Drop for Allowance {
     fn drop(&mut self) {
-        let mut classes = self.readers.lock();
-        let own = classes.entry(self.class).or_default();
+        let Readers { by_class, parts } = &mut *self.readers.lock();
+        let own = by_class.entry(self.class).or_default();
         (own.readers, own.blocks) = (own.readers - 1, own.blocks - self.blocks);
         if own.readers == 0 {
-            classes.remove(&self.class);
+            by_class.remove(&self.class);
+            parts.set_active(self.class, false);
         }
     }
 }

@@ -7,5 +7,6 @@
 mod durability;
 pub mod forge;
 pub mod model;
+pub mod overrides;
 pub mod seeds;
 pub mod volume;

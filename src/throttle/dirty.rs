@@ -11,7 +11,7 @@ use super::{Abandoned, Pass, Relief};
 use crate::config::Config;
 use crate::qos::{Flow, Watermark};
 use crate::runtime::Nanos;
-use crate::stats::{ClassCounters, Stats};
+use crate::stats::{ClassCounters, Counter, Stats};
 
 pub struct DirtyData {
     watermark: Mutex<Watermark<Bell>>,
@@ -84,7 +84,7 @@ impl DirtyData {
             true => Err(Nanos::MAX),
             false => Ok(()),
         };
-        let wait = || waiting.until(&bell, |counters| &counters.watermark_wait_nanos, attempt);
+        let wait = || waiting.until(&bell, Counter::WatermarkWaitNanos, attempt);
         while let Err(relief) = wait().await {
             if relief == Relief::Fail {
                 return Err(Abandoned);

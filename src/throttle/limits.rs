@@ -7,9 +7,10 @@ use parking_lot::Mutex;
 
 use super::wait::{Bell, OnDrop, Waiting};
 use super::{Abandoned, Pass, Relief};
-use crate::config::Config;
+use crate::config::{ClassId, Config};
 use crate::qos::{Direction, Limiter, Passage};
 use crate::runtime::Nanos;
+use crate::stats::Counter;
 
 const DEEP_DEBT_BYTES: u64 = 64 << 20;
 const DEEP_DEBT_CALLS: u64 = 1 << 14;
@@ -31,6 +32,10 @@ impl Limits {
 
     pub fn are_in_force(&self) -> bool {
         self.has_any.load(Relaxed) && !self.is_lifted.load(Relaxed)
+    }
+
+    pub fn is_rested(&self, now: Nanos, class: ClassId) -> bool {
+        self.limiter.lock().is_rested(now, class)
     }
 
     pub fn lift(&self) {
@@ -82,8 +87,9 @@ impl Limits {
                 false => self.limiter.lock().gate(passage).check_solvent(now),
             };
             if attempt(waiting.runtime.now()).is_err() {
+                self.note_obstacle(waiting, passage);
                 let bell = Bell::default();
-                let repaid = waiting.until(&bell, |counters| &counters.limit_wait_nanos, attempt);
+                let repaid = waiting.until(&bell, Counter::LimitWaitNanos, attempt);
                 if Box::pin(repaid).await == Err(Relief::Fail) {
                     return Err(Abandoned);
                 }
@@ -112,8 +118,12 @@ impl Limits {
             true => Ok(()),
             false => self.limiter.lock().gate(passage).pass(now, place, bytes),
         };
-        waiting
-            .until(&bell, |counters| &counters.limit_wait_nanos, attempt)
-            .await
+        self.note_obstacle(waiting, passage);
+        waiting.until(&bell, Counter::LimitWaitNanos, attempt).await
+    }
+
+    fn note_obstacle(&self, waiting: Waiting<'_>, passage: Passage) {
+        let obstacle = self.limiter.lock().obstacle(passage);
+        *waiting.stats.class(waiting.pass.class).last_limit.lock() = Some(obstacle);
     }
 }

@@ -25,7 +25,7 @@ pub use pass::{Fate, Pass, Relief};
 pub use wait::Abandoned;
 use wait::{Ticker, Waiting};
 
-use crate::config::Config;
+use crate::config::{ClassId, Config};
 use crate::qos::{Direction, Flow};
 use crate::runtime::{MILLISECOND, Nanos, Runtime};
 use crate::stats::{ClassCounters, Stats};
@@ -89,6 +89,11 @@ impl Throttle {
             }
         };
         Box::pin(self.unless_killed(pass, shortened)).await
+    }
+
+    /// Whether the limits of `class` stand as if it had never been used.
+    pub fn is_rested(&self, class: ClassId) -> bool {
+        self.limits.is_rested(self.runtime.now(), class)
     }
 
     pub fn has_limits(&self) -> bool {

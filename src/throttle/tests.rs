@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use super::*;
 use crate::config::ClassId;
 use crate::runtime::{MILLISECOND, Nanos, SECOND, Task};
+use crate::stats::{Counter, Totals};
 
 const MIB: u64 = 1 << 20;
 
@@ -124,12 +125,10 @@ fn a_limited_writer_is_paced_smoothly() {
     let tally = rig.callers("a", 1, Direction::Write, 100_000);
     rig.run(5 * SECOND);
     assert!(tally.longest_wait.load(Relaxed) <= 10 * MILLISECOND);
-    let waited = rig
-        .stats
-        .class(rig.class("a"))
-        .limit_wait_nanos
-        .load(Relaxed);
-    assert!((4 * SECOND..5 * SECOND).contains(&waited));
+    let waited = Totals::read(&rig.stats.class(rig.class("a")))
+        .waited_seconds
+        .limit;
+    assert!((4.0..5.0).contains(&waited));
 }
 
 #[test]
@@ -379,12 +378,10 @@ fn backlogged_classes_hold_steady_amounts_however_they_are_drained() {
         rig.run(MILLISECOND);
         let ratio = rig.dirty_mib("b") as f64 / rig.dirty_mib("a") as f64;
         assert!((1.0..3.3).contains(&ratio), "{watermark}: {ratio}");
-        let waited = rig
-            .stats
-            .class(rig.class("a"))
-            .watermark_wait_nanos
-            .load(Relaxed);
-        assert!(waited > 5 * SECOND);
+        let waited = Totals::read(&rig.stats.class(rig.class("a")))
+            .waited_seconds
+            .watermark;
+        assert!(waited > 5.0);
     }
 }
 
@@ -419,9 +416,11 @@ fn a_class_that_takes_over_an_id_inherits_neither_debt_nor_counts() {
     let write = rig.write(doomed(Fate::Exiting, rig.pass("old")), 1 << 30);
     rig.runtime.block_on(write).unwrap();
     let (id, mut config) = (rig.class("old"), rig.config.clone());
-    rig.stats.class(id).write_bytes.store(1, Relaxed);
+    rig.stats.class(id).add(0, Counter::WriteBytes, 1);
     for text in ["", "", "[class.new]\nlimit = '10kB/s'"] {
-        let mut next = Config::parse(text).unwrap().succeeding(&config);
+        let mut next = Config::parse(text)
+            .unwrap()
+            .succeeding(&config, |_, _| None);
         next.vacate(&config, |id| rig.stats.class(id).is_idle());
         rig.throttle.reconfigure(&next);
         config = next;
@@ -431,5 +430,5 @@ fn a_class_that_takes_over_an_id_inherits_neither_debt_nor_counts() {
         rig.runtime.block_on(rig.write(Pass::of(id), 1000)).unwrap(),
         0
     );
-    assert_eq!(rig.stats.class(id).write_bytes.load(Relaxed), 0);
+    assert_eq!(Totals::read(&rig.stats.class(id)).write_bytes, 0);
 }

@@ -1,8 +1,8 @@
 //! The wait itself: it holds no thread, notices a killed caller, and shows in the stats.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use dashmap::DashMap;
 use event_listener::{Event, EventListener};
@@ -10,7 +10,7 @@ use event_listener::{Event, EventListener};
 use super::pass::FateCheck;
 use super::{Pass, Relief};
 use crate::runtime::{MILLISECOND, Nanos, Runtime};
-use crate::stats::{ClassCounters, Stats};
+use crate::stats::{Counter, Stats};
 
 /// How often a waiting call looks whether its caller has been killed or its limit has changed.
 const CHECK_INTERVAL: Nanos = 100 * MILLISECOND;
@@ -136,7 +136,7 @@ impl Waiting<'_> {
     pub async fn until(
         self,
         bell: &Bell,
-        cause: fn(&ClassCounters) -> &AtomicU64,
+        cause: Counter,
         mut attempt: impl FnMut(Nanos) -> Result<(), Nanos>,
     ) -> Result<(), Relief> {
         let counters = self.stats.class(self.pass.class);
@@ -157,7 +157,7 @@ impl Waiting<'_> {
             }
             self.runtime.until(due.min(next_check), rung).await;
             let since = std::mem::replace(&mut now, self.runtime.now());
-            cause(&counters).fetch_add(now - since, Relaxed);
+            counters.add(now, cause, now - since);
         }
     }
 }

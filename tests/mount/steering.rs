@@ -201,7 +201,7 @@ fn hostile_names_stay_text_in_every_view_and_in_the_log() {
     let mount = volume.mount();
     let process = writer("p\x1b[2J\n", &mount);
     let view = |name, options: &[&str]| qosfs(name).arg(mount.dir()).args(options).succeeds();
-    let top = || view("top", &["--count", "1", "--interval", "200ms"]);
+    let top = || view("top", &["--count", "1", "--interval", "200ms", "--details"]);
     let entry = format!(r"p\u{{1b}}[2J\n[{}]", process.pid());
     wait_until("top shows the process", || top().contains(&entry));
     for text in [
@@ -226,6 +226,8 @@ fn a_directory_that_is_no_mount_is_named_by_every_view() {
     for (name, rest) in [
         ("stats", &[][..]),
         ("top", &[]),
+        ("why", &[]),
+        ("config", &[]),
         ("which", &["1"]),
         ("run", &["--class", "a", "true"]),
     ] {
@@ -255,7 +257,7 @@ mod as_root {
         };
         let views = [
             as_user("stats").arg("--json").succeeds(),
-            as_user("top").arg("-n1").succeeds(),
+            as_user("top").args(["-n1", "--details"]).succeeds(),
         ];
         assert!(
             views

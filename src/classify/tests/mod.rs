@@ -1,5 +1,6 @@
 //! The callers here are real processes, and the threads of the test itself.
 
+mod children;
 mod runs;
 
 use std::io::{BufRead, BufReader, Write};
@@ -27,6 +28,12 @@ fn config(rules: &[&str], classes: &str) -> Config {
     .unwrap()
 }
 
+fn governor(runtime: &Runtime, config: Config) -> Arc<Governor> {
+    let governor = Governor::new(runtime, Arc::new(config));
+    governor.start(None).unwrap();
+    governor
+}
+
 impl Fixture {
     /// In virtual time, so nothing here is seen only because an identity grew old.
     fn new(rules: &[&str], classes: &str) -> Self {
@@ -34,7 +41,7 @@ impl Fixture {
         let classifier = Classifier {
             // The tests give their own threads the ids of other users.
             are_lent: |_, _, _| false,
-            ..Classifier::new(runtime.clone(), Arc::new(config(rules, classes)), OWNER)
+            ..Classifier::new(governor(&runtime, config(rules, classes)), OWNER)
         };
         Self {
             runtime,
@@ -42,17 +49,19 @@ impl Fixture {
         }
     }
 
+    fn reload(&self, config: Config) {
+        let governor = &self.classifier.placer.governor;
+        governor.reconfigure(Arc::new(config)).unwrap();
+        self.classifier.reconfigure();
+    }
+
     fn identify(&self, caller: Caller) -> Arc<CallerIdentity> {
         self.runtime.block_on(self.classifier.identify(caller))
     }
 
     fn class_at(&self, caller: Caller, path: Option<&str>) -> String {
-        let identity = self.identify(caller);
-        identity
-            .config
-            .class(identity.pass(path.map(str::as_bytes)).class)
-            .name
-            .clone()
+        let pass = self.identify(caller).pass(path.map(str::as_bytes));
+        self.classifier.placer.governor.class_names()[&pass.class].clone()
     }
 
     fn class(&self, caller: Caller) -> String {
@@ -210,7 +219,7 @@ fn a_glob_matches_the_whole_of_a_name_that_the_kernel_cuts_short() {
     let rule = format!("class = 'a', process = '{}*{cut}'", &kept[..3]);
     // In real time, since the name comes from another thread.
     let runtime = Runtime::threaded(1).unwrap();
-    let classifier = Classifier::new(runtime.clone(), Arc::new(config(&[&rule], "")), OWNER);
+    let classifier = Classifier::new(governor(&runtime, config(&[&rule], "")), OWNER);
     let class = || {
         runtime
             .block_on(classifier.identify(this_thread()))
@@ -248,7 +257,7 @@ fn a_change_of_io_priority_is_seen_once_the_identity_is_old() {
 fn a_program_matches_through_a_link_and_a_cgroup_by_any_above_it() {
     let shell = Shell::start();
     let facts = Facts {
-        slow: procfs::SlowFacts::read(shell.0.id(), b"sh"),
+        slow: procfs::SlowFacts::read(shell.0.id(), b"sh", false),
         ..Facts::default()
     };
     let meets = |facts: &Facts, key| {
@@ -261,10 +270,16 @@ fn a_program_matches_through_a_link_and_a_cgroup_by_any_above_it() {
     );
     assert!(!meets(&facts, "exe = '/bin/cat'") && !meets(&facts, "cgroup = '/no/such'"));
 
+    let in_cgroup = |path| {
+        vec![cgroups::Cgroup {
+            path,
+            delegated_depth: None,
+        }]
+    };
     let mut service = facts;
-    service.slow.cgroups = vec![b"/system.slice/db.service/workers".into()];
+    service.slow.cgroups = in_cgroup(b"/system.slice/db.service/workers".into());
     assert!(meets(&service, "cgroup = 'db.service'") && !meets(&service, "cgroup = 'b.service'"));
-    service.slow.cgroups = vec![procfs::unescaped(br"/night\x2dcopy.slice")];
+    service.slow.cgroups = in_cgroup(cgroups::unescaped(br"/night\x2dcopy.slice"));
     assert!(meets(&service, r#"cgroup = "/night\x2dcopy.slice""#));
 }
 
@@ -321,9 +336,7 @@ fn a_user_off_the_allow_list_goes_on_to_the_next_rule() {
 fn a_reload_applies_to_threads_that_are_already_known() {
     let fixture = Fixture::new(&["class = 'a'"], "");
     assert_eq!(fixture.class(this_thread()), "a");
-    fixture
-        .classifier
-        .reconfigure(Arc::new(config(&["class = 'b'"], "")));
+    fixture.reload(config(&["class = 'b'"], ""));
     assert_eq!(fixture.class(this_thread()), "b");
 }
 
@@ -343,7 +356,7 @@ fn the_kernel_works_for_the_last_process_that_used_a_file_under_the_rules_of_the
     };
     assert_eq!(class(), "a");
     let reloaded = config(&["class = 'b', process = 'sh'"], "");
-    fixture.classifier.reconfigure(Arc::new(reloaded));
+    fixture.reload(reloaded);
     assert_eq!(class(), "b");
 }
 
@@ -360,7 +373,7 @@ fn finding_a_path_is_charged_to_the_class_of_the_last_file() {
 fn a_reload_leaves_no_identity_holding_the_old_classes() {
     let fixture = Fixture::new(&[], "");
     let old = Arc::downgrade(&fixture.identify(this_thread()).config);
-    fixture.classifier.reconfigure(Arc::new(config(&[], "")));
+    fixture.reload(config(&[], ""));
     assert_eq!(old.strong_count(), 0);
 }
 

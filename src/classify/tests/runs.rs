@@ -79,8 +79,6 @@ fn a_run_holds_descendants_until_the_right_is_taken_away() {
         }),
         "default"
     );
-    fixture
-        .classifier
-        .reconfigure(Arc::new(config(&[], "class.a.allow = []")));
+    fixture.reload(config(&[], "class.a.allow = []"));
     assert_eq!(fixture.class(grandchild), "default");
 }

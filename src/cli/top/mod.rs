@@ -1,6 +1,8 @@
 //! A live view of a mount, made of the differences between snapshots of its stats.
 
 mod history;
+mod keys;
+mod rows;
 mod view;
 
 use std::io::{IsTerminal, Write};
@@ -11,21 +13,23 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use ratatui::DefaultTerminal;
-use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
+use ratatui::crossterm::event::{self, Event};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::config::parse_duration;
 use crate::stats::Snapshot;
 use history::History;
+use keys::Screen;
+use rows::Selection;
 
 const PLAIN_WIDTH: usize = 80;
 /// How long a signal can go unnoticed.
 const LONGEST_WAIT: Duration = Duration::from_millis(200);
 
-/// Watch each class's share, throughput, latency and busiest processes
+/// Watch each class's share, throughput and latency, and what it waits for
 ///
-/// The arrow keys scroll, and q quits. If the output is not a terminal, it prints one plain frame
-/// for each interval.
+/// Each class that is at work has one line, and a parent's line includes its children. The arrow keys
+/// scroll, and q quits. If the output is not a terminal, it prints one plain frame for each interval.
 #[derive(clap::Args)]
 pub struct Args {
     /// The time between updates
@@ -34,6 +38,8 @@ pub struct Args {
     /// Stop after this many updates
     #[arg(long, short = 'n')]
     count: Option<u64>,
+    #[command(flatten)]
+    selection: Selection,
     /// The mount point
     #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
     directory: PathBuf,
@@ -41,8 +47,7 @@ pub struct Args {
 
 impl Args {
     fn snapshot(&self) -> anyhow::Result<Snapshot> {
-        let json = super::stats::read(&self.directory, "stats.json")?;
-        serde_json::from_str(&json).context("the stats are not those of a qosfs daemon")
+        super::stats::snapshot(&self.directory)
     }
 
     fn updates(&self) -> std::ops::Range<u64> {
@@ -69,7 +74,11 @@ fn print_frames(args: &Args, mut history: History) -> anyhow::Result<()> {
     for _ in args.updates() {
         std::thread::sleep(Duration::from_nanos(args.interval));
         history.add(args.snapshot()?);
-        match writeln!(std::io::stdout(), "{}", view::plain(&history, PLAIN_WIDTH)) {
+        match writeln!(
+            std::io::stdout(),
+            "{}",
+            view::plain(&history, &args.selection, PLAIN_WIDTH)
+        ) {
             Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => break,
             written => written?,
         }
@@ -83,12 +92,15 @@ fn interact(
     terminal: &mut DefaultTerminal,
     stopped: &AtomicBool,
 ) -> anyhow::Result<()> {
-    let mut scrolled: usize = 0;
+    let mut screen = Screen {
+        selection: args.selection.clone(),
+        ..Screen::default()
+    };
     for _ in args.updates() {
         let due = Instant::now() + Duration::from_nanos(args.interval);
         while let Some(left) = due.checked_duration_since(Instant::now()) {
             let page = terminal
-                .draw(|frame| view::draw(frame, &history, &mut scrolled))?
+                .draw(|frame| view::draw(frame, &history, &mut screen))?
                 .area
                 .height as usize
                 / 2;
@@ -98,19 +110,11 @@ fn interact(
             if stopped.load(Ordering::Relaxed) {
                 return Ok(());
             }
-            let Some(Event::Key(key)) = event else {
-                continue;
-            };
-            scrolled = match key.code {
-                KeyCode::Char('q') | KeyCode::Esc => return Ok(()),
-                KeyCode::Char('c') if key.modifiers == KeyModifiers::CONTROL => return Ok(()),
-                KeyCode::Down | KeyCode::Char('j') => scrolled + 1,
-                KeyCode::Up | KeyCode::Char('k') => scrolled.saturating_sub(1),
-                KeyCode::PageDown => scrolled + page,
-                KeyCode::PageUp => scrolled.saturating_sub(page),
-                KeyCode::Home => 0,
-                _ => scrolled,
-            };
+            if let Some(Event::Key(key)) = event
+                && !screen.press(key, page)
+            {
+                return Ok(());
+            }
         }
         history.add(args.snapshot()?);
     }

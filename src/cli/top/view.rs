@@ -10,19 +10,20 @@ use ratatui::widgets::Paragraph;
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
 use super::history::{History, Interval};
+use super::keys::Screen;
+use super::rows::{Row, Rows, Selection};
 use crate::config::{format_rate, format_size, printable};
-use crate::stats::{ClassSnapshot, format_percentage};
+use crate::stats::{format_limits, format_percentage};
 
 /// A title and a width.
 type Column = (&'static str, usize);
 
-const CLASS_COLUMNS: [Column; 9] = [
+const CLASS_COLUMNS: [Column; 8] = [
     ("TARGET", 6),
     ("SHARE", 6),
     ("RATE", 8),
     ("IOPS", 5),
-    ("P50", 7),
-    ("P99", 7),
+    ("P99", 6),
     ("QUEUE", 5),
     ("DIRTY", 7),
     ("WAITS", 9),
@@ -36,15 +37,13 @@ const DEVICE_COLUMNS: [Column; 7] = [
     ("FULL", 6),
     ("ERRORS", 6),
 ];
-/// A class that is this little of the load is not counted as a contender for the device.
-const NEGLIGIBLE_SHARE: f64 = 0.001;
 
 type TextLines = Vec<Line<'static>>;
 
-pub fn plain(history: &History, width: usize) -> String {
+pub fn plain(history: &History, selection: &Selection, width: usize) -> String {
     let lines = [
         heading(history, width),
-        classes(history, width),
+        classes(history, selection, width),
         devices(history, width),
     ]
     .concat();
@@ -54,12 +53,12 @@ pub fn plain(history: &History, width: usize) -> String {
         .collect()
 }
 
-/// `scrolled` lines of the classes are skipped; it is cut back to what there is to scroll.
-pub fn draw(frame: &mut Frame, history: &History, scrolled: &mut usize) {
+/// Cuts the screen's scrolling back to what there is to scroll.
+pub fn draw(frame: &mut Frame, history: &History, screen: &mut Screen) {
     let (width, height) = (frame.area().width.into(), frame.area().height);
     let (heading, classes, devices) = (
         heading(history, width),
-        classes(history, width),
+        classes(history, &screen.selection, width),
         devices(history, width),
     );
     let [top, middle, bottom, footer] = Layout::vertical([
@@ -70,16 +69,32 @@ pub fn draw(frame: &mut Frame, history: &History, scrolled: &mut usize) {
     ])
     .areas(frame.area());
     let hidden = classes.len().saturating_sub(middle.height.into());
-    *scrolled = hidden.min(*scrolled);
-    let keys = if hidden > 0 {
-        format!("q quit   ↑↓ scroll ({} more lines)", hidden - *scrolled)
-    } else {
-        "q quit".into()
-    };
+    screen.scrolled = hidden.min(screen.scrolled);
+    let keys = keys(screen, hidden - screen.scrolled);
     frame.render_widget(Paragraph::new(heading), top);
-    frame.render_widget(Paragraph::new(classes[*scrolled..].to_vec()), middle);
+    frame.render_widget(Paragraph::new(classes[screen.scrolled..].to_vec()), middle);
     frame.render_widget(Paragraph::new(devices), bottom);
     frame.render_widget(keys.dim(), footer);
+}
+
+fn keys(screen: &Screen, lines_below: usize) -> String {
+    let (order, filter) = (
+        screen.selection.sort.name(),
+        printable(&screen.selection.filter),
+    );
+    if screen.is_typing_filter {
+        return format!("filter: {filter}_   Enter keeps it   Esc clears it");
+    }
+    let filter = if filter.is_empty() {
+        filter
+    } else {
+        format!(": {filter}")
+    };
+    let more = match lines_below {
+        0 => String::new(),
+        lines => format!("  ↓ {lines} more"),
+    };
+    format!("q quit  s sort: {order}  / filter{filter}  a idle  d details{more}")
 }
 
 fn heading(history: &History, width: usize) -> TextLines {
@@ -95,54 +110,53 @@ fn heading(history: &History, width: usize) -> TextLines {
     lines
 }
 
-/// Classes that have been at work come first, with their histories; idle ones take a line each.
-fn classes(history: &History, width: usize) -> TextLines {
-    let load: f64 = history
-        .classes
-        .keys()
-        .map(|name| history.last_interval(name).device_load)
-        .sum();
-    let targets = history.latest.target_shares(|name| {
-        history.last_interval(name).device_load > NEGLIGIBLE_SHARE * load
-            || history.latest.classes[name].queued > 0
-    });
-    let (mut working, mut idle) = (Vec::new(), Vec::new());
-    for (name, class) in &history.latest.classes {
-        let figures = figures(
-            class,
-            history.last_interval(name),
-            targets.get(name.as_str()),
-            load,
-        );
-        let line = Line::from(row(name, CLASS_COLUMNS, figures, width));
-        match history.classes.get(name) {
-            None => idle.push(line.dim()),
-            Some(intervals) => {
-                working.extend([line.bold(), charts(intervals, width)]);
-                working.extend(details(class, history.last_interval(name), width));
-            }
+fn classes(history: &History, selection: &Selection, width: usize) -> TextLines {
+    let (rows, mut lines) = (Rows::of(history, selection), Vec::new());
+    for class in &rows.shown {
+        let name = match class.active_descendants {
+            0 => class.name.clone(),
+            count => format!("{} +{count}", class.name),
+        };
+        let figures = figures(class, history.seconds, rows.device_seconds);
+        let line = Line::from(row(&name, CLASS_COLUMNS, figures, width));
+        lines.push(match (class.is_active, class.active_descendants) {
+            (false, _) => line.dim(),
+            (true, 0) if !selection.details => line,
+            (true, _) => line.bold(),
+        });
+        if selection.details {
+            lines.extend(history.classes.get(&class.name).map(|it| charts(it, width)));
+            lines.extend(details(history, class, width));
         }
     }
-    [working, idle].concat()
+    if rows.hidden > 0 {
+        let why = if selection.filter.is_empty() {
+            "idle"
+        } else {
+            "hidden"
+        };
+        lines.push(Line::from(format!("({} {why})", rows.hidden)).dim());
+    }
+    lines
 }
 
-fn figures(
-    class: &ClassSnapshot,
-    last: Interval,
-    target: Option<&f64>,
-    load: f64,
-) -> [String; CLASS_COLUMNS.len()] {
-    let [p50, p99] = class.latency_ms.formatted();
+fn figures(class: &Row, seconds: f64, device_seconds: f64) -> [String; CLASS_COLUMNS.len()] {
+    let (sum, [_, p99]) = (&class.sum, class.sum.latency_ms.formatted());
+    let per_second = |count: u64| (count as f64 / seconds).round() as u64;
     [
-        target.map_or("-".into(), |share| format_percentage(*share, 1.0)),
-        format_percentage(last.device_load, load),
-        format_rate((last.read_bytes_per_second + last.write_bytes_per_second) as u64),
-        format!("{:.0}", last.operations_per_second),
-        p50,
+        class
+            .target
+            .map_or("-".into(), |share| format_percentage(share, 1.0)),
+        format_percentage(sum.totals.device_seconds, device_seconds),
+        format_rate(per_second(sum.totals.bytes())),
+        match per_second(sum.totals.operations()) {
+            many @ 100_000.. => format!("{}k", many / 1000),
+            few => few.to_string(),
+        },
         p99,
-        class.queued.to_string(),
-        format_size(class.dirty_bytes),
-        last.waits_for.unwrap_or("-").into(),
+        sum.queued.to_string(),
+        format_size(sum.dirty_bytes),
+        class.cause.map_or("-".into(), |cause| cause.to_string()),
     ]
 }
 
@@ -168,7 +182,8 @@ fn row<const N: usize>(
         .zip(columns)
         .map(|(cell, (_, width))| format!(" {cell:>width$}"))
         .collect();
-    fit(name, width.saturating_sub(cells.len()).max(8)) + &cells
+    let room = width.saturating_sub(cells.len()).max(8);
+    fit(&abridged(name, room), room) + &cells
 }
 
 /// Reads and writes share a scale, so that their heights can be compared.
@@ -189,16 +204,12 @@ fn charts(intervals: &VecDeque<Interval>, width: usize) -> Line<'static> {
             .collect();
         Span::from(format!("{bars:·>length$}"))
     };
-    let larger_rate = |interval: &Interval| {
-        interval
-            .read_bytes_per_second
-            .max(interval.write_bytes_per_second)
-    };
+    let larger_rate = |it: &Interval| it.done.read_bytes.max(it.done.write_bytes) as f64;
     Line::from(vec![
         "  read ".dim(),
-        chart(|interval| interval.read_bytes_per_second, larger_rate).green(),
+        chart(|interval| interval.done.read_bytes as f64, larger_rate).green(),
         " write ".dim(),
-        chart(|interval| interval.write_bytes_per_second, larger_rate).cyan(),
+        chart(|interval| interval.done.write_bytes as f64, larger_rate).cyan(),
         " p99 ".dim(),
         chart(|interval| interval.p99_ms, |interval| interval.p99_ms).yellow(),
     ])
@@ -208,11 +219,18 @@ fn bar(fraction: f64) -> char {
     ['·', '▁', '▂', '▃', '▄', '▅', '▆', '▇'][((fraction * 7.0).ceil() as usize).min(7)]
 }
 
-/// The class's hit ratio, and as many of its busiest processes as fit.
-fn details(class: &ClassSnapshot, last: Interval, width: usize) -> Option<Line<'static>> {
-    let hits = last
-        .hit_ratio
-        .map(|ratio| format!("hit ratio {}", format_percentage(ratio, 1.0)));
+/// One line of the class's settings and further figures, and one of its busiest processes.
+fn details(history: &History, row: &Row, width: usize) -> impl Iterator<Item = Line<'static>> {
+    let (class, [p50, _]) = (
+        &history.latest.classes[&row.name],
+        row.sum.latency_ms.formatted(),
+    );
+    let hit_ratio = row.sum.totals.hit_ratio();
+    let facts = [
+        Some(format!("weight {}  p50 {p50}", class.weight)),
+        hit_ratio.map(|ratio| format!("hit ratio {}", format_percentage(ratio, 1.0))),
+        (!class.limits.is_empty()).then(|| format_limits(&class.limits)),
+    ];
     let processes = class.processes.iter().map(|process| {
         format!(
             "{}[{}] {}",
@@ -221,8 +239,17 @@ fn details(class: &ClassSnapshot, last: Interval, width: usize) -> Option<Line<'
             format_rate(process.bytes_per_second)
         )
     });
+    [
+        as_many_as_fit(facts.into_iter().flatten(), width),
+        as_many_as_fit(processes, width),
+    ]
+    .into_iter()
+    .flatten()
+}
+
+fn as_many_as_fit(entries: impl Iterator<Item = String>, width: usize) -> Option<Line<'static>> {
     let mut line = String::new();
-    for entry in hits.into_iter().chain(processes) {
+    for entry in entries {
         let entry = format!("  {}", printable(entry));
         if !line.is_empty() && line.width() + entry.width() > width {
             break;
@@ -245,16 +272,21 @@ fn devices(history: &History, width: usize) -> TextLines {
             format_percentage(device.used_bytes as f64, device.size_bytes as f64),
             device.errors.to_string(),
         ];
-        // The paths of a pool's devices differ at the end.
-        let excess = device.path.chars().count().saturating_sub(width / 3);
-        let path: String = (excess > 0)
-            .then_some('…')
-            .into_iter()
-            .chain(device.path.chars().skip(excess))
-            .collect();
-        lines.push(row(&path, DEVICE_COLUMNS, cells, width).into());
+        lines.push(row(&device.path, DEVICE_COLUMNS, cells, width).into());
     }
     lines
+}
+
+/// Keeps the end of a name that is too long, since that is where devices and children differ.
+fn abridged(name: &str, width: usize) -> String {
+    let name = printable(name);
+    if name.width() <= width {
+        return name;
+    }
+    let start = fit(&name, width / 3);
+    let mut ends = name.char_indices().map(|(at, _)| &name[at..]);
+    let end = ends.find(|end| start.width() + end.width() <= width);
+    start + end.unwrap_or_default()
 }
 
 /// Makes `text` printable and exactly `width` columns wide.

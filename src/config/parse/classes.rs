@@ -1,21 +1,19 @@
 //! The sections `[class.NAME]`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
-use super::document::{Result, TomlTable, Value, optional, whole_number};
+use super::accounts::Accounts;
+use super::document::{Result, TomlTable, Value};
 use super::keys;
-use super::settings::size;
-use crate::config::class::Allow;
-use crate::config::principals::{PrincipalKind, Principals};
-use crate::config::{
-    Class, ClassId, Config, DEFAULT_WEIGHT, Rates, parse_duration, parse_rate, suggestion,
-};
+use crate::config::class::{Allow, Each};
+use crate::config::principals::PrincipalKind;
+use crate::config::{Class, ClassId, Config, DEFAULT_WEIGHT, Role, children, suggestion, tuning};
 
 const MAX_CLASSES: usize = 10_000;
+/// Each has the memory of a thousand classes set aside for it.
+const MAX_CLASSES_WITH_EACH: usize = 8;
 const MAX_LEVELS: usize = 16;
 const MAX_NAME_BYTES: usize = 255;
-const MAX_WEIGHT: u64 = 10_000;
-const MAX_IOPS: u64 = 1_000_000_000;
 
 /// The ids of the classes that a file may refer to.
 pub struct Names(BTreeMap<String, ClassId>);
@@ -35,13 +33,8 @@ impl Names {
     }
 }
 
-/// Adds the file's classes to the two that `config` starts with.
-pub fn read(
-    section: Option<Value>,
-    config: &mut Config,
-    principals: &mut Principals,
-) -> Result<Names> {
-    let sections = section.map_or(Ok(Vec::new()), Value::entries)?;
+/// Adds the classes in `sections` to the two that `config` starts with.
+pub fn read(sections: &[Value], config: &mut Config, accounts: &mut Accounts) -> Result<Names> {
     if let Some(excess) = sections.get(MAX_CLASSES) {
         return Err(excess.error(format!(
             "a file may have at most {MAX_CLASSES} classes; merge some"
@@ -53,13 +46,16 @@ pub fn read(
             .map(|(id, class)| (class.name.clone(), id))
             .collect(),
     );
-    let mut ids = Vec::new();
-    for section in &sections {
+    let (mut ids, mut first_sections) = (Vec::new(), HashMap::new());
+    for section in sections {
         let name = section.decoded(section.key)?;
         if name.trim().is_empty() || name.len() > MAX_NAME_BYTES {
             return Err(section.error(format!(
                 "give the class a name of 1 to {MAX_NAME_BYTES} bytes"
             )));
+        }
+        if let Some(first) = first_sections.insert(name, *section) {
+            return Err(section.repeats(&format!("class `{name}`"), first));
         }
         ids.push(*names.0.entry(name.to_owned()).or_insert_with(|| {
             config.classes.push(Class::new(name, DEFAULT_WEIGHT));
@@ -69,17 +65,27 @@ pub fn read(
 
     let mut tables = Vec::new();
     for (section, id) in sections.iter().zip(ids) {
-        let table = section.table(keys::CLASS)?;
-        fill(&mut config.classes[id.index()], &table, &names, principals)?;
+        let table = section.table(&keys::CLASS)?;
+        fill(&mut config.classes[id.index()], &table, &names, accounts)?;
         tables.push((id, table));
     }
+    let mut with_each = tables.iter().filter_map(|(_, table)| table.get("each"));
+    if let Some(excess) = with_each.nth(MAX_CLASSES_WITH_EACH) {
+        return Err(excess.error(format!(
+            "at most {MAX_CLASSES_WITH_EACH} classes may have `each`; merge some"
+        )));
+    }
+    name_children(sections, &tables, config, accounts)?;
     for (id, table) in &tables {
         if let Some(parent) = table.get("parent") {
             check_ancestors(config, *id).map_err(|cause| parent.error(cause))?;
         }
     }
     for (id, table) in &tables {
-        check_reservation(config, *id, table)?;
+        if let Some((key, cause)) = config.reservation_above_limit(*id) {
+            let value = table.get(&key).expect("the reservation has that key");
+            return Err(value.error(cause));
+        }
         if let Some(allow) = table.get("allow").filter(|_| config.holds_default(*id)) {
             return Err(allow.error(
                 "`default` takes whoever no rule matches, so neither it nor a class above it can have `allow`; remove the list",
@@ -93,55 +99,78 @@ fn fill(
     class: &mut Class,
     table: &TomlTable,
     names: &Names,
-    principals: &mut Principals,
+    accounts: &mut Accounts,
 ) -> Result<()> {
-    if let Some(weight) = table.read("weight", whole_number(1..=MAX_WEIGHT))? {
-        class.weight = weight as u32;
-    }
+    tune(class, table)?;
     class.parent = table.read("parent", |name| names.find(name, Some(&class.name)))?;
-    class.limit = rates(table, "limit")?;
-    class.reserve = rates(table, "reserve")?;
-    class.burst_bytes = table.read("burst", size)?;
-    class.latency_target = table.read("latency", optional(parse_duration))?;
-    class.tier = table.read("tier", str::parse)?;
-    class.fast_space_bytes = table.read("fast_space", size)?;
-    class.allow = table
-        .get("allow")
-        .map(|list| allow(list, principals))
-        .transpose()?;
+    let list = table.get("allow");
+    class.allow = list.map(|list| allow(list, accounts)).transpose()?;
+    class.each = table.get("each").map(each).transpose()?.map(Box::new);
     Ok(())
 }
 
-fn rates(table: &TomlTable, stem: &str) -> Result<Rates> {
-    let bytes = |ending| table.read(&format!("{stem}{ending}"), optional(parse_rate));
-    let operations = |ending| {
-        let key = format!("{stem}{ending}_iops");
-        table.read(&key, optional(whole_number(1..=MAX_IOPS)))
-    };
-    Ok(Rates {
-        bytes: bytes("")?,
-        read_bytes: bytes("_read")?,
-        write_bytes: bytes("_write")?,
-        operations: operations("")?,
-        read_operations: operations("_read")?,
-        write_operations: operations("_write")?,
+fn tune(class: &mut Class, table: &TomlTable) -> Result<()> {
+    (table.values())
+        .filter(|value| tuning::KEYS.contains(&value.key))
+        .try_for_each(|value| value.read(|text| class.tune(value.key, Some(text))))
+}
+
+fn check_keys_of_child(table: &TomlTable, is_named: bool) -> Result<()> {
+    table.values().try_for_each(|value| {
+        children::check_key(value.key, is_named).map_err(|cause| value.error(cause))
     })
 }
 
-fn allow(list: Value, principals: &mut Principals) -> Result<Allow> {
+fn each(value: Value) -> Result<Each> {
+    const EXAMPLE: &str = r#"write `each = { by = "user" }`, or `"group"` or `"cgroup"`"#;
+    if !value.is_table() {
+        return Err(value.error(format!("`each` is a table; {EXAMPLE}")));
+    }
+    let table = value.table(&keys::EACH)?;
+    check_keys_of_child(&table, false)?;
+    let by = table.read("by", str::parse)?;
+    let by = by.ok_or_else(|| value.error(format!("`each` has no `by`; {EXAMPLE}")))?;
+    let mut keys = Class::new("*", DEFAULT_WEIGHT);
+    tune(&mut keys, &table)?;
+    Ok(Each { by, keys })
+}
+
+/// A section such as `[class."people/alice"]` has the keys of one automatic child, over those in `each`.
+fn name_children(
+    sections: &[Value],
+    tables: &[(ClassId, TomlTable)],
+    config: &mut Config,
+    accounts: &mut Accounts,
+) -> Result<()> {
+    let mut first_sections = HashMap::new();
+    for (section, (id, table)) in sections.iter().zip(tables) {
+        let Some((parent, by, word)) = config.split_child_name(section.key) else {
+            continue;
+        };
+        check_keys_of_child(table, true)?;
+        let member = accounts.member(*section, by, word)?;
+        if let Some(member) = member.clone()
+            && let Some(first) = first_sections.insert((parent, member), *section)
+        {
+            return Err(section.repeats(&format!("the {by} `{word}`"), first));
+        }
+        let mut child = config.new_child(parent, section.key, Role::Named(member));
+        tune(&mut child, table)?;
+        config.classes[id.index()] = child;
+    }
+    Ok(())
+}
+
+fn allow(list: Value, accounts: &mut Accounts) -> Result<Allow> {
     let mut allow = Allow::default();
     for item in list.items() {
-        item.read(|name| {
-            match name.trim().strip_prefix('@') {
-                Some(group) => allow
-                    .groups
-                    .extend(principals.find(PrincipalKind::Group, group)?),
-                None => allow
-                    .users
-                    .extend(principals.find(PrincipalKind::User, name)?),
+        let name = item.text()?;
+        match name.trim().strip_prefix('@') {
+            Some(group) => {
+                (allow.groups).extend(accounts.find(item, PrincipalKind::Group, group)?)
             }
-            Ok(())
-        })?;
+            None => (allow.users).extend(accounts.find(item, PrincipalKind::User, &name)?),
+        }
     }
     Ok(allow)
 }
@@ -164,57 +193,4 @@ fn check_ancestors(config: &Config, id: ClassId) -> std::result::Result<(), Stri
         names.push(class.name.as_str());
     }
     Ok(())
-}
-
-fn check_reservation(config: &Config, id: ClassId, table: &TomlTable) -> Result<()> {
-    let reserve = config.class(id).reserve;
-    for class in config.lineage(id) {
-        if let Some((key, ending)) = excess(reserve, class.limit) {
-            let message = format!(
-                "the reservation `reserve{key}` is above `limit{ending}` of class `{}`; lower the one or raise the other",
-                class.name
-            );
-            let value = table
-                .get(&format!("reserve{key}"))
-                .expect("the reservation was read from this key");
-            return Err(value.error(message));
-        }
-    }
-    Ok(())
-}
-
-/// Finds a reservation that is above a limit, and gives the endings of their two keys, such as
-/// `_read` for `reserve_read`.
-fn excess(reserve: Rates, limit: Rates) -> Option<(&'static str, &'static str)> {
-    let keyed = |rates: Rates| {
-        [
-            [
-                ("", rates.bytes),
-                ("_read", rates.read_bytes),
-                ("_write", rates.write_bytes),
-            ],
-            [
-                ("_iops", rates.operations),
-                ("_read_iops", rates.read_operations),
-                ("_write_iops", rates.write_operations),
-            ],
-        ]
-    };
-    keyed(reserve).into_iter().zip(keyed(limit)).find_map(
-        |([both, read, write], [on_both, on_read, on_write])| {
-            let sum = |a: Option<u64>, b: Option<u64>| Some(a?.saturating_add(b?));
-            [
-                (both, on_both),
-                (read, on_read),
-                (write, on_write),
-                (read, on_both),
-                (write, on_both),
-                ((write.0, sum(read.1, write.1)), on_both),
-                (both, (on_write.0, sum(on_read.1, on_write.1))),
-            ]
-            .into_iter()
-            .find(|((_, floor), (_, ceiling))| ceiling.is_some() && floor > ceiling)
-            .map(|((floor, _), (ceiling, _))| (floor, ceiling))
-        },
-    )
 }

@@ -1,56 +1,65 @@
 //! TOML values that know their key and line, so that every error can name them.
 
-use std::ops::RangeInclusive;
+use std::path::Path;
+use std::sync::Arc;
 
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::keys;
-use crate::config::{ConfigError, suggestion};
+use crate::config::written::Entry;
+use crate::config::{ConfigError, Place, suggestion};
 
 pub type Result<T> = std::result::Result<T, ConfigError>;
 
 pub struct Document<'a> {
-    lines: LineStarts,
+    lines: Lines,
     top: Spanned<DeValue<'a>>,
 }
 
-/// The offset at which each line starts.
-struct LineStarts(Vec<usize>);
+struct Lines {
+    included_file: Option<Arc<Path>>,
+    /// The offset at which each line starts.
+    starts: Vec<usize>,
+}
 
 #[derive(Clone, Copy)]
 pub struct Value<'a> {
     pub key: &'a str,
     value: &'a Spanned<DeValue<'a>>,
-    lines: &'a LineStarts,
+    lines: &'a Lines,
 }
 
 /// A table whose keys are all known.
 pub struct TomlTable<'a>(Vec<Value<'a>>);
 
-impl LineStarts {
-    fn number_at(&self, offset: usize) -> usize {
-        self.0.partition_point(|start| *start <= offset)
+impl Lines {
+    fn place_at(&self, offset: usize) -> Place {
+        Place {
+            included_file: self.included_file.clone(),
+            line: self.starts.partition_point(|start| *start <= offset),
+        }
     }
 }
 
 impl<'a> Document<'a> {
-    pub fn parse(text: &'a str) -> Result<Self> {
+    pub fn parse(text: &'a str, included_file: Option<Arc<Path>>) -> Result<Self> {
         let later_starts = text.match_indices('\n').map(|(offset, _)| offset + 1);
-        let lines = LineStarts(std::iter::once(0).chain(later_starts).collect());
+        let lines = Lines {
+            included_file,
+            starts: std::iter::once(0).chain(later_starts).collect(),
+        };
         match DeTable::parse(text) {
             Ok(top) => Ok(Self {
                 lines,
                 top: Spanned::new(0..0, DeValue::Table(top.into_inner())),
             }),
             Err(error) => {
-                let number = error.span().map(|span| lines.number_at(span.start));
-                let line = number
-                    .and_then(|number| text.lines().nth(number - 1))
-                    .unwrap_or("");
+                let place = lines.place_at(error.span().unwrap_or_default().start);
+                let line = text.lines().nth(place.line - 1).unwrap_or("");
                 let (cause, remedy) = (error.message(), syntax_remedy(error.message(), line));
-                Err(ConfigError::new(
-                    number,
+                Err(ConfigError::at(
+                    place,
                     format!("{cause}, in `{}`; {remedy}", line.trim()),
                 ))
             }
@@ -101,12 +110,20 @@ fn syntax_remedy(cause: &str, line: &str) -> String {
 }
 
 impl<'a> Value<'a> {
-    pub fn line(self) -> usize {
-        self.lines.number_at(self.value.span().start)
+    pub fn place(self) -> Place {
+        self.lines.place_at(self.value.span().start)
     }
 
     pub fn error(self, message: impl AsRef<str>) -> ConfigError {
-        ConfigError::new(Some(self.line()), message)
+        ConfigError::at(self.place(), message)
+    }
+
+    /// An error for a section that another file has too, at `first`.
+    pub fn repeats(self, what: &str, first: Self) -> ConfigError {
+        self.error(format!(
+            "{what} has a section already, at {}; keep its keys in one file",
+            first.place()
+        ))
     }
 
     fn mistyped(self, wanted: &str) -> ConfigError {
@@ -142,8 +159,11 @@ impl<'a> Value<'a> {
             None => Ok(TomlTable(entries)),
             Some(entry) => {
                 let remedy = match keys::home_of(entry.key) {
+                    None if entry.key == "include" => {
+                        "it belongs at the top of the file, before any section".to_owned()
+                    }
                     Some(section) => format!("it belongs under `{section}`"),
-                    None if known.contains(&"parent") && entry.value.get_ref().is_table() => {
+                    None if known.contains(&"parent") && entry.is_table() => {
                         format!("to nest classes, give [class.{}] a `parent`", entry.key)
                     }
                     None => suggestion(entry.key, known.iter().copied()),
@@ -151,6 +171,30 @@ impl<'a> Value<'a> {
                 Err(entry.error(format!("unknown key `{}`; {remedy}", entry.key)))
             }
         }
+    }
+
+    pub fn is_table(self) -> bool {
+        self.value.get_ref().is_table()
+    }
+
+    /// The keys of a section that has been found valid, with dotted names for those of inner tables.
+    pub fn as_written(self) -> Result<Vec<Entry>> {
+        let mut written = Vec::new();
+        for entry in self.entries()? {
+            if entry.is_table() {
+                written.extend(entry.as_written()?.into_iter().map(|inner| Entry {
+                    key: format!("{}.{}", entry.key, inner.key),
+                    ..inner
+                }));
+            } else {
+                let values = entry.items().into_iter().map(Self::text);
+                written.push(Entry {
+                    key: entry.key.to_owned(),
+                    values: values.collect::<Result<_>>()?,
+                });
+            }
+        }
+        Ok(written)
     }
 
     pub fn is_list(self) -> bool {
@@ -188,12 +232,21 @@ impl<'a> Value<'a> {
     }
 
     pub fn read<T>(self, parse: impl FnOnce(&str) -> std::result::Result<T, String>) -> Result<T> {
-        let text = self.text()?;
-        parse(&text).map_err(|cause| self.error(format!("{} = \"{text}\": {cause}", self.key)))
+        parse(&self.text()?).map_err(|cause| self.refusal(&cause))
+    }
+
+    /// An error that quotes the key and the value.
+    pub fn refusal(self, cause: &str) -> ConfigError {
+        let text = self.text().unwrap_or_default();
+        self.error(format!("{} = \"{text}\": {cause}", self.key))
     }
 }
 
 impl<'a> TomlTable<'a> {
+    pub fn values(&self) -> impl Iterator<Item = Value<'a>> {
+        self.0.iter().copied()
+    }
+
     pub fn get(&self, key: &str) -> Option<Value<'a>> {
         self.0.iter().find(|entry| entry.key == key).copied()
     }
@@ -204,33 +257,5 @@ impl<'a> TomlTable<'a> {
         parse: impl FnOnce(&str) -> std::result::Result<T, String>,
     ) -> Result<Option<T>> {
         self.get(key).map(|value| value.read(parse)).transpose()
-    }
-}
-
-/// For a key to which people give `0` or `max` when they mean to leave it out.
-pub fn optional<T>(
-    parse: impl Fn(&str) -> std::result::Result<T, String>,
-) -> impl Fn(&str) -> std::result::Result<T, String> {
-    move |text| parse(text).map_err(|advice| format!("{advice}, or remove the key to have none"))
-}
-
-/// A parser of whole numbers in `range`.
-pub fn whole_number(
-    range: RangeInclusive<u64>,
-) -> impl Fn(&str) -> std::result::Result<u64, String> {
-    move |text| {
-        let text = text.trim();
-        // Not `1.000`, which is a thousand in much of the world.
-        let whole = text
-            .strip_suffix(".0")
-            .or(text.strip_suffix(".00"))
-            .unwrap_or(text);
-        (whole.parse().ok().filter(|number| range.contains(number))).ok_or_else(|| {
-            format!(
-                "write a whole number from {} to {}",
-                range.start(),
-                range.end()
-            )
-        })
     }
 }

@@ -1,14 +1,16 @@
 //! The keys that each section of a class file may have.
 
-pub const TOP: &[&str] = &["scheduler", "cache", "class", "rule"];
+use std::sync::LazyLock;
+
+use crate::config::tuning;
+
+pub const TOP: &[&str] = &["include", "scheduler", "cache", "class", "rule"];
 pub const SCHEDULER: &[&str] = &["policy", "cost", "capacity", "admission", "maximizer"];
 pub const CACHE: &[&str] = &["size", "watermark"];
-#[rustfmt::skip]
-pub const CLASS: &[&str] = &[
-    "weight", "parent", "allow", "latency", "burst", "tier", "fast_space",
-    "limit", "limit_read", "limit_write", "limit_iops", "limit_read_iops", "limit_write_iops",
-    "reserve", "reserve_read", "reserve_write", "reserve_iops", "reserve_read_iops", "reserve_write_iops",
-];
+pub static CLASS: LazyLock<Vec<&str>> =
+    LazyLock::new(|| [&["parent", "allow", "each"], tuning::KEYS].concat());
+/// It has those that are refused with a reason too.
+pub static EACH: LazyLock<Vec<&str>> = LazyLock::new(|| [&["by"], &CLASS[..]].concat());
 #[rustfmt::skip]
 pub const RULE: &[&str] = &[
     "class", "uid", "user", "gid", "group", "process", "exe", "cgroup", "path", "ionice",
@@ -20,7 +22,8 @@ pub fn home_of(key: &str) -> Option<&'static str> {
     [
         ("[scheduler]", SCHEDULER),
         ("[cache]", CACHE),
-        ("[class.NAME]", CLASS),
+        ("[class.NAME]", &CLASS),
+        ("each = { … }", &["by"]),
         ("[[rule]]", RULE),
     ]
     .into_iter()

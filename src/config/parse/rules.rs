@@ -2,12 +2,14 @@
 
 use std::os::unix::ffi::OsStrExt;
 
+use super::accounts::Accounts;
 use super::classes::Names;
-use super::document::{Result, TomlTable, Value, optional};
+use super::document::{Result, TomlTable, Value};
 use super::keys;
 use crate::config::pattern::{Pattern, spellings};
-use crate::config::principals::{Principal, PrincipalKind, Principals, numbered};
+use crate::config::principals::{Principal, PrincipalKind, numbered};
 use crate::config::programs::{Programs, in_real_directory, is_script};
+use crate::config::values::optional;
 use crate::config::{Condition, PROCESS_NAME_BYTES, Rule, printable};
 
 const MAX_RULES: usize = 100_000;
@@ -21,13 +23,17 @@ const HIERARCHIES: [&str; 16] = [
 /// What one item of a key stands for, or why it is wrong.
 type Meaning<T> = std::result::Result<Vec<T>, String>;
 
-pub fn read(sections: Value, names: &Names, principals: &mut Principals) -> Result<Vec<Rule>> {
-    if !sections.is_list() {
-        return Err(
-            sections.error("rules form a list; start each with `[[rule]]`, in double brackets")
-        );
+/// The sections in the key `rule` of one file.
+pub fn sections(list: Value) -> Result<Vec<Value>> {
+    match list.is_list() {
+        true => Ok(list.items()),
+        false => {
+            Err(list.error("rules form a list; start each with `[[rule]]`, in double brackets"))
+        }
     }
-    let sections = sections.items();
+}
+
+pub fn read(sections: &[Value], names: &Names, accounts: &mut Accounts) -> Result<Vec<Rule>> {
     if let Some(excess) = sections.get(MAX_RULES) {
         return Err(excess.error(format!(
             "a file may have at most {MAX_RULES} rules; merge some with lists or globs"
@@ -35,15 +41,15 @@ pub fn read(sections: Value, names: &Names, principals: &mut Principals) -> Resu
     }
     let mut programs = Programs::default();
     sections
-        .into_iter()
-        .map(|section| rule(section, names, principals, &mut programs))
+        .iter()
+        .map(|section| rule(*section, names, accounts, &mut programs))
         .collect()
 }
 
 fn rule(
     section: Value,
     names: &Names,
-    principals: &mut Principals,
+    accounts: &mut Accounts,
     programs: &mut Programs,
 ) -> Result<Rule> {
     let table = section.table(keys::RULE)?;
@@ -63,17 +69,12 @@ fn rule(
             Ok(patterns)
         })
     };
+    let mut named = |key, kind| each_of(&table, key, |item, name| accounts.find(item, kind, name));
     let conditions = [
         any_of(&table, "uid", |text| id(text, "user"))?.map(Condition::User),
-        any_of(&table, "user", |name| {
-            principals.find(PrincipalKind::User, name)
-        })?
-        .map(Condition::User),
+        named("user", PrincipalKind::User)?.map(Condition::User),
         any_of(&table, "gid", |text| id(text, "group"))?.map(Condition::Group),
-        any_of(&table, "group", |name| {
-            principals.find(PrincipalKind::Group, name)
-        })?
-        .map(Condition::Group),
+        named("group", PrincipalKind::Group)?.map(Condition::Group),
         patterns("process", &mut process)?.map(Condition::Process),
         patterns("exe", &mut |text, doubt| exe(text, programs, doubt))?.map(Condition::Exe),
         patterns("cgroup", &mut |text, _| cgroup(text))?.map(Condition::Cgroup),
@@ -82,7 +83,7 @@ fn rule(
     ];
     Ok(Rule {
         class,
-        line: section.line(),
+        place: section.place(),
         conditions: conditions.into_iter().flatten().collect(),
         read_rate: table.read("read_rate", optional(str::parse))?,
         write_rate: table.read("write_rate", optional(str::parse))?,
@@ -95,33 +96,42 @@ fn any_of<T>(
     key: &str,
     mut parse: impl FnMut(&str) -> Meaning<T>,
 ) -> Result<Option<Vec<T>>> {
+    each_of(table, key, |item, text| {
+        parse(text).map_err(|cause| item.refusal(&cause))
+    })
+}
+
+fn each_of<T>(
+    table: &TomlTable,
+    key: &str,
+    mut meaning: impl FnMut(Value, &str) -> Result<Vec<T>>,
+) -> Result<Option<Vec<T>>> {
     let Some(list) = table.get(key) else {
         return Ok(None);
     };
-    let mut values = Vec::new();
-    for item in list.items() {
-        values.extend(item.read(|text| match text.trim() {
-            "" => Err("it is empty; give a value, or remove the key".into()),
-            text => parse(text),
-        })?);
-    }
-    if values.is_empty() {
+    if list.items().is_empty() {
         return Err(list.error(format!(
             "an empty `{key}` matches nothing; give a value, or remove the key"
         )));
+    }
+    let mut values = Vec::new();
+    for item in list.items() {
+        match item.text()?.trim() {
+            "" => return Err(item.refusal("it is empty; give a value, or remove the key")),
+            text => values.extend(meaning(item, text)?),
+        }
     }
     Ok(Some(values))
 }
 
 fn id(text: &str, key_for_names: &str) -> Meaning<Principal> {
-    numbered(text)
-        .map(|principal| vec![principal])
-        .ok_or_else(|| {
-            format!(
-                "write a number from 0 to {}, or use the key `{key_for_names}` for a name",
-                u32::MAX - 1
-            )
-        })
+    let principal = numbered(text).ok_or_else(|| {
+        format!(
+            "write a number from 0 to {}, or a range in quotes such as \"1000-60000\", or use the key `{key_for_names}` for a name",
+            u32::MAX - 1
+        )
+    })?;
+    Ok(vec![principal?])
 }
 
 /// A warning for text that is a valid glob, but was probably meant as a list, a regular expression,

@@ -3,12 +3,12 @@
 use super::document::{Result, Value};
 use super::keys;
 use crate::config::mistake::{Mistake, with_advice};
-use crate::config::units::{self, A_SIZE, percentage};
+use crate::config::units::{A_SIZE, percentage};
+use crate::config::values::size_with_unit;
 use crate::config::{CacheConfig, SchedulerConfig, format_size, parse_rate};
 
 /// The largest request must fit.
 const MIN_CACHE_BYTES: u64 = 1 << 20;
-const MIN_BARE_BYTES: f64 = 4096.0;
 
 pub fn scheduler(section: Value) -> Result<SchedulerConfig> {
     let table = section.table(keys::SCHEDULER)?;
@@ -58,18 +58,4 @@ pub fn cache(section: Value, default: CacheConfig) -> Result<CacheConfig> {
         size_bytes,
         watermark_bytes: watermark_bytes.unwrap_or(size_bytes / 2),
     })
-}
-
-pub fn size(text: &str) -> std::result::Result<u64, String> {
-    with_advice(text, A_SIZE, size_with_unit)
-}
-
-/// A size, but not a small bare number, whose unit was surely forgotten.
-fn size_with_unit(text: &str) -> std::result::Result<u64, Mistake> {
-    match text.trim().parse::<f64>() {
-        Ok(number) if number > 0.0 && number < MIN_BARE_BYTES => {
-            Err(Mistake::new("it has no unit", [format!("{number}MiB")]))
-        }
-        _ => units::size(text),
-    }
 }

@@ -2,6 +2,7 @@
 
 mod administration;
 mod job;
+mod overrides;
 mod serve;
 
 use std::sync::Arc;

@@ -5,13 +5,17 @@ use serde_json::{Value, to_value};
 
 use super::administration::Administration;
 use super::job::Job;
+use super::overrides::{set, unset};
 use crate::backend::InodeId;
-use crate::config::Tier;
+use crate::config::{Tier, format_exact_rate};
 use crate::daemon::control::{Progress, Request};
 use crate::daemon::mountable::Mountable;
 use crate::daemon::mounted::Mounted;
 use crate::fs::FormatOptions;
 use crate::fuse::Call;
+
+/// The key that `qosfs reserve` sets.
+const RESERVE: &str = "reserve";
 
 pub async fn serve<B: Mountable>(
     mounted: &Mounted<B>,
@@ -35,7 +39,12 @@ pub async fn serve<B: Mountable>(
             to_value(mounted.follower.check_remount(&wishes, &mounted.options)?)?
         }
         Request::CompleteRemount => to_value(mounted.follower.complete_remount().await?)?,
-        Request::Scrub => to_value(volume()?.scrub(&go_on).await?)?,
+        Request::Scrub => {
+            let report = volume()?.scrub(&go_on).await?;
+            let damage = report.remaining.first().map(|first| first.text.clone());
+            call.history.lock().last_scrub = Some(mounted.event(damage));
+            to_value(report)?
+        }
         Request::Defragment { inode, all } => {
             to_value(volume()?.defragment(InodeId(inode), all, &go_on).await?)?
         }
@@ -71,8 +80,21 @@ pub async fn serve<B: Mountable>(
             class,
             bytes_per_second,
             nanos,
-        } => to_value(governor.reserve_rate(&class, bytes_per_second, nanos)?)?,
-        Request::Release { class } => to_value(governor.release_rate(&class)?)?,
+        } => {
+            let keys = [(RESERVE.to_owned(), format_exact_rate(bytes_per_second))];
+            let warnings = set(governor, class, &keys, nanos).await?;
+            to_value((!warnings.is_empty()).then(|| warnings.join("; ")))?
+        }
+        Request::Release { class } => {
+            unset(governor, class, &[RESERVE.to_owned()]).await?;
+            Value::Null
+        }
+        Request::Set { class, keys, nanos } => to_value(set(governor, class, &keys, nanos).await?)?,
+        Request::Unset { class, keys } => to_value(unset(governor, class, &keys).await?)?,
+        Request::Config => to_value(governor.class_file_in_force())?,
+        Request::ClassesOf(inquiry) => {
+            to_value(classifier.classes_of(call.caller, inquiry).await?)?
+        }
     })
 }
 

@@ -17,6 +17,10 @@ use crate::backend::InodeId;
 use crate::daemon::mount_table::LIST_MOUNTS;
 use crate::fuse::ioctl_number;
 
+#[derive(Debug, thiserror::Error)]
+#[error("the daemon of {0} has died; mount the volume again, or run `qosfs umount {0}`")]
+pub struct DeadDaemon(String);
+
 /// Sends `request` to the daemon of the mount on `directory`, and waits for its answer.
 pub fn call<T: DeserializeOwned>(directory: &Path, request: &Request) -> anyhow::Result<T> {
     Connection::open(directory)?.call(request, |_| {})
@@ -33,12 +37,10 @@ pub fn open_pseudo_file(directory: &Path, name: &str) -> anyhow::Result<File> {
     );
     let directory = directory.display();
     file.map_err(|error| match error.kind() {
-        ErrorKind::NotFound | ErrorKind::NotADirectory => anyhow!(
-            "no qosfs volume is mounted on {directory}; `{LIST_MOUNTS}` lists the mounts"
-        ),
-        ErrorKind::NotConnected => anyhow!(
-            "the daemon of {directory} has died; mount the volume again, or run `qosfs umount {directory}`"
-        ),
+        ErrorKind::NotFound | ErrorKind::NotADirectory => {
+            anyhow!("no qosfs volume is mounted on {directory}; `{LIST_MOUNTS}` lists the mounts")
+        }
+        ErrorKind::NotConnected => DeadDaemon(directory.to_string()).into(),
         _ if error.raw_os_error() == Some(libc::EMFILE) => anyhow!(
             "too many files in {directory}/.qosfs are open; close some, or try again in a moment"
         ),

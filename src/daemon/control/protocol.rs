@@ -4,6 +4,9 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use crate::classify::Inquiry;
+use crate::stats::VERSION;
+
 /// The most that an ioctl's number can announce on every architecture.
 pub const MAX_REQUEST_BYTES: usize = (1 << 13) - 1;
 
@@ -45,6 +48,17 @@ pub enum Request {
     Release {
         class: String,
     },
+    Set {
+        class: String,
+        keys: Vec<(String, String)>,
+        nanos: Option<u64>,
+    },
+    Unset {
+        class: String,
+        keys: Vec<String>,
+    },
+    Config,
+    ClassesOf(Inquiry),
 }
 
 /// What a remount asks for that only the daemon can judge.
@@ -79,13 +93,15 @@ impl Message {
 impl Request {
     /// Whether users other than root and the mount's owner may ask this.
     pub fn is_open_to_all(&self) -> bool {
-        matches!(self, Self::Sync | Self::Which { .. } | Self::Run { .. })
+        matches!(
+            self,
+            Self::Sync | Self::Which { .. } | Self::Run { .. } | Self::ClassesOf(_)
+        )
     }
 
     pub fn parse(bytes: &[u8]) -> Result<Self, String> {
         serde_json::from_slice(bytes).map_err(|error| {
-            let version = env!("CARGO_PKG_VERSION");
-            format!("the daemon, version {version}, does not understand the request: {error}")
+            format!("the daemon, version {VERSION}, does not understand the request: {error}")
         })
     }
 }
@@ -127,6 +143,17 @@ mod tests {
                 nanos: Some(2),
             },
             Request::Release { class: "a".into() },
+            Request::Set {
+                class: "a".into(),
+                keys: vec![("weight".into(), "1".into())],
+                nanos: None,
+            },
+            Request::Unset {
+                class: "a".into(),
+                keys: vec!["weight".into()],
+            },
+            Request::Config,
+            Request::ClassesOf(Inquiry::Process(1)),
         ]
     }
 

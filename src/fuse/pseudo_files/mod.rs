@@ -139,7 +139,7 @@ impl PseudoFiles {
             Pseudo::Directory => return Err(Errno::EISDIR.into()),
             Pseudo::Control => self.add(Open::Control(Conversation::new(ticket).into())),
             Pseudo::Table => {
-                self.open_text(number, uid, ticket, || snapshot().table())
+                self.open_text(number, uid, ticket, || snapshot().table(false))
                     .await
             }
             Pseudo::Json => {

@@ -21,11 +21,7 @@ pub async fn open<B: Backend>(
     }
     if let Some(pseudo) = Pseudo::numbered(number) {
         let uid = call.identity.uid();
-        let snapshot = || {
-            let mut snapshot = call.backend.snapshot();
-            call.classifier.add_processes(&mut snapshot, uid);
-            snapshot
-        };
+        let snapshot = || call.snapshot(uid);
         return Box::pin(call.pseudo_files.open(pseudo, number, flags, uid, snapshot)).await;
     }
     let (pass, inode) = call.inode(number).await?;

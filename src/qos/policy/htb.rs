@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::bucket::Bucket;
 use super::fair::Fair;
 use super::{Choice, Classes, Policy, Served, VolumeWide};
-use crate::config::{Config, Rates};
+use crate::config::{ClassId, Config, Rates, Role};
 use crate::qos::{Load, Queued};
 use crate::runtime::{MILLISECOND, Nanos};
 
@@ -70,6 +70,8 @@ fn with_best_effort_floors(config: &Config, capacity: u64) -> Config {
     let mut classes = config.classes.clone();
     let unreserved: Vec<_> = (classes.iter_mut())
         .filter(|class| !class.is_vacant() && class.reserve == Rates::default())
+        // Their parent's floor is theirs.
+        .filter(|class| class.role != Role::Slot)
         .collect();
     let each = capacity / BEST_EFFORT_DIVISOR / unreserved.len().max(1) as u64;
     for class in unreserved {
@@ -125,6 +127,10 @@ impl Policy for Htb {
 
     fn served(&mut self, now: Nanos, served: &Served<'_>, load: &Load<'_>) {
         self.classes.served(now, served, load);
+    }
+
+    fn debt(&self, class: ClassId) -> Nanos {
+        self.classes.debt(class)
     }
 
     fn drain(&mut self) -> Vec<Queued> {

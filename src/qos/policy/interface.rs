@@ -1,6 +1,6 @@
 //! What a policy has to do, and what it is told. A library user's policy sees the same.
 
-use crate::config::{ClassId, Config};
+use crate::config::{ClassId, Config, Role};
 use crate::qos::cost::{Cost, Effort};
 use crate::qos::learn::Measured;
 use crate::qos::{Action, Dispatch, Load, Part, Queued};
@@ -30,6 +30,12 @@ pub trait Policy: Send {
 
     /// Tells what a class has used, whether or not this policy chose the requests.
     fn served(&mut self, _now: Nanos, _served: &Served<'_>, _load: &Load<'_>) {}
+
+    /// By how much cost `class` is ahead of its siblings. Only a mount asks, of a built-in policy.
+    #[doc(hidden)]
+    fn debt(&self, _class: ClassId) -> Nanos {
+        0
+    }
 
     /// Gives up every request that it holds, because the policy is being replaced.
     fn drain(&mut self) -> Vec<Queued>;
@@ -62,7 +68,7 @@ pub struct Classes<'a> {
 impl Classes<'_> {
     /// Each class's id, name and weight.
     pub fn iter(&self) -> impl Iterator<Item = (ClassId, &str, u32)> {
-        let classes = self.config.classes_by_id();
+        let classes = (self.config.classes_by_id()).filter(|(_, class)| class.role != Role::Slot);
         classes.map(|(id, class)| (id, class.name.as_str(), class.weight))
     }
 }

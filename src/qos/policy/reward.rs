@@ -13,7 +13,7 @@ use super::sweep::Sweep;
 use super::{Choice, Classes, Policy, Served, VolumeWide};
 use crate::config::ClassId;
 use crate::qos::cost::Effort;
-use crate::qos::{Load, Queued, weights};
+use crate::qos::{ActiveWeights, Load, Queued};
 use crate::runtime::{MILLISECOND, Nanos, SECOND};
 
 /// The paper's N.
@@ -31,7 +31,6 @@ const TIER_SPREAD: Nanos = 4;
 
 #[derive(Default)]
 struct ClassState {
-    weight: f64,
     /// Counted from the clock, with which the tag of the class served last is kept aligned.
     tag: f64,
     recent_costs: VecDeque<Nanos>,
@@ -50,6 +49,7 @@ struct Array {
     classes: Vec<ClassState>,
     /// With the time until which each counts as active.
     active: BTreeMap<ClassId, Nanos>,
+    weights: ActiveWeights,
     devices: Vec<DeviceSpeed>,
     /// When the array would have finished all work so far.
     busy_until: Nanos,
@@ -60,6 +60,7 @@ impl Array {
         if self.active.insert(id, now + CLASS_LINGER).is_none() {
             let class = &mut self.classes[id.index()];
             class.tag = class.tag.max(0.0);
+            self.weights.set_active(id, true);
         }
     }
 
@@ -69,7 +70,8 @@ impl Array {
         self.active.retain(|id, until| {
             let class = &mut self.classes[id.index()];
             let is_active = now < *until;
-            let least = -4.0 * SLACK as f64 / class.weight;
+            self.weights.set_active(*id, is_active);
+            let least = -4.0 * SLACK as f64 / self.weights.of(*id);
             class.tag = if is_active {
                 (class.tag - shift).max(least)
             } else {
@@ -88,7 +90,7 @@ impl Array {
             .reduce(f64::min)
         {
             None => 0,
-            Some(least) if (class.tag - least) * class.weight <= SLACK as f64 => {
+            Some(least) if (class.tag - least) * self.weights.of(id) <= SLACK as f64 => {
                 self.busy_until.saturating_sub(SLACK)
             }
             Some(_) => self.busy_until + SLACK,
@@ -120,7 +122,7 @@ impl Array {
         class.recent_costs.push_back(cost.min(SECOND));
         let mean =
             class.recent_costs.iter().sum::<Nanos>() as f64 / class.recent_costs.len() as f64;
-        class.tag += mean / class.weight;
+        class.tag += mean / self.weights.of(id);
     }
 }
 
@@ -149,13 +151,12 @@ impl Reward {
 
 impl Policy for Reward {
     fn configure(&mut self, _now: Nanos, classes: &Classes<'_>) {
-        let weights = weights::flattened(classes.config);
-        let vacant = classes.config.vacant_ids();
-        let classes = &mut self.array.lock().classes;
-        classes.resize_with(weights.len().max(classes.len()), ClassState::default);
-        vacant.for_each(|id| classes[id.index()] = ClassState::default());
-        for (class, weight) in classes.iter_mut().zip(weights) {
-            class.weight = weight;
+        let (config, array) = (classes.config, &mut *self.array.lock());
+        array.weights.configure(config);
+        let count = config.classes.len().max(array.classes.len());
+        array.classes.resize_with(count, ClassState::default);
+        for id in config.vacant_ids() {
+            array.classes[id.index()] = ClassState::default();
         }
     }
 

@@ -5,11 +5,12 @@ use std::collections::VecDeque;
 
 use super::{Choice, Classes, Policy, Served};
 use crate::config::ClassId;
-use crate::qos::{Load, Queued, weights};
+use crate::qos::{ActiveWeights, Load, Queued};
 use crate::runtime::Nanos;
 
 #[derive(Default)]
 struct ClassState {
+    /// In this round.
     weight: f64,
     queue: VecDeque<Queued>,
     /// The cost that it may still cause in this round; below zero, its debt.
@@ -19,6 +20,8 @@ struct ClassState {
 #[derive(Default)]
 pub struct WeightedRoundRobin {
     classes: Vec<ClassState>,
+    /// A class is active while it has requests.
+    weights: ActiveWeights,
     /// The classes with requests that are still to be served in this round, and in the next.
     this_round: VecDeque<ClassId>,
     next_round: VecDeque<ClassId>,
@@ -29,6 +32,9 @@ impl WeightedRoundRobin {
     /// are in debt, it gives as much as brings the first of them out.
     fn start_round(&mut self, load: &Load<'_>) {
         std::mem::swap(&mut self.this_round, &mut self.next_round);
+        for id in &self.this_round {
+            self.classes[id.index()].weight = self.weights.of(*id);
+        }
         let members = || self.this_round.iter().map(|id| &self.classes[id.index()]);
         let first_cost =
             |class: &ClassState| class.queue.front().map_or(0, |first| load.cost_of(first));
@@ -45,11 +51,8 @@ impl WeightedRoundRobin {
 
 impl Policy for WeightedRoundRobin {
     fn configure(&mut self, _now: Nanos, classes: &Classes<'_>) {
-        let weights = weights::flattened(classes.config);
-        self.classes.resize_with(weights.len(), ClassState::default);
-        for (class, weight) in self.classes.iter_mut().zip(weights) {
-            class.weight = weight;
-        }
+        self.weights.configure(classes.config);
+        (self.classes).resize_with(classes.config.classes.len(), ClassState::default);
         for id in classes.config.vacant_ids() {
             self.classes[id.index()].credit = 0.0;
         }
@@ -59,6 +62,7 @@ impl Policy for WeightedRoundRobin {
         let queue = &mut self.classes[request.class.index()].queue;
         if queue.is_empty() {
             self.next_round.push_back(request.class);
+            self.weights.set_active(request.class, true);
         }
         match request.request.action.is_leave() {
             true => queue.push_front(request),
@@ -84,6 +88,7 @@ impl Policy for WeightedRoundRobin {
             if class.queue.is_empty() {
                 class.credit = class.credit.min(0.0);
                 self.this_round.pop_front();
+                self.weights.set_active(id, false);
             }
             return Choice::Serve(request);
         }

@@ -227,7 +227,9 @@ impl Rig {
     }
 
     pub fn reload(&mut self, class_file: &str) {
-        self.config = Config::parse(class_file).unwrap().succeeding(&self.config);
+        self.config = Config::parse(class_file)
+            .unwrap()
+            .succeeding(&self.config, |_, _| None);
         for (scheduler, ..) in &mut self.devices {
             scheduler.reconfigure(self.now, &self.config);
         }

@@ -127,9 +127,8 @@ fn discards_are_charged_to_the_class_that_freed_the_blocks() {
         let rig = mounted_with(discard);
         let governor = rig.store.governor();
         let classes = Config::parse("[class.puncher]").unwrap();
-        let classes = Arc::new(classes.succeeding(&governor.config()));
-        governor.reconfigure(classes.clone()).unwrap();
-        let puncher = Pass::of(classes.class_named("puncher").unwrap());
+        governor.reconfigure(Arc::new(classes)).unwrap();
+        let puncher = Pass::of(governor.config().class_named("puncher").unwrap());
         let object = rig.create();
         rig.write(&object, 0, &vec![0; 16 << 20]);
         rig.free_blocks();
@@ -139,7 +138,9 @@ fn discards_are_charged_to_the_class_that_freed_the_blocks() {
         // These changes make the default class the payer of nearly all else in the checkpoint.
         (0..3000).for_each(|_| drop(rig.create()));
         rig.free_blocks();
-        rig.store.snapshot().classes["puncher"].device_seconds
+        rig.store.snapshot().classes["puncher"]
+            .totals
+            .device_seconds
     };
     let (without, with) = (time_charged(false), time_charged(true));
     assert!(with > 3.0 * without, "{with} s against {without} s");

@@ -14,9 +14,7 @@ fast_space = '4MiB'
 ";
 
 fn configure(rig: &Rig, classes: &str) {
-    let config = Config::parse(classes)
-        .unwrap()
-        .succeeding(&rig.store.governor().config());
+    let config = Config::parse(classes).unwrap();
     rig.store.governor().reconfigure(Arc::new(config)).unwrap();
 }
 
@@ -147,7 +145,7 @@ fn a_checkpoint_leaves_a_class_no_debt_at_a_device_that_has_none_of_its_data() {
     (0..100).for_each(|block| commit("pinned", &on_fast, block));
     commit("a", &on_slow, 0);
     rig.run(rig.store.checkpoint());
-    let seconds = |class: &str| rig.store.snapshot().classes[class].device_seconds;
+    let seconds = |class: &str| rig.store.snapshot().classes[class].totals.device_seconds;
     assert!(seconds("a") > 0.001, "{}", seconds("a"));
     assert!(seconds("pinned") < 0.001, "{}", seconds("pinned"));
 }

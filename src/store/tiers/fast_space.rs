@@ -61,7 +61,8 @@ impl FastSpace {
     pub fn set_bounds(&self, config: &Config, fast_blocks: u64) {
         let live = config
             .classes_by_id()
-            .filter(|(id, class)| !class.retired && *id != ClassId::MAINTENANCE);
+            .filter(|(id, class)| !class.retired && *id != ClassId::MAINTENANCE)
+            .filter(|(id, _)| config.family(*id) == *id);
         let (named, sharing): (Vec<_>, Vec<_>) = live
             .map(|(_, class)| class)
             .partition(|class| class.fast_space_bytes.is_some());

@@ -18,7 +18,6 @@ mod wishes;
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
@@ -36,6 +35,7 @@ use super::objects::{Resident, State};
 use super::pool::STRIPE_BLOCKS;
 use super::space::Space;
 use crate::config::{ClassId, Config, Tier};
+use crate::stats::Counter;
 use crate::throttle::Pass;
 
 pub struct Tiers {
@@ -83,6 +83,10 @@ impl Tiers {
         let config = self.env.governor.config();
         self.fast_space.set_bounds(&config, fast_blocks);
         for (id, class) in config.classes_by_id() {
+            if config.family(id) != id {
+                *self.env.governor.counters(id).fast_bytes.lock() = None;
+                continue;
+            }
             let (fast_space, key) = (self.fast_space.clone(), ClassKey::named(&class.name));
             let fast_bytes = move || fast_space.stored_blocks(key) * BLOCK;
             *self.env.governor.counters(id).fast_bytes.lock() = Some(Box::new(fast_bytes));
@@ -155,13 +159,12 @@ impl Tiers {
                 &mut slow_blocks
             }) += extent.len();
         }
-        let counters = self.env.governor.counters(pass.class);
-        counters
-            .fast_read_bytes
-            .fetch_add(fast_blocks * BLOCK, Relaxed);
-        counters
-            .slow_read_bytes
-            .fetch_add(slow_blocks * BLOCK, Relaxed);
+        let (counters, now) = (
+            self.env.governor.counters(pass.class),
+            self.env.runtime.now(),
+        );
+        counters.add(now, Counter::FastReadBytes, fast_blocks * BLOCK);
+        counters.add(now, Counter::SlowReadBytes, slow_blocks * BLOCK);
 
         let config = self.env.governor.config();
         let reader_tier = config
@@ -183,12 +186,7 @@ impl Tiers {
         let is_new_visit = self
             .heat
             .lock()
-            .visit(
-                pass.class,
-                (object.id, stripe),
-                blocks,
-                self.env.runtime.now(),
-            )
+            .visit(pass.class, (object.id, stripe), blocks, now)
             .is_some();
         let is_misplaced = match self.belongs_on(object, stripe) {
             Tier::Fast => slow_blocks > 0,
@@ -226,11 +224,12 @@ impl Tiers {
     }
 }
 
-/// An object's fast blocks count against the class that used it last while it had none.
+/// An object's fast blocks count against the class that used it last while it had none. Those of
+/// an automatic child count against its parent, since they outlast the child.
 fn adopt(state: &mut State, config: &Config, class: ClassId) {
     if state.record.fast.blocks == 0
         && state.schedule.waves_started == state.schedule.waves_ended
-        && let Some(class) = config.classes.get(class.index())
+        && let Some(class) = config.classes.get(config.family(class).index())
     {
         state.record.fast.class = ClassKey::named(&class.name);
     }

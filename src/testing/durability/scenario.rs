@@ -80,7 +80,7 @@ impl Scenario {
         }
     }
 
-    /// The first worker's class is throttled.
+    /// The first worker's class is throttled, and the fourth's may have automatic children.
     pub fn classes(&self, rng: &mut Rng) -> Config {
         let policy = one_of(
             rng,
@@ -97,7 +97,11 @@ impl Scenario {
                 rng.u32(1..500)
             );
             text += one_of(rng, ["", "", "tier = 'fast'\n", "tier = 'slow'\n"]);
-            text += if worker == 0 { "limit = '1MB/s'\n" } else { "" };
+            text += match worker {
+                0 => "limit = '1MB/s'\n",
+                3 => one_of(rng, ["", "each.by = 'user'\n"]),
+                _ => "",
+            };
         }
         Config::parse(&text).unwrap()
     }

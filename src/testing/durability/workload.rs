@@ -9,12 +9,13 @@ use parking_lot::Mutex;
 use super::history::{History, Mark};
 use super::scenario::{MIB, Scenario, class_name, one_of};
 use crate::backend::{self, Backend, Error, Kind, OnTarget};
-use crate::config::{ClassId, Tier};
+use crate::config::{ClassId, Member, Tier};
 use crate::device::Power;
 use crate::fs::{FileSystem, OpenFile};
 use crate::runtime::{MILLISECOND, SECOND};
 use crate::store;
 use crate::testing::model::{Operation, Scope, Subject, Target, agree};
+use crate::testing::overrides;
 use crate::testing::volume::resolve;
 use crate::throttle::Pass;
 
@@ -62,6 +63,7 @@ impl Workload {
             .config()
             .class_named(&class_name(worker))
             .unwrap();
+        let class = store.governor().child_for(class, &Member::User(0), None);
         let mut subject = Subject::new(self.fs.clone(), Pass::of(class));
         for _ in 0..self.scenario.episodes {
             for operation in self.episode(worker, &mut rng) {
@@ -281,14 +283,13 @@ impl Workload {
             2 => fs.sync(&pass, &file).await?,
             3..7 => store.checkpoint().await?,
             7 => {
-                let classes = self
-                    .scenario
-                    .classes(rng)
-                    .succeeding(&store.governor().config());
-                store
-                    .governor()
-                    .reconfigure(Arc::new(classes))
-                    .expect("the scenario reserves nothing");
+                let (governor, classes) = (store.governor(), self.scenario.classes(rng));
+                let reloaded = governor.reconfigure(Arc::new(classes));
+                reloaded.expect("the scenario reserves nothing");
+                let class = class_name(rng.usize(..marks.len()));
+                let keys = one_of(rng, ["weight=7", "limit=2MB/s", "limit=none", "tier=fast"]);
+                let span = rng.u64(..100) * MILLISECOND;
+                overrides::set(governor, &class, keys, Some(span)).unwrap();
             }
             8..12 => {
                 pass.tier = one_of(rng, [None, Some(Tier::Fast), Some(Tier::Slow)]);

@@ -1,6 +1,7 @@
 //! What the tests share: commands, volumes and tenants that end even if a test fails or hangs.
 
 mod aio;
+mod cgroups;
 mod host;
 mod loop_device;
 mod ring;
@@ -13,6 +14,7 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 pub use aio::{Aio, aligned};
+pub use cgroups::Cgroups;
 pub use host::Host;
 pub use loop_device::LoopDevice;
 pub use ring::transfer_at_once;

@@ -4,6 +4,7 @@
 //! they count for themselves in a [`tally::Tally`]. With `--nocapture` the tests print their figures.
 
 mod archive;
+mod children;
 mod classes;
 mod neighbours;
 mod pools;

@@ -8,6 +8,7 @@ use crate::fs::settings::{READ_RATE, WRITE_RATE};
 use crate::fs::{Inode, OpenFile};
 use crate::qos::Direction;
 use crate::runtime::SECOND;
+use crate::testing::overrides::{set, unset};
 
 #[test]
 fn files_with_rates_keep_them_beside_greedy_readers_and_writers_of_their_class() {
@@ -75,15 +76,11 @@ const ROOM_FOR_40: &str =
 #[test]
 fn a_reservation_made_at_run_time_is_admitted_survives_a_reload_and_ends() {
     let rig = Rig::new(Model::Hdd, ROOM_FOR_40);
-    let (store, booked) = (rig.fs.store(), || {
-        rig.snapshot().booked_bytes_per_second / 1_000_000
-    });
+    let governor = rig.fs.store().governor();
+    let booked = || rig.snapshot().booked_bytes_per_second / 1_000_000;
     let refusal = |class, rate: u64| {
-        store
-            .governor()
-            .reserve_rate(class, rate * 1_000_000, None)
-            .unwrap_err()
-            .to_string()
+        let ruling = set(governor, class, &format!("reserve={rate}MB/s"), None);
+        ruling.unwrap_err().to_string()
     };
     assert!(
         refusal("b", 31)
@@ -91,33 +88,19 @@ fn a_reservation_made_at_run_time_is_admitted_survives_a_reload_and_ends() {
     );
     assert!(refusal("b", 36).contains("above the limit of 35MB/s"));
     assert!(refusal("defualt", 1).contains("did you mean `default`?"));
-    assert_eq!(
-        store
-            .governor()
-            .reserve_rate("b", 30_000_000, Some(10 * SECOND))
-            .unwrap(),
-        None
-    );
+    let warnings = set(governor, "b", "reserve=30MB/s", Some(10 * SECOND));
+    assert!(warnings.unwrap().is_empty());
     assert!(rig.reload(&ROOM_FOR_40.replace("10MB", "11MB")).is_err());
     rig.reload(&ROOM_FOR_40.replace("10MB", "5MB")).unwrap();
     rig.wait(9);
     assert_eq!(booked(), 35);
     rig.wait(2);
     assert_eq!(booked(), 5);
-    store
-        .governor()
-        .reserve_rate("a", 40_000_000, None)
-        .unwrap();
-    store.governor().release_rate("a").unwrap();
+    set(governor, "a", "reserve=40MB/s", None).unwrap();
+    unset(governor, "a", "reserve").unwrap();
     assert_eq!(booked(), 5);
-    assert!(
-        store
-            .governor()
-            .release_rate("a")
-            .unwrap_err()
-            .to_string()
-            .contains("class file")
-    );
+    let refusal = unset(governor, "a", "reserve").unwrap_err();
+    assert!(refusal.to_string().contains("class file"));
 }
 
 #[test]
@@ -130,13 +113,8 @@ fn a_volume_with_no_capacity_refuses_reservations_unless_admission_only_advises(
         Model::Hdd,
         "scheduler.admission = 'advise'\nclass.a.reserve = '1MB/s'",
     );
-    let warning = rig
-        .fs
-        .store()
-        .governor()
-        .reserve_rate("a", 2_000_000, None)
-        .unwrap();
-    assert!(warning.unwrap().contains("qosfs profile"));
+    let warnings = set(rig.fs.store().governor(), "a", "reserve=2MB/s", None);
+    assert!(warnings.unwrap()[0].contains("qosfs profile"));
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::tally::{Seen, Tally};
 use super::work::{LARGE_FILE_BYTES, Process, Work, ZEROS, new_directory, new_file};
 use crate::backend::*;
-use crate::config::{Config, Tier};
+use crate::config::{Config, Member, Tier};
 use crate::device::{Device, Model, SimulatedDevice};
 use crate::fs::*;
 use crate::governor::{Governor, Ruling};
@@ -95,14 +95,20 @@ impl Rig {
         Ok(Self { runtime, fs, root })
     }
 
+    /// `PARENT/7` is the automatic child of the user 7.
     pub fn pass(&self, class: &str) -> Pass {
-        let config = self.fs.store().governor().config();
-        Pass::of(config.class_named(class).unwrap())
+        let governor = self.fs.store().governor();
+        let named = |name| governor.config().class_named(name).unwrap();
+        Pass::of(match class.split_once('/') {
+            Some((parent, uid)) => {
+                governor.child_for(named(parent), &Member::User(uid.parse().unwrap()), None)
+            }
+            None => named(class),
+        })
     }
 
     pub fn reload(&self, class_file: &str) -> Ruling {
-        let governor = self.fs.store().governor();
-        governor.reconfigure(Arc::new(classes(class_file).succeeding(&governor.config())))
+        (self.fs.store().governor()).reconfigure(Arc::new(classes(class_file)))
     }
 
     pub fn snapshot(&self) -> Snapshot {

@@ -2,7 +2,7 @@
 
 use nix::unistd::geteuid;
 
-use super::scenario::{BenchLoad, Scenario};
+use super::scenario::{BenchLoad, Scenario, WeightedClass};
 use super::work::Work;
 use crate::lab::bench::settings::{Setting, to_toml};
 
@@ -14,6 +14,18 @@ const NOBODY: u32 = 65_534;
 
 pub fn process_name(class: &str) -> String {
     format!("bench-{class}")
+}
+
+/// The name of a scenario's class at `index`, if that is an automatic child of `parent`.
+pub fn child_name(parent: &str, index: usize) -> String {
+    format!("{parent}/{}", FIRST_UID + index as u32)
+}
+
+impl WeightedClass {
+    /// `None` unless it is an automatic child.
+    pub(super) fn parent(&self) -> Option<&str> {
+        self.name.split_once('/').map(|(parent, _)| parent)
+    }
 }
 
 impl Scenario {
@@ -39,6 +51,7 @@ impl Scenario {
 
     pub(super) fn changed_class_file(&self, changes: &[Setting], first_rules: &str) -> String {
         let weights: Vec<_> = (self.classes.iter())
+            .filter(|class| class.parent().is_none())
             .map(|class| {
                 Setting::new(
                     &format!("class.{}.weight", class.name),
@@ -52,7 +65,8 @@ impl Scenario {
                 Some(uid) => format!("uid = {uid}"),
                 None => format!("process = \"{}\"", process_name(&class.name)),
             };
-            text += &format!("\n[[rule]]\nclass = \"{}\"\n{condition}\n", class.name);
+            let name = class.parent().unwrap_or(&class.name);
+            text += &format!("\n[[rule]]\nclass = \"{name}\"\n{condition}\n");
         }
         text
     }
@@ -70,11 +84,11 @@ mod tests {
                 let text = scenario.changed_class_file(&phase.settings, phase.first_rules);
                 let config = Config::parse(text).unwrap();
                 for load in &phase.loads {
-                    let class = config.class_named(&load.class).unwrap();
-                    assert_eq!(
-                        config.classes[class.index()].weight,
-                        scenario.weight_of(load)
-                    );
+                    let parent = scenario.classes[scenario.class_index(load)].parent();
+                    let class =
+                        config.class(config.class_named(parent.unwrap_or(&load.class)).unwrap());
+                    let keys = parent.map_or(class, |_| &class.each.as_ref().unwrap().keys);
+                    assert_eq!(keys.weight, scenario.weight_of(load));
                 }
             }
         }

@@ -54,6 +54,11 @@ impl Scenario {
             !has(|work| work.route() != Route::Straight) || nix::unistd::geteuid().is_root(),
             "{name} mounts overlayfs and sets up loop devices; run it as root"
         );
+        ensure!(
+            self.classes.iter().all(|class| class.parent().is_none())
+                || nix::unistd::geteuid().is_root(),
+            "{name} needs a user for each class; run it as root"
+        );
         if let Testbed::Mount(_) = testbed {
             ensure!(
                 !self.phases.iter().any(Phase::changes_class_file),

@@ -340,6 +340,10 @@ impl Policy for Fair {
         }
     }
 
+    fn debt(&self, class: ClassId) -> Nanos {
+        self.tree.debt(class)
+    }
+
     fn drain(&mut self) -> Vec<Queued> {
         let mut requests = Vec::new();
         for (class, id) in self.classes.iter_mut().zip((0..).map(ClassId)) {

@@ -5,7 +5,7 @@
 //! the clock has credit, and one ahead of it has debt. Credit is bounded, so a long rest is not
 //! remembered. Debt ends only when it is paid, or when the debtor is chosen for want of another class.
 
-use crate::config::{ClassId, Config, DEFAULT_WEIGHT};
+use crate::config::{ClassId, Config};
 use crate::runtime::{MILLISECOND, Nanos};
 
 /// How much service a class may save up while it is away or cannot use its share.
@@ -59,7 +59,7 @@ impl ShareTree {
             let depth = config.lineage(id).count();
             self.nodes[parent].has_children = true;
             self.attach(group, parent, depth, class.weight);
-            self.attach(group + 1, group, depth + 1, DEFAULT_WEIGHT);
+            self.attach(group + 1, group, depth + 1, class.own_weight());
         }
         for id in config.vacant_ids() {
             self.nodes[group_node(id)].time = self.nodes[ROOT].clock;
@@ -141,6 +141,13 @@ impl ShareTree {
             }
         }
         a.time < b.time
+    }
+
+    /// How much its siblings have to receive before they have caught up with `class`.
+    pub fn debt(&self, class: ClassId) -> Nanos {
+        let node = &self.nodes[group_node(class)];
+        let ahead = node.time - self.nodes[node.parent].clock;
+        Nanos::try_from(ahead / VirtualTime::from(node.stride)).unwrap_or(0)
     }
 
     /// The class itself, then its parent, and so on up.

@@ -17,6 +17,7 @@ use super::fair::Fair;
 use super::floors::{Floors, Spared};
 use super::sweep::Sweep;
 use super::{Choice, Classes, Policy, Served, VolumeWide};
+use crate::config::ClassId;
 use crate::qos::{Direction, Load, Queued, StreamId};
 use crate::runtime::{MILLISECOND, Nanos};
 
@@ -233,6 +234,10 @@ impl Policy for Obis {
         if self.is_fair_queueing() {
             self.fair.served(now, served, load);
         }
+    }
+
+    fn debt(&self, class: ClassId) -> Nanos {
+        self.fair.debt(class)
     }
 
     fn drain(&mut self) -> Vec<Queued> {

@@ -38,7 +38,6 @@ impl Rig {
 
     fn load(&self, class_file: &str) {
         let config = Config::parse(class_file).unwrap();
-        let config = config.succeeding(&self.store.governor().config());
         self.store.governor().reconfigure(Arc::new(config)).unwrap();
     }
 

@@ -1,5 +1,6 @@
 //! Weights and limits on one disk.
 
+use crate::lab::bench::sharing::class_file::child_name;
 use crate::lab::bench::sharing::scenario::{BenchLoad, Figure, Phase, Scenario};
 use crate::lab::bench::sharing::work::{CallPattern, IoMethod, Route};
 use crate::lab::bench::{KIB, MIB};
@@ -24,6 +25,7 @@ pub fn all() -> Vec<Scenario> {
             &mixers,
         ),
         four_classes(),
+        users(),
         arrival(
             "arrival",
             "a class reads alone, then a heavier one arrives",
@@ -89,6 +91,26 @@ fn four_classes() -> Scenario {
     let about = "three writers and a committer, in classes of equal weight";
     Scenario::new("four-classes", about, &names.map(|name| (name, 25)))
         .phase(Phase::new("together", &[&a, &b, &c, &committer]))
+}
+
+fn users() -> Scenario {
+    let names = [0, 1, 2].map(|index| child_name("people", index));
+    let [a, b, c] =
+        [(0, "eight", 8), (1, "three", 3), (2, "one", 1)].map(|(index, name, processes)| {
+            BenchLoad {
+                name: name.to_owned(),
+                ..BenchLoad::new(&names[index], processes, CallPattern::READ)
+            }
+        });
+    let about = "users with 8, 3 and 1 readers, in automatic classes; needs root";
+    Scenario::new(
+        "users",
+        about,
+        &names.each_ref().map(|name| (name.as_str(), 100)),
+    )
+    .set("class.people.each.by", "user")
+    .phase(Phase::new("together", &[&a, &b, &c]))
+    .figure(Figure::OfRaw(0))
 }
 
 fn arrival(name: &'static str, about: &'static str, low: &BenchLoad) -> Scenario {

@@ -1,3 +1,6 @@
+mod health;
+mod why;
+
 use std::sync::atomic::Ordering::Relaxed;
 
 use serde_json::json;
@@ -14,11 +17,11 @@ fn busy_database() -> Snapshot {
     let config = Config::parse("[class.database]\nweight = 400").unwrap();
     let stats = Stats::default();
     let counters = stats.class(config.class_named("database").unwrap());
-    counters.read_bytes.store(3 << 20, Relaxed);
-    counters.write_ops.store(7, Relaxed);
-    counters.device_nanos.store(1500 * MILLISECOND, Relaxed);
-    counters.share_wait_nanos.store(SECOND, Relaxed);
-    counters.limit_wait_nanos.store(2 * SECOND, Relaxed);
+    counters.add(0, Counter::ReadBytes, 3 << 20);
+    counters.add(0, Counter::WriteOps, 7);
+    counters.add(0, Counter::DeviceNanos, 1500 * MILLISECOND);
+    counters.add(0, Counter::ShareWaitNanos, SECOND);
+    counters.add(0, Counter::LimitWaitNanos, 2 * SECOND);
     counters.record_latency(SECOND, MILLISECOND / 4);
     let device = DeviceSnapshot {
         path: "disk.img".into(),
@@ -50,7 +53,7 @@ fn json_has_the_promised_fields_and_reads_back() {
 fn the_table_and_the_metrics_show_the_same_figures() {
     let snapshot = busy_database();
     let table = snapshot
-        .table()
+        .table(false)
         .split_whitespace()
         .collect::<Vec<_>>()
         .join(" ");
@@ -85,7 +88,11 @@ fn a_hostile_name_stays_text_in_every_form() {
         ..Default::default()
     });
     snapshot.read_only = Some(name.clone());
-    for form in [snapshot.table(), snapshot.json(), snapshot.metrics(name)] {
+    for form in [
+        snapshot.table(false),
+        snapshot.json(),
+        snapshot.metrics(name),
+    ] {
         assert!(
             form.chars().all(|c| c == '\n' || (' '..='~').contains(&c)),
             "{form}"
@@ -106,7 +113,10 @@ fn a_hostile_name_stays_text_in_every_form() {
 #[test]
 fn a_retired_class_is_shown_until_it_has_drained() {
     let old = Config::parse("[class.gone]").unwrap();
-    let (config, stats) = (Config::default().succeeding(&old), Stats::default());
+    let (config, stats) = (
+        Config::default().succeeding(&old, |_, _| None),
+        Stats::default(),
+    );
     let shown = || {
         Snapshot::take(&stats, &config, 0, Vec::new(), None)
             .classes
@@ -141,4 +151,101 @@ fn columns_line_up_by_width_on_the_screen() {
     let mut table = Columns::new(&["NAME", ">N"]);
     table.row(["数据库".into(), "10".into()]);
     assert_eq!(table.to_string(), "NAME     N\n数据库  10\n");
+}
+
+#[test]
+fn the_recent_counts_are_those_of_the_last_two_periods() {
+    let counters = ClassCounters::default();
+    let recent = |second: u64| {
+        let (counts, span) = counters.recent_counts(second * SECOND)?;
+        Some((counts[Counter::ReadOps as usize], span / SECOND))
+    };
+    for (second, operations) in [(1, 1), (6, 10), (11, 100)] {
+        counters.add(second * SECOND, Counter::ReadOps, operations);
+    }
+    assert_eq!(
+        [12, 16, 20].map(recent),
+        [Some((110, 7)), Some((100, 6)), None]
+    );
+}
+
+#[test]
+fn the_table_of_200_users_has_their_sum_and_those_who_stand_out() {
+    let users = (0..200)
+        .map(|user| format!("class.user{user:03} = {{ parent = 'people', limit = '1MB/s' }}\n"));
+    let mut snapshot = idle(
+        &Config::parse(format!(
+            "class.people = {{}}\n{}",
+            users.collect::<String>()
+        ))
+        .unwrap(),
+    );
+    for (name, class) in &mut snapshot.classes {
+        class.totals.device_seconds = match name.as_str() {
+            "user150" => 101.0,
+            "default" => 100.0,
+            name => f64::from(name.starts_with("user")),
+        };
+        class.latency_ms.p99 = if name == "user199" { 2000.0 } else { 0.0 };
+    }
+    let table = snapshot.table(false);
+    assert!(
+        table.lines().count() < 65 && table.lines().all(|line| line.len() <= 80),
+        "{table}"
+    );
+    let words = table.split_whitespace().collect::<Vec<_>>().join(" ");
+    for row in [
+        "people 100 75.0% 5min",
+        "user150 100 25.2%",
+        "user199 - 2s",
+        "(190 more) - 47.5%",
+    ] {
+        assert!(words.contains(row), "{row} in {table}");
+    }
+    assert_eq!(snapshot.table(true).matches("user123").count(), 3);
+}
+
+#[test]
+fn limits_and_reservations_and_what_the_daemon_did_are_in_the_metrics() {
+    let mut snapshot =
+        idle(&Config::parse("class.a = { limit_read = '2MB/s', limit_iops = 9 }").unwrap());
+    snapshot.reservations.push(ReservationSnapshot {
+        class: "a".into(),
+        key: "reserve".into(),
+        per_second: 5,
+        ..Default::default()
+    });
+    let event = |successful| {
+        Some(EventSnapshot {
+            unix_seconds: 77,
+            successful,
+            error: None,
+        })
+    };
+    (snapshot.daemon.last_reload, snapshot.daemon.last_scrub) = (event(false), event(true));
+    let metrics = snapshot.metrics("/").replace("mount=\"/\"", "");
+    for line in [
+        r#"class_limit_bytes_per_second{,class="a",key="limit_read"} 2000000.0"#,
+        r#"class_limit_ops_per_second{,class="a",key="limit_iops"} 9.0"#,
+        r#"reservation_bytes_per_second{,class="a",key="reserve"} 5.0"#,
+        &format!(r#"build_info{{,version="{VERSION}"}} 1.0"#),
+        "last_reload_successful{} 0.0",
+        "last_reload_timestamp_seconds{} 77.0",
+        "last_scrub_successful{} 1.0",
+        "last_scrub_timestamp_seconds{} 77.0",
+    ] {
+        assert!(metrics.contains(line), "{line} in {metrics}");
+    }
+}
+
+#[test]
+fn the_alert_rules_use_only_series_that_exist() {
+    let metrics = idle(&Config::default()).metrics("/");
+    let rules = include_str!("../../../packaging/alerts.yml");
+    let words = rules.split(|c: char| !c.is_ascii_lowercase() && c != '_');
+    let names: Vec<_> = words.filter(|word| word.starts_with("qosfs_")).collect();
+    assert!(names.len() > 10);
+    for name in names {
+        assert!(metrics.contains(&format!("# TYPE {name} ")), "{name}");
+    }
 }

@@ -1,3 +1,7 @@
+mod accounts;
+mod each;
+mod include;
+
 use std::path::Path;
 
 use crate::config::*;
@@ -104,7 +108,7 @@ fn every_key_reaches_the_model() {
 
     let rule = &config.rules[0];
     assert_eq!(
-        (Some(rule.class), rule.line),
+        (Some(rule.class), rule.place.line),
         (config.class_named("nightly"), 36)
     );
     assert_eq!(
@@ -378,19 +382,11 @@ fn a_damaged_file_is_read_or_refused_in_one_printable_line() {
     assert!((500..1000).contains(&refused), "{refused}");
 }
 
-fn with_root_for_made_up_users(line: &str) -> String {
-    let names_users = line.starts_with("user") || line.starts_with("allow");
-    let users = ["postgres", "jellyfin", "alice", "bob"]
-        .into_iter()
-        .filter(|_| names_users);
-    users.fold(line.to_owned(), |line, user| line.replace(user, "root"))
-}
-
 #[test]
 fn every_class_file_in_the_manual_and_the_examples_is_valid() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let folders = ["", "docs", "examples"].map(|folder| root.join(folder).read_dir().unwrap());
-    let mut checked = 0;
+    let (mut checked, scratch) = (0, tempfile::tempdir().unwrap());
     for path in folders
         .into_iter()
         .flatten()
@@ -405,11 +401,10 @@ fn every_class_file_in_the_manual_and_the_examples_is_valid() {
                 .skip(1)
                 .map(|rest| rest.split("```").next().unwrap());
             for block in blocks.filter(|block| !block.contains("[dependencies]")) {
-                let block: String = block
-                    .split_inclusive('\n')
-                    .map(with_root_for_made_up_users)
-                    .collect();
-                if let Err(error) = Config::parse(&block) {
+                // The made-up accounts need not exist, and an `include` needs a file.
+                let file = scratch.path().join("classes.toml");
+                std::fs::write(&file, block).unwrap();
+                if let Err(error) = Loaded::from_file(&file) {
                     panic!("{}: {error}\n{block}", path.display());
                 }
                 checked += 1;
