@@ -19,6 +19,7 @@ use bytes::Bytes;
 
 use super::arguments::{Allocation, Changes, NewInode, Rename, SetXattr};
 use super::error::Result;
+use super::fetch::Fetch;
 use super::inode::{Entry, InodeId, Kind, Metadata, Owner};
 use super::time::Atime;
 use crate::qos::Direction;
@@ -182,6 +183,10 @@ pub trait Backend: Clone + Send + Sync + 'static {
 
     /// Copies `data` out of the kernel's buffer. It need not be copied again.
     fn payload(offset: u64, data: &[u8]) -> Self::Payload;
+
+    /// For a write whose `len` bytes wait outside memory. The backend fetches them only when the
+    /// write has passed its limits and the watermark.
+    fn deferred_payload(offset: u64, len: usize, fetch: Fetch) -> Self::Payload;
 
     /// Takes all of the payload, or fails.
     fn write(&self, pass: &Pass, file: &Self::File, payload: Self::Payload) -> impl Eventually<()>;

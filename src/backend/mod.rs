@@ -4,6 +4,7 @@
 mod arguments;
 mod contract;
 mod error;
+mod fetch;
 mod inode;
 mod locks;
 mod time;
@@ -11,6 +12,7 @@ mod time;
 pub use arguments::{Allocation, Changes, Existing, NewInode, OnTarget, Rename, SetXattr};
 pub use contract::{Backend, Eventually, LoadedInode, Occupancy, nothing_mapped};
 pub use error::{Error, Result, StorageError};
+pub use fetch::{Fetch, fetched};
 pub use inode::{
     Entry, FIRST_POSITION, InodeId, Kind, MAX_FILE_BYTES, MAX_NAME_BYTES, Metadata, Owner,
     RESERVED_NAME,

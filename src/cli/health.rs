@@ -28,7 +28,7 @@ pub struct Args {
 
 pub fn run(Args { timeout, directory }: Args) -> ExitCode {
     let (sender, answer) = mpsc::channel();
-    std::thread::spawn(move || sender.send(super::stats::snapshot(&directory)));
+    std::thread::spawn(move || drop(sender.send(super::stats::snapshot(&directory))));
     let (condition, line) = match answer.recv_timeout(Duration::from_nanos(timeout)) {
         Ok(Ok(snapshot)) => snapshot.health(VERSION),
         Ok(Err(error)) if error.is::<DeadDaemon>() => (Condition::Critical, format!("{error:#}")),

@@ -13,8 +13,8 @@ use super::report::Report;
 use super::scrub::scrub;
 use super::{change, create, directory, remove, rename, xattr};
 use crate::backend::{
-    Allocation, Atime, Backend, Changes, Entry, Eventually, InodeId, NewInode, Occupancy, Owner,
-    Rename, Result, SetXattr,
+    Allocation, Atime, Backend, Changes, Entry, Eventually, Fetch, InodeId, NewInode, Occupancy,
+    Owner, Rename, Result, SetXattr,
 };
 use crate::qos::Direction;
 use crate::stats::Snapshot;
@@ -198,6 +198,10 @@ impl Backend for FileSystem {
 
     fn payload(offset: u64, data: &[u8]) -> Payload {
         Payload::new(offset, data)
+    }
+
+    fn deferred_payload(offset: u64, len: usize, fetch: Fetch) -> Payload {
+        Payload::deferred(offset, len, fetch)
     }
 
     fn write(&self, pass: &Pass, file: &OpenFile, payload: Payload) -> impl Eventually<()> {

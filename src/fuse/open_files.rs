@@ -205,10 +205,17 @@ impl<B: Backend> OpenFiles<B> {
     }
 
     async fn pass_for(&self, user: &CallerIdentity, state: &FileState<B>, bytes: u64) -> Pass {
-        let mut pass = match user.needs_path() {
-            true => user.pass(self.path_of(user, state).await.as_deref()),
-            false => user.pass(None),
-        };
+        if user.needs_path() && state.path.lock().as_of_version != self.paths_version() {
+            // Boxed, to keep the future of every request small.
+            let path = Box::pin(self.find_path(user, state)).await;
+            return self.pass_at(user, path.as_deref(), bytes);
+        }
+        let path = user.needs_path().then(|| state.path.lock().path.clone());
+        self.pass_at(user, path.flatten().as_deref(), bytes)
+    }
+
+    fn pass_at(&self, user: &CallerIdentity, path: Option<&[u8]>, bytes: u64) -> Pass {
+        let mut pass = user.pass(path);
         if bytes > 0 {
             user.count(&pass, bytes);
         }
@@ -216,26 +223,22 @@ impl<B: Backend> OpenFiles<B> {
         pass
     }
 
-    async fn path_of(&self, user: &CallerIdentity, state: &FileState<B>) -> Option<Arc<[u8]>> {
-        let as_of_version = Some(self.paths_version.load(Ordering::Acquire));
+    fn paths_version(&self) -> Option<u64> {
+        Some(self.paths_version.load(Ordering::Acquire))
+    }
+
+    async fn find_path(&self, user: &CallerIdentity, state: &FileState<B>) -> Option<Arc<[u8]>> {
         let mut known = state.path.lock().clone();
-        if known.as_of_version == as_of_version {
-            return known.path;
+        known.as_of_version = self.paths_version();
+        let pass = pass_to_find_file(user);
+        // Damage to a directory must not keep anyone from a file that is open.
+        if let Ok(Some(path)) = self.backend.path(&pass, state.inode()).await {
+            known.path = Some(path.into());
         }
-        // Boxed, to keep the future of every request small.
-        let found = Box::pin(async move {
-            let pass = pass_to_find_file(user);
-            // Damage to a directory must not keep anyone from a file that is open.
-            if let Ok(Some(path)) = self.backend.path(&pass, state.inode()).await {
-                known.path = Some(path.into());
-            }
-            known.as_of_version = as_of_version;
-            if known.path.as_deref().map_or(0, <[u8]>::len) <= MAX_KEPT_PATH_BYTES {
-                *state.path.lock() = known.clone();
-            }
-            known.path
-        });
-        found.await
+        if known.path.as_deref().map_or(0, <[u8]>::len) <= MAX_KEPT_PATH_BYTES {
+            *state.path.lock() = known.clone();
+        }
+        known.path
     }
 
     /// When a request that arrives now has to be let past its limits.

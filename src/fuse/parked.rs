@@ -3,13 +3,16 @@
 //! The kernel sends all pieces of a direct call at once, and all asynchronous calls, and the daemon
 //! cannot leave one class's requests unread. So a request goes on only if it finds room: in memory
 //! common to all, or else in its class's own lane. Otherwise it is parked, with its data in a file.
+//!
+//! Hundreds of classes may each wait in their lanes. So the lanes together keep only so much data in
+//! memory, and the rest stays in the file until the cache has room for it. No class waits for another.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use dashmap::DashMap;
 use fuser::Errno;
-use futures_lite::future::{or, poll_once, yield_now};
+use futures_lite::future::or;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::errno::Result;
@@ -17,6 +20,7 @@ use super::negotiate::{BACKGROUND_SLOTS, MAX_REQUEST_BYTES};
 use super::prefetches::{PageRead, Prefetches};
 use super::request::Route;
 use super::spill::Spill;
+use crate::backend::Fetch;
 use crate::config::ClassId;
 use crate::qos::Direction;
 use crate::runtime::run_woken;
@@ -28,6 +32,10 @@ const COMMON_BYTES: u64 = 32 << 20;
 const COMMON_BYTES_FOR_READS: u64 = 2 << 20;
 /// Two of the largest requests, so that a class that has filled the common memory holds up no other.
 const LANE_BYTES: usize = 2 * (MAX_REQUEST_BYTES as usize + STATE_BYTES);
+/// The data in memory, of all lanes.
+const ALL_LANES_BYTES: u64 = 16 << 20;
+/// With more requests than this in all lanes, each lane takes only two more.
+const CROWDED_LANES_REQUESTS: u64 = 1024;
 /// What a request that has gone on takes beside its data. A read gets its buffer only from the device.
 const STATE_BYTES: usize = 8 << 10;
 /// How many of the kernel's slots are kept free. They are few because a class that prefetches without
@@ -36,17 +44,44 @@ const FREE_SLOTS: usize = 4;
 
 pub struct Parking {
     common_bytes: AtomicU64,
+    lane_bytes: AtomicU64,
+    lane_requests: AtomicU64,
     lanes: DashMap<(ClassId, Direction), Arc<Semaphore>>,
     /// For requests that must not wait behind their class any longer, as those of a dying process.
     hurried_lane: Arc<Semaphore>,
-    spill: Spill,
+    spill: Arc<Spill>,
     prefetches: Prefetches,
 }
 
 /// Given back on drop.
-pub enum Lodging<'a> {
-    Common { taken: &'a AtomicU64, bytes: u64 },
-    Lane { _permit: OwnedSemaphorePermit },
+pub struct Lodging<'a> {
+    memory: Option<Taken<'a>>,
+    _lane: Option<Box<(OwnedSemaphorePermit, Taken<'a>)>>,
+}
+
+/// Where the data of a write is.
+pub enum Data<T> {
+    InMemory(T),
+    /// With its length.
+    PutAside(usize, Fetch),
+}
+
+/// A part of a count, given back on drop.
+struct Taken<'a> {
+    count: &'a AtomicU64,
+    amount: u64,
+}
+
+impl<'a> Taken<'a> {
+    fn of(count: &'a AtomicU64, amount: u64) -> Self {
+        count.fetch_add(amount, Relaxed);
+        Self { count, amount }
+    }
+
+    fn within(count: &'a AtomicU64, amount: u64, most: u64) -> Option<Self> {
+        let taken = Self::of(count, amount);
+        (count.load(Relaxed) <= most).then_some(taken)
+    }
 }
 
 fn new_lane() -> Arc<Semaphore> {
@@ -54,9 +89,11 @@ fn new_lane() -> Arc<Semaphore> {
 }
 
 impl Parking {
-    pub fn new(spill: Spill) -> Self {
+    pub fn new(spill: Arc<Spill>) -> Self {
         Self {
             common_bytes: AtomicU64::new(0),
+            lane_bytes: AtomicU64::new(0),
+            lane_requests: AtomicU64::new(0),
             lanes: DashMap::new(),
             hurried_lane: new_lane(),
             spill,
@@ -90,51 +127,56 @@ impl Parking {
         }
     }
 
-    /// Returns once `data` may be in memory. If it was moved out meanwhile, `rebuild` makes it anew.
-    pub async fn admit_write<T: AsRef<[u8]>>(
-        &self,
-        throttle: &Throttle,
-        pass: &Pass,
+    /// Puts `data` aside if there is no room for it in memory. The write may go on once the future has
+    /// ended. The data is no part of that, since tens of thousands of writes may wait.
+    pub fn admit_write<'a, 'b, T: AsRef<[u8]>>(
+        &'a self,
+        throttle: &'b Throttle,
+        pass: &'b Pass,
         route: Route,
         data: T,
-        rebuild: impl FnOnce(Vec<u8>) -> T,
-    ) -> Result<(T, Lodging<'_>)> {
+    ) -> Result<(
+        Data<T>,
+        impl Future<Output = Result<Lodging<'a>>> + use<'a, 'b, T>,
+    )> {
         let len = data.as_ref().len();
-        if let Some(lodging) = self.enter_common(len, COMMON_BYTES) {
-            return Ok((data, lodging));
+        let mut lodging = self.enter_common(len, COMMON_BYTES).or_else(|| {
+            let lane = self.lane(pass, Direction::Write);
+            Some(self.in_lane(lane.try_acquire_many_owned(self.lane_room(len)).ok()?))
+        });
+        if let Some(Lodging {
+            memory: memory @ None,
+            ..
+        }) = &mut lodging
+        {
+            *memory = Taken::within(&self.lane_bytes, len as u64, ALL_LANES_BYTES);
         }
-        let mut entering = Box::pin(self.enter_lane(throttle, pass, Direction::Write, len));
-        if len == 0 {
-            return Ok((data, entering.await?));
-        } else if let Some(lodging) = poll_once(&mut entering).await {
-            return Ok((data, lodging?));
-        }
-        let spilled = match self.spill.put(pass.class, data.as_ref()) {
-            Ok(spilled) => spilled,
-            Err(error) if route == Route::Direct => {
+        let has_memory = len == 0 || lodging.as_ref().is_some_and(|it| it.memory.is_some());
+        let data = match (!has_memory).then(|| self.spill.put(pass.class, data.as_ref())) {
+            Some(Ok(spilled)) => Data::PutAside(len, Box::new(|| spilled.take())),
+            Some(Err(error)) if route == Route::Direct && lodging.is_none() => {
                 log::warn!("a direct write was refused, since it had nowhere to wait: {error}");
                 return Err(Errno::EAGAIN.into());
             }
             // A refusal would lose a mapping's pages. The kernel bounds those, and the other calls
-            // come one for each thread.
-            Err(_) => return Ok((data, entering.await?)),
+            // come one for each thread, or have found room in their lane.
+            Some(Err(_)) | None => Data::InMemory(data),
         };
-        drop(data);
-        let lodging = entering.await?;
-        // Reading may block, and the thread that has woken this request may be a device's.
-        yield_now().await;
-        let bytes = spilled.take().map_err(|error| {
-            log::error!("the data of a waiting write could not be read back: {error}");
-            Errno::EIO
-        })?;
-        Ok((rebuild(bytes), lodging))
+        let entering = async move {
+            match lodging {
+                Some(lodging) => Ok(lodging),
+                None => Box::pin(self.enter_lane(throttle, pass, Direction::Write, len)).await,
+            }
+        };
+        Ok((data, entering))
     }
 
     fn enter_common(&self, data_bytes: usize, most_bytes: u64) -> Option<Lodging<'_>> {
-        let (taken, bytes) = (&self.common_bytes, (data_bytes + STATE_BYTES) as u64);
-        let fits = taken.fetch_add(bytes, Relaxed) + bytes <= most_bytes;
-        let lodging = Lodging::Common { taken, bytes };
-        fits.then_some(lodging)
+        let bytes = (data_bytes + STATE_BYTES) as u64;
+        Some(Lodging {
+            memory: Some(Taken::within(&self.common_bytes, bytes, most_bytes)?),
+            _lane: None,
+        })
     }
 
     async fn enter_lane(
@@ -144,12 +186,7 @@ impl Parking {
         direction: Direction,
         data_bytes: usize,
     ) -> Result<Lodging<'_>> {
-        let bytes = (data_bytes + STATE_BYTES) as u32;
-        let lane = self
-            .lanes
-            .entry((pass.class, direction))
-            .or_insert_with(new_lane)
-            .clone();
+        let (lane, bytes) = (self.lane(pass, direction), self.lane_room(data_bytes));
         let in_turn = async { lane.acquire_many_owned(bytes).await.ok() };
         let hurried = async {
             match throttle.queue_until_relief(pass).await {
@@ -160,22 +197,40 @@ impl Parking {
                 Relief::Fail => None,
             }
         };
-        let _permit = or(in_turn, hurried).await.ok_or(Errno::EINTR)?;
-        Ok(Lodging::Lane { _permit })
+        let permit = or(in_turn, hurried).await.ok_or(Errno::EINTR)?;
+        Ok(self.in_lane(permit))
+    }
+
+    fn lane(&self, pass: &Pass, direction: Direction) -> Arc<Semaphore> {
+        let lane = self.lanes.entry((pass.class, direction));
+        lane.or_insert_with(new_lane).clone()
+    }
+
+    /// How much of its lane a request takes.
+    fn lane_room(&self, data_bytes: usize) -> u32 {
+        match self.lane_requests.load(Relaxed) < CROWDED_LANES_REQUESTS {
+            true => (data_bytes + STATE_BYTES) as u32,
+            false => LANE_BYTES as u32 / 2,
+        }
+    }
+
+    fn in_lane(&self, permit: OwnedSemaphorePermit) -> Lodging<'_> {
+        Lodging {
+            memory: None,
+            _lane: Some(Box::new((permit, Taken::of(&self.lane_requests, 1)))),
+        }
     }
 }
 
-impl Drop for Lodging<'_> {
+impl Drop for Taken<'_> {
     fn drop(&mut self) {
-        if let Self::Common { taken, bytes } = self {
-            taken.fetch_sub(*bytes, Relaxed);
-        }
+        self.count.fetch_sub(self.amount, Relaxed);
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use futures_lite::future::block_on;
+    use futures_lite::future::{block_on, poll_once};
 
     use super::*;
     use crate::runtime::Runtime;
@@ -187,7 +242,11 @@ mod tests {
         let pass = Pass::default();
         let admit = |route| {
             let data = vec![7; MAX_REQUEST_BYTES as usize];
-            Box::pin(parking.admit_write(&throttle, &pass, route, data, |data| data))
+            let admitted = parking.admit_write(&throttle, &pass, route, data);
+            Box::pin(async {
+                let (data, entering) = admitted?;
+                Result::Ok((data, entering.await?))
+            })
         };
         let mut admitted = Vec::new();
         while let Ok(write) = block_on(admit(Route::Direct)) {
@@ -196,6 +255,33 @@ mod tests {
         let mut parked = admit(Route::PageCache);
         assert!(block_on(poll_once(&mut parked)).is_none());
         drop(admitted);
-        assert!(block_on(parked).is_ok_and(|(data, _)| data[0] == 7));
+        assert!(
+            block_on(parked)
+                .is_ok_and(|(data, _)| matches!(data, Data::InMemory(it) if it[0] == 7))
+        );
+    }
+
+    #[test]
+    fn many_classes_each_find_their_lane_free_and_together_keep_little_in_memory() {
+        let parking = Parking::new(Spill::new(Box::new(|| tempfile::tempfile().ok())));
+        let throttle = Throttle::new(Runtime::simulated(1), &Default::default(), Arc::default());
+        let passes: Vec<_> = (0..100).map(|class| Pass::of(ClassId(class))).collect();
+        let (mut writes, mut reads) = (Vec::new(), Vec::new());
+        for pass in &passes {
+            let data = vec![7; MAX_REQUEST_BYTES as usize];
+            let write = parking.admit_write(&throttle, pass, Route::Direct, data);
+            let (data, entering) = write.ok().unwrap();
+            writes.push((data, block_on(poll_once(entering)).unwrap()));
+            let read = || block_on(poll_once(parking.admit_read(&throttle, pass, None)));
+            let own: Vec<_> = std::iter::from_fn(read).collect();
+            assert!(own.len() >= 2);
+            reads.extend(own);
+        }
+        let in_memory = writes
+            .iter()
+            .filter(|(data, _)| matches!(data, Data::InMemory(_)));
+        let in_memory = in_memory.count() * MAX_REQUEST_BYTES as usize;
+        assert!(in_memory as u64 <= COMMON_BYTES + ALL_LANES_BYTES);
+        assert!(reads.len() < 1600, "{}", reads.len());
     }
 }

@@ -33,20 +33,20 @@ struct State {
 }
 
 /// Its place is given back on drop.
-pub struct Spilled<'a> {
-    spill: &'a Spill,
+pub struct Spilled {
+    spill: Arc<Spill>,
     file: Arc<File>,
     class: ClassId,
     place: Range<u64>,
 }
 
 impl Spill {
-    pub fn new(make_file: MakeTemporaryFile) -> Self {
+    pub fn new(make_file: MakeTemporaryFile) -> Arc<Self> {
         let state = Mutex::default();
-        Self { make_file, state }
+        Arc::new(Self { make_file, state })
     }
 
-    pub fn put(&self, class: ClassId, bytes: &[u8]) -> io::Result<Spilled<'_>> {
+    pub fn put(self: &Arc<Self>, class: ClassId, bytes: &[u8]) -> io::Result<Spilled> {
         let spilled = self.make_place(class, bytes.len() as u64)?;
         // The blocks that a file system keeps for root are not for users to fill through us.
         let space = fstatvfs(&*spilled.file)?;
@@ -57,7 +57,7 @@ impl Spill {
         Ok(spilled)
     }
 
-    fn make_place(&self, class: ClassId, len: u64) -> io::Result<Spilled<'_>> {
+    fn make_place(self: &Arc<Self>, class: ClassId, len: u64) -> io::Result<Spilled> {
         let state = &mut *self.state.lock();
         let file = state
             .file
@@ -75,7 +75,7 @@ impl Spill {
         state.used.insert(start..start + len);
         state.file = Some(file.clone());
         Ok(Spilled {
-            spill: self,
+            spill: self.clone(),
             file,
             class,
             place: start..start + len,
@@ -83,7 +83,7 @@ impl Spill {
     }
 }
 
-impl Spilled<'_> {
+impl Spilled {
     pub fn take(self) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; (self.place.end - self.place.start) as usize];
         self.file.read_exact_at(&mut bytes, self.place.start)?;
@@ -91,7 +91,7 @@ impl Spilled<'_> {
     }
 }
 
-impl Drop for Spilled<'_> {
+impl Drop for Spilled {
     fn drop(&mut self) {
         let state = &mut *self.spill.state.lock();
         *state.bytes_by_class.entry(self.class).or_default() -= self.place.end - self.place.start;
@@ -106,7 +106,7 @@ impl Drop for Spilled<'_> {
 mod tests {
     use super::*;
 
-    fn spill() -> Spill {
+    fn spill() -> Arc<Spill> {
         Spill::new(Box::new(|| tempfile::tempfile().ok()))
     }
 

@@ -10,6 +10,10 @@
 //! The shares divide the room above the watermark by weight, so whoever filled the part below it
 //! cannot keep a newcomer out. No write takes the total past the size of the cache, unless it finds
 //! the cache empty.
+//!
+//! A flow that has nothing in the cache may make one write that is larger than its share. Such a write
+//! is an *excess*. Hundreds of automatic children would fill the cache that way, so their excesses
+//! together stay within their parent's share, and are admitted in the order of their arrival.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -24,7 +28,11 @@ const PROMISED_SECONDS: f64 = 0.5;
 /// What one flow has in the cache, and its waiting writes with their sizes.
 struct Holding<W> {
     dirty_bytes: u64,
+    /// The part of those that is an excess.
+    excess_bytes: u64,
     line: VecDeque<(u64, W)>,
+    /// Orders the flows that are equally far within their shares: the one served longest ago goes first.
+    turn: u64,
 }
 
 /// `W` is how a waiter is woken.
@@ -37,6 +45,10 @@ pub struct Watermark<W> {
     weights: ActiveWeights,
     equals: ActiveWeights,
     active_classes: usize,
+    /// For each class, the one whose share bounds its excesses, and the excesses by that class.
+    families: Vec<ClassId>,
+    excess_bytes: BTreeMap<ClassId, u64>,
+    turns: u64,
     dirty_bytes: u64,
     waiters: usize,
 }
@@ -50,6 +62,9 @@ impl<W> Watermark<W> {
             weights: ActiveWeights::default(),
             equals: ActiveWeights::default(),
             active_classes: 0,
+            families: Vec::new(),
+            excess_bytes: BTreeMap::new(),
+            turns: 0,
             dirty_bytes: 0,
             waiters: 0,
         };
@@ -61,6 +76,15 @@ impl<W> Watermark<W> {
         self.cache = config.cache;
         self.weights.configure(config);
         self.equals.configure_as_equals(config);
+        self.families = config
+            .classes_by_id()
+            .map(|(id, _)| config.family(id))
+            .collect();
+        self.excess_bytes.clear();
+        for (flow, holding) in &self.active {
+            let family = config.family(flow.class);
+            *self.excess_bytes.entry(family).or_default() += holding.excess_bytes;
+        }
         self.reserved_bytes_per_second = (config.classes.iter())
             .map(|class| {
                 class
@@ -87,6 +111,11 @@ impl<W> Watermark<W> {
 
     pub fn dirty_bytes(&self) -> u64 {
         self.dirty_bytes
+    }
+
+    /// Whether the flow has a write in the cache that is larger than its share.
+    pub fn has_excess(&self, flow: Flow) -> bool {
+        (self.active.get(&flow)).is_some_and(|holding| holding.excess_bytes > 0)
     }
 
     pub fn join(&mut self, flow: Flow, bytes: u64, waiter: W) {
@@ -123,7 +152,10 @@ impl<W> Watermark<W> {
     }
 
     pub fn release(&mut self, flow: Flow, bytes: u64) {
-        self.holding(flow).dirty_bytes -= bytes;
+        let holding = self.holding(flow);
+        holding.dirty_bytes -= bytes;
+        let excess_bytes = holding.excess_bytes.saturating_sub(bytes);
+        self.set_excess(flow, excess_bytes);
         self.dirty_bytes -= bytes;
         self.forget_if_idle(flow);
     }
@@ -138,9 +170,15 @@ impl<W> Watermark<W> {
         let candidates = self.active.iter().filter_map(|(flow, holding)| {
             let (bytes, _) = holding.line.front()?;
             let used = holding.dirty_bytes as f64 / self.share_bytes(flow);
-            (self.allows(flow, holding.dirty_bytes, *bytes)).then_some((used, *flow, *bytes))
+            (self.allows(flow, holding.dirty_bytes, *bytes)).then_some((
+                used,
+                holding.turn,
+                *flow,
+                *bytes,
+            ))
         });
-        let (_, flow, bytes) = candidates.min_by(|a, b| a.0.total_cmp(&b.0))?;
+        let (.., flow, bytes) =
+            candidates.min_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)))?;
         if !self.fits(bytes) {
             return None;
         }
@@ -153,9 +191,39 @@ impl<W> Watermark<W> {
     }
 
     fn allows(&self, flow: &Flow, dirty_bytes: u64, bytes: u64) -> bool {
-        dirty_bytes == 0
-            || self.dirty_bytes + bytes <= self.cache.watermark_bytes
+        self.is_within(flow, dirty_bytes, bytes)
+            || dirty_bytes == 0 && self.allows_excess(flow, bytes)
+    }
+
+    fn is_within(&self, flow: &Flow, dirty_bytes: u64, bytes: u64) -> bool {
+        self.dirty_bytes + bytes <= self.cache.watermark_bytes
             || (dirty_bytes + bytes) as f64 <= self.share_bytes(flow)
+    }
+
+    fn allows_excess(&self, flow: &Flow, bytes: u64) -> bool {
+        let family = self.family(flow.class);
+        let excess_bytes = self.excess_bytes.get(&family).copied().unwrap_or(0);
+        let share_bytes = || {
+            let room = self.room_bytes() as f64;
+            let by_weight = room * self.weights.with_children(family) / self.weights.total();
+            by_weight.max(LEAST_SHARE_BYTES.min(room / self.equals.total()))
+        };
+        family == flow.class || excess_bytes == 0 || (excess_bytes + bytes) as f64 <= share_bytes()
+    }
+
+    fn family(&self, class: ClassId) -> ClassId {
+        self.families.get(class.index()).copied().unwrap_or(class)
+    }
+
+    fn set_excess(&mut self, flow: Flow, bytes: u64) {
+        let before = std::mem::replace(&mut self.holding(flow).excess_bytes, bytes);
+        if before != bytes {
+            let of_family = self
+                .excess_bytes
+                .entry(self.family(flow.class))
+                .or_default();
+            *of_family = *of_family + bytes - before;
+        }
     }
 
     fn fits(&self, bytes: u64) -> bool {
@@ -199,7 +267,13 @@ impl<W> Watermark<W> {
 
     fn book(&mut self, flow: Flow, bytes: u64) {
         debug_assert!(self.fits(bytes));
-        self.holding(flow).dirty_bytes += bytes;
+        if self.holding(flow).dirty_bytes == 0 && !self.is_within(&flow, 0, bytes) {
+            self.set_excess(flow, bytes);
+        }
+        self.turns += 1;
+        let turn = self.turns;
+        let holding = self.holding(flow);
+        (holding.dirty_bytes, holding.turn) = (holding.dirty_bytes + bytes, turn);
         self.dirty_bytes += bytes;
     }
 
@@ -209,7 +283,9 @@ impl<W> Watermark<W> {
         }
         self.active.entry(flow).or_insert_with(|| Holding {
             dirty_bytes: 0,
+            excess_bytes: 0,
             line: VecDeque::new(),
+            turn: self.turns,
         })
     }
 

@@ -84,17 +84,18 @@ impl ActiveWeights {
 
     /// The weight that `class` has, or would have if it were active.
     pub fn of(&self, class: ClassId) -> f64 {
-        let mut node = self.node(class);
-        let (mut weight, mut is_counted, mut part) = (node.own_weight, node.is_active, 1.0);
-        loop {
-            let rivals = node.active_below + if is_counted { 0 } else { weight };
-            part *= weight as f64 / rivals as f64;
-            (weight, is_counted) = (node.weight, node.active_below > 0);
-            match node.parent {
-                Some(parent) => node = self.node(parent),
-                None => return part * weight as f64,
-            }
+        let node = self.node(class);
+        part_of(node.own_weight, node.is_active, node) * self.with_children(class)
+    }
+
+    /// The weight that `class` and its children have together.
+    pub fn with_children(&self, class: ClassId) -> f64 {
+        let (mut node, mut part) = (self.node(class), 1.0);
+        while let Some(parent) = node.parent.map(|id| self.node(id)) {
+            part *= part_of(node.weight, node.active_below > 0, parent);
+            node = parent;
         }
+        part * node.weight as f64
     }
 
     fn node(&self, class: ClassId) -> &Node {
@@ -108,6 +109,11 @@ impl ActiveWeights {
             self.set_active(id, node.is_active);
         }
     }
+}
+
+/// The part of what `parent` gets that goes to a `weight` below it.
+fn part_of(weight: u64, is_active: bool, parent: &Node) -> f64 {
+    weight as f64 / (parent.active_below + if is_active { 0 } else { weight }) as f64
 }
 
 #[cfg(test)]

@@ -83,11 +83,10 @@ impl Snapshot {
 pub fn interleave<T>(items: &mut Vec<T>, measures: impl Fn(&T) -> [f64; 2]) {
     let values: Vec<_> = items.iter().map(measures).collect();
     let mut places = vec![usize::MAX; items.len()];
-    for measure in 0..2 {
-        let mut order: Vec<_> = (0..items.len())
-            .filter(|item| values[*item][measure] > 0.0)
-            .collect();
-        order.sort_by(|a, b| values[*b][measure].total_cmp(&values[*a][measure]));
+    for measure in [0, 1] {
+        let value = |item: &usize| values[*item][measure];
+        let mut order: Vec<_> = (0..items.len()).filter(|item| value(item) > 0.0).collect();
+        order.sort_by(|a, b| value(b).total_cmp(&value(a)));
         for (rank, item) in order.into_iter().enumerate() {
             places[item] = places[item].min(2 * rank + measure);
         }

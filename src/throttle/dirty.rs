@@ -24,6 +24,8 @@ pub struct DirtyCharge {
     counters: Arc<ClassCounters>,
     flow: Flow,
     bytes: u64,
+    /// It is more than its flow's share, so others may be waiting for it to be written.
+    pub is_excess: bool,
 }
 
 impl DirtyData {
@@ -50,8 +52,8 @@ impl DirtyData {
 
     pub fn try_charge(self: &Arc<Self>, pass: &Pass, bytes: u64) -> Option<DirtyCharge> {
         let flow = pass.flow();
-        let passes = self.watermark.lock().try_charge(flow, bytes);
-        passes.then(|| self.receipt(flow, bytes))
+        let mut watermark = self.watermark.lock();
+        (watermark.try_charge(flow, bytes)).then(|| self.receipt(watermark, flow, bytes))
     }
 
     pub async fn charge(
@@ -63,7 +65,7 @@ impl DirtyData {
         let bell = {
             let mut watermark = self.watermark.lock();
             if watermark.try_charge(flow, bytes) {
-                return Ok(self.receipt(flow, bytes));
+                return Ok(self.receipt(watermark, flow, bytes));
             }
             let bell = Bell::default();
             watermark.join(flow, bytes, bell.clone());
@@ -96,10 +98,17 @@ impl DirtyData {
             waiting.pause(&bell).await;
         }
         has_receipt.store(true, Relaxed);
-        Ok(self.receipt(flow, bytes))
+        Ok(self.receipt(self.watermark.lock(), flow, bytes))
     }
 
-    fn receipt(self: &Arc<Self>, flow: Flow, bytes: u64) -> DirtyCharge {
+    fn receipt(
+        self: &Arc<Self>,
+        watermark: MutexGuard<'_, Watermark<Bell>>,
+        flow: Flow,
+        bytes: u64,
+    ) -> DirtyCharge {
+        let is_excess = watermark.has_excess(flow);
+        drop(watermark);
         let counters = self.stats.class(flow.class);
         counters.dirty_bytes.fetch_add(bytes, Relaxed);
         DirtyCharge {
@@ -107,6 +116,7 @@ impl DirtyData {
             counters,
             flow,
             bytes,
+            is_excess,
         }
     }
 }

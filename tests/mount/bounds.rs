@@ -26,6 +26,7 @@ fn memory_mib(mount: &Mount, field: &str) -> usize {
 #[track_caller]
 fn assert_within_bound(mount: &Mount) {
     let peak = memory_mib(mount, "VmHWM");
+    println!("a peak of {peak} MiB");
     assert!(peak <= BOUND_MIB, "{peak} MiB");
 }
 
@@ -210,6 +211,47 @@ mod as_root {
         assert_within_bound(&mount);
         mount.reload(SMALL_CACHE);
         prefetcher.succeeds();
+    }
+
+    #[test]
+    #[ignore = "needs root"]
+    fn ten_thousand_users_of_whom_200_are_held_in_large_writes_lose_nothing_and_fit() {
+        const BUSY: u32 = 200;
+        let classes = |keys| format!("{SMALL_CACHE}class.default.each = {{ by = 'user', {keys} }}");
+        let volume = Volume::with_classes(&classes("limit = '1kB/s'"));
+        let mount = volume.mount();
+        let open = |uid| File::create(mount.path(&format!("file-{uid}"))).unwrap();
+        let writer = |uid: u32| {
+            Tenant::start("writer", || {
+                let mut file = open(uid);
+                nix::unistd::setuid(uid.into()).unwrap();
+                file.write_all(&pattern(MIB)).unwrap();
+            })
+        };
+        let writers: Vec<_> = (70_000..70_000 + BUSY).map(writer).collect();
+        wait_until("every writer is held", || {
+            let stats = mount.stats();
+            let classes = stats["classes"].as_object().unwrap().values();
+            classes.filter(|class| class["queued"] == 1).count() == BUSY as usize
+        });
+        Tenant::run("crowd", || {
+            for uid in 80_000..90_000 {
+                nix::unistd::setfsuid(uid.into());
+                nix::sys::statfs::statfs(mount.dir()).unwrap();
+            }
+        });
+        assert_eq!(mount.stats()["classes"]["default"]["each"]["full"], true);
+        assert!(fs::read(mount.path(".qosfs/metrics")).unwrap().len() < 200_000);
+        mount.reload(&classes(""));
+        writers.into_iter().for_each(Tenant::succeeds);
+        assert_within_bound(&mount);
+        qosfs("sync").arg(mount.dir()).succeeds();
+        let expected = pattern(MIB);
+        for uid in 70_000..70_000 + BUSY {
+            let path = mount.path(&format!("file-{uid}"));
+            drop_page_cache(&path);
+            assert!(fs::read(path).unwrap() == expected, "user {uid}");
+        }
     }
 
     #[test]

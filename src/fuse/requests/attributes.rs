@@ -6,10 +6,13 @@ use bytes::Bytes;
 use fuser::{Errno, INodeNo};
 
 use super::set_id;
-use crate::backend::{Backend, Changes, Existing, LoadedInode, Metadata, Occupancy, SetXattr};
+use crate::backend::{
+    self, Backend, Changes, Existing, LoadedInode, Metadata, Occupancy, SetXattr, fetched,
+};
 use crate::classify::Capability;
 use crate::fuse::call::Call;
 use crate::fuse::errno::Result;
+use crate::fuse::parked::Data;
 use crate::fuse::pseudo::Pseudo;
 use crate::fuse::reply::XattrAnswer;
 use crate::fuse::request::Route;
@@ -126,8 +129,12 @@ pub async fn set_xattr<B: Backend>(
         call.mappings.collect(&pass, &inode).await?;
     }
     let (parking, throttle) = (&call.parking, call.governor.throttle());
-    let admitted = parking.admit_write(throttle, &pass, Route::PageCache, value, |value| value);
-    let (value, _room) = admitted.await?;
+    let (value, entering) = parking.admit_write(throttle, &pass, Route::PageCache, value)?;
+    let _room = entering.await?;
+    let value = match value {
+        Data::InMemory(value) => value,
+        Data::PutAside(_, fetch) => fetched(fetch).await.map_err(backend::Error::from)?,
+    };
     // The kernel has a flag for this, which fuser does not pass on.
     let clear_set_gid = set_id::is_set(&inode) && !set_id::may_keep_set_gid(&call, &inode);
     let how = SetXattr {

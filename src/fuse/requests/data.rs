@@ -10,7 +10,7 @@ use super::set_id;
 use crate::backend::{self, Allocation, Backend, InodeId, LoadedInode};
 use crate::fuse::call::Call;
 use crate::fuse::errno::Result;
-use crate::fuse::parked::Lodging;
+use crate::fuse::parked::{Data, Lodging};
 use crate::fuse::prefetches::PageRead;
 use crate::fuse::pseudo::Pseudo;
 use crate::fuse::request::{Route, Target, is_mappable};
@@ -73,7 +73,8 @@ pub async fn write<B: Backend>(
         true => Route::Direct,
         false => Route::PageCache,
     };
-    let (payload, lodging) = park(&call, &pass, route, bytes.start, payload).await?;
+    let (payload, entering) = park(&call, &pass, route, bytes.start, payload)?;
+    let lodging = entering.await?;
     if route == Route::PageCache {
         call.known.note_cache_use(id, None);
     }
@@ -94,20 +95,28 @@ pub async fn write<B: Backend>(
     Ok(len as u32)
 }
 
-/// Returns once there is room in memory for the write.
-async fn park<'a, B: Backend>(
+/// The write may go on once the future has ended.
+fn park<'a, 'b, B: Backend>(
     call: &'a Call<B>,
-    pass: &Pass,
+    pass: &'b Pass,
     route: Route,
     offset: u64,
     payload: B::Payload,
-) -> Result<(B::Payload, Lodging<'a>)> {
-    let rebuild = move |bytes: Vec<u8>| B::payload(offset, &bytes);
-    let throttle = call.governor.throttle();
+) -> Result<(
+    B::Payload,
+    impl Future<Output = Result<Lodging<'a>>> + use<'a, 'b, B>,
+)>
+where
+    'a: 'b,
+{
     call.parking.keep_slots_free(call.calls_under_way());
-    call.parking
-        .admit_write(throttle, pass, route, payload, rebuild)
-        .await
+    let (data, entering) =
+        (call.parking).admit_write(call.governor.throttle(), pass, route, payload)?;
+    let payload = match data {
+        Data::InMemory(payload) => payload,
+        Data::PutAside(len, fetch) => B::deferred_payload(offset, len, fetch),
+    };
+    Ok((payload, entering))
 }
 
 /// Takes the pages of a mapping.
@@ -120,7 +129,8 @@ async fn write_back<B: Backend>(
     let _under_way = call.page_cache.begin_write_back(InodeId(target.inode.0));
     let (state, pass) = call.files.for_write_back(target).await?;
     let written = async {
-        let (payload, _lodging) = park(call, &pass, Route::PageCache, offset, payload).await?;
+        let (payload, entering) = park(call, &pass, Route::PageCache, offset, payload)?;
+        let _lodging = entering.await?;
         Result::Ok(Box::pin(call.backend.write(&pass, &state.file, payload)).await?)
     };
     let written = written.await;

@@ -24,15 +24,16 @@ use crate::store::objects::{Resident, SoleMapping, Writing};
 use crate::store::room::Room;
 use crate::store::services::Services;
 use crate::store::transaction::Transactions;
+use crate::store::write_back::CacheCharge;
 use crate::store::write_back::WriteBack;
 use crate::store::{Intent, Object, Result, Transaction};
-use crate::throttle::{DirtyCharge, Pass};
+use crate::throttle::Pass;
 
 /// A range begins and ends in at most this many blocks that it covers only in part.
 const EDGE_BLOCKS: u64 = 2;
 
 /// Room in the cache and on the devices for the edges of a range, if it has any.
-type RoomForEdges<'a> = Option<(DirtyCharge, Portion<'a>)>;
+type RoomForEdges<'a> = Option<(CacheCharge, Portion<'a>)>;
 
 /// All that it takes to make a range read as zeros, without another long wait.
 struct Clearing<'a> {
@@ -221,7 +222,7 @@ impl Fallocator {
         pass: &Pass,
         writing: &Writing<'_>,
         bytes: &Range<u64>,
-        charge: DirtyCharge,
+        charge: CacheCharge,
     ) -> Result<Vec<(u64, Bytes)>> {
         let head = bytes.start..bytes.end.min(bytes.start.next_multiple_of(BLOCK));
         let tail = head.end.max(bytes.end / BLOCK * BLOCK)..bytes.end;

@@ -66,27 +66,23 @@ impl Writer {
         Ok(())
     }
 
-    async fn accept(
-        &self,
-        pass: &Pass,
-        object: &Arc<Resident>,
-        mut payload: Payload,
-    ) -> Result<()> {
+    async fn accept(&self, pass: &Pass, object: &Arc<Resident>, payload: Payload) -> Result<()> {
         let bytes = byte_range(payload.offset, payload.len as u64)?;
         let blocks = blocks_of(&bytes);
         // The cache first: a write that waits there must not keep free blocks from other classes.
-        let cached_bytes = payload.blocks.len() as u64;
+        let cached_bytes = (blocks.end - blocks.start) * BLOCK;
         let charge = self.write_back.charge_cache(pass, cached_bytes).await?;
         self.memory.fit_node_cache();
+        let mut buffer = payload.into_blocks().await?;
         let prepare = async {
             let earmark = self.room.earmark(pass.class, cached_bytes / BLOCK).await?;
             let (writing, grant) = self.lock_with_grant(pass, object, &blocks).await?;
-            self.fill_edges(pass, &writing, &mut payload).await?;
+            self.fill_edges(pass, &writing, &bytes, &mut buffer).await?;
             Result::Ok((earmark, writing, grant))
         };
         let (mut earmark, writing, mut grant) =
             self.env.unless_killed(pass, pin!(prepare)).await??;
-        let data = charged(payload.blocks, charge);
+        let data = charged(buffer, charge);
         let now = self.env.now();
         self.make_dirty(pass, &writing, blocks.start, data, &mut earmark, |state| {
             state.reach(blocks.end);
@@ -97,21 +93,25 @@ impl Writer {
         })
     }
 
-    /// Puts the present content around a payload that does not start or end with a block.
+    /// Puts the present content around `bytes` in `blocks`, if they do not start or end with a block.
     async fn fill_edges(
         &self,
         pass: &Pass,
         writing: &Writing<'_>,
-        payload: &mut Payload,
+        bytes: &Range<u64>,
+        blocks: &mut [u8],
     ) -> Result<()> {
         let object = writing.object;
-        let (first_block, lead) = (payload.offset / BLOCK, (payload.offset % BLOCK) as usize);
+        let (first_block, lead) = (bytes.start / BLOCK, (bytes.start % BLOCK) as usize);
         let size = object.state.lock().size;
         let mut old: Option<(u64, Bytes)> = None;
-        for edge in [0..lead, lead + payload.len..payload.blocks.len()] {
+        for edge in [
+            0..lead,
+            lead + (bytes.end - bytes.start) as usize..blocks.len(),
+        ] {
             let block = first_block + edge.start as u64 / BLOCK;
             if edge.is_empty() || first_block * BLOCK + edge.start as u64 >= size {
-                payload.blocks[edge].fill(0);
+                blocks[edge].fill(0);
                 continue;
             }
             let content = match old.take().filter(|(known, _)| *known == block) {
@@ -122,7 +122,7 @@ impl Writer {
                         .await?
                 }
             };
-            payload.blocks[edge.clone()]
+            blocks[edge.clone()]
                 .copy_from_slice(&content[edge.start % BLOCK_BYTES..][..edge.len()]);
             old = Some((block, content));
         }

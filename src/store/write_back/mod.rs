@@ -25,7 +25,7 @@ use std::sync::Arc;
 use dashmap::DashMap;
 
 pub use self::placer::Placer;
-use self::queue::{Due, FlowQueue, WAVE_BLOCKS};
+use self::queue::{Blocked, Due, FlowQueue, WAVE_BLOCKS};
 use self::wave::Wave;
 use super::core::Core;
 use super::env::Env;
@@ -54,6 +54,12 @@ pub struct WriteBack {
     queues: DashMap<Flow, Arc<FlowQueue>>,
 }
 
+/// Room in the cache, given back on drop.
+pub struct CacheCharge {
+    _hurry: Option<Blocked>,
+    _charge: DirtyCharge,
+}
+
 impl WriteBack {
     pub fn new(core: &Core, objects: &Arc<Objects>, placer: Arc<Placer>) -> Arc<Self> {
         Arc::new(Self {
@@ -65,15 +71,23 @@ impl WriteBack {
         })
     }
 
-    /// Applies the watermark rule, and hurries the flow's write-back while it says no.
-    pub async fn charge_cache(self: &Arc<Self>, pass: &Pass, bytes: u64) -> Result<DirtyCharge> {
+    /// Applies the watermark rule, and hurries the flow's write-back while it says no, or while the
+    /// write is in the cache beyond the flow's share.
+    pub async fn charge_cache(self: &Arc<Self>, pass: &Pass, bytes: u64) -> Result<CacheCharge> {
         let throttle = self.env.governor.throttle();
-        if let Some(charge) = throttle.try_charge(pass, bytes) {
-            return Ok(charge);
-        }
-        let _blocked = self.queue_of(pass.flow()).block_writer();
-        let charge = throttle.charge(pass, bytes);
-        Ok(self.env.health.while_writable(charge).await??)
+        let hurry = || self.queue_of(pass.flow()).block_writer();
+        let charge = match throttle.try_charge(pass, bytes) {
+            Some(charge) => charge,
+            None => {
+                let _blocked = hurry();
+                let charge = throttle.charge(pass, bytes);
+                self.env.health.while_writable(charge).await??
+            }
+        };
+        Ok(CacheCharge {
+            _hurry: charge.is_excess.then(hurry),
+            _charge: charge,
+        })
     }
 
     /// For an object to which the pass has just added dirty data.

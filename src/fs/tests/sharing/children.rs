@@ -3,7 +3,9 @@
 use super::rig::{FILE_BYTES, Rig, low_and_high};
 use super::tally::{Figures, Tally};
 use super::work::Work;
+use crate::backend::Backend;
 use crate::device::Model;
+use crate::fs::OpenFile;
 
 #[test]
 fn equal_children_get_equal_shares_whatever_their_numbers_of_processes() {
@@ -27,12 +29,13 @@ fn equal_children_get_equal_shares_whatever_their_numbers_of_processes() {
 }
 
 #[test]
-fn a_class_takes_no_more_from_its_neighbour_by_having_a_hundred_children() {
+fn a_class_takes_no_more_from_its_neighbour_by_having_300_children() {
     let mut figures = Figures::default();
     for (victim, crowd) in [
         (Work::Commit, Work::Append),
         (Work::Append, Work::Append),
         (Work::Read, Work::Read),
+        (Work::Read, Work::Append),
     ] {
         let rig = Rig::new(
             Model::Drive,
@@ -40,12 +43,12 @@ fn a_class_takes_no_more_from_its_neighbour_by_having_a_hundred_children() {
         );
         let input = |_| {
             rig.file(if crowd == Work::Read {
-                FILE_BYTES / 4
+                FILE_BYTES / 8
             } else {
                 0
             })
         };
-        let inputs: Vec<_> = (0..100).map(input).collect();
+        let inputs: Vec<_> = (0..300).map(input).collect();
         let contest = rig.contest(victim, 1, || {
             let tally = Tally::default();
             for (uid, input) in inputs.into_iter().enumerate() {
@@ -59,6 +62,50 @@ fn a_class_takes_no_more_from_its_neighbour_by_having_a_hundred_children() {
         figures.require(is_fair, format!("{victim:?} beside {crowd:?}: {contest}"));
     }
     figures.assert_met();
+}
+
+#[test]
+fn of_more_writers_than_the_cache_has_room_for_none_is_passed_over() {
+    let rig = Rig::new(
+        Model::Drive,
+        "cache.size = '32MiB'\nclass.people.each.by = 'user'",
+    );
+    let inputs = rig.inputs(Work::Append, 100).into_iter().enumerate();
+    let writers: Vec<_> = inputs
+        .map(|(uid, input)| rig.start(&format!("people/{uid}"), Work::Append, [input]))
+        .collect();
+    let rates = rig.rates(
+        <[&Tally; 100]>::try_from(Vec::from_iter(&writers))
+            .ok()
+            .unwrap(),
+        20,
+    );
+    let mean = rates.iter().sum::<f64>() / 100.0;
+    assert!(
+        mean > 0.3 && rates.iter().all(|rate| (0.6..1.2).contains(&(rate / mean))),
+        "{rates:.2?}"
+    );
+}
+
+#[test]
+fn users_who_each_write_once_do_not_wait_for_the_others_data_to_age() {
+    let rig = Rig::new(
+        Model::Drive,
+        "cache.size = '8MiB'\nclass.people.each.by = 'user'",
+    );
+    let tally = Tally::default();
+    for (uid, input) in rig.inputs(Work::Append, 100).into_iter().enumerate() {
+        rig.spawn(&format!("people/{uid}"), &tally, async |process| {
+            process.write(&OpenFile::new(input), 0, 512 << 10).await
+        });
+    }
+    rig.wait(2);
+    let written = rig
+        .snapshot()
+        .classes
+        .into_values()
+        .map(|class| class.totals.write_ops);
+    assert_eq!(written.sum::<u64>(), 100);
 }
 
 #[test]
@@ -83,8 +130,8 @@ fn idle_children_take_nothing_from_their_parents_weight_under_any_policy() {
 fn a_child_that_is_ahead_of_its_siblings_keeps_its_slot_until_they_have_caught_up() {
     let rig = Rig::new(Model::Drive, "class.people.each.by = 'user'");
     let (debtor, file) = (rig.pass("people/0"), rig.file(FILE_BYTES));
-    let reader = crate::fs::OpenFile::new(file.clone());
-    let read = crate::backend::Backend::read(&rig.fs, &debtor, &reader, 1 << 20, 1 << 20);
+    let reader = OpenFile::new(file.clone());
+    let read = rig.fs.read(&debtor, &reader, 1 << 20, 1 << 20);
     rig.runtime.block_on(read).unwrap();
     drop(reader);
     let newcomers = |uids: std::ops::Range<u32>| -> Vec<_> {
