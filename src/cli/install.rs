@@ -32,7 +32,10 @@ const HELPERS: [(&str, &str); 7] = [
     ("fsck.qosfs", include_str!("../../mount-helper/fsck.qosfs")),
 ];
 const UDEV_RULES: &str = include_str!("../../mount-helper/62-qosfs.rules");
-const EXAMPLE: &str = include_str!("../../examples/classes.toml");
+const EXAMPLES: [(&str, &str); 2] = [
+    ("classes.toml", include_str!("../../examples/classes.toml")),
+    ("alerts.yml", include_str!("../../packaging/alerts.yml")),
+];
 const COMPLETIONS: [(Shell, &str); 3] = [
     (Shell::Bash, "share/bash-completion/completions/qosfs"),
     (Shell::Fish, "share/fish/vendor_completions.d/qosfs.fish"),
@@ -60,11 +63,13 @@ pub fn run(args: Args, qosfs: clap::Command) -> anyhow::Result<()> {
         DATA,
         rules.as_bytes(),
     )?;
-    place(
-        &prefix.join("share/doc/qosfs/examples/classes.toml"),
-        DATA,
-        EXAMPLE.as_bytes(),
-    )?;
+    for (name, text) in EXAMPLES {
+        place(
+            &prefix.join("share/doc/qosfs/examples").join(name),
+            DATA,
+            text.as_bytes(),
+        )?;
+    }
     for (shell, path) in COMPLETIONS {
         let mut script = Vec::new();
         clap_complete::generate(shell, &mut qosfs.clone(), "qosfs", &mut script);
