@@ -106,7 +106,9 @@ impl Decision {
         let rule = match self {
             Self::Rule(index) => Some(&config.rules[index]),
             Self::Run(_) => {
-                (config.rules.iter()).find(|it| it.class == class && facts.meet_all(&it.conditions))
+                let own = || config.rules.iter().filter(|rule| rule.class == class);
+                (own().find(|rule| facts.meet_all(&rule.conditions)))
+                    .or_else(|| own().find(|rule| facts.could_meet_all(&rule.conditions)))
             }
             Self::NoRule => None,
         };

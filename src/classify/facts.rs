@@ -143,6 +143,11 @@ impl Facts {
         }
     }
 
+    /// Whether the caller could make them all true by choosing a name, a program or a path.
+    pub fn could_meet_all(&self, conditions: &[Condition]) -> bool {
+        (conditions.iter()).all(|condition| condition.is_open_to_anyone() || self.meet(condition))
+    }
+
     pub fn meet_all(&self, conditions: &[Condition]) -> bool {
         conditions.iter().all(|condition| self.meet(condition))
     }

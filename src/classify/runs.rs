@@ -108,8 +108,7 @@ impl Asker {
             return Ok(());
         }
         for (index, rule) in config.rules.iter().enumerate() {
-            let could_hold = |key: &Condition| key.is_open_to_anyone() || facts.meet(key);
-            if allowed(rule.class) && rule.conditions.iter().all(could_hold) {
+            if allowed(rule.class) && facts.could_meet_all(&rule.conditions) {
                 if rule.class == class {
                     return Ok(());
                 }
@@ -127,6 +126,12 @@ impl Asker {
     /// Why the caller may not be in `class`, and the change to the class file that would let it.
     pub fn refusal(&self, config: &Config, class: ClassId, obstacle: &Obstacle) -> String {
         let (uid, name) = (self.facts.uid, printable(&config.class(class).name));
+        if config.family(class) != class {
+            let parent = printable(&config.class(config.family(class)).name);
+            return format!(
+                "class `{name}` is an automatic child; name `{parent}` to run in your own"
+            );
+        }
         let (cause, place) = match *obstacle {
             Obstacle::AllowList => {
                 let lists = config.lists_without(class, uid, &self.facts.gids);

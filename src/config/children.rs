@@ -25,12 +25,17 @@ impl Target {
 impl By {
     /// Whom `word` stands for in the name `PARENT/word`. It may block.
     pub(super) fn member(self, word: &str, principals: &mut Principals) -> Result<Member, Unknown> {
+        if self == Self::Cgroup && word.contains(['*', '?']) {
+            let cause =
+                "a child is for one cgroup; give its name, or use `each.KEY` of the parent for all";
+            return Err(Unknown::Malformed(cause.into()));
+        }
         let mut id = |kind| {
             let found = principals.find(kind, word)?;
             let is_glob = word.contains(['*', '?', '[', '{']);
             found[0].only_id().filter(|_| !is_glob).ok_or_else(|| {
                 Unknown::Malformed(format!(
-                    "a child is for one {self}; give its name or its number"
+                    "a child is for one {self}; give its name or its number, or use `each.KEY` of the parent for all"
                 ))
             })
         };

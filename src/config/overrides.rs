@@ -1,6 +1,6 @@
 //! Keys that are set at run time, over those of the class file.
 
-use super::values::TO_HAVE_NONE;
+use super::values::{TO_HAVE_NONE, unless_none};
 use super::written::{Entry, class_heading};
 use super::{
     Class, ClassId, Config, Role, Target, children, format_duration, printable, suggestion, tuning,
@@ -21,12 +21,8 @@ pub struct Override {
 }
 
 impl Override {
-    fn is_none(&self) -> bool {
-        self.value.trim().eq_ignore_ascii_case("none")
-    }
-
     fn apply(&self, class: &mut Class) -> Result<(), String> {
-        let text = (!self.is_none()).then_some(self.value.as_str());
+        let text = unless_none(&self.value);
         match (self.key.strip_prefix(IN_EACH), &mut class.each) {
             (None, _) => class.tune(&self.key, text),
             (Some(key), Some(each)) => each.keys.tune(key, text),
@@ -46,6 +42,12 @@ impl Config {
             Ok(id) => self.class(id).clone(),
             Err(new_child) => *new_child,
         };
+        if matches!(&class.role, Role::Named(its) if its.is_none() || *its != change.class.member) {
+            return Err(format!(
+                "the account of class `{}` was missing, or another, when the class file was read; reload first",
+                printable(&class.name)
+            ));
+        }
         let in_each = key.strip_prefix(IN_EACH);
         let plain = in_each.unwrap_or(key);
         if ["parent", "allow", "each", "by"].contains(&plain) {
@@ -91,7 +93,7 @@ impl Config {
                 for Entry { key, values } in
                     self.written.classes.get(&child.name).into_iter().flatten()
                 {
-                    child.tune(key, Some(&values[0])).expect(CHECKED);
+                    child.tune(key, unless_none(&values[0])).expect(CHECKED);
                 }
                 config.classes[index] = child;
             }
@@ -124,13 +126,16 @@ impl Config {
             .map(|(name, entries)| section(format!("[{name}]"), lines(entries)))
             .collect();
         let names: Vec<_> = overrides.iter().map(|it| self.name_of(&it.class)).collect();
-        for Class { name, .. } in &self.overridden(overrides).classes {
+        for Class { name, role, .. } in &self.overridden(overrides).classes {
             let own = overrides.iter().zip(&names).filter(|(_, its)| *its == name);
             let own: Vec<_> = own.map(|(change, _)| change).collect();
             let entries = written.classes.get(name);
             if entries.is_some() || !own.is_empty() {
                 let entries = entries.map_or(&[][..], Vec::as_slice);
-                sections.push(section(class_heading(name), merged(entries, &own, now)));
+                sections.push(section(
+                    class_heading(name),
+                    merged(entries, &own, role, now),
+                ));
             }
         }
         sections.extend(
@@ -158,7 +163,7 @@ impl Config {
 }
 
 /// The lines of one class, with its overrides in place of the `entries` that they replace.
-fn merged(entries: &[Entry], overrides: &[&Override], now: Nanos) -> Vec<String> {
+fn merged(entries: &[Entry], overrides: &[&Override], role: &Role, now: Nanos) -> Vec<String> {
     let stays = |entry: &&Entry| overrides.iter().all(|change| change.key != entry.key);
     let mut lines: Vec<_> = entries.iter().filter(stays).map(Entry::to_string).collect();
     for change in overrides {
@@ -172,9 +177,11 @@ fn merged(entries: &[Entry], overrides: &[&Override], now: Nanos) -> Vec<String>
         };
         let replaced = entries.iter().find(|entry| entry.key == change.key);
         let replaced = replaced.map(|entry| format!("; the class file has {}", entry.value()));
+        // Only a child has keys from elsewhere, which `none` is needed to take away.
+        let is_left_out = unless_none(&change.value).is_none() && *role == Role::Ordinary;
         lines.push(format!(
             "{}{entry}    # set {term}{}",
-            if change.is_none() { "# " } else { "" },
+            if is_left_out { "# " } else { "" },
             replaced.unwrap_or_default()
         ));
     }

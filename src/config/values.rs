@@ -47,3 +47,8 @@ pub fn size_with_unit(text: &str) -> Result<u64, Mistake> {
         _ => units::size(text),
     }
 }
+
+/// For an override or a child's section, where `none` takes away what the class would have.
+pub fn unless_none(text: &str) -> Option<&str> {
+    Some(text).filter(|text| !text.trim().eq_ignore_ascii_case("none"))
+}

@@ -206,7 +206,7 @@ fn the_stats_show_the_queue_and_the_time_that_the_device_worked() {
     assert_eq!(counters.queued.load(Relaxed), 0);
     assert!(runtime.now() > 100 * MILLISECOND);
     let (charged, elapsed) = (
-        Totals::read(&counters).device_seconds,
+        Totals::of(counters.counts()).device_seconds,
         seconds(runtime.now()),
     );
     assert!((charged - elapsed).abs() < elapsed / 20.0);

@@ -34,8 +34,9 @@ const COMMON_BYTES_FOR_READS: u64 = 2 << 20;
 const LANE_BYTES: usize = 2 * (MAX_REQUEST_BYTES as usize + STATE_BYTES);
 /// The data in memory, of all lanes.
 const ALL_LANES_BYTES: u64 = 16 << 20;
-/// With more requests than this in all lanes, each lane takes only two more.
-const CROWDED_LANES_REQUESTS: u64 = 1024;
+/// With more requests than this in the lanes of one class's automatic children, each of those lanes
+/// takes only two more.
+const CROWDED_LANES_REQUESTS: usize = 1024;
 /// What a request that has gone on takes beside its data. A read gets its buffer only from the device.
 const STATE_BYTES: usize = 8 << 10;
 /// How many of the kernel's slots are kept free. They are few because a class that prefetches without
@@ -45,7 +46,8 @@ const FREE_SLOTS: usize = 4;
 pub struct Parking {
     common_bytes: AtomicU64,
     lane_bytes: AtomicU64,
-    lane_requests: AtomicU64,
+    /// By family. Each request in a lane holds a reference.
+    lane_requests: DashMap<ClassId, Arc<()>>,
     lanes: DashMap<(ClassId, Direction), Arc<Semaphore>>,
     /// For requests that must not wait behind their class any longer, as those of a dying process.
     hurried_lane: Arc<Semaphore>,
@@ -56,7 +58,7 @@ pub struct Parking {
 /// Given back on drop.
 pub struct Lodging<'a> {
     memory: Option<Taken<'a>>,
-    _lane: Option<Box<(OwnedSemaphorePermit, Taken<'a>)>>,
+    _lane: Option<Box<(OwnedSemaphorePermit, Arc<()>)>>,
 }
 
 /// Where the data of a write is.
@@ -73,14 +75,9 @@ struct Taken<'a> {
 }
 
 impl<'a> Taken<'a> {
-    fn of(count: &'a AtomicU64, amount: u64) -> Self {
-        count.fetch_add(amount, Relaxed);
-        Self { count, amount }
-    }
-
     fn within(count: &'a AtomicU64, amount: u64, most: u64) -> Option<Self> {
-        let taken = Self::of(count, amount);
-        (count.load(Relaxed) <= most).then_some(taken)
+        let fits = count.fetch_add(amount, Relaxed) + amount <= most;
+        Some(Self { count, amount }).filter(|_| fits)
     }
 }
 
@@ -93,7 +90,7 @@ impl Parking {
         Self {
             common_bytes: AtomicU64::new(0),
             lane_bytes: AtomicU64::new(0),
-            lane_requests: AtomicU64::new(0),
+            lane_requests: DashMap::new(),
             lanes: DashMap::new(),
             hurried_lane: new_lane(),
             spill,
@@ -141,8 +138,8 @@ impl Parking {
     )> {
         let len = data.as_ref().len();
         let mut lodging = self.enter_common(len, COMMON_BYTES).or_else(|| {
-            let lane = self.lane(pass, Direction::Write);
-            Some(self.in_lane(lane.try_acquire_many_owned(self.lane_room(len)).ok()?))
+            let (lane, bytes) = self.lane(throttle, pass, Direction::Write, len);
+            Some(self.in_lane(throttle, pass, lane.try_acquire_many_owned(bytes).ok()?))
         });
         if let Some(Lodging {
             memory: memory @ None,
@@ -186,7 +183,7 @@ impl Parking {
         direction: Direction,
         data_bytes: usize,
     ) -> Result<Lodging<'_>> {
-        let (lane, bytes) = (self.lane(pass, direction), self.lane_room(data_bytes));
+        let (lane, bytes) = self.lane(throttle, pass, direction, data_bytes);
         let in_turn = async { lane.acquire_many_owned(bytes).await.ok() };
         let hurried = async {
             match throttle.queue_until_relief(pass).await {
@@ -198,27 +195,42 @@ impl Parking {
             }
         };
         let permit = or(in_turn, hurried).await.ok_or(Errno::EINTR)?;
-        Ok(self.in_lane(permit))
+        Ok(self.in_lane(throttle, pass, permit))
     }
 
-    fn lane(&self, pass: &Pass, direction: Direction) -> Arc<Semaphore> {
+    /// The lane of a request, and how much of it the request takes.
+    fn lane(
+        &self,
+        throttle: &Throttle,
+        pass: &Pass,
+        direction: Direction,
+        data_bytes: usize,
+    ) -> (Arc<Semaphore>, u32) {
+        let bytes = match Arc::strong_count(&self.requests_of_family(throttle, pass))
+            < CROWDED_LANES_REQUESTS
+        {
+            true => data_bytes + STATE_BYTES,
+            false => LANE_BYTES / 2,
+        };
         let lane = self.lanes.entry((pass.class, direction));
-        lane.or_insert_with(new_lane).clone()
+        (lane.or_insert_with(new_lane).clone(), bytes as u32)
     }
 
-    /// How much of its lane a request takes.
-    fn lane_room(&self, data_bytes: usize) -> u32 {
-        match self.lane_requests.load(Relaxed) < CROWDED_LANES_REQUESTS {
-            true => (data_bytes + STATE_BYTES) as u32,
-            false => LANE_BYTES as u32 / 2,
-        }
-    }
-
-    fn in_lane(&self, permit: OwnedSemaphorePermit) -> Lodging<'_> {
+    fn in_lane(
+        &self,
+        throttle: &Throttle,
+        pass: &Pass,
+        permit: OwnedSemaphorePermit,
+    ) -> Lodging<'_> {
         Lodging {
             memory: None,
-            _lane: Some(Box::new((permit, Taken::of(&self.lane_requests, 1)))),
+            _lane: Some(Box::new((permit, self.requests_of_family(throttle, pass)))),
         }
+    }
+
+    fn requests_of_family(&self, throttle: &Throttle, pass: &Pass) -> Arc<()> {
+        let family = throttle.family(pass.class);
+        self.lane_requests.entry(family).or_default().clone()
     }
 }
 
@@ -233,6 +245,7 @@ mod tests {
     use futures_lite::future::{block_on, poll_once};
 
     use super::*;
+    use crate::config::Config;
     use crate::runtime::Runtime;
 
     #[test]
@@ -262,10 +275,12 @@ mod tests {
     }
 
     #[test]
-    fn many_classes_each_find_their_lane_free_and_together_keep_little_in_memory() {
+    fn many_children_each_find_their_lane_free_and_together_keep_little_in_memory() {
         let parking = Parking::new(Spill::new(Box::new(|| tempfile::tempfile().ok())));
-        let throttle = Throttle::new(Runtime::simulated(1), &Default::default(), Arc::default());
-        let passes: Vec<_> = (0..100).map(|class| Pass::of(ClassId(class))).collect();
+        let config = Config::parse("class.people.each.by = 'user'").unwrap();
+        let config = config.succeeding(&Config::default(), |_, _| None);
+        let throttle = Throttle::new(Runtime::simulated(1), &config, Arc::default());
+        let passes: Vec<_> = (3..103).map(|class| Pass::of(ClassId(class))).collect();
         let (mut writes, mut reads) = (Vec::new(), Vec::new());
         for pass in &passes {
             let data = vec![7; MAX_REQUEST_BYTES as usize];
@@ -283,5 +298,8 @@ mod tests {
         let in_memory = in_memory.count() * MAX_REQUEST_BYTES as usize;
         assert!(in_memory as u64 <= COMMON_BYTES + ALL_LANES_BYTES);
         assert!(reads.len() < 1600, "{}", reads.len());
+        let neighbour = Pass::default();
+        let read = || block_on(poll_once(parking.admit_read(&throttle, &neighbour, None)));
+        assert!(std::iter::from_fn(read).collect::<Vec<_>>().len() >= 256);
     }
 }

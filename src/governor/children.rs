@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::family::Family;
 use crate::config::{ClassId, Config, Member};
 use crate::runtime::Nanos;
-use crate::stats::{ClassSnapshot, Snapshot, Stats};
+use crate::stats::{ClassSnapshot, Snapshot, Stats, Totals};
 
 pub struct Children {
     stats: Arc<Stats>,
@@ -132,7 +132,13 @@ impl Children {
     pub fn report(&self, now: Nanos, snapshot: &mut Snapshot) {
         let _counting = self.counting.lock();
         let (config, live) = self.live();
+        let mut unlisted: BTreeMap<_, _> = (self.state.lock().families.iter())
+            .map(|(parent, family)| (*parent, family.dropped_unlisted))
+            .collect();
         for (id, name, is_listed) in live {
+            if !is_listed {
+                *unlisted.entry(config.family(id)).or_default() += self.stats.class(id).counts();
+            }
             let child = ClassSnapshot {
                 is_unlisted: !is_listed,
                 ..ClassSnapshot::take(&self.stats, id, &config, now)
@@ -140,10 +146,10 @@ impl Children {
             snapshot.classes.insert(name, child);
         }
         for (parent, family) in &self.state.lock().families {
-            let parent = snapshot.classes.get_mut(&config.class(*parent).name);
-            if let Some(each) = parent.and_then(|parent| parent.each.as_mut()) {
+            let class = snapshot.classes.get_mut(&config.class(*parent).name);
+            if let Some(each) = class.and_then(|class| class.each.as_mut()) {
                 (each.children, each.full) = (family.live().count(), family.is_full(now));
-                (each.dropped, each.dropped_unlisted) = (family.dropped, family.dropped_unlisted);
+                [each.dropped, each.unlisted] = [family.dropped, unlisted[parent]].map(Totals::of);
             }
         }
     }

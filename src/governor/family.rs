@@ -14,7 +14,7 @@ use hashlink::{LinkedHashMap, LinkedHashSet};
 
 use crate::config::{ClassId, Config, MAX_CHILDREN, Member, Role};
 use crate::runtime::{Nanos, SECOND};
-use crate::stats::{Stats, Totals};
+use crate::stats::{Counts, Stats};
 
 pub const DROP_AFTER: Nanos = 60 * SECOND;
 /// How many live children have series of their own in the metrics.
@@ -47,8 +47,8 @@ pub struct Family {
     listed: usize,
     turned_away_at: Option<Nanos>,
     /// What the dropped children did: all of them, and those that were not listed.
-    pub dropped: Totals,
-    pub dropped_unlisted: Totals,
+    pub dropped: Counts,
+    pub dropped_unlisted: Counts,
 }
 
 impl Family {
@@ -110,7 +110,7 @@ impl Family {
             if !counters.is_idle() {
                 child.used_at = now;
             } else if now >= child.used_at + DROP_AFTER {
-                let done = Totals::take(&counters);
+                let done = counters.clear();
                 self.dropped += done;
                 if !child.is_listed {
                     self.dropped_unlisted += done;
@@ -157,16 +157,22 @@ impl Family {
             }
         }
         self.children.retain(|member, child| {
-            if named.contains_key(member) {
-                // It gets series of its own, and the sum of the unlisted must not fall.
-                if child.state == State::Live && !child.is_listed {
-                    self.dropped_unlisted += Totals::read(&stats.class(child.id));
-                }
-                return false;
-            } else if child.state == State::Named {
+            let is_named = named.contains_key(member);
+            if child.state == State::Named {
                 (child.state, child.used_at) = (State::Live, now);
             }
-            self.unused.remove(&child.id)
+            let stays = !is_named && self.unused.remove(&child.id);
+            // No sum may fall because a child is no longer among those that are added to it.
+            if !stays && child.state == State::Live {
+                let done = stats.class(child.id).counts();
+                if !is_named {
+                    self.dropped += done;
+                }
+                if !child.is_listed {
+                    self.dropped_unlisted += done;
+                }
+            }
+            stays
         });
         for (member, id) in named {
             // Its name holds that of its account, for the time after it has lost its keys.

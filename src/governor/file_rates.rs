@@ -12,7 +12,7 @@
 //! reservation holds against all classes, and it must not multiply what each class is allowed.
 
 use std::borrow::Cow;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
@@ -235,6 +235,11 @@ impl BookedFiles {
             .iter()
             .filter(|(_, booked)| booked.is_admitted)
             .map(|(file, _)| file)
+    }
+
+    /// Those that have open files with rates, admitted or not.
+    pub fn classes(&self) -> BTreeSet<ClassId> {
+        self.files.keys().map(|file| file.class).collect()
     }
 
     /// The class and the bytes per second of each rate that is admitted.

@@ -380,6 +380,8 @@ impl Governor {
         drop(files);
 
         self.reservations.configure(config.clone());
+        let families = config.classes_by_id().map(|(id, _)| config.family(id).0);
+        self.runtime.set_families(families.collect());
         self.throttle.reconfigure(&config);
         schedulers.reconfigure(config.clone());
         self.children.adopt(self.runtime.now(), config.clone());
@@ -425,8 +427,10 @@ impl Governor {
 
     fn sweep(&self) -> bool {
         let dispatchers: Vec<_> = self.schedulers.lock().live().collect();
+        let with_rated_files = self.file_rates.lock().classes();
         self.children.sweep(self.runtime.now(), |class| {
             self.is_idle(class)
+                && !with_rated_files.contains(&class)
                 && self.throttle.is_rested(class)
                 && dispatchers.iter().all(|one| one.is_settled(class))
         })

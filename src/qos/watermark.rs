@@ -15,6 +15,7 @@
 //! is an *excess*. Hundreds of automatic children would fill the cache that way, so their excesses
 //! together stay within their parent's share, and are admitted in the order of their arrival.
 
+use std::cell::LazyCell;
 use std::collections::{BTreeMap, VecDeque};
 
 use super::{ActiveWeights, Flow};
@@ -100,7 +101,9 @@ impl<W> Watermark<W> {
     pub fn try_charge(&mut self, flow: Flow, bytes: u64) -> bool {
         let holding = self.holding(flow);
         let (is_first, dirty_bytes) = (holding.line.is_empty(), holding.dirty_bytes);
-        let passes = is_first && self.allows(&flow, dirty_bytes, bytes) && self.fits(bytes);
+        let is_next = || !self.next_excesses().contains_key(&self.family(flow.class));
+        let passes =
+            is_first && self.allows(&flow, dirty_bytes, bytes, is_next) && self.fits(bytes);
         if passes {
             self.book(flow, bytes);
         } else {
@@ -167,10 +170,12 @@ impl<W> Watermark<W> {
         if self.waiters == 0 {
             return None;
         }
+        let next_excesses = LazyCell::new(|| self.next_excesses());
         let candidates = self.active.iter().filter_map(|(flow, holding)| {
             let (bytes, _) = holding.line.front()?;
+            let is_next = || next_excesses[&self.family(flow.class)].1 == *flow;
             let used = holding.dirty_bytes as f64 / self.share_bytes(flow);
-            (self.allows(flow, holding.dirty_bytes, *bytes)).then_some((
+            (self.allows(flow, holding.dirty_bytes, *bytes, is_next)).then_some((
                 used,
                 holding.turn,
                 *flow,
@@ -190,9 +195,37 @@ impl<W> Watermark<W> {
             .map(|(_, waiter)| waiter)
     }
 
-    fn allows(&self, flow: &Flow, dirty_bytes: u64, bytes: u64) -> bool {
-        self.is_within(flow, dirty_bytes, bytes)
-            || dirty_bytes == 0 && self.allows_excess(flow, bytes)
+    /// `is_next` says whether no sibling has waited longer for an excess.
+    fn allows(
+        &self,
+        flow: &Flow,
+        dirty_bytes: u64,
+        bytes: u64,
+        is_next: impl Fn() -> bool,
+    ) -> bool {
+        let may_exceed = || {
+            self.family(flow.class) == flow.class
+                || self.has_room_for_excess(flow, bytes) && is_next()
+        };
+        self.is_within(flow, dirty_bytes, bytes) || dirty_bytes == 0 && may_exceed()
+    }
+
+    /// By family, the turn and the flow of the child that has waited longest for an excess. Smaller
+    /// writes would otherwise take the room piece by piece, and a large one never find enough.
+    fn next_excesses(&self) -> BTreeMap<ClassId, (u64, Flow)> {
+        let mut next = BTreeMap::new();
+        for (flow, holding) in &self.active {
+            let (family, own) = (self.family(flow.class), (holding.turn, *flow));
+            let is_excess = |(bytes, _): &(u64, W)| !self.is_within(flow, 0, *bytes);
+            if family != flow.class
+                && holding.dirty_bytes == 0
+                && holding.line.front().is_some_and(is_excess)
+            {
+                let first = next.entry(family).or_insert(own);
+                *first = own.min(*first);
+            }
+        }
+        next
     }
 
     fn is_within(&self, flow: &Flow, dirty_bytes: u64, bytes: u64) -> bool {
@@ -200,7 +233,7 @@ impl<W> Watermark<W> {
             || (dirty_bytes + bytes) as f64 <= self.share_bytes(flow)
     }
 
-    fn allows_excess(&self, flow: &Flow, bytes: u64) -> bool {
+    fn has_room_for_excess(&self, flow: &Flow, bytes: u64) -> bool {
         let family = self.family(flow.class);
         let excess_bytes = self.excess_bytes.get(&family).copied().unwrap_or(0);
         let share_bytes = || {
@@ -208,10 +241,10 @@ impl<W> Watermark<W> {
             let by_weight = room * self.weights.with_children(family) / self.weights.total();
             by_weight.max(LEAST_SHARE_BYTES.min(room / self.equals.total()))
         };
-        family == flow.class || excess_bytes == 0 || (excess_bytes + bytes) as f64 <= share_bytes()
+        excess_bytes == 0 || (excess_bytes + bytes) as f64 <= share_bytes()
     }
 
-    fn family(&self, class: ClassId) -> ClassId {
+    pub fn family(&self, class: ClassId) -> ClassId {
         self.families.get(class.index()).copied().unwrap_or(class)
     }
 
@@ -298,5 +331,45 @@ impl<W> Watermark<W> {
                 self.set_active(flow.class, false);
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Role;
+
+    #[test]
+    fn a_large_write_of_a_child_gets_its_turn_among_small_ones_and_excesses_stay_bounded() {
+        const SMALL: u64 = 128 << 10;
+        let text = "cache = { size = '8MiB', watermark = '0%' }\nclass.people.each.by = 'user'";
+        let config = Config::parse(text)
+            .unwrap()
+            .succeeding(&Config::default(), |_, _| None);
+        let slots = config
+            .classes_by_id()
+            .filter(|(_, class)| class.role == Role::Slot);
+        let mut flows = slots.map(|(id, _)| Flow::new(id, None));
+        let (mut watermark, mut written) = (Watermark::new(&config), VecDeque::new());
+        // It has half of the weight, so that the cache has room beyond the children's share.
+        assert!(watermark.try_charge(Flow::new(ClassId::DEFAULT, None), 1));
+        let small: Vec<_> = flows.by_ref().take(200).collect();
+        small
+            .iter()
+            .for_each(|flow| watermark.join(*flow, SMALL, *flow));
+        written.extend(std::iter::from_fn(|| watermark.admit()));
+        let large = flows.next().unwrap();
+        watermark.join(large, 8 * SMALL, large);
+        for _ in 0..400 {
+            assert!(watermark.dirty_bytes() <= (4 << 20) + 1);
+            let flow = written.pop_front().unwrap();
+            if flow == large {
+                return;
+            }
+            watermark.join(flow, SMALL, flow);
+            watermark.release(flow, SMALL);
+            written.extend(std::iter::from_fn(|| watermark.admit()));
+        }
+        panic!("the large write still waits");
     }
 }

@@ -104,6 +104,10 @@ impl Executor {
         self.long_work_added.notify_one();
     }
 
+    pub fn set_families(&self, families: Vec<u32>) {
+        self.state.lock().long_work.families = families;
+    }
+
     pub fn timer(&self, due: Nanos) -> Timer<'_> {
         Timer {
             executor: self,

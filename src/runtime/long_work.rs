@@ -7,7 +7,8 @@
 //! 2. Once the poll has none left, that call ends the poll, and the task joins its class's
 //!    queue in [`LongWork`].
 //! 3. Threads that do nothing else take the classes in rotation, for one poll each. So a class gets
-//!    no more of them by having more tasks.
+//!    no more of them by having more tasks. The classes of one *family* take turns within one place
+//!    in that rotation.
 //! 4. A task that waits for anything else has left the queues, and is woken as any other.
 //!
 //! Work is counted and not timed, which costs no reading of a clock and replays in a simulation.
@@ -60,30 +61,53 @@ pub(super) fn class_giving_way() -> Option<u32> {
     GIVING_WAY.get()
 }
 
-/// The tasks that have given way, by class. The class that is served next is first.
+/// Queues by number. The one that is served next is first.
+type Rotation<T> = VecDeque<(u32, VecDeque<T>)>;
+
+/// The tasks that have given way, by family and then by class.
 #[derive(Default)]
-pub(super) struct LongWork(VecDeque<(u32, VecDeque<Runnable>)>);
+pub(super) struct LongWork {
+    rotation: VecDeque<(u32, Rotation<Runnable>)>,
+    /// By the number of a class. One that is not listed is a family by itself.
+    pub families: Vec<u32>,
+}
 
 impl LongWork {
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.rotation.is_empty()
     }
 
     pub fn push(&mut self, class: u32, task: Runnable) {
-        match self.0.iter_mut().find(|(known, _)| *known == class) {
-            Some((_, tasks)) => tasks.push_back(task),
-            None => self.0.push_back((class, VecDeque::from([task]))),
-        }
+        let family = self.families.get(class as usize).copied().unwrap_or(class);
+        queue_of(queue_of(&mut self.rotation, family), class).push_back(task);
     }
 
     pub fn pop(&mut self) -> Option<Runnable> {
-        let (class, mut tasks) = self.0.pop_front()?;
-        let task = tasks.pop_front();
-        if !tasks.is_empty() {
-            self.0.push_back((class, tasks));
-        }
-        task
+        take_turn(&mut self.rotation, |classes| {
+            take_turn(classes, VecDeque::pop_front)
+        })
     }
+}
+
+fn queue_of<T>(rotation: &mut Rotation<T>, number: u32) -> &mut VecDeque<T> {
+    let place = rotation.iter().position(|(its, _)| *its == number);
+    let place = place.unwrap_or_else(|| {
+        rotation.push_back((number, VecDeque::new()));
+        rotation.len() - 1
+    });
+    &mut rotation[place].1
+}
+
+fn take_turn<T>(
+    rotation: &mut Rotation<T>,
+    take: impl FnOnce(&mut VecDeque<T>) -> Option<Runnable>,
+) -> Option<Runnable> {
+    let (number, mut queue) = rotation.pop_front()?;
+    let task = take(&mut queue);
+    if !queue.is_empty() {
+        rotation.push_back((number, queue));
+    }
+    task
 }
 
 #[cfg(test)]
@@ -95,14 +119,15 @@ mod tests {
     use crate::runtime::{Runtime, run_woken};
 
     #[test]
-    fn a_class_with_many_long_tasks_gets_no_more_look_ups_than_one_with_a_single_task() {
+    fn a_family_with_many_classes_and_tasks_gets_no_more_look_ups_than_a_single_task() {
         const LOOK_UPS: usize = 1000 * LOOK_UPS_PER_POLL;
         let (runtime, look_ups_of_many) = (Runtime::simulated(1), Arc::<AtomicUsize>::default());
-        for _ in 0..20 {
+        runtime.set_families(vec![0, 1, 2, 1, 1]);
+        for class in [1, 3, 4].repeat(7) {
             let look_ups = look_ups_of_many.clone();
             let endless = async move {
                 loop {
-                    give_way(1).await;
+                    give_way(class).await;
                     look_ups.fetch_add(1, Relaxed);
                 }
             };

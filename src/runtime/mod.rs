@@ -77,6 +77,11 @@ impl Runtime {
         self.executor.random()
     }
 
+    /// For each class's number, that of the class whose turns at long work it shares.
+    pub fn set_families(&self, families: Vec<u32>) {
+        self.executor.set_families(families);
+    }
+
     /// Starts a task. Dropping the handle cancels it; `detach` lets it run on.
     pub fn spawn<T: Send + 'static>(
         &self,

@@ -1,5 +1,6 @@
 //! The live counters that every layer adds to.
 
+use std::ops::AddAssign;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -34,7 +35,14 @@ pub enum Counter {
 const COUNTERS: usize = Counter::SlowReadBytes as usize + 1;
 
 /// A value for each [`Counter`].
-pub(super) type Counts = [u64; COUNTERS];
+#[derive(Clone, Copy, Default)]
+pub struct Counts(pub(super) [u64; COUNTERS]);
+
+impl AddAssign for Counts {
+    fn add_assign(&mut self, other: Self) {
+        self.0 = std::array::from_fn(|index| self.0[index] + other.0[index]);
+    }
+}
 
 /// One limit of one class.
 #[derive(Clone, Copy)]
@@ -104,8 +112,8 @@ impl ClassCounters {
         }
     }
 
-    pub(super) fn counts(&self) -> Counts {
-        self.counts.each_ref().map(|count| count.load(Relaxed))
+    pub fn counts(&self) -> Counts {
+        Counts(self.counts.each_ref().map(|count| count.load(Relaxed)))
     }
 
     /// What was counted in the time that the percentiles cover, if anything, and how long that is.
@@ -114,18 +122,18 @@ impl ClassCounters {
         let marks = self.marks.lock();
         let (_, before) = marks.iter().find(|(period, _)| *period >= first_period)?;
         let counts = self.counts();
-        let growth = std::array::from_fn(|index| counts[index].saturating_sub(before[index]));
-        Some((growth, now - first_period * PERIOD))
+        let growth = std::array::from_fn(|index| counts.0[index].saturating_sub(before.0[index]));
+        Some((Counts(growth), now - first_period * PERIOD))
     }
 
     /// Starts again from zero, and gives what had been counted.
-    pub(super) fn clear(&self) -> Counts {
+    pub fn clear(&self) -> Counts {
         let mut marks = self.marks.lock();
         *marks = Vec::new();
         self.marked_until.store(0, Relaxed);
         *self.last_limit.lock() = None;
         self.latency.clear();
-        self.counts.each_ref().map(|count| count.swap(0, Relaxed))
+        Counts(self.counts.each_ref().map(|count| count.swap(0, Relaxed)))
     }
 
     /// Records how long a read, write or sync took, as the application saw it.

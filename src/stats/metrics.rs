@@ -9,6 +9,7 @@ use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 
 use super::snapshot::{ClassSnapshot, DeviceSnapshot, ReservationSnapshot, Snapshot};
+use super::totals::Totals;
 use crate::config::{counts_operations, printable};
 
 /// A metric's name (without `qosfs_` and `_total`), type and help, and how to get its value.
@@ -111,7 +112,7 @@ impl Snapshot {
                 let sum = ClassSnapshot {
                     weight: each.weight,
                     limits: each.limits.clone(),
-                    totals: each.dropped_unlisted,
+                    totals: each.unlisted,
                     ..ClassSnapshot::default()
                 };
                 Some((parent, sum))
@@ -121,7 +122,8 @@ impl Snapshot {
         bounded.classes.retain(|_, class| {
             let parent = class.parent.as_ref().filter(|_| class.is_unlisted);
             let sum = parent.and_then(|parent| sums.get_mut(parent));
-            sum.map(|sum| sum.absorb(class, class.totals)).is_none()
+            sum.map(|sum| sum.absorb(class, Totals::default()))
+                .is_none()
         });
         let sums = sums
             .into_iter()

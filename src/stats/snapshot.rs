@@ -109,9 +109,10 @@ pub struct EachSnapshot {
     pub full: bool,
     /// What the children that are gone have done.
     pub dropped: Totals,
-    /// The part of that which has been in no series of its own.
+    /// What all children have done while they had no series of their own. It is summed in whole
+    /// numbers, since Prometheus would take the least fall by rounding for a reset.
     #[serde(skip)]
-    pub dropped_unlisted: Totals,
+    pub unlisted: Totals,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

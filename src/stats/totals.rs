@@ -4,7 +4,7 @@ use std::ops::AddAssign;
 
 use serde::{Deserialize, Serialize};
 
-use super::counters::{ClassCounters, Counter, Counts};
+use super::counters::{Counter, Counts};
 use crate::runtime::{Nanos, SECOND};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -30,8 +30,8 @@ pub struct Waits {
 }
 
 impl Totals {
-    pub(super) fn of(counts: Counts) -> Self {
-        let count = |counter: Counter| counts[counter as usize];
+    pub fn of(counts: Counts) -> Self {
+        let count = |counter: Counter| counts.0[counter as usize];
         Self {
             read_bytes: count(Counter::ReadBytes),
             write_bytes: count(Counter::WriteBytes),
@@ -46,15 +46,6 @@ impl Totals {
             fast_read_bytes: count(Counter::FastReadBytes),
             slow_read_bytes: count(Counter::SlowReadBytes),
         }
-    }
-
-    pub fn read(counters: &ClassCounters) -> Self {
-        Self::of(counters.counts())
-    }
-
-    /// Leaves `counters` at zero.
-    pub fn take(counters: &ClassCounters) -> Self {
-        Self::of(counters.clear())
     }
 
     /// The growth since `before`. Counters that have started anew meanwhile count from zero.

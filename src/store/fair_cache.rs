@@ -6,13 +6,16 @@ use std::hash::Hash;
 
 use hashlink::LinkedHashSet;
 
-use crate::config::ClassId;
+use crate::config::{ClassId, Config};
+use crate::qos::ActiveWeights;
 
 pub(super) struct FairCache<K, V> {
     capacity: usize,
     entries: HashMap<K, (V, ClassId)>,
     /// Each class's keys, the least recently used first.
     owned: BTreeMap<ClassId, LinkedHashSet<K>>,
+    /// Of the classes that have keys.
+    parts: ActiveWeights,
 }
 
 impl<K: Copy + Eq + Hash, V> FairCache<K, V> {
@@ -21,7 +24,12 @@ impl<K: Copy + Eq + Hash, V> FairCache<K, V> {
             capacity,
             entries: HashMap::new(),
             owned: BTreeMap::new(),
+            parts: ActiveWeights::default(),
         }
+    }
+
+    pub fn configure(&mut self, config: &Config) {
+        self.parts.configure_as_equals(config);
     }
 
     pub fn get(&mut self, key: &K) -> Option<&mut V> {
@@ -34,23 +42,35 @@ impl<K: Copy + Eq + Hash, V> FairCache<K, V> {
         self.remove(&key);
         self.entries.insert(key, (value, class));
         self.owned.entry(class).or_default().insert(key);
+        self.parts.set_active(class, true);
         self.resize(self.capacity);
     }
 
     pub fn resize(&mut self, capacity: usize) {
         self.capacity = capacity;
         while self.entries.len() > capacity
-            && let Some(largest) = self.owned.values_mut().max_by_key(|keys| keys.len())
-            && let Some(oldest) = largest.pop_front()
+            && let Some(oldest) = self.least_deserving()
         {
-            self.entries.remove(&oldest);
+            self.remove(&oldest);
         }
     }
 
     pub fn remove(&mut self, key: &K) {
         if let Some((_, class)) = self.entries.remove(key) {
-            self.owned.entry(class).or_default().remove(key);
+            let keys = self.owned.entry(class).or_default();
+            keys.remove(key);
+            if keys.is_empty() {
+                self.owned.remove(&class);
+                self.parts.set_active(class, false);
+            }
         }
+    }
+
+    /// The oldest key of the class that has most for its part.
+    fn least_deserving(&self) -> Option<K> {
+        let used = (self.owned.iter())
+            .map(|(class, keys)| (keys.len() as f64 / self.parts.of(*class), keys));
+        used.max_by(|a, b| a.0.total_cmp(&b.0))?.1.front().copied()
     }
 }
 
@@ -65,5 +85,16 @@ mod tests {
         (4..100).for_each(|key| cache.insert(ClassId(3), key, ()));
         let kept: Vec<u64> = (0..100).filter(|key| cache.get(key).is_some()).collect();
         assert_eq!(kept, [0, 1, 2, 3, 94, 95, 96, 97, 98, 99]);
+    }
+
+    #[test]
+    fn many_children_together_take_what_one_class_does() {
+        let config = Config::parse("class.people.each.by = 'user'").unwrap();
+        let mut cache = FairCache::new(200);
+        cache.configure(&config.succeeding(&Config::default(), |_, _| None));
+        (0..200).for_each(|key| cache.insert(ClassId::DEFAULT, key, ()));
+        (200..1000).for_each(|key| cache.insert(ClassId(3 + key % 20), key, ()));
+        let kept = (0..200).filter(|key| cache.get(key).is_some()).count();
+        assert!((95..=125).contains(&kept), "{kept}");
     }
 }

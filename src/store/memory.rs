@@ -65,8 +65,9 @@ impl Memory {
     }
 
     fn adopt_classes(&self) {
-        let mut readers = self.readers.lock();
-        readers.parts.configure_as_equals(&self.governor.config());
+        let config = self.governor.config();
+        self.readers.lock().parts.configure_as_equals(&config);
+        self.item_tree.configure_cache(&config);
     }
 
     /// Call it when file data takes more memory, and now and then in case it takes less.

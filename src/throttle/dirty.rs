@@ -8,7 +8,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::wait::{Bell, OnDrop, Waiting};
 use super::{Abandoned, Pass, Relief};
-use crate::config::Config;
+use crate::config::{ClassId, Config};
 use crate::qos::{Flow, Watermark};
 use crate::runtime::Nanos;
 use crate::stats::{ClassCounters, Counter, Stats};
@@ -42,6 +42,10 @@ impl DirtyData {
 
     pub fn share_bytes(&self, flow: Flow) -> u64 {
         self.watermark.lock().share_bytes(&flow) as u64
+    }
+
+    pub fn family(&self, class: ClassId) -> ClassId {
+        self.watermark.lock().family(class)
     }
 
     pub fn configure(&self, config: &Config) {

@@ -131,6 +131,11 @@ impl Throttle {
         self.waiting(pass).for_relief(|_| true).await
     }
 
+    /// See [`Config::family`].
+    pub fn family(&self, class: ClassId) -> ClassId {
+        self.dirty.family(class)
+    }
+
     /// Of all classes.
     pub fn dirty_bytes(&self) -> u64 {
         self.dirty.bytes()

@@ -125,7 +125,7 @@ fn a_limited_writer_is_paced_smoothly() {
     let tally = rig.callers("a", 1, Direction::Write, 100_000);
     rig.run(5 * SECOND);
     assert!(tally.longest_wait.load(Relaxed) <= 10 * MILLISECOND);
-    let waited = Totals::read(&rig.stats.class(rig.class("a")))
+    let waited = Totals::of(rig.stats.class(rig.class("a")).counts())
         .waited_seconds
         .limit;
     assert!((4.0..5.0).contains(&waited));
@@ -378,7 +378,7 @@ fn backlogged_classes_hold_steady_amounts_however_they_are_drained() {
         rig.run(MILLISECOND);
         let ratio = rig.dirty_mib("b") as f64 / rig.dirty_mib("a") as f64;
         assert!((1.0..3.3).contains(&ratio), "{watermark}: {ratio}");
-        let waited = Totals::read(&rig.stats.class(rig.class("a")))
+        let waited = Totals::of(rig.stats.class(rig.class("a")).counts())
             .waited_seconds
             .watermark;
         assert!(waited > 5.0);
@@ -430,5 +430,5 @@ fn a_class_that_takes_over_an_id_inherits_neither_debt_nor_counts() {
         rig.runtime.block_on(rig.write(Pass::of(id), 1000)).unwrap(),
         0
     );
-    assert_eq!(Totals::read(&rig.stats.class(id)).write_bytes, 0);
+    assert_eq!(Totals::of(rig.stats.class(id).counts()).write_bytes, 0);
 }

@@ -54,7 +54,12 @@ fn the_group_that_the_rule_names_counts_before_the_primary_one() {
 fn run_leads_to_the_callers_own_child_and_to_no_other() {
     let classes = "class.c = { each.by = 'user', allow = 3000000 }\nclass.'c/3000001' = {}";
     let fixture = Fixture::new(&["class = 'b'"], classes);
-    assert!(fixture.enter(user(NAMELESS), "c/3000001").is_err());
+    assert!(
+        fixture
+            .enter(user(NAMELESS), "c/3000001")
+            .unwrap_err()
+            .contains("name `c`")
+    );
     fixture.enter(user(NAMELESS), "c").unwrap();
     assert_eq!(fixture.class(user(NAMELESS)), "c/3000000");
 }
@@ -72,4 +77,22 @@ fn a_user_learns_of_anothers_classes_only_what_the_rules_say() {
         fixture.runtime.block_on(classes).unwrap().join(" ")
     };
     assert_eq!([5, 0, 6].map(seen_by), ["b a", "b a", "b"]);
+}
+
+#[test]
+fn run_leads_to_the_child_of_the_rule_that_lets_the_caller_in() {
+    let facts = Facts {
+        gids: vec![5, 7],
+        run_class: Some("a".into()),
+        ..Facts::default()
+    };
+    let config = config(
+        &["class = 'a', gid = 7, process = 'other'"],
+        "class.a.each.by = 'group'",
+    );
+    let decision = AppliedRules::to(&config, &facts).decide(&config, None);
+    assert_eq!(
+        decision.member(&config, &facts),
+        Some(crate::config::Member::Group(7))
+    );
 }

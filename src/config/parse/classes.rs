@@ -7,6 +7,7 @@ use super::document::{Result, TomlTable, Value};
 use super::keys;
 use crate::config::class::{Allow, Each};
 use crate::config::principals::PrincipalKind;
+use crate::config::values::unless_none;
 use crate::config::{Class, ClassId, Config, DEFAULT_WEIGHT, Role, children, suggestion, tuning};
 
 const MAX_CLASSES: usize = 10_000;
@@ -75,6 +76,11 @@ pub fn read(sections: &[Value], config: &mut Config, accounts: &mut Accounts) ->
             "at most {MAX_CLASSES_WITH_EACH} classes may have `each`; merge some"
         )));
     }
+    for (section, (id, table)) in sections.iter().zip(&tables) {
+        if config.split_child_name(section.key).is_none() {
+            tune(&mut config.classes[id.index()], table)?;
+        }
+    }
     name_children(sections, &tables, config, accounts)?;
     for (id, table) in &tables {
         if let Some(parent) = table.get("parent") {
@@ -101,7 +107,6 @@ fn fill(
     names: &Names,
     accounts: &mut Accounts,
 ) -> Result<()> {
-    tune(class, table)?;
     class.parent = table.read("parent", |name| names.find(name, Some(&class.name)))?;
     let list = table.get("allow");
     class.allow = list.map(|list| allow(list, accounts)).transpose()?;
@@ -110,9 +115,21 @@ fn fill(
 }
 
 fn tune(class: &mut Class, table: &TomlTable) -> Result<()> {
+    let is_child = class.role != Role::Ordinary;
     (table.values())
         .filter(|value| tuning::KEYS.contains(&value.key))
-        .try_for_each(|value| value.read(|text| class.tune(value.key, Some(text))))
+        .try_for_each(|value| {
+            value.read(|text| {
+                class.tune(
+                    value.key,
+                    if is_child {
+                        unless_none(text)
+                    } else {
+                        Some(text)
+                    },
+                )
+            })
+        })
 }
 
 fn check_keys_of_child(table: &TomlTable, is_named: bool) -> Result<()> {

@@ -172,3 +172,16 @@ fn slots_do_not_pile_up_however_the_class_file_changes() {
     }
     assert!(rig.governor.config().classes.len() < 6 * MAX_CHILDREN);
 }
+
+#[test]
+fn a_slot_with_the_rate_of_an_open_file_goes_to_nobody_else() {
+    let rig = Rig::with(PEOPLE);
+    let (pass, open) = (rig.child(UID), Bookings::default());
+    let rated = Pass {
+        read_rate: Some("1MB/s".parse().unwrap()),
+        ..pass.clone()
+    };
+    (rig.governor).book_rate(Cow::Owned(rated), 1, Direction::Read, &open);
+    rig.run(UNTIL_DROPPED);
+    assert!((0..MOST).all(|uid| rig.child(uid).class != pass.class));
+}

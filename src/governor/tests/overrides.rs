@@ -126,6 +126,7 @@ fn the_class_file_in_force_reads_back_as_what_is_in_force() {
         .unwrap();
     rig.set("people", "each.limit=3MB/s").unwrap();
     set(&rig.governor, "people/0", "weight=9", Some(7200 * SECOND)).unwrap();
+    rig.set("people/0", "limit=none").unwrap();
     let text = rig.governor.class_file_in_force();
     for line in [
         "weight = 7    # set until the unmount; the class file has 25",
@@ -140,4 +141,22 @@ fn the_class_file_in_force_reads_back_as_what_is_in_force() {
     assert_eq!(read_back.classes, in_force.classes);
     assert_eq!(read_back.rules[0].conditions, in_force.rules[0].conditions);
     assert_eq!(read_back.scheduler, in_force.scheduler);
+}
+
+#[test]
+fn keys_that_could_bind_nobody_are_refused() {
+    let rig = Rig::new();
+    let text = "class.pods.each.by = 'cgroup'\nclass.people.each.by = 'user'\nclass.'people/no-such-user' = {}";
+    let loaded = crate::config::Loaded::from_contents(text.as_bytes()).unwrap();
+    rig.governor.reconfigure(Arc::new(loaded.config)).unwrap();
+    assert!(
+        rig.set("pods/*", "weight=1")
+            .unwrap_err()
+            .contains("`each.KEY`")
+    );
+    assert!(
+        rig.set("people/no-such-user", "weight=1")
+            .unwrap_err()
+            .contains("reload first")
+    );
 }

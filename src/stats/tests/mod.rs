@@ -158,7 +158,7 @@ fn the_recent_counts_are_those_of_the_last_two_periods() {
     let counters = ClassCounters::default();
     let recent = |second: u64| {
         let (counts, span) = counters.recent_counts(second * SECOND)?;
-        Some((counts[Counter::ReadOps as usize], span / SECOND))
+        Some((counts.0[Counter::ReadOps as usize], span / SECOND))
     };
     for (second, operations) in [(1, 1), (6, 10), (11, 100)] {
         counters.add(second * SECOND, Counter::ReadOps, operations);

@@ -12,6 +12,7 @@ mod log;
 pub mod replay;
 mod tail;
 
+use std::collections::BTreeMap;
 use std::pin::pin;
 use std::sync::Arc;
 
@@ -26,7 +27,7 @@ use super::error::Result;
 use super::layout::BLOCK;
 use super::layout::record::{self, Record};
 use super::space::Space;
-use crate::config::ClassId;
+use crate::config::{ClassId, Config};
 use crate::runtime::{Nanos, SECOND};
 use crate::throttle::Pass;
 
@@ -238,8 +239,18 @@ impl Journal {
     /// Whether a commit may go ahead.
     pub fn can_take(&self, tail: &Tail, class: ClassId, record_bytes: usize) -> bool {
         let (view, full) = (self.index.view(), full_epoch_bytes(tail));
-        let own_bytes = view.open.memory_by_class.get(&class).copied().unwrap_or(0);
-        may_add_to_epoch(own_bytes, view.open.memory_bytes, full) && tail.has_room(record_bytes)
+        let all_bytes = view.open.memory_bytes;
+        let held_bytes = || {
+            held_bytes(
+                &view.open.memory_by_class,
+                class,
+                &self.env.governor.config(),
+            )
+        };
+        // No class holds more than all, so most commits need not look at the others.
+        (may_add_to_epoch(all_bytes, all_bytes, full)
+            || may_add_to_epoch(held_bytes(), all_bytes, full))
+            && tail.has_room(record_bytes)
     }
 
     /// Wakes the background tasks that have work.
@@ -283,6 +294,17 @@ fn full_epoch_bytes(tail: &Tail) -> u64 {
     FULL_EPOCH_BYTES.min(tail.ring.blocks * BLOCK / 4)
 }
 
+/// What counts against `class` of an epoch. For an automatic child that includes half of what its
+/// siblings hold: many together then leave other classes room, and one alone does not stop the rest.
+fn held_bytes(by_class: &BTreeMap<ClassId, u64>, class: ClassId, config: &Config) -> u64 {
+    let family = by_class
+        .iter()
+        .filter(|(id, _)| config.family(**id) == config.family(class));
+    family
+        .map(|(id, bytes)| if *id == class { *bytes } else { bytes / 2 })
+        .sum()
+}
+
 /// While a checkpoint is behind, a class may hold no more of the epoch than is still free. So the
 /// one that fills it stops first, and leaves the others room.
 fn may_add_to_epoch(own_bytes: u64, all_bytes: u64, full_bytes: u64) -> bool {
@@ -292,6 +314,20 @@ fn may_add_to_epoch(own_bytes: u64, all_bytes: u64, full_bytes: u64) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_hundred_children_that_fill_the_epoch_leave_a_third_to_other_classes() {
+        let config = Config::parse("class.people.each.by = 'user'").unwrap();
+        let config = config.succeeding(&Config::default(), |_, _| None);
+        let (mut by_class, mut all) = (BTreeMap::new(), 0);
+        for child in (3..103).map(ClassId).cycle().take(2000) {
+            if may_add_to_epoch(held_bytes(&by_class, child, &config), all, 8000) {
+                *by_class.entry(child).or_default() += 20;
+                all += 20;
+            }
+        }
+        assert!((13_000..13_500).contains(&all), "{all} of 20,000");
+    }
 
     #[test]
     fn each_class_that_fills_the_epoch_leaves_half_of_the_room_to_the_next() {

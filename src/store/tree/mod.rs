@@ -17,7 +17,7 @@ use super::layout::address::Address;
 use super::layout::node::{Node, NodePointer};
 use super::pool::Pool;
 use crate::backend::Locks;
-use crate::config::ClassId;
+use crate::config::{ClassId, Config};
 
 /// With the checksum in it, a key cannot name what an address held before.
 type CacheKey = (Address, u64);
@@ -53,6 +53,10 @@ impl Tree {
 
     pub fn remember(&self, class: ClassId, pointer: &NodePointer, node: Arc<Node>) {
         self.cache.lock().insert(class, cache_key(pointer), node);
+    }
+
+    pub fn configure_cache(&self, config: &Config) {
+        self.cache.lock().configure(config);
     }
 
     pub fn resize_cache(&self, nodes: usize) {
