@@ -11,16 +11,13 @@
 //! 3. It has its background work [paced](Governor::pace) by the same limits, and charges the dirty
 //!    data that it keeps at the watermark of the [throttle](Governor::throttle).
 //! 4. It adds what it knows of its devices to a [snapshot](Governor::snapshot).
-//!
-//! A reload, a key that is set at run time and the end of one all change the classes in the same way.
-//! The `orders` are changed, `review` judges the result, the throttle and every scheduler get the new
-//! classes, and only then do the automatic `children` and [`Governor::config`] show them. So no call
-//! can name a class that a scheduler lacks.
 
 mod call;
+mod changes;
 mod children;
 mod family;
 mod file_rates;
+mod membership;
 mod orders;
 mod reservations;
 mod review;
@@ -29,7 +26,6 @@ mod schedulers;
 mod tests;
 
 use std::borrow::Cow;
-use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -37,30 +33,21 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::{Mutex, RwLock};
 
 pub use self::call::{AdmittedCall, Work};
+#[cfg(test)]
+pub use self::changes::{Refused, Ruling};
 use self::children::Children;
 pub use self::file_rates::Bookings;
 use self::file_rates::FileRates;
 use self::orders::Orders;
 use self::reservations::Reservations;
-use self::review::{Occasion, review};
 use self::schedulers::Schedulers;
-use crate::config::{ClassId, Config, Member, Override, Target};
-use crate::device::{Device, Profile};
+use crate::config::{ClassId, Config};
+use crate::device::Device;
 use crate::dispatch::Dispatcher;
-use crate::qos::{Direction, Ledger, Scheduling};
-use crate::runtime::{Nanos, Runtime, SECOND, Task};
+use crate::qos::{Direction, Scheduling};
+use crate::runtime::{Runtime, Task};
 use crate::stats::{ClassCounters, DeviceSnapshot, Snapshot, Stats};
 use crate::throttle::{Abandoned, Pass, Throttle};
-
-const SWEEP_INTERVAL: Nanos = 10 * SECOND;
-
-/// Why a change of the classes was refused, with the remedy. Nothing has changed.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Refused(pub String);
-
-/// A change that is in force gives its warnings, such as that only `admission = "advise"` let it pass.
-pub type Ruling = Result<Vec<String>, Refused>;
 
 pub struct Governor {
     runtime: Runtime,
@@ -118,13 +105,6 @@ impl Governor {
             schedulers: Mutex::default(),
             listeners: Mutex::default(),
         })
-    }
-
-    /// Puts the class file to admission control. That is a step of its own because `profile`,
-    /// the measured speed of the devices, may have to be read from them first.
-    pub fn start(self: &Arc<Self>, profile: Option<Profile>) -> Ruling {
-        self.file_rates.lock().profile = profile;
-        self.reconfigure(self.orders().class_file())
     }
 
     pub fn runtime(&self) -> &Runtime {
@@ -243,85 +223,6 @@ impl Governor {
         self.counters(class).is_idle()
     }
 
-    /// Takes a new class file. What was set at run time stays, as far as its class does.
-    pub fn reconfigure(self: &Arc<Self>, class_file: Arc<Config>) -> Ruling {
-        let mut ended = Vec::new();
-        let warnings = self.change_classes(|orders| {
-            ended = orders.load(class_file);
-            let has_overrides = orders.has_overrides();
-            Ok(Occasion::Load { has_overrides })
-        })?;
-        Ok([ended, warnings].concat())
-    }
-
-    /// Overrides keys of one class, each given with its value, for `span` or until they are unset.
-    /// It sets all of them or none.
-    pub fn set(
-        self: &Arc<Self>,
-        class: &Target,
-        keys: &[(String, String)],
-        span: Option<Nanos>,
-    ) -> Ruling {
-        let expires_at = span.map(|span| self.runtime.now().saturating_add(span));
-        self.change_classes(|orders| {
-            for (key, value) in keys.iter().cloned() {
-                let class = class.clone();
-                orders.set(Override {
-                    class,
-                    key,
-                    value,
-                    expires_at,
-                })?;
-            }
-            Ok(Occasion::Set(orders.class_file().name_of(class).to_owned()))
-        })
-    }
-
-    /// Gives `keys` of the class, or without any all its keys, back to the class file.
-    pub fn unset(self: &Arc<Self>, class: &Target, keys: &[String]) -> Ruling {
-        self.change_classes(|orders| orders.unset(class, keys).map(|()| Occasion::Revert))
-    }
-
-    /// A class file that means what is in force.
-    pub fn class_file_in_force(&self) -> String {
-        self.orders().to_toml(self.runtime.now())
-    }
-
-    /// The class for `member` below `parent`: its automatic child, or for lack of room the parent.
-    /// The child stays the member's for a minute at least. `account` names a user or a group.
-    pub fn child_for(
-        self: &Arc<Self>,
-        parent: ClassId,
-        member: &Member,
-        account: Option<&str>,
-    ) -> ClassId {
-        let class = self
-            .children
-            .join(self.runtime.now(), parent, member, account);
-        self.keep_sweeping();
-        class
-    }
-
-    /// The name of the child that [`Governor::child_for`] would give, if any. It makes none.
-    pub fn name_of_child(
-        &self,
-        parent: ClassId,
-        member: &Member,
-        account: Option<&str>,
-    ) -> Option<String> {
-        self.children.name_for(parent, member, account)
-    }
-
-    /// As the stats have them, by id.
-    pub fn class_names(&self) -> HashMap<ClassId, String> {
-        self.children.names()
-    }
-
-    /// Has `listener` called after every change of the classes.
-    pub fn after_each_change(&self, listener: impl Fn() + Send + Sync + 'static) {
-        self.listeners.lock().push(Box::new(listener));
-    }
-
     /// Ends all limits for good, so that an unmount drains quickly.
     pub fn lift_limits(&self) {
         self.throttle.lift_limits();
@@ -344,7 +245,7 @@ impl Governor {
         self.children.report(now, &mut snapshot);
         self.reservations.report(&mut snapshot);
         self.orders().report(now, &mut snapshot);
-        let names = self.class_names();
+        let names = self.children.names();
         self.file_rates.lock().report(now, &names, &mut snapshot);
         schedulers::report(&self.scheduling, &config, now, &mut snapshot);
         snapshot
@@ -352,88 +253,6 @@ impl Governor {
 
     fn orders(&self) -> Arc<Orders> {
         self.orders.lock().clone()
-    }
-
-    fn change_classes(
-        self: &Arc<Self>,
-        change: impl FnOnce(&mut Orders) -> Result<Occasion, String>,
-    ) -> Ruling {
-        let schedulers = self.schedulers.lock();
-        let (mut orders, previous) = (Orders::clone(&self.orders()), self.config());
-        let occasion = change(&mut orders).map_err(Refused)?;
-        let child_of = |parent, member: &Member| self.children.id_of(parent, member);
-        let mut config = orders.classes().succeeding(&previous, child_of);
-        config.vacate(&previous, |class| self.is_idle(class));
-
-        // Locked throughout, or a file and a class could both be given the last of the capacity.
-        let mut files = self.file_rates.lock();
-        let (profile, booked) = (files.profile, files.booked());
-        let ledger = |config| Ledger {
-            config,
-            profile,
-            files: &booked,
-        };
-        let warnings = review(&occasion, ledger(&previous), ledger(&config)).map_err(Refused)?;
-        config.scheduler.capacity_bytes_per_second = ledger(&config).capacity();
-        let config = Arc::new(config);
-        files.configure(config.clone());
-        drop(files);
-
-        self.reservations.configure(config.clone());
-        let families = config.classes_by_id().map(|(id, _)| config.family(id).0);
-        self.runtime.set_families(families.collect());
-        self.throttle.reconfigure(&config);
-        schedulers.reconfigure(config.clone());
-        self.children.adopt(self.runtime.now(), config.clone());
-        *self.config.write() = config;
-        *self.expiry.lock() = orders.next_expiry().map(|due| self.expire_at(due));
-        *self.orders.lock() = Arc::new(orders);
-        drop(schedulers);
-        self.keep_sweeping();
-        self.listeners.lock().iter().for_each(|listener| listener());
-        Ok(warnings)
-    }
-
-    fn expire_at(self: &Arc<Self>, due: Nanos) -> Task<()> {
-        let (governor, clock) = (Arc::downgrade(self), self.runtime.clone());
-        self.runtime.spawn(async move {
-            clock.sleep_until(due).await;
-            let Some(governor) = governor.upgrade() else {
-                return;
-            };
-            let ruling = governor.change_classes(|orders| {
-                orders.expire(clock.now());
-                Ok(Occasion::Revert)
-            });
-            ruling
-                .iter()
-                .flatten()
-                .for_each(|warning| log::warn!("{warning}"));
-        })
-    }
-
-    fn keep_sweeping(self: &Arc<Self>) {
-        if self.children.needs_sweeper() {
-            let (governor, clock) = (Arc::downgrade(self), self.runtime.clone());
-            let sweeps = async move {
-                clock.sleep(SWEEP_INTERVAL).await;
-                while governor.upgrade().is_some_and(|governor| governor.sweep()) {
-                    clock.sleep(SWEEP_INTERVAL).await;
-                }
-            };
-            self.runtime.spawn(sweeps).detach();
-        }
-    }
-
-    fn sweep(&self) -> bool {
-        let dispatchers: Vec<_> = self.schedulers.lock().live().collect();
-        let with_rated_files = self.file_rates.lock().classes();
-        self.children.sweep(self.runtime.now(), |class| {
-            self.is_idle(class)
-                && !with_rated_files.contains(&class)
-                && self.throttle.is_rested(class)
-                && dispatchers.iter().all(|one| one.is_settled(class))
-        })
     }
 }
 

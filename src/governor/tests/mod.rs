@@ -2,7 +2,10 @@ mod children;
 mod file_rates;
 mod overrides;
 
+use super::membership::SWEEP_INTERVAL;
 use super::*;
+use crate::config::Member;
+use crate::runtime::{Nanos, SECOND};
 use crate::testing::overrides::{set, unset};
 
 const MB: u64 = 1_000_000;
