@@ -76,7 +76,13 @@ impl ClassSnapshot {
     pub(crate) fn contends(&self, done: &Totals, seconds: f64) -> bool {
         done.operations() > 0
             || done.device_seconds > NOTABLE_LOAD * seconds
-            || done.waited_seconds.sum() > seconds / 4.0
+            || self.wants_its_share(done, seconds)
+    }
+
+    /// Whether it had the device or waited for a good part of those `seconds`, and so would have
+    /// used more than the odd request.
+    pub(crate) fn wants_its_share(&self, done: &Totals, seconds: f64) -> bool {
+        done.device_seconds + done.waited_seconds.sum() > seconds / 4.0
             || self.unserved_seconds >= STARVED_AFTER_SECONDS
     }
 }

@@ -1,5 +1,7 @@
 //! Which classes `top` shows, in which order, and with which figures.
 
+use std::collections::BTreeMap;
+
 use clap::ValueEnum;
 
 use super::history::History;
@@ -102,7 +104,8 @@ impl Rows {
             .map(|name| done(name).device_seconds)
             .sum();
         let contends = |name: &str| snapshot.classes[name].contends(&done(name), seconds);
-        let targets = snapshot.target_shares(contends);
+        let device_seconds = busy_seconds.max(seconds);
+        let targets = targets(history, device_seconds);
         let mut rows = snapshot.with_children(|row: &mut Row, name, class| {
             let (done, is_active) = (
                 done(name),
@@ -150,7 +153,22 @@ impl Rows {
         Self {
             hidden: snapshot.classes.len() - shown.len(),
             shown,
-            device_seconds: busy_seconds.max(seconds),
+            device_seconds,
         }
     }
+}
+
+/// The classes that want their shares divide what the others have left of `device_seconds`. If each
+/// user who reads now and then counted for a whole share, the busy ones would seem to get too much.
+fn targets(history: &History, device_seconds: f64) -> BTreeMap<&str, f64> {
+    let snapshot = &history.latest;
+    let done = |name: &str| history.last_interval(name).done;
+    let wants = |name: &str| snapshot.classes[name].wants_its_share(&done(name), history.seconds);
+    let light = snapshot.classes.keys().filter(|name| !wants(name));
+    let taken: f64 = light.map(|name| done(name).device_seconds).sum();
+    let mut targets = snapshot.target_shares(wants);
+    for target in targets.values_mut() {
+        *target *= 1.0 - taken / device_seconds;
+    }
+    targets
 }

@@ -182,6 +182,27 @@ fn among_200_users_the_busiest_and_the_most_delayed_lead_the_first_screen() {
 }
 
 #[test]
+fn the_busy_have_targets_in_what_the_occasional_users_leave() {
+    let mut history = crowded();
+    let mut snapshot = history.latest.clone();
+    snapshot.uptime_seconds += 1.0;
+    for (name, class) in &mut snapshot.classes {
+        class.unserved_seconds = 0.0;
+        class.totals.device_seconds += match name.as_str() {
+            "user000" | "user001" => 0.4,
+            "user002" | "user003" => 0.1,
+            _ => continue,
+        };
+        class.totals.read_ops += 1;
+    }
+    history.add(snapshot);
+    let screen = screen(&history, (80, 24), "");
+    for expected in ["user000 40.0% 40.0%", "user002 - 10.0%"] {
+        assert!(screen.contains(expected), "{expected} in {screen}");
+    }
+}
+
+#[test]
 fn an_idle_class_is_hidden_and_on_request_shows_no_target_and_no_cause() {
     let history = crowded();
     let end = screen(&history, (80, 24), "$");
