@@ -51,6 +51,8 @@ pub struct Row {
     /// Its totals are those of the interval.
     pub sum: ClassSnapshot,
     pub target: Option<f64>,
+    /// The device time of those of the classes that have no target.
+    seconds_without_target: f64,
     /// That of the most delayed of the classes, which `delay_seconds` is of too.
     pub cause: Option<Cause>,
     delay_seconds: f64,
@@ -125,12 +127,10 @@ impl Rows {
                 (row.cause, row.delay_seconds) = (cause, delay_seconds);
             }
             row.sum.absorb(class, done);
-            row.target = targets
-                .get(name)
-                .into_iter()
-                .copied()
-                .chain(row.target)
-                .reduce(|a, b| a + b);
+            match targets.get(name) {
+                Some(target) => *row.target.get_or_insert(0.0) += target,
+                None => row.seconds_without_target += done.device_seconds,
+            }
             row.is_active |= is_active;
         });
         for name in snapshot.classes.keys() {
@@ -146,6 +146,7 @@ impl Rows {
             })
             .map(|(name, row)| Row {
                 name: name.to_owned(),
+                target: (row.target).map(|it| it + row.seconds_without_target / device_seconds),
                 ..row
             })
             .collect();

@@ -197,7 +197,11 @@ fn the_busy_have_targets_in_what_the_occasional_users_leave() {
     }
     history.add(snapshot);
     let screen = screen(&history, (80, 24), "");
-    for expected in ["user000 40.0% 40.0%", "user002 - 10.0%"] {
+    for expected in [
+        "100.0% 100.0% 0B/s 4",
+        "user000 40.0% 40.0%",
+        "user002 - 10.0%",
+    ] {
         assert!(screen.contains(expected), "{expected} in {screen}");
     }
 }
