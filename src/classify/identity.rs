@@ -116,6 +116,7 @@ impl CallerIdentity {
         let fate = self.fate.clone();
         Pass {
             fate,
+            spares_page_cache: !self.config.uses_page_cache(class),
             ..Pass::of(class)
         }
     }

@@ -72,7 +72,11 @@ fn settings(config: &Config) -> String {
         format_size(cache.size_bytes),
         format_size(cache.watermark_bytes),
     );
-    format!("{scheduler}\ncache {size}, watermark {watermark}\n")
+    let volume = match config.volume.defrag {
+        true => "",
+        false => "volume: no defrag in the background\n",
+    };
+    format!("{scheduler}\ncache {size}, watermark {watermark}\n{volume}")
 }
 
 /// Also says whether some classes have no line of their own.
@@ -156,6 +160,9 @@ fn class_settings(class: &Class) -> String {
         class
             .fast_space_bytes
             .map(|bytes| format!("fast_space {}", format_size(bytes))),
+        class
+            .page_cache
+            .map(|is_used| format!("page_cache {is_used}")),
         class.allow.as_ref().map(|allow| format!("allow {allow}")),
     ];
     let rates = class

@@ -33,6 +33,8 @@ pub struct Class {
     pub tier: Option<Tier>,
     /// The most that the class's data may take of the fast tier.
     pub fast_space_bytes: Option<u64>,
+    /// `None` leaves it to the parent.
+    pub page_cache: Option<bool>,
     /// `None` admits whoever a rule matches.
     pub allow: Option<Allow>,
     pub each: Option<Box<Each>>,
@@ -109,6 +111,7 @@ impl Class {
             latency_target: None,
             tier: None,
             fast_space_bytes: None,
+            page_cache: None,
             allow: None,
             each: None,
             role: Role::Ordinary,

@@ -12,6 +12,7 @@ use super::{printable, suggestion};
 pub struct Config {
     pub scheduler: SchedulerConfig,
     pub cache: CacheConfig,
+    pub volume: VolumeConfig,
     pub classes: Vec<Class>,
     pub rules: Vec<Rule>,
     pub written: Arc<Written>,
@@ -20,8 +21,8 @@ pub struct Config {
 /// Files that mean the same are equal, however they are written.
 impl PartialEq for Config {
     fn eq(&self, other: &Self) -> bool {
-        (&self.scheduler, self.cache, &self.classes, &self.rules)
-            == (&other.scheduler, other.cache, &other.classes, &other.rules)
+        (&self.scheduler, self.cache, self.volume) == (&other.scheduler, other.cache, other.volume)
+            && (&self.classes, &self.rules) == (&other.classes, &other.rules)
     }
 }
 
@@ -64,6 +65,12 @@ pub enum Admission {
 pub struct CacheConfig {
     pub size_bytes: u64,
     pub watermark_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct VolumeConfig {
+    /// Whether scattered data is written anew without anybody asking.
+    pub defrag: bool,
 }
 
 impl Admission {
@@ -120,6 +127,11 @@ impl Config {
         })
     }
 
+    /// The nearest class that has the key `page_cache` decides.
+    pub(crate) fn uses_page_cache(&self, id: ClassId) -> bool {
+        (self.lineage(id).find_map(|class| class.page_cache)).unwrap_or(true)
+    }
+
     /// Whether a user with these groups is on the `allow` lists of the class and its ancestors.
     pub(crate) fn allows(&self, id: ClassId, uid: u32, gids: &[u32]) -> bool {
         self.allow_lists(id).all(|allow| allow.admits(uid, gids))
@@ -151,6 +163,7 @@ impl Default for Config {
                 size_bytes: 256 << 20,
                 watermark_bytes: 128 << 20,
             },
+            volume: VolumeConfig { defrag: true },
             classes: vec![
                 Class::new("default", DEFAULT_WEIGHT),
                 Class::new("maintenance", 10),

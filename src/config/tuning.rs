@@ -1,7 +1,7 @@
 //! The keys that say what a class gets, as opposed to who is in it. The class file, `each` and
 //! `qosfs set` all set them here, and so check them alike.
 
-use super::values::{optional, size, whole_number};
+use super::values::{optional, size, truth, whole_number};
 use super::{
     Class, ClassId, Config, Rates, counts_operations, format_amount, parse_duration, parse_rate,
     printable,
@@ -12,7 +12,7 @@ const MAX_IOPS: u64 = 1_000_000_000;
 
 #[rustfmt::skip]
 pub const KEYS: &[&str] = &[
-    "weight", "latency", "burst", "tier", "fast_space",
+    "weight", "latency", "burst", "tier", "fast_space", "page_cache",
     "limit", "limit_read", "limit_write", "limit_iops", "limit_read_iops", "limit_write_iops",
     "reserve", "reserve_read", "reserve_write", "reserve_iops", "reserve_read_iops", "reserve_write_iops",
 ];
@@ -26,6 +26,7 @@ impl Class {
             "latency" => self.latency_target = text.map(optional(parse_duration)).transpose()?,
             "tier" => self.tier = text.map(str::parse).transpose()?,
             "fast_space" => self.fast_space_bytes = text.map(size).transpose()?,
+            "page_cache" => self.page_cache = text.map(truth).transpose()?,
             _ => {
                 let field = match key.strip_prefix("limit") {
                     Some(ending) => self.limit.field(ending),

@@ -34,6 +34,10 @@ pub fn whole_number(range: RangeInclusive<u64>) -> impl Fn(&str) -> Result<u64, 
     }
 }
 
+pub fn truth(text: &str) -> Result<bool, String> {
+    (text.trim().to_lowercase().parse()).map_err(|_| "write true or false".into())
+}
+
 pub fn size(text: &str) -> Result<u64, String> {
     with_advice(text, A_SIZE, size_with_unit)
 }

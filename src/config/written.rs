@@ -14,7 +14,7 @@ pub struct Entry {
 
 #[derive(Debug, Default)]
 pub struct Written {
-    /// `scheduler` and `cache`.
+    /// `scheduler`, `cache` and `volume`.
     pub settings: Vec<(String, Vec<Entry>)>,
     pub classes: BTreeMap<String, Vec<Entry>>,
     pub rules: Vec<(Place, Vec<Entry>)>,

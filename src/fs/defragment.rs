@@ -125,10 +125,7 @@ async fn defragment_file(
         meter.advance(window.end - done)?;
         done = window.end;
     }
-    if !rewritten.is_empty() {
-        inodes.store.order_data(pass, file).await?;
-        outcome.rewritten_files += 1;
-    }
+    outcome.rewritten_files += u64::from(!rewritten.is_empty());
     for window in rewritten {
         outcome.seeks_after += inodes.store.seeks_within(pass, file, &window).await?;
     }

@@ -169,7 +169,7 @@ fn new_inode(mode: u32, umask: u32, rdev: u32, owner: Owner) -> Result<NewInode>
 #[rustfmt::skip] // One parameter to a line would bury the few lines that do something.
 impl<H: Host> Filesystem for Adapter<H> {
     fn init(&mut self, _: &Request, kernel: &mut KernelConfig) -> std::io::Result<()> {
-        negotiate(kernel);
+        self.server.files.adapt_to(negotiate(kernel));
         Ok(())
     }
 

@@ -33,6 +33,7 @@ mod request;
 mod requests;
 mod server;
 mod spill;
+mod trails;
 mod turns;
 
 pub use adapter::Adapter;

@@ -28,7 +28,13 @@ const WANTED: [InitFlags; 9] = [
     InitFlags::FUSE_HANDLE_KILLPRIV_V2,
 ];
 
-pub fn negotiate(kernel: &mut KernelConfig) {
+/// What not every kernel can do.
+pub struct Abilities {
+    /// A file that is opened past the page cache can still be mapped, as it can from Linux 6.6.
+    pub maps_direct_files: bool,
+}
+
+pub fn negotiate(kernel: &mut KernelConfig) -> Abilities {
     // One at a time, so that an older kernel refuses only what it lacks.
     for capability in WANTED {
         if kernel.add_capabilities(capability).is_err() {
@@ -39,6 +45,10 @@ pub fn negotiate(kernel: &mut KernelConfig) {
         && kernel.set_congestion_threshold(BACKGROUND_SLOTS).is_ok()
         && kernel.set_max_write(MAX_REQUEST_BYTES).is_ok();
     assert!(in_range, "fuser refused a constant");
+    let maps_direct_files = kernel.add_capabilities(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
+    Abilities {
+        maps_direct_files: maps_direct_files.is_ok(),
+    }
 }
 
 /// While a mount is congested, the kernel drops everybody's read-ahead and reads page by page. So

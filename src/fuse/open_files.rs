@@ -8,10 +8,12 @@ use parking_lot::Mutex;
 
 use super::errno::Result;
 use super::known::KnownInodes;
+use super::negotiate::Abilities;
 use super::pseudo::backend_id;
 use super::recent::Recent;
 use super::reply::Opened;
-use super::request::{Target, is_mappable};
+use super::request::{Target, is_mappable, is_program};
+use super::trails::Trail;
 use crate::backend::{Backend, InodeId, LoadedInode};
 use crate::classify::{Caller, CallerIdentity, Classifier, PastCaller};
 use crate::qos::Direction;
@@ -33,14 +35,22 @@ pub struct OpenFiles<B: Backend> {
     paths_version: AtomicU64,
     longest_wait: Option<Nanos>,
     counts_reads: AtomicBool,
+    maps_direct_files: AtomicBool,
 }
 
 pub struct FileState<B: Backend> {
     pub file: B::File,
+    pub trail: Trail,
     /// Who pays for what the kernel itself does with the file: writing the pages of a mapping back,
     /// or serving a loop device.
     last_user: Mutex<Option<PastCaller>>,
     path: Mutex<KnownPath>,
+}
+
+/// An open that can no longer fail.
+pub struct Prepared<B: Backend> {
+    pub state: FileState<B>,
+    how: FopenFlags,
 }
 
 /// Only looked up if a rule asks for it. A file that loses its name keeps its last path.
@@ -54,6 +64,7 @@ impl<B: Backend> FileState<B> {
     fn new(inode: B::Inode) -> Self {
         Self {
             file: B::file(inode),
+            trail: Trail::default(),
             last_user: Mutex::default(),
             path: Mutex::default(),
         }
@@ -82,7 +93,12 @@ impl<B: Backend> OpenFiles<B> {
             paths_version: AtomicU64::new(0),
             longest_wait,
             counts_reads: AtomicBool::new(false),
+            maps_direct_files: AtomicBool::new(false),
         }
+    }
+
+    pub fn adapt_to(&self, kernel: Abilities) {
+        (self.maps_direct_files).store(kernel.maps_direct_files, Ordering::Relaxed);
     }
 
     /// The part of an open that can fail. [`OpenFiles::add`] completes it.
@@ -91,7 +107,7 @@ impl<B: Backend> OpenFiles<B> {
         opener: &CallerIdentity,
         inode: B::Inode,
         flags: i32,
-    ) -> Result<FileState<B>> {
+    ) -> Result<Prepared<B>> {
         let state = FileState::new(inode);
         opener.take_over(&mut state.last_user.lock());
         // This finds the path too, which a temporary file may lose before its first write.
@@ -104,7 +120,24 @@ impl<B: Backend> OpenFiles<B> {
                 self.backend.open_for(&pass, &state.file, direction).await?;
             }
         }
-        Ok(state)
+        let how = self.kernel_flags(&pass, flags);
+        Ok(Prepared { state, how })
+    }
+
+    fn kernel_flags(&self, opener: &Pass, flags: i32) -> FopenFlags {
+        let reads = flags & libc::O_ACCMODE != libc::O_WRONLY;
+        // Only a file that is open for reading can be mapped, and a program is nothing but mapped.
+        let is_direct = opener.spares_page_cache
+            && !is_program(flags)
+            && (!reads || self.maps_direct_files.load(Ordering::Relaxed));
+        let drops_pages =
+            reads && !opener.spares_page_cache && self.counts_reads.load(Ordering::Relaxed);
+        let mut how = FopenFlags::empty();
+        how.set(FopenFlags::FOPEN_DIRECT_IO, is_direct);
+        how.set(FopenFlags::FOPEN_KEEP_CACHE, !drops_pages);
+        // Flushing is how `close` learns that the pages of a mapping could not be kept.
+        how.set(FopenFlags::FOPEN_NOFLUSH, !is_mappable(flags));
+        how
     }
 
     /// The inode's look-up has to be counted by now.
@@ -112,7 +145,7 @@ impl<B: Backend> OpenFiles<B> {
         &self,
         caller: Caller,
         opener: &CallerIdentity,
-        state: FileState<B>,
+        Prepared { state, how }: Prepared<B>,
         flags: i32,
     ) -> Opened {
         let id = state.inode().id();
@@ -122,18 +155,13 @@ impl<B: Backend> OpenFiles<B> {
         }
         let handle = self.states.new_handle();
         self.states.add(handle, opener.uid(), state);
-        let mut how = FopenFlags::empty();
-        let counts_reads =
-            flags & libc::O_ACCMODE != libc::O_WRONLY && self.counts_reads.load(Ordering::Relaxed);
-        how.set(FopenFlags::FOPEN_KEEP_CACHE, !counts_reads);
-        // Flushing is how `close` learns that the pages of a mapping could not be kept.
-        how.set(FopenFlags::FOPEN_NOFLUSH, !is_mappable(flags));
         Opened(handle, how)
     }
 
-    pub fn release(&self, target: Target, flags: OpenFlags) {
-        self.states.remove(target.handle);
+    /// Gives the file's state, unless that was dropped for lack of room.
+    pub fn release(&self, target: Target, flags: OpenFlags) -> Option<Arc<FileState<B>>> {
         (self.known).count_release(InodeId(target.inode.0), is_mappable(flags.0));
+        self.states.remove(target.handle)
     }
 
     pub fn release_all(&self) {

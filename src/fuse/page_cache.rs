@@ -178,7 +178,11 @@ impl Kernel {
         });
         let (start, len) = (bytes.start as i64, (bytes.end - bytes.start) as i64);
         log::debug!("dropping {len} cached bytes at {start} of inode {}", id.0);
-        self.notifier.inval_inode(INodeNo(id.0), start, len)
+        match self.notifier.inval_inode(INodeNo(id.0), start, len) {
+            // The mount has ended, and its pages with it.
+            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(()),
+            dropped => dropped,
+        }
     }
 }
 

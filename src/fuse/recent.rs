@@ -85,10 +85,10 @@ impl<T> Recent<T> {
         state
     }
 
-    pub fn remove(&self, handle: FileHandle) {
-        if self.entries.remove(&handle.0).is_some() {
-            self.len.fetch_sub(1, Relaxed);
-        }
+    pub fn remove(&self, handle: FileHandle) -> Option<Arc<T>> {
+        let (_, removed) = self.entries.remove(&handle.0)?;
+        self.len.fetch_sub(1, Relaxed);
+        Some(removed.state)
     }
 
     pub fn clear(&self) {

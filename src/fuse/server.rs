@@ -19,6 +19,7 @@ use super::parked::Parking;
 use super::polling::Polling;
 use super::pseudo_files::PseudoFiles;
 use super::spill::{MakeTemporaryFile, Spill};
+use super::trails::Sweeper;
 use super::turns::Turns;
 use crate::backend::{Atime, Backend, Owner};
 use crate::classify::Classifier;
@@ -56,6 +57,7 @@ pub struct Server<B: Backend> {
     pub(super) listings: Listings,
     pub(super) pseudo_files: PseudoFiles,
     pub(super) page_cache: Arc<PageCache>,
+    pub(super) sweeper: Arc<Sweeper>,
     pub(super) parking: Parking,
     pub(super) polling: Polling,
     pub(super) turns: Turns,
@@ -92,6 +94,7 @@ impl<B: Backend> Server<B> {
             ),
             listings: Listings::new(),
             pseudo_files: PseudoFiles::new(runtime(), page_cache.clone(), setup.owner, label),
+            sweeper: Sweeper::new(runtime(), page_cache.clone()),
             parking: Parking::new(Spill::new(setup.make_temporary_file)),
             polling: Polling::new(runtime(), setup.threads),
             turns: Turns::new(runtime(), &governor.config()),

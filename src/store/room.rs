@@ -35,6 +35,8 @@ pub struct Room {
     line: tokio::sync::Mutex<()>,
     /// What the first of them needs, and others have to leave.
     awaited: Tally,
+    /// Shared by the moves of data that have taken blocks for their copies.
+    moves: tokio::sync::RwLock<()>,
 }
 
 impl Room {
@@ -53,6 +55,7 @@ impl Room {
             write_back: write_back.clone(),
             line: tokio::sync::Mutex::default(),
             awaited: Tally::default(),
+            moves: tokio::sync::RwLock::default(),
         })
     }
 
@@ -115,8 +118,16 @@ impl Room {
         Ok(self.budget.ceiling.lost_with_device(blocks))
     }
 
+    /// [`Self::reclaim`] waits for as long as the result lives, so closing the volume or removing a
+    /// device leaves no copy half made. Its holder must not wait for room.
+    pub async fn begin_move(&self) -> Result<impl Send> {
+        let under_way = self.moves.read().await;
+        self.env.health.accepting().map(|()| under_way)
+    }
+
     /// Makes everything durable, and frees all that overwrites and deletes have given up.
     pub async fn reclaim(&self, class: ClassId) -> Result<()> {
+        drop(self.moves.write().await);
         self.write_back.write_out_all(class).await?;
         self.reaper.wait().await?;
         self.checkpoints.take().await

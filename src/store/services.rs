@@ -19,9 +19,11 @@ pub struct Services {
     pub budget: Arc<Budget>,
     pub objects: Arc<Objects>,
     pub tiers: Arc<Tiers>,
+    pub committer: Arc<Committer>,
     pub extents: Arc<Extents>,
     pub reaper: Arc<Reaper>,
     pub handles: Arc<Handles>,
+    pub placer: Arc<Placer>,
     pub write_back: Arc<WriteBack>,
     pub room: Arc<Room>,
     pub transactions: Arc<Transactions>,
@@ -37,7 +39,7 @@ impl Services {
         let reaper = Reaper::new(&core, &budget, &committer);
         let handles = Handles::new(&core.env, &budget, &objects, &reaper);
         let placer = Placer::new(&core, &tiers, &committer, &extents);
-        let write_back = WriteBack::new(&core, &objects, placer);
+        let write_back = WriteBack::new(&core, &objects, placer.clone());
         let room = Room::new(&core, &budget, &reaper, &write_back);
         let transactions = Transactions::new(&core, &committer, &reaper, &handles, &room);
         Self {
@@ -45,9 +47,11 @@ impl Services {
             budget,
             objects,
             tiers,
+            committer,
             extents,
             reaper,
             handles,
+            placer,
             write_back,
             room,
             transactions,

@@ -253,7 +253,7 @@ impl Store {
         object: &Object,
         bytes: &Range<u64>,
     ) -> Result<u64> {
-        data::seeks_within(&self.services.extents, pass, object, bytes).await
+        data::seeks_within(&self.services.extents, pass.class, object.id(), bytes).await
     }
 
     pub async fn order_data(&self, pass: &Pass, object: &Object) -> Result<()> {

@@ -50,6 +50,10 @@ pub struct Pass {
     pub(crate) spares_holes: bool,
     /// Reading leaves the access time alone, as with `O_NOATIME`.
     pub(crate) spares_atime: bool,
+    /// The class has `page_cache = false`.
+    pub(crate) spares_page_cache: bool,
+    /// The program counts on a cache and on read-ahead, and gets neither from the kernel.
+    pub(crate) is_unbuffered: bool,
 }
 
 impl Pass {

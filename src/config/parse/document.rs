@@ -137,9 +137,9 @@ impl<'a> Value<'a> {
     /// A table's values, in the order of the file.
     pub fn entries(self) -> Result<Vec<Self>> {
         let Some(table) = self.value.get_ref().as_table() else {
-            return Err(
-                self.mistyped("a section: `[scheduler]`, `[cache]`, `[class.NAME]` or `[[rule]]`")
-            );
+            return Err(self.mistyped(
+                "a section: `[scheduler]`, `[cache]`, `[volume]`, `[class.NAME]` or `[[rule]]`",
+            ));
         };
         let mut entries: Vec<Self> = table
             .iter()

@@ -4,9 +4,10 @@ use std::sync::LazyLock;
 
 use crate::config::tuning;
 
-pub const TOP: &[&str] = &["include", "scheduler", "cache", "class", "rule"];
+pub const TOP: &[&str] = &["include", "scheduler", "cache", "volume", "class", "rule"];
 pub const SCHEDULER: &[&str] = &["policy", "cost", "capacity", "admission", "maximizer"];
 pub const CACHE: &[&str] = &["size", "watermark"];
+pub const VOLUME: &[&str] = &["defrag"];
 pub static CLASS: LazyLock<Vec<&str>> =
     LazyLock::new(|| [&["parent", "allow", "each"], tuning::KEYS].concat());
 /// It has those that are refused with a reason too.
@@ -22,6 +23,7 @@ pub fn home_of(key: &str) -> Option<&'static str> {
     [
         ("[scheduler]", SCHEDULER),
         ("[cache]", CACHE),
+        ("[volume]", VOLUME),
         ("[class.NAME]", &CLASS),
         ("each = { … }", &["by"]),
         ("[[rule]]", RULE),

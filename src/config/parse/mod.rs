@@ -72,6 +72,10 @@ fn read(sources: &[Source]) -> Result<Loaded> {
     if let Some(cache) = cache {
         config.cache = settings::cache(cache, config.cache)?;
     }
+    let volume = only(&tops, "volume")?;
+    if let Some(volume) = volume {
+        config.volume = settings::volume(volume, config.volume)?;
+    }
     let classes = sections(&tops, "class", Value::entries)?;
     let names = classes::read(&classes, &mut config, &mut accounts)?;
     let rules = sections(&tops, "rule", rules::sections)?;
@@ -79,7 +83,7 @@ fn read(sources: &[Source]) -> Result<Loaded> {
 
     let by_name = |section: &Value| Ok((section.key.to_owned(), section.as_written()?));
     let by_place = |section: &Value| Ok((section.place(), section.as_written()?));
-    let settings = scheduler.iter().chain(&cache);
+    let settings = scheduler.iter().chain(&cache).chain(&volume);
     config.written = Written {
         settings: settings.map(by_name).collect::<Result<_>>()?,
         classes: classes.iter().map(by_name).collect::<Result<_>>()?,

@@ -1,23 +1,17 @@
-//! The sections `[scheduler]` and `[cache]`.
+//! The sections `[scheduler]`, `[cache]` and `[volume]`.
 
 use super::document::{Result, Value};
 use super::keys;
 use crate::config::mistake::{Mistake, with_advice};
 use crate::config::units::{A_SIZE, percentage};
-use crate::config::values::size_with_unit;
-use crate::config::{CacheConfig, SchedulerConfig, format_size, parse_rate};
+use crate::config::values::{size_with_unit, truth};
+use crate::config::{CacheConfig, SchedulerConfig, VolumeConfig, format_size, parse_rate};
 
 /// The largest request must fit.
 const MIN_CACHE_BYTES: u64 = 1 << 20;
 
 pub fn scheduler(section: Value) -> Result<SchedulerConfig> {
     let table = section.table(keys::SCHEDULER)?;
-    let truth = |text: &str| {
-        text.trim()
-            .to_lowercase()
-            .parse()
-            .map_err(|_| "write true or false".into())
-    };
     Ok(SchedulerConfig {
         policy: table.read("policy", str::parse)?.unwrap_or_default(),
         cost: table.read("cost", str::parse)?,
@@ -57,5 +51,12 @@ pub fn cache(section: Value, default: CacheConfig) -> Result<CacheConfig> {
     Ok(CacheConfig {
         size_bytes,
         watermark_bytes: watermark_bytes.unwrap_or(size_bytes / 2),
+    })
+}
+
+pub fn volume(section: Value, default: VolumeConfig) -> Result<VolumeConfig> {
+    let table = section.table(keys::VOLUME)?;
+    Ok(VolumeConfig {
+        defrag: table.read("defrag", truth)?.unwrap_or(default.defrag),
     })
 }

@@ -13,7 +13,7 @@ use crate::fuse::errno::Result;
 use crate::fuse::parked::{Data, Lodging};
 use crate::fuse::prefetches::PageRead;
 use crate::fuse::pseudo::Pseudo;
-use crate::fuse::request::{Route, Target, is_mappable};
+use crate::fuse::request::{Route, Target, is_mappable, is_program};
 use crate::throttle::Pass;
 
 /// `number` is the kernel's for the request.
@@ -34,6 +34,7 @@ pub async fn read<B: Backend>(
         route == Route::PageCache && is_mappable(flags.0) && !call.identity.is_kernel_thread();
     pass.spares_holes = may_be_fault;
     pass.spares_atime = flags.0 & libc::O_NOATIME != 0;
+    pass.is_unbuffered = route == Route::Direct && flags.0 & libc::O_DIRECT == 0;
     let throttle = call.governor.throttle();
     call.parking.keep_slots_free(call.calls_under_way());
     // All threads outside the daemon's pid namespace have the id 0, and so cannot be told apart.
@@ -51,7 +52,12 @@ pub async fn read<B: Backend>(
     }
     // Boxed, so that a request that is parked does not hold its state yet.
     let data = Box::pin(call.backend.read(&pass, &state.file, offset, len as usize));
-    Ok(data.await?)
+    let data = data.await?;
+    if route == Route::PageCache && !is_program(flags.0) {
+        let (id, bytes) = (state.inode().id(), offset..offset + len);
+        call.sweeper.follow(&pass, id, &state.trail, bytes);
+    }
+    Ok(data)
 }
 
 pub async fn write<B: Backend>(
@@ -85,7 +91,9 @@ pub async fn write<B: Backend>(
     Box::pin(call.backend.write(&pass, &state.file, payload)).await?;
     drop(lodging);
     pass.outlasts_exit = false;
-    if route == Route::Direct {
+    if route == Route::PageCache {
+        call.sweeper.follow(&pass, id, &state.trail, bytes);
+    } else {
         drop_what_was_cached(&call, &pass, id, bytes).await?;
         // No FSYNC follows an asynchronous direct write. O_SYNC includes this bit.
         if flags.0 & libc::O_DSYNC != 0 {

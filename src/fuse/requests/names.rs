@@ -91,11 +91,11 @@ async fn open_new<B: Backend>(
     inode: B::Inode,
     flags: i32,
 ) -> Result<(Metadata, Opened)> {
-    let state = call.files.prepare(&call.identity, inode, flags).await?;
-    let metadata = call.known.count_lookup(state.inode());
+    let file = call.files.prepare(&call.identity, inode, flags).await?;
+    let metadata = call.known.count_lookup(file.state.inode());
     Ok((
         metadata,
-        call.files.add(call.caller, &call.identity, state, flags),
+        call.files.add(call.caller, &call.identity, file, flags),
     ))
 }
 

@@ -2,7 +2,7 @@
 
 use fuser::{INodeNo, OpenFlags};
 
-use crate::backend::Backend;
+use crate::backend::{Backend, InodeId};
 use crate::fuse::call::Call;
 use crate::fuse::errno::Result;
 use crate::fuse::pseudo::Pseudo;
@@ -28,14 +28,15 @@ pub async fn open<B: Backend>(
     if flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
         call.governor.repay(&pass).await?;
     }
-    let state = call.files.prepare(&call.identity, inode, flags.0).await?;
-    Ok(call.files.add(call.caller, &call.identity, state, flags.0))
+    let file = call.files.prepare(&call.identity, inode, flags.0).await?;
+    Ok(call.files.add(call.caller, &call.identity, file, flags.0))
 }
 
 /// It comes on nobody's behalf, and so with no call.
 pub fn release<B: Backend>(server: &Server<B>, target: Target, flags: OpenFlags) {
-    match Pseudo::numbered(target.inode) {
-        Some(_) => server.pseudo_files.release(target),
-        None => server.files.release(target, flags),
+    if Pseudo::numbered(target.inode).is_some() {
+        server.pseudo_files.release(target);
+    } else if let Some(state) = server.files.release(target, flags) {
+        server.sweeper.end(InodeId(target.inode.0), &state.trail);
     }
 }

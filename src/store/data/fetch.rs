@@ -6,16 +6,17 @@ use std::sync::Arc;
 use bytes::Bytes;
 use rangemap::RangeSet;
 
+use super::route::{Gaps, Leg, plan};
 use crate::config::ClassId;
 use crate::device::BLOCK_BYTES;
 use crate::qos::{Direction, Tag, Urgency};
-use crate::store::blocks::{bytes_in, cut_at, gaps};
+use crate::store::blocks::{bytes_in, gaps};
 use crate::store::env::Env;
 use crate::store::extents::Extents;
 use crate::store::journal::Index;
 use crate::store::layout::BLOCK;
-use crate::store::layout::address::{Address, Span};
-use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
+use crate::store::layout::address::Address;
+use crate::store::layout::extent::Extent;
 use crate::store::objects::Resident;
 use crate::store::pool::Pending;
 use crate::store::services::Services;
@@ -47,7 +48,7 @@ pub(super) struct Stored {
 
 /// A read of consecutive blocks, whose result several readers may wait for.
 pub(super) struct Fetch {
-    pub span: Span,
+    pub leg: Leg,
     watch: Watch,
     result: tokio::sync::Mutex<FetchState>,
 }
@@ -155,28 +156,18 @@ impl Fetcher {
     pub(super) fn fetch_the_rest(
         &self,
         tag: Tag,
-        extents: &[Extent],
-        looked_up_in: Period,
+        stored: &Stored,
+        gaps: Gaps,
         fetches: &mut Vec<Arc<Fetch>>,
     ) {
-        let mut missing: RangeSet<Address> = extents
-            .iter()
-            .filter_map(Extent::span)
-            .filter(|span| !span.is_empty())
-            .collect();
-        fetches
-            .iter()
-            .for_each(|fetch| missing.remove(fetch.span.clone()));
-        for span in missing {
-            for segment in cut_at(0..span.end - span.start, MAX_DATA_BLOCKS) {
-                let span = span.start + segment.start..span.start + segment.end;
-                fetches.push(Arc::new(Fetch {
-                    watch: self.space.reuse.watch(span.clone(), looked_up_in),
-                    result: FetchState::Reading(self.env.pool.read(tag, &span)).into(),
-                    span,
-                }));
-            }
-        }
+        let covered: RangeSet<_> = fetches.iter().flat_map(|fetch| fetch.leg.parts()).collect();
+        let start = |leg: Leg| Fetch {
+            watch: self.space.reuse.watch(leg.span.clone(), stored.period),
+            result: FetchState::Reading(self.env.pool.read(tag, &leg.span)).into(),
+            leg,
+        };
+        let legs = plan(&stored.on_devices, &covered, gaps);
+        fetches.extend(legs.into_iter().map(start).map(Arc::new));
     }
 }
 
@@ -199,11 +190,14 @@ pub(super) async fn verified_segments(
         let mut done = 0;
         while done < extent.len() {
             let address = data.address + done;
-            let Some(fetch) = fetches.iter().find(|fetch| fetch.span.contains(&address)) else {
+            let mut covering = fetches.iter();
+            let Some((fetch, end)) =
+                covering.find_map(|fetch| Some((fetch, fetch.leg.end_of_part_at(address)?)))
+            else {
                 return fault(done, 1, false);
             };
-            let bytes = fetch.bytes().await;
-            let rest = address.span((fetch.span.end - address).min(extent.len() - done));
+            let (bytes, first) = (fetch.bytes().await, fetch.leg.span.start);
+            let rest = address.span((end - address).min(extent.len() - done));
             let stale = fetch.watch.stale();
             let end = match stale.overlapping(&rest).next() {
                 Some(run) if run.contains(&address) => {
@@ -217,8 +211,7 @@ pub(super) async fn verified_segments(
             let Some(bytes) = bytes else {
                 return fault(done, end - address, false);
             };
-            let bytes =
-                bytes.slice(bytes_in(address - fetch.span.start)..bytes_in(end - fetch.span.start));
+            let bytes = bytes.slice(bytes_in(address - first)..bytes_in(end - first));
             let mut blocks = (done..).zip(bytes.chunks(BLOCK_BYTES));
             if let Some((index, _)) = blocks.find(|(index, block)| !data.matches(*index, block)) {
                 return fault(index, 1, true);

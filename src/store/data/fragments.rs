@@ -2,23 +2,15 @@
 
 use std::ops::Range;
 
+use crate::config::ClassId;
 use crate::store::blocks::blocks_of;
 use crate::store::extents::Extents;
 use crate::store::layout::extent::Extent;
-use crate::store::{Object, Result};
-use crate::throttle::Pass;
+use crate::store::{ObjectId, Result};
 
-/// How often a device has to seek within `bytes`, other than at a hole or where it takes over
+/// How often a device has to seek between `extents`, other than at a hole or where it takes over
 /// from another device.
-pub async fn seeks_within(
-    extents: &Extents,
-    pass: &Pass,
-    object: &Object,
-    bytes: &Range<u64>,
-) -> Result<u64> {
-    let extents = extents
-        .within(pass.class, object.id(), &blocks_of(bytes), usize::MAX)
-        .await?;
+pub fn seeks_among(extents: &[Extent]) -> u64 {
     let is_seek = |[first, second]: &[Extent; 2]| {
         let is_apart = first
             .span()
@@ -28,5 +20,16 @@ pub async fn seeks_within(
             });
         is_apart && first.blocks.end == second.blocks.start
     };
-    Ok(extents.array_windows().filter(|pair| is_seek(pair)).count() as u64)
+    extents.array_windows().filter(|pair| is_seek(pair)).count() as u64
+}
+
+pub async fn seeks_within(
+    extents: &Extents,
+    class: ClassId,
+    object: ObjectId,
+    bytes: &Range<u64>,
+) -> Result<u64> {
+    let blocks = blocks_of(bytes);
+    let within = extents.within(class, object, &blocks, usize::MAX).await?;
+    Ok(seeks_among(&within))
 }

@@ -11,6 +11,8 @@ mod payload;
 mod read;
 mod read_ahead;
 mod rewrite;
+mod route;
+mod scatter;
 mod seek;
 mod sync;
 #[cfg(test)]
@@ -21,11 +23,12 @@ mod write;
 use std::sync::Arc;
 
 use self::fallocate::Fallocator;
-pub use self::fragments::seeks_within;
+pub use self::fragments::{seeks_among, seeks_within};
 pub use self::payload::Payload;
 pub use self::read::Reader;
 pub use self::read_ahead::ReadAhead;
-pub use self::rewrite::Rewriter;
+pub use self::rewrite::{Batch, Rewriter};
+pub use self::scatter::{REGION_BLOCKS, Scatter, TOLERATED_SEEKS};
 pub use self::seek::{seek_data, seek_hole};
 use self::sync::Syncer;
 use self::truncate::Truncator;
@@ -36,6 +39,7 @@ pub struct DataPath {
     pub reader: Arc<Reader>,
     pub writer: Arc<Writer>,
     pub rewriter: Arc<Rewriter>,
+    pub scatter: Arc<Scatter>,
     pub truncator: Truncator,
     pub fallocator: Fallocator,
     pub syncer: Syncer,
@@ -43,13 +47,15 @@ pub struct DataPath {
 
 impl DataPath {
     pub fn new(services: &Services) -> Self {
-        let reader = Reader::new(services);
-        let writer = Writer::new(services, &reader);
+        let scatter = Scatter::new(&services.core.env);
+        let reader = Reader::new(services, &scatter);
+        let writer = Writer::new(services, &reader, &scatter);
         Self {
-            rewriter: Rewriter::new(services, &reader, &writer),
+            rewriter: Rewriter::new(services, &reader),
             truncator: Truncator::new(services, &reader, &writer),
             fallocator: Fallocator::new(services, &reader, &writer),
             syncer: Syncer::new(services),
+            scatter,
             reader,
             writer,
         }

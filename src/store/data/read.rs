@@ -11,6 +11,8 @@ use bytes::Bytes;
 
 use super::fetch::{Fetcher, Segment, Verified, blocks_of_segment, read_tag, verified_segments};
 use super::read_ahead::{Prefetcher, ReadAhead};
+use super::route::Gaps;
+use super::scatter::Scatter;
 use crate::device::AlignedBuffer;
 use crate::governor::Work;
 use crate::qos::Urgency;
@@ -34,14 +36,14 @@ pub struct Reader {
 }
 
 impl Reader {
-    pub fn new(services: &Services) -> Arc<Self> {
+    pub fn new(services: &Services, scatter: &Arc<Scatter>) -> Arc<Self> {
         let fetcher = Fetcher::new(services);
         Arc::new(Self {
             env: services.core.env.clone(),
             tiers: services.tiers.clone(),
             extents: services.extents.clone(),
             fetcher: fetcher.clone(),
-            prefetcher: Prefetcher::new(services, &fetcher),
+            prefetcher: Prefetcher::new(services, &fetcher, scatter),
         })
     }
 
@@ -71,6 +73,9 @@ impl Reader {
                 (self.read_verified(pass, object, blocks_of(&bytes), ahead)).await
             });
             let (blocks, stored) = self.env.unless_killed(pass, read).await??;
+            if let Some(ahead) = ahead.filter(|_| bytes.end >= object.resident.state.lock().size) {
+                ahead.release();
+            }
             self.tiers
                 .note_read(pass, &object.resident, &blocks_of(&bytes), &stored);
             let lead = (offset % BLOCK) as usize;
@@ -123,21 +128,28 @@ impl Reader {
     ) -> Result<(Bytes, Vec<Extent>)> {
         let (mut segments, mut last_fault) = (Vec::<Segment>::new(), None);
         let mut from_devices = None;
+        // With no cache above, the next read may want these blocks again, so the window gets them.
+        if let Some(ahead) = ahead.filter(|_| pass.is_unbuffered) {
+            Box::pin(self.prefetcher.read_ahead(pass, object, ahead, &blocks)).await;
+        }
         loop {
             // Dirty runs first: they turn into extents, never the other way.
             let not_dirty = add_dirty_segments(object, &blocks, &mut segments);
-            let stored = self
+            let mut stored = self
                 .fetcher
                 .stored_within(pass.class, object.id, &not_dirty)
                 .await?;
-            segments.extend(stored.in_log);
+            segments.append(&mut stored.in_log);
             let mut fetches = ahead
                 .map(|ahead| ahead.fetches_for(&stored.on_devices))
                 .unwrap_or_default();
             let tag = read_tag(pass, object, Urgency::Awaited);
+            let gaps = last_fault
+                .as_ref()
+                .map_or(Gaps::ReadThrough, |_| Gaps::Skip);
             self.fetcher
-                .fetch_the_rest(tag, &stored.on_devices, stored.period, &mut fetches);
-            if let Some(ahead) = ahead.take() {
+                .fetch_the_rest(tag, &stored, gaps, &mut fetches);
+            if let Some(ahead) = ahead.take().filter(|_| !pass.is_unbuffered) {
                 self.prefetcher
                     .read_ahead(pass, object, ahead, &blocks)
                     .await;

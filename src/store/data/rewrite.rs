@@ -1,56 +1,101 @@
-//! Moves stored data by making it dirty again: to defragment, to change tier, or to empty a device.
+//! Moves stored data: to defragment, to change tier, or to empty a device.
+//!
+//! The data never becomes dirty, so a sync of its file does not wait for the class that moves it.
+//!
+//! 1. Runs of blocks are gathered into a [`Batch`], and read.
+//! 2. Copies are written where new data would go, and flushed. No lock of the file is held so far.
+//! 3. Under the file's mapping, each block that is still where it was read gets the copy as its
+//!    extent. A block that has been written or removed meanwhile stays so, and its copy is freed.
+//!
+//! A crash before the last step leaves the copies in space that nothing has recorded as used.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use rangemap::RangeSet;
 
-use super::payload::charged;
 use super::read::Reader;
-use super::write::Writer;
-use crate::device::AlignedBuffer;
+use crate::config::ClassId;
 use crate::qos::{Direction, Tag, Urgency};
-use crate::store::blocks::{blocks_of, bytes_in, cut_at};
+use crate::store::blocks::{blocks_of, gaps};
+use crate::store::budget::Budget;
+use crate::store::draft::Committer;
 use crate::store::env::Env;
-use crate::store::extents::Extents;
+use crate::store::extents::{EXTENTS_PER_STEP, Extents};
+use crate::store::journal::Journal;
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::{Address, spans_of};
 use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
-use crate::store::objects::Resident;
+use crate::store::objects::{Presence, Resident, Run};
+use crate::store::pool::finish_all;
 use crate::store::room::Room;
 use crate::store::services::Services;
-use crate::store::space::Space;
-use crate::store::space::Watch;
-use crate::store::write_back::WriteBack;
-use crate::store::{Object, Result};
+use crate::store::space::{Space, Watch};
+use crate::store::write_back::{Chunk, Placer, WriteBack};
+use crate::store::{Object, ObjectId, Result};
 use crate::throttle::Pass;
+
+/// Each may keep an object in memory.
+const MOST_RUNS: usize = 256;
+
+/// Runs that are moved together, with one flush.
+#[derive(Default)]
+pub struct Batch {
+    runs: Vec<(Arc<Resident>, Range<u64>)>,
+    blocks: u64,
+    /// The object that was read last, and so the one that an error about damage is of.
+    pub last_read: ObjectId,
+}
+
+/// A run as it was read.
+struct Original {
+    object: Arc<Resident>,
+    first_block: u64,
+    data: Bytes,
+    places: Vec<Option<Address>>,
+    watches: Vec<Watch>,
+}
 
 pub struct Rewriter {
     env: Arc<Env>,
     space: Arc<Space>,
+    journal: Arc<Journal>,
+    budget: Arc<Budget>,
+    committer: Arc<Committer>,
     extents: Arc<Extents>,
+    placer: Arc<Placer>,
     write_back: Arc<WriteBack>,
     room: Arc<Room>,
     reader: Arc<Reader>,
-    writer: Arc<Writer>,
 }
 
 impl Rewriter {
-    pub fn new(services: &Services, reader: &Arc<Reader>, writer: &Arc<Writer>) -> Arc<Self> {
+    pub fn new(services: &Services, reader: &Arc<Reader>) -> Arc<Self> {
         Arc::new(Self {
             env: services.core.env.clone(),
             space: services.core.space.clone(),
+            journal: services.core.journal.clone(),
+            budget: services.budget.clone(),
+            committer: services.committer.clone(),
             extents: services.extents.clone(),
+            placer: services.placer.clone(),
             write_back: services.write_back.clone(),
             room: services.room.clone(),
             reader: reader.clone(),
-            writer: writer.clone(),
         })
     }
 
-    /// Has the stored data among `len` bytes from `offset` written anew, in long runs and where
-    /// new data would go. Neither the content nor the times change.
-    pub async fn rewrite(&self, pass: &Pass, object: &Object, offset: u64, len: u64) -> Result<()> {
+    /// Writes the stored data among `len` bytes from `offset` anew, in long runs and where new data
+    /// would go. Neither the content nor the times change.
+    pub async fn rewrite(
+        self: &Arc<Self>,
+        pass: &Pass,
+        object: &Object,
+        offset: u64,
+        len: u64,
+    ) -> Result<()> {
         let bytes = offset..offset.saturating_add(len).min(object.status().size);
         self.rewrite_if(pass, &object.resident, blocks_of(&bytes), |_| true)
             .await
@@ -58,91 +103,173 @@ impl Rewriter {
 
     /// As [`Self::rewrite`], for the extents within `blocks` that are `picked`.
     pub async fn rewrite_if(
-        &self,
+        self: &Arc<Self>,
         pass: &Pass,
+        object: &Arc<Resident>,
+        blocks: Range<u64>,
+        picked: impl Fn(&Extent) -> bool,
+    ) -> Result<()> {
+        let mut batch = Batch::default();
+        self.gather(pass, &mut batch, object, blocks, picked)
+            .await?;
+        self.finish(pass, &mut batch).await
+    }
+
+    /// Adds the `picked` extents within `blocks` to `batch`, and moves that whenever it is full.
+    pub async fn gather(
+        self: &Arc<Self>,
+        pass: &Pass,
+        batch: &mut Batch,
         object: &Arc<Resident>,
         mut blocks: Range<u64>,
         picked: impl Fn(&Extent) -> bool,
     ) -> Result<()> {
-        let picked = |extent: &Extent| extent.data.is_some() && picked(extent);
-        while let Some(next) = self
-            .extents
-            .find(pass.class, object.id, blocks.clone(), &picked)
-            .await?
-        {
-            let first = next.blocks.start.max(blocks.start);
-            let unit = cut_at(first..blocks.end, MAX_DATA_BLOCKS)
-                .next()
-                .expect("the extent overlaps the blocks");
-            blocks.start = unit.end;
-            self.rewrite_unit(pass, object, unit, &picked).await?;
+        while !blocks.is_empty() {
+            let extents = (self.extents).within(pass.class, object.id, &blocks, EXTENTS_PER_STEP);
+            let extents = extents.await?;
+            let wanted = extents.iter().filter(|it| it.data.is_some() && picked(it));
+            for extent in wanted
+                .filter_map(|it| it.clipped(&blocks))
+                .collect::<Vec<_>>()
+            {
+                self.add(pass, batch, object, extent.blocks).await?;
+            }
+            let unfinished = extents.get(EXTENTS_PER_STEP - 1);
+            blocks.start = unfinished.map_or(blocks.end, |last| last.blocks.end);
         }
         Ok(())
     }
 
-    async fn rewrite_unit(
-        &self,
-        pass: &Pass,
-        object: &Arc<Resident>,
-        unit: Range<u64>,
-        picked: impl Fn(&Extent) -> bool,
-    ) -> Result<()> {
-        let extents = self
-            .extents
-            .within(pass.class, object.id, &unit, usize::MAX)
-            .await?;
-        let wanted = extents.iter().filter(|extent| picked(extent));
-        let runs: RangeSet<u64> = wanted
-            .filter_map(|extent| Some(extent.clipped(&unit)?.blocks))
-            .collect();
-        for run in runs {
-            self.rewrite_run(pass, object, run).await?;
+    /// Moves what `batch` has. The new extents are then committed, though not durable yet.
+    pub async fn finish(self: &Arc<Self>, pass: &Pass, batch: &mut Batch) -> Result<()> {
+        let (class, blocks) = (pass.class, std::mem::take(&mut batch.blocks));
+        if blocks == 0 {
+            return Ok(());
         }
-        Ok(())
-    }
-
-    /// Leaves out the blocks that change meanwhile, which have a new place by then or are gone.
-    async fn rewrite_run(
-        &self,
-        pass: &Pass,
-        object: &Arc<Resident>,
-        run: Range<u64>,
-    ) -> Result<()> {
-        let len = run.end - run.start;
+        self.env.health.accepting()?;
         let governor = &self.env.governor;
-        governor.pace(pass, Direction::Write, len * BLOCK).await?;
-        let charge = self.write_back.charge_cache(pass, len * BLOCK).await?;
-        // Read without the lock, so that the file's users never wait for this class's turn.
+        governor
+            .pace(pass, Direction::Write, blocks * BLOCK)
+            .await?;
+        let charge = self.write_back.charge_cache(pass, blocks * BLOCK).await?;
+        let mut originals = Vec::new();
+        for (object, run) in std::mem::take(&mut batch.runs) {
+            batch.last_read = object.id;
+            originals.push(self.read(pass, object, run).await?);
+        }
+        let this = self.clone();
+        // Giving up half way would leak the blocks of the copies.
+        let replace = async move {
+            let _held = (charge, this.room.earmark(class, blocks).await?);
+            let _under_way = this.room.begin_move().await?;
+            (this.env.health).vital(this.replace(class, &originals).await)
+        };
+        self.env.to_the_end(replace).await
+    }
+
+    async fn add(
+        self: &Arc<Self>,
+        pass: &Pass,
+        batch: &mut Batch,
+        object: &Arc<Resident>,
+        mut run: Range<u64>,
+    ) -> Result<()> {
+        // A volume that is nearly full has few blocks to spare for copies.
+        let spare_blocks = MAX_DATA_BLOCKS.max(self.budget.headroom.eventual_blocks() / 4);
+        let most_blocks = spare_blocks.min(self.write_back.wave_blocks_of(pass.flow()));
+        while !run.is_empty() {
+            if batch.blocks >= most_blocks || batch.runs.len() == MOST_RUNS {
+                self.finish(pass, batch).await?;
+            }
+            let part = run.start..run.end.min(run.start + most_blocks - batch.blocks);
+            (run.start, batch.blocks) = (part.end, batch.blocks + part.end - part.start);
+            match batch.runs.last_mut() {
+                Some((its, last)) if its.id == object.id && last.end == part.start => {
+                    last.end = part.end;
+                }
+                _ => batch.runs.push((object.clone(), part)),
+            }
+        }
+        Ok(())
+    }
+
+    async fn read(&self, pass: &Pass, object: Arc<Resident>, run: Range<u64>) -> Result<Original> {
         let period = self.space.reuse.period();
         let in_turn = Tag::new(pass.class, Urgency::Awaited);
-        let before = self.clean_places(in_turn, object, &run).await?;
-        let watch = |span| self.space.reuse.watch(span, period);
-        let spans = spans_of(before.iter().flatten().copied());
-        let watches: Vec<_> = spans.into_iter().map(watch).collect();
-        let mut buffer = AlignedBuffer::recycled(bytes_in(len));
-        buffer.copy_from_slice(&self.reader.read_blocks(pass, object, run.clone()).await?);
-        let data = charged(buffer, charge);
+        let places = self.clean_places(in_turn, &object, &run).await?;
+        let spans = spans_of(places.iter().flatten().copied()).into_iter();
+        let watches = spans.map(|span| self.space.reuse.watch(span, period));
+        Ok(Original {
+            watches: watches.collect(),
+            first_block: run.start,
+            data: self.reader.read_blocks(pass, &object, run).await?,
+            object,
+            places,
+        })
+    }
 
-        let mut earmark = self.room.earmark(pass.class, len).await?;
-        let writing = object.lock_writing().await;
-        // The file's users wait for the lock, so a node that has left the cache is read at once.
-        let out_of_turn = Tag::new(pass.class, Urgency::Immediate);
-        let after = self.clean_places(out_of_turn, object, &run).await?;
-        let stale: RangeSet<_> = watches.iter().flat_map(Watch::stale).collect();
-        let end_block = object.state.lock().size.div_ceil(BLOCK);
-        let is_unchanged = |index: &u64| {
-            let (before, after) = (before[*index as usize], after[*index as usize]);
-            let has_its_place = before == after && after.is_some_and(|at| !stale.contains(&at));
-            has_its_place && run.start + index < end_block
-        };
-        let unchanged = (0..len).filter(is_unchanged).map(|index| index..index + 1);
-        for part in unchanged.collect::<RangeSet<_>>() {
-            let data = data.slice(bytes_in(part.start)..bytes_in(part.end));
-            let first_block = run.start + part.start;
-            self.writer
-                .make_dirty(pass, &writing, first_block, data, &mut earmark, |_| {})?;
+    async fn replace(&self, class: ClassId, originals: &[Original]) -> Result<()> {
+        let (pool, tag) = (&self.env.pool, Tag::new(class, Urgency::Awaited));
+        let mut copies = Vec::new();
+        for original in originals {
+            let run = Run::new(original.first_block, original.data.clone(), class);
+            let chunks = self.placer.place(&original.object, vec![run]).await?;
+            copies.extend(chunks.into_iter().map(|chunk| (original, chunk)));
+        }
+        let write = |(_, chunk): &(_, Chunk)| pool.write(tag, &chunk.span, chunk.pieces.clone());
+        finish_all(copies.iter().map(write).collect()).await?;
+        // Data first: a record that outlived its data would turn old content into an I/O error.
+        let devices = copies.iter().map(|(_, chunk)| chunk.span.start.device());
+        let flush = |device| Ok(pool.disk(device)?.flush(tag));
+        let flushes = devices.collect::<BTreeSet<_>>().into_iter().map(flush);
+        finish_all(flushes.collect::<Result<_>>()?).await?;
+        for (original, chunk) in &copies {
+            self.commit(class, original, chunk).await?;
         }
         Ok(())
+    }
+
+    /// Makes `chunk` the stored data of those of its blocks that are as in `original`.
+    async fn commit(&self, class: ClassId, original: &Original, chunk: &Chunk) -> Result<()> {
+        let (object, blocks) = (&original.object, &chunk.blocks);
+        let copy = Extent::holding(
+            self.env.format,
+            blocks.start,
+            chunk.span.start,
+            &chunk.pieces,
+        );
+        // The file's syncs wait for the mapping, so nothing under it may wait for this class's turn.
+        self.journal.wait_until_ready(&Pass::of(class)).await?;
+        let mapping = object.lock_mapping().await;
+        let out_of_turn = Tag::new(class, Urgency::Immediate);
+        let around = blocks.start.saturating_sub(1)..blocks.end;
+        let places = self.clean_places(out_of_turn, object, &around).await?;
+        let stale: RangeSet<_> = original.watches.iter().flat_map(Watch::stale).collect();
+        let is_alive = object.state.lock().presence != Presence::Dead;
+        let is_unchanged = |block: &u64| {
+            let before = original.places[(block - original.first_block) as usize];
+            let now = places[(block - around.start) as usize];
+            is_alive && before == now && now.is_some_and(|at| !stale.contains(&at))
+        };
+        let unchanged = blocks.clone().filter(is_unchanged);
+        let unchanged: RangeSet<_> = unchanged.map(|block| block..block + 1).collect();
+        for part in unchanged.iter() {
+            let mut draft = self.committer.draft(class);
+            (self
+                .extents
+                .remap(&mut draft, &mapping, part, copy.clipped(part)))
+            .await?;
+            draft.commit().await?;
+        }
+        drop(mapping);
+        let mut draft = self.committer.draft(class);
+        let unused = gaps(unchanged.into_iter(), blocks.clone());
+        for part in unused.iter().filter_map(|part| copy.clipped(part)) {
+            // Only what a record has taken can be released.
+            draft.take_up(&part);
+            draft.give_up(&part);
+        }
+        draft.commit().await
     }
 
     /// For each of `blocks`, its address if it has one and is not dirty.

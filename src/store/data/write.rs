@@ -9,6 +9,7 @@ use bytes::Bytes;
 use super::footprint::count_lacking;
 use super::payload::{Payload, charged};
 use super::read::Reader;
+use super::scatter::Scatter;
 use crate::device::BLOCK_BYTES;
 use crate::governor::Work;
 use crate::store::blocks::{blocks_of, byte_range};
@@ -35,10 +36,11 @@ pub struct Writer {
     write_back: Arc<WriteBack>,
     room: Arc<Room>,
     reader: Arc<Reader>,
+    scatter: Arc<Scatter>,
 }
 
 impl Writer {
-    pub fn new(services: &Services, reader: &Arc<Reader>) -> Arc<Self> {
+    pub fn new(services: &Services, reader: &Arc<Reader>, scatter: &Arc<Scatter>) -> Arc<Self> {
         Arc::new(Self {
             env: services.core.env.clone(),
             memory: services.core.memory.clone(),
@@ -48,6 +50,7 @@ impl Writer {
             write_back: services.write_back.clone(),
             room: services.room.clone(),
             reader: reader.clone(),
+            scatter: scatter.clone(),
         })
     }
 
@@ -82,6 +85,9 @@ impl Writer {
         };
         let (mut earmark, writing, mut grant) =
             self.env.unless_killed(pass, pin!(prepare)).await??;
+        if bytes.start < object.state.lock().size {
+            self.scatter.note_overwrite(pass.class, object, &blocks);
+        }
         let data = charged(buffer, charge);
         let now = self.env.now();
         self.make_dirty(pass, &writing, blocks.start, data, &mut earmark, |state| {

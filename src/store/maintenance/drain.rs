@@ -4,21 +4,20 @@ use std::sync::Arc;
 
 use crate::config::ClassId;
 use crate::store::budget::Budget;
-use crate::store::data::Rewriter;
+use crate::store::data::{Batch, Rewriter};
 use crate::store::journal::{Checkpoints, Index};
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::{DeviceId, DeviceSet};
 use crate::store::layout::extent::Extent;
 use crate::store::layout::key::{self, EXTENTS};
 use crate::store::objects::Objects;
-use crate::store::pool::{Disk, STRIPE_BLOCKS};
+use crate::store::pool::Disk;
 use crate::store::reaper::Reaper;
 use crate::store::room::Room;
 use crate::store::services::Services;
 use crate::store::space::Space;
 use crate::store::superblocks::TAG;
 use crate::store::tree::search::{Child, Search};
-use crate::store::write_back::WriteBack;
 use crate::store::{Error, Intent, ObjectId, Result};
 use crate::throttle::Pass;
 
@@ -34,7 +33,6 @@ pub struct Drain {
     budget: Arc<Budget>,
     objects: Arc<Objects>,
     reaper: Arc<Reaper>,
-    write_back: Arc<WriteBack>,
     room: Arc<Room>,
     rewriter: Arc<Rewriter>,
 }
@@ -48,7 +46,6 @@ impl Drain {
             budget: services.budget.clone(),
             objects: services.objects.clone(),
             reaper: services.reaper.clone(),
-            write_back: services.write_back.clone(),
             room: services.room.clone(),
             rewriter: rewriter.clone(),
         }
@@ -110,14 +107,31 @@ impl Drain {
     }
 
     async fn move_data_off(&self, device: DeviceId, go_on: impl Fn(u64) -> bool) -> Result<()> {
-        let mut devices = DeviceSet::default();
+        let mut batch = Batch::default();
+        match self.move_in_batches(&mut batch, device, go_on).await {
+            Err(damage @ Error::DamagedData { .. }) => Err(Error::Unusable(format!(
+                "inode {} cannot be moved: {damage}; `qosfs scrub` names the file, which has to be restored from a backup",
+                batch.last_read.0
+            ))),
+            moved => moved,
+        }
+    }
+
+    async fn move_in_batches(
+        &self,
+        batch: &mut Batch,
+        device: DeviceId,
+        go_on: impl Fn(u64) -> bool,
+    ) -> Result<()> {
+        let (pass, mut devices) = (&Pass::of(CLASS), DeviceSet::default());
         devices.insert(device);
+        let is_on_device = |extent: &Extent| extent.is_on(devices);
         let mut keys = key::record(ObjectId::ROOT)..key::record(ObjectId(u64::MAX));
         let mut moved_bytes = 0;
         loop {
             let items = self.index.scan(CLASS, &keys, ITEMS_PER_SCAN).await?;
             let Some((last, _)) = items.last() else {
-                return Ok(());
+                return self.rewriter.finish(pass, batch).await;
             };
             keys.start = key::key_after(last);
             for (key, value) in items {
@@ -125,39 +139,22 @@ impl Drain {
                     continue;
                 };
                 let extent = Extent::decode(&key, value)?;
-                if extent.is_on(devices) {
-                    self.move_extent(id, &extent, devices).await?;
-                    moved_bytes += extent.len() * BLOCK;
-                    if !go_on(moved_bytes) {
-                        return Err(Error::Unusable("the removal was interrupted".into()));
-                    }
+                if !is_on_device(&extent) {
+                    continue;
+                }
+                moved_bytes += extent.len() * BLOCK;
+                let object = match self.objects.load(CLASS, id).await {
+                    Err(Error::NoSuchObject(_)) => continue,
+                    object => object?,
+                };
+                (self
+                    .rewriter
+                    .gather(pass, batch, &object, extent.blocks, is_on_device))
+                .await?;
+                if !go_on(moved_bytes) {
+                    return Err(Error::Unusable("the removal was interrupted".into()));
                 }
             }
-        }
-    }
-
-    async fn move_extent(&self, id: ObjectId, extent: &Extent, off: DeviceSet) -> Result<()> {
-        let moved = async {
-            let object = self.objects.load(CLASS, id).await?;
-            let blocks = extent.blocks.clone();
-            self.rewriter
-                .rewrite_if(&Pass::of(CLASS), &object, blocks, |extent| {
-                    extent.is_on(off)
-                })
-                .await?;
-            // An fsync of the file waits for all of its dirty data, which goes at this class's pace.
-            if object.state.lock().dirty.idle_blocks() >= STRIPE_BLOCKS {
-                self.write_back.write_one_wave(CLASS, &object).await?;
-            }
-            Ok(())
-        };
-        match moved.await {
-            Err(Error::NoSuchObject(_)) => Ok(()),
-            Err(damage @ Error::DamagedData { .. }) => Err(Error::Unusable(format!(
-                "inode {} cannot be moved: {damage}; `qosfs scrub` names the file, which has to be restored from a backup",
-                id.0
-            ))),
-            moved => moved,
         }
     }
 

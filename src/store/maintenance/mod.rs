@@ -2,6 +2,7 @@
 //! devices, turning read-only and writable again, and closing.
 
 mod chores;
+mod defragmenter;
 mod drain;
 mod members;
 mod mover;
@@ -9,6 +10,7 @@ mod mover;
 use std::sync::Arc;
 
 use self::chores::Chores;
+use self::defragmenter::Defragmenter;
 use self::members::Members;
 use self::mover::Mover;
 use super::core::Core;
@@ -22,6 +24,7 @@ pub struct Maintenance {
     core: Arc<Core>,
     room: Arc<Room>,
     mover: Arc<Mover>,
+    defragmenter: Arc<Defragmenter>,
     chores: Arc<Chores>,
     pub members: Arc<Members>,
 }
@@ -33,6 +36,7 @@ impl Maintenance {
             core: services.core.clone(),
             room: services.room.clone(),
             mover: Mover::new(services, &data.rewriter),
+            defragmenter: Defragmenter::new(services, data),
             chores: Chores::new(services, &data.writer),
             members: Members::new(services, &data.rewriter),
         };
@@ -114,6 +118,7 @@ impl Maintenance {
     fn start_jobs(&self) {
         let journal = &self.core.journal;
         self.run_whenever_writable(&self.mover, |mover| async move { mover.run().await });
+        self.run_whenever_writable(&self.defragmenter, |job| async move { job.run().await });
         self.run_whenever_writable(journal, |journal| async move {
             journal.write_log_unasked().await
         });

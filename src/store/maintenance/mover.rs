@@ -16,7 +16,6 @@ use crate::store::pool::STRIPE_BLOCKS;
 use crate::store::services::Services;
 use crate::store::space::Space;
 use crate::store::tiers::{Tiers, Wish};
-use crate::store::write_back::WriteBack;
 use crate::store::{Error, ObjectId, Result};
 use crate::throttle::Pass;
 
@@ -36,7 +35,6 @@ pub struct Mover {
     objects: Arc<Objects>,
     tiers: Arc<Tiers>,
     extents: Arc<Extents>,
-    write_back: Arc<WriteBack>,
     rewriter: Arc<Rewriter>,
 }
 
@@ -49,7 +47,6 @@ impl Mover {
             objects: services.objects.clone(),
             tiers: services.tiers.clone(),
             extents: services.extents.clone(),
-            write_back: services.write_back.clone(),
             rewriter: rewriter.clone(),
         })
     }
@@ -155,7 +152,7 @@ impl Mover {
         Ok(true)
     }
 
-    /// Write-back places the data by the same rule that asked for the move.
+    /// The copy is placed by the same rule that asked for the move.
     async fn move_stripe(&self, object: &Arc<Resident>, stripe: u64, to: Tier) -> Result<()> {
         let preferences = self.env.pool.preferences();
         let free = preferences
@@ -169,8 +166,7 @@ impl Mover {
             .rewrite_if(&Pass::of(CLASS), object, blocks_of(stripe), |extent| {
                 self.is_off(to, extent)
             })
-            .await?;
-        self.write_back.write_one_wave(CLASS, object).await
+            .await
     }
 
     fn is_off(&self, tier: Tier, extent: &Extent) -> bool {

@@ -21,6 +21,15 @@ pub struct Run {
 }
 
 impl Run {
+    pub fn new(first_block: u64, data: Bytes, class: ClassId) -> Self {
+        Self {
+            first_block,
+            data,
+            class,
+            wave: None,
+        }
+    }
+
     pub fn blocks(&self) -> Range<u64> {
         self.first_block..self.first_block + self.len()
     }
@@ -61,12 +70,7 @@ impl DirtyRuns {
     }
 
     pub fn insert(&mut self, first_block: u64, data: Bytes, class: ClassId) {
-        let run = Run {
-            first_block,
-            data,
-            class,
-            wave: None,
-        };
+        let run = Run::new(first_block, data, class);
         self.remove_if(&run.blocks(), |_| true);
         self.add(run);
     }

@@ -183,11 +183,9 @@ impl FreeSpace {
     }
 
     /// The groups that may have a free run of `blocks`.
-    pub fn groups_with_room(&self, blocks: u64) -> Vec<Group> {
+    pub fn groups_with_room(&self, blocks: u64) -> impl Iterator<Item = Group> {
         let groups = Group::covering(&self.span).zip(&self.longest);
-        groups
-            .filter_map(|(group, &longest)| (u64::from(longest) >= blocks).then_some(group))
-            .collect()
+        groups.filter_map(move |(group, &longest)| (u64::from(longest) >= blocks).then_some(group))
     }
 
     /// `used` is the group's map.

@@ -142,6 +142,12 @@ impl Space {
             .unwrap_or_default()
     }
 
+    /// False only if no device has a free run of `blocks`.
+    pub fn may_have_run(&self, blocks: u64) -> bool {
+        let state = self.state.lock();
+        (state.devices.values()).any(|space| space.groups_with_room(blocks).next().is_some())
+    }
+
     /// The answer holds only while nothing is allocated and no checkpoint runs.
     pub async fn is_free(&self, tag: Tag, block: Address) -> Result<bool> {
         let group = Group::of(block);
@@ -199,7 +205,7 @@ impl Space {
         min_blocks: u64,
     ) -> Result<RangeSet<Address>> {
         let map = self.map(Tag::new(ClassId::MAINTENANCE, Urgency::Immediate));
-        let with_room = |space: &FreeSpace| space.groups_with_room(min_blocks);
+        let with_room = |space: &FreeSpace| Vec::from_iter(space.groups_with_room(min_blocks));
         let groups = self
             .state
             .lock()

@@ -7,7 +7,7 @@
 //!    fast tier that the object's class may have. If that is used up, the data goes to the slow tier.
 //! 3. The commit of the extent turns the allotment into **stored** blocks of that class.
 //! 4. A read that finds a stripe on the wrong tier leaves a **wish**. The mover, a job of
-//!    `maintenance`, makes the stripe dirty again, so that step 2 places it anew.
+//!    `maintenance`, copies the stripe to where step 2 would place it now.
 //!
 //! The mover makes room for a class only by evicting that class's colder stripes, so no class can
 //! evict another's data.

@@ -24,7 +24,7 @@ use std::sync::Arc;
 
 use dashmap::DashMap;
 
-pub use self::placer::Placer;
+pub use self::placer::{Chunk, Placer};
 use self::queue::{Blocked, Due, FlowQueue, WAVE_BLOCKS};
 use self::wave::Wave;
 use super::core::Core;
@@ -132,18 +132,11 @@ impl WriteBack {
         self.hurry(class, self.objects.dirty());
     }
 
-    /// Writes one wave and waits for it, without holding up the object's writers.
-    pub async fn write_one_wave(
-        self: &Arc<Self>,
-        class: ClassId,
-        object: &Arc<Resident>,
-    ) -> Result<()> {
-        let mapping = object.share_mapping().await;
-        self.start_wave(class, Urgency::Background, mapping, WAVE_BLOCKS)
-            .await;
-        let started = object.state.lock().schedule.waves_started;
-        let has_ended = || object.state.lock().schedule.waves_ended >= started;
-        self.env.health.wait_until(&object.written, has_ended).await
+    /// A wave keeps its part of the cache until all of it is durable. So it takes only half of the
+    /// flow's share, and the device has the other half to write meanwhile.
+    pub fn wave_blocks_of(&self, flow: Flow) -> u64 {
+        let half_share = self.env.governor.throttle().share_bytes(flow) / 2;
+        (half_share / BLOCK).clamp(MAX_DATA_BLOCKS, WAVE_BLOCKS)
     }
 
     async fn write_in_waves(self: &Arc<Self>, class: ClassId, writing: &Writing<'_>) -> Result<()> {
@@ -230,16 +223,13 @@ impl WriteBack {
         }
     }
 
-    /// A wave keeps its part of the cache until all of it is durable. So it takes only half of the
-    /// flow's share, and the device has the other half to write meanwhile. A file with a rate has
-    /// waves so short that its writer gets room in the cache steadily.
+    /// A file with a rate has waves so short that its writer gets room in the cache steadily.
     fn wave_blocks(&self, flow: Flow, object: &Resident) -> u64 {
-        let half_share = self.env.governor.throttle().share_bytes(flow) / 2;
         let rate = (object.state.lock().schedule.stream).and_then(|stream| stream.rate);
         let steady = rate.map_or(u64::MAX, |rate| {
             rate.bytes_per_second() / RATED_WAVES_PER_SECOND
         });
-        (half_share.min(steady) / BLOCK).clamp(MAX_DATA_BLOCKS, WAVE_BLOCKS)
+        (steady / BLOCK).clamp(MAX_DATA_BLOCKS, self.wave_blocks_of(flow))
     }
 
     /// A flow's task starts with its queue.
