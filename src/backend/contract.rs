@@ -228,7 +228,8 @@ pub trait Backend: Clone + Send + Sync + 'static {
     // Polling. A backend whose own threads finish its calls does nothing in these two.
 
     /// Goes on, on this thread, with the calls whose I/O has finished, and says whether there were
-    /// any. The backend may count on further polls until [`Backend::stop_polling`].
+    /// any. The backend may count on further polls until [`Backend::stop_polling`], and may leave
+    /// it to them to start its I/O.
     fn poll(&self) -> bool;
 
     fn stop_polling(&self);

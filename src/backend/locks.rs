@@ -5,12 +5,13 @@ use std::hash::Hash;
 use std::sync::Arc;
 
 use dashmap::{DashMap, Entry};
+use foldhash::fast::RandomState;
 
 use super::inode::InodeId;
 
 /// The locks that are held, each with those who wait for it.
 #[derive(Clone, Default)]
-pub struct Locks<Id: Copy + Ord + Hash = InodeId>(Arc<DashMap<Id, Waiters<Id>>>);
+pub struct Locks<Id: Copy + Ord + Hash = InodeId>(Arc<DashMap<Id, Waiters<Id>, RandomState>>);
 
 type Waiters<Id> = VecDeque<oneshot::Sender<Guard<Id>>>;
 

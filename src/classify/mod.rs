@@ -32,6 +32,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use dashmap::DashMap;
+use foldhash::fast::RandomState;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use parking_lot::RwLock;
 
@@ -69,7 +70,7 @@ pub struct Classifier {
     rules: RwLock<(Arc<Config>, Needs)>,
     /// Advances when every identity has to be worked out again.
     generation: AtomicU64,
-    identities: DashMap<Subject, Arc<CallerIdentity>>,
+    identities: DashMap<Subject, Arc<CallerIdentity>, RandomState>,
     /// [`ids::are_lent`], except in tests that make ids up.
     are_lent: fn(Caller, &Status, bool) -> bool,
     runs: Runs,
@@ -110,7 +111,7 @@ impl Classifier {
             placer: Arc::new(Placer::new(governor)),
             rules: RwLock::new((config.clone(), Needs::of(&config))),
             generation: AtomicU64::new(0),
-            identities: DashMap::new(),
+            identities: DashMap::default(),
             are_lent: ids::are_lent,
             runs: Runs::default(),
             dying: Arc::default(),

@@ -115,10 +115,11 @@ struct Sharing {
 
 #[derive(clap::Args)]
 struct Size {
-    /// The file systems that speed compares; fifo is qosfs under that policy [default: all]
+    /// The file systems that speed compares; fifo is qosfs under that policy, and uncached is
+    /// qosfs with page_cache = false [default: all]
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     only: Vec<Contender>,
-    /// The jobs that speed runs [default: all]
+    /// The jobs that speed runs [default: all but rested-scan]
     #[arg(long, value_delimiter = ',')]
     jobs: Vec<SpeedJob>,
     /// How often speed runs each job
@@ -262,17 +263,12 @@ impl Location {
 
 impl Size {
     fn speed(&self) -> Speed {
-        fn or_all<T: ValueEnum>(chosen: &[T]) -> Vec<T> {
-            if chosen.is_empty() {
-                T::value_variants()
-            } else {
-                chosen
-            }
-            .to_vec()
+        fn or<T: Clone>(chosen: &[T], usual: &[T]) -> Vec<T> {
+            if chosen.is_empty() { usual } else { chosen }.to_vec()
         }
         Speed {
-            contenders: or_all(&self.only),
-            jobs: or_all(&self.jobs),
+            contenders: or(&self.only, Contender::value_variants()),
+            jobs: or(&self.jobs, &SpeedJob::usual()),
             rounds: self.rounds.into(),
             tree: self.tree.clone(),
         }

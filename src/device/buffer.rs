@@ -21,6 +21,9 @@ pub const BLOCK_BYTES: usize = 4096;
 const MAX_IDLE_BYTES: usize = 32 << 20;
 /// Buffers up to this size are cut from mappings of this size. A larger one has its own.
 const CHUNK_BYTES: usize = 4 << 20;
+/// In a huge page, a buffer is one piece for the kernel to pin and for the device to transfer. But
+/// such a page backs its unused parts too, so only the few sizes that streams use get them.
+const LEAST_HUGE_BYTES: usize = 512 << 10;
 
 static SPARE: Mutex<SpareBuffers> = Mutex::new(SpareBuffers::new());
 static PAGE_BYTES: LazyLock<usize> = LazyLock::new(|| {
@@ -38,7 +41,7 @@ impl AlignedBuffer {
     pub fn recycled(len: usize) -> Self {
         let bytes = len.max(1).next_multiple_of(*PAGE_BYTES);
         let pages = if bytes > CHUNK_BYTES {
-            Pages::map(bytes)
+            Pages::map(bytes, bytes)
         } else {
             SPARE.lock().take(bytes)
         };
@@ -112,7 +115,8 @@ unsafe impl Send for Pages {}
 unsafe impl Sync for Pages {}
 
 impl Pages {
-    fn map(bytes: usize) -> Self {
+    /// Pages that will be cut into buffers of `buffer_bytes`.
+    fn map(bytes: usize, buffer_bytes: usize) -> Self {
         let len = NonZeroUsize::new(bytes).expect("at least one page");
         let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
         let flags = MapFlags::MAP_PRIVATE | MapFlags::MAP_NORESERVE;
@@ -120,9 +124,12 @@ impl Pages {
         let Ok(start) = (unsafe { mmap_anonymous(None, len, access, flags) }) else {
             handle_alloc_error(Layout::array::<u8>(bytes).expect("a buffer's size fits an isize"));
         };
-        // A huge page would back the unused parts of a chunk too.
+        let advice = match buffer_bytes >= LEAST_HUGE_BYTES && buffer_bytes.is_power_of_two() {
+            true => MmapAdvise::MADV_HUGEPAGE,
+            false => MmapAdvise::MADV_NOHUGEPAGE,
+        };
         // SAFETY: the advice changes no contents.
-        let _ = unsafe { madvise(start, bytes, MmapAdvise::MADV_NOHUGEPAGE) };
+        let _ = unsafe { madvise(start, bytes, advice) };
         let start = start.cast();
         Self { start, bytes }
     }
@@ -180,7 +187,9 @@ impl SpareBuffers {
             return pages;
         }
         if shelf.released.is_empty() {
-            shelf.released.extend(Pages::map(CHUNK_BYTES).split(bytes));
+            shelf
+                .released
+                .extend(Pages::map(CHUNK_BYTES, bytes).split(bytes));
         }
         shelf.released.pop().expect("a chunk holds a buffer")
     }

@@ -3,6 +3,9 @@
 //! Whichever thread changes the scheduler also starts what it lets go, so an uncontended request
 //! needs no hand-off. The driver's own thread, a task in a simulation, handles the rest:
 //! completions and the scheduler's timer. It leaves those, too, to a thread that polls.
+//!
+//! While a thread polls and the device has work, new I/O starts at the next poll. Each start is a
+//! system call and may wake a kernel thread, which costs as much for one request as for several.
 
 use std::io;
 use std::ops::ControlFlow;
@@ -44,6 +47,8 @@ struct State {
     alarm: Nanos,
     /// Has another thread polled since the driver's last looked, and not said that it stops?
     is_polled: bool,
+    /// The thread will be back within [`REST`], and then starts what nobody else has.
+    is_resting: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -98,6 +103,7 @@ impl Driver {
                 run_state: RunState::Running,
                 alarm: 0,
                 is_polled: false,
+                is_resting: false,
             }),
             changed: Event::new(),
             collecting: Mutex::default(),
@@ -162,6 +168,7 @@ impl Driver {
         state.is_polled = false;
         if !state.requests.is_empty() {
             drop(state);
+            self.queue.submit();
             self.end_rest();
         }
     }
@@ -184,7 +191,8 @@ impl Driver {
         if state.is_polled {
             state.alarm = 0;
         }
-        std::mem::take(&mut state.is_polled)
+        state.is_resting = std::mem::take(&mut state.is_polled);
+        state.is_resting
     }
 
     /// Costs no system call unless the thread rests.
@@ -196,7 +204,8 @@ impl Driver {
         // Read under the lock, so that the scheduler never sees time go backwards.
         let now = self.runtime.now();
         change(&mut state.requests, now);
-        let pushed = state.requests.feed(now, &*self.queue);
+        let may_wait = state.is_polled && state.is_resting && state.requests.has_any_in_flight();
+        let must_start = state.requests.feed(now, &*self.queue) && !may_wait;
         let answers = std::mem::take(&mut state.requests.answers);
         let must_wake = state.requests.ask_at.is_some_and(|at| at < state.alarm)
             || (state.run_state == RunState::Draining && state.requests.is_empty());
@@ -205,7 +214,7 @@ impl Driver {
         }
         drop(state);
         // The device gets its next work before the callers get their results.
-        if pushed {
+        if must_start {
             self.queue.submit();
         }
         if must_wake {
@@ -251,6 +260,8 @@ impl Duty {
         while let ControlFlow::Continue(alarm) = driver.step(&mut finished) {
             if driver.begin_rest() {
                 MutexGuard::unlocked(&mut finished, || std::thread::park_timeout(REST));
+                driver.state.lock().is_resting = false;
+                driver.queue.submit();
                 continue;
             }
             let timeout = (alarm != NEVER).then(|| alarm.saturating_sub(driver.runtime.now()));

@@ -91,6 +91,10 @@ impl Requests {
         self.unfinished.is_empty() && self.in_flight.is_empty()
     }
 
+    pub fn has_any_in_flight(&self) -> bool {
+        !self.in_flight.is_empty()
+    }
+
     pub fn oldest_start(&self) -> Option<Nanos> {
         self.in_flight
             .iter()

@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::SystemTime;
 
 use fuser::*;
@@ -25,6 +26,8 @@ use crate::classify::Caller;
 pub struct Adapter<H: Host> {
     server: Arc<Server<H::Backend>>,
     host: Arc<H>,
+    /// The kernel's number for the last FORGET.
+    last_forget: AtomicU64,
 }
 
 enum Queueing {
@@ -38,7 +41,11 @@ const IN_TURN: Queueing = Queueing::InTurn { data_bytes: 0 };
 
 impl<H: Host> Adapter<H> {
     pub fn new(server: Arc<Server<H::Backend>>, host: Arc<H>) -> Self {
-        Self { server, host }
+        Self {
+            server,
+            host,
+            last_forget: AtomicU64::new(0),
+        }
     }
 
     /// Starts `work` on this thread, unless its class has to wait for its turn. If the work has to
@@ -178,10 +185,12 @@ impl<H: Host> Filesystem for Adapter<H> {
         self.serve(request, reply, |call| names::lookup(call, name));
     }
 
-    fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
+    fn forget(&self, request: &Request, ino: INodeNo, lookups: u64) {
         self.server.known.forget(InodeId(ino.0), lookups);
-        // This may be one of a batch, so it is no time to poll.
-        self.server.backend.stop_polling();
+        // The inodes of a batch come one by one, and nothing says which is the last.
+        if self.last_forget.swap(request.unique().0, Relaxed) != request.unique().0 {
+            self.server.polling.in_passing(&self.server.backend);
+        }
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {

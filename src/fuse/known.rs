@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use dashmap::{DashMap, Entry};
+use foldhash::fast::RandomState;
 
 use crate::backend::{InodeId, LoadedInode, Metadata};
 use crate::classify::Caller;
@@ -10,7 +11,7 @@ use crate::classify::Caller;
 const REMOVALS_BETWEEN_SHRINKS: u64 = 1 << 16;
 
 pub struct KnownInodes<I: LoadedInode> {
-    by_id: DashMap<InodeId, Known<I::Hold>>,
+    by_id: DashMap<InodeId, Known<I::Hold>, RandomState>,
     removals: AtomicU64,
 }
 
@@ -58,7 +59,7 @@ impl<Hold> Known<Hold> {
 impl<I: LoadedInode> KnownInodes<I> {
     pub fn new() -> Self {
         Self {
-            by_id: DashMap::new(),
+            by_id: DashMap::default(),
             removals: AtomicU64::new(0),
         }
     }

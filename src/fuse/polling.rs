@@ -6,7 +6,8 @@
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicI32, AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicI32, AtomicU32, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -19,8 +20,11 @@ use crate::runtime::{MICROSECOND, MILLISECOND, Nanos, Runtime};
 const PATIENCE: Nanos = 150 * MICROSECOND;
 /// A thread that has found work waiting for this long calls another.
 const OVERLOAD: Nanos = 2000 * MICROSECOND;
-/// The longest that a thread keeps out of the way, and so that one slow request can hold up others.
-const REST: Duration = Duration::from_millis(4);
+/// A thread keeps out of the way until the polling one has been gone for this long. So that is the
+/// longest that one slow request can hold up others.
+const REST: Nanos = 4 * MILLISECOND;
+/// While requests keep coming, the devices are seen to after this many, and get their I/O at once.
+const BATCH: u32 = 8;
 /// A thread that yields and does not run again for this long has lost its processor to a busy
 /// process, while the requests waited. One that sleeps instead is woken ahead of such a process.
 const DISPLACED_AFTER: Nanos = MILLISECOND;
@@ -36,6 +40,10 @@ pub struct Polling {
     credit: Credit,
     /// When a thread last found nothing to do.
     idle_at: AtomicU64,
+    /// When a thread last found a request by polling.
+    found_at: AtomicU64,
+    /// The requests that were found since the devices were last seen to.
+    batch: AtomicU32,
     paused_until: AtomicU64,
     resting: Mutex<()>,
     overloaded: Condvar,
@@ -49,6 +57,8 @@ impl Polling {
             listeners: AtomicUsize::new(threads),
             credit: Credit::default(),
             idle_at: AtomicU64::new(0),
+            found_at: AtomicU64::new(0),
+            batch: AtomicU32::new(0),
             paused_until: AtomicU64::new(0),
             resting: Mutex::new(()),
             overloaded: Condvar::new(),
@@ -64,6 +74,17 @@ impl Polling {
     pub fn around(&self, backend: &impl Backend, serve: impl FnOnce()) {
         self.listeners.fetch_sub(1, SeqCst);
         serve();
+        self.listen(backend, || self.rest());
+    }
+
+    /// For a thread that may have more of its request to serve, and so must not rest.
+    pub fn in_passing(&self, backend: &impl Backend) {
+        self.listeners.fetch_sub(1, SeqCst);
+        self.listen(backend, || {});
+    }
+
+    /// Calls `keep_away` if another thread listens already.
+    fn listen(&self, backend: &impl Backend, keep_away: impl FnOnce()) {
         if self.runtime.now() < self.paused_until.load(Relaxed) || !self.credit.allows_polling() {
             self.listeners.fetch_add(1, SeqCst);
         } else if (self.listeners.compare_exchange(0, 1, SeqCst, SeqCst)).is_ok() {
@@ -74,20 +95,39 @@ impl Polling {
             }
         } else {
             backend.stop_polling();
-            self.overloaded.wait_for(&mut self.resting.lock(), REST);
+            keep_away();
             self.listeners.fetch_add(1, SeqCst);
+        }
+    }
+
+    /// Taking turns with the polling thread would cost two wake-ups each time.
+    fn rest(&self) {
+        let (mut resting, mut span) = (self.resting.lock(), REST);
+        while span > 0
+            && (self
+                .overloaded
+                .wait_for(&mut resting, Duration::from_nanos(span)))
+            .timed_out()
+        {
+            span = (self.found_at.load(Relaxed) + REST).saturating_sub(self.runtime.now());
         }
     }
 
     fn wait_for_request(&self, backend: &impl Backend) -> bool {
         let now = || self.runtime.now();
         let mut active_at = now();
+        let mut may_batch = self.batch.fetch_add(1, Relaxed) < BATCH;
         loop {
-            if backend.poll() {
-                active_at = now();
-            }
-            let (has_request, now) = (self.kernel_has_request(), now());
+            let has_request = std::mem::take(&mut may_batch) && self.kernel_has_request() || {
+                self.batch.store(0, Relaxed);
+                if backend.poll() {
+                    active_at = now();
+                }
+                self.kernel_has_request()
+            };
+            let now = now();
             if has_request {
+                self.found_at.store(now, Relaxed);
                 if now > self.idle_at.load(Relaxed) + OVERLOAD {
                     self.overloaded.notify_one();
                 }

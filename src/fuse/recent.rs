@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use dashmap::{DashMap, Entry};
+use foldhash::fast::RandomState;
 use fuser::FileHandle;
 use parking_lot::Mutex;
 
@@ -15,7 +16,7 @@ use parking_lot::Mutex;
 const KEPT_LONGEST: u64 = u64::MAX;
 
 pub struct Recent<T> {
-    entries: DashMap<u64, Remembered<T>>,
+    entries: DashMap<u64, Remembered<T>, RandomState>,
     most: usize,
     /// The map's own count would take all of its locks.
     len: AtomicUsize,
@@ -34,7 +35,7 @@ struct Remembered<T> {
 impl<T> Recent<T> {
     pub fn new(most: usize) -> Self {
         Self {
-            entries: DashMap::new(),
+            entries: DashMap::default(),
             most,
             len: AtomicUsize::new(0),
             next_handle: AtomicU64::new(0),

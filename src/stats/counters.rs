@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use dashmap::DashMap;
+use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 
 use super::latency::{PERIOD, RecentLatency};
@@ -13,7 +14,7 @@ use crate::runtime::Nanos;
 
 #[derive(Default)]
 pub struct Stats {
-    classes: DashMap<ClassId, Arc<ClassCounters>>,
+    classes: DashMap<ClassId, Arc<ClassCounters>, RandomState>,
 }
 
 /// What only ever grows.

@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::hash::Hash;
 
+use foldhash::fast::RandomState;
 use hashlink::LinkedHashSet;
 
 use crate::config::{ClassId, Config};
@@ -11,7 +12,7 @@ use crate::qos::ActiveWeights;
 
 pub(super) struct FairCache<K, V> {
     capacity: usize,
-    entries: HashMap<K, (V, ClassId)>,
+    entries: HashMap<K, (V, ClassId), RandomState>,
     /// Each class's keys, the least recently used first.
     owned: BTreeMap<ClassId, LinkedHashSet<K>>,
     /// Of the classes that have keys.
@@ -22,7 +23,7 @@ impl<K: Copy + Eq + Hash, V> FairCache<K, V> {
     pub fn new(capacity: usize) -> Self {
         Self {
             capacity,
-            entries: HashMap::new(),
+            entries: HashMap::default(),
             owned: BTreeMap::new(),
             parts: ActiveWeights::default(),
         }

@@ -1,4 +1,4 @@
-//! A loop device with direct I/O, over an image whose every page exists.
+//! A loop device with direct I/O, over an image or a simulated disk.
 
 use std::fs::File;
 use std::io::Write;
@@ -14,25 +14,36 @@ use super::rig::sparse_image;
 
 pub struct LoopDevice {
     path: PathBuf,
-    image: NamedTempFile,
+    file: PathBuf,
+    _own_image: Option<NamedTempFile>,
 }
 
 impl LoopDevice {
     pub fn create(dir: &Path, size_bytes: u64) -> Result<Self> {
         let image = sparse_image(dir, size_bytes)?;
+        let mut device = Self::over(image.path())?;
+        device._own_image = Some(image);
+        Ok(device)
+    }
+
+    pub fn over(file: &Path) -> Result<Self> {
         let mut losetup = Command::new("losetup");
         losetup.args(["--find", "--show", "--direct-io=on"]);
-        let path = run(losetup.arg(image.path()))?.trim().into();
-        Ok(Self { path, image })
+        Ok(Self {
+            path: run(losetup.arg(file))?.trim().into(),
+            file: file.to_owned(),
+            _own_image: None,
+        })
     }
 
     pub fn path(&self) -> &Path {
         &self.path
     }
 
-    /// Gives each file system the same start, whatever the one before it wrote or discarded.
+    /// Gives each file system the same start, whatever the one before it wrote or discarded:
+    /// an image whose every page exists.
     pub fn erase(&self) -> Result<()> {
-        let mut image = File::options().write(true).open(&self.image)?;
+        let mut image = File::options().write(true).open(&self.file)?;
         let zeros = vec![0; MIB as usize];
         for _ in 0..image.metadata()?.len() / MIB {
             check_interrupt()?;

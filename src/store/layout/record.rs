@@ -14,6 +14,8 @@ const USE: u8 = 3;
 const FREE: u8 = 4;
 const BLOCK: u8 = 5;
 const COUNT: u8 = 6;
+/// Room for a change of a name, with the records of its two objects.
+const USUAL_RECORD_BYTES: usize = 512;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Change {
@@ -38,8 +40,13 @@ pub enum Change {
 }
 
 /// The encoded changes of one transaction.
-#[derive(Default)]
 pub struct Record(Vec<u8>);
+
+impl Default for Record {
+    fn default() -> Self {
+        Self(Vec::with_capacity(USUAL_RECORD_BYTES))
+    }
+}
 
 impl Record {
     pub fn put(&mut self, key: &[u8], value: &[u8]) {
@@ -66,6 +73,7 @@ impl Record {
 
     pub fn carry_block(&mut self, address: Address, data: &[u8]) {
         assert_eq!(data.len(), BLOCK_BYTES);
+        self.0.reserve(BLOCK_BYTES + USUAL_RECORD_BYTES);
         self.0.put_u8(BLOCK);
         self.0.put_u64_le(address.0);
         self.0.put_slice(data);

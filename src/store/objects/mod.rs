@@ -8,6 +8,7 @@ use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use dashmap::DashMap;
+use foldhash::fast::RandomState;
 
 pub use self::dirty::Run;
 use self::resident::Residents;
@@ -29,7 +30,7 @@ pub struct Objects {
     last_id: AtomicU64,
     /// Handles that outlast their object's stay in memory, with the class that last changed it.
     /// The object starts with both when it is loaded again.
-    pub counted_handles: DashMap<ObjectId, (u32, ClassId)>,
+    pub counted_handles: DashMap<ObjectId, (u32, ClassId), RandomState>,
 }
 
 impl Objects {
@@ -39,7 +40,7 @@ impl Objects {
             residents: Arc::default(),
             stranded: OnceLock::new(),
             last_id: AtomicU64::new(index.view().totals.last_object),
-            counted_handles: DashMap::new(),
+            counted_handles: DashMap::default(),
         });
         let weak = Arc::downgrade(&objects);
         health.before_failing(move || {

@@ -4,6 +4,7 @@ use std::sync::{Arc, Weak};
 
 use dashmap::DashMap;
 use event_listener::Event;
+use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 use tokio::sync::{MutexGuard, OwnedRwLockReadGuard, RwLockWriteGuard};
 
@@ -12,7 +13,7 @@ use crate::config::ClassId;
 use crate::qos::{Flow, Stream};
 use crate::store::layout::object::{ObjectId, ObjectRecord, Timestamp};
 
-pub(super) type Residents = DashMap<ObjectId, Weak<Resident>>;
+pub(super) type Residents = DashMap<ObjectId, Weak<Resident>, RandomState>;
 
 /// The locks are taken in the order `writing`, `mapping`, the log's tail, `state`, the reaper's.
 pub struct Resident {

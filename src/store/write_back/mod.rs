@@ -23,6 +23,7 @@ mod wave;
 use std::sync::Arc;
 
 use dashmap::DashMap;
+use foldhash::fast::RandomState;
 
 pub use self::placer::{Chunk, Placer};
 use self::queue::{Blocked, Due, FlowQueue, WAVE_BLOCKS};
@@ -51,7 +52,7 @@ pub struct WriteBack {
     journal: Arc<Journal>,
     objects: Arc<Objects>,
     placer: Arc<Placer>,
-    queues: DashMap<Flow, Arc<FlowQueue>>,
+    queues: DashMap<Flow, Arc<FlowQueue>, RandomState>,
 }
 
 /// Room in the cache, given back on drop.
@@ -67,7 +68,7 @@ impl WriteBack {
             journal: core.journal.clone(),
             objects: objects.clone(),
             placer,
-            queues: DashMap::new(),
+            queues: DashMap::default(),
         })
     }
 

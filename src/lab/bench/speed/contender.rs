@@ -17,6 +17,8 @@ pub enum Contender {
     Qosfs,
     // qosfs with no QoS.
     Fifo,
+    // qosfs in a class with `page_cache = false`.
+    Uncached,
     Ext4,
     Fuse2fs,
     #[value(name = "ntfs-3g")]
@@ -26,7 +28,9 @@ pub enum Contender {
 impl Contender {
     pub(super) fn format(self, device: &Path) -> Result<()> {
         let (program, options) = match self {
-            Self::Qosfs | Self::Fifo => return mkfs(&[device.to_owned()], &[], true),
+            Self::Qosfs | Self::Fifo | Self::Uncached => {
+                return mkfs(&[device.to_owned()], &[], true);
+            }
             // Nothing is left to do in the background, and the image keeps its pages.
             Self::Ext4 | Self::Fuse2fs => (
                 "mkfs.ext4",
@@ -51,12 +55,16 @@ impl Contender {
             )
         };
         match self {
-            Self::Qosfs | Self::Fifo => {
-                let fifo = (self == Self::Fifo).then(|| Setting::new("scheduler.policy", "fifo"));
+            Self::Qosfs | Self::Fifo | Self::Uncached => {
+                let own = match self {
+                    Self::Fifo => Some(Setting::new("scheduler.policy", "fifo")),
+                    Self::Uncached => Some(Setting::new("class.default.page_cache", "false")),
+                    _ => None,
+                };
                 Mount::qosfs(
                     &[device.to_owned()],
                     dir,
-                    &to_toml(settings.iter().chain(&fifo)),
+                    &to_toml(settings.iter().chain(&own)),
                 )
             }
             Self::Ext4 => Mount::in_kernel("ext4", device, dir),

@@ -10,11 +10,17 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 
+use super::stopwatch::{Sample, measure};
+use super::table::{self, History};
+use super::tree::{self, SOURCE, git};
+use crate::lab::bench::mount::Mount;
 use crate::lab::bench::process::{check_interrupt, run};
-use crate::lab::bench::{MB, MIB, stream, timed};
+use crate::lab::bench::{MB, MIB, stream};
 
 const FILE_BYTES: u64 = 512 * MIB;
 const SMALL_BYTES: usize = 4096;
+/// About a line of a log.
+const APPENDED_BYTES: usize = 100;
 /// Of each job that repeats one step.
 const DURATION: Duration = Duration::from_secs(3);
 
@@ -25,7 +31,14 @@ pub enum SpeedJob {
     Read,
     RandomRead,
     Commit,
+    Append,
     Files,
+    Scan,
+    UpdatedScan,
+    RestedScan,
+    Store,
+    Find,
+    ReadTree,
     Unpack,
     GitStatus,
     Remove,
@@ -39,6 +52,13 @@ impl SpeedJob {
             Self::RandomRead => "random direct read at depth 16, /s",
             Self::Commit => "random write and fsync, /s",
             Self::Files => "create, write, stat, unlink, files/s",
+            Self::Append => "appends of 100 bytes, /s",
+            Self::Scan => "scan a fresh table, MB/s",
+            Self::UpdatedScan => "scan it after random updates, MB/s",
+            Self::RestedScan => "scan it a minute after those, MB/s",
+            Self::Store => "unpack sources and unmount, ms",
+            Self::Find => "find in them, ms",
+            Self::ReadTree => "read them all, ms",
             Self::Unpack => "unpack a source tree, ms",
             Self::GitStatus => "git status, ms",
             Self::Remove => "rm -rf, ms",
@@ -46,12 +66,19 @@ impl SpeedJob {
     }
 
     pub(super) fn uses_tree(self) -> bool {
-        self >= Self::Unpack
+        self >= Self::Store
+    }
+
+    /// All but the one that spends a minute waiting.
+    pub fn usual() -> Vec<Self> {
+        let all = Self::value_variants().iter().copied();
+        all.filter(|job| *job != Self::RestedScan).collect()
     }
 
     pub(super) fn with_prerequisites(jobs: &[Self]) -> impl Iterator<Item = Self> {
         let prerequisite = |job: &Self| match job {
             Self::Read | Self::RandomRead | Self::Commit => Self::Write,
+            Self::Find | Self::ReadTree => Self::Store,
             Self::GitStatus | Self::Remove => Self::Unpack,
             other => *other,
         };
@@ -72,117 +99,110 @@ impl Workshop {
     pub fn new(scratch: &Path, jobs: &[SpeedJob], tree: &Path) -> Result<Self> {
         let archive = scratch.join("tree.tar");
         if jobs.iter().any(|job| job.uses_tree()) {
-            pack(tree, scratch, &archive).with_context(|| {
+            tree::pack(tree, scratch, &archive).with_context(|| {
                 format!("cannot pack {}; choose another --tree", tree.display())
             })?;
         }
         Ok(Self { archive })
     }
 
-    pub fn perform(&self, job: SpeedJob, dir: &Path) -> Result<f64> {
-        let (file, tree) = (dir.join("data"), dir.join("tree"));
-        let millis = |command: &mut Command| Ok(timed(|| run(command))? * 1e3);
-        match job {
+    /// Unmounts afterwards.
+    pub fn perform(&self, job: SpeedJob, mount: Mount) -> Result<Sample> {
+        let dir = mount.dir().to_owned();
+        let [file, table, stored, tree] =
+            ["data", "table", "stored", "tree"].map(|it| dir.join(it));
+        let streamed = |_| FILE_BYTES as f64 / MB;
+        let sample = match job {
             SpeedJob::Write => {
                 let mut chunk = vec![0; MIB as usize];
                 fastrand::fill(&mut chunk);
-                Ok(stream::write(&file, FILE_BYTES, &chunk)? / MB)
+                measure(|| stream::write(&file, FILE_BYTES, &chunk).map(streamed))
             }
-            SpeedJob::Read => Ok(stream::read(&file)? / MB),
-            SpeedJob::RandomRead => random_reads(dir),
+            SpeedJob::Read => measure(|| stream::read(&file).map(streamed)),
+            SpeedJob::RandomRead => random_reads(&dir),
             SpeedJob::Commit => commits(&file),
-            SpeedJob::Files => small_files(dir),
-            SpeedJob::Unpack => {
-                fs::create_dir(&tree)?;
-                let mut tar = Command::new("tar");
-                let taken = millis(tar.arg("-xf").arg(&self.archive).arg("-C").arg(&tree));
-                // The index learns the new inodes here, or `git status` would read every file.
-                run(git(&tree).arg("status"))?;
-                taken
+            SpeedJob::Append => appends(&dir.join("log")),
+            SpeedJob::Files => small_files(&dir),
+            SpeedJob::Scan => table::scan(&table, History::Fresh),
+            SpeedJob::UpdatedScan => table::scan(&table, History::Updated),
+            SpeedJob::RestedScan => table::scan(&table, History::Rested),
+            // Only an unmount makes every one of the file systems write all that it holds.
+            SpeedJob::Store => {
+                return once(|| {
+                    tree::unpack(&self.archive, &Path::new(".").join(SOURCE), &stored)?;
+                    mount.unmount()
+                });
             }
-            SpeedJob::GitStatus => millis(git(&tree).arg("status")),
-            SpeedJob::Remove => millis(Command::new("rm").arg("-rf").arg(&tree)),
+            SpeedJob::Find => {
+                once(|| run(Command::new("find").arg(&stored).args(["-size", "+1M"])))
+            }
+            SpeedJob::ReadTree => once(|| tree::read_all(&stored)),
+            SpeedJob::Unpack => {
+                let sample = once(|| tree::unpack(&self.archive, Path::new("."), &tree))?;
+                // The index learns the new inodes here, or `git status` would read every file.
+                run(git(&tree).arg("status")).map(|_| sample)
+            }
+            SpeedJob::GitStatus => once(|| run(git(&tree).arg("status"))),
+            SpeedJob::Remove => once(|| run(Command::new("rm").arg("-rf").arg(&tree))),
+        }?;
+        mount.unmount().map(|()| sample)
+    }
+}
+
+fn once<T>(job: impl FnOnce() -> Result<T>) -> Result<Sample> {
+    measure(|| job().map(|_| 1.0))
+}
+
+fn repeated(mut step: impl FnMut(u64) -> std::io::Result<()>) -> Result<Sample> {
+    measure(|| {
+        let (started, mut count) = (Instant::now(), 0);
+        while started.elapsed() < DURATION {
+            check_interrupt()?;
+            step(count)?;
+            count += 1;
         }
-    }
+        Ok(count as f64)
+    })
 }
 
-/// The same on every machine, and on a file system that keeps no modes or inode numbers.
-fn git(dir: &Path) -> Command {
-    let mut git = Command::new("git");
-    git.env_clear()
-        .envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
-    git.env("GIT_CONFIG_NOSYSTEM", "1").current_dir(dir);
-    for setting in [
-        "core.fileMode=false",
-        "core.checkStat=minimal",
-        "gc.auto=0",
-        "user.name=bench",
-        "user.email=bench",
-    ] {
-        git.args(["-c", setting]);
-    }
-    git
-}
-
-fn pack(tree: &Path, scratch: &Path, archive: &Path) -> Result<()> {
-    let copy = tempfile::tempdir_in(scratch)?;
-    let copy = copy.path();
-    let mut cp = Command::new("cp");
-    run(cp
-        .args(["-R", "--preserve=timestamps", "--"])
-        .arg(tree)
-        .arg(copy.join("source")))?;
-    for step in [
-        "init",
-        "-c core.bigFileThreshold=1 -c pack.compression=1 add .",
-        "commit -qm tree",
-        "repack -d",
-    ] {
-        run(git(copy).args(step.split(' ')))?;
-    }
-    run(Command::new("tar")
-        .arg("-cf")
-        .arg(archive)
-        .arg("-C")
-        .arg(copy)
-        .arg("."))
-    .map(drop)
-}
-
-fn per_second(mut step: impl FnMut(u64) -> std::io::Result<()>) -> Result<f64> {
-    let (started, mut count) = (Instant::now(), 0);
-    while started.elapsed() < DURATION {
-        check_interrupt()?;
-        step(count)?;
-        count += 1;
-    }
-    Ok(count as f64 / started.elapsed().as_secs_f64())
-}
-
-fn random_reads(dir: &Path) -> Result<f64> {
+fn random_reads(dir: &Path) -> Result<Sample> {
     let options = "--name=reads --filename=data --rw=randread --bs=4k --direct=1 \
                    --ioengine=libaio --iodepth=16 --time_based --output-format=json";
     let mut fio = Command::new("fio");
     fio.args(options.split(' ')).current_dir(dir);
-    let output = run(fio.arg(format!("--runtime={}", DURATION.as_secs())))?;
-    let output: serde_json::Value = serde_json::from_str(&output).context("fio gave no JSON")?;
-    output["jobs"][0]["read"]["iops"]
-        .as_f64()
-        .context("fio gave no rate")
+    fio.arg(format!("--runtime={}", DURATION.as_secs()));
+    let mut rate = 0.0;
+    let sample = measure(|| {
+        let output: serde_json::Value =
+            serde_json::from_str(&run(&mut fio)?).context("fio gave no JSON")?;
+        let field = |name| output["jobs"][0]["read"][name].as_f64();
+        rate = field("iops").context("fio gave no rate")?;
+        field("total_ios").context("fio gave no count")
+    })?;
+    // By fio's own clock, which leaves out the time that it takes to start.
+    let seconds = sample.amount / rate;
+    Ok(Sample { seconds, ..sample })
 }
 
-fn commits(path: &Path) -> Result<f64> {
+fn appends(path: &Path) -> Result<Sample> {
+    let mut file = File::options().append(true).create_new(true).open(path)?;
+    let sample = repeated(|_| file.write_all(&[1; APPENDED_BYTES]))?;
+    fs::remove_file(path)?;
+    Ok(sample)
+}
+
+fn commits(path: &Path) -> Result<Sample> {
     let file = File::options().write(true).open(path)?;
     let mut rng = fastrand::Rng::with_seed(0);
-    per_second(|count| {
+    repeated(|count| {
         let block = rng.u64(..FILE_BYTES / SMALL_BYTES as u64);
         file.write_all_at(&[count as u8; SMALL_BYTES], block * SMALL_BYTES as u64)?;
         file.sync_all()
     })
 }
 
-fn small_files(dir: &Path) -> Result<f64> {
-    per_second(|count| {
+fn small_files(dir: &Path) -> Result<Sample> {
+    repeated(|count| {
         let path = dir.join(format!("small-{count}"));
         File::create_new(&path)?.write_all(&[1; SMALL_BYTES])?;
         fs::metadata(&path)?;
