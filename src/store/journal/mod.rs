@@ -212,12 +212,15 @@ impl Journal {
                 self.log.tail().has_full_batch()
             })
             .await?;
-            let class = {
+            let (class, is_full) = {
                 let tail = self.log.tail();
                 seen_records = tail.appended_records;
-                tail.last_class
+                (tail.last_class, tail.has_full_batch())
             };
-            self.log.sync(class).await?;
+            // The write that comes with time falls on a class by chance. To one of a hundred
+            // automatic children, its seeks would be the share of many seconds.
+            let family = self.env.governor.throttle().family(class);
+            self.log.sync(if is_full { class } else { family }).await?;
         }
     }
 
