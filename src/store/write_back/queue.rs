@@ -17,6 +17,10 @@ const IN_FLIGHT_BLOCKS: u64 = 2 * WAVE_BLOCKS;
 /// While writers wait, a short wave starts only below this, so that files still get long runs.
 const LOW_IN_FLIGHT_BLOCKS: u64 = WAVE_BLOCKS / 2;
 
+/// So many dirty objects are mostly small ones that are finished, as when a tree is unpacked. The
+/// older half then goes at once, so that the device works while the program does.
+const CROWD: usize = 1024;
+
 #[derive(Default)]
 pub struct FlowQueue {
     state: Mutex<QueueState>,
@@ -32,6 +36,7 @@ struct QueueState {
     ripe: VecDeque<Arc<Resident>>,
     in_flight_blocks: u64,
     blocked_writers: usize,
+    is_crowded: bool,
 }
 
 pub enum Due {
@@ -52,7 +57,8 @@ impl QueueState {
         }
         let is_pressed =
             self.blocked_writers > 0 && self.in_flight_blocks < LOW_IN_FLIGHT_BLOCKS * devices;
-        match (is_overdue || is_pressed)
+        self.is_crowded &= self.aged.len() > CROWD / 2;
+        match (is_overdue || is_pressed || self.is_crowded)
             .then(|| self.aged.pop_first())
             .flatten()
         {
@@ -91,12 +97,14 @@ impl FlowQueue {
             return;
         }
         let mut queue = self.state.lock();
-        let has_news = joins_ripe || queue.aged.is_empty() || queue.blocked_writers > 0;
+        let mut has_news = joins_ripe || queue.aged.is_empty() || queue.blocked_writers > 0;
         if joins_aged {
             schedule.aged_in.push(flow);
             queue.arrivals += 1;
             let key = (due, queue.arrivals);
             queue.aged.insert(key, object.clone());
+            queue.is_crowded |= queue.aged.len() >= CROWD;
+            has_news |= queue.is_crowded;
         }
         if joins_ripe {
             schedule.is_ripe = true;
