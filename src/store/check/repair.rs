@@ -103,7 +103,7 @@ async fn write_items(
         let (object, table, _) = key::split(&key).expect("malformed keys have been removed");
         if table != EXTENTS {
             meter.advance((table == RECORD).into())?;
-            builder.append((key, value)).await?;
+            builder.append(&key, &value).await?;
             continue;
         }
         let extent = Extent::decode(&key, value)?;
@@ -114,10 +114,7 @@ async fn write_items(
         for part in parts {
             part.span().inspect(|span| used.insert(span));
             builder
-                .append((
-                    key::extent(object, part.blocks.end).into(),
-                    part.encode().into(),
-                ))
+                .append(&key::extent(object, part.blocks.end), &part.encode())
                 .await?;
         }
     }
@@ -181,15 +178,12 @@ async fn write_space(
     let mut builder = Builder::new(&core.space.tree, writer);
     for (page, summaries) in pages {
         builder
-            .append((
-                group::page_key(page).into(),
-                group::encode_page(&summaries).into(),
-            ))
+            .append(&group::page_key(page), &group::encode_page(&summaries))
             .await?;
     }
     for group in used.groups() {
         builder
-            .append((group.key().into(), group.encode(&used.within(group)).into()))
+            .append(&group.key(), &group.encode(&used.within(group)))
             .await?;
     }
     builder.finish().await

@@ -1,5 +1,7 @@
 //! A node of a B+tree, and the pointer to one.
 
+use std::ops::Range;
+
 use bytes::{Buf, BufMut, Bytes};
 use twox_hash::XxHash3_64;
 
@@ -22,8 +24,15 @@ const MAX_LEVEL: u8 = 16;
 /// A key and its value. In a branch, a child's lowest key and the pointer to the child.
 pub type Entry = (Bytes, Bytes);
 
-pub fn entry_bytes((key, value): &Entry) -> usize {
+pub fn entry_bytes(key: &[u8], value: &[u8]) -> usize {
     LENGTHS_BYTES + key.len() + value.len()
+}
+
+/// The key and the value of the entry that `packed` starts with.
+fn first_entry(mut packed: &[u8]) -> (&[u8], &[u8]) {
+    let key_len = usize::from(packed.get_u16_le());
+    let value_len = usize::from(packed.get_u16_le());
+    packed[..key_len + value_len].split_at(key_len)
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -68,21 +77,6 @@ pub struct Node {
 }
 
 impl Node {
-    /// `entries` are sorted, and fit in [`CAPACITY_BYTES`].
-    pub fn encode(level: u8, entries: &[Entry]) -> Bytes {
-        let mut buffer = AlignedBuffer::zeroed(NODE_BYTES);
-        let mut rest = &mut buffer[..];
-        rest.put_u8(level);
-        rest.put_u16_le(entries.len() as u16);
-        for (key, value) in entries {
-            rest.put_u16_le(key.len() as u16);
-            rest.put_u16_le(value.len() as u16);
-            rest.put_slice(key);
-            rest.put_slice(value);
-        }
-        buffer.freeze()
-    }
-
     pub fn decode(bytes: Bytes) -> Result<Self> {
         let mut rest = &bytes[..];
         let (level, count) = (rest.try_get_u8()?, rest.try_get_u16_le()?);
@@ -156,11 +150,72 @@ impl Node {
     }
 
     fn entry_at(&self, offset: u16) -> (&[u8], &[u8]) {
-        let mut rest = &self.bytes[offset.into()..];
-        let (key_len, value_len) = (
-            usize::from(rest.get_u16_le()),
-            usize::from(rest.get_u16_le()),
-        );
-        rest[..key_len + value_len].split_at(key_len)
+        first_entry(&self.bytes[offset.into()..])
+    }
+
+    /// The entries with these indices, as they lie in the node.
+    fn packed(&self, indices: Range<usize>) -> &[u8] {
+        let Some((first, last)) = (indices.clone().next()).zip(indices.clone().next_back()) else {
+            return &[];
+        };
+        let (key, value) = self.entry_at(self.offsets[last]);
+        let end = usize::from(self.offsets[last]) + entry_bytes(key, value);
+        &self.bytes[self.offsets[first].into()..end]
+    }
+}
+
+/// Sorted entries on their way into new nodes. They lie as they will in a node, so that the
+/// unchanged ones of an old node, which are most, move in one piece.
+#[derive(Default)]
+pub struct EntryQueue(Vec<u8>);
+
+impl EntryQueue {
+    pub fn bytes(&self) -> usize {
+        self.0.len()
+    }
+
+    /// The value of the one entry, if there is exactly one.
+    pub fn only_value(&self) -> Option<&[u8]> {
+        let (key, value) = (!self.0.is_empty()).then(|| first_entry(&self.0))?;
+        (entry_bytes(key, value) == self.bytes()).then_some(value)
+    }
+
+    pub fn push(&mut self, key: &[u8], value: &[u8]) {
+        self.0.put_u16_le(key.len() as u16);
+        self.0.put_u16_le(value.len() as u16);
+        self.0.put_slice(key);
+        self.0.put_slice(value);
+    }
+
+    pub fn push_from(&mut self, node: &Node, indices: Range<usize>) {
+        self.0.put_slice(node.packed(indices));
+    }
+
+    /// Encodes a node with about `wanted_bytes` of entries from the front.
+    pub fn take_node(&mut self, level: u8, wanted_bytes: usize) -> Bytes {
+        let (mut count, mut bytes) = (0, 0);
+        while bytes < wanted_bytes.min(self.bytes()) {
+            let (key, value) = first_entry(&self.0[bytes..]);
+            if bytes + entry_bytes(key, value) > CAPACITY_BYTES {
+                break;
+            }
+            (count, bytes) = (count + 1, bytes + entry_bytes(key, value));
+        }
+        let mut buffer = AlignedBuffer::zeroed(NODE_BYTES);
+        let mut rest = &mut buffer[..];
+        rest.put_u8(level);
+        rest.put_u16_le(count);
+        rest.put_slice(self.0.drain(..bytes).as_slice());
+        buffer.freeze()
+    }
+}
+
+#[cfg(test)]
+impl Node {
+    /// `entries` fit in [`CAPACITY_BYTES`].
+    pub fn encode(level: u8, entries: &[Entry]) -> Bytes {
+        let mut queue = EntryQueue::default();
+        (entries.iter()).for_each(|(key, value)| queue.push(key, value));
+        queue.take_node(level, CAPACITY_BYTES)
     }
 }

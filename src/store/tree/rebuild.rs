@@ -3,7 +3,7 @@
 //! Subtrees without edits are kept by pointer. The entries of the others run through one queue a
 //! level and are packed into new nodes, which splits and merges nodes without a case for either.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -12,7 +12,7 @@ use super::Tree;
 use super::search::{NodeRead, Search};
 use crate::qos::Tag;
 use crate::store::error::Result;
-use crate::store::layout::node::{CAPACITY_BYTES, Entry, Node, NodePointer, entry_bytes};
+use crate::store::layout::node::{CAPACITY_BYTES, EntryQueue, Node, NodePointer, entry_bytes};
 
 /// New values by key; `None` deletes.
 pub type Edits = BTreeMap<Bytes, Option<Bytes>>;
@@ -45,17 +45,11 @@ struct Subtree<'a> {
     fetch: Option<NodeRead>,
 }
 
-#[derive(Default)]
-struct Level {
-    entries: VecDeque<Entry>,
-    bytes: usize,
-}
-
 /// Packs sorted entries into a tree.
 pub struct Builder<'a, S> {
     tree: &'a Tree,
     sink: &'a mut S,
-    levels: Vec<Level>,
+    levels: Vec<EntryQueue>,
 }
 
 /// The root of the tree that is `root` with `edits`.
@@ -99,12 +93,20 @@ pub async fn rebuild(
                 fetch: Some(NodeRead::Cached(node)),
             });
         }
-        None => builder.merge_leaf(Vec::new(), &edits).await?,
+        None => {
+            for (key, value) in edits
+                .iter()
+                .filter_map(|(key, value)| Some((key, (*value)?)))
+            {
+                builder.append(key, value).await?;
+            }
+        }
     }
     while let Some(subtree) = to_pass.pop() {
         if subtree.edits.is_empty() && builder.close_levels_up_to(subtree.level).await? {
-            let entry = (subtree.lowest_key, subtree.pointer.encode().into());
-            builder.push(usize::from(subtree.level) + 1, entry).await?;
+            let level = usize::from(subtree.level) + 1;
+            (builder.queue(level)).push(&subtree.lowest_key, &subtree.pointer.encode());
+            builder.pack_surplus(level).await?;
         } else {
             to_pass.extend(builder.open(subtree).await?.into_iter().rev());
         }
@@ -126,9 +128,17 @@ impl<'tree, S: NodeSink> Builder<'tree, S> {
         }
     }
 
-    pub async fn append(&mut self, item: Entry) -> Result<()> {
-        self.sink.resize_item(&item.0, entry_bytes(&item) as i64);
-        self.push(0, item).await
+    pub async fn append(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
+        self.sink.resize_item(key, entry_bytes(key, value) as i64);
+        self.queue(0).push(key, value);
+        self.pack_surplus(0).await
+    }
+
+    fn queue(&mut self, level: usize) -> &mut EntryQueue {
+        if self.levels.len() <= level {
+            self.levels.resize_with(level + 1, EntryQueue::default);
+        }
+        &mut self.levels[level]
     }
 
     fn search(&self) -> Search<'tree> {
@@ -149,11 +159,7 @@ impl<'tree, S: NodeSink> Builder<'tree, S> {
         let node = search.finish_fetch(&pointer, Some(level), fetch).await?;
         self.sink.retire(&pointer);
         if level == 0 {
-            self.merge_leaf(
-                (0..node.len()).map(|index| node.entry(index)).collect(),
-                edits,
-            )
-            .await?;
+            self.merge_leaf(&node, edits).await?;
             return Ok(Vec::new());
         }
         let children = (0..node.len()).map(|index| {
@@ -176,72 +182,51 @@ impl<'tree, S: NodeSink> Builder<'tree, S> {
         Ok(children.collect())
     }
 
-    async fn merge_leaf(&mut self, old: Vec<Entry>, edits: &[Replacement<'_>]) -> Result<()> {
-        let mut old = old.into_iter().peekable();
+    async fn merge_leaf(&mut self, old: &Node, edits: &[Replacement<'_>]) -> Result<()> {
+        let mut next = 0;
         for (key, value) in edits {
-            while let Some(entry) = old.next_if(|(old_key, _)| old_key < *key) {
-                self.push(0, entry).await?;
-            }
-            if let Some(replaced) = old.next_if(|(old_key, _)| old_key == *key) {
-                self.sink.resize_item(key, -(entry_bytes(&replaced) as i64));
+            let found = old.search(key);
+            let (Ok(index) | Err(index)) = found;
+            self.queue(0).push_from(old, next..index);
+            next = index + usize::from(found.is_ok());
+            if found.is_ok() {
+                let replaced_bytes = entry_bytes(key, &old.value(index));
+                self.sink.resize_item(key, -(replaced_bytes as i64));
             }
             if let Some(value) = value {
-                self.append(((*key).clone(), (*value).clone())).await?;
+                self.append(key, value).await?;
             }
         }
-        for entry in old {
-            self.push(0, entry).await?;
+        self.queue(0).push_from(old, next..old.len());
+        self.pack_surplus(0).await
+    }
+
+    /// Makes full nodes of what the queues from `lowest` up have too much.
+    async fn pack_surplus(&mut self, lowest: usize) -> Result<()> {
+        // Enough for two nodes stays behind, so that the last ones of a run can be evened out.
+        let has_surplus = |queue: &EntryQueue| queue.bytes() >= FILL_BYTES + 2 * MIN_FILL_BYTES;
+        while let Some(above) = self.levels[lowest..].iter().position(has_surplus) {
+            self.pack(lowest + above, FILL_BYTES).await?;
         }
         Ok(())
     }
 
-    async fn push(&mut self, mut level: usize, mut entry: Entry) -> Result<()> {
-        loop {
-            if self.levels.len() <= level {
-                self.levels.resize_with(level + 1, Level::default);
-            }
-            let queue = &mut self.levels[level];
-            queue.bytes += entry_bytes(&entry);
-            queue.entries.push_back(entry);
-            // Enough for two nodes stays behind, so that the last ones of a run can be evened out.
-            if queue.bytes < FILL_BYTES + 2 * MIN_FILL_BYTES {
-                return Ok(());
-            }
-            entry = self.pack(level, FILL_BYTES).await?;
-            level += 1;
-        }
-    }
-
-    /// Makes a node of about `wanted_bytes` from the front of a queue, and gives its parent's entry.
-    async fn pack(&mut self, level: usize, wanted_bytes: usize) -> Result<Entry> {
-        let queue = &mut self.levels[level];
-        let (mut entries, mut bytes) = (Vec::new(), 0);
-        while let Some(entry) = queue.entries.pop_front_if(|entry| {
-            bytes < wanted_bytes && bytes + entry_bytes(entry) <= CAPACITY_BYTES
-        }) {
-            bytes += entry_bytes(&entry);
-            entries.push(entry);
-        }
-        queue.bytes -= bytes;
-        let encoded = Node::encode(level as u8, &entries);
-        let pointer = self.sink.store(encoded.clone()).await?;
-        self.tree.remember(
-            self.sink.tag().class,
-            &pointer,
-            Arc::new(Node::decode(encoded)?),
-        );
-        Ok((
-            Bytes::copy_from_slice(&entries[0].0),
-            pointer.encode().into(),
-        ))
+    /// Makes a node of about `wanted_bytes` from the front of a queue, and queues its parent's entry.
+    async fn pack(&mut self, level: usize, wanted_bytes: usize) -> Result<()> {
+        let encoded = self.levels[level].take_node(level as u8, wanted_bytes);
+        let node = Arc::new(Node::decode(encoded.clone())?);
+        let pointer = self.sink.store(encoded).await?;
+        self.queue(level + 1).push(node.key(0), &pointer.encode());
+        self.tree.remember(self.sink.tag().class, &pointer, node);
+        Ok(())
     }
 
     async fn close(&mut self, level: usize) -> Result<()> {
-        while let bytes @ 1.. = self.levels[level].bytes {
+        while let bytes @ 1.. = self.levels[level].bytes() {
             // Only at the end of the tree is there no even part. Appends fill the short node there.
             let wanted_bytes = even_part(bytes).unwrap_or(FILL_BYTES);
-            let entry = self.pack(level, wanted_bytes).await?;
-            self.push(level + 1, entry).await?;
+            self.pack(level, wanted_bytes).await?;
+            self.pack_surplus(level + 1).await?;
         }
         Ok(())
     }
@@ -249,7 +234,7 @@ impl<'tree, S: NodeSink> Builder<'tree, S> {
     /// Empties the queues that come before a kept subtree. False if one would make underfull nodes.
     async fn close_levels_up_to(&mut self, top: u8) -> Result<bool> {
         for level in 0..=usize::from(top) {
-            match self.levels.get(level).map_or(0, |queue| queue.bytes) {
+            match self.levels.get(level).map_or(0, EntryQueue::bytes) {
                 0 => {}
                 bytes if even_part(bytes).is_none() => return Ok(false),
                 _ => self.close(level).await?,
@@ -261,10 +246,8 @@ impl<'tree, S: NodeSink> Builder<'tree, S> {
     pub async fn finish(mut self) -> Result<Option<NodePointer>> {
         let mut level = 0;
         while level < self.levels.len() {
-            let queued: usize = self.levels.iter().map(|queue| queue.entries.len()).sum();
-            if let (1.., 1, Some((_, pointer))) =
-                (level, queued, self.levels[level].entries.front())
-            {
+            let is_top = self.levels[level + 1..].iter().all(|it| it.bytes() == 0);
+            if let (1.., true, Some(pointer)) = (level, is_top, self.levels[level].only_value()) {
                 return Ok(Some(NodePointer::decode(&mut &pointer[..])?));
             }
             self.close(level).await?;

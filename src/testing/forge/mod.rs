@@ -112,7 +112,12 @@ impl Forger<'_> {
             } else {
                 self.damage_entry(&mut entries, index);
             }
-            while entries.iter().map(entry_bytes).sum::<usize>() > CAPACITY_BYTES {
+            while entries
+                .iter()
+                .map(|(key, value)| entry_bytes(key, value))
+                .sum::<usize>()
+                > CAPACITY_BYTES
+            {
                 entries.pop();
             }
             bytes = Node::encode(node.level(), &entries).to_vec();

@@ -84,7 +84,10 @@ fn a_damaged_node_is_refused_or_finds_each_of_its_keys() {
             .map(|key| (vec![key; 3].into(), value.clone().into()))
             .collect();
         let node = Node::encode(level, &entries);
-        let len = 3 + entries.iter().map(entry_bytes).sum::<usize>();
+        let len = 3 + entries
+            .iter()
+            .map(|(key, value)| entry_bytes(key, value))
+            .sum::<usize>();
         fuzz(&node[..len], 2000, |bytes| {
             let mut whole = vec![0; node.len()];
             whole[..bytes.len()].copy_from_slice(&bytes);
