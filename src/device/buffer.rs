@@ -31,6 +31,11 @@ static PAGE_BYTES: LazyLock<usize> = LazyLock::new(|| {
     BLOCK_BYTES.max(page.expect("Linux tells its page size") as usize)
 });
 
+#[cfg(test)]
+thread_local! {
+    static BYTES_HANDED_OUT: std::cell::Cell<usize> = const { std::cell::Cell::new(0) };
+}
+
 pub struct AlignedBuffer {
     pages: Pages,
     len: usize,
@@ -39,6 +44,8 @@ pub struct AlignedBuffer {
 impl AlignedBuffer {
     /// A buffer that may hold the bytes of an earlier use: the caller overwrites all of it.
     pub fn recycled(len: usize) -> Self {
+        #[cfg(test)]
+        BYTES_HANDED_OUT.set(Self::bytes_handed_out() + len);
         let bytes = len.max(1).next_multiple_of(*PAGE_BYTES);
         let pages = if bytes > CHUNK_BYTES {
             Pages::map(bytes, bytes)
@@ -46,6 +53,12 @@ impl AlignedBuffer {
             SPARE.lock().take(bytes)
         };
         Self { pages, len }
+    }
+
+    /// To this thread, so far.
+    #[cfg(test)]
+    pub fn bytes_handed_out() -> usize {
+        BYTES_HANDED_OUT.get()
     }
 
     pub fn zeroed(len: usize) -> Self {

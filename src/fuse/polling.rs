@@ -25,6 +25,8 @@ const OVERLOAD: Nanos = 2000 * MICROSECOND;
 const REST: Nanos = 4 * MILLISECOND;
 /// While requests keep coming, the devices are seen to after this many, and get their I/O at once.
 const BATCH: u32 = 8;
+/// A yield takes longer than a look for a request, so most turns of the loop do without.
+const LOOKS_PER_YIELD: u32 = 8;
 /// A thread that yields and does not run again for this long has lost its processor to a busy
 /// process, while the requests waited. One that sleeps instead is woken ahead of such a process.
 const DISPLACED_AFTER: Nanos = MILLISECOND;
@@ -117,6 +119,7 @@ impl Polling {
         let now = || self.runtime.now();
         let mut active_at = now();
         let mut may_batch = self.batch.fetch_add(1, Relaxed) < BATCH;
+        let mut looks = 0;
         loop {
             let has_request = std::mem::take(&mut may_batch) && self.kernel_has_request() || {
                 self.batch.store(0, Relaxed);
@@ -138,7 +141,10 @@ impl Polling {
                 return false;
             }
             // The caller, or the kernel's part of the I/O, may be waiting for this very processor.
-            std::thread::yield_now();
+            if looks % LOOKS_PER_YIELD == 0 {
+                std::thread::yield_now();
+            }
+            looks += 1;
             let away = self.runtime.now() - now;
             if away > DISPLACED_AFTER {
                 let pause = LONGEST_PAUSE.min(away * PAUSE_PER_DISPLACEMENT);

@@ -157,6 +157,12 @@ impl Runtime {
         }
     }
 
+    /// Whether no task of a simulation can run and no timer is set.
+    #[cfg(test)]
+    pub fn is_idle(&self) -> bool {
+        !self.executor.step()
+    }
+
     /// Ends the worker threads. A simulation also drops every task where it stands, as a crash would.
     pub fn shut_down(&self) {
         self.executor.shut_down();

@@ -9,29 +9,6 @@ use nix::sys::statvfs::statvfs;
 
 use crate::harness::*;
 
-/// A mount whose log has a line for every request.
-fn traced(volume: &Volume) -> Mount<'_> {
-    volume.mount_with(|daemon| _ = daemon.env("QOSFS_LOG", "fuser=debug"))
-}
-
-/// How many requests of each of the `kinds` reach the daemon during `work`.
-fn requests<const N: usize>(mount: &Mount, kinds: [&str; N], work: impl FnOnce()) -> [usize; N] {
-    // The log is written in the background, so a request with a new name marks how far it has come.
-    let log_so_far = || {
-        let marker = format!("marker-{}", fastrand::u64(..));
-        assert!(!mount.path(&marker).exists());
-        wait_until("the log has caught up", || mount.log().contains(&marker));
-        let log = mount.log();
-        let line = log.find(&marker).unwrap();
-        (log[..log[..line].rfind('\n').unwrap()].to_owned(), line)
-    };
-    let (_, start) = log_so_far();
-    work();
-    let log = log_so_far().0;
-    let log = &log[start..];
-    kinds.map(|kind| log.matches(&format!(" {kind} ")).count())
-}
-
 #[test]
 fn a_write_of_a_mebibyte_is_one_request_and_brings_no_others() {
     let volume = Volume::new();

@@ -1,4 +1,5 @@
 mod attributes;
+mod costs;
 mod names;
 mod random;
 mod sharing;

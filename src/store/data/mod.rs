@@ -28,7 +28,7 @@ pub use self::payload::Payload;
 pub use self::read::Reader;
 pub use self::read_ahead::ReadAhead;
 pub use self::rewrite::{Batch, Rewriter};
-pub use self::scatter::{REGION_BLOCKS, Scatter, TOLERATED_SEEKS};
+pub use self::scatter::{Scatter, TOLERATED_SEEKS};
 pub use self::seek::{seek_data, seek_hole};
 use self::sync::Syncer;
 use self::truncate::Truncator;

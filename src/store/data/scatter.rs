@@ -27,7 +27,7 @@ use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
 use crate::store::objects::Resident;
 use crate::store::{ObjectId, Result};
 
-pub const REGION_BLOCKS: u64 = 2048;
+const REGION_BLOCKS: u64 = 2048;
 /// With this many in a region, a hard disk scans it at about two thirds of its rate.
 pub const TOLERATED_SEEKS: u64 = 3;
 const CREDIT_PER_OVERWRITTEN_BLOCK: u64 = 8;

@@ -5,9 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::config::ClassId;
-use crate::store::data::{
-    DataPath, REGION_BLOCKS, Rewriter, Scatter, TOLERATED_SEEKS, seeks_among,
-};
+use crate::store::data::{DataPath, Rewriter, Scatter, TOLERATED_SEEKS, seeks_among};
 use crate::store::env::Env;
 use crate::store::extents::Extents;
 use crate::store::layout::extent::Extent;
@@ -18,8 +16,8 @@ use crate::store::{Error, ObjectId, Result};
 use crate::throttle::Pass;
 
 const CLASS: ClassId = ClassId::MAINTENANCE;
-/// With fewer free blocks, the copies would make programs' overwrites wait for checkpoints.
-const LEAST_FREE_BLOCKS: u64 = 8 * REGION_BLOCKS;
+/// With fewer, the copies would make programs' overwrites wait for checkpoints.
+const FREE_BLOCKS_PER_COPIED_BLOCK: u64 = 8;
 
 pub struct Defragmenter {
     env: Arc<Env>,
@@ -54,10 +52,6 @@ impl Defragmenter {
     }
 
     async fn defragment(&self, id: ObjectId, region: Range<u64>) -> Result<()> {
-        // Without a long free run, the copy would be as scattered as the original.
-        if self.space.blocks().free < LEAST_FREE_BLOCKS || !self.space.may_have_run(REGION_BLOCKS) {
-            return Ok(());
-        }
         // The fast tier has no seeks to save, and a copy might not get its place there.
         let preferences = self.env.pool.preferences();
         let is_picked = |extent: &Extent| {
@@ -65,7 +59,11 @@ impl Defragmenter {
         };
         let mut extents = self.extents.within(CLASS, id, &region, usize::MAX).await?;
         extents.retain(is_picked);
-        if seeks_among(&extents) <= TOLERATED_SEEKS {
+        let blocks: u64 = extents.iter().map(Extent::len).sum();
+        // Without a long free run, the copy would be as scattered as the original.
+        let has_room = self.space.blocks().free >= FREE_BLOCKS_PER_COPIED_BLOCK * blocks
+            && self.space.may_have_run(blocks);
+        if !has_room || seeks_among(&extents) <= TOLERATED_SEEKS {
             return Ok(());
         }
         let object = self.objects.load(CLASS, id).await?;

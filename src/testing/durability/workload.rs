@@ -72,7 +72,7 @@ impl Workload {
                 }
                 self.perform(worker, &mut subject, &operation).await?;
             }
-            // The longer pauses let write-back, the log and checkpoints come unasked.
+            // The longer pauses let write-back, the log, checkpoints and defragmenting come unasked.
             let most = one_of(
                 &mut rng,
                 [
@@ -84,6 +84,7 @@ impl Workload {
                     50 * MILLISECOND,
                     SECOND,
                     6 * SECOND,
+                    15 * SECOND,
                 ],
             );
             store.runtime().sleep(rng.u64(..=most)).await;
@@ -168,6 +169,14 @@ impl Workload {
                     .chain(blocks)
                     .chain(end)
                     .collect()
+            }
+            13 => {
+                let sync = || Operation::Sync { of: file("table") };
+                let mut operations = vec![create("table"), write(file("table"), 0, 64 << 10)];
+                for page in (1..16).step_by(3) {
+                    operations.extend([sync(), write(file("table"), page * 4096, 4096)]);
+                }
+                operations
             }
             _ => vec![Operation::random(
                 rng,

@@ -4,6 +4,7 @@ mod aio;
 mod cgroups;
 mod host;
 mod loop_device;
+mod requests;
 mod ring;
 mod tenant;
 mod volume;
@@ -17,6 +18,7 @@ pub use aio::{Aio, aligned};
 pub use cgroups::Cgroups;
 pub use host::Host;
 pub use loop_device::LoopDevice;
+pub use requests::{all_requests, requests, traced};
 pub use ring::transfer_at_once;
 pub use tenant::{Mapping, Tenant};
 pub use volume::{Mount, Volume};
@@ -104,11 +106,13 @@ pub fn drop_page_cache(path: &std::path::Path) {
     // The advice passes over pages that are dirty or busy.
     wait_until("no page is cached", || {
         posix_fadvise(&file, 0, 0, POSIX_FADV_DONTNEED).unwrap();
-        !has_cached_pages(&file)
+        cached_bytes(path) == 0
     });
 }
 
-fn has_cached_pages(file: &std::fs::File) -> bool {
+/// How much of the file is in the page cache.
+pub fn cached_bytes(path: &std::path::Path) -> usize {
+    let file = &std::fs::File::open(path).unwrap();
     // SAFETY: the mapping is never read.
     let mapping = unsafe { memmap2::MmapOptions::new().map_copy_read_only(file) }.unwrap();
     let mut pages = vec![0u8; mapping.len().div_ceil(4096)];
@@ -118,5 +122,5 @@ fn has_cached_pages(file: &std::fs::File) -> bool {
         unsafe { libc::mincore(start, mapping.len(), pages.as_mut_ptr()) },
         0
     );
-    pages.iter().any(|page| page & 1 != 0)
+    pages.iter().filter(|page| *page & 1 != 0).count() * 4096
 }

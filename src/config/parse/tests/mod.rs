@@ -123,6 +123,26 @@ fn every_key_reaches_the_model() {
 }
 
 #[test]
+fn the_nearest_class_with_the_key_page_cache_decides() {
+    let config = Config::parse(
+        "class.backup.page_cache = false
+         class.nightly.parent = 'backup'
+         class.index = { parent = 'backup', page_cache = true }",
+    )
+    .unwrap();
+    let uses = |name| config.uses_page_cache(config.class_named(name).unwrap());
+    let names = ["default", "backup", "nightly", "index"];
+    assert_eq!(names.map(uses), [true, false, false, true]);
+}
+
+#[test]
+fn a_switch_takes_only_true_or_false() {
+    for text in ["class.backup.page_cache = 'off'", "volume.defrag = 0"] {
+        assert!(refusal(text).contains("true or false"), "{}", refusal(text));
+    }
+}
+
+#[test]
 fn an_empty_file_means_the_defaults() {
     assert_eq!(Config::parse("").unwrap(), Config::default());
     assert_eq!(

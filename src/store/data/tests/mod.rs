@@ -3,6 +3,8 @@
 mod blocks;
 mod full;
 mod look_ups;
+mod scans;
+mod scattered;
 mod stale;
 mod waits;
 
@@ -13,9 +15,10 @@ use crate::config::{Config, Tier};
 use crate::qos::{Tag, Urgency};
 use crate::runtime::{MILLISECOND, SECOND};
 use crate::store::layout::BLOCK;
-use crate::store::layout::address::Address;
+use crate::store::layout::address::{Address, Span};
 use crate::store::tests::{MIB, Rig};
-use crate::store::{Error, Format, Object, Payload};
+use crate::store::{Error, Format, Object, Payload, ReadAhead};
+use crate::testing::volume::noise;
 use crate::throttle::Pass;
 
 /// The device serves the default class at once, and the class `slow` at no more than 2 MB/s.
@@ -56,6 +59,32 @@ impl Rig {
         }
     }
 
+    /// A synced file of `len` bytes in one run, and its content.
+    fn table(&self, len: u64) -> (Object, Vec<u8>) {
+        let (object, content) = (self.create(), noise(len, len as usize));
+        for (index, piece) in (0..).zip(content.chunks(MIB as usize)) {
+            self.write(&object, index * MIB, piece);
+        }
+        self.sync(&object);
+        (object, content)
+    }
+
+    /// Writes every `period`-th block again as it is, which gives it a new place.
+    fn update(&self, object: &Object, content: &[u8], period: usize) {
+        for (block, data) in (0..).zip(content.chunks(BLOCK as usize)).step_by(period) {
+            self.write(object, block * BLOCK, data);
+        }
+        self.sync(object);
+    }
+
+    /// Reads all of `object` in order, in calls of `call_bytes`.
+    fn scan(&self, pass: &Pass, object: &Object, call_bytes: usize) -> Vec<u8> {
+        let ahead = ReadAhead::default();
+        let read = |offset| (self.store).read(pass, object, Some(&ahead), offset, call_bytes);
+        let offsets = (0..object.status().size).step_by(call_bytes);
+        Vec::from_iter(offsets.map(|offset| self.run(read(offset)))).concat()
+    }
+
     fn available_bytes(&self) -> u64 {
         self.store.usage().available_bytes
     }
@@ -79,4 +108,10 @@ fn fits<T>(result: crate::store::Result<T>) -> bool {
         Err(Error::NoSpace) => false,
         Err(error) => panic!("{error}"),
     }
+}
+
+fn place_of(rig: &Rig, object: &Object, block: u64) -> Span {
+    let (extents, blocks) = (&rig.store.services.extents, block..block + 1);
+    let within = rig.run(extents.within(rig.pass.class, object.id(), &blocks, 1));
+    within[0].clipped(&blocks).unwrap().span().unwrap()
 }

@@ -1,8 +1,6 @@
 //! Pages that end in their own CRC-32C all have the same CRC-32C, so it cannot tell them apart.
 
 use super::*;
-use crate::store::ReadAhead;
-use crate::store::layout::address::Span;
 
 fn pages(version: u8, bytes: u64) -> Vec<u8> {
     let body = [version; BLOCK as usize - 4];
@@ -22,17 +20,6 @@ fn store(rig: &Rig, object: &Object, version: u8, bytes: u64) {
     rig.write(object, 0, &pages(version, bytes));
     rig.sync(object);
     rig.run(rig.store.checkpoint());
-}
-
-fn place_of(rig: &Rig, object: &Object, block: u64) -> Span {
-    let blocks = block..block + 1;
-    let extents = rig.run((rig.store).services.extents.within(
-        rig.pass.class,
-        object.id(),
-        &blocks,
-        1,
-    ));
-    extents[0].clipped(&blocks).unwrap().span().unwrap()
 }
 
 /// Writes new versions until `block` is back in its place. Gives the last version.

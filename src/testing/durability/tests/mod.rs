@@ -4,6 +4,7 @@ mod far_copy;
 mod fixture;
 mod forged;
 mod full;
+mod scattered;
 mod upgrade;
 
 use super::machine::{Machine, Mount};
