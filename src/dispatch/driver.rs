@@ -155,6 +155,7 @@ impl Driver {
         let Some(mut finished) = self.collecting.try_lock() else {
             return false;
         };
+        self.queue.submit();
         self.queue.collect(Some(0), &mut finished);
         let has_work = is_due || !finished.is_empty();
         if has_work {

@@ -109,6 +109,11 @@ impl<I: LoadedInode> KnownInodes<I> {
         });
     }
 
+    /// A mapping counts as an open.
+    pub fn is_open(&self, id: InodeId) -> bool {
+        self.with(id, |known| known.opens > 0)
+    }
+
     pub fn has_used_cache(&self, id: InodeId) -> bool {
         self.with(id, |known| known.has_used_cache)
     }

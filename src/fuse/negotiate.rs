@@ -30,7 +30,8 @@ const WANTED: [InitFlags; 9] = [
 
 /// What not every kernel can do.
 pub struct Abilities {
-    /// A file that is opened past the page cache can still be mapped, as it can from Linux 6.6.
+    /// A file that is opened past the page cache can still be mapped, and the kernel stores what
+    /// mappings have changed before it writes past them. Both hold from Linux 6.6.
     pub maps_direct_files: bool,
 }
 

@@ -120,16 +120,18 @@ impl<B: Backend> OpenFiles<B> {
                 self.backend.open_for(&pass, &state.file, direction).await?;
             }
         }
-        let how = self.kernel_flags(&pass, flags);
+        let how = self.kernel_flags(&pass, state.inode(), flags);
         Ok(Prepared { state, how })
     }
 
-    fn kernel_flags(&self, opener: &Pass, flags: i32) -> FopenFlags {
+    fn kernel_flags(&self, opener: &Pass, inode: &B::Inode, flags: i32) -> FopenFlags {
         let reads = flags & libc::O_ACCMODE != libc::O_WRONLY;
-        // Only a file that is open for reading can be mapped, and a program is nothing but mapped.
+        // Mapping a file that is open past the cache drops all of its pages, whoever uses them.
+        let may_be_shared_library =
+            || inode.metadata().permissions & 0o111 != 0 && self.known.is_open(inode.id());
         let is_direct = opener.spares_page_cache
-            && !is_program(flags)
-            && (!reads || self.maps_direct_files.load(Ordering::Relaxed));
+            && self.maps_direct_files.load(Ordering::Relaxed)
+            && !(is_program(flags) || reads && may_be_shared_library());
         let drops_pages =
             reads && !opener.spares_page_cache && self.counts_reads.load(Ordering::Relaxed);
         let mut how = FopenFlags::empty();

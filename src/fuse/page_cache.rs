@@ -125,6 +125,15 @@ impl PageCache {
         Ok(())
     }
 
+    /// For pages that are only in the way. It takes no lock, so no other class waits while changed
+    /// pages are written back. Each call under way has a thread, so the caller bounds their number.
+    pub async fn evict(self: Arc<Self>, id: InodeId, bytes: Range<u64>) {
+        let dropped = on_own_thread(move || self.kernel().drop_pages(id, bytes));
+        if let Err(error) = dropped.await.flatten() {
+            log::warn!("a file's pages stay in the page cache: {error}");
+        }
+    }
+
     pub fn begin_write_back(&self, id: InodeId) -> MappedWrite<'_> {
         let mut all = self.write_backs.lock();
         all.arrivals += 1;

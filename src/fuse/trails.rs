@@ -1,10 +1,10 @@
 //! Takes out of the page cache what a class with `page_cache = false` could not help putting there.
 //!
-//! Such a class opens its files past the cache. It still gets there through a mapping, a prefetch,
+//! Such a class opens its files past the cache, where the kernel can. It still gets there through a mapping, a prefetch,
 //! a file that another class has opened for it, and on some kernels through `splice`.
 //!
 //! 1. Those requests reach the daemon, and the open file keeps their ranges as its [`Trail`]. The
-//!    kernel reads only pages that it lacks, so no other class had them.
+//!    kernel reads only pages that it lacks, so other classes lose only pages that were overwritten.
 //! 2. When a run of the trail grows long, or the file is closed, the range goes to the [`Sweeper`].
 //! 3. One task for each class has the kernel drop the ranges, so no request waits for that.
 
@@ -101,8 +101,7 @@ impl Sweeper {
 
     async fn sweep(self: Arc<Self>, class: ClassId) {
         while let Some((id, bytes)) = self.next(class) {
-            // A failure has been logged, and only leaves the pages in the cache.
-            _ = self.page_cache.clone().drop_pages(class, id, bytes).await;
+            self.page_cache.clone().evict(id, bytes).await;
         }
     }
 

@@ -137,11 +137,12 @@ impl Extents {
     pub async fn remap<'a>(
         &self,
         draft: &mut Draft<'a>,
+        urgency: Urgency,
         mapping: &'a impl Mapping,
         blocks: &Range<u64>,
         new: Option<Extent>,
     ) -> Result<u64> {
-        let tag = Tag::new(draft.class, Urgency::Awaited);
+        let tag = Tag::new(draft.class, urgency);
         let old = self.around(tag, mapping.object().id, blocks).await?;
         Ok(self.replace(draft, mapping, &old, blocks, new))
     }

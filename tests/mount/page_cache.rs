@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::Path;
 
 use crate::harness::*;
@@ -129,4 +129,21 @@ fn what_it_maps_or_copies_or_writes_through_anothers_open_does_not_stay() {
         wait_until("the pages are gone", || cached_bytes(path) == 0);
         assert!(fs::read(path).unwrap() == data);
     }
+}
+
+#[test]
+fn mapping_a_library_leaves_the_pages_that_other_classes_use() {
+    let volume = Volume::with_classes(CLASSES);
+    let mount = volume.mount();
+    let path = mount.path("library.so");
+    fs::write(&path, pattern(MIB)).unwrap();
+    fs::set_permissions(&path, fs::Permissions::from_mode(0o755)).unwrap();
+    let _in_use = File::open(&path).unwrap();
+    wait_until("the pages outlast a mapping", || {
+        fs::read(&path).unwrap();
+        Tenant::run("backup", || {
+            assert_eq!(Mapping::of(&read_write(&path)).0.len(), MIB)
+        });
+        cached_bytes(&path) == MIB
+    });
 }

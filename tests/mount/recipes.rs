@@ -83,6 +83,21 @@ mod as_root {
 
     #[test]
     #[ignore = "needs root"]
+    fn the_backup_of_a_database_stays_out_of_the_page_cache() {
+        let volume = Volume::with_classes(&classes_of("## A database"));
+        let mount = volume.mount();
+        let [table, archive] = ["table", "archive"].map(|name| mount.path(name));
+        fs::write(&table, pattern(MIB)).unwrap();
+        drop_page_cache(&table);
+        let mut tar = command("tar");
+        tar.args(["-cf", "archive", "table"])
+            .current_dir(mount.dir())
+            .succeeds();
+        assert_eq!([cached_bytes(&table), cached_bytes(&archive)], [0, 0]);
+    }
+
+    #[test]
+    #[ignore = "needs root"]
     fn a_media_server() {
         check(
             "## A media server",

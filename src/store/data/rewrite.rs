@@ -33,7 +33,7 @@ use crate::store::pool::finish_all;
 use crate::store::room::Room;
 use crate::store::services::Services;
 use crate::store::space::{Space, Watch};
-use crate::store::write_back::{Chunk, Placer, WriteBack};
+use crate::store::write_back::{Chunk, Placer, WAVE_BLOCKS, WriteBack};
 use crate::store::{Object, ObjectId, Result};
 use crate::throttle::Pass;
 
@@ -45,6 +45,8 @@ const MOST_RUNS: usize = 256;
 pub struct Batch {
     runs: Vec<(Arc<Resident>, Range<u64>)>,
     blocks: u64,
+    /// Whether the last run goes on in the next batch, and so needs room after its copy.
+    is_cut: bool,
     /// The object that was read last, and so the one that an error about damage is of.
     pub last_read: ObjectId,
 }
@@ -143,6 +145,7 @@ impl Rewriter {
     /// Moves what `batch` has. The new extents are then committed, though not durable yet.
     pub async fn finish(self: &Arc<Self>, pass: &Pass, batch: &mut Batch) -> Result<()> {
         let (class, blocks) = (pass.class, std::mem::take(&mut batch.blocks));
+        let is_cut = std::mem::take(&mut batch.is_cut);
         if blocks == 0 {
             return Ok(());
         }
@@ -162,7 +165,7 @@ impl Rewriter {
         let replace = async move {
             let _held = (charge, this.room.earmark(class, blocks).await?);
             let _under_way = this.room.begin_move().await?;
-            (this.env.health).vital(this.replace(class, &originals).await)
+            (this.env.health).vital(this.replace(class, &originals, is_cut).await)
         };
         self.env.to_the_end(replace).await
     }
@@ -179,6 +182,8 @@ impl Rewriter {
         let most_blocks = spare_blocks.min(self.write_back.wave_blocks_of(pass.flow()));
         while !run.is_empty() {
             if batch.blocks >= most_blocks || batch.runs.len() == MOST_RUNS {
+                batch.is_cut = (batch.runs.last())
+                    .is_some_and(|(its, last)| its.id == object.id && last.end == run.start);
                 self.finish(pass, batch).await?;
             }
             let part = run.start..run.end.min(run.start + most_blocks - batch.blocks);
@@ -208,12 +213,21 @@ impl Rewriter {
         })
     }
 
-    async fn replace(&self, class: ClassId, originals: &[Original]) -> Result<()> {
+    async fn replace(&self, class: ClassId, originals: &[Original], is_cut: bool) -> Result<()> {
         let (pool, tag) = (&self.env.pool, Tag::new(class, Urgency::Awaited));
         let mut copies = Vec::new();
-        for original in originals {
+        for (index, original) in originals.iter().enumerate() {
             let run = Run::new(original.first_block, original.data.clone(), class);
-            let chunks = self.placer.place(&original.object, vec![run]).await?;
+            original.object.state.lock().schedule.moves += 1;
+            let following = if is_cut && index + 1 == originals.len() {
+                WAVE_BLOCKS
+            } else {
+                0
+            };
+            let chunks = self
+                .placer
+                .place(&original.object, vec![run], following)
+                .await?;
             copies.extend(chunks.into_iter().map(|chunk| (original, chunk)));
         }
         let write = |(_, chunk): &(_, Chunk)| pool.write(tag, &chunk.span, chunk.pieces.clone());
@@ -223,9 +237,10 @@ impl Rewriter {
         let flush = |device| Ok(pool.disk(device)?.flush(tag));
         let flushes = devices.collect::<BTreeSet<_>>().into_iter().map(flush);
         finish_all(flushes.collect::<Result<_>>()?).await?;
-        for (original, chunk) in &copies {
-            self.commit(class, original, chunk).await?;
+        for (original, chunk) in copies {
+            self.commit(class, original, &chunk).await?;
         }
+        (originals.iter()).for_each(|original| original.object.state.lock().schedule.moves -= 1);
         Ok(())
     }
 
@@ -255,9 +270,13 @@ impl Rewriter {
         let unchanged: RangeSet<_> = unchanged.map(|block| block..block + 1).collect();
         for part in unchanged.iter() {
             let mut draft = self.committer.draft(class);
-            (self
-                .extents
-                .remap(&mut draft, &mapping, part, copy.clipped(part)))
+            (self.extents.remap(
+                &mut draft,
+                out_of_turn.urgency,
+                &mapping,
+                part,
+                copy.clipped(part),
+            ))
             .await?;
             draft.commit().await?;
         }

@@ -118,6 +118,7 @@ impl Scatter {
         loop {
             let has_any = || !self.notes.lock().backlog.is_empty();
             health.wait_until(&self.changed, has_any).await?;
+            health.writable()?;
             let next = self.notes.lock().take_due(runtime.now());
             match next {
                 Ok((id, region)) => {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::read::Reader;
 use super::write::Writer;
+use crate::qos::Urgency;
 use crate::store::blocks::byte_range;
 use crate::store::env::Env;
 use crate::store::extents::{EXTENTS_PER_STEP, Extents};
@@ -101,7 +102,9 @@ impl Truncator {
             .await?;
         let first = (last_block.as_ref()).map_or(end_block, |extent| extent.blocks.start);
         let (draft, blocks) = (&mut transaction.draft, first..END_BLOCK);
-        let remapped = self.extents.remap(draft, mapping, &blocks, last_block);
+        let remapped = self
+            .extents
+            .remap(draft, Urgency::Awaited, mapping, &blocks, last_block);
         let reached = remapped.await?;
         draft.update_state(object, move |state| {
             (state.dirty, state.unmapped_blocks) = Default::default();

@@ -57,8 +57,11 @@ impl Defragmenter {
         let is_picked = |extent: &Extent| {
             !(preferences.has_both_tiers() && extent.is_on(preferences.fast_devices))
         };
-        let mut extents = self.extents.within(CLASS, id, &region, usize::MAX).await?;
-        extents.retain(is_picked);
+        let extents = self.extents.within(CLASS, id, &region, usize::MAX).await?;
+        let stored = extents
+            .iter()
+            .filter(|it| it.data.is_some() && is_picked(it));
+        let extents: Vec<_> = stored.filter_map(|it| it.clipped(&region)).collect();
         let blocks: u64 = extents.iter().map(Extent::len).sum();
         // Without a long free run, the copy would be as scattered as the original.
         let has_room = self.space.blocks().free >= FREE_BLOCKS_PER_COPIED_BLOCK * blocks

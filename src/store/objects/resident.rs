@@ -92,6 +92,8 @@ pub struct Schedule {
     pub cursor: u64,
     pub waves_started: u64,
     pub waves_ended: u64,
+    /// How many of its runs are being copied to another place.
+    pub moves: u32,
     /// How many callers wait for its waves.
     pub waiters: u32,
     /// As the last write's pass had it.

@@ -114,3 +114,14 @@ fn read_ahead_fetches_the_leaves_of_a_long_file_together() {
         "data, and no leaf"
     );
 }
+
+#[test]
+fn a_crowd_of_small_files_starts_for_the_device_before_it_has_aged() {
+    let rig = Rig::new(256 * MIB);
+    let dirty_blocks_after = |files| {
+        (0..files).for_each(|_| rig.write(&rig.create(), 0, &[0; 4096]));
+        rig.runtime.block_on(rig.runtime.sleep(SECOND));
+        rig.store.governor().throttle().dirty_bytes() / 4096
+    };
+    assert_eq!([1000, 24].map(dirty_blocks_after), [1000, 512]);
+}

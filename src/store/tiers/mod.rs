@@ -229,6 +229,7 @@ impl Tiers {
 fn adopt(state: &mut State, config: &Config, class: ClassId) {
     if state.record.fast.blocks == 0
         && state.schedule.waves_started == state.schedule.waves_ended
+        && state.schedule.moves == 0
         && let Some(class) = config.classes.get(config.family(class).index())
     {
         state.record.fast.class = ClassKey::named(&class.name);

@@ -26,7 +26,8 @@ use dashmap::DashMap;
 use foldhash::fast::RandomState;
 
 pub use self::placer::{Chunk, Placer};
-use self::queue::{Blocked, Due, FlowQueue, WAVE_BLOCKS};
+pub use self::queue::WAVE_BLOCKS;
+use self::queue::{Blocked, Due, FlowQueue};
 use self::wave::Wave;
 use super::core::Core;
 use super::env::Env;
@@ -188,7 +189,7 @@ impl WriteBack {
         if let Ok(chunks) = self
             .env
             .health
-            .vital(self.placer.place(&object, runs).await)
+            .vital(self.placer.place(&object, runs, 0).await)
         {
             let tag = Tag {
                 class,

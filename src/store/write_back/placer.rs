@@ -8,6 +8,7 @@ use bytes::Bytes;
 
 use crate::config::ClassId;
 use crate::device::BLOCK_BYTES;
+use crate::qos::Urgency;
 use crate::store::core::Core;
 use crate::store::draft::{Committer, Draft};
 use crate::store::env::Env;
@@ -53,9 +54,15 @@ impl Placer {
         })
     }
 
-    /// Finds room for `runs`. No chunk crosses a multiple of 1 MiB, so aligned reads need no copy.
-    pub async fn place(&self, object: &Resident, runs: Vec<Run>) -> Result<Vec<Chunk>> {
-        let mut all_blocks: u64 = runs.iter().map(Run::len).sum();
+    /// Finds room for `runs`, if possible where `following_blocks` fit after them. No chunk crosses
+    /// a multiple of 1 MiB, so aligned reads need no copy.
+    pub async fn place(
+        &self,
+        object: &Resident,
+        runs: Vec<Run>,
+        following_blocks: u64,
+    ) -> Result<Vec<Chunk>> {
+        let mut all_blocks = runs.iter().map(Run::len).sum::<u64>() + following_blocks;
         let is_bulk = all_blocks >= MAX_DATA_BLOCKS;
         let mut runs = VecDeque::from(runs);
         let mut chunks = Vec::new();
@@ -99,7 +106,7 @@ impl Placer {
                 _allotment,
             });
         }
-        debug_assert_eq!(all_blocks, 0, "every block has a place");
+        debug_assert_eq!(all_blocks, following_blocks, "every block has a place");
         Ok(chunks)
     }
 
@@ -121,7 +128,7 @@ impl Placer {
             &chunk.pieces,
         );
         self.extents
-            .remap(&mut draft, mapping, &blocks, Some(extent))
+            .remap(&mut draft, Urgency::Awaited, mapping, &blocks, Some(extent))
             .await?;
         draft.update_state(mapping.object(), move |state| {
             state.dirty.remove_written(&blocks, wave);
@@ -138,7 +145,7 @@ impl Placer {
             let state = object.state.lock();
             (state.dirty.within(0..END_BLOCK).collect(), state.size)
         };
-        for chunk in self.place(object, runs).await? {
+        for chunk in self.place(object, runs, 0).await? {
             let mut draft = self.map(class, mapping, &chunk, size, None).await?;
             let blocks = chunk
                 .pieces

@@ -116,3 +116,38 @@ fn the_users_of_a_table_do_not_wait_for_its_move() {
     assert!(rig.devices[0].counts().written_bytes - before >= TABLE_BYTES / 2);
     assert!(rig.content(table.id()) == content);
 }
+
+#[test]
+fn space_that_is_preallocated_after_a_table_does_not_keep_it_scattered() {
+    let rig = Rig::new(1024 * MIB);
+    let (table, content) = rig.table(4 * MIB);
+    rig.preallocate(&table, 4 * MIB, 512 * MIB);
+    rig.update(&table, &content, 2);
+    assert_eq!(mebibytes_written_unasked(&rig), 4);
+}
+
+#[test]
+fn a_small_cache_does_not_scatter_the_copy_over_short_holes() {
+    let rig = Rig::new(256 * MIB);
+    let files = [(); 40].map(|()| rig.table(MIB).0);
+    let (table, _) = updated_table(&rig);
+    for (index, file) in files.into_iter().enumerate() {
+        if index % 2 == 0 {
+            rig.unlink(&file);
+        }
+    }
+    rig.free_blocks();
+    rig.load("cache.size = '2MiB'");
+    assert_eq!(mebibytes_written_unasked(&rig), TABLE_BYTES / MIB);
+    assert!(seeks(&rig, &table) <= 2, "{}", seeks(&rig, &table));
+}
+
+#[test]
+fn a_table_waits_while_the_volume_is_read_only() {
+    let rig = Rig::new(256 * MIB);
+    updated_table(&rig);
+    rig.run(rig.store.make_read_only());
+    rig.sleep(60 * SECOND);
+    rig.run(rig.store.make_writable());
+    assert_eq!(mebibytes_written_unasked(&rig), TABLE_BYTES / MIB);
+}
