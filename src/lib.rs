@@ -33,6 +33,7 @@ pub mod cli;
 mod config;
 mod daemon;
 mod device;
+mod directory;
 mod dispatch;
 mod fs;
 mod fuse;

@@ -35,6 +35,10 @@ pub struct Changes {
     pub size: Option<u64>,
     pub accessed: Option<Timestamp>,
     pub modified: Option<Timestamp>,
+    /// Whether `accessed` and `modified` stand for the present. Anyone who may write can set that.
+    pub times_are_now: [bool; 2],
+    /// The new size comes through an open file, which allows it whatever the mode is by now.
+    pub is_by_open_file: bool,
 }
 
 /// What a rename does with a name that is there already.

@@ -10,7 +10,8 @@
 //! - **Permissions are checked already.** The kernel does that for a mount, by the mode and the
 //!   ACL that the backend reports.
 //! - **A name is one component of a path**, and never `.` or `..`. No call follows a symbolic link.
-//! - **Nothing else changes the files**, so the kernel may keep names, attributes and pages.
+//! - **Nothing else changes the files**, so the kernel may keep names, attributes and pages. That
+//!   does not hold for a backend that is [foreign](Backend::foreign).
 //! - **A change is visible when its call returns**, and durable after one of the syncs.
 
 use std::ops::Range;
@@ -18,9 +19,11 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::arguments::{Allocation, Changes, NewInode, Rename, SetXattr};
-use super::error::Result;
+use super::error::{Error, Result};
 use super::fetch::Fetch;
+use super::foreign::{FileLock, Foreign, LockHolder};
 use super::inode::{Entry, InodeId, Kind, Metadata, Owner};
+use super::space::Statfs;
 use super::time::Atime;
 use crate::qos::Direction;
 use crate::stats::Snapshot;
@@ -52,15 +55,12 @@ pub trait LoadedInode: Clone + Send + Sync + 'static {
     fn needs_hold(metadata: &Metadata) -> bool;
 
     fn hold(&self) -> Self::Hold;
-}
 
-/// What `df` shows. The bytes are those of file data, and leave out its metadata.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Occupancy {
-    pub total_bytes: u64,
-    pub available_bytes: u64,
-    /// Files of all types.
-    pub objects: u64,
+    /// Whether the file has been seen to change, other than through the backend, since this was
+    /// last asked.
+    fn take_outside_change(&self) -> bool {
+        false
+    }
 }
 
 /// Holds a tree of files. A clone is another handle to the same tree.
@@ -70,7 +70,7 @@ pub trait Backend: Clone + Send + Sync + 'static {
 
     /// The state of one open of a file, such as its read-ahead. A mount bounds its memory by
     /// dropping these and making them anew, so dropping one must lose nothing, and what it needs
-    /// has to be acquired on first use.
+    /// has to be acquired on first use. Those of a foreign backend stay until they are closed.
     type File: Send + Sync + 'static;
 
     /// The offset and the bytes of a write, in the form in which the backend keeps them.
@@ -96,6 +96,27 @@ pub trait Backend: Clone + Send + Sync + 'static {
     /// means that there are no more.
     fn list(&self, pass: &Pass, directory: &Self::Inode, positions: Range<u64>, limit: usize)
         -> impl Eventually<Vec<Entry>>;
+
+    /// As [`Backend::list`], for a directory that has been [opened](Backend::open). A foreign
+    /// backend's positions need not rise.
+    fn list_open(&self, pass: &Pass, directory: &Self::File, positions: Range<u64>, limit: usize)
+        -> impl Eventually<Vec<Entry>>
+    {
+        self.list(pass, Self::inode_of(directory), positions, limit)
+    }
+
+    /// The inodes of entries that a listing of `directory` has just given.
+    fn listed(&self, pass: &Pass, _directory: &Self::Inode, entries: &[Entry])
+        -> impl Future<Output = Vec<Result<Self::Inode>>> + Send
+    {
+        async move {
+            let mut inodes = Vec::with_capacity(entries.len());
+            for entry in entries {
+                inodes.push(self.inode(pass, entry.id).await);
+            }
+            inodes
+        }
+    }
 
     /// A position above those of all present entries. The lower it is, the fewer of the names that
     /// are made during a listing appear in it.
@@ -177,6 +198,19 @@ pub trait Backend: Clone + Send + Sync + 'static {
     /// fails the `open`. A file that was dropped and made anew is used without this call.
     fn open_for(&self, pass: &Pass, file: &Self::File, direction: Direction) -> impl Eventually<()>;
 
+    /// Readies a file or a directory for what the `flags` of `open` ask.
+    fn open(&self, pass: &Pass, file: &Self::File, flags: i32) -> impl Eventually<()> {
+        async move {
+            for direction in directions_of(flags) {
+                self.open_for(pass, file, direction).await?;
+            }
+            Ok(())
+        }
+    }
+
+    /// The last descriptor and the last mapping of an open file have gone. It does not wait.
+    fn release(&self, _: &Self::File) {}
+
     /// Short only at the end of the file, since the kernel takes a short read for that.
     fn read(&self, pass: &Pass, file: &Self::File, offset: u64, len: usize)
         -> impl Eventually<Bytes>;
@@ -188,7 +222,7 @@ pub trait Backend: Clone + Send + Sync + 'static {
     /// write has passed its limits and the watermark.
     fn deferred_payload(offset: u64, len: usize, fetch: Fetch) -> Self::Payload;
 
-    /// Takes all of the payload, or fails.
+    /// Takes all of the payload, or fails. Only [`Error::PartlyWritten`] has changed the file.
     fn write(&self, pass: &Pass, file: &Self::File, payload: Self::Payload) -> impl Eventually<()>;
 
     fn allocate(&self, pass: &Pass, file: &Self::File, offset: u64, len: u64, how: Allocation)
@@ -219,11 +253,51 @@ pub trait Backend: Clone + Send + Sync + 'static {
     /// Makes every change so far durable.
     fn sync_all(&self, pass: &Pass) -> impl Eventually<()>;
 
-    fn occupancy(&self) -> impl Eventually<Occupancy>;
+    /// For the file system that has the inode `id`.
+    fn statfs(&self, pass: &Pass, id: InodeId) -> impl Eventually<Statfs>;
 
     /// The governor's snapshot, with what the backend knows of its devices and its space. It waits
     /// for no I/O, so that the stats can be read while a device is stalled.
     fn snapshot(&self) -> Snapshot;
+
+    // Files of another file system. A backend that is not foreign needs none of these.
+
+    fn foreign(&self) -> Option<Foreign> {
+        None
+    }
+
+    /// Brings the metadata of the inodes up to date with what others have changed. It goes on after
+    /// an error, and gives the first.
+    fn refresh(&self, _: &Pass, _: &[Self::Inode]) -> impl Eventually<()> {
+        async { Ok(()) }
+    }
+
+    /// Has `to` share up to `len` bytes with `from`, each at its offset, and says how many. After
+    /// [`Error::Unsupported`], the caller copies by reading and writing.
+    fn share_blocks(&self, _: &Pass, _from: (&Self::File, u64), _to: (&Self::File, u64), _len: u64)
+        -> impl Eventually<u64>
+    {
+        async { Err(Error::Unsupported("files cannot share blocks")) }
+    }
+
+    /// Takes or gives up a lock. False if another holder is in the way; it never waits for that one.
+    fn try_lock(&self, _: &Pass, _: &Self::File, _: LockHolder, _: FileLock)
+        -> impl Eventually<bool>
+    {
+        async { Err(Error::Unsupported("the kernel keeps the locks")) }
+    }
+
+    /// A lock that is in the way of `wanted`, or one that is free.
+    fn test_lock(&self, _: &Pass, _: &Self::File, _: LockHolder, _wanted: FileLock)
+        -> impl Eventually<FileLock>
+    {
+        async { Err(Error::Unsupported("the kernel keeps the locks")) }
+    }
+
+    /// `holder` closes one of the file's descriptors, which ends all its locks on that inode.
+    fn flush(&self, _: &Pass, _: &Self::File, _holder: LockHolder) -> impl Eventually<()> {
+        async { Ok(()) }
+    }
 
     // Polling. A backend whose own threads finish its calls does nothing in these two.
 
@@ -233,6 +307,16 @@ pub trait Backend: Clone + Send + Sync + 'static {
     fn poll(&self) -> bool;
 
     fn stop_polling(&self);
+}
+
+/// In which directions an open with these flags moves data. A directory's moves none.
+pub fn directions_of(flags: i32) -> impl Iterator<Item = Direction> {
+    let excluded_by = [
+        (Direction::Read, libc::O_WRONLY),
+        (Direction::Write, libc::O_RDONLY),
+    ];
+    let moves = move |mode| flags & libc::O_DIRECTORY == 0 && flags & libc::O_ACCMODE != mode;
+    (excluded_by.into_iter()).filter_map(move |(direction, mode)| moves(mode).then_some(direction))
 }
 
 /// The `collect` of [`Backend::rename`] for a caller that has no kernel, and so no mappings.

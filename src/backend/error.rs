@@ -34,6 +34,8 @@ pub enum Error {
     NotPermitted(&'static str),
     #[error("{0}")]
     Unsupported(&'static str),
+    #[error("only {0} bytes could be written")]
+    PartlyWritten(u32),
     /// An errno value of the operating system, which a mount hands on as it is.
     #[error("{}", std::io::Error::from_raw_os_error(*.0))]
     Os(i32),

@@ -96,8 +96,9 @@ pub struct Metadata {
     pub accessed: Timestamp,
     pub modified: Timestamp,
     pub changed: Timestamp,
-    /// With the id, it tells an inode from an earlier one that had the same id.
     pub created: Timestamp,
+    /// Tells an inode from an earlier one that had the same id.
+    pub generation: u32,
     /// For a directory, what `..` names.
     pub parent: InodeId,
 }

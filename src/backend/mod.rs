@@ -5,17 +5,22 @@ mod arguments;
 mod contract;
 mod error;
 mod fetch;
+mod foreign;
 mod inode;
 mod locks;
+pub mod settings;
+mod space;
 mod time;
 
 pub use arguments::{Allocation, Changes, Existing, NewInode, OnTarget, Rename, SetXattr};
-pub use contract::{Backend, Eventually, LoadedInode, Occupancy, nothing_mapped};
+pub use contract::{Backend, Eventually, LoadedInode, directions_of, nothing_mapped};
 pub use error::{Error, Result, StorageError};
 pub use fetch::{Fetch, fetched};
+pub use foreign::{FileLock, Foreign, LockHolder, LockKind};
 pub use inode::{
     Entry, FIRST_POSITION, InodeId, Kind, MAX_FILE_BYTES, MAX_NAME_BYTES, Metadata, Owner,
     RESERVED_NAME,
 };
 pub use locks::Locks;
+pub use space::{Occupancy, Statfs};
 pub use time::{Atime, Timestamp};

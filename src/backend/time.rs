@@ -11,6 +11,12 @@ pub struct Timestamp {
 
 impl Timestamp {
     pub const NANOS_PER_SECOND: u32 = 1_000_000_000;
+
+    /// The low bits of the nanoseconds since 1970; 0 for an earlier time.
+    pub fn low_nanos(self) -> u32 {
+        let whole = |seconds: u64| (seconds as u32).wrapping_mul(Self::NANOS_PER_SECOND);
+        u64::try_from(self.seconds).map_or(0, |seconds| whole(seconds).wrapping_add(self.nanos))
+    }
 }
 
 impl From<SystemTime> for Timestamp {

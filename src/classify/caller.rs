@@ -1,18 +1,19 @@
-//! What a request says of its sender.
+//! What `/proc` says of the sender of a request.
 
 use super::procfs;
-
-/// The thread that sent a request, and the ids with which it acted.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Caller {
-    pub uid: u32,
-    pub gid: u32,
-    /// A thread's id; 0 if the thread is outside the mount's pid namespace.
-    pub tid: u32,
-}
+use super::status::Status;
+pub use crate::throttle::Caller;
 
 impl Caller {
     pub fn is_named(self, name: &str) -> bool {
         procfs::name(self.tid).is_some_and(|its| its == name.as_bytes())
+    }
+
+    /// Whether a signal would end a wait that any signal may end, such as that for a lock.
+    pub fn is_interrupted(self) -> bool {
+        let has_signal = |status: Status| {
+            (status.signals("SigPnd") | status.signals("ShdPnd")) & !status.signals("SigBlk") != 0
+        };
+        procfs::status(self.tid).is_some_and(has_signal)
     }
 }

@@ -47,7 +47,8 @@ impl Needs {
 /// All that the rules need of a thread. It stays true of what the thread did after it has exited.
 #[derive(Clone, Default)]
 pub struct Facts {
-    pub tid: u32,
+    /// As its requests name it.
+    pub caller: Caller,
     pub is_kernel_thread: bool,
     /// Its requests have had ids that were lent to it. `uid` and `gids` are its own.
     pub borrows_ids: bool,
@@ -76,7 +77,7 @@ impl Facts {
     ) -> Self {
         let Caller { uid, gid, tid } = caller;
         let mut facts = Self {
-            tid,
+            caller,
             uid,
             gids: vec![gid],
             ..Self::default()
@@ -118,7 +119,7 @@ impl Facts {
     /// Whether it is no process, and acts for one or for a client. Outside the daemon's pid
     /// namespace, a kernel thread looks like any process of root.
     pub fn may_be_kernel(&self) -> bool {
-        self.is_kernel_thread || (self.tid, self.uid) == (0, 0)
+        self.is_kernel_thread || (self.caller.tid, self.uid) == (0, 0)
     }
 
     /// A condition on the path is not about the caller, and passes here.

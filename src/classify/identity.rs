@@ -115,6 +115,7 @@ impl CallerIdentity {
     fn pass_of(&self, class: ClassId) -> Pass {
         let fate = self.fate.clone();
         Pass {
+            caller: Some(self.facts.caller),
             fate,
             spares_page_cache: !self.config.uses_page_cache(class),
             ..Pass::of(class)

@@ -272,7 +272,7 @@ impl Classifier {
             usual_class,
             last_child: Default::default(),
             last_class: last_class.0.into(),
-            fate: signals::check_for(facts.tid, facts.pid),
+            fate: signals::check_for(facts.caller.tid, facts.pid),
             activity: previous.map(|it| it.activity.clone()).unwrap_or_default(),
             examined_at: now,
             placer: self.placer.clone(),

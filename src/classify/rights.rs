@@ -23,6 +23,7 @@ impl Capability {
     }
 }
 
+#[derive(PartialEq)]
 pub struct Rights {
     gids: Vec<u32>,
     capabilities: u64,
@@ -61,13 +62,33 @@ impl Rights {
 
     /// Whether the caller has it over a file with this owner and group.
     pub fn has_over(&self, capability: Capability, uid: u32, gid: u32) -> bool {
-        let covers = |ranges: &[Range<u64>], id: u32| ranges.iter().any(|r| r.contains(&id.into()));
-        self.holds(capability) && covers(&self.mapped_uids, uid) && covers(&self.mapped_gids, gid)
+        self.holds(capability) && self.maps(uid, gid)
     }
 
     /// Whether a file with this owner and group keeps its set-gid bit in this caller's hands.
     pub fn may_keep_set_gid(&self, uid: u32, gid: u32) -> bool {
         self.gids.contains(&gid) || self.has_over(Capability::Fsetid, uid, gid)
+    }
+
+    /// The primary group comes last.
+    pub fn groups(&self) -> &[u32] {
+        &self.gids
+    }
+
+    /// The capabilities that count for a file with this owner and group, a bit each.
+    pub fn capabilities_over(&self, uid: u32, gid: u32) -> u64 {
+        /// CAP_CHOWN to CAP_FSETID, and CAP_SETFCAP. A user namespace gives no others over a file.
+        const OVER_FILES: u64 = 0b11111 | 1 << 31;
+        match (self.mapped_uids == [ALL_IDS], self.maps(uid, gid)) {
+            (true, _) => self.capabilities,
+            (false, true) => self.capabilities & OVER_FILES,
+            (false, false) => 0,
+        }
+    }
+
+    fn maps(&self, uid: u32, gid: u32) -> bool {
+        let covers = |ranges: &[Range<u64>], id: u32| ranges.iter().any(|r| r.contains(&id.into()));
+        covers(&self.mapped_uids, uid) && covers(&self.mapped_gids, gid)
     }
 
     fn holds(&self, capability: Capability) -> bool {

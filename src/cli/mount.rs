@@ -4,9 +4,9 @@ use std::process::ExitCode;
 use crate::config::parse_size;
 use crate::daemon::{self, MountOptions, OPTIONS_HELP, Plan};
 
-/// Mount a volume, and return once the mount is live
+/// Mount a volume, or serve a directory, and return once the mount is live
 ///
-/// Mounted by root, the volume serves all users under ordinary permissions. The daemon logs to
+/// Mounted by root, the mount serves all users under ordinary permissions. The daemon logs to
 /// syslog, rereads the class file at SIGHUP, and unmounts at SIGTERM or SIGINT.
 #[derive(clap::Args)]
 #[command(allow_missing_positional = true)]
@@ -17,6 +17,10 @@ pub struct Args {
     /// Make and format the image, such as 8G, and make the directory, if they are missing
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     create: Option<u64>,
+    /// Serve this directory in place of a volume; it may be the mount point itself
+    #[arg(long, value_name = "SOURCE", conflicts_with_all = ["create", "devices"])]
+    #[arg(value_hint = clap::ValueHint::DirPath)]
+    over: Option<String>,
     /// Stay in the foreground until the unmount, and log to standard error
     #[arg(long)]
     foreground: bool,
@@ -52,11 +56,17 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         daemon::remount(&args.dir, &options, args.for_mount_helper)?;
         return Ok(ExitCode::SUCCESS);
     }
+    options.over |= args.over.is_some();
+    let devices: Vec<_> = args.over.into_iter().chain(args.devices).collect();
     anyhow::ensure!(
-        !args.devices.is_empty(),
-        "name the volume's devices, and then the mount point"
+        !(options.over && args.create.is_some()),
+        "--create makes a volume; leave it out for a mount over a directory"
     );
-    let mut plan = Plan::new(args.devices, &args.dir, options)?;
+    anyhow::ensure!(
+        !devices.is_empty(),
+        "name the volume's devices or --over SOURCE, and then the mount point"
+    );
+    let mut plan = Plan::new(devices, &args.dir, options)?;
     (plan.create_bytes, plan.for_mount_helper) = (args.create, args.for_mount_helper);
     match args.foreground {
         true => daemon::run_in_foreground(plan),

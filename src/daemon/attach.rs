@@ -11,7 +11,7 @@ use nix::mount::{MntFlags, MsFlags, umount2};
 use nix::unistd::geteuid;
 
 use super::flags::{MountFlags, NO_SYMFOLLOW};
-use super::mounted::threads;
+use super::mounted::request_threads;
 use super::options::MountOptions;
 use crate::device::BLOCK_BYTES;
 
@@ -33,7 +33,7 @@ pub fn attach<A: Filesystem>(
     options: &MountOptions,
 ) -> anyhow::Result<Session<A>> {
     let mut config = fuser::Config::default();
-    config.n_threads = Some(threads());
+    config.n_threads = Some(request_threads(options));
     if geteuid().is_root() || options.allow_other {
         config.acl = SessionACL::All;
     }

@@ -60,6 +60,11 @@ impl FlagChanges {
         true
     }
 
+    /// Sets `flags`, whatever the options say.
+    pub fn require(&mut self, flags: MsFlags) {
+        self.set |= flags;
+    }
+
     pub fn of_new_mount(self) -> MountFlags {
         self.applied_to(MountFlags(MsFlags::empty()))
     }

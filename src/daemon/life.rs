@@ -1,6 +1,8 @@
 //! The life of a mount, from opening its devices to the last flush.
 
+use std::ffi::OsStr;
 use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
 use std::process::ExitCode;
 use std::sync::Arc;
 
@@ -13,7 +15,8 @@ use super::mountable::Mountable;
 use super::mounted::{Mounted, threads};
 use super::outcome::Announcer;
 use super::plan::{Plan, Readiness};
-use super::{attach, discover, ending, logging, shield, volume};
+use super::{attach, discover, ending, logging, over, shield, volume};
+use crate::backend::RESERVED_NAME;
 use crate::device;
 use crate::fuse::{Adapter, MAX_REQUEST_BYTES};
 use crate::governor::Governor;
@@ -27,7 +30,15 @@ pub fn run_in_foreground(plan: Plan) -> anyhow::Result<ExitCode> {
 /// Returns once the mount is live. The process must have one thread.
 pub fn run_in_background(plan: Plan) -> anyhow::Result<ExitCode> {
     match background::split()? {
-        Side::Command(status) => Ok(status),
+        Side::Command(status) => {
+            // A later first look-up would need the root's lock, which a stalled call may hold.
+            drop(
+                plan.directory
+                    .join(OsStr::from_bytes(RESERVED_NAME))
+                    .metadata(),
+            );
+            Ok(status)
+        }
         Side::Daemon(startup) => run(plan, Some(startup)),
     }
 }
@@ -52,12 +63,25 @@ fn run(mut plan: Plan, startup: Option<Startup>) -> anyhow::Result<ExitCode> {
         volume::create_if_missing(&runtime, &plan)?;
     }
     let governor = Governor::new(&runtime, Arc::new(plan.config.clone()));
-    let (backend, write_protection) = volume::open(&governor, &plan)?;
-    let directory = plan.directory.canonicalize()?;
-    let mounted = Mounted::new(backend, governor, directory, plan.options, write_protection);
-    mounted.server.history.lock().missing_accounts = plan.missing_accounts;
-    let source = discover::name_for_table(&plan.devices[0]);
-    serve(Arc::new(mounted), &source, caveat, startup).map(|()| ExitCode::SUCCESS)
+    let served = if plan.options.over {
+        let (backend, source) = (over::open(&governor, &mut plan)?, plan.devices[0].clone());
+        serve(
+            Mounted::new(backend, governor, plan, None)?,
+            &source,
+            caveat,
+            startup,
+        )
+    } else {
+        let (backend, write_protection) = volume::open(&governor, &plan)?;
+        let source = discover::name_for_table(&plan.devices[0]);
+        serve(
+            Mounted::new(backend, governor, plan, write_protection)?,
+            &source,
+            caveat,
+            startup,
+        )
+    };
+    served.map(|()| ExitCode::SUCCESS)
 }
 
 /// Mounts the backend, and returns after its last flush. `caveat` goes into the log with the mount.

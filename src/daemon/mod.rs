@@ -1,7 +1,7 @@
 //! The process that keeps a mount alive, and what the command line needs to reach it.
 //!
 //! 1. A [`Plan`] checks the options, the class file and the mount point, and finds the devices.
-//! 2. `life` opens the volume, puts a [`fuse::Server`](crate::fuse::Server) over it, and has
+//! 2. `life` opens the `volume`, or the directory that it mounts `over`, puts a [`fuse::Server`](crate::fuse::Server) over it, and has
 //!    `attach` mount that. The command that started the daemon returns at this point.
 //! 3. While the mount is live, `follow` watches for remounts, `commands` carries out what comes
 //!    through the [`control`] file, and `ending` waits for a signal or the unmount.
@@ -25,6 +25,7 @@ mod mountable;
 mod mounted;
 mod options;
 mod outcome;
+mod over;
 mod own_proc;
 mod plan;
 mod remount;

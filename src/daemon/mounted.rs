@@ -10,7 +10,7 @@ use super::follow::Follower;
 use super::mountable::Mountable;
 use super::options::MountOptions;
 use super::outcome::Announcer;
-use super::plan::log_warnings;
+use super::plan::{Plan, log_warnings};
 use super::temporary::TemporaryDirectories;
 use super::{own_proc, timeout};
 use crate::backend::{self, Owner};
@@ -33,9 +33,14 @@ pub struct Mounted<B: Mountable> {
     reloading: tokio::sync::Mutex<()>,
 }
 
-/// How many threads read the kernel's requests, and how many run tasks.
+/// How many threads run tasks.
 pub fn threads() -> usize {
     std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 8))
+}
+
+/// How many threads read the kernel's requests. A directory borrows one for its quick calls.
+pub fn request_threads(options: &MountOptions) -> usize {
+    threads() + usize::from(options.over)
 }
 
 impl<B: Mountable> Mounted<B> {
@@ -43,25 +48,26 @@ impl<B: Mountable> Mounted<B> {
     pub fn new(
         backend: B,
         governor: Arc<Governor>,
-        directory: PathBuf,
-        options: MountOptions,
+        plan: Plan,
         write_protection: Option<String>,
-    ) -> Self {
+    ) -> anyhow::Result<Arc<Self>> {
+        let (directory, options) = (plan.directory.canonicalize()?, plan.options);
         let temporary = TemporaryDirectories::find();
         let setup = Setup {
             directory: directory.clone(),
             owner: Owner::current(),
-            threads: threads(),
+            threads: request_threads(&options),
             longest_wait: timeout::longest_wait(),
             is_blkdev: options.blkdev,
             has_mount_table: !own_proc::is_hidden(),
             make_temporary_file: Box::new(move || temporary.make_file()),
         };
         let server = Arc::new(Server::new(backend, governor, setup));
+        server.history.lock().missing_accounts = plan.missing_accounts;
         let weak = Arc::downgrade(&server);
         (server.governor)
             .after_each_change(move || weak.upgrade().iter().for_each(|it| it.reconfigure()));
-        Self {
+        Ok(Arc::new(Self {
             follower: Follower::new(server.clone(), directory.clone(), write_protection),
             server,
             directory,
@@ -69,7 +75,7 @@ impl<B: Mountable> Mounted<B> {
             announcer: OnceLock::new(),
             sync_lanes: Default::default(),
             reloading: Default::default(),
-        }
+        }))
     }
 
     /// Rereads the class file and gives its warnings. A bad file changes nothing.

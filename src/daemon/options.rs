@@ -2,9 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::bail;
+use anyhow::{anyhow, bail, ensure};
 
 use super::flags::FlagChanges;
+use crate::config::parse_duration;
+use crate::runtime::Nanos;
 
 // A name that ends in `=` or `-` stands for every option that starts with it.
 #[rustfmt::skip]
@@ -42,7 +44,7 @@ const REFUSED: [(&[&str], &str); 4] = [
 
 pub const OPTIONS_HELP: &str = "config=FILE, device=DEVICE, ro, remount, blkdev, noatime, \
     strictatime, nodiratime, nosuid, nodev, noexec, nosymfollow, sync, dirsync, discard, \
-    allow_other, takeover, context=LABEL";
+    allow_other, takeover, over, recheck=TIME, context=LABEL";
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct MountOptions {
@@ -57,6 +59,10 @@ pub struct MountOptions {
     pub takeover: bool,
     pub blkdev: bool,
     pub remount: bool,
+    /// The source is a directory to serve, and no volume.
+    pub over: bool,
+    /// Within this time, changes that are made in that directory itself show through the mount.
+    pub recheck: Option<Nanos>,
 }
 
 impl MountOptions {
@@ -68,6 +74,15 @@ impl MountOptions {
             ..Self::default()
         };
         for option in list {
+            if let Some(time) = option.strip_prefix("recheck=") {
+                let time = if time == "0" {
+                    Ok(0)
+                } else {
+                    parse_duration(time)
+                };
+                options.recheck = Some(time.map_err(|why| anyhow!("in `{option}`: {why}"))?);
+                continue;
+            }
             if options.apply(option) || sloppy {
                 continue;
             }
@@ -77,6 +92,33 @@ impl MountOptions {
             }
         }
         Ok(options)
+    }
+
+    /// Refuses the options that only the other kind of mount has.
+    pub fn check_kind(&self) -> anyhow::Result<()> {
+        if !self.over {
+            ensure!(
+                self.recheck.is_none(),
+                "`recheck` is for a mount over a directory; nothing else changes a volume"
+            );
+            return Ok(());
+        }
+        for (option, is_given) in [
+            ("device", !self.devices.is_empty()),
+            ("blkdev", self.blkdev),
+            ("takeover", self.takeover),
+            ("discard", self.discard == Some(true)),
+        ] {
+            ensure!(
+                !is_given,
+                "`{option}` needs a volume; leave it out for a mount over a directory"
+            );
+        }
+        ensure!(
+            !self.allow_other || nix::unistd::geteuid().is_root(),
+            "only root can act for other users in a directory; leave `allow_other` out"
+        );
+        Ok(())
     }
 
     /// Like mount(8), it leaves out the labels for a security module that is not running.
@@ -103,6 +145,7 @@ impl MountOptions {
             "allow_other" => self.allow_other = true,
             "takeover" => self.takeover = true,
             "blkdev" => self.blkdev = true,
+            "over" => self.over = true,
             "remount" => {}
             _ if is_among(option, FOR_SECURITY_MODULES) => {
                 self.security_labels.push(option.to_owned())
@@ -122,7 +165,7 @@ impl MountOptions {
 }
 
 pub fn cannot_change(option: &str) -> anyhow::Error {
-    anyhow::anyhow!("a remount cannot change `{option}`; unmount the volume and mount it again")
+    anyhow!("a remount cannot change `{option}`; unmount the volume and mount it again")
 }
 
 fn is_among(option: &str, names: &[&str]) -> bool {

@@ -15,7 +15,7 @@ use crate::config::{Config, Loaded};
 
 /// Its paths are absolute, since the daemon leaves the working directory.
 pub struct Plan {
-    /// The mount table shows the first as the source.
+    /// The mount table shows the first as the source. With the option `over`, that is a directory.
     pub(super) devices: Vec<String>,
     pub(super) directory: PathBuf,
     pub(super) options: MountOptions,
@@ -55,6 +55,11 @@ impl Plan {
         }
         options.class_file = options.class_file.map(std::path::absolute).transpose()?;
         check_fuse()?;
+        options.check_kind()?;
+        ensure!(
+            !options.over || devices.len() == 1,
+            "name one directory to serve, and then the mount point"
+        );
         ensure!(
             !options.blkdev || geteuid().is_root(),
             "only root can mount with `blkdev`; leave the option out, and use `qosfs sync`"
@@ -76,11 +81,7 @@ impl Plan {
         dead::clear(&self.directory)?;
         let mounted = check_directory(&self.directory, self.create_bytes.is_some())?;
         let named = self.devices[0].clone();
-        let devices = discover::resolve_tags(&self.devices)?;
-        self.devices = devices
-            .iter()
-            .map(|name| crate::device::absolute_name(name))
-            .collect();
+        self.devices = self.absolute_names()?;
         if let Some(mount) = mounted {
             // `mount -a` only knows a mount by its source, and tries again under any other name.
             if self.for_mount_helper && mount.source != *named && self.are_serving(&mount) {
@@ -92,6 +93,7 @@ impl Plan {
             );
         }
         if self.for_mount_helper
+            && !self.options.over
             && let [only] = &self.devices[..]
             && discover::block_device_number(only).is_some()
         {
@@ -101,6 +103,25 @@ impl Plan {
             self.put_block_device_first()?;
         }
         Ok(Readiness::ReadyToMount)
+    }
+
+    fn absolute_names(&self) -> anyhow::Result<Vec<String>> {
+        if self.options.over {
+            let source = std::path::absolute(&self.devices[0])?;
+            return Ok(vec![
+                source.components().as_path().to_string_lossy().into_owned(),
+            ]);
+        }
+        if let Some(name) = self.devices.iter().find(|name| Path::new(name).is_dir()) {
+            bail!(
+                "{name} is a directory, and no volume; add --over, or the option `over`, to serve it"
+            );
+        }
+        let devices = discover::resolve_tags(&self.devices)?;
+        Ok(devices
+            .iter()
+            .map(|name| crate::device::absolute_name(name))
+            .collect())
     }
 
     /// The daemon is asked, since the source in the mount table may have left the pool.

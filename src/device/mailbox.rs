@@ -8,7 +8,7 @@ use super::Finished;
 use crate::runtime::Nanos;
 
 #[derive(Default)]
-pub(super) struct Mailbox {
+pub struct Mailbox {
     state: Mutex<State>,
     changed: Condvar,
 }

@@ -23,6 +23,7 @@ pub use buffer::{AlignedBuffer, BLOCK_BYTES};
 pub use error::Error;
 pub use host::{remedy_for, warn_of_lack_of_room};
 pub use local::{ProbesHeldOff, hold_off_probes, warn_of_shared_sectors};
+pub use mailbox::Mailbox;
 pub use media::Media;
 pub use open::{absolute_name, create_image, open, refuse_repeats};
 pub use options::{Access, OpenOptions};

@@ -80,7 +80,7 @@ impl Drop for Duty {
         let mut state = self.driver.state.lock();
         state.run_state = RunState::Stopped;
         let responders = state.requests.abandon();
-        // A caller that is woken may be dropped on this thread, and with it a commit, which locks.
+        // A caller that is woken may be dropped on this thread, and with it a lease, which locks.
         drop(state);
         drop(responders);
     }

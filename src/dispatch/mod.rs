@@ -6,11 +6,13 @@
 //!    device's queue. While the device has a dispatch, that is a `flight`.
 //! 3. When the device has finished it, the scheduler is told. Each request's result then goes to its
 //!    [`Completion`], once no lock is held.
+//!
+//! A [`Lease`] takes the same way, except that its caller stands in for the device.
 
-mod commit;
 mod completion;
 mod driver;
 mod flight;
+mod lease;
 mod requests;
 #[cfg(test)]
 mod tests;
@@ -20,10 +22,10 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
-pub use commit::Commit;
 pub use completion::Completion;
 use completion::Responder;
 use driver::{Driver, Ended};
+pub use lease::Lease;
 use requests::Requests;
 pub use write::Write;
 use write::check_range;
@@ -115,13 +117,31 @@ impl Dispatcher {
     }
 
     /// Waits until the policy lets `class` write the log. Drop the result when that write has ended.
-    pub async fn commit(&self, class: ClassId) -> Commit {
-        Commit::open(self.driver.clone(), class).await
+    pub async fn commit(&self, class: ClassId) -> Lease {
+        let tag = Tag::new(class, Urgency::Awaited);
+        self.lease(tag, Action::Commit, 0, 0).await
+    }
+
+    /// Waits until a request like this would go to the device. The caller then does the work in its
+    /// own way, and the scheduler learns the cost from how long the result lives.
+    pub fn lease(
+        &self,
+        tag: Tag,
+        action: Action,
+        offset: u64,
+        len: u64,
+    ) -> impl Future<Output = Lease> + use<> {
+        Lease::open(self.driver.clone(), tag, action, offset, len)
+    }
+
+    /// Books as debt what `class` has had of the device without asking the scheduler.
+    pub fn charge(&self, class: ClassId, time: Nanos, bytes: u64) {
+        (self.driver).change(|requests, now| requests.charge(now, class, time, bytes));
     }
 
     /// Waits until `class` has paid for immediate and checkpoint I/O; at once if it owes nothing.
     pub async fn pay_debt(&self, class: ClassId) {
-        if (self.driver).inspect(|requests| requests.scheduler.owes(class)) {
+        if self.owes(class) {
             let tag = Tag::new(class, Urgency::Awaited);
             let turn = Completion::after(Ok(()), |(), sender| {
                 self.submit(tag, Action::Turn, 0, 0, Responder::Done(sender));
@@ -129,6 +149,11 @@ impl Dispatcher {
             // It fails only after a stop, which the class's next request will report.
             let _ = turn.await;
         }
+    }
+
+    /// See [`Scheduler::owes`].
+    pub fn owes(&self, class: ClassId) -> bool {
+        (self.driver).inspect(|requests| requests.scheduler.owes(class))
     }
 
     /// See [`Scheduler::is_settled`].

@@ -28,6 +28,8 @@ pub(super) struct Requests {
     device_name: String,
     unfinished: Slab<Unfinished>,
     in_flight: Slab<Flight>,
+    /// The dispatches of leases, each with the number of its parts that are still open.
+    leased: Slab<(Dispatch, usize)>,
     /// Has something been pushed that the queue has not been told to start?
     has_pushed: bool,
     failed_flush: Option<io::Error>,
@@ -61,9 +63,11 @@ enum Recipient {
     Barrier {
         flush: RequestId,
     },
-    /// A commit that is open, and whose caller has been told so.
-    OpenCommit(Box<Dispatch>),
-    /// A commit that its caller has ended, or given up while it waited.
+    /// A lease that waits for its turn.
+    Lessee(Responder),
+    /// A lease that is open, with its key in `leased`.
+    OpenLease(usize),
+    /// A lease that its caller has ended, or given up while it waited.
     Nobody,
 }
 
@@ -78,6 +82,7 @@ impl Requests {
             device_name: device_name.to_owned(),
             unfinished: Slab::new(),
             in_flight: Slab::new(),
+            leased: Slab::new(),
             has_pushed: false,
             failed_flush: None,
             counters: Counters {
@@ -120,20 +125,37 @@ impl Requests {
         self.scheduler.submit(now, request);
     }
 
-    /// The responder hears when the commit is open. It stays so until [`Requests::end_commit`].
-    pub fn submit_commit(&mut self, now: Nanos, tag: Tag, to: Responder) -> RequestId {
-        let request = self.enter(now, tag, Action::Commit, 0, 0, Recipient::Caller(to));
+    /// The responder hears when the lease is open. It stays so until [`Requests::end_lease`].
+    pub fn submit_lease(
+        &mut self,
+        now: Nanos,
+        tag: Tag,
+        action: Action,
+        offset: u64,
+        len: u64,
+        to: Responder,
+    ) -> RequestId {
+        let request = self.enter(now, tag, action, offset, len, Recipient::Lessee(to));
         self.scheduler.submit(now, request);
         request.id
     }
 
-    pub fn end_commit(&mut self, now: Nanos, id: RequestId) {
+    pub fn end_lease(&mut self, now: Nanos, id: RequestId) {
         match std::mem::replace(&mut self.entry(id).recipient, Recipient::Nobody) {
-            Recipient::OpenCommit(dispatch) => self.complete(now, &dispatch, successes()),
+            Recipient::OpenLease(key) => {
+                self.leased[key].1 -= 1;
+                self.complete_if_ended(now, key);
+            }
             // Its responder must not be dropped under the lock.
-            Recipient::Caller(responder) => self.answers.push((responder, Ok(Bytes::new()))),
-            Recipient::Barrier { .. } | Recipient::Nobody => unreachable!("a commit ends once"),
+            Recipient::Lessee(responder) => self.answers.push((responder, Ok(Bytes::new()))),
+            _ => unreachable!("a lease ends once"),
         }
+    }
+
+    pub fn charge(&mut self, now: Nanos, class: ClassId, time: Nanos, bytes: u64) {
+        self.scheduler.charge(now, class, time, bytes);
+        self.traffic.busy_nanos += time;
+        (self.counters.of(class)).add(now, Counter::DeviceNanos, time);
     }
 
     pub fn submit_write(
@@ -184,12 +206,15 @@ impl Requests {
             for part in &dispatch.parts {
                 self.count_as_unqueued(now, &part.request, part.share_wait);
             }
+            if self.is_leased(&dispatch) {
+                self.open_leases(now, dispatch);
+                continue;
+            }
             match self.operation_for(&dispatch) {
                 Some(operation) => {
                     queue.push(self.in_flight.insert(Flight::new(dispatch, now)), operation);
                     self.has_pushed = true;
                 }
-                None if dispatch.action == Action::Commit => self.open_commit(now, dispatch),
                 None => self.complete(now, &dispatch, successes()),
             }
         };
@@ -285,14 +310,31 @@ impl Requests {
         }
     }
 
-    fn open_commit(&mut self, now: Nanos, dispatch: Dispatch) {
-        let id = dispatch.parts[0].request.id;
-        match std::mem::replace(&mut self.entry(id).recipient, Recipient::Nobody) {
-            Recipient::Caller(responder) => {
-                self.entry(id).recipient = Recipient::OpenCommit(Box::new(dispatch));
+    /// A device has either leases or requests for its reads and writes, so no dispatch mixes them.
+    fn is_leased(&mut self, dispatch: &Dispatch) -> bool {
+        (dispatch.parts.first()).is_some_and(|first| {
+            let recipient = &self.entry(first.request.id).recipient;
+            matches!(recipient, Recipient::Lessee(_) | Recipient::Nobody)
+        })
+    }
+
+    fn open_leases(&mut self, now: Nanos, dispatch: Dispatch) {
+        let (key, mut open) = (self.leased.vacant_key(), 0);
+        for part in &dispatch.parts {
+            let recipient = &mut self.unfinished[part.request.id.0 as usize].recipient;
+            if let Recipient::Lessee(responder) = std::mem::replace(recipient, Recipient::Nobody) {
+                (*recipient, open) = (Recipient::OpenLease(key), open + 1);
                 self.answers.push((responder, Ok(Bytes::new())));
             }
-            _ => self.complete(now, &dispatch, successes()),
+        }
+        self.leased.insert((dispatch, open));
+        self.complete_if_ended(now, key);
+    }
+
+    fn complete_if_ended(&mut self, now: Nanos, key: usize) {
+        if self.leased[key].1 == 0 {
+            let (dispatch, _) = self.leased.remove(key);
+            self.complete(now, &dispatch, successes());
         }
     }
 
@@ -351,7 +393,7 @@ impl Requests {
                 let first_error = &mut self.entry(flush).earlier_error;
                 *first_error = first_error.take().or(result.err());
             }
-            Recipient::OpenCommit(_) | Recipient::Nobody => {}
+            Recipient::Lessee(_) | Recipient::OpenLease(_) | Recipient::Nobody => {}
         }
     }
 

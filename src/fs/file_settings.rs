@@ -11,9 +11,9 @@ use parking_lot::Mutex;
 
 use super::flags::Flags;
 use super::inodes::{Inode, Inodes};
-use super::settings::{NAMES, PREFIX, Settings};
 use super::{directory, xattr};
 use crate::backend::Result;
+use crate::backend::settings::{NAMES, PREFIX, Settings};
 use crate::governor::Bookings;
 use crate::qos::Direction;
 use crate::throttle::Pass;

@@ -13,8 +13,8 @@ use super::report::Report;
 use super::scrub::scrub;
 use super::{change, create, directory, remove, rename, xattr};
 use crate::backend::{
-    Allocation, Atime, Backend, Changes, Entry, Eventually, Fetch, InodeId, NewInode, Occupancy,
-    Owner, Rename, Result, SetXattr,
+    Allocation, Atime, Backend, Changes, Entry, Eventually, Fetch, InodeId, NewInode, Owner,
+    Rename, Result, SetXattr, Statfs,
 };
 use crate::qos::Direction;
 use crate::stats::Snapshot;
@@ -238,8 +238,8 @@ impl Backend for FileSystem {
         Ok(self.store().sync_all(pass).await?)
     }
 
-    async fn occupancy(&self) -> Result<Occupancy> {
-        Ok(self.store().usage())
+    async fn statfs(&self, _: &Pass, _: InodeId) -> Result<Statfs> {
+        Ok(self.store().usage().into())
     }
 
     fn snapshot(&self) -> Snapshot {

@@ -1,7 +1,8 @@
 //! The file system's bits in an object's record. They say which xattrs are worth looking up.
 
+use super::acl;
 use super::inodes::Inode;
-use super::{acl, settings};
+use crate::backend::settings;
 
 pub const CAPABILITY_XATTR: &[u8] = b"security.capability";
 

@@ -67,6 +67,8 @@ impl LoadedInode for Inode {
             modified: attributes.modified,
             changed: attributes.changed,
             created: attributes.created,
+            // An inode that a crash or `mkfs` has undone gives its number to a later one.
+            generation: attributes.created.low_nanos(),
             parent: attributes.parent,
         }
     }

@@ -33,7 +33,6 @@ mod remove;
 mod rename;
 mod report;
 mod scrub;
-mod settings;
 #[cfg(test)]
 mod tests;
 mod xattr;

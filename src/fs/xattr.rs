@@ -7,7 +7,7 @@ use super::edit::Edit;
 use super::flags::{CAPABILITY_XATTR, Flags};
 use super::inodes::{Inode, Inodes};
 use super::items::{split_xattr_key, xattr_key};
-use super::settings::{self, Settings};
+use crate::backend::settings::{self, Settings};
 use crate::backend::{Error, Existing, Kind, LoadedInode, MAX_NAME_BYTES, Result, SetXattr};
 use crate::store::{Intent, MAX_ITEM_VALUE_BYTES, Table};
 use crate::throttle::Pass;

@@ -15,13 +15,15 @@ use super::errno::Result;
 use super::host::Host;
 use super::negotiate::negotiate;
 use super::pseudo_files::ioctl_number;
+use super::recheck;
 use super::reply::Reply;
 use super::request::{Name, Route, Target};
-use super::requests::{attributes, data, listing, names, open};
+use super::requests::{attributes, data, listing, locks, names, open};
 use super::server::Server;
 use super::turns::Arrival;
 use crate::backend::{self, Backend, Changes, InodeId, Kind, NewInode};
 use crate::classify::Caller;
+use crate::runtime::lending_this_thread;
 
 pub struct Adapter<H: Host> {
     server: Arc<Server<H::Backend>>,
@@ -93,7 +95,16 @@ impl<H: Host> Adapter<H> {
     ) where
         Work: Future<Output = Result<R::Answer>> + Send,
     {
-        self.start(request, IN_TURN, work, |outcome| reply.send(outcome));
+        self.start(request, IN_TURN, work, self.sender(reply));
+    }
+
+    fn sender<R: Reply>(&self, reply: R) -> impl FnOnce(Result<R::Answer>) + use<H, R> {
+        let cache = self.server.cache;
+        move |outcome| reply.send(outcome, cache)
+    }
+
+    fn is_foreign(&self) -> bool {
+        self.server.backend.foreign().is_some()
     }
 
     /// Like [`Adapter::serve`], for a request that a read-only backend would refuse.
@@ -176,7 +187,8 @@ fn new_inode(mode: u32, umask: u32, rdev: u32, owner: Owner) -> Result<NewInode>
 #[rustfmt::skip] // One parameter to a line would bury the few lines that do something.
 impl<H: Host> Filesystem for Adapter<H> {
     fn init(&mut self, _: &Request, kernel: &mut KernelConfig) -> std::io::Result<()> {
-        self.server.files.adapt_to(negotiate(kernel));
+        self.server.files.adapt_to(negotiate(kernel, self.is_foreign()));
+        recheck::start(&self.server);
         Ok(())
     }
 
@@ -186,7 +198,7 @@ impl<H: Host> Filesystem for Adapter<H> {
     }
 
     fn forget(&self, request: &Request, ino: INodeNo, lookups: u64) {
-        self.server.known.forget(InodeId(ino.0), lookups);
+        lending_this_thread(|| self.server.known.forget(InodeId(ino.0), lookups));
         // The inodes of a batch come one by one, and nothing says which is the last.
         if self.last_forget.swap(request.unique().0, Relaxed) != request.unique().0 {
             self.server.polling.in_passing(&self.server.backend);
@@ -207,15 +219,20 @@ impl<H: Host> Filesystem for Adapter<H> {
     fn setattr(
         &self, request: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>,
         gid: Option<u32>, size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>,
-        _: Option<SystemTime>, _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>,
-        _: Option<SystemTime>, _: Option<BsdFileFlags>, clear_set_id: bool, reply: ReplyAttr,
+        _: Option<SystemTime>, handle: Option<FileHandle>, _: Option<SystemTime>,
+        _: Option<SystemTime>, _: Option<SystemTime>, _: Option<BsdFileFlags>, clear_set_id: bool,
+        reply: ReplyAttr,
     ) {
         let now = self.server.runtime().wall_clock().into();
         let [accessed, modified] = [atime, mtime].map(|time| match time? {
             TimeOrNow::SpecificTime(time) => Some(time.into()),
             TimeOrNow::Now => Some(now),
         });
-        let changes = Changes { permissions: mode, uid, gid, size, accessed, modified };
+        let times_are_now = [atime, mtime].map(|time| time == Some(TimeOrNow::Now));
+        let is_by_open_file = handle.is_some() && size.is_some();
+        let changes = Changes {
+            permissions: mode, uid, gid, size, accessed, modified, times_are_now, is_by_open_file,
+        };
         self.alter(request, reply, move |call| {
             attributes::change(call, ino, changes, clear_set_id)
         });
@@ -322,13 +339,50 @@ impl<H: Host> Filesystem for Adapter<H> {
             false => Queueing::InTurn { data_bytes: data.len() as u32 },
         };
         let write = move |call| data::write(call, target, bytes, payload, how, flags);
-        self.start(request, queueing, write, |outcome| reply.send(outcome));
+        self.start(request, queueing, write, self.sender(reply));
     }
 
     /// The kernel has written a mapping's pages back by now, and reports a failure by itself. It
-    /// goes on doing so after this answer, which keeps it from asking again.
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        reply.error(Errno::ENOSYS);
+    /// goes on doing so after ENOSYS, which keeps it from asking again.
+    fn flush(
+        &self, request: &Request, inode: INodeNo, handle: FileHandle, owner: LockOwner,
+        reply: ReplyEmpty,
+    ) {
+        let flush = move |call| locks::flush(call, Target { inode, handle }, owner);
+        match self.is_foreign() {
+            true => self.serve(request, reply, flush),
+            false => reply.error(Errno::ENOSYS),
+        }
+    }
+
+    fn getlk(
+        &self, request: &Request, inode: INodeNo, handle: FileHandle, owner: LockOwner, first: u64,
+        last: u64, kind: i32, pid: u32, reply: ReplyLock,
+    ) {
+        let (target, lock) = (Target { inode, handle }, locks::lock_of(kind, first, last, pid));
+        self.serve(request, reply, move |call| locks::test(call, target, owner, lock));
+    }
+
+    fn setlk(
+        &self, request: &Request, inode: INodeNo, handle: FileHandle, owner: LockOwner, first: u64,
+        last: u64, kind: i32, pid: u32, may_wait: bool, reply: ReplyEmpty,
+    ) {
+        let (target, lock) = (Target { inode, handle }, locks::lock_of(kind, first, last, pid));
+        let holder = locks::holder_of(request, handle, owner);
+        self.serve(request, reply, move |call| locks::set(call, target, holder, lock, may_wait));
+    }
+
+    fn copy_file_range(
+        &self, request: &Request, from: INodeNo, from_handle: FileHandle, from_offset: u64,
+        to: INodeNo, to_handle: FileHandle, to_offset: u64, len: u64, _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        let from = (Target { inode: from, handle: from_handle }, from_offset);
+        let to = (Target { inode: to, handle: to_handle }, to_offset);
+        match self.is_foreign() {
+            true => self.serve(request, reply, move |call| data::copy(call, from, to, len)),
+            false => reply.error(Errno::ENOSYS),
+        }
     }
 
     fn release(
@@ -339,9 +393,11 @@ impl<H: Host> Filesystem for Adapter<H> {
     }
 
     fn fsync(
-        &self, request: &Request, inode: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty,
+        &self, request: &Request, inode: INodeNo, handle: FileHandle, only_data: bool,
+        reply: ReplyEmpty,
     ) {
-        self.serve(request, reply, move |call| data::sync_file(call, Target { inode, handle }));
+        let target = Target { inode, handle };
+        self.serve(request, reply, move |call| data::sync_file(call, target, only_data));
     }
 
     fn fallocate(
@@ -406,8 +462,8 @@ impl<H: Host> Filesystem for Adapter<H> {
         self.serve(request, reply, data::sync_all);
     }
 
-    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.serve(request, reply, attributes::occupancy);
+    fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs) {
+        self.serve(request, reply, move |call| attributes::statfs(call, ino));
     }
 
     fn setxattr(
@@ -419,7 +475,7 @@ impl<H: Host> Filesystem for Adapter<H> {
         let set = move |call| attributes::set_xattr(call, ino, name, value, flags);
         let lagging = self.lagging_host();
         let set = |call| after_catching_up(lagging, call, set);
-        self.start(request, queueing, set, |outcome| reply.send(outcome));
+        self.start(request, queueing, set, self.sender(reply));
     }
 
     fn getxattr(

@@ -38,6 +38,8 @@ impl From<backend::Error> for Refusal {
             }
             NotPermitted(_) => Errno::EPERM,
             Unsupported(_) => Errno::EOPNOTSUPP,
+            // Only where no count can be given, as for the pages of a mapping.
+            PartlyWritten(_) => Errno::ENOSPC,
             Os(errno) => Errno::from_i32(errno),
             Storage(error) => return error.into(),
         })

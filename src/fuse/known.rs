@@ -68,15 +68,17 @@ impl<I: LoadedInode> KnownInodes<I> {
     pub fn count_lookup(&self, inode: &I) -> Metadata {
         let mut known = self.by_id.entry(inode.id()).or_default();
         known.lookups += 1;
+        // The id may have passed to another inode.
+        known.hold = None;
         known.hold_if_needed(inode)
     }
 
     /// Counts an entry of a listing, even one whose inode could not be loaded.
-    pub fn count_listed(&self, id: InodeId, inode: Option<&I>) {
-        match inode {
-            Some(inode) => _ = self.count_lookup(inode),
-            None => self.by_id.entry(id).or_default().lookups += 1,
+    pub fn count_listed(&self, id: InodeId, inode: Option<&I>) -> Option<Metadata> {
+        if inode.is_none() {
+            self.by_id.entry(id).or_default().lookups += 1;
         }
+        inode.map(|inode| self.count_lookup(inode))
     }
 
     pub fn lost_a_name(&self, inode: &I) {

@@ -8,37 +8,34 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use fuser::{FileHandle, OpenFlags};
 
 use super::recent::Recent;
+use crate::backend::Backend;
 
 const MOST_REMEMBERED: usize = 4096;
 
-pub struct Listings(Recent<Listing>);
+pub struct Listings<B: Backend>(Recent<Listing<B>>);
 
-pub struct Listing {
+pub struct Listing<B: Backend> {
+    pub directory: B::File,
     end: AtomicU64,
     pub spares_atime: bool,
 }
 
-impl Listings {
-    pub fn new() -> Self {
-        Self(Recent::new(MOST_REMEMBERED))
+impl<B: Backend> Listings<B> {
+    pub fn new(backend: &B) -> Self {
+        Self(Recent::for_backend(backend, MOST_REMEMBERED))
     }
 
     pub fn new_handle(&self) -> FileHandle {
         self.0.new_handle()
     }
 
-    pub fn add(&self, handle: FileHandle, uid: u32, end: u64, flags: OpenFlags) -> Arc<Listing> {
-        let listing = Listing {
-            end: end.into(),
-            spares_atime: flags.0 & libc::O_NOATIME != 0,
-        };
+    pub fn add(&self, handle: FileHandle, uid: u32, listing: Listing<B>) -> Arc<Listing<B>> {
         self.0.add(handle, uid, listing)
     }
 
-    /// One that was dropped for lack of room goes on to the directory's `present_end`.
-    pub fn get(&self, handle: FileHandle, uid: u32, present_end: u64) -> Arc<Listing> {
-        let add_anew = || self.add(handle, uid, present_end, OpenFlags(0));
-        self.0.get(handle).unwrap_or_else(add_anew)
+    /// `None` if it was dropped for lack of room.
+    pub fn get(&self, handle: FileHandle) -> Option<Arc<Listing<B>>> {
+        self.0.get(handle)
     }
 
     pub fn release(&self, handle: FileHandle) {
@@ -50,7 +47,15 @@ impl Listings {
     }
 }
 
-impl Listing {
+impl<B: Backend> Listing<B> {
+    pub fn new(backend: &B, directory: B::Inode, flags: OpenFlags) -> Self {
+        Self {
+            end: backend.listing_end(&directory).into(),
+            directory: B::file(directory),
+            spares_atime: flags.0 & libc::O_NOATIME != 0,
+        }
+    }
+
     /// The positions that are left from `offset` on. A listing that starts over sees the new names.
     pub fn rest_from(&self, offset: u64, present_end: u64) -> Range<u64> {
         if offset == 0 {

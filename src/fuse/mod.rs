@@ -28,6 +28,7 @@ mod prefetches;
 mod pseudo;
 mod pseudo_files;
 mod recent;
+mod recheck;
 mod reply;
 mod request;
 mod requests;

@@ -12,10 +12,8 @@ pub const MAX_REQUEST_BYTES: u32 = 1 << 20;
 pub const BACKGROUND_SLOTS: u16 = u16::MAX - 255;
 
 /// The write-back cache is left out, since it would hide the writer and absorb throttling.
-/// Locks are left out too: the kernel then keeps them itself.
-const WANTED: [InitFlags; 9] = [
+const WANTED: [InitFlags; 8] = [
     InitFlags::FUSE_ASYNC_DIO,
-    InitFlags::FUSE_CACHE_SYMLINKS,
     InitFlags::FUSE_DO_READDIRPLUS,
     InitFlags::FUSE_READDIRPLUS_AUTO,
     // File handles then last beyond the kernel's cache, and beyond the mount.
@@ -28,6 +26,10 @@ const WANTED: [InitFlags; 9] = [
     InitFlags::FUSE_HANDLE_KILLPRIV_V2,
 ];
 
+/// The kernel keeps the locks on such files itself.
+const FOR_OWN_FILES: &[InitFlags] = &[InitFlags::FUSE_CACHE_SYMLINKS];
+const FOR_FOREIGN_FILES: &[InitFlags] = &[InitFlags::FUSE_POSIX_LOCKS, InitFlags::FUSE_FLOCK_LOCKS];
+
 /// What not every kernel can do.
 pub struct Abilities {
     /// A file that is opened past the page cache can still be mapped, and the kernel stores what
@@ -35,9 +37,13 @@ pub struct Abilities {
     pub maps_direct_files: bool,
 }
 
-pub fn negotiate(kernel: &mut KernelConfig) -> Abilities {
+pub fn negotiate(kernel: &mut KernelConfig, is_foreign: bool) -> Abilities {
+    let further = match is_foreign {
+        true => FOR_FOREIGN_FILES,
+        false => FOR_OWN_FILES,
+    };
     // One at a time, so that an older kernel refuses only what it lacks.
-    for capability in WANTED {
+    for &capability in WANTED.iter().chain(further) {
         if kernel.add_capabilities(capability).is_err() {
             log::warn!("the kernel does not offer {capability:?}");
         }

@@ -16,7 +16,7 @@ use super::request::{Target, is_mappable, is_program};
 use super::trails::Trail;
 use crate::backend::{Backend, InodeId, LoadedInode};
 use crate::classify::{Caller, CallerIdentity, Classifier, PastCaller};
-use crate::qos::Direction;
+use crate::config::ClassId;
 use crate::runtime::{Nanos, Runtime};
 use crate::throttle::Pass;
 
@@ -85,11 +85,11 @@ impl<B: Backend> OpenFiles<B> {
         longest_wait: Option<Nanos>,
     ) -> Self {
         Self {
+            states: Recent::for_backend(&backend, MOST_REMEMBERED),
             backend,
             runtime,
             classifier,
             known,
-            states: Recent::new(MOST_REMEMBERED),
             paths_version: AtomicU64::new(0),
             longest_wait,
             counts_reads: AtomicBool::new(false),
@@ -112,14 +112,7 @@ impl<B: Backend> OpenFiles<B> {
         opener.take_over(&mut state.last_user.lock());
         // This finds the path too, which a temporary file may lose before its first write.
         let pass = self.pass_for(opener, &state, 0).await;
-        for (direction, excluded_by) in [
-            (Direction::Read, libc::O_WRONLY),
-            (Direction::Write, libc::O_RDONLY),
-        ] {
-            if flags & libc::O_ACCMODE != excluded_by {
-                self.backend.open_for(&pass, &state.file, direction).await?;
-            }
-        }
+        self.backend.open(&pass, &state.file, flags).await?;
         let how = self.kernel_flags(&pass, state.inode(), flags);
         Ok(Prepared { state, how })
     }
@@ -129,16 +122,19 @@ impl<B: Backend> OpenFiles<B> {
         // Mapping a file that is open past the cache drops all of its pages, whoever uses them.
         let may_be_shared_library =
             || inode.metadata().permissions & 0o111 != 0 && self.known.is_open(inode.id());
-        let is_direct = opener.spares_page_cache
+        let must_be_current = self.backend.foreign().is_some_and(|it| it.recheck == 0);
+        let is_direct = (opener.spares_page_cache || must_be_current)
             && self.maps_direct_files.load(Ordering::Relaxed)
             && !(is_program(flags) || reads && may_be_shared_library());
-        let drops_pages =
-            reads && !opener.spares_page_cache && self.counts_reads.load(Ordering::Relaxed);
+        let drops_pages = inode.take_outside_change()
+            || reads && !opener.spares_page_cache && self.counts_reads.load(Ordering::Relaxed);
         let mut how = FopenFlags::empty();
         how.set(FopenFlags::FOPEN_DIRECT_IO, is_direct);
         how.set(FopenFlags::FOPEN_KEEP_CACHE, !drops_pages);
-        // Flushing is how `close` learns that the pages of a mapping could not be kept.
-        how.set(FopenFlags::FOPEN_NOFLUSH, !is_mappable(flags));
+        // Flushing is how `close` learns that the pages of a mapping could not be kept, and how a
+        // foreign backend learns that locks end.
+        let flushes = is_mappable(flags) || self.backend.foreign().is_some();
+        how.set(FopenFlags::FOPEN_NOFLUSH, !flushes);
         how
     }
 
@@ -163,7 +159,17 @@ impl<B: Backend> OpenFiles<B> {
     /// Gives the file's state, unless that was dropped for lack of room.
     pub fn release(&self, target: Target, flags: OpenFlags) -> Option<Arc<FileState<B>>> {
         (self.known).count_release(InodeId(target.inode.0), is_mappable(flags.0));
-        self.states.remove(target.handle)
+        let state = self.states.remove(target.handle)?;
+        self.backend.release(&state.file);
+        Some(state)
+    }
+
+    /// The inode of each open file, and the class that has used it last.
+    pub fn all(&self) -> impl Iterator<Item = (ClassId, B::Inode)> {
+        self.states.all().into_iter().filter_map(|state| {
+            let user = self.classifier.recall(&state.last_user.lock().clone()?);
+            Some((user.likely_class(), state.inode().clone()))
+        })
     }
 
     pub fn release_all(&self) {

@@ -14,7 +14,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::{Condvar, Mutex};
 
 use crate::backend::Backend;
-use crate::runtime::{MICROSECOND, MILLISECOND, Nanos, Runtime};
+use crate::runtime::{MICROSECOND, MILLISECOND, Nanos, Runtime, lending_this_thread};
 
 /// Polling ends when nothing has happened for this long.
 const PATIENCE: Nanos = 150 * MICROSECOND;
@@ -75,7 +75,7 @@ impl Polling {
     /// Calls `serve`, and returns when this thread should read the kernel's next request.
     pub fn around(&self, backend: &impl Backend, serve: impl FnOnce()) {
         self.listeners.fetch_sub(1, SeqCst);
-        serve();
+        lending_this_thread(serve);
         self.listen(backend, || self.rest());
     }
 

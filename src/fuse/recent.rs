@@ -12,6 +12,8 @@ use foldhash::fast::RandomState;
 use fuser::FileHandle;
 use parking_lot::Mutex;
 
+use crate::backend::Backend;
+
 /// A time of use that is later than any other.
 const KEPT_LONGEST: u64 = u64::MAX;
 
@@ -33,6 +35,11 @@ struct Remembered<T> {
 }
 
 impl<T> Recent<T> {
+    /// For the open files of `backend`. A foreign one cannot open them again, and has its own bound.
+    pub fn for_backend(backend: &impl Backend, most: usize) -> Self {
+        Self::new(backend.foreign().map_or(most, |_| usize::MAX))
+    }
+
     pub fn new(most: usize) -> Self {
         Self {
             entries: DashMap::default(),
@@ -90,6 +97,10 @@ impl<T> Recent<T> {
         let (_, removed) = self.entries.remove(&handle.0)?;
         self.len.fetch_sub(1, Relaxed);
         Some(removed.state)
+    }
+
+    pub fn all(&self) -> Vec<Arc<T>> {
+        self.entries.iter().map(|it| it.state.clone()).collect()
     }
 
     pub fn clear(&self) {

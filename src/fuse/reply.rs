@@ -1,6 +1,6 @@
 //! Puts answers into the kernel's forms.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
 use fuser::*;
@@ -8,18 +8,21 @@ use fuser::*;
 use super::errno::Result;
 use super::mappings::is_one_hole;
 use super::pseudo::Pseudo;
-use crate::backend::{InodeId, Kind, MAX_NAME_BYTES, Metadata, Occupancy};
-use crate::device::BLOCK_BYTES;
+use crate::backend::{FileLock, Foreign, InodeId, Kind, Metadata, Statfs, Timestamp};
+use crate::runtime::MILLISECOND;
 
-/// Every change goes through this kernel, so what it has cached stays true. `page_cache` has
-/// the exceptions.
-const CACHE_FOR: Duration = Duration::from_secs(24 * 60 * 60);
+/// For how long the kernel may keep names and attributes.
+#[derive(Clone, Copy)]
+pub struct CacheTime {
+    milliseconds: u32,
+}
+
 /// Programs size their buffers by `st_blksize`, and each call is a round trip to the daemon.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
 
 pub trait Reply: Send + 'static {
     type Answer;
-    fn send(self, result: Result<Self::Answer>);
+    fn send(self, result: Result<Self::Answer>, cache: CacheTime);
 }
 
 pub struct Opened(pub FileHandle, pub FopenFlags);
@@ -30,12 +33,13 @@ pub enum XattrAnswer {
 }
 
 macro_rules! replies {
-    ($($type:ty: |$reply:ident, $answer:pat_param, $form:ty| $send:expr;)*) => {$(
+    ($($type:ty: |$reply:ident, $answer:pat_param, $form:ty $(, $cache:ident)?| $send:expr;)*) => {$(
         impl Reply for $type {
             type Answer = $form;
 
-            fn send(self, result: Result<$form>) {
+            fn send(self, result: Result<$form>, _cache: CacheTime) {
                 let $reply = self;
+                $(let $cache = _cache;)?
                 match result {
                     Ok($answer) => $send,
                     Err(refusal) => $reply.error(refusal.0),
@@ -51,33 +55,31 @@ replies! {
     ReplyWrite: |reply, len, u32| reply.written(len);
     ReplyLseek: |reply, offset, u64| reply.offset(offset as i64);
     ReplyIoctl: |reply, (), ()| reply.ioctl(0, &[]);
-    ReplyAttr: |reply, metadata, Metadata| reply.attr(&attributes_last(&metadata), &attributes(&metadata));
-    ReplyStatx: |reply, metadata, Metadata| {
-        let btime = Some(metadata.created.into());
-        reply.statx(&attributes_last(&metadata), &StatxAttr { btime, ..attributes(&metadata).into() });
+    ReplyAttr: |reply, it, Metadata, cache| reply.attr(&cache.of_attributes(&it), &attributes(&it));
+    ReplyStatx: |reply, it, Metadata, cache| {
+        let btime = (it.created != Timestamp::default()).then(|| it.created.into());
+        reply.statx(&cache.of_attributes(&it), &StatxAttr { btime, ..attributes(&it).into() });
     };
-    ReplyEntry: |reply, found, Option<Metadata>| match &found {
+    ReplyEntry: |reply, found, Option<Metadata>, cache| match &found {
         Some(it) => {
-            let name_lasts = if is_text(it) { Duration::ZERO } else { CACHE_FOR };
-            reply.entry_with_ttls(&attributes_last(it), &name_lasts, &attributes(it), generation(it));
+            let (attributes_last, name_lasts) = (cache.of_attributes(it), cache.of_name(it));
+            reply.entry_with_ttls(&attributes_last, &name_lasts, &attributes(it), generation(it));
         }
-        None => reply.entry(&CACHE_FOR, &MISSING, Generation(0)),
+        None => reply.entry(&cache.span(), &MISSING, Generation(0)),
     };
+    ReplyLock: |reply, lock, FileLock| reply.locked(lock.first, lock.last, lock.kind.as_type(), lock.pid);
     ReplyOpen: |reply, Opened(handle, flags), Opened| reply.opened(handle, flags);
-    ReplyCreate: |reply, (metadata, Opened(handle, flags)), (Metadata, Opened)| {
-        reply.created(&CACHE_FOR, &attributes(&metadata), generation(&metadata), handle, flags);
+    ReplyCreate: |reply, (metadata, Opened(handle, flags)), (Metadata, Opened), cache| {
+        reply.created(&cache.span(), &attributes(&metadata), generation(&metadata), handle, flags);
     };
     ReplyXattr: |reply, answer, XattrAnswer| match answer {
         XattrAnswer::Size(size) => reply.size(size),
         XattrAnswer::Value(value) => reply.data(&value),
     };
-    ReplyStatfs: |reply, usage, Occupancy| {
-        let block = BLOCK_BYTES as u64;
-        let (total, free) = (usage.total_bytes / block, usage.available_bytes / block);
-        // There is no table of inodes to run out of: at least one fits in each free block.
-        let (inodes, name_bytes) = (usage.objects + free, MAX_NAME_BYTES as u32);
-        reply.statfs(total, free, free, inodes, free, block as u32, name_bytes, block as u32);
-    };
+    ReplyStatfs: |reply, it, Statfs| reply.statfs(
+        it.blocks, it.free_blocks, it.available_blocks, it.inodes, it.free_inodes,
+        it.preferred_io_bytes, it.name_bytes, it.block_bytes,
+    );
 }
 
 /// Unlike ENOENT, an entry with the inode number 0 is one that the kernel remembers.
@@ -99,24 +101,45 @@ pub const MISSING: FileAttr = FileAttr {
     flags: 0,
 };
 
-pub fn attributes_last(metadata: &Metadata) -> Duration {
-    match is_one_hole(metadata) || is_text(metadata) {
-        true => Duration::ZERO,
-        false => CACHE_FOR,
+impl CacheTime {
+    /// Where every change goes through this kernel, what it has cached stays true. `page_cache` has
+    /// the exceptions.
+    const OF_OWN_FILES: Self = Self {
+        milliseconds: 24 * 60 * 60 * 1000,
+    };
+
+    pub fn for_backend(foreign: Option<Foreign>) -> Self {
+        foreign.map_or(Self::OF_OWN_FILES, |foreign| Self {
+            milliseconds: (foreign.recheck / MILLISECOND).min(u32::MAX.into()) as u32,
+        })
+    }
+
+    pub fn of_attributes(self, metadata: &Metadata) -> Duration {
+        match is_one_hole(metadata) {
+            true => Duration::ZERO,
+            false => self.of_name(metadata),
+        }
+    }
+
+    /// Looking `.qosfs` up again would wait for the lock of the root, which a stalled call may hold.
+    fn of_name(self, metadata: &Metadata) -> Duration {
+        match Pseudo::numbered(INodeNo(metadata.id.0)) {
+            Some(pseudo) if pseudo.is_text() => Duration::ZERO,
+            Some(_) => Self::OF_OWN_FILES.span(),
+            None => self.span(),
+        }
+    }
+
+    fn span(self) -> Duration {
+        Duration::from_millis(self.milliseconds.into())
     }
 }
 
-fn is_text(metadata: &Metadata) -> bool {
-    Pseudo::numbered(INodeNo(metadata.id.0)).is_some_and(Pseudo::is_text)
-}
-
-/// Goes into file handles. An inode that a crash or `mkfs` has undone gives its number to a later
-/// one, and the time of birth tells the two apart. The kernel takes the root's to be zero.
+/// Goes into file handles. The kernel takes the root's to be zero.
 pub fn generation(metadata: &Metadata) -> Generation {
-    let born = SystemTime::from(metadata.created).duration_since(UNIX_EPOCH);
     match metadata.id {
         InodeId::ROOT => Generation(0),
-        _ => Generation(born.map_or(0, |since| since.as_nanos() as u32).into()),
+        _ => Generation(metadata.generation.into()),
     }
 }
 

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
+use event_listener::Event;
 use fuser::Notifier;
 use parking_lot::Mutex;
 
@@ -18,10 +19,11 @@ use super::page_cache::PageCache;
 use super::parked::Parking;
 use super::polling::Polling;
 use super::pseudo_files::PseudoFiles;
+use super::reply::CacheTime;
 use super::spill::{MakeTemporaryFile, Spill};
 use super::trails::Sweeper;
 use super::turns::Turns;
-use crate::backend::{Atime, Backend, Owner};
+use crate::backend::{Atime, Backend, InodeId, Owner};
 use crate::classify::Classifier;
 use crate::governor::Governor;
 use crate::runtime::{MILLISECOND, Nanos, Runtime};
@@ -54,7 +56,8 @@ pub struct Server<B: Backend> {
     pub history: Mutex<DaemonSnapshot>,
     pub(super) known: Arc<KnownInodes<B::Inode>>,
     pub(super) files: OpenFiles<B>,
-    pub(super) listings: Listings,
+    pub(super) listings: Listings<B>,
+    pub(super) cache: CacheTime,
     pub(super) pseudo_files: PseudoFiles,
     pub(super) page_cache: Arc<PageCache>,
     pub(super) sweeper: Arc<Sweeper>,
@@ -63,6 +66,8 @@ pub struct Server<B: Backend> {
     pub(super) turns: Turns,
     pub(super) is_blkdev: bool,
     pub(super) has_mount_table: bool,
+    /// Files share these by their ids.
+    lock_ends: [Event; 64],
     owner_uid: u32,
     syncs_names: AtomicBool,
     calls: AtomicUsize,
@@ -92,7 +97,9 @@ impl<B: Backend> Server<B> {
                 known.clone(),
                 setup.longest_wait,
             ),
-            listings: Listings::new(),
+            listings: Listings::new(&backend),
+            cache: CacheTime::for_backend(backend.foreign()),
+            lock_ends: std::array::from_fn(|_| Event::new()),
             pseudo_files: PseudoFiles::new(runtime(), page_cache.clone(), setup.owner, label),
             sweeper: Sweeper::new(runtime(), page_cache.clone()),
             parking: Parking::new(Spill::new(setup.make_temporary_file)),
@@ -160,6 +167,19 @@ impl<B: Backend> Server<B> {
 
     pub(super) fn syncs_names(&self) -> bool {
         self.syncs_names.load(SeqCst)
+    }
+
+    /// The number that `stat` and listings show for an inode.
+    pub(super) fn shown_id(&self, id: InodeId) -> InodeId {
+        match self.backend.foreign() {
+            Some(foreign) if id == InodeId::ROOT => InodeId(foreign.root_number),
+            _ => id,
+        }
+    }
+
+    /// Rings when a lock on the file may have ended.
+    pub(super) fn lock_ends(&self, id: InodeId) -> &Event {
+        &self.lock_ends[id.0 as usize % self.lock_ends.len()]
     }
 
     pub(super) fn begin_call(&self) {

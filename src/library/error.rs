@@ -28,7 +28,7 @@ pub fn into_io(error: impl Into<backend::Error>) -> io::Error {
         Storage(ReadOnly(_)) => ErrorKind::ReadOnlyFilesystem,
         Storage(DamagedData { .. } | DamagedMetadata(_)) => ErrorKind::InvalidData,
         Os(errno) => io::Error::from_raw_os_error(*errno).kind(),
-        Storage(_) => ErrorKind::Other,
+        Storage(_) | PartlyWritten(_) => ErrorKind::Other,
     };
     io::Error::new(kind, error)
 }

@@ -5,7 +5,7 @@ use crate::device::{BLOCK_BYTES, Profile};
 use crate::runtime::SECOND;
 
 const RUN_PROFILE: &str =
-    "run `qosfs profile` on the unmounted volume, or set `capacity` under [scheduler]";
+    "set `capacity` under [scheduler], or for a volume run `qosfs profile` while it is unmounted";
 
 /// A volume's capacity, and how its classes book it.
 #[derive(Clone, Copy)]

@@ -195,6 +195,22 @@ impl Scheduler {
         }
     }
 
+    /// Adds to the debt of `class` one request that the scheduler has not seen.
+    pub fn charge(&mut self, now: Nanos, class: ClassId, time: Nanos, bytes: u64) {
+        let Some(state) = self.classes.get_mut(class.index()) else {
+            return;
+        };
+        state.debt += time;
+        // If the device was kept idle for this class, it has not been idle.
+        if let Some((_, since)) = self.held.as_mut().filter(|(held, _)| *held == class) {
+            *since = now.min(*since + time);
+        }
+        self.end_hold(now);
+        let served = Served::unseen(class, time, bytes, self.cost);
+        let (policy, load) = self.policy_and_load(now);
+        policy.served(now, &served, &load);
+    }
+
     /// Has `class` had immediate or checkpoint I/O that it must pay for by waiting for a turn?
     pub fn owes(&self, class: ClassId) -> bool {
         (self.classes.get(class.index())).is_some_and(|class| class.debt > TRIFLING_DEBT)

@@ -13,7 +13,7 @@ use std::time::{Duration, SystemTime};
 
 pub use async_task::Task;
 use async_task::{ScheduleInfo, WithInfo};
-pub use blocking::on_own_thread;
+pub use blocking::{is_thread_lent, lending_this_thread, on_own_thread};
 use executor::Executor;
 pub use inline::run_woken;
 pub use long_work::{count_look_ups, give_way, step_aside};

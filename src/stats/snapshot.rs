@@ -24,6 +24,8 @@ pub struct Snapshot {
     pub uptime_seconds: f64,
     /// The number of the volume's on-disk format.
     pub format: Option<u32>,
+    /// The directory that the mount serves, if it has no volume.
+    pub over: Option<String>,
     /// Why the volume turned read-only, if it has.
     pub read_only: Option<String>,
     pub cache_bytes: u64,

@@ -21,7 +21,7 @@ use std::sync::atomic::Ordering::Relaxed;
 pub use dirty::DirtyCharge;
 use dirty::DirtyData;
 use limits::Limits;
-pub use pass::{Fate, Pass, Relief};
+pub use pass::{Caller, Fate, Pass, Relief};
 pub use wait::Abandoned;
 use wait::{Ticker, Waiting};
 

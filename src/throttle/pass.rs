@@ -6,6 +6,15 @@ use crate::config::{ClassId, FileRate, Tier};
 use crate::qos::{Direction, Flow, Stream};
 use crate::runtime::Nanos;
 
+/// The thread that sent a request, and the ids with which it acted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Caller {
+    pub uid: u32,
+    pub gid: u32,
+    /// A thread's id; 0 if the thread is outside the mount's pid namespace.
+    pub tid: u32,
+}
+
 /// What has become of a caller that waits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fate {
@@ -31,6 +40,8 @@ pub enum Relief {
 #[derive(Clone, Default)]
 pub struct Pass {
     pub(crate) class: ClassId,
+    /// `None` for the daemon's own work.
+    pub(crate) caller: Option<Caller>,
     /// The rates and tier of the file that the call is about.
     pub(crate) read_rate: Option<FileRate>,
     pub(crate) write_rate: Option<FileRate>,
@@ -54,6 +65,10 @@ pub struct Pass {
     pub(crate) spares_page_cache: bool,
     /// The program counts on a cache and on read-ahead, and gets neither from the kernel.
     pub(crate) is_unbuffered: bool,
+    /// A write belongs at the end of the file, even if that is not where the kernel takes it to be.
+    pub(crate) appends: bool,
+    /// A sync need not store the file's times, as with `fdatasync`.
+    pub(crate) spares_times: bool,
 }
 
 impl Pass {

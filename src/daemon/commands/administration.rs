@@ -19,7 +19,7 @@ pub struct Administration<'a>(&'a FileSystem);
 impl<'a> Administration<'a> {
     pub fn of(backend: &'a impl Mountable) -> anyhow::Result<Self> {
         let volume = backend.volume().map(Self);
-        volume.context("that command needs a qosfs volume, and this mount serves none")
+        volume.context("that command needs a qosfs volume, and this mount serves a directory; use the tools of its own file system")
     }
 
     pub async fn scrub(self, go_on: GoOn<'_>) -> anyhow::Result<Report> {

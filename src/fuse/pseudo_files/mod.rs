@@ -118,6 +118,7 @@ impl PseudoFiles {
             modified: self.mounted_at,
             changed: self.mounted_at,
             created: self.mounted_at,
+            generation: self.mounted_at.low_nanos(),
             parent: InodeId::ROOT,
         }
     }

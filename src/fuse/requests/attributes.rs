@@ -7,13 +7,13 @@ use fuser::{Errno, INodeNo};
 
 use super::set_id;
 use crate::backend::{
-    self, Backend, Changes, Existing, LoadedInode, Metadata, Occupancy, SetXattr, fetched,
+    self, Backend, Changes, Existing, InodeId, LoadedInode, Metadata, SetXattr, Statfs, fetched,
 };
 use crate::classify::Capability;
 use crate::fuse::call::Call;
 use crate::fuse::errno::Result;
 use crate::fuse::parked::Data;
-use crate::fuse::pseudo::Pseudo;
+use crate::fuse::pseudo::{Pseudo, backend_id};
 use crate::fuse::reply::XattrAnswer;
 use crate::fuse::request::Route;
 
@@ -22,20 +22,23 @@ use crate::fuse::request::Route;
 /// That program runs our helper, which waits until the data is durable, only if it learns that the
 /// mount's type is `fuse.qosfs`. It asks `statfs` first, which says just `fuse`. If that call
 /// fails, it reads the mount table, which has the full type.
-pub async fn occupancy<B: Backend>(call: Call<B>) -> Result<Occupancy> {
+pub async fn statfs<B: Backend>(call: Call<B>, number: INodeNo) -> Result<Statfs> {
+    let (pass, id) = (
+        call.pass().await,
+        backend_id(number).unwrap_or(InodeId::ROOT),
+    );
     if !call.caller.is_named("umount") {
-        return Ok(call.backend.occupancy().await?);
+        return Ok(call.backend.statfs(&pass, id).await?);
     }
     // The kernel would wait for the end of a block device's mount, but fuser answers for us.
     if call.is_blkdev && call.caller.uid == 0 {
-        let pass = call.pass().await;
         // A volume that has failed must not be kept from unmounting.
         drop(Box::pin(call.backend.sync_all(&pass)).await);
     }
     match call.has_mount_table {
         true => Err(Errno::EOPNOTSUPP.into()),
         // Refused, umount(8) would have nothing to go by, and would give up.
-        false => Ok(call.backend.occupancy().await?),
+        false => Ok(call.backend.statfs(&pass, id).await?),
     }
 }
 
@@ -44,7 +47,8 @@ pub async fn metadata<B: Backend>(call: Call<B>, number: INodeNo) -> Result<Meta
         Some(pseudo) => Ok(call.pseudo_files.metadata(pseudo, number)),
         None => {
             let (pass, inode) = call.inode(number).await?;
-            Ok(call.mappings.metadata(&pass, &inode).await)
+            (call.backend.refresh(&pass, std::slice::from_ref(&inode))).await?;
+            Ok(shown(&call, call.mappings.metadata(&pass, &inode).await))
         }
     }
 }
@@ -69,7 +73,12 @@ pub async fn change<B: Backend>(
         call.mappings.collect(&pass, &inode).await?;
     }
     call.backend.change(&pass, &inode, &changes).await?;
-    Ok(inode.metadata())
+    Ok(shown(&call, inode.metadata()))
+}
+
+fn shown<B: Backend>(call: &Call<B>, metadata: Metadata) -> Metadata {
+    let id = call.shown_id(metadata.id);
+    Metadata { id, ..metadata }
 }
 
 fn owns_set_id_file<B: Backend>(call: &Call<B>, inode: &B::Inode) -> bool {

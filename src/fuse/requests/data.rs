@@ -79,6 +79,8 @@ pub async fn write<B: Backend>(
         true => Route::Direct,
         false => Route::PageCache,
     };
+    // The pieces of one call with O_DIRECT come in any order, so only the kernel can place them.
+    pass.appends = flags.0 & (libc::O_APPEND | libc::O_DIRECT) == libc::O_APPEND;
     let (payload, entering) = park(&call, &pass, route, bytes.start, payload)?;
     let lodging = entering.await?;
     if route == Route::PageCache {
@@ -88,7 +90,10 @@ pub async fn write<B: Backend>(
         set_id::clear(&call, &pass, state.inode()).await?;
     }
     // Boxed, so that a request that is parked does not hold its state yet.
-    Box::pin(call.backend.write(&pass, &state.file, payload)).await?;
+    let written = match Box::pin(call.backend.write(&pass, &state.file, payload)).await {
+        Err(backend::Error::PartlyWritten(part)) => part,
+        whole => whole.map(|()| len as u32)?,
+    };
     drop(lodging);
     pass.outlasts_exit = false;
     if route == Route::PageCache {
@@ -100,7 +105,7 @@ pub async fn write<B: Backend>(
             Box::pin(call.backend.sync_file(&pass, &state.file)).await?;
         }
     }
-    Ok(len as u32)
+    Ok(written)
 }
 
 /// The write may go on once the future has ended.
@@ -173,9 +178,10 @@ async fn drop_what_was_cached<B: Backend>(
     outcome?
 }
 
-pub async fn sync_file<B: Backend>(call: Call<B>, target: Target) -> Result<()> {
+pub async fn sync_file<B: Backend>(call: Call<B>, target: Target, only_data: bool) -> Result<()> {
     if Pseudo::numbered(target.inode).is_none() {
-        let (pass, state) = call.file(target, 0).await?;
+        let (mut pass, state) = call.file(target, 0).await?;
+        pass.spares_times = only_data;
         call.backend.sync_file(&pass, &state.file).await?;
     }
     Ok(())
@@ -206,6 +212,27 @@ pub async fn allocate<B: Backend>(
     set_id::clear_unless_privileged(&call, &pass, state.inode()).await?;
     let allocated = call.backend.allocate(&pass, &state.file, offset, len, how);
     Ok(allocated.await?)
+}
+
+/// Each end is a file and an offset. After EOPNOTSUPP, the kernel copies by reads and writes.
+pub async fn copy<B: Backend>(
+    call: Call<B>,
+    (from, from_offset): (Target, u64),
+    (to, to_offset): (Target, u64),
+    len: u64,
+) -> Result<u32> {
+    /// The count has to fit the reply.
+    const MOST_BYTES: u64 = 1 << 30;
+    if [from, to]
+        .iter()
+        .any(|it| Pseudo::numbered(it.inode).is_some())
+    {
+        return Err(Errno::EOPNOTSUPP.into());
+    }
+    let (source, (pass, target)) = (call.file(from, 0).await?.1, call.file(to, 0).await?);
+    let (from, to) = ((&source.file, from_offset), (&target.file, to_offset));
+    let shared = (call.backend).share_blocks(&pass, from, to, len.min(MOST_BYTES));
+    Ok(shared.await? as u32)
 }
 
 pub async fn seek<B: Backend>(

@@ -10,18 +10,19 @@ use fuser::{
     ReplyDirectoryPlus,
 };
 
-use crate::backend::{
-    self, Backend, Entry, FIRST_POSITION, InodeId, Kind, LoadedInode, Metadata, StorageError,
-};
+use crate::backend::{self, Backend, Entry, InodeId, Kind, LoadedInode, Metadata, StorageError};
 use crate::fuse::call::Call;
 use crate::fuse::errno::Result;
+use crate::fuse::listings::Listing;
 use crate::fuse::pseudo::Pseudo;
-use crate::fuse::reply::{MISSING, Opened, attributes, attributes_last, file_type, generation};
+use crate::fuse::reply::{MISSING, Opened, attributes, file_type, generation};
 use crate::throttle::Pass;
 
 /// The least room that an entry takes in a reply, without and with attributes.
 const ENTRY_BYTES: usize = 32;
 const ENTRY_PLUS_BYTES: usize = 160;
+/// What comes before the name in an entry with attributes.
+const ENTRY_PLUS_HEAD_BYTES: usize = 152;
 
 pub async fn open_directory<B: Backend>(
     call: Call<B>,
@@ -30,8 +31,11 @@ pub async fn open_directory<B: Backend>(
 ) -> Result<Opened> {
     let handle = call.listings.new_handle();
     if Pseudo::numbered(number).is_none() {
-        let end = call.backend.listing_end(&call.inode(number).await?.1);
-        call.listings.add(handle, call.identity.uid(), end, flags);
+        let (pass, directory) = call.inode(number).await?;
+        let listing = Listing::new(&call.backend, directory, flags);
+        let flags = flags.0 | libc::O_DIRECTORY;
+        call.backend.open(&pass, &listing.directory, flags).await?;
+        call.listings.add(handle, call.identity.uid(), listing);
     }
     Ok(Opened(handle, FopenFlags::empty()))
 }
@@ -52,9 +56,15 @@ pub async fn list<B: Backend>(
     reply: &mut ReplyDirectory,
 ) -> Result<()> {
     let limit = reply.remaining_capacity() / ENTRY_BYTES;
-    for entry in entries(&call, number, handle, offset, limit).await?.1 {
+    let Listed { dots, named, .. } = entries(&call, number, handle, offset, limit).await?;
+    for entry in dots.into_iter().chain(named) {
         let (kind, name) = (file_type(entry.kind), OsStr::from_bytes(&entry.name));
-        if reply.add(INodeNo(entry.id.0), entry.position + 1, kind, name) {
+        if reply.add(
+            INodeNo(entry.id.0),
+            entry.position.wrapping_add(1),
+            kind,
+            name,
+        ) {
             break;
         }
     }
@@ -68,45 +78,57 @@ pub async fn list_with_attributes<B: Backend>(
     offset: u64,
     reply: &mut ReplyDirectoryPlus,
 ) -> Result<()> {
-    let limit = reply.remaining_capacity() / ENTRY_PLUS_BYTES;
-    let (pass, entries) = entries(&call, number, handle, offset, limit).await?;
-    for entry in entries {
-        let (ino, name) = (INodeNo(entry.id.0), OsStr::from_bytes(&entry.name));
-        let mut add = |metadata: Option<Metadata>| {
-            let (lasts, attributes, generation) = match &metadata {
-                Some(it) => (attributes_last(it), attributes(it), generation(it)),
-                None => (Duration::ZERO, name_only(&entry), Generation(0)),
-            };
-            !reply.add(
-                ino,
-                entry.position + 1,
-                name,
-                &lasts,
-                &attributes,
-                generation,
-            )
+    let mut room = reply.remaining_capacity();
+    let Listed {
+        mut dots,
+        mut named,
+        directory,
+    } = entries(&call, number, handle, offset, room / ENTRY_PLUS_BYTES).await?;
+    // An inode is loaded only for an entry that fits.
+    let mut fits = |entry: &Entry| {
+        let bytes = (ENTRY_PLUS_HEAD_BYTES + entry.name.len()).next_multiple_of(8);
+        let has_room = bytes <= room;
+        room = room.saturating_sub(bytes);
+        has_room
+    };
+    dots.retain(&mut fits);
+    named.retain(fits);
+    let inodes = match &directory {
+        Some((pass, directory)) => call.backend.listed(pass, directory, &named).await,
+        None => Vec::new(),
+    };
+    let mut add = |entry: &Entry, metadata: Option<Metadata>| {
+        let (lasts, attributes, generation) = match &metadata {
+            Some(it) => (call.cache.of_attributes(it), attributes(it), generation(it)),
+            None => (Duration::ZERO, name_only(entry), Generation(0)),
         };
-        let fitted = if entry.position < FIRST_POSITION || Pseudo::numbered(ino).is_some() {
-            // The kernel takes no lookup from the dots, and a pseudo-file needs one of its own.
-            add(None)
-        } else {
-            // One damaged inode must not hide its neighbours; `stat` will report it.
-            let inode = match call.backend.inode(&pass, entry.id).await {
-                // The caller is dying. An error would leave the look-ups counted so far unforgotten.
-                Err(backend::Error::Storage(StorageError::Abandoned)) => break,
-                inode => inode.ok(),
-            };
-            let fitted = add(inode.as_ref().map(LoadedInode::metadata));
-            if fitted {
-                call.known.count_listed(entry.id, inode.as_ref());
-            }
-            fitted
+        let (next, name) = (
+            entry.position.wrapping_add(1),
+            OsStr::from_bytes(&entry.name),
+        );
+        let is_full = reply.add(attributes.ino, next, name, &lasts, &attributes, generation);
+        assert!(!is_full, "an entry is larger than its name says");
+    };
+    // The kernel takes no lookup from the dots, and a pseudo-file needs one of its own.
+    let pseudo_files = named.iter().filter(|_| directory.is_none());
+    dots.iter().chain(pseudo_files).for_each(|it| add(it, None));
+    for (entry, inode) in named.iter().zip(inodes) {
+        // One damaged inode must not hide its neighbours; `stat` will report it.
+        let inode = match inode {
+            // The caller is dying. An error would leave the look-ups counted so far unforgotten.
+            Err(backend::Error::Storage(StorageError::Abandoned)) => break,
+            inode => inode.ok(),
         };
-        if !fitted {
-            break;
-        }
+        add(entry, call.known.count_listed(entry.id, inode.as_ref()));
     }
     Ok(())
+}
+
+struct Listed<B: Backend> {
+    dots: Vec<Entry>,
+    named: Vec<Entry>,
+    /// With the caller's pass for it. `None` for `.qosfs`.
+    directory: Option<(Pass, B::Inode)>,
 }
 
 async fn entries<B: Backend>(
@@ -115,29 +137,39 @@ async fn entries<B: Backend>(
     handle: FileHandle,
     offset: u64,
     limit: usize,
-) -> Result<(Pass, Vec<Entry>)> {
-    let (pass, parent, named) = match Pseudo::numbered(number) {
-        Some(_) => (Pass::default(), InodeId::ROOT, Pseudo::listing()),
-        None => {
-            let (mut pass, directory) = call.inode(number).await?;
-            let end = call.backend.listing_end(&directory);
-            let listing = call.listings.get(handle, call.identity.uid(), end);
-            pass.spares_atime = listing.spares_atime;
-            let positions = listing.rest_from(offset, end);
-            let named = call.backend.list(&pass, &directory, positions, limit);
-            let named = named.await?;
-            (pass, directory.metadata().parent, named)
-        }
+) -> Result<Listed<B>> {
+    let is_left = |entry: &Entry| entry.position >= offset;
+    let dots = |parent| {
+        let dots = [(0, InodeId(number.0), "."), (1, parent, "..")];
+        let dots = dots.into_iter().map(|(position, id, name)| Entry {
+            position,
+            id: call.shown_id(id),
+            kind: Kind::Directory,
+            name: Bytes::from(name),
+        });
+        dots.filter(is_left).collect()
     };
-    let dots = [(0, InodeId(number.0), "."), (1, parent, "..")];
-    let dots = dots.into_iter().map(|(position, id, name)| Entry {
-        position,
-        id,
-        kind: Kind::Directory,
-        name: Bytes::from(name),
+    if Pseudo::numbered(number).is_some() {
+        return Ok(Listed {
+            dots: dots(InodeId::ROOT),
+            named: Pseudo::listing().into_iter().filter(is_left).collect(),
+            directory: None,
+        });
+    }
+    let (mut pass, directory) = call.inode(number).await?;
+    // One that was dropped goes on to the directory's present end.
+    let listing = call.listings.get(handle).unwrap_or_else(|| {
+        let anew = Listing::new(&call.backend, directory.clone(), OpenFlags(0));
+        call.listings.add(handle, call.identity.uid(), anew)
     });
-    let entries = dots.chain(named).filter(|entry| entry.position >= offset);
-    Ok((pass, entries.collect()))
+    pass.spares_atime = listing.spares_atime;
+    let positions = listing.rest_from(offset, call.backend.listing_end(&directory));
+    let named = (call.backend).list_open(&pass, &listing.directory, positions, limit);
+    Ok(Listed {
+        named: named.await?,
+        dots: dots(directory.metadata().parent),
+        directory: Some((pass, directory)),
+    })
 }
 
 /// The kernel lists an entry with an impossible size, and then forgets it at once.

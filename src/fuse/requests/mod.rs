@@ -3,6 +3,7 @@
 pub mod attributes;
 pub mod data;
 pub mod listing;
+pub mod locks;
 pub mod names;
 pub mod open;
 mod set_id;

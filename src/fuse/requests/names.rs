@@ -69,7 +69,11 @@ pub async fn create<B: Backend>(
 ) -> Result<(Metadata, Opened)> {
     let (pass, directory) = directory_of(&call, &name).await?;
     let (backend, name) = (&call.backend, &name.bytes);
-    let inode = backend.create(&pass, &directory, name, &new?).await?;
+    let inode = match backend.create(&pass, &directory, name, &new?).await {
+        // Somebody else has made it since the kernel looked. This has the kernel look again.
+        Err(backend::Error::Exists) if flags & libc::O_EXCL == 0 => Err(Errno::ESTALE)?,
+        inode => inode?,
+    };
     sync_if_asked(&call, &pass, &directory).await?;
     open_new(&call, inode, flags).await
 }

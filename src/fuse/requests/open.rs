@@ -38,5 +38,6 @@ pub fn release<B: Backend>(server: &Server<B>, target: Target, flags: OpenFlags)
         server.pseudo_files.release(target);
     } else if let Some(state) = server.files.release(target, flags) {
         server.sweeper.end(InodeId(target.inode.0), &state.trail);
+        server.lock_ends(InodeId(target.inode.0)).notify(usize::MAX);
     }
 }

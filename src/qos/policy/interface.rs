@@ -136,6 +136,21 @@ impl<'a> Served<'a> {
         }
     }
 
+    /// A request that reached the device without the scheduler.
+    pub(in crate::qos) fn unseen(class: ClassId, time: Nanos, bytes: u64, cost: &dyn Cost) -> Self {
+        let requests = 1;
+        let effort = Effort {
+            requests,
+            bytes,
+            time,
+        };
+        Self {
+            cost: cost.of(effort),
+            effort,
+            ..Self::of_time(class, time, 0, cost)
+        }
+    }
+
     pub fn class(&self) -> ClassId {
         self.class
     }

@@ -205,7 +205,7 @@ impl Caller {
             }
             Call::AskForRoom => {
                 fs.has_room_for(pass, scratch.inode(), in_scratch..in_scratch + large).await?;
-                fs.occupancy().await?;
+                fs.statfs(pass, crate::backend::InodeId::ROOT).await?;
             }
             Call::Commit => {
                 process.write(scratch, in_scratch / PAGE * PAGE, small).await?;

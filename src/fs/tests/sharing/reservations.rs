@@ -2,9 +2,9 @@
 
 use super::rig::{FILE_BYTES, Rig, classes};
 use super::work::{LARGE_FILE_BYTES, Work};
+use crate::backend::settings::{READ_RATE, WRITE_RATE};
 use crate::backend::{Allocation, Backend};
 use crate::device::Model;
-use crate::fs::settings::{READ_RATE, WRITE_RATE};
 use crate::fs::{Inode, OpenFile};
 use crate::qos::Direction;
 use crate::runtime::SECOND;

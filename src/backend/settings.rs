@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use crate::backend::{Error, Result};
+use super::error::{Error, Result};
 use crate::config::{FileRate, Tier, printable};
 use crate::throttle::Pass;
 

@@ -1,0 +1,148 @@
+//! Chooses the thread for a call below, and finds out whether the call had to wait.
+//!
+//! A call goes to the pool, unless it is all but sure to end without waiting. Handing it over would
+//! then take longer than the call itself, so it stays on the thread that has read the request. The
+//! mount has one such thread to spare, and only one call at a time may stay.
+
+use std::cell::Cell;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+
+use nix::sys::resource::{UsageWho, getrusage};
+use parking_lot::Mutex;
+use slab::Slab;
+
+use super::pool::Pool;
+use crate::config::ClassId;
+use crate::runtime::{MICROSECOND, Nanos, Runtime, SECOND, is_thread_lent, run_woken};
+
+/// So many calls of a kind in a row have to end without waiting before the next may stay.
+const QUICK_IN_A_ROW: u32 = 8;
+/// A wrong guess holds up the other requests for a few milliseconds. So no call stays for this long
+/// after another class has made one.
+const CONTENTION_MEMORY: Nanos = SECOND;
+/// A shorter call has not waited for a device.
+const SHORTEST_WAIT: Nanos = 15 * MICROSECOND;
+
+thread_local! {
+    static IS_IN_CALL: Cell<bool> = const { Cell::new(false) };
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum CallKind {
+    /// Reads metadata.
+    Look,
+    /// Changes metadata.
+    Change,
+    Read,
+    Write,
+    Sync,
+    Close,
+    /// Nobody waits for it.
+    Background,
+}
+
+#[derive(Clone, Copy)]
+pub struct Timing {
+    pub started: Nanos,
+    pub ended: Nanos,
+    /// Whether the thread slept, as it does for I/O. Losing the processor does not count.
+    pub has_waited: bool,
+}
+
+pub struct Threads {
+    runtime: Runtime,
+    pool: Pool,
+    quick_calls: [AtomicU32; CallKind::Background as usize + 1],
+    is_spare_taken: AtomicBool,
+    last_class: AtomicU32,
+    contended_until: AtomicU64,
+    /// When each call that is under way began.
+    starts: Mutex<Slab<Nanos>>,
+}
+
+/// Whether this thread is making a call, and so may block.
+pub fn is_in_call() -> bool {
+    IS_IN_CALL.get()
+}
+
+impl Threads {
+    pub fn new(runtime: Runtime, pool: Pool) -> Arc<Self> {
+        Arc::new(Self {
+            runtime,
+            pool,
+            quick_calls: Default::default(),
+            is_spare_taken: AtomicBool::new(false),
+            last_class: AtomicU32::new(ClassId::DEFAULT.0),
+            contended_until: AtomicU64::new(0),
+            starts: Mutex::default(),
+        })
+    }
+
+    /// Calls `work` and then `end`, now or later. A call to a server is not `is_local`.
+    pub fn start<T>(
+        self: &Arc<Self>,
+        class: ClassId,
+        kind: CallKind,
+        is_local: bool,
+        work: impl FnOnce() -> T + Send + 'static,
+        end: impl FnOnce(T, Timing) + Send + 'static,
+    ) {
+        let is_awaited = kind != CallKind::Background && is_thread_lent();
+        let may_stay = is_awaited && self.is_alone(class) && is_local && self.is_quick(kind);
+        if may_stay && !self.is_spare_taken.swap(true, Acquire) {
+            let (outcome, timing) = self.timed(kind, work);
+            self.is_spare_taken.store(false, Release);
+            return end(outcome, timing);
+        }
+        let threads = self.clone();
+        self.pool.start(class, move || {
+            let (outcome, timing) = threads.timed(kind, work);
+            run_woken(|| end(outcome, timing));
+        });
+    }
+
+    /// For how long the oldest call has been under way.
+    pub fn longest_call(&self) -> Nanos {
+        let oldest = self.starts.lock().iter().map(|(_, start)| *start).min();
+        oldest.map_or(0, |start| self.runtime.now() - start)
+    }
+
+    fn is_quick(&self, kind: CallKind) -> bool {
+        self.quick_calls[kind as usize].load(Relaxed) >= QUICK_IN_A_ROW
+    }
+
+    fn is_alone(&self, class: ClassId) -> bool {
+        let now = self.runtime.now();
+        if self.last_class.swap(class.0, Relaxed) != class.0 {
+            (self.contended_until).store(now + CONTENTION_MEMORY, Relaxed);
+        }
+        now >= self.contended_until.load(Relaxed)
+    }
+
+    fn timed<T>(&self, kind: CallKind, work: impl FnOnce() -> T) -> (T, Timing) {
+        let (earlier_sleeps, started) = (sleeps_so_far(), self.runtime.now());
+        let key = self.starts.lock().insert(started);
+        IS_IN_CALL.set(true);
+        let outcome = work();
+        IS_IN_CALL.set(false);
+        let ended = self.runtime.now();
+        let has_waited = ended - started >= SHORTEST_WAIT && sleeps_so_far() != earlier_sleeps;
+        self.starts.lock().remove(key);
+        let quick_calls = &self.quick_calls[kind as usize];
+        let in_a_row = QUICK_IN_A_ROW.min(quick_calls.load(Relaxed) + 1);
+        quick_calls.store(if has_waited { 0 } else { in_a_row }, Relaxed);
+        let timing = Timing {
+            started,
+            ended,
+            has_waited,
+        };
+        (outcome, timing)
+    }
+}
+
+fn sleeps_so_far() -> libc::c_long {
+    let usage = getrusage(UsageWho::RUSAGE_THREAD);
+    usage.map_or(0, |usage| usage.voluntary_context_switches())
+}
