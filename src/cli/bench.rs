@@ -7,7 +7,7 @@ use super::output::Output;
 use crate::device::Model;
 use crate::lab::bench::sharing::{self, Adjustments, Neighbour, Scenario, WorkKind};
 use crate::lab::bench::speed::{Contender, Speed, SpeedJob};
-use crate::lab::bench::{Rig, Setting, Testbed, ageing, decisions, scale};
+use crate::lab::bench::{BelowKind, Rig, Setting, Testbed, ageing, decisions, scale};
 use crate::lab::report::LabReport;
 use crate::runtime::SECOND;
 use crate::stats::Columns;
@@ -56,6 +56,9 @@ struct Location {
     /// Run in a temporary directory on this mount, of qosfs or any other file system
     #[arg(long, value_name = "DIR", conflicts_with_all = ["policy", "set"])]
     mount: Option<PathBuf>,
+    /// Mount qosfs over a file system of this kind, and not on a volume; needs root
+    #[arg(long, value_name = "KIND", conflicts_with_all = ["device", "mount"])]
+    over: Option<BelowKind>,
     /// Where the benchmarks that run on an image keep it
     #[arg(long, value_name = "DIR", default_value = Rig::DEFAULT_IMAGES)]
     images: PathBuf,
@@ -141,8 +144,8 @@ type Runner = fn(&Args, &mut Rig) -> Result<LabReport>;
 const OTHERS: [(&str, &str, Runner); 4] = [
     (
         "speed",
-        "qosfs beside ext4, fuse2fs and ntfs-3g; needs root",
-        |args, rig| args.size.speed().run(rig, &args.settings()),
+        "qosfs beside ext4, fuse2fs and ntfs-3g, or with --over tmpfs beside bindfs and mergerfs; needs root",
+        |args, rig| (args.size.speed(args.location.over.is_some())).run(rig, &args.settings()),
     ),
     (
         "scale",
@@ -249,6 +252,8 @@ impl Location {
     fn testbed(&self) -> Testbed {
         if let Some(dir) = &self.mount {
             Testbed::Mount(dir.clone())
+        } else if let Some(kind) = self.over {
+            Testbed::Over(kind, self.disk.map(Model::from))
         } else if self.device.is_empty() {
             Testbed::Simulated(self.disk.map(Model::from))
         } else {
@@ -262,12 +267,14 @@ impl Location {
 }
 
 impl Size {
-    fn speed(&self) -> Speed {
+    fn speed(&self, is_over: bool) -> Speed {
         fn or<T: Clone>(chosen: &[T], usual: &[T]) -> Vec<T> {
             if chosen.is_empty() { usual } else { chosen }.to_vec()
         }
+        let mut all = Contender::value_variants().to_vec();
+        all.retain(|contender| contender.can_run(is_over));
         Speed {
-            contenders: or(&self.only, Contender::value_variants()),
+            contenders: or(&self.only, &all),
             jobs: or(&self.jobs, &SpeedJob::usual()),
             rounds: self.rounds.into(),
             tree: self.tree.clone(),

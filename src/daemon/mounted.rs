@@ -38,7 +38,7 @@ pub fn threads() -> usize {
     std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 8))
 }
 
-/// How many threads read the kernel's requests. A directory borrows one for its quick calls.
+/// How many threads read the kernel's requests. A directory borrows all but one for quick calls.
 pub fn request_threads(options: &MountOptions) -> usize {
     threads() + usize::from(options.over)
 }

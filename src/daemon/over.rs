@@ -7,10 +7,11 @@ use std::sync::atomic::Ordering::SeqCst;
 use anyhow::ensure;
 
 use super::mountable::Mountable;
+use super::mounted::request_threads;
 use super::plan::Plan;
 use crate::backend::{Backend, Result};
 use crate::config::ClassId;
-use crate::directory::{Directory, Source};
+use crate::directory::{Directory, Options, Source};
 use crate::fs::FileSystem;
 use crate::governor::Governor;
 use crate::runtime::{Nanos, SECOND};
@@ -31,13 +32,12 @@ pub fn open(governor: &Arc<Governor>, plan: &mut Plan) -> anyhow::Result<Directo
         served.display()
     );
     plan.options.flags.require(source.restrictions());
-    let recheck = plan.options.recheck.unwrap_or(USUAL_RECHECK);
-    Directory::serve(
-        governor,
-        source,
-        plan.options.flags.of_new_mount().0,
-        recheck,
-    )
+    let options = Options {
+        flags: plan.options.flags.of_new_mount().0,
+        recheck: plan.options.recheck.unwrap_or(USUAL_RECHECK),
+        spare_threads: request_threads(&plan.options) - 1,
+    };
+    Directory::serve(governor, source, options)
 }
 
 impl Mountable for Directory {

@@ -41,6 +41,15 @@ use crate::throttle::Pass;
 #[derive(Clone)]
 pub struct Directory(Arc<Parts>);
 
+pub struct Options {
+    /// Those of the mount.
+    pub flags: MsFlags,
+    /// As in [`Foreign`].
+    pub recheck: Nanos,
+    /// How many of the threads that read requests may be making a call below at one time.
+    pub spare_threads: usize,
+}
+
 struct Parts {
     core: Arc<Core>,
     contents: Contents,
@@ -55,16 +64,19 @@ struct Parts {
 }
 
 impl Directory {
-    /// `flags` are those of the mount, and `recheck` is as in [`Foreign`]. It blocks.
+    /// It blocks.
     pub fn serve(
         governor: &Arc<Governor>,
         source: Source,
-        flags: MsFlags,
-        recheck: Nanos,
+        options: Options,
     ) -> anyhow::Result<Self> {
-        let threads = Threads::new(governor.runtime().clone(), Pool::new()?);
-        let name = source.path().to_string_lossy().into_owned();
-        let flusher = Flusher::new(name, threads.clone());
+        let Options {
+            flags,
+            recheck,
+            spare_threads,
+        } = options;
+        let threads = Threads::new(governor.runtime().clone(), Pool::new()?, spare_threads);
+        let flusher = Flusher::new(&source, governor.runtime().clone(), threads.clone())?;
         let dispatcher = governor.start_dispatcher(Arc::new(flusher.clone()))?;
         let warnings = governor.start(None)?;
         warnings.iter().for_each(|warning| log::warn!("{warning}"));

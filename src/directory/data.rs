@@ -33,6 +33,9 @@ use crate::throttle::Pass;
 
 /// After so many reads in a row have found their data cached below, a class's next one goes at once.
 const WARM_READS: u32 = 4;
+/// What has been read is dropped below, so that it is cached once. For a smaller read than this,
+/// that is not worth a call unless the read has brought the pages there.
+const BULK_BYTES: u64 = 128 << 10;
 
 pub struct Payload {
     offset: u64,
@@ -119,7 +122,8 @@ impl Contents {
             let mut warm = self.warm_reads.entry(pass.class).or_default();
             *warm = if done.has_waited { 0 } else { *warm + 1 };
         }
-        if was_fetched || done.has_waited {
+        let is_bulk_for_cache = admitted.bytes >= BULK_BYTES && !pass.is_unbuffered;
+        if was_fetched || done.has_waited || is_bulk_for_cache {
             self.drop_behind(pass, node, descriptor, bytes);
         }
         admitted.finish(done.value.len() as u64);
@@ -131,14 +135,7 @@ impl Contents {
         let has_whole_page = bytes.start / PAGE_BYTES < bytes.end / PAGE_BYTES;
         if has_whole_page && self.write_back.dirty_bytes(node.id, &bytes) == 0 {
             let (threads, node) = (&self.core.calls.threads, node.clone());
-            let drop_pages = move || node.drop_pages(&file, bytes);
-            threads.start(
-                pass.class,
-                CallKind::Background,
-                false,
-                drop_pages,
-                |(), _| {},
-            );
+            threads.aside(pass.class, move || node.drop_pages(&file, bytes));
         }
     }
 

@@ -27,6 +27,8 @@ pub struct Target {
     pub node: Arc<Node>,
     pub descriptor: Arc<Descriptor>,
     pub stream: Stream,
+    /// Whether its pages below are the only ones, and its program may want them again.
+    pub keeps_pages: bool,
     pub _place: Option<Arc<OwnedSemaphorePermit>>,
 }
 
@@ -148,7 +150,10 @@ impl Books {
             {
                 let _under_way = Some(under_way);
                 let taken = self.take(flow, id, &mut room);
-                wave.push(Taken { _under_way, ..taken });
+                wave.push(Taken {
+                    _under_way,
+                    ..taken
+                });
             }
         }
         wave

@@ -1,38 +1,50 @@
 //! Stands for the device below, as far as the scheduler sends it anything: flushes.
 //!
-//! No call only flushes a device. But syncing a few bytes of a file does that too, and those that
-//! were written out last cost nothing more.
+//! No call only flushes a device, so a flush is the sync of a file:
+//!
+//! - ext4 and XFS flush for the sync of any file, even one that has nothing to store. An empty file
+//!   without a name serves for that. One that has grown would have the journal written too, which
+//!   takes a hard disk three times as long.
+//! - Elsewhere, a few bytes are synced of the files that were written out last.
 
 use std::collections::VecDeque;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use io_uring::{IoUring, opcode, types};
 use parking_lot::Mutex;
+use rustix::fs::{Mode, OFlags, fdatasync, openat};
 use rustix::io::Errno;
 
 use super::descriptor::Descriptor;
 use super::node::Node;
-use super::threads::{CallKind, Threads};
+use super::source::{Source, flushes_at_any_sync};
+use super::threads::Threads;
 use crate::config::ClassId;
 use crate::device::{Device, Finished, Mailbox, Operation, Queue, Token};
-use crate::runtime::{Nanos, Runtime};
+use crate::runtime::{Nanos, Runtime, SECOND};
 
 /// ZFS has a cache of its own, from which only a sync of each file brings the data to the device.
 pub const FILES_FOR_FLUSH: usize = 8;
 /// A sync that is quicker has found nothing to store, and the others would not either.
 const EMPTY_SYNC: Duration = Duration::from_millis(1);
+/// While the empty file is open, the file system below cannot be made read-only.
+const EMPTY_FILE_LASTS: Nanos = 30 * SECOND;
 
 #[derive(Clone)]
 pub struct Flusher(Arc<Shared>);
 
 struct Shared {
     name: String,
+    runtime: Runtime,
     threads: Arc<Threads>,
     /// Since the last flush, latest first.
     written: Mutex<VecDeque<Written>>,
+    /// The source, if an empty file in it can serve.
+    home: Option<OwnedFd>,
+    empty_file: Mutex<Weak<OwnedFd>>,
     /// Only io_uring syncs a part of a file. Without it, the rest goes out before its turn.
     ring: Option<Mutex<IoUring>>,
     mailbox: Mailbox,
@@ -45,14 +57,18 @@ struct Written {
 }
 
 impl Flusher {
-    pub fn new(name: String, threads: Arc<Threads>) -> Self {
-        Self(Arc::new(Shared {
-            name,
+    pub fn new(source: &Source, runtime: Runtime, threads: Arc<Threads>) -> io::Result<Self> {
+        let home = flushes_at_any_sync(source.root())?.then(|| source.root().try_clone_to_owned());
+        Ok(Self(Arc::new(Shared {
+            name: source.path().to_string_lossy().into_owned(),
+            runtime,
             threads,
             written: Mutex::default(),
+            home: home.transpose()?,
+            empty_file: Mutex::default(),
             ring: IoUring::new(1).ok().map(Mutex::new),
             mailbox: Mailbox::default(),
-        }))
+        })))
     }
 
     /// The file's byte at `offset` has just been written out.
@@ -72,6 +88,13 @@ impl Flusher {
 impl Shared {
     fn flush(&self) {
         let written = std::mem::take(&mut *self.written.lock());
+        if written.is_empty()
+            || self
+                .empty_file()
+                .is_some_and(|file| fdatasync(file).is_ok())
+        {
+            return;
+        }
         let open = |it: Written| Some((it.node.upgrade()?, it.descriptor.upgrade()?, it.offset));
         for (node, descriptor, offset) in written.into_iter().filter_map(open) {
             let started = Instant::now();
@@ -83,9 +106,26 @@ impl Shared {
         }
     }
 
+    fn empty_file(&self) -> Option<Arc<OwnedFd>> {
+        let mut open = self.empty_file.lock();
+        if let Some(file) = open.upgrade() {
+            return Some(file);
+        }
+        let flags = OFlags::TMPFILE | OFlags::EXCL | OFlags::WRONLY | OFlags::CLOEXEC;
+        let file = Arc::new(openat(self.home.as_ref()?, ".", flags, Mode::empty()).ok()?);
+        *open = Arc::downgrade(&file);
+        let (kept, runtime, threads) = (file.clone(), self.runtime.clone(), self.threads.clone());
+        let close_later = async move {
+            runtime.sleep(EMPTY_FILE_LASTS).await;
+            threads.aside(ClassId::MAINTENANCE, move || drop(kept));
+        };
+        self.runtime.spawn(close_later).detach();
+        Some(file)
+    }
+
     fn sync_at(&self, file: &Descriptor, offset: u64) -> rustix::io::Result<()> {
         let Some(mut ring) = self.ring.as_ref().map(Mutex::lock) else {
-            return rustix::fs::fdatasync(file);
+            return fdatasync(file);
         };
         let sync = opcode::Fsync::new(types::Fd(file.as_fd().as_raw_fd()));
         let sync = sync
@@ -126,17 +166,17 @@ impl Device for Flusher {
 impl Queue for Flusher {
     fn push(&self, token: Token, operation: Operation) {
         assert!(matches!(operation, Operation::Flush), "all else is leased");
-        let (working, ending) = (self.0.clone(), self.0.clone());
-        // A failure belongs to one file, whose `fsync` reports it.
-        let end = move |(), _| {
-            ending.mailbox.deliver(Finished {
+        let shared = self.0.clone();
+        self.0.threads.aside(ClassId::MAINTENANCE, move || {
+            shared.flush();
+            // A failure belongs to one file, whose `fsync` reports it.
+            let result = Ok(());
+            (shared.mailbox).deliver(Finished {
                 token,
                 operation,
-                result: Ok(()),
-            })
-        };
-        let (class, kind) = (ClassId::MAINTENANCE, CallKind::Background);
-        (self.0.threads).start(class, kind, false, move || working.flush(), end);
+                result,
+            });
+        });
     }
 
     fn collect(&self, timeout: Option<Nanos>, finished: &mut Vec<Finished>) {

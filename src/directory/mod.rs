@@ -38,5 +38,5 @@ mod threads;
 mod wave;
 mod write_back;
 
-pub use backend::Directory;
+pub use backend::{Directory, Options};
 pub use source::Source;

@@ -18,10 +18,13 @@ const RESTRICTIONS: [(u64, libc::c_ulong); 4] = [
     (0x8, libc::MS_NOEXEC),
     (0x2000, libc::MS_NOSYMFOLLOW),
 ];
-/// By their numbers in `statfs`. Any other file system may have a server, or a daemon.
+/// Kinds of file systems, by their numbers in `statfs`.
+const EXT4: u32 = 0xef53;
+const XFS: u32 = 0x5846_5342;
+/// Any other may have a server, or a daemon.
 const LOCAL_KINDS: [u32; 7] = [
-    0xef53,      // ext2, ext3 and ext4
-    0x5846_5342, // XFS
+    EXT4,
+    XFS,
     0x9123_683e, // btrfs
     0x0102_1994, // tmpfs
     0x2fc1_2fc1, // ZFS
@@ -115,6 +118,10 @@ pub fn restrictions_of(fd: impl AsFd) -> Result<MsFlags> {
 
 pub fn is_local(fd: impl AsFd) -> Result<bool> {
     Ok(LOCAL_KINDS.contains(&(fstatfs(fd)?.f_type as u32)))
+}
+
+pub fn flushes_at_any_sync(fd: impl AsFd) -> Result<bool> {
+    Ok([EXT4, XFS].contains(&(fstatfs(fd)?.f_type as u32)))
 }
 
 pub fn from_nix(errno: nix::errno::Errno) -> Errno {

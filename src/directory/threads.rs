@@ -2,12 +2,12 @@
 //!
 //! A call goes to the pool, unless it is all but sure to end without waiting. Handing it over would
 //! then take longer than the call itself, so it stays on the thread that has read the request. The
-//! mount has one such thread to spare, and only one call at a time may stay.
+//! mount has more such threads than calls may stay on, so one is always free if the guess is wrong.
 
 use std::cell::Cell;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
 use nix::sys::resource::{UsageWho, getrusage};
 use parking_lot::Mutex;
@@ -55,7 +55,8 @@ pub struct Threads {
     runtime: Runtime,
     pool: Pool,
     quick_calls: [AtomicU32; CallKind::Background as usize + 1],
-    is_spare_taken: AtomicBool,
+    /// How many more calls may stay.
+    spare_threads: AtomicUsize,
     last_class: AtomicU32,
     contended_until: AtomicU64,
     /// When each call that is under way began.
@@ -68,12 +69,12 @@ pub fn is_in_call() -> bool {
 }
 
 impl Threads {
-    pub fn new(runtime: Runtime, pool: Pool) -> Arc<Self> {
+    pub fn new(runtime: Runtime, pool: Pool, spare_threads: usize) -> Arc<Self> {
         Arc::new(Self {
             runtime,
             pool,
             quick_calls: Default::default(),
-            is_spare_taken: AtomicBool::new(false),
+            spare_threads: spare_threads.into(),
             last_class: AtomicU32::new(ClassId::DEFAULT.0),
             contended_until: AtomicU64::new(0),
             starts: Mutex::default(),
@@ -91,9 +92,10 @@ impl Threads {
     ) {
         let is_awaited = kind != CallKind::Background && is_thread_lent();
         let may_stay = is_awaited && self.is_alone(class) && is_local && self.is_quick(kind);
-        if may_stay && !self.is_spare_taken.swap(true, Acquire) {
+        let take_one = |spare: usize| spare.checked_sub(1);
+        if may_stay && (self.spare_threads.fetch_update(Relaxed, Relaxed, take_one)).is_ok() {
             let (outcome, timing) = self.timed(kind, work);
-            self.is_spare_taken.store(false, Release);
+            self.spare_threads.fetch_add(1, Relaxed);
             return end(outcome, timing);
         }
         let threads = self.clone();
@@ -101,6 +103,11 @@ impl Threads {
             let (outcome, timing) = threads.timed(kind, work);
             run_woken(|| end(outcome, timing));
         });
+    }
+
+    /// For work whose end nobody needs to hear of.
+    pub fn aside(self: &Arc<Self>, class: ClassId, work: impl FnOnce() + Send + 'static) {
+        self.start(class, CallKind::Background, false, work, |(), _| {});
     }
 
     /// For how long the oldest call has been under way.

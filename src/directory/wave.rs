@@ -98,16 +98,13 @@ impl Writer {
                 }
             }
         }
-        for (
-            Target {
-                node, descriptor, ..
-            },
-            run,
-        ) in request
-        {
+        for (target, run) in request {
+            let (node, descriptor) = (&target.node, &target.descriptor);
             self.flusher.note(node, descriptor, run.start);
-            // The last page stays, since an append would have to read it again.
-            node.drop_pages(descriptor, run.start..run.end.min(node.metadata().size));
+            if !target.keeps_pages {
+                // The last page stays, since an append would have to read it again.
+                node.drop_pages(descriptor, run.start..run.end.min(node.metadata().size));
+            }
         }
     }
 }

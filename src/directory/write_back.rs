@@ -81,6 +81,7 @@ impl WriteBack {
             node: node.clone(),
             descriptor: descriptor.clone(),
             stream: pass.stream(node.id.0, Direction::Write),
+            keeps_pages: pass.is_unbuffered && !pass.spares_page_cache,
             _place: place.map(Arc::new),
         };
         let charge = charge.map(|charge| (clean_bytes, charge));

@@ -122,8 +122,9 @@ impl<B: Backend> OpenFiles<B> {
         // Mapping a file that is open past the cache drops all of its pages, whoever uses them.
         let may_be_shared_library =
             || inode.metadata().permissions & 0o111 != 0 && self.known.is_open(inode.id());
-        let must_be_current = self.backend.foreign().is_some_and(|it| it.recheck == 0);
-        let is_direct = (opener.spares_page_cache || must_be_current)
+        // A foreign backend has a page cache of its own, so what is only written needs no second.
+        let needs_no_cache = (self.backend.foreign()).is_some_and(|it| it.recheck == 0 || !reads);
+        let is_direct = (opener.spares_page_cache || needs_no_cache)
             && self.maps_direct_files.load(Ordering::Relaxed)
             && !(is_program(flags) || reads && may_be_shared_library());
         let drops_pages = inode.take_outside_change()

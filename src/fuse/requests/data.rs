@@ -81,6 +81,7 @@ pub async fn write<B: Backend>(
     };
     // The pieces of one call with O_DIRECT come in any order, so only the kernel can place them.
     pass.appends = flags.0 & (libc::O_APPEND | libc::O_DIRECT) == libc::O_APPEND;
+    pass.is_unbuffered = route == Route::Direct && flags.0 & libc::O_DIRECT == 0;
     let (payload, entering) = park(&call, &pass, route, bytes.start, payload)?;
     let lodging = entering.await?;
     if route == Route::PageCache {
@@ -102,6 +103,7 @@ pub async fn write<B: Backend>(
         drop_what_was_cached(&call, &pass, id, bytes).await?;
         // No FSYNC follows an asynchronous direct write. O_SYNC includes this bit.
         if flags.0 & libc::O_DSYNC != 0 {
+            pass.spares_times = flags.0 & libc::O_SYNC != libc::O_SYNC;
             Box::pin(call.backend.sync_file(&pass, &state.file)).await?;
         }
     }

@@ -4,6 +4,7 @@
 //! held by a value that ends it when dropped, so an error or Ctrl-C leaves nothing behind.
 
 pub mod ageing;
+mod below;
 pub mod decisions;
 mod disk;
 mod loop_device;
@@ -13,10 +14,12 @@ mod rig;
 pub mod scale;
 mod settings;
 pub mod sharing;
+mod slow_share;
 pub mod speed;
 mod status_line;
 mod stream;
 
+pub use below::BelowKind;
 pub use disk::SimulatedDisk;
 pub use rig::{Rig, Testbed};
 pub use settings::Setting;

@@ -18,10 +18,22 @@ pub struct Mount {
 
 impl Mount {
     pub fn qosfs(devices: &[PathBuf], dir: &Path, class_file: &str) -> Result<Self> {
-        let mut command = qosfs("mount");
-        command.args(["--foreground", "--config"]);
-        command.arg(write_class_file(dir, class_file)?);
-        Self::by_daemon(command.arg("--").args(devices).arg(dir), dir)
+        Self::by_daemon(
+            mount_command(dir, class_file)?
+                .arg("--")
+                .args(devices)
+                .arg(dir),
+            dir,
+        )
+    }
+
+    pub fn qosfs_over(source: &Path, dir: &Path, class_file: &str) -> Result<Self> {
+        Self::by_daemon(
+            mount_command(dir, class_file)?
+                .arg("--over")
+                .args([source, dir]),
+            dir,
+        )
     }
 
     /// Returns once `command`, a daemon that stays in the foreground, has mounted `dir`.
@@ -36,15 +48,17 @@ impl Mount {
     }
 
     pub fn in_kernel(kind: &str, device: &Path, dir: &Path) -> Result<Self> {
+        Self::by_kernel(Some(kind), device, dir, MsFlags::empty())
+    }
+
+    pub fn bound(source: &Path, dir: &Path) -> Result<Self> {
+        Self::by_kernel(None, source, dir, MsFlags::MS_BIND)
+    }
+
+    fn by_kernel(kind: Option<&str>, source: &Path, dir: &Path, flags: MsFlags) -> Result<Self> {
         let mount = Self::at(dir)?;
-        nix::mount::mount(
-            Some(device),
-            dir,
-            Some(kind),
-            MsFlags::empty(),
-            None::<&str>,
-        )
-        .with_context(|| format!("cannot mount {} as {kind}", device.display()))?;
+        nix::mount::mount(Some(source), dir, kind, flags, None::<&str>)
+            .with_context(|| format!("cannot mount {} on {}", source.display(), dir.display()))?;
         Ok(mount)
     }
 
@@ -102,6 +116,13 @@ impl Drop for Mount {
                 .status();
         }
     }
+}
+
+fn mount_command(dir: &Path, class_file: &str) -> Result<Command> {
+    let mut command = qosfs("mount");
+    command.args(["--foreground", "--config"]);
+    command.arg(write_class_file(dir, class_file)?);
+    Ok(command)
 }
 
 fn write_class_file(dir: &Path, text: &str) -> Result<PathBuf> {

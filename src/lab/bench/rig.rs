@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use tempfile::{NamedTempFile, TempDir};
 
+use super::below::BelowKind;
 use super::disk::SimulatedDisk;
 use super::mount::Mount;
 use super::process::{catch_interrupts, qosfs, run};
@@ -32,6 +33,8 @@ pub enum Testbed {
     },
     /// The user's mount, of any file system.
     Mount(PathBuf),
+    /// qosfs over another file system, on the benchmark's own disk or on one of this model.
+    Over(BelowKind, Option<Model>),
 }
 
 /// The simulated disks that a benchmark is meant for.
@@ -125,6 +128,7 @@ impl Rig {
             Testbed::Mount(_) => {
                 anyhow::bail!("this benchmark makes volumes of its own; leave out --mount")
             }
+            Testbed::Over(..) => anyhow::bail!("this benchmark needs a volume; leave out --over"),
         }
         Ok(volume)
     }

@@ -12,6 +12,7 @@ mod timeline;
 mod work;
 pub mod worker;
 
+use std::ops::Range;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
@@ -21,6 +22,8 @@ pub use catalog::{STANDARD, catalog, demo};
 pub use neighbour::{Neighbour, WorkKind};
 pub use scenario::Scenario;
 
+use super::below::{Below, BelowKind};
+use super::mount::Mount;
 use super::status_line::StatusLine;
 use super::{Rig, Testbed};
 use crate::lab::report::LabReport;
@@ -59,6 +62,20 @@ impl Scenario {
                 || nix::unistd::geteuid().is_root(),
             "{name} needs a user for each class; run it as root"
         );
+        if let Testbed::Over(kind, _) = testbed {
+            ensure!(
+                nix::unistd::geteuid().is_root(),
+                "--over mounts other file systems; run it as root"
+            );
+            ensure!(
+                self.disks.slow.len() == 1 && self.disks.fast.is_empty(),
+                "{name} needs a pool of devices, and so a volume; leave out --over"
+            );
+            ensure!(
+                *kind != BelowKind::Share || !has(|work| work.pattern().is_none()),
+                "the simulated share has only plain files, and {name} needs more"
+            );
+        }
         if let Testbed::Mount(_) = testbed {
             ensure!(
                 !self.phases.iter().any(Phase::changes_class_file),
@@ -78,6 +95,11 @@ impl Scenario {
         progress.step("setting up");
         match &rig.testbed {
             Testbed::Mount(dir) => self.measure_on_mount(dir, &progress),
+            &Testbed::Over(kind, model) => {
+                let model = model.unwrap_or(self.disks.slow[0]);
+                let below = Below::make(kind, model, self.disks.size_bytes, rig.scratch())?;
+                self.measure_over(&below, &rig.scratch().join("mount"), &progress)
+            }
             _ => self.measure_on_new_volume(rig, &progress),
         }
     }
@@ -85,9 +107,14 @@ impl Scenario {
     fn measure_on_mount(&self, mount: &Path, progress: &StatusLine) -> Result<Outcome> {
         let dir = files::directory_in(mount)?;
         files::create(self, dir.path())?;
+        self.record_at(mount, dir.path(), progress)
+    }
+
+    /// On a mount that is not the benchmark's to configure. `dir` has the files.
+    fn record_at(&self, mount: &Path, dir: &Path, progress: &StatusLine) -> Result<Outcome> {
         let site = Site {
             mount,
-            dir: dir.path(),
+            dir,
             reload: &|_| Ok(()),
         };
         let mut recording = Recording::default();
@@ -126,18 +153,12 @@ impl Scenario {
         };
         let mut recording = Recording::default();
         for phases in self.mounts() {
-            let mount = volume.mount(&self.class_file())?;
-            let site = Site {
-                mount: mount.dir(),
-                dir: mount.dir(),
-                reload: &|class_file| mount.reload(class_file),
-            };
-            recording.add(self, phases, &site, progress)?;
-            if self.sets_rates() {
-                // The unmount waits for prefetches, which a limit could hold for minutes.
-                mount.reload(&self.without_settings().class_file())?;
-            }
-            mount.unmount()?;
+            self.record_on(
+                volume.mount(&self.class_file())?,
+                phases,
+                &mut recording,
+                progress,
+            )?;
         }
         Ok(Outcome::new(
             self,
@@ -145,5 +166,53 @@ impl Scenario {
             raw_rate,
             recording,
         ))
+    }
+
+    fn measure_over(&self, below: &Below, dir: &Path, progress: &StatusLine) -> Result<Outcome> {
+        let attached = below.attach()?;
+        files::create(self, below.dir())?;
+        attached.map(Mount::unmount).transpose()?;
+        below.set_timed();
+        let mut recording = Recording::default();
+        for phases in self.mounts() {
+            let attached = below.attach()?;
+            let mount = Mount::qosfs_over(below.dir(), dir, &self.class_file())?;
+            self.record_on(mount, phases, &mut recording, progress)?;
+            attached.map(Mount::unmount).transpose()?;
+        }
+        let target = format!("qosfs over {}", below.description);
+        let mut outcome = Outcome::new(self, target, None, recording);
+        // The raw device says little of what the file system below could give.
+        for figure in &self.figures {
+            if let Figure::OfRaw(phase) = *figure
+                && let Some((mount, _bound)) = below.attach_with_bounded_cache()?
+            {
+                let plain = self.record_at(mount.dir(), mount.dir(), progress)?;
+                outcome.compare_with_plain(phase, &plain);
+                mount.unmount()?;
+            }
+        }
+        Ok(outcome)
+    }
+
+    /// Unmounts afterwards.
+    fn record_on(
+        &self,
+        mount: Mount,
+        phases: Range<usize>,
+        recording: &mut Recording,
+        progress: &StatusLine,
+    ) -> Result<()> {
+        let site = Site {
+            mount: mount.dir(),
+            dir: mount.dir(),
+            reload: &|class_file| mount.reload(class_file),
+        };
+        recording.add(self, phases, &site, progress)?;
+        if self.sets_rates() {
+            // The unmount waits for prefetches, which a limit could hold for minutes.
+            mount.reload(&self.without_settings().class_file())?;
+        }
+        mount.unmount()
     }
 }

@@ -70,6 +70,11 @@ pub enum Conclusion {
         raw_bytes_per_second: f64,
         fraction: f64,
     },
+    OfPlain {
+        phase: String,
+        plain_bytes_per_second: f64,
+        fraction: f64,
+    },
     Against {
         load: String,
         phase: String,
@@ -126,6 +131,16 @@ impl Outcome {
             outcome.figures.extend(conclusions);
         }
         outcome
+    }
+
+    /// `plain` is of the same scenario, on the file system below without qosfs.
+    pub fn compare_with_plain(&mut self, phase: usize, plain: &Self) {
+        let (own, plain) = (&self.phases[phase], plain.phases[phase].bytes_per_second);
+        self.figures.push(Conclusion::OfPlain {
+            phase: own.name.clone(),
+            plain_bytes_per_second: plain,
+            fraction: fraction(own.bytes_per_second, plain),
+        });
     }
 
     fn of_raw(&self, phase: usize, raw_rate: Option<f64>) -> Option<Conclusion> {

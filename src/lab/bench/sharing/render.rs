@@ -220,6 +220,17 @@ impl fmt::Display for Conclusion {
                     "{phase}: {part} of the {raw} MB/s that the raw device streams"
                 )
             }
+            Self::OfPlain {
+                phase,
+                plain_bytes_per_second,
+                fraction,
+            } => {
+                let (part, plain) = (percent(*fraction), number(plain_bytes_per_second / MB));
+                write!(
+                    out,
+                    "{phase}: {part} of the {plain} MB/s that plain ext4 gives"
+                )
+            }
             Self::Against {
                 load,
                 phase,

@@ -7,6 +7,7 @@ use std::process::Command;
 use anyhow::Result;
 use clap::ValueEnum;
 
+use crate::lab::bench::below::format_ext4;
 use crate::lab::bench::mount::Mount;
 use crate::lab::bench::process::run;
 use crate::lab::bench::rig::mkfs;
@@ -23,24 +24,34 @@ pub enum Contender {
     Fuse2fs,
     #[value(name = "ntfs-3g")]
     Ntfs3g,
+    // These three take a directory, as qosfs does with --over.
+    Tmpfs,
+    Bindfs,
+    Mergerfs,
 }
 
 impl Contender {
-    pub(super) fn format(self, device: &Path) -> Result<()> {
-        let (program, options) = match self {
-            Self::Qosfs | Self::Fifo | Self::Uncached => {
-                return mkfs(&[device.to_owned()], &[], true);
-            }
-            // Nothing is left to do in the background, and the image keeps its pages.
-            Self::Ext4 | Self::Fuse2fs => (
-                "mkfs.ext4",
-                "-qF -E lazy_itable_init=0,lazy_journal_init=0,nodiscard",
-            ),
-            Self::Ntfs3g => ("mkntfs", "--quiet --quick --force"),
-        };
-        run(Command::new(program).args(options.split(' ')).arg(device)).map(drop)
+    pub fn can_run(self, is_over: bool) -> bool {
+        match self {
+            Self::Qosfs | Self::Fifo | Self::Uncached => true,
+            Self::Ext4 | Self::Fuse2fs | Self::Ntfs3g => !is_over,
+            Self::Tmpfs | Self::Bindfs | Self::Mergerfs => is_over,
+        }
     }
 
+    pub(super) fn format(self, device: &Path) -> Result<()> {
+        match self {
+            Self::Qosfs | Self::Fifo | Self::Uncached => mkfs(&[device.to_owned()], &[], true),
+            Self::Ext4 | Self::Fuse2fs => format_ext4(device),
+            Self::Ntfs3g => {
+                let options = ["--quiet", "--quick", "--force"];
+                run(Command::new("mkntfs").args(options).arg(device)).map(drop)
+            }
+            Self::Tmpfs | Self::Bindfs | Self::Mergerfs => unreachable!("{self} takes no device"),
+        }
+    }
+
+    /// `device` may be a directory.
     pub(super) fn mount(
         self,
         device: &Path,
@@ -61,12 +72,15 @@ impl Contender {
                     Self::Uncached => Some(Setting::new("class.default.page_cache", "false")),
                     _ => None,
                 };
-                Mount::qosfs(
-                    &[device.to_owned()],
-                    dir,
-                    &to_toml(settings.iter().chain(&own)),
-                )
+                let class_file = to_toml(settings.iter().chain(&own));
+                match device.is_dir() {
+                    true => Mount::qosfs_over(device, dir, &class_file),
+                    false => Mount::qosfs(&[device.to_owned()], dir, &class_file),
+                }
             }
+            Self::Tmpfs => Mount::bound(device, dir),
+            Self::Bindfs => peer("bindfs", &["-f", "-o", "big_writes"]),
+            Self::Mergerfs => peer("mergerfs", &["-f", "-o", "minfreespace=0"]),
             Self::Ext4 => Mount::in_kernel("ext4", device, dir),
             Self::Fuse2fs => peer("fuse2fs", &["-f", "-o", "big_writes"]),
             Self::Ntfs3g => peer("ntfs-3g", &["-o", "no_detach,big_writes"]),

@@ -1,4 +1,4 @@
-//! The same jobs on qosfs and on other file systems, in turn on one device.
+//! The same jobs on qosfs and on other file systems, in turn on one device or over one directory.
 
 mod contender;
 mod jobs;
@@ -14,11 +14,13 @@ use anyhow::{Result, bail, ensure};
 pub use contender::Contender;
 pub use jobs::SpeedJob;
 
+use super::below::{Below, BelowKind};
 use super::disk::SimulatedDisk;
 use super::loop_device::LoopDevice;
 use super::rig::{DiskSet, Rig, Testbed, mkfs};
 use super::status_line::StatusLine;
 use super::{GIB, Setting};
+use crate::device::Model;
 use crate::lab::report::LabReport;
 use jobs::Workshop;
 use results::Results;
@@ -33,30 +35,36 @@ pub struct Speed {
     pub tree: PathBuf,
 }
 
-/// The block device that the contenders take turns on.
+/// The block device or the directory that the contenders take turns on.
 enum Ground {
     Image(LoopDevice),
     /// The loop device is declared first, so that it lets go of the disk first.
     Model(LoopDevice, SimulatedDisk),
     Given(PathBuf),
+    Directory(Option<Below>),
 }
 
 impl Speed {
     pub fn run(&self, rig: &mut Rig, settings: &[Setting]) -> Result<LabReport> {
         ensure!(
             nix::unistd::geteuid().is_root(),
-            "speed mounts ext4 on a loop device; run it as root"
+            "speed mounts other file systems; run it as root"
         );
+        let is_over = matches!(rig.testbed, Testbed::Over(..));
+        if let Some(misfit) = self.contenders.iter().find(|it| !it.can_run(is_over)) {
+            let remedy = if is_over { "leave out" } else { "add" };
+            bail!("to compare with {misfit}, {remedy} --over");
+        }
         let progress = StatusLine::new("speed");
         progress.step("setting up");
-        let ground = Ground::claim(rig)?;
+        let mut ground = Ground::claim(rig)?;
         let workshop = Workshop::new(rig.scratch(), &self.jobs, &self.tree)?;
         let mut results = Results::default();
         // Round by round, so that a noisy minute does not fall on one contender alone.
         for round in 1..=self.rounds {
             for &contender in &self.contenders {
                 progress.step(&format!("round {round} of {}, {contender}", self.rounds));
-                let device = ground.format_for(contender)?;
+                let device = ground.format_for(contender, rig.scratch())?;
                 for job in SpeedJob::with_prerequisites(&self.jobs) {
                     progress.detail(job.description().to_owned());
                     let mount = contender.mount(device, rig.scratch(), settings)?;
@@ -65,9 +73,13 @@ impl Speed {
             }
         }
         let title = format!(
-            "medians of {} rounds on {}",
+            "medians of {} rounds {}",
             self.rounds,
-            ground.path().display()
+            if is_over {
+                "over tmpfs".to_owned()
+            } else {
+                format!("on {}", ground.path().display())
+            }
         );
         Ok(results.report(&title, &self.contenders))
     }
@@ -91,7 +103,8 @@ impl Ground {
                 *force = true;
                 Ok(Self::Given(slow[0].clone()))
             }
-            _ => bail!("speed runs on a loop device of its own, or on one --device"),
+            Testbed::Over(BelowKind::Tmpfs, None) => Ok(Self::Directory(None)),
+            _ => bail!("speed runs on a loop device of its own, on one --device, or --over tmpfs"),
         }
     }
 
@@ -99,14 +112,20 @@ impl Ground {
         match self {
             Self::Image(device) | Self::Model(device, _) => device.path(),
             Self::Given(path) => path,
+            Self::Directory(below) => below.as_ref().expect("it has been made").dir(),
         }
     }
 
-    fn format_for(&self, contender: Contender) -> Result<&Path> {
+    fn format_for(&mut self, contender: Contender, scratch: &Path) -> Result<&Path> {
         match self {
             Self::Image(device) => device.erase()?,
             Self::Model(_, disk) => disk.set_timed(false),
             Self::Given(_) => {}
+            Self::Directory(below) => {
+                drop(below.take());
+                let fresh = Below::make(BelowKind::Tmpfs, Model::Instant, 0, scratch)?;
+                return Ok(below.insert(fresh).dir());
+            }
         }
         contender.format(self.path())?;
         if let Self::Model(_, disk) = self {

@@ -4,15 +4,16 @@ use std::collections::BTreeMap;
 
 use serde_json::json;
 
-use super::contender::Contender::{self, Ext4, Fifo, Fuse2fs, Ntfs3g, Qosfs};
+use super::contender::Contender::{self, *};
 use super::jobs::SpeedJob;
 use super::stopwatch::Sample;
 use crate::lab::report::{LabReport, number};
 use crate::stats::Columns;
 
-const RIVALS: [(&str, &[Contender]); 3] = [
+const RIVALS: [(&str, &[Contender]); 4] = [
     (">× ext4", &[Ext4]),
-    (">× best peer", &[Fuse2fs, Ntfs3g]),
+    (">× tmpfs", &[Tmpfs]),
+    (">× best peer", &[Fuse2fs, Ntfs3g, Bindfs, Mergerfs]),
     (">× fifo", &[Fifo]),
 ];
 
