@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# Shared by the steps. Set QOSFS to test a binary that is already built.
+# Shared by the steps. Set QOSFS to test a binary that is already built. With OVER set to ext4, xfs,
+# btrfs or tmpfs, the steps pjdfstest, fsx and applications run over that file system, mounted in place.
 
 cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit
 project=$PWD
@@ -40,22 +41,39 @@ add_device() {
 
 remove_devices() {
     cd "$project" || exit
-    if findmnt --mountpoint "$mnt" >/dev/null; then
+    while findmnt --mountpoint "$mnt" >/dev/null; do
         umount --internal-only --force --lazy "$mnt"
-    fi
+    done
     ((${#devices[@]} == 0)) || losetup --detach "${devices[@]}"
     rm -rf --one-file-system "$scratch"
 }
 
-# Makes a new volume of the size given on a loop $device.
-make_volume() {
+find_or_build_qosfs() {
     if [[ -z ${QOSFS-} ]]; then
         cargo build --locked --release
         QOSFS=${CARGO_TARGET_DIR:-$project/target}/release/qosfs
     fi
+}
+
+# Makes a new volume of the size given on a loop $device.
+make_volume() {
+    find_or_build_qosfs
     make_scratch
     add_device "$1"
     qosfs mkfs "$device"
+}
+
+# Mounts a new file system of the kind $OVER and the size given on $mnt.
+mount_new_below() {
+    find_or_build_qosfs
+    make_scratch
+    if [[ $OVER == tmpfs ]]; then
+        mount -t tmpfs -o "size=$1,mode=755" tmpfs "$mnt"
+    else
+        add_device "$1"
+        "mkfs.$OVER" -q "$device"
+        mount "$device" "$mnt"
+    fi
 }
 
 # Mounts the device given with the classes in $scratch/classes.toml, and sets $daemon to the pid.
@@ -68,16 +86,20 @@ start_daemon() {
     done
 }
 
-# Mounts a new volume of the size given on $mnt.
-mount_new_volume() {
-    make_volume "$1"
-    qosfs mount "$device" "$mnt"
+# Puts a qosfs mount of the size given on $mnt: a new volume, or one over a new file system.
+mount_new() {
+    if [[ -n ${OVER-} ]]; then mount_new_below "$1"; else make_volume "$1"; fi
+    mount_again
+}
+
+mount_again() {
+    if [[ -n ${OVER-} ]]; then qosfs mount --over "$mnt" "$mnt"; else qosfs mount "$device" "$mnt"; fi
 }
 
 unmount_and_check() {
     cd "$project" || exit
     qosfs umount "$mnt"
-    qosfs fsck "$device"
+    [[ -n ${OVER-} ]] || qosfs fsck "$device"
 }
 
 qosfs() {

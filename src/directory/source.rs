@@ -1,16 +1,21 @@
 //! The directory that is served, and the ways to a file from a descriptor of it.
 
 use std::ffi::CString;
+use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use nix::mount::MsFlags;
-use rustix::fs::{Mode, OFlags, fstatfs, fstatvfs, open, openat, readlinkat_raw};
+use parking_lot::Mutex;
+use rustix::fs::{Mode, OFlags, fstatfs, fstatvfs, open, openat, readlinkat, readlinkat_raw};
 use rustix::io::{Errno, Result};
 use rustix::path::DecInt;
 
 const OWN_DESCRIPTORS: &str = "/proc/self/fd";
+const ROOT_PATH_LASTS: Duration = Duration::from_millis(10);
 /// The flags of a mount that take something away from its users, as `statvfs` and `mount` have them.
 const RESTRICTIONS: [(u64, libc::c_ulong); 4] = [
     (0x2, libc::MS_NOSUID),
@@ -36,6 +41,8 @@ pub struct Source {
     path: PathBuf,
     /// Opened before the mount, which may cover the path.
     root: OwnedFd,
+    /// Where the root was last seen, and when. The source itself may be renamed.
+    root_path: Mutex<Option<(Arc<[u8]>, Instant)>>,
     own_descriptors: OwnedFd,
     restrictions: MsFlags,
 }
@@ -52,6 +59,7 @@ impl Source {
             restrictions: restrictions_of(&root)?,
             path,
             root,
+            root_path: Mutex::default(),
             own_descriptors,
         })
     }
@@ -71,16 +79,24 @@ impl Source {
 
     /// False for a directory that has been moved out of the source, or is too deep to tell.
     pub(super) fn contains(&self, directory: impl AsFd) -> bool {
-        let mut room = [[std::mem::MaybeUninit::uninit(); libc::PATH_MAX as usize]; 2];
-        let [for_root, for_directory] = &mut room;
+        let mut room = [MaybeUninit::uninit(); libc::PATH_MAX as usize];
         let (links, name) = self.link_to(directory);
-        let (Ok((root, _)), Ok((path, _))) = (
-            readlinkat_raw(links, DecInt::from_fd(&self.root), for_root),
-            readlinkat_raw(links, name, for_directory),
-        ) else {
+        let Ok((path, _)) = readlinkat_raw(links, name, &mut room) else {
             return false;
         };
-        (path.strip_prefix(&*root)).is_some_and(|rest| rest.starts_with(b"/"))
+        let is_under = |root: &[u8]| {
+            path.strip_prefix(root)
+                .is_some_and(|it| it.starts_with(b"/"))
+        };
+        let known = self.root_path.lock().clone();
+        if known.is_some_and(|(root, as_of)| as_of.elapsed() < ROOT_PATH_LASTS && is_under(&root)) {
+            return true;
+        }
+        let ((links, name), now) = (self.link_to(&self.root), Instant::now());
+        readlinkat(links, name, Vec::new()).is_ok_and(|root| {
+            *self.root_path.lock() = Some((root.as_bytes().into(), now));
+            is_under(root.as_bytes())
+        })
     }
 
     /// A directory and a name in it that lead to the very file of `fd`, even to a symbolic link.

@@ -1,33 +1,11 @@
-//! The reference: ext4 on a loop device.
+//! What ext4, as the reference for a volume, counts as a file's data.
 
 use std::fs::File;
 use std::os::fd::AsRawFd;
-use std::path::Path;
 
 use nix::errno::Errno;
 
 use super::operation::{BLOCK, MOST_BYTES};
-use crate::harness::{Run, Volume, command};
-
-/// Dropping it unmounts it, which frees the loop device.
-pub struct Ext4(Volume);
-
-impl Ext4 {
-    pub fn new() -> Self {
-        let place = Volume::without_image();
-        let mut mkfs = command("mkfs.ext4");
-        mkfs.args(["-q", "-b", "4096", "-I", "256"]);
-        mkfs.arg(&place.image).arg("64M").succeeds();
-        let mut mount = command("mount");
-        mount.args(["-t", "ext4", "-o", "loop"]);
-        mount.args([&place.image, &place.dir]).succeeds();
-        Self(place)
-    }
-
-    pub fn dir(&self) -> &Path {
-        &self.0.dir
-    }
-}
 
 /// What `st_blocks` would say, in bytes, without the blocks of ext4's own extent tree.
 pub fn data_bytes(file: &File) -> u64 {

@@ -1,5 +1,6 @@
 //! The same random operations on a mount and on ext4, from processes with different rights, have the
-//! same results. `QOSFS_SEEDS` sets the number of runs, and `QOSFS_SEED=N` replays one.
+//! same results. A mount over another file system is compared with a second of that kind.
+//! `QOSFS_SEEDS` sets the number of runs, and `QOSFS_SEED=N` replays one.
 //!
 //! Two differences are allowed for, and the page on semantics has both: a store through a mapping
 //! shows in the attributes only once it is written back, and a cached read moves no access time.
@@ -9,13 +10,13 @@ mod operation;
 mod worker;
 
 use std::fs::{self, File, Metadata, Permissions};
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 use std::time::Duration;
 
 use nix::time::{ClockId, clock_gettime};
 
-use self::ext4::Ext4;
 use self::operation::{BLOCK, FILES, IDS, MOST_BYTES, OWNER, Operation, Step, Way};
 use self::worker::{Outcome, Role, Worker};
 use crate::harness::*;
@@ -135,10 +136,11 @@ fn without_cached_zeros(theirs: Outcome, ours: &Outcome, file: &File) -> Outcome
     Ok(theirs?.into_iter().filter(counts).collect())
 }
 
-fn run(seed: u64) {
-    let (volume, ext4) = (Volume::new(), Ext4::new());
+/// `kind` is that of the reference.
+fn run(volume: &Volume, kind: &str, seed: u64) {
+    let plain = KernelFs::new(kind);
     let mount = volume.mount();
-    let directories = [mount.dir(), ext4.dir()];
+    let directories = [mount.dir(), plain.dir()];
     directories.into_iter().for_each(make_files);
     let start = |role| directories.map(|it| Worker::start(role, it, it == mount.dir()));
     let mut workers = ROLES.map(start);
@@ -152,7 +154,10 @@ fn run(seed: u64) {
         let story = || {
             let of_file = history.iter().rev().filter(|(other, _)| *other == file);
             let latest: Vec<_> = of_file.take(12).map(|(_, step)| &step[..]).collect();
-            format!("QOSFS_SEED={seed}, latest first:\n{}", latest.join("\n"))
+            format!(
+                "{kind}, QOSFS_SEED={seed}, latest first:\n{}",
+                latest.join("\n")
+            )
         };
         let stat = || directories.map(|it| it.join(file.to_string()).metadata().unwrap());
         let leeway = &mut leeways[file];
@@ -160,7 +165,7 @@ fn run(seed: u64) {
         before.iter().flatten().for_each(wait_for_a_tick_after);
 
         let [ours, mut theirs] = workers[who].each_mut().map(|it| it.carry_out(step_seed));
-        let reference = open_quietly(ext4.dir(), file);
+        let reference = open_quietly(plain.dir(), file);
         if let Operation::FindData(_) = operation {
             theirs = without_cached_zeros(theirs, &ours, &reference);
         }
@@ -171,8 +176,21 @@ fn run(seed: u64) {
         }
         let before = before.filter(|_| !leeway.has_unwritten_stores);
         let (now, before) = (stat(), |side: usize| before.as_ref().map(|it| &it[side]));
+        let expected_bytes = match volume.is_over {
+            // What else it counts depends on when its data was written out.
+            true => {
+                volume
+                    .image
+                    .join(file.to_string())
+                    .metadata()
+                    .unwrap()
+                    .blocks()
+                    * 512
+            }
+            false => ext4::data_bytes(&reference),
+        };
         let ours = leeway.describe(&now[0], now[0].blocks() * 512, before(0));
-        let theirs = leeway.describe(&now[1], ext4::data_bytes(&reference), before(1));
+        let theirs = leeway.describe(&now[1], expected_bytes, before(1));
         assert_eq!(ours, theirs, "{}", story());
     }
     assert!((STEPS / 2..STEPS).contains(&successes), "{successes}");
@@ -180,20 +198,35 @@ fn run(seed: u64) {
     reader.wait();
     workers.into_iter().flatten().for_each(Worker::finish);
     mount.unmount();
-    volume.check();
+    if !volume.is_over {
+        volume.check();
+    }
     let mount = volume.mount();
     for name in (0..FILES).map(|file| file.to_string()) {
-        let [ours, theirs] = [mount.dir(), ext4.dir()].map(|it| fs::read(it.join(&name)).unwrap());
+        let [ours, theirs] = [mount.dir(), plain.dir()].map(|it| fs::read(it.join(&name)).unwrap());
         assert!(ours == theirs, "QOSFS_SEED={seed}: file {name} differs");
     }
+}
+
+fn seeds(usual_count: u64) -> Range<u64> {
+    let number = |name| std::env::var(name).ok().map(|text| text.parse().unwrap());
+    let all = 0..number("QOSFS_SEEDS").unwrap_or(usual_count);
+    number("QOSFS_SEED").map_or(all, |seed| seed..seed + 1)
 }
 
 #[test]
 #[ignore = "needs root"]
 fn as_root_and_as_others_a_mount_does_what_ext4_does() {
-    let number = |name| std::env::var(name).ok().map(|text| text.parse().unwrap());
-    match number("QOSFS_SEED") {
-        Some(seed) => run(seed),
-        None => (0..number("QOSFS_SEEDS").unwrap_or(4)).for_each(run),
+    seeds(4).for_each(|seed| run(&Volume::new(), "ext4", seed));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn as_root_and_as_others_a_mount_over_a_file_system_does_what_that_does() {
+    for kind in KERNEL_KINDS {
+        for seed in seeds(1) {
+            let below = KernelFs::new(kind);
+            run(&Volume::over(below.dir(), ""), kind, seed);
+        }
     }
 }

@@ -3,6 +3,7 @@
 mod aio;
 mod cgroups;
 mod host;
+mod kernel_fs;
 mod loop_device;
 mod requests;
 mod ring;
@@ -17,6 +18,7 @@ use std::time::{Duration, Instant};
 pub use aio::{Aio, aligned};
 pub use cgroups::Cgroups;
 pub use host::Host;
+pub use kernel_fs::{KERNEL_KINDS, KernelFs};
 pub use loop_device::LoopDevice;
 pub use requests::{all_requests, requests, traced};
 pub use ring::transfer_at_once;

@@ -17,6 +17,8 @@ pub struct Volume {
     pub image: PathBuf,
     pub dir: PathBuf,
     pub class_file: PathBuf,
+    /// Whether `image` is a directory to mount over.
+    pub is_over: bool,
     scratch: TempDir,
 }
 
@@ -33,6 +35,22 @@ impl Volume {
         volume
     }
 
+    /// Stands for a volume, but has the directory `source` served.
+    pub fn over(source: &Path, classes: &str) -> Self {
+        let mut volume = Self::without_image();
+        (volume.image, volume.is_over) = (source.to_owned(), true);
+        fs::write(&volume.class_file, classes).unwrap();
+        volume
+    }
+
+    /// As [`Volume::over`], for a new directory beside the mount point.
+    pub fn over_new_directory(classes: &str) -> Self {
+        let mut volume = Self::over(Path::new(""), classes);
+        volume.image = volume.beside("source");
+        fs::create_dir(&volume.image).unwrap();
+        volume
+    }
+
     pub fn without_image() -> Self {
         let scratch = TempDir::with_prefix("qosfs-").unwrap();
         fs::set_permissions(scratch.path(), Permissions::from_mode(0o755)).unwrap();
@@ -41,6 +59,7 @@ impl Volume {
             image: root.join("disk.img"),
             dir: root.join("mnt"),
             class_file: root.join("classes.toml"),
+            is_over: false,
             scratch,
         };
         fs::create_dir(&volume.dir).unwrap();
@@ -62,6 +81,7 @@ impl Volume {
     /// `qosfs mount IMAGE DIR`, which leaves a daemon in the background.
     pub fn mount_command(&self) -> Command {
         let mut mount = qosfs("mount");
+        mount.args(self.is_over.then_some("--over"));
         mount.arg(&self.image).arg(&self.dir);
         mount
     }
@@ -75,6 +95,7 @@ impl Volume {
         let mut daemon = Command::new(QOSFS);
         daemon.args(["mount", "--foreground", "--config"]);
         adjust(daemon.arg(&self.class_file));
+        daemon.args(self.is_over.then_some("--over"));
         daemon.arg(&self.image).arg(&self.dir).stdin(Stdio::null());
         daemon.stderr(File::create(self.beside("log")).unwrap());
         let mut mount = Mount::watching(self, daemon.spawn().unwrap());
@@ -93,7 +114,10 @@ impl Volume {
 
     pub fn is_mounted(&self) -> bool {
         let table = fs::read("/proc/self/mountinfo").unwrap();
-        String::from_utf8_lossy(&table).contains(&format!(" {} ", self.dir.display()))
+        let place = format!(" {} ", self.dir.display());
+        // The mount point is the fifth field, and a source may have the same name.
+        let is_here = |row: &str| row.split(" - ").next().unwrap().contains(&place);
+        String::from_utf8_lossy(&table).lines().any(is_here)
     }
 
     pub fn unmount(&self) {
@@ -165,6 +189,11 @@ impl<'a> Mount<'a> {
 
     pub fn path(&self, name: &str) -> PathBuf {
         self.dir().join(name)
+    }
+
+    /// Where a mount over a directory has the file.
+    pub fn below(&self, name: &str) -> PathBuf {
+        self.volume.image.join(name)
     }
 
     pub fn stats(&self) -> serde_json::Value {
