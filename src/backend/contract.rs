@@ -56,11 +56,13 @@ pub trait LoadedInode: Clone + Send + Sync + 'static {
 
     fn hold(&self) -> Self::Hold;
 
-    /// Whether the file has been seen to change, other than through the backend, since this was
-    /// last asked.
-    fn take_outside_change(&self) -> bool {
-        false
+    /// The number of the last change that others were seen to make, if the kernel may still have
+    /// pages from before it.
+    fn outside_change(&self) -> Option<u32> {
+        None
     }
+
+    fn note_caught_up(&self, _change: u32) {}
 }
 
 /// Holds a tree of files. A clone is another handle to the same tree.

@@ -57,7 +57,7 @@ impl Rights {
 
     /// Whether the caller has it on the whole machine, and not merely inside a user namespace.
     pub fn has(&self, capability: Capability) -> bool {
-        self.holds(capability) && self.mapped_uids == [ALL_IDS]
+        self.holds(capability) && !self.is_in_namespace()
     }
 
     /// Whether the caller has it over a file with this owner and group.
@@ -79,11 +79,15 @@ impl Rights {
     pub fn capabilities_over(&self, uid: u32, gid: u32) -> u64 {
         /// CAP_CHOWN to CAP_FSETID, and CAP_SETFCAP. A user namespace gives no others over a file.
         const OVER_FILES: u64 = 0b11111 | 1 << 31;
-        match (self.mapped_uids == [ALL_IDS], self.maps(uid, gid)) {
+        match (!self.is_in_namespace(), self.maps(uid, gid)) {
             (true, _) => self.capabilities,
             (false, true) => self.capabilities & OVER_FILES,
             (false, false) => 0,
         }
+    }
+
+    pub fn is_in_namespace(&self) -> bool {
+        self.mapped_uids != [ALL_IDS]
     }
 
     fn maps(&self, uid: u32, gid: u32) -> bool {

@@ -1,5 +1,7 @@
 //! What the daemon needs of a backend, beyond the calls that requests make.
 
+use nix::mount::MsFlags;
+
 use crate::backend::{Backend, Eventually};
 use crate::fs::FileSystem;
 use crate::stats::DeviceSnapshot;
@@ -10,6 +12,11 @@ pub trait Mountable: Backend {
 
     /// What the files are on, with the traffic so far. It waits for no I/O.
     fn devices(&self) -> Vec<DeviceSnapshot>;
+
+    /// The flags that the mount has to keep, so that it allows no more than the one below it.
+    fn required_flags(&self) -> Option<MsFlags> {
+        None
+    }
 
     /// Why the backend takes no more changes, if an error has brought that about.
     fn failure(&self) -> Option<String>;

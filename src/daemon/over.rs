@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use anyhow::ensure;
+use nix::mount::MsFlags;
 
 use super::mountable::Mountable;
 use super::mounted::request_threads;
@@ -47,6 +48,10 @@ impl Mountable for Directory {
 
     fn devices(&self) -> Vec<DeviceSnapshot> {
         vec![self.device()]
+    }
+
+    fn required_flags(&self) -> Option<MsFlags> {
+        Some(self.restrictions())
     }
 
     /// What the file system below does after an error passes through.

@@ -42,10 +42,11 @@ pub fn remount(
     };
     let whole = mount.of_whole_volume()?;
     let root = &whole.as_ref().unwrap_or(&mount).directory;
-    control::call::<()>(root, &Request::CheckRemount(wishes))?;
+    let required: Option<libc::c_ulong> = control::call(root, &Request::CheckRemount(wishes))?;
 
     let (none, labels) = (None::<&str>, options.labels_in_force());
-    let (flags, labels) = (flags.0 | MsFlags::MS_REMOUNT, labels.join(","));
+    let flags = flags.0 | MsFlags::MS_REMOUNT | MsFlags::from_bits_retain(required.unwrap_or(0));
+    let labels = labels.join(",");
     match nix::mount::mount(none, &mount.directory, none, flags, Some(&*labels)) {
         Ok(()) => {}
         Err(Errno::EBUSY) => bail!(

@@ -10,14 +10,14 @@ use rustix::io::Errno;
 use rustix::thread::CapabilitySet;
 
 use super::core::{Below, Core};
-use super::credentials::with_capability;
+use super::credentials::{as_owner_if_confined, with_capability};
 use super::descriptor::Descriptor;
 use super::node::Node;
 use super::source::path_to;
 use super::status::Status;
 use super::threads::CallKind;
 use crate::backend::settings::{self, Settings};
-use crate::backend::{Changes, Existing, Result, Statfs, Timestamp};
+use crate::backend::{Changes, Existing, Metadata, Owner, Result, Statfs, Timestamp};
 use crate::throttle::Pass;
 
 pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
@@ -48,10 +48,10 @@ pub async fn refresh(core: &Arc<Core>, pass: &Pass, nodes: Vec<Arc<Node>>) -> Re
 }
 
 pub async fn statfs(core: &Arc<Core>, pass: &Pass, node: Arc<Node>) -> Result<Statfs> {
-    let call = node.call(CallKind::Look);
+    let (call, class) = (node.call(CallKind::Look), pass.class);
     let ask = move |below: &Below| {
         // A file that has just been deleted has its space until it is closed.
-        below.core.calls.wait_for_closes();
+        below.core.calls.closes.wait(Some(class));
         statfs_of(&*below.reach(&node)?)
     };
     core.call(pass, call, ask).await
@@ -105,7 +105,10 @@ pub async fn change(
             chown(file, changes.uid, changes.gid)?;
         }
         if let Some(permissions) = changes.permissions {
-            fs::chmodat(links, name.as_c_str(), permissions.into(), AtFlags::empty())?;
+            let Metadata { uid, gid, .. } = node.metadata();
+            let chmod =
+                || fs::chmodat(links, name.as_c_str(), permissions.into(), AtFlags::empty());
+            as_owner_if_confined(Owner { uid, gid }, chmod)?;
         }
         if let Some(size) = changes.size {
             match changes

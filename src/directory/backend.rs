@@ -111,6 +111,11 @@ impl Directory {
         &self.0.core.calls.governor
     }
 
+    /// Those of the source, and of the mounts in it that have been entered.
+    pub fn restrictions(&self) -> MsFlags {
+        self.0.core.nodes.restrictions_in_use()
+    }
+
     pub fn device(&self) -> DeviceSnapshot {
         self.0.report.device()
     }
@@ -256,7 +261,7 @@ impl Backend for Directory {
 
     async fn xattr(&self, pass: &Pass, inode: &Inode, name: &[u8]) -> Result<Bytes> {
         match (inode.node.id, name) {
-            (InodeId::ROOT, attributes::ACCESS_ACL) => self.0.report.root_acl(pass).await,
+            (InodeId::ROOT, attributes::ACCESS_ACL) => self.0.report.root_acl().await,
             _ => attributes::xattr(&self.0.core, pass, inode.node.clone(), name.to_vec()).await,
         }
     }
@@ -376,7 +381,7 @@ impl Backend for Directory {
 
     async fn refresh(&self, pass: &Pass, inodes: &[Inode]) -> Result<()> {
         if matches!(inodes, [only] if only.node.id == InodeId::ROOT) {
-            return self.0.report.refresh_root(pass).await;
+            return self.0.report.refresh_root().await;
         }
         let nodes = inodes.iter().map(|inode| inode.node.clone()).collect();
         attributes::refresh(&self.0.core, pass, nodes).await
@@ -404,8 +409,7 @@ impl Backend for Directory {
     async fn flush(&self, pass: &Pass, file: &File, holder: LockHolder) -> Result<()> {
         let mut sent = Ok(());
         if !file.node().mount.is_local && file.opened()?.descriptor.is_writable {
-            Box::pin(self.0.syncs.write_out(pass, file.node())).await;
-            sent = file.report_losses();
+            sent = Box::pin(self.0.syncs.send_to_server(pass, file)).await;
         }
         sent.and(self.0.locks.end_holder(pass, file, holder).await)
     }

@@ -10,13 +10,12 @@ use std::os::fd::OwnedFd;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
-use parking_lot::{Condvar, Mutex};
 use rustix::io::Errno;
 
+use super::closes::Closes;
 use super::credentials::{Credentials, Subject};
 use super::threads::{CallKind, Threads, Timing, is_in_call};
 use crate::backend::{Error, Result, StorageError};
@@ -28,8 +27,7 @@ use crate::runtime::{Nanos, SECOND};
 use crate::throttle::Pass;
 
 /// A call that takes longer gives the device back, since it may be waiting for something else.
-const LONGEST_LEASE: Nanos = 2 * SECOND;
-const LONGEST_WAIT_FOR_CLOSES: Duration = Duration::from_secs(1);
+pub const LONGEST_LEASE: Nanos = 2 * SECOND;
 
 /// System calls that block. They may be made again after an error.
 pub trait Work<T>: FnMut() -> rustix::io::Result<T> + Send + 'static {}
@@ -79,9 +77,7 @@ pub struct Calls {
     pub errors: AtomicU64,
     /// The calls of a class overlap, and the same time is charged only once.
     charged_until: DashMap<ClassId, Nanos, RandomState>,
-    /// How many closes have begun, and how many have ended.
-    closes: Mutex<(u64, u64)>,
-    close_ended: Condvar,
+    pub closes: Closes,
 }
 
 impl Calls {
@@ -98,8 +94,7 @@ impl Calls {
             credentials,
             errors: AtomicU64::new(0),
             charged_until: DashMap::default(),
-            closes: Mutex::default(),
-            close_ended: Condvar::new(),
+            closes: Closes::default(),
         })
     }
 
@@ -130,6 +125,8 @@ impl Calls {
         turn: Turn,
         work: impl Work<T>,
     ) -> Result<Done<T>> {
+        // Or the device would be kept for a call that cannot start.
+        (self.unless_killed(pass, self.threads.until_one_is_free(pass.class))).await?;
         let lease = (self.dispatcher).lease(turn.tag, turn.action, turn.address, call.bytes);
         let lease = self.unless_killed(pass, lease).await?;
         let runtime = self.governor.runtime();
@@ -154,25 +151,15 @@ impl Calls {
         if is_in_call() {
             return drop(descriptor);
         }
-        self.closes.lock().0 += 1;
+        self.closes.begin(class);
         let (calls, close) = (self.clone(), move || drop(descriptor));
         let end = move |(), timing: Timing| {
-            calls.closes.lock().1 += 1;
-            calls.close_ended.notify_all();
+            calls.closes.end(class);
             if timing.has_waited {
                 calls.charge(class, timing, 0);
             }
         };
         (self.threads).start(class, CallKind::Close, is_local, close, end);
-    }
-
-    /// Blocks until as many closes have ended as have begun by now, and says how many that is.
-    pub fn wait_for_closes(&self) -> u64 {
-        let mut closes = self.closes.lock();
-        let begun = closes.0;
-        let is_behind = |closes: &mut (u64, u64)| closes.1 < begun;
-        (self.close_ended).wait_while_for(&mut closes, is_behind, LONGEST_WAIT_FOR_CLOSES);
-        closes.1
     }
 
     /// For `work` that is safe to drop.
@@ -193,18 +180,21 @@ impl Calls {
         mut work: impl Work<T>,
         charge: impl FnOnce(Timing) + Send + 'static,
     ) -> Result<Done<T>> {
-        let (calls, caller) = (self.clone(), pass.caller);
+        let (calls, caller, class) = (self.clone(), pass.caller, pass.class);
+        // A sync tells of a failure only once, so a second would succeed.
+        let may_repeat = call.kind != CallKind::Sync;
         let work = move || {
-            let mut attempt = || (calls.credentials).acting_as(caller, call.subject, &mut work);
-            let closed_before = calls.closes.lock().1;
-            match attempt() {
-                // A file that its program has closed may still have had its space, name or lock.
-                Err(Errno::NOSPC | Errno::DQUOT | Errno::NOTEMPTY | Errno::AGAIN)
-                    if calls.wait_for_closes() != closed_before =>
-                {
-                    attempt()
-                }
-                outcome => outcome,
+            let credentials = &calls.credentials;
+            let mut attempt = || credentials.acting_as(caller, call.subject, may_repeat, &mut work);
+            let (closed_before, outcome) = (calls.closes.ended(), attempt());
+            match outcome {
+                Err(Errno::NOSPC | Errno::DQUOT) if may_repeat => calls.closes.wait(None),
+                Err(Errno::NOTEMPTY | Errno::AGAIN) if may_repeat => calls.closes.wait(Some(class)),
+                _ => return outcome,
+            }
+            match calls.closes.ended() == closed_before {
+                true => outcome,
+                false => attempt(),
             }
         };
         let (sender, done) = oneshot::async_channel();

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::calls::{Call, Calls};
+use super::credentials::confine_to;
 use super::descriptor::{Budget, Descriptor, Payer};
 use super::node::Node;
 use super::nodes::Nodes;
@@ -44,7 +45,8 @@ impl Core {
 
 impl Below {
     pub fn reach(&self, node: &Arc<Node>) -> rustix::io::Result<Arc<Descriptor>> {
-        self.core.nodes.reach(node, &self.payer)
+        let descriptor = self.core.nodes.reach(node, &self.payer)?;
+        confine_to(&descriptor).map(|()| descriptor)
     }
 
     /// Opens the file with `open`, if the payer may have one more descriptor that lasts.

@@ -4,7 +4,8 @@
 //! The file system below checks them again as they are, with rules of its own, and gives new files
 //! their owner and applies its quotas.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -12,7 +13,7 @@ use dashmap::DashMap;
 use foldhash::fast::RandomState;
 use nix::sched::{CloneFlags, unshare};
 use nix::unistd::{setfsgid, setfsuid};
-use rustix::fs::{Gid, Mode};
+use rustix::fs::{Gid, Mode, fstat};
 use rustix::io::{Errno, Result};
 use rustix::thread::{
     CapabilitySet, CapabilitySets, capabilities, set_capabilities, set_thread_groups,
@@ -20,7 +21,7 @@ use rustix::thread::{
 
 use super::source::from_nix;
 use crate::backend::Owner;
-use crate::classify::{Caller, Rights};
+use crate::classify::{Caller, Capability, Rights};
 
 /// The kernel's own check covers rights that a thread has given up within this time.
 const RIGHTS_LAST: Duration = Duration::from_millis(500);
@@ -28,6 +29,9 @@ const MOST_REMEMBERED: usize = 4096;
 
 thread_local! {
     static HAS_OWN_UMASK: Cell<bool> = const { Cell::new(false) };
+    /// The caller's rights, while the thread has capabilities that the caller has only inside a user
+    /// namespace. A thread cannot enter that, so they would hold for every file.
+    static CONFINED: RefCell<Option<Arc<Rights>>> = const { RefCell::new(None) };
 }
 
 pub struct Credentials {
@@ -59,11 +63,12 @@ impl Credentials {
         uid == self.own.uid
     }
 
-    /// Calls `work` a second time if it is refused, and the caller's rights may have grown.
+    /// If it `may_repeat`, calls `work` again after a refusal when the caller's rights have changed.
     pub fn acting_as<T>(
         &self,
         caller: Option<Caller>,
         subject: Subject,
+        may_repeat: bool,
         mut work: impl FnMut() -> Result<T>,
     ) -> Result<T> {
         // Only its own user reaches the mount of a daemon that is not root.
@@ -77,10 +82,12 @@ impl Credentials {
             return self.with(caller, &self.examine(caller), subject, work);
         };
         match self.with(caller, &old, subject, &mut work) {
-            Err(refusal @ (Errno::ACCESS | Errno::PERM)) => match self.examine(caller) {
-                new if new == old => Err(refusal),
-                new => self.with(caller, &new, subject, work),
-            },
+            Err(refusal @ (Errno::ACCESS | Errno::PERM)) if may_repeat => {
+                match self.examine(caller) {
+                    new if new == old => Err(refusal),
+                    new => self.with(caller, &new, subject, work),
+                }
+            }
             outcome => outcome,
         }
     }
@@ -97,7 +104,7 @@ impl Credentials {
     fn with<T>(
         &self,
         Caller { uid, gid, .. }: Caller,
-        rights: &Rights,
+        rights: &Arc<Rights>,
         Subject { owner, .. }: Subject,
         work: impl FnOnce() -> Result<T>,
     ) -> Result<T> {
@@ -105,14 +112,17 @@ impl Credentials {
         let held = rights.capabilities_over(owner.uid, owner.gid);
         let effective = CapabilitySet::from_bits_retain(held) & own.effective;
         let ids = Owner { uid, gid };
-        if (ids, effective) == (self.own, own.effective) {
+        let is_confined = !effective.is_empty() && rights.is_in_namespace();
+        if (ids, effective) == (self.own, own.effective) && !is_confined {
             return work();
         }
         let groups: Vec<_> = rights.groups().iter().copied().map(Gid::from_raw).collect();
         set_thread_groups(&groups)?;
+        CONFINED.set(is_confined.then(|| rights.clone()));
         let outcome = set_file_ids(ids)
             .and_then(|()| set_capabilities(None, CapabilitySets { effective, ..own }))
             .and_then(|()| work());
+        CONFINED.set(None);
         set_capabilities(None, own)
             .and_then(|()| set_file_ids(self.own))
             .and_then(|()| set_thread_groups(&self.own_groups))
@@ -126,6 +136,56 @@ fn set_file_ids(Owner { uid, gid }: Owner) -> Result<()> {
     let set = || (setfsuid(uid.into()).as_raw(), setfsgid(gid.into()).as_raw());
     set();
     (set() == (uid, gid)).then_some(()).ok_or(Errno::PERM)
+}
+
+/// Call it for each file that a call touches. One whose owner lies outside the caller's user
+/// namespace costs the call its capabilities.
+pub fn confine_to(file: impl AsFd) -> Result<()> {
+    let Some(rights) = CONFINED.with_borrow(Clone::clone) else {
+        return Ok(());
+    };
+    let found = fstat(file)?;
+    if rights.capabilities_over(found.st_uid, found.st_gid) != 0 {
+        return Ok(());
+    }
+    CONFINED.set(None);
+    let effective = CapabilitySet::empty();
+    set_capabilities(
+        None,
+        CapabilitySets {
+            effective,
+            ..capabilities(None)?
+        },
+    )
+}
+
+/// For setting a mode. The root of a user namespace does that as the file's `owner`, which fails if
+/// the file has just been given to somebody outside. It could otherwise make that a set-uid program.
+pub fn as_owner_if_confined<T>(owner: Owner, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let is_inside =
+        |rights: &Arc<Rights>| rights.has_over(Capability::Fowner, owner.uid, owner.gid);
+    if CONFINED.with_borrow(Option::is_none) {
+        return work();
+    }
+    let before = capabilities(None)?;
+    let with = |effective| {
+        set_capabilities(
+            None,
+            CapabilitySets {
+                effective,
+                ..before
+            },
+        )
+    };
+    let is_inside = CONFINED.with_borrow(|rights| rights.as_ref().is_some_and(is_inside));
+    with(before.permitted)?;
+    let earlier = is_inside.then(|| (setfsuid(owner.uid.into()), setfsgid(owner.gid.into())));
+    let outcome = with(CapabilitySet::empty()).and_then(|()| work());
+    with(before.permitted)?;
+    if let Some((uid, gid)) = earlier {
+        (_, _) = (setfsuid(uid), setfsgid(gid));
+    }
+    with(before.effective).and(outcome)
 }
 
 /// For a step that the kernel takes on a caller's behalf, whatever the caller may do itself. A

@@ -70,8 +70,12 @@ impl LoadedInode for Inode {
         self.node.clone()
     }
 
-    fn take_outside_change(&self) -> bool {
-        self.node.take_outside_change()
+    fn outside_change(&self) -> Option<u32> {
+        self.node.outside_change()
+    }
+
+    fn note_caught_up(&self, change: u32) {
+        self.node.note_caught_up(change);
     }
 }
 

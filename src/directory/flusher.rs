@@ -18,13 +18,14 @@ use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags, fdatasync, openat};
 use rustix::io::Errno;
 
+use super::calls::LONGEST_LEASE;
 use super::descriptor::Descriptor;
 use super::node::Node;
 use super::source::{Source, flushes_at_any_sync};
 use super::threads::Threads;
 use crate::config::ClassId;
 use crate::device::{Device, Finished, Mailbox, Operation, Queue, Token};
-use crate::runtime::{Nanos, Runtime, SECOND};
+use crate::runtime::{Nanos, Runtime, SECOND, run_woken};
 
 /// ZFS has a cache of its own, from which only a sync of each file brings the data to the device.
 pub const FILES_FOR_FLUSH: usize = 8;
@@ -97,6 +98,10 @@ impl Shared {
         }
         let open = |it: Written| Some((it.node.upgrade()?, it.descriptor.upgrade()?, it.offset));
         for (node, descriptor, offset) in written.into_iter().filter_map(open) {
+            // A sync that is under way must be the one to hear of a failure.
+            let Ok(_no_sync) = node.write_outs().try_read_owned() else {
+                continue;
+            };
             let started = Instant::now();
             if let Err(errno) = self.sync_at(&descriptor, offset) {
                 node.note_loss(errno);
@@ -166,12 +171,19 @@ impl Device for Flusher {
 impl Queue for Flusher {
     fn push(&self, token: Token, operation: Operation) {
         assert!(matches!(operation, Operation::Flush), "all else is leased");
-        let shared = self.0.clone();
+        let (working, shared) = (self.0.clone(), self.0.clone());
+        let (sender, flushed) = oneshot::async_channel::<()>();
         self.0.threads.aside(ClassId::MAINTENANCE, move || {
-            shared.flush();
+            working.flush();
+            run_woken(|| drop(sender));
+        });
+        // No data depends on it, and one file whose server has stalled must not hold up all classes.
+        let due = self.0.runtime.now() + LONGEST_LEASE;
+        self.0.runtime.run_here(async move {
+            shared.runtime.until(due, flushed).await;
             // A failure belongs to one file, whose `fsync` reports it.
             let result = Ok(());
-            (shared.mailbox).deliver(Finished {
+            shared.mailbox.deliver(Finished {
                 token,
                 operation,
                 result,

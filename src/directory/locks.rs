@@ -194,10 +194,8 @@ fn reopen(
     holder: LockHolder,
 ) -> rustix::io::Result<Descriptor> {
     let access = fcntl_getfl(open)? & (OFlags::ACCMODE | OFlags::APPEND);
-    // A process may go on to lock through another descriptor, of another mode. But a program
-    // cannot be run below while it is open for writing.
-    let may_need_more =
-        matches!(holder, LockHolder::OfRanges(_)) && node.metadata().permissions & 0o111 == 0;
+    // A process may go on to lock through another descriptor, of another mode.
+    let may_need_more = matches!(holder, LockHolder::OfRanges(_));
     let reopen = |access| below.source.reopen(open, access);
     below.lasting(node, || {
         (reopen(if may_need_more { OFlags::RDWR } else { access }))

@@ -16,6 +16,7 @@
 mod attributes;
 mod backend;
 mod calls;
+mod closes;
 mod core;
 mod credentials;
 mod data;

@@ -1,13 +1,14 @@
 //! Calls that find, make, move and remove names.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
 use super::core::{Below, Core};
-use super::credentials::with_umask;
+use super::credentials::{confine_to, with_umask};
 use super::descriptor::Descriptor;
 use super::file::{Inode, stop_read_ahead};
 use super::node::Node;
@@ -16,10 +17,6 @@ use super::status::Status;
 use super::threads::CallKind;
 use crate::backend::{Kind, NewInode, OnTarget, Rename, Result};
 use crate::throttle::Pass;
-
-/// A file that loses its last name stays pinned until the kernel forgets it, so that an open which
-/// is on its way still finds it. A larger one is deleted at once, since its space is wanted.
-const MOST_PINNED_BYTES: u64 = 1 << 20;
 
 /// A name in a directory, in a form that a call can take to its thread.
 #[derive(Clone)]
@@ -49,10 +46,15 @@ impl Name {
         below.find(&self.directory, directory, &self.bytes)
     }
 
+    fn give_to(&self, node: &Arc<Node>, below: &Below) {
+        // It fails only if directories have been moved below too. A look-up then mends the place.
+        _ = below.place(node, &self.directory, &self.bytes, Instant::now());
+    }
+
     /// What has the name now. Other calls can reach it through the descriptor while it moves.
     fn seize(&self, below: &Below, directory: &Descriptor) -> rustix::io::Result<Seized> {
-        let fd = pin(directory, &self.bytes)?;
-        let node = below.adopt(&self.directory, Some(&self.bytes), &fd)?;
+        let (as_of, fd) = (Instant::now(), pin(directory, &self.bytes)?);
+        let node = below.adopt(&self.directory, Some(&self.bytes), as_of, &fd)?;
         let ticket = below.core.budget.take(&below.payer).ok();
         let may_last = ticket.is_some();
         let descriptor = Arc::new(Descriptor::new(
@@ -77,6 +79,14 @@ struct Seized {
 }
 
 impl Seized {
+    /// Only in a sticky directory does the file's own owner matter.
+    fn confine_in(&self, name: &Name) -> rustix::io::Result<()> {
+        match name.directory.metadata().permissions & libc::S_ISVTX {
+            0 => Ok(()),
+            _ => confine_to(&self.descriptor),
+        }
+    }
+
     /// Calls `remove`, which takes a name of the file.
     fn lose_name(
         self,
@@ -94,9 +104,10 @@ impl Seized {
             return Ok(node.into());
         }
         node.changing(&descriptor, remove)?;
-        let is_small = node.metadata().allocated_bytes <= MOST_PINNED_BYTES;
+        // It stays pinned until the kernel forgets it. A request that is on its way then finds this
+        // file, and not a new one with its number.
         if node.has_no_name() {
-            node.keep((is_small && self.may_last).then_some(descriptor));
+            node.keep(self.may_last.then_some(descriptor));
         }
         Ok(node.into())
     }
@@ -159,8 +170,9 @@ fn make_file(
     let made = below.lasting(directory, || with_umask(new.umask, open))?;
     let made = Arc::new(made.writable_if(true));
     stop_read_ahead(&made);
-    let node = below.adopt(directory, name, &made)?;
+    let node = below.adopt(directory, name, Instant::now(), &made)?;
     node.share(&made);
+    node.settle();
     let made = Some(made);
     Ok(Inode { node, made })
 }
@@ -187,10 +199,8 @@ pub async fn link(core: &Arc<Core>, pass: &Pass, node: Arc<Node>, name: Name) ->
         if !node.mount.is_local {
             node.observe(&Status::of(&file)?);
         }
-        match node.place() {
-            Some(_) => Ok(()),
-            None => below.place(&node, &name.directory, &name.bytes),
-        }
+        name.give_to(&node, below);
+        Ok(())
     };
     core.call(pass, call, link).await
 }
@@ -201,6 +211,7 @@ pub async fn remove(core: &Arc<Core>, pass: &Pass, name: Name, how: AtFlags) -> 
     let remove = move |below: &Below| {
         let directory = name.reach(below)?;
         let seized = name.seize(below, &directory)?;
+        seized.confine_in(&name)?;
         seized.lose_name(|| fs::unlinkat(&directory, &*name.bytes, how))
     };
     core.call(pass, call, remove).await
@@ -228,11 +239,13 @@ pub async fn rename(
             Err(Errno::NOENT) => None,
             target => Some(target?).filter(|it| it.node.id != moved.node.id),
         };
+        moved.confine_in(&old)?;
+        target.iter().try_for_each(|it| it.confine_in(&new))?;
         let rename = || fs::renameat_with(&from, &*old.bytes, &to, &*new.bytes, flags);
         let replaced = match target {
             Some(target) if how.target == OnTarget::Exchange => {
                 rename()?;
-                _ = below.place(&target.node, &old.directory, &old.bytes);
+                old.give_to(&target.node, below);
                 None
             }
             Some(target) => Some(target.lose_name(rename)?),
@@ -241,8 +254,7 @@ pub async fn rename(
                 .changing(&moved.descriptor, rename)
                 .map(|()| None)?,
         };
-        // It fails only if directories have been moved below too. A look-up then mends the place.
-        _ = below.place(&moved.node, &new.directory, &new.bytes);
+        new.give_to(&moved.node, below);
         Ok(replaced)
     };
     core.call(pass, call, rename).await

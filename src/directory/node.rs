@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
-use std::time::Instant;
+use std::time::{Duration, Instant, SystemTime};
 
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
@@ -23,6 +23,8 @@ use crate::backend::{InodeId, Kind, Metadata, Owner};
 
 /// The least that the page cache below reads or writes.
 pub const PAGE_BYTES: u64 = 4096;
+/// The coarsest clock of a file system has this tick.
+const SETTLES_IN: Duration = Duration::from_secs(1);
 /// Each file has this much of the addresses by which the scheduler tells a seek from a stream.
 const ADDRESS_BITS: u32 = 40;
 
@@ -55,6 +57,7 @@ pub struct Mount {
 pub struct Place {
     pub directory: Arc<Node>,
     pub name: Arc<[u8]>,
+    pub as_of: Instant,
 }
 
 struct State {
@@ -63,7 +66,10 @@ struct State {
     metadata: Metadata,
     as_of: Instant,
     is_changing: bool,
-    has_outside_change: bool,
+    /// How many changes by others have been seen, and with how many the kernel has caught up.
+    outside_changes: (u32, u32),
+    /// Until a look after this time, each counts as having seen a change.
+    settles_at: Option<Instant>,
     descriptors: Vec<Weak<Descriptor>>,
     kept: Option<Arc<Descriptor>>,
     losses: Losses,
@@ -99,7 +105,8 @@ impl Node {
                 metadata: status.metadata,
                 as_of: status.as_of,
                 is_changing: false,
-                has_outside_change: false,
+                outside_changes: (0, 0),
+                settles_at: settling_time(status),
                 descriptors: Vec::new(),
                 kept: None,
                 losses: Losses::default(),
@@ -162,8 +169,13 @@ impl Node {
             .is_some_and(|it| Arc::ptr_eq(&it.directory, directory) && *it.name == *name)
     }
 
+    /// A look-up that a rename has overtaken changes nothing.
     pub fn set_place(&self, place: Place) {
-        let _old = self.state.lock().place.replace(place);
+        let mut state = self.state.lock();
+        let is_newer = (state.place.as_ref()).is_none_or(|known| known.as_of <= place.as_of);
+        let old = is_newer.then(|| state.place.replace(place));
+        drop(state);
+        drop(old);
     }
 
     /// Takes in a look at the file, unless a change through the mount may have come after it.
@@ -171,7 +183,14 @@ impl Node {
         let mut state = self.state.lock();
         if !state.is_changing && status.as_of >= state.as_of {
             let stamp = |it: &Metadata| (it.size, it.modified, it.changed);
-            state.has_outside_change |= stamp(&state.metadata) != stamp(&status.metadata);
+            let differs = stamp(&state.metadata) != stamp(&status.metadata);
+            if differs || state.settles_at.is_some() {
+                state.outside_changes.0 = state.outside_changes.0.wrapping_add(1);
+                state.settles_at = match differs {
+                    true => settling_time(status),
+                    false => state.settles_at.filter(|time| *time > status.as_of),
+                };
+            }
             (state.metadata, state.as_of) = (status.metadata, status.as_of);
         }
     }
@@ -201,12 +220,24 @@ impl Node {
         };
     }
 
-    pub fn note_outside_change(&self) {
-        self.state.lock().has_outside_change = true;
+    /// For a file that has just been made through the mount.
+    pub fn settle(&self) {
+        let mut state = self.state.lock();
+        (state.settles_at, state.outside_changes) = (None, (0, 0));
     }
 
-    pub fn take_outside_change(&self) -> bool {
-        std::mem::take(&mut self.state.lock().has_outside_change)
+    pub fn note_outside_change(&self) {
+        let (seen, _) = &mut self.state.lock().outside_changes;
+        *seen = seen.wrapping_add(1);
+    }
+
+    pub fn outside_change(&self) -> Option<u32> {
+        let (seen, caught_up) = self.state.lock().outside_changes;
+        (seen != caught_up).then_some(seen)
+    }
+
+    pub fn note_caught_up(&self, change: u32) {
+        self.state.lock().outside_changes.1 = change;
     }
 
     /// Lets other calls reach the file through `descriptor` for as long as that lives.
@@ -275,6 +306,13 @@ impl Node {
         losses.is_reported |= is_new;
         losses.last.filter(|_| is_new).map_or(Ok(()), Err)
     }
+}
+
+/// Times tell a change only if it comes in a later tick of the clock than the last, and they move
+/// before the data does. So a file that has just been changed may change further unseen.
+fn settling_time(status: &Status) -> Option<Instant> {
+    let age = SystemTime::now().duration_since(status.metadata.changed.into());
+    (age.unwrap_or_default() < SETTLES_IN).then(|| status.as_of + SETTLES_IN)
 }
 
 impl Drop for Node {

@@ -11,6 +11,7 @@ use std::collections::VecDeque;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
+use std::time::Instant;
 
 use nix::mount::MsFlags;
 use parking_lot::Mutex;
@@ -36,6 +37,7 @@ pub struct Nodes {
     pub root: Arc<Node>,
     /// Those of the qosfs mount. A mount in the source that has more cannot be entered.
     restrictions: MsFlags,
+    restrictions_in_use: Mutex<MsFlags>,
     table: Arc<Table>,
     generations: AtomicU32,
     /// In the order in which they were opened.
@@ -51,10 +53,10 @@ impl Nodes {
         let (table, fd) = (Arc::<Table>::default(), source.root());
         let status = Status::of(fd)?;
         let mount = Mount {
-            id: status.mount,
+            id: status.slot.mount,
             is_local: is_local(fd)?,
         };
-        let identity = Identity::of(&status, fd, b"");
+        let identity = Identity::of(&status, fd);
         let root = Arc::new(Node::new(
             &table,
             (InodeId::ROOT, 0),
@@ -66,6 +68,7 @@ impl Nodes {
         root.keep(Some(descriptor.into()));
         table.insert(root.id, Arc::downgrade(&root));
         Ok(Self {
+            restrictions_in_use: source.restrictions().into(),
             source,
             mounts: Mutex::new(vec![root.clone()]),
             root,
@@ -86,6 +89,10 @@ impl Nodes {
         slot.id_beside(self.root.identity.slot)
     }
 
+    pub fn restrictions_in_use(&self) -> MsFlags {
+        *self.restrictions_in_use.lock()
+    }
+
     pub fn mounts(&self) -> Vec<Arc<Node>> {
         self.mounts.lock().clone()
     }
@@ -93,29 +100,31 @@ impl Nodes {
     /// The node of `name` in `directory`, which `fd` leads to.
     pub fn find(&self, directory: &Arc<Node>, fd: impl AsFd, name: &[u8]) -> Result<Arc<Node>> {
         let status = Status::at(&fd, name)?;
-        if status.mount != directory.mount.id {
-            return self.adopt(directory, Some(name), pin(fd, name)?);
-        }
-        let node = self.node_for(Identity::of(&status, fd, name), directory.mount, &status);
-        self.place(&node, directory, name).map(|()| node)
+        let is_on_same_mount = status.slot.mount == directory.mount.id;
+        let Some(identity) = Identity::by_birth(&status).filter(|_| is_on_same_mount) else {
+            return self.adopt(directory, Some(name), status.as_of, pin(fd, name)?);
+        };
+        let node = self.node_for(identity, directory.mount, &status);
+        (self.place(&node, directory, name, status.as_of)).map(|()| node)
     }
 
-    /// The node of the file `fd`, which has just been opened or made in `directory`.
+    /// The node of the file `fd`, which has been opened or made in `directory` since `as_of`.
     pub fn adopt(
         &self,
         directory: &Arc<Node>,
         name: Option<&[u8]>,
+        as_of: Instant,
         fd: impl AsFd,
     ) -> Result<Arc<Node>> {
         let status = Status::of(&fd)?;
-        let is_top = status.mount != directory.mount.id;
+        let is_top = status.slot.mount != directory.mount.id;
         let mount = match is_top {
             true => self.enter_mount(&status, &fd, name.unwrap_or_default())?,
             false => directory.mount,
         };
-        let node = self.node_for(Identity::of(&status, fd, b""), mount, &status);
+        let node = self.node_for(Identity::of(&status, fd), mount, &status);
         if let Some(name) = name {
-            self.place(&node, directory, name)?;
+            self.place(&node, directory, name, as_of)?;
         }
         if is_top && node.is_directory() {
             let mut mounts = self.mounts.lock();
@@ -126,8 +135,8 @@ impl Nodes {
     }
 
     fn enter_mount(&self, status: &Status, fd: impl AsFd, name: &[u8]) -> Result<Mount> {
-        let lacking = restrictions_of(&fd)? - self.restrictions;
-        if !lacking.is_empty() {
+        let needed = restrictions_of(&fd)?;
+        if !self.restrictions.contains(needed) {
             log::warn!(
                 "`{}` stays closed, since it is mounted with nosuid, nodev, noexec or nosymfollow; \
                  give the qosfs mount the same options",
@@ -135,8 +144,9 @@ impl Nodes {
             );
             return Err(Errno::ACCESS);
         }
+        *self.restrictions_in_use.lock() |= needed;
         Ok(Mount {
-            id: status.mount,
+            id: status.slot.mount,
             is_local: is_local(fd)?,
         })
     }
@@ -160,17 +170,28 @@ impl Nodes {
         node
     }
 
-    pub fn place(&self, node: &Arc<Node>, directory: &Arc<Node>, name: &[u8]) -> Result<()> {
+    /// The file has had that name at some time since `as_of`.
+    pub fn place(
+        &self,
+        node: &Arc<Node>,
+        directory: &Arc<Node>,
+        name: &[u8],
+        as_of: Instant,
+    ) -> Result<()> {
         if node.is_at(directory, name) {
             return Ok(());
         }
         let is_new = node.place().is_none() && node.id != InodeId::ROOT;
-        let _only_move = (node.is_directory() && !is_new).then(|| self.moving.lock());
-        if _only_move.is_some() && ancestry(directory).any(|above| Arc::ptr_eq(&above, node)) {
+        let only_move = (node.is_directory() && !is_new).then(|| self.moving.lock());
+        if only_move.is_some() && ancestry(directory).any(|above| Arc::ptr_eq(&above, node)) {
             return Err(Errno::LOOP);
         }
         let (directory, name) = (directory.clone(), name.into());
-        node.set_place(Place { directory, name });
+        node.set_place(Place {
+            directory,
+            name,
+            as_of,
+        });
         Ok(())
     }
 
@@ -225,11 +246,13 @@ impl Nodes {
             Err(Errno::ACCESS) if has_other_ways() => {
                 with_capability(CapabilitySet::DAC_READ_SEARCH, || pin(directory, name))
             }
+            // The caller may know it by a newer name. A look-up gives the refusal if it is due.
+            Err(Errno::ACCESS) => Err(Errno::STALE),
             pinned => pinned,
         };
         let fd = fd.map_err(stale_if_missing)?;
         let status = Status::of(&fd)?;
-        if Identity::of(&status, &fd, b"") != node.identity {
+        if Identity::of(&status, &fd) != node.identity {
             return Err(Errno::STALE);
         }
         node.observe(&status);

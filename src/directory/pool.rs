@@ -52,9 +52,9 @@ impl Pool {
 
     pub fn start(&self, class: ClassId, job: impl FnOnce() + Send + 'static) {
         let mut state = self.0.state.lock();
-        let is_full = state.running >= THREADS_IN_ALL;
+        let is_full = state.is_full_for(class);
         let lane = state.lanes.entry(class).or_default();
-        if lane.running >= if is_full { 1 } else { THREADS_PER_CLASS } {
+        if is_full {
             return lane.waiting.push_back(Box::new(job));
         }
         lane.running += 1;
@@ -71,6 +71,11 @@ impl Pool {
             log::warn!("a call waits, since no thread can be started for it: {error}");
             self.0.state.lock().threads -= 1;
         }
+    }
+
+    /// Whether a new job of the class would have to wait.
+    pub fn is_full_for(&self, class: ClassId) -> bool {
+        self.0.state.lock().is_full_for(class)
     }
 
     fn add_thread(&self) -> io::Result<()> {
@@ -99,6 +104,11 @@ impl Shared {
 }
 
 impl State {
+    fn is_full_for(&self, class: ClassId) -> bool {
+        (self.lanes.get(&class))
+            .is_some_and(|lane| lane.running >= THREADS_PER_CLASS || self.running >= THREADS_IN_ALL)
+    }
+
     fn end_job(&mut self, class: ClassId) {
         let lane = self.lanes.get_mut(&class).expect("the class has a job");
         if let Some(next) = lane.waiting.pop_front() {

@@ -16,6 +16,8 @@ use crate::runtime::{MILLISECOND, Nanos, SECOND};
 use crate::stats::{DeviceSnapshot, Snapshot, SpaceSnapshot, seconds};
 use crate::throttle::Pass;
 
+/// All classes get the answers, so none of them may hold a question up with its debt.
+const PAYER: ClassId = ClassId::MAINTENANCE;
 const SPACE_LASTS: Nanos = 2 * SECOND;
 const PATIENCE_FOR_ROOT: Nanos = 250 * MILLISECOND;
 /// Syncing or deleting a large file can take seconds on a device that works.
@@ -47,17 +49,16 @@ impl Report {
         Ok(report)
     }
 
-    pub async fn refresh_root(self: &Arc<Self>, pass: &Pass) -> Result<()> {
-        let (core, pass) = (self.core.clone(), pass.clone());
+    pub async fn refresh_root(self: &Arc<Self>) -> Result<()> {
+        let (core, pass) = (self.core.clone(), Pass::of(PAYER));
         let root = vec![core.nodes.root.clone()];
         let refresh = async move { attributes::refresh(&core, &pass, root).await };
         self.unless_overdue(refresh).await.unwrap_or(Ok(()))
     }
 
-    pub async fn root_acl(self: &Arc<Self>, pass: &Pass) -> Result<Bytes> {
+    pub async fn root_acl(self: &Arc<Self>) -> Result<Bytes> {
         let (report, root) = (self.clone(), self.core.nodes.root.clone());
-        // Others get the answer too, so it must not be that this caller was killed.
-        let pass = Pass::of(pass.class);
+        let pass = Pass::of(PAYER);
         let read = async move {
             let acl = attributes::xattr(&report.core, &pass, root, ACCESS_ACL.to_vec()).await;
             *report.root_acl.lock() = acl;
@@ -133,7 +134,7 @@ impl Report {
 
 async fn follow_space(report: Weak<Report>) {
     while let Some(report) = report.upgrade() {
-        let (core, pass) = (&report.core, Pass::of(ClassId::MAINTENANCE));
+        let (core, pass) = (&report.core, Pass::of(PAYER));
         if let Ok(space) = attributes::statfs(core, &pass, core.nodes.root.clone()).await {
             *report.space.lock() = space;
         }

@@ -15,6 +15,8 @@ const FIRST_MADE_UP: u64 = InodeId::FIRST_RESERVED.0 / 2;
 /// A file's place in the tables below, which a later file may get too.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Slot {
+    /// The same file may be allowed less through another mount, so there it counts as another.
+    pub mount: u64,
     pub device: u64,
     pub number: u64,
 }
@@ -22,7 +24,6 @@ pub struct Slot {
 #[derive(Clone, Copy)]
 pub struct Status {
     pub slot: Slot,
-    pub mount: u64,
     /// Its ids and its generation are yet to be filled in.
     pub metadata: Metadata,
     /// Just before the question was asked.
@@ -74,12 +75,12 @@ impl Status {
             parent: InodeId::ROOT,
         };
         let slot = Slot {
+            mount: found.stx_mnt_id,
             device: makedev(found.stx_dev_major, found.stx_dev_minor),
             number: found.stx_ino,
         };
         Ok(Self {
             slot,
-            mount: found.stx_mnt_id,
             metadata,
             as_of,
         })
@@ -96,25 +97,28 @@ pub struct Identity {
 }
 
 impl Identity {
-    /// `status` is that of `name` in `fd`, or with no name that of `fd` itself.
-    pub fn of(status: &Status, fd: impl AsFd, name: &[u8]) -> Self {
-        let birth = status.metadata.created;
-        let has_birth = birth != Timestamp::default();
+    /// `status` is that of `fd`.
+    pub fn of(status: &Status, fd: impl AsFd) -> Self {
+        Self::by_birth(status).unwrap_or_else(|| Self::with_handle(status, hash_of_handle(fd)))
+    }
+
+    /// `None` where files have no time of birth.
+    pub fn by_birth(status: &Status) -> Option<Self> {
+        (status.metadata.created != Timestamp::default()).then(|| Self::with_handle(status, 0))
+    }
+
+    fn with_handle(status: &Status, handle: u64) -> Self {
         Self {
             slot: status.slot,
             kind: status.metadata.kind,
-            birth,
-            handle: if has_birth {
-                0
-            } else {
-                hash_of_handle(fd, name)
-            },
+            birth: status.metadata.created,
+            handle,
         }
     }
 }
 
 /// A file handle has a generation in it. It is 0 where there are no handles that last.
-fn hash_of_handle(fd: impl AsFd, name: &[u8]) -> u64 {
+fn hash_of_handle(fd: impl AsFd) -> u64 {
     /// The kinds that FUSE makes, which change whenever the kernel has forgotten the file.
     const OF_FUSE: [i32; 2] = [0x81, 0x82];
     #[repr(C)]
@@ -128,12 +132,12 @@ fn hash_of_handle(fd: impl AsFd, name: &[u8]) -> u64 {
         kind: 0,
         bytes: [0; _],
     };
-    let (name, mut mount) = ([name, b"\0"].concat(), 0i32);
+    let mut mount = 0i32;
     // SAFETY: the name ends in a zero, and the handle has the room that it announces.
     let failure = unsafe {
         let (fd, how) = (fd.as_fd().as_raw_fd(), libc::AT_EMPTY_PATH);
         let call = libc::SYS_name_to_handle_at;
-        libc::syscall(call, fd, name.as_ptr(), &mut handle, &mut mount, how)
+        libc::syscall(call, fd, c"".as_ptr(), &mut handle, &mut mount, how)
     };
     match failure == 0 && !OF_FUSE.contains(&handle.kind) {
         true => XxHash3_64::oneshot(&handle.bytes),
@@ -146,10 +150,10 @@ impl Slot {
     /// subvolumes would clash with these, so they get a hash.
     pub fn number_beside(self, root: Self) -> u64 {
         let usable = InodeId::ROOT.0 + 1..FIRST_MADE_UP;
-        if self.device == root.device && usable.contains(&self.number) {
+        if (self.mount, self.device) == (root.mount, root.device) && usable.contains(&self.number) {
             return self.number;
         }
-        let bytes = [self.device, self.number].map(u64::to_le_bytes);
+        let bytes = [self.mount, self.device, self.number].map(u64::to_le_bytes);
         FIRST_MADE_UP | (XxHash3_64::oneshot(bytes.as_flattened()) % FIRST_MADE_UP)
     }
 

@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
 use rustix::fs::{OFlags, fdatasync, fsync, syncfs};
-use rustix::io::Errno;
+use rustix::io::{Errno, fcntl_dupfd_cloexec};
 use rustix::thread::CapabilitySet;
 
 use super::calls::{Turn, Work};
@@ -16,6 +16,7 @@ use super::credentials::with_capability;
 use super::dirty::total;
 use super::file::File;
 use super::node::{Node, PAGE_BYTES};
+use super::source::from_nix;
 use super::threads::CallKind;
 use super::write_back::WriteBack;
 use crate::backend::{Error, Result, StorageError};
@@ -69,9 +70,11 @@ impl Syncs {
         let nodes = self.write_back.dirty_nodes();
         // The kernel has told a failure of these to the daemon, but tells `syncfs` too.
         for nodes in nodes.chunks(MOST_FILES_AT_ONCE) {
-            let mut wave = Vec::new();
+            let (mut wave, mut guards) = (Vec::new(), Vec::new());
             for node in nodes {
-                wave.extend(self.write_back.take_file(node).await.0);
+                let (dirty, alone) = self.write_back.take_file(node).await;
+                wave.extend(dirty);
+                guards.push(alone);
             }
             (self
                 .write_back
@@ -98,6 +101,25 @@ impl Syncs {
             .writer
             .write_out(pass.class, Urgency::Awaited, &dirty))
         .await;
+    }
+
+    /// Does what the file system below does at each `close`, and gives its error.
+    pub async fn send_to_server(&self, pass: &Pass, file: &File) -> Result<()> {
+        let (node, descriptor) = (file.node(), file.descriptor()?);
+        // An exiting process has to wait for this too.
+        let pass = &Pass {
+            fate: None,
+            ..pass.clone()
+        };
+        self.write_out(pass, node).await;
+        let close =
+            move || nix::unistd::close(fcntl_dupfd_cloexec(&descriptor, 0)?).map_err(from_nix);
+        let closed = (self
+            .core
+            .calls
+            .at_once(pass, node.call(CallKind::Sync), close))
+        .await;
+        closed.and(file.report_losses())
     }
 
     /// A caller may have changed a directory that it cannot read.

@@ -110,6 +110,14 @@ impl Threads {
         self.start(class, CallKind::Background, false, work, |(), _| {});
     }
 
+    pub async fn until_one_is_free(&self, class: ClassId) {
+        if self.pool.is_full_for(class) {
+            let (sender, has_started) = oneshot::async_channel::<()>();
+            self.pool.start(class, move || drop(sender));
+            _ = has_started.await;
+        }
+    }
+
     /// For how long the oldest call has been under way.
     pub fn longest_call(&self) -> Nanos {
         let oldest = self.starts.lock().iter().map(|(_, start)| *start).min();

@@ -176,6 +176,83 @@ fn a_commit_that_is_given_up_or_never_ends_keeps_nobody_out() {
     runtime.block_on(dispatcher.stop());
 }
 
+/// Has the classes `low` and `high`, of the weights 20 and 80.
+fn with_two_classes(runtime: &Runtime) -> (Arc<Dispatcher>, [ClassId; 2]) {
+    let config = Config::parse("class.low.weight = 20\nclass.high.weight = 80").unwrap();
+    let device = SimulatedDevice::modelled(Model::Instant, SIZE);
+    let (scheduling, stats) = (qos::Scheduling::default(), Arc::default());
+    let dispatcher = Dispatcher::start(runtime.clone(), device, &config, &scheduling, stats);
+    let classes = ["low", "high"].map(|name| config.class_named(name).unwrap());
+    (dispatcher.unwrap().into(), classes)
+}
+
+/// How a process uses a disk that the scheduler cannot see.
+#[derive(Clone, Copy)]
+enum Way {
+    ByLeases,
+    AsDebt,
+}
+
+/// Gives the part of the disk's time that `high` gets, with one process beside four of `low`.
+fn share_of_unseen_disk(way_of_low: Way) -> f64 {
+    let runtime = Runtime::simulated(0);
+    let (dispatcher, [low, high]) = with_two_classes(&runtime);
+    let disk = Arc::new(tokio::sync::Mutex::new([0; 2]));
+    let start = |(class, way, cost): (ClassId, Way, Nanos)| {
+        let (clock, dispatcher, disk) = (runtime.clone(), dispatcher.clone(), disk.clone());
+        runtime.spawn(async move {
+            loop {
+                let (tag, offset) = (Tag::new(class, Urgency::Awaited), clock.random() >> 20);
+                let lease = match way {
+                    Way::ByLeases => Some(dispatcher.lease(tag, Action::Read, offset, BLOCK).await),
+                    Way::AsDebt => None,
+                };
+                dispatcher.pay_debt(class).await;
+                let mut times = disk.lock().await;
+                clock.sleep(cost).await;
+                times[usize::from(class == high)] += cost;
+                if lease.is_none() {
+                    dispatcher.charge(class, cost, 0);
+                }
+            }
+        })
+    };
+    let of_low = [(low, way_of_low, 9 * MILLISECOND); 4];
+    let all = of_low
+        .into_iter()
+        .chain([(high, Way::ByLeases, 4 * MILLISECOND)]);
+    let _processes: Vec<_> = all.map(start).collect();
+    runtime.block_on(runtime.sleep(30 * SECOND));
+    let [of_low, of_high] = *runtime.block_on(disk.lock());
+    assert!(of_low + of_high > 27 * SECOND, "the disk stood idle");
+    of_high as f64 / (of_low + of_high) as f64
+}
+
+#[test]
+fn work_that_the_scheduler_cannot_see_is_shared_by_the_time_of_its_leases_or_its_debt() {
+    let share = share_of_unseen_disk(Way::ByLeases);
+    assert!((0.77..0.83).contains(&share), "{share}");
+    let share = share_of_unseen_disk(Way::AsDebt);
+    assert!((0.7..0.85).contains(&share), "{share}");
+}
+
+#[test]
+fn leases_that_were_merged_end_with_the_last_even_if_some_were_given_up() {
+    let (runtime, _, dispatcher, _) = simulated(Model::Hdd);
+    let lease = |block| Box::pin(dispatcher.lease(tag(), Action::Write, block * BLOCK, BLOCK));
+    let ahead = [1000, 2000, 3000].map(|block| runtime.spawn(lease(block)));
+    runtime.block_on(runtime.sleep(MILLISECOND));
+    let mut neighbours: Vec<_> = (0..3).map(|block| runtime.spawn(lease(block))).collect();
+    runtime.block_on(runtime.sleep(MILLISECOND));
+    assert!(!neighbours.iter().any(|waiting| waiting.is_finished()));
+    runtime.block_on(neighbours.remove(1).cancel());
+    for lease in ahead.into_iter().chain(neighbours) {
+        drop(runtime.block_on(lease));
+    }
+    runtime.block_on(dispatcher.stop());
+    assert_eq!(dispatcher.traffic().write_bytes, 6 * BLOCK);
+}
+
 #[test]
 fn a_bad_address_is_an_error() {
     let (runtime, _, dispatcher, _) = simulated(Model::Hdd);

@@ -123,11 +123,20 @@ impl<B: Backend> OpenFiles<B> {
         let may_be_shared_library =
             || inode.metadata().permissions & 0o111 != 0 && self.known.is_open(inode.id());
         // A foreign backend has a page cache of its own, so what is only written needs no second.
-        let needs_no_cache = (self.backend.foreign()).is_some_and(|it| it.recheck == 0 || !reads);
+        let foreign = self.backend.foreign();
+        let needs_no_cache = foreign.is_some_and(|it| it.recheck == 0 || !reads);
+        // It appends each piece of a write by itself, and only the cache sends those in order.
+        let needs_order = foreign.is_some() && flags & libc::O_APPEND != 0;
         let is_direct = (opener.spares_page_cache || needs_no_cache)
+            && !needs_order
             && self.maps_direct_files.load(Ordering::Relaxed)
             && !(is_program(flags) || reads && may_be_shared_library());
-        let drops_pages = inode.take_outside_change()
+        let outside_change = inode.outside_change();
+        // Another open file could use the pages before this open has dropped them.
+        if let Some(change) = outside_change.filter(|_| !self.known.is_open(inode.id())) {
+            inode.note_caught_up(change);
+        }
+        let drops_pages = outside_change.is_some()
             || reads && !opener.spares_page_cache && self.counts_reads.load(Ordering::Relaxed);
         let mut how = FopenFlags::empty();
         how.set(FopenFlags::FOPEN_DIRECT_IO, is_direct);

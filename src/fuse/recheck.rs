@@ -60,9 +60,12 @@ pub async fn catch_up<B: Backend>(
     inodes: &[B::Inode],
 ) -> Result<()> {
     let refreshed = server.backend.refresh(pass, inodes).await;
-    for inode in inodes.iter().filter(|inode| inode.take_outside_change()) {
-        let cache = server.page_cache.clone();
-        (cache.drop_pages(pass.class, inode.id(), 0..MAX_FILE_BYTES)).await?;
+    for inode in inodes {
+        if let Some(change) = inode.outside_change() {
+            let cache = server.page_cache.clone();
+            (cache.drop_pages(pass.class, inode.id(), 0..MAX_FILE_BYTES)).await?;
+            inode.note_caught_up(change);
+        }
     }
     Ok(refreshed?)
 }

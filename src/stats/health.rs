@@ -70,8 +70,12 @@ impl Snapshot {
     fn warnings(&self, installed_version: &str) -> Vec<String> {
         let failing = self.devices.iter().filter(|device| device.errors > 0);
         let mut warnings = first_few(failing.map(|device| {
+            let remedy = match self.over {
+                None => "run `qosfs scrub`",
+                Some(_) => "check its file system",
+            };
             format!(
-                "device errors on {}: {}, so run `qosfs scrub`",
+                "device errors on {}: {}, so {remedy}",
                 device.path, device.errors
             )
         }));

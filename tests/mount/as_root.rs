@@ -3,19 +3,12 @@
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::PermissionsExt;
 
-use nix::unistd::{setgid, setgroups, setuid};
-
 use crate::harness::*;
 
 const NOBODY: u32 = 65534;
 
 fn as_nobody(work: impl FnOnce()) {
-    Tenant::run("nobody", || {
-        setgroups(&[]).unwrap();
-        setgid(NOBODY.into()).unwrap();
-        setuid(NOBODY.into()).unwrap();
-        work();
-    });
+    Tenant::run_as(NOBODY, &[], work);
 }
 
 /// Runs a shell `script` in a mount namespace of its own, with the binary, image and directory

@@ -241,3 +241,22 @@ mod as_root {
             .fails_saying(&["run it as root"]);
     }
 }
+
+#[test]
+#[ignore = "needs root"]
+fn as_root_a_benchmark_runs_over_other_file_systems_and_beside_plain_ext4() {
+    for (below, is_compared) in [("ext4", true), ("share", false)] {
+        let options = ["writes", "--processes", "1", "--over", below];
+        let (_, Results { text, phases, .. }) = run_until(&options, every_load_made_calls);
+        assert!(
+            text.contains("qosfs over") && text.contains(below),
+            "{text}"
+        );
+        assert_eq!(
+            text.contains("that plain ext4 gives"),
+            is_compared,
+            "{text}"
+        );
+        assert!(written_bytes(&phases[0], "high") > 0);
+    }
+}

@@ -17,6 +17,7 @@ mod harness;
 mod health;
 mod kernel;
 mod open_files;
+mod over;
 mod overrides;
 mod page_cache;
 mod pools;

@@ -36,7 +36,8 @@ pub async fn serve<B: Mountable>(
         Request::Sync => to_value(sync(mounted, call, job, is_privileged).await?)?,
         Request::SyncForUnmount => to_value(mounted.sync_for_unmount().await?)?,
         Request::CheckRemount(wishes) => {
-            to_value(mounted.follower.check_remount(&wishes, &mounted.options)?)?
+            mounted.follower.check_remount(&wishes, &mounted.options)?;
+            to_value(call.backend.required_flags().map(|flags| flags.bits()))?
         }
         Request::CompleteRemount => to_value(mounted.follower.complete_remount().await?)?,
         Request::Scrub => {

@@ -79,8 +79,8 @@ pub async fn write<B: Backend>(
         true => Route::Direct,
         false => Route::PageCache,
     };
-    // The pieces of one call with O_DIRECT come in any order, so only the kernel can place them.
-    pass.appends = flags.0 & (libc::O_APPEND | libc::O_DIRECT) == libc::O_APPEND;
+    // The pieces of a direct write come in any order, so only the kernel can place them.
+    pass.appends = flags.0 & libc::O_APPEND != 0 && route == Route::PageCache;
     pass.is_unbuffered = route == Route::Direct && flags.0 & libc::O_DIRECT == 0;
     let (payload, entering) = park(&call, &pass, route, bytes.start, payload)?;
     let lodging = entering.await?;

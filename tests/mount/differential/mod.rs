@@ -125,15 +125,16 @@ fn wait_for_a_tick_after(metadata: &Metadata) {
     }
 }
 
-/// ext4 calls a preallocated block data while it happens to be cached.
-fn without_cached_zeros(theirs: Outcome, ours: &Outcome, file: &File) -> Outcome {
+/// ext4 calls a preallocated block data while it happens to be cached. So of the blocks that were
+/// `found`, those of zeros count only if they are among the `sure` ones.
+fn without_cached_zeros(found: Outcome, sure: &[u64], file: &File) -> Outcome {
     let is_zeros = |block: u64| {
         let mut bytes = [0; BLOCK];
         file.read_at(&mut bytes, block * BLOCK as u64).unwrap();
         bytes == [0; BLOCK]
     };
-    let counts = |block: &u64| ours.iter().flatten().any(|it| it == block) || !is_zeros(*block);
-    Ok(theirs?.into_iter().filter(counts).collect())
+    let counts = |block: &u64| sure.contains(block) || !is_zeros(*block);
+    Ok(found?.into_iter().filter(counts).collect())
 }
 
 /// `kind` is that of the reference.
@@ -164,10 +165,13 @@ fn run(volume: &Volume, kind: &str, seed: u64) {
         let before = (rng.bool() && !leeway.has_unwritten_stores).then(stat);
         before.iter().flatten().for_each(wait_for_a_tick_after);
 
-        let [ours, mut theirs] = workers[who].each_mut().map(|it| it.carry_out(step_seed));
+        let [mut ours, mut theirs] = workers[who].each_mut().map(|it| it.carry_out(step_seed));
         let reference = open_quietly(plain.dir(), file);
         if let Operation::FindData(_) = operation {
-            theirs = without_cached_zeros(theirs, &ours, &reference);
+            if volume.is_over {
+                ours = without_cached_zeros(ours, &[], &reference);
+            }
+            theirs = without_cached_zeros(theirs, ours.as_deref().unwrap_or(&[]), &reference);
         }
         assert_eq!(ours, theirs, "{}", story());
         if let Ok(result) = ours {

@@ -1,6 +1,7 @@
 //! A file system of the kernel's own, on a loop device unless it is tmpfs. Only root can make one.
 
 use std::fs::File;
+use std::os::fd::AsRawFd;
 use std::path::Path;
 
 use super::{Run, Volume, command};
@@ -38,6 +39,23 @@ impl KernelFs {
         }
         mount.args([&place.image, &place.dir]).succeeds();
         Self(place)
+    }
+
+    /// Drops all that is not on the device, as a power cut would, and mounts it again. For ext4.
+    pub fn cut_power(&self) {
+        const SHUT_DOWN: libc::c_ulong = 0x8004_587d;
+        const WITHOUT_JOURNAL: u32 = 2;
+        let root = File::open(self.dir()).unwrap();
+        // SAFETY: the call only reads the number.
+        assert_eq!(
+            unsafe { libc::ioctl(root.as_raw_fd(), SHUT_DOWN, &WITHOUT_JOURNAL) },
+            0
+        );
+        drop(root);
+        self.0.unmount_plainly();
+        command("mount")
+            .args([&self.0.image, &self.0.dir])
+            .succeeds();
     }
 
     pub fn dir(&self) -> &Path {

@@ -9,7 +9,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
-use nix::unistd::{ForkResult, Pid, fork};
+use nix::unistd::{ForkResult, Pid, fork, setgid, setgroups, setuid};
 
 use super::wait_until;
 
@@ -44,6 +44,18 @@ impl Tenant {
     #[track_caller]
     pub fn run(name: &str, work: impl FnOnce()) {
         Self::start(name, work).succeeds();
+    }
+
+    /// For root: runs `work` as the user `uid`, in the group of that number and in `groups`.
+    #[track_caller]
+    pub fn run_as(uid: u32, groups: &[u32], work: impl FnOnce()) {
+        let groups: Vec<_> = groups.iter().map(|&gid| gid.into()).collect();
+        Self::run("user", || {
+            setgroups(&groups).unwrap();
+            setgid(uid.into()).unwrap();
+            setuid(uid.into()).unwrap();
+            work();
+        });
     }
 
     pub fn pid(&self) -> Pid {

@@ -4,6 +4,7 @@ mod blkdev;
 mod dead;
 mod environment;
 mod fstab;
+mod over;
 mod remount;
 
 use std::process::Command;
