@@ -177,7 +177,8 @@ pub trait Backend: Clone + Send + Sync + 'static {
     /// ACLs are among the xattrs, with the names and the form that Linux gives them.
     fn xattr(&self, pass: &Pass, inode: &Self::Inode, name: &[u8]) -> impl Eventually<Bytes>;
 
-    /// All names, `trusted.*` among them. The caller hides those from the unprivileged.
+    /// All names, `trusted.*` among them. The caller hides those from the unprivileged, unless the
+    /// backend is foreign and has asked with their rights.
     fn xattr_names(&self, pass: &Pass, inode: &Self::Inode) -> impl Eventually<Vec<Vec<u8>>>;
 
     /// An access ACL sets the mode too.

@@ -79,11 +79,15 @@ impl Rights {
     pub fn capabilities_over(&self, uid: u32, gid: u32) -> u64 {
         /// CAP_CHOWN to CAP_FSETID, and CAP_SETFCAP. A user namespace gives no others over a file.
         const OVER_FILES: u64 = 0b11111 | 1 << 31;
-        match (!self.is_in_namespace(), self.maps(uid, gid)) {
-            (true, _) => self.capabilities,
-            (false, true) => self.capabilities & OVER_FILES,
-            (false, false) => 0,
-        }
+        let counting = if !self.is_in_namespace() {
+            u64::MAX
+        } else if self.maps(uid, gid) {
+            OVER_FILES
+        } else {
+            // To stand in for the owner, the group does not matter.
+            u64::from(covers(&self.mapped_uids, uid)) << Capability::Fowner as u32
+        };
+        self.capabilities & counting
     }
 
     pub fn is_in_namespace(&self) -> bool {
@@ -91,13 +95,16 @@ impl Rights {
     }
 
     fn maps(&self, uid: u32, gid: u32) -> bool {
-        let covers = |ranges: &[Range<u64>], id: u32| ranges.iter().any(|r| r.contains(&id.into()));
         covers(&self.mapped_uids, uid) && covers(&self.mapped_gids, gid)
     }
 
     fn holds(&self, capability: Capability) -> bool {
         capability.is_among(self.capabilities)
     }
+}
+
+fn covers(ranges: &[Range<u64>], id: u32) -> bool {
+    ranges.iter().any(|range| range.contains(&id.into()))
 }
 
 /// Each line of a map has an id inside the namespace, the same id outside, and a count. Outside

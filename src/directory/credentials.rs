@@ -21,7 +21,7 @@ use rustix::thread::{
 
 use super::source::from_nix;
 use crate::backend::Owner;
-use crate::classify::{Caller, Capability, Rights};
+use crate::classify::{Caller, Rights};
 
 /// The kernel's own check covers rights that a thread has given up within this time.
 const RIGHTS_LAST: Duration = Duration::from_millis(500);
@@ -144,30 +144,20 @@ pub fn confine_to(file: impl AsFd) -> Result<()> {
     let Some(rights) = CONFINED.with_borrow(Clone::clone) else {
         return Ok(());
     };
-    let found = fstat(file)?;
-    if rights.capabilities_over(found.st_uid, found.st_gid) != 0 {
-        return Ok(());
-    }
-    CONFINED.set(None);
-    let effective = CapabilitySet::empty();
-    set_capabilities(
-        None,
-        CapabilitySets {
-            effective,
-            ..capabilities(None)?
-        },
-    )
+    let (found, now) = (fstat(file)?, capabilities(None)?);
+    let held = rights.capabilities_over(found.st_uid, found.st_gid);
+    let effective = now.effective & CapabilitySet::from_bits_retain(held);
+    set_capabilities(None, CapabilitySets { effective, ..now })
 }
 
 /// For setting a mode. The root of a user namespace does that as the file's `owner`, which fails if
 /// the file has just been given to somebody outside. It could otherwise make that a set-uid program.
 pub fn as_owner_if_confined<T>(owner: Owner, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    let is_inside =
-        |rights: &Arc<Rights>| rights.has_over(Capability::Fowner, owner.uid, owner.gid);
-    if CONFINED.with_borrow(Option::is_none) {
+    let Some(rights) = CONFINED.with_borrow(Clone::clone) else {
         return work();
-    }
+    };
     let before = capabilities(None)?;
+    let held = CapabilitySet::from_bits_retain(rights.capabilities_over(owner.uid, owner.gid));
     let with = |effective| {
         set_capabilities(
             None,
@@ -177,14 +167,12 @@ pub fn as_owner_if_confined<T>(owner: Owner, work: impl FnOnce() -> Result<T>) -
             },
         )
     };
-    let is_inside = CONFINED.with_borrow(|rights| rights.as_ref().is_some_and(is_inside));
     with(before.permitted)?;
-    let earlier = is_inside.then(|| (setfsuid(owner.uid.into()), setfsgid(owner.gid.into())));
+    let uid = (held.contains(CapabilitySet::FOWNER)).then(|| setfsuid(owner.uid.into()));
+    let gid = (held.contains(CapabilitySet::FSETID)).then(|| setfsgid(owner.gid.into()));
     let outcome = with(CapabilitySet::empty()).and_then(|()| work());
     with(before.permitted)?;
-    if let Some((uid, gid)) = earlier {
-        (_, _) = (setfsuid(uid), setfsgid(gid));
-    }
+    _ = (uid.map(setfsuid), gid.map(setfsgid));
     with(before.effective).and(outcome)
 }
 

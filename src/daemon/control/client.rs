@@ -53,10 +53,9 @@ pub fn root_above(path: &Path) -> Option<PathBuf> {
     let path = path.canonicalize().ok()?;
     let device = path.metadata().ok()?.dev();
     let is_root = |directory: &&Path| {
-        let is_top = directory
-            .metadata()
-            .is_ok_and(|top| (top.dev(), top.ino()) == (device, InodeId::ROOT.0));
-        is_top && directory.join(".qosfs/control").exists()
+        // No file of a user has that number, whatever its name.
+        (directory.join(".qosfs").symlink_metadata())
+            .is_ok_and(|it| (it.dev(), it.ino()) == (device, InodeId::FIRST_RESERVED.0))
     };
     path.ancestors().find(is_root).map(Path::to_owned)
 }

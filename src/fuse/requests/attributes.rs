@@ -108,7 +108,8 @@ pub async fn xattr_names<B: Backend>(
     let mut list = Vec::new();
     if Pseudo::numbered(number).is_none() {
         let (pass, inode) = call.inode(number).await?;
-        let sees_trusted = LazyLock::new(|| call.rights().has(Capability::SysAdmin));
+        let is_foreign = call.backend.foreign().is_some();
+        let sees_trusted = LazyLock::new(|| is_foreign || call.rights().has(Capability::SysAdmin));
         for name in call.backend.xattr_names(&pass, &inode).await? {
             if !name.starts_with(b"trusted.") || *sees_trusted {
                 list.extend(name);

@@ -232,6 +232,7 @@ pub async fn copy<B: Backend>(
         return Err(Errno::EOPNOTSUPP.into());
     }
     let (source, (pass, target)) = (call.file(from, 0).await?.1, call.file(to, 0).await?);
+    set_id::clear_unless_privileged(&call, &pass, target.inode()).await?;
     let (from, to) = ((&source.file, from_offset), (&target.file, to_offset));
     let shared = (call.backend).share_blocks(&pass, from, to, len.min(MOST_BYTES));
     Ok(shared.await? as u32)

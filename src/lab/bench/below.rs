@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use clap::ValueEnum;
 use fuser::BackgroundSession;
 use nix::sys::stat::{major, minor};
 
@@ -13,22 +12,13 @@ use super::disk::SimulatedDisk;
 use super::loop_device::LoopDevice;
 use super::mount::Mount;
 use super::process::run;
+use super::rig::BelowKind;
 use super::{MIB, slow_share};
 use crate::device::Model;
 
 /// Left to itself, the kernel would keep all that a benchmark writes in memory. This is the
 /// benchmarks' `cache.size`.
 const MOST_DIRTY_BYTES: u64 = 128 * MIB;
-
-#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
-pub enum BelowKind {
-    /// ext4 on a loop device on the simulated disk
-    Ext4,
-    /// A simulated network file system, which takes 2 ms for each request
-    Share,
-    /// tmpfs, for speed
-    Tmpfs,
-}
 
 pub struct Below {
     pub description: String,

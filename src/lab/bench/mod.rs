@@ -19,9 +19,8 @@ pub mod speed;
 mod status_line;
 mod stream;
 
-pub use below::BelowKind;
 pub use disk::SimulatedDisk;
-pub use rig::{Rig, Testbed};
+pub use rig::{BelowKind, Rig, Testbed};
 pub use settings::Setting;
 
 const KIB: u64 = 1 << 10;

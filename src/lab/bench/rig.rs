@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use tempfile::{NamedTempFile, TempDir};
 
-use super::below::BelowKind;
 use super::disk::SimulatedDisk;
 use super::mount::Mount;
 use super::process::{catch_interrupts, qosfs, run};
@@ -35,6 +34,16 @@ pub enum Testbed {
     Mount(PathBuf),
     /// qosfs over another file system, on the benchmark's own disk or on one of this model.
     Over(BelowKind, Option<Model>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+pub enum BelowKind {
+    /// ext4 on a loop device on the simulated disk
+    Ext4,
+    /// A simulated network file system, which takes 2 ms for each request
+    Share,
+    /// tmpfs, for speed
+    Tmpfs,
 }
 
 /// The simulated disks that a benchmark is meant for.

@@ -151,6 +151,23 @@ fn run(volume: &Volume, kind: &str, seed: u64) {
     for _ in 0..STEPS {
         let (who, step_seed) = (rng.usize(..ROLES.len()), rng.u64(..));
         let Step { file, operation } = Step::from_seed(step_seed);
+        let has_set_id = || {
+            plain
+                .dir()
+                .join(file.to_string())
+                .metadata()
+                .unwrap()
+                .mode()
+                & 0o6000
+                != 0
+        };
+        // These two leave the bits if they have nothing to do, or refuse. FUSE takes them first.
+        if ["btrfs", "tmpfs"].contains(&kind)
+            && matches!(operation, Operation::Allocate(..))
+            && has_set_id()
+        {
+            continue;
+        }
         history.push((file, format!("{:?}: {operation:?}", ROLES[who])));
         let story = || {
             let of_file = history.iter().rev().filter(|(other, _)| *other == file);
@@ -176,22 +193,27 @@ fn run(volume: &Volume, kind: &str, seed: u64) {
         assert_eq!(ours, theirs, "{}", story());
         if let Ok(result) = ours {
             leeway.follow(&operation, &result);
+            // btrfs moves no access time for a direct read, and below a mount no read is direct.
+            leeway.accessed |= kind == "btrfs" && matches!(operation, Operation::Read(..));
             successes += 1;
         }
         let before = before.filter(|_| !leeway.has_unwritten_stores);
         let (now, before) = (stat(), |side: usize| before.as_ref().map(|it| &it[side]));
-        let expected_bytes = match volume.is_over {
-            // What else it counts depends on when its data was written out.
-            true => {
-                volume
-                    .image
-                    .join(file.to_string())
-                    .metadata()
-                    .unwrap()
-                    .blocks()
-                    * 512
-            }
-            false => ext4::data_bytes(&reference),
+        let blocks = |directory: &Path| {
+            directory
+                .join(file.to_string())
+                .metadata()
+                .unwrap()
+                .blocks()
+        };
+        let expected_bytes = if volume.is_over {
+            // The blocks of an extent tree count too, and those come when data is written out.
+            wait_until("the space shows as it is below", || {
+                leeway.has_unwritten_stores || blocks(mount.dir()) == blocks(&volume.image)
+            });
+            now[0].blocks() * 512
+        } else {
+            ext4::data_bytes(&reference)
         };
         let ours = leeway.describe(&now[0], now[0].blocks() * 512, before(0));
         let theirs = leeway.describe(&now[1], expected_bytes, before(1));
@@ -228,7 +250,7 @@ fn as_root_and_as_others_a_mount_does_what_ext4_does() {
 #[ignore = "needs root"]
 fn as_root_and_as_others_a_mount_over_a_file_system_does_what_that_does() {
     for kind in KERNEL_KINDS {
-        for seed in seeds(1) {
+        for seed in seeds(if kind == "ext4" { 4 } else { 1 }) {
             let below = KernelFs::new(kind);
             run(&Volume::over(below.dir(), ""), kind, seed);
         }

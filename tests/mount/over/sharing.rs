@@ -24,14 +24,14 @@ fn a_limit_holds_its_class_alone_and_a_rule_on_paths_applies() {
     let writer = Tenant::start("writer", || {
         fs::write(mount.path("slow/file"), pattern(4 * MIB)).unwrap()
     });
-    mount.wait_for_held_calls("slow", 1);
+    wait_until("it writes", || {
+        mount.counter("slow", "queued") > 0 && mount.below("slow/file").exists()
+    });
     fs::write(mount.path("quick"), pattern(4 * MIB)).unwrap();
     assert!(mount.below("slow/file").metadata().unwrap().len() <= MIB as u64);
-    let why = qosfs("why")
-        .arg(mount.dir())
-        .args(["--class", "slow"])
-        .succeeds();
-    assert!(why.contains("limit"), "{why}");
+    let mut why = qosfs("why");
+    why.arg(mount.dir()).args(["--class", "slow"]);
+    wait_until("the limit is named", || why.succeeds().contains("limit"));
     mount.reload("");
     writer.succeeds();
 }
@@ -128,7 +128,6 @@ fn a_server_that_stalls_takes_a_bounded_number_of_threads_and_leaves_the_stats_r
     const CALLERS: usize = 100;
     let remote = Volume::new();
     let server = remote.mount();
-    fs::create_dir(server.path("dir")).unwrap();
     let volume = Volume::over(server.dir(), TWO_CLASSES);
     // So each call on the way to the stats reaches the daemon.
     let mount = volume.mount_with(|daemon| _ = daemon.args(["-o", "recheck=0"]));
@@ -136,7 +135,14 @@ fn a_server_that_stalls_takes_a_bounded_number_of_threads_and_leaves_the_stats_r
     let idle_threads = threads();
 
     server.signal(Signal::SIGSTOP);
-    let look = |index| assert!(!mount.path(&format!("dir/{index}")).try_exists().unwrap());
+    let look = |index| {
+        assert!(
+            !mount
+                .path(&format!("missing-{index}"))
+                .try_exists()
+                .unwrap()
+        )
+    };
     let mut callers: Vec<_> = (0..CALLERS)
         .map(|it| Tenant::start("tenant", || look(it)))
         .collect();

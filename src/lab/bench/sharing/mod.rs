@@ -22,10 +22,10 @@ pub use catalog::{STANDARD, catalog, demo};
 pub use neighbour::{Neighbour, WorkKind};
 pub use scenario::Scenario;
 
-use super::below::{Below, BelowKind};
+use super::below::Below;
 use super::mount::Mount;
 use super::status_line::StatusLine;
-use super::{Rig, Testbed};
+use super::{BelowKind, Rig, Testbed};
 use crate::lab::report::LabReport;
 use outcome::Outcome;
 use scenario::{Figure, Phase};

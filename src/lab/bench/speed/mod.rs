@@ -14,10 +14,10 @@ use anyhow::{Result, bail, ensure};
 pub use contender::Contender;
 pub use jobs::SpeedJob;
 
-use super::below::{Below, BelowKind};
+use super::below::Below;
 use super::disk::SimulatedDisk;
 use super::loop_device::LoopDevice;
-use super::rig::{DiskSet, Rig, Testbed, mkfs};
+use super::rig::{BelowKind, DiskSet, Rig, Testbed, mkfs};
 use super::status_line::StatusLine;
 use super::{GIB, Setting};
 use crate::device::Model;
