@@ -130,7 +130,8 @@ impl Threads {
 
     fn is_alone(&self, class: ClassId) -> bool {
         let now = self.runtime.now();
-        if self.last_class.swap(class.0, Relaxed) != class.0 {
+        // `maintenance` only asks about the root, and does that for the class that is calling.
+        if class != ClassId::MAINTENANCE && self.last_class.swap(class.0, Relaxed) != class.0 {
             (self.contended_until).store(now + CONTENTION_MEMORY, Relaxed);
         }
         now >= self.contended_until.load(Relaxed)
