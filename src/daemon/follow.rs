@@ -82,6 +82,10 @@ impl<B: Mountable> Follower<B> {
         if wishes.discard.is_some_and(|wish| wish != discards) {
             return Err(cannot_change("discard"));
         }
+        let recheck = self.server.backend.foreign().map(|it| it.recheck);
+        if wishes.recheck.is_some() && wishes.recheck != recheck {
+            return Err(cannot_change("recheck"));
+        }
         let real = |path: &Option<PathBuf>| {
             (path.as_ref()).map(|path| path.canonicalize().unwrap_or_else(|_| path.clone()))
         };

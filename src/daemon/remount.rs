@@ -37,6 +37,7 @@ pub fn remount(
     let wishes = RemountWishes {
         writable: !flags.is_read_only(),
         discard: options.discard,
+        recheck: options.recheck,
         class_file: class_file.transpose()?,
         devices: options.devices.iter().map(|it| absolute_name(it)).collect(),
     };

@@ -66,6 +66,7 @@ pub enum Request {
 pub struct RemountWishes {
     pub writable: bool,
     pub discard: Option<bool>,
+    pub recheck: Option<u64>,
     pub class_file: Option<PathBuf>,
     pub devices: Vec<String>,
 }

@@ -15,6 +15,7 @@ fn fstab_mounts_over_a_directory_once_and_remounts_it() {
             mount -T fstab -o remount,ro "$dir"
             refused "Read-only" touch "$dir/new"
             mount -T fstab -o remount,rw "$dir"
+            refused "cannot change" qosfs mount -o remount,recheck=5s "$dir"
             touch "$dir/new"
             crash
             qosfs mount --over "$source" "$dir"
