@@ -21,7 +21,7 @@ use bytes::Bytes;
 use super::arguments::{Allocation, Changes, NewInode, Rename, SetXattr};
 use super::error::{Error, Result};
 use super::fetch::Fetch;
-use super::foreign::{FileLock, Foreign, LockHolder};
+use super::foreign::{FileLock, Foreign, LockHolder, OutsideChange};
 use super::inode::{Entry, InodeId, Kind, Metadata, Owner};
 use super::space::Statfs;
 use super::time::Atime;
@@ -56,13 +56,13 @@ pub trait LoadedInode: Clone + Send + Sync + 'static {
 
     fn hold(&self) -> Self::Hold;
 
-    /// The number of the last change that others were seen to make, if the kernel may still have
+    /// The last change that others were seen to make, if the kernel may still have
     /// pages from before it.
-    fn outside_change(&self) -> Option<u32> {
+    fn outside_change(&self) -> Option<OutsideChange> {
         None
     }
 
-    fn note_caught_up(&self, _change: u32) {}
+    fn note_caught_up(&self, _change: OutsideChange) {}
 }
 
 /// Holds a tree of files. A clone is another handle to the same tree.

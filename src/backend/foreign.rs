@@ -11,6 +11,13 @@ pub struct Foreign {
     pub root_number: u64,
 }
 
+#[derive(Clone, Copy, Debug)]
+pub struct OutsideChange {
+    pub number: u32,
+    /// The old pages lie within so many bytes. Dropping more would chase a reader through the file.
+    pub cached_bytes: u64,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LockKind {
     Shared,

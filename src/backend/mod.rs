@@ -16,7 +16,7 @@ pub use arguments::{Allocation, Changes, Existing, NewInode, OnTarget, Rename, S
 pub use contract::{Backend, Eventually, LoadedInode, directions_of, nothing_mapped};
 pub use error::{Error, Result, StorageError};
 pub use fetch::{Fetch, fetched};
-pub use foreign::{FileLock, Foreign, LockHolder, LockKind};
+pub use foreign::{FileLock, Foreign, LockHolder, LockKind, OutsideChange};
 pub use inode::{
     Entry, FIRST_POSITION, InodeId, Kind, MAX_FILE_BYTES, MAX_NAME_BYTES, Metadata, Owner,
     RESERVED_NAME,

@@ -5,7 +5,7 @@ use std::io::IoSlice;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use bytes::Bytes;
 use dashmap::DashMap;
@@ -100,6 +100,7 @@ impl Contents {
         let admitted = admitted.await.map_err(StorageError::from)?;
 
         let bytes = offset..offset + len as u64;
+        node.used_bytes.fetch_max(bytes.end, SeqCst);
         let fetches =
             (self.read_ahead).before_read(pass, (node, &descriptor), &file.window, &bytes);
         for fetch in fetches.iter().flatten() {
@@ -149,6 +150,7 @@ impl Contents {
             return Ok(());
         }
         let bytes = offset..offset + len;
+        node.used_bytes.fetch_max(bytes.end, SeqCst);
         let admission = (self.write_back.admit(pass, (node, &descriptor), &bytes)).await?;
         let data = match payload.bytes {
             Ok(data) => data,

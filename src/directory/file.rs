@@ -15,7 +15,7 @@ use super::read_ahead::Window;
 use super::status::Status;
 use super::threads::CallKind;
 use crate::backend::settings::{NAMES, Settings};
-use crate::backend::{Error, InodeId, Kind, LoadedInode, Metadata, Result};
+use crate::backend::{Error, InodeId, Kind, LoadedInode, Metadata, OutsideChange, Result};
 use crate::governor::Bookings;
 use crate::throttle::Pass;
 
@@ -70,11 +70,11 @@ impl LoadedInode for Inode {
         self.node.clone()
     }
 
-    fn outside_change(&self) -> Option<u32> {
+    fn outside_change(&self) -> Option<OutsideChange> {
         self.node.outside_change()
     }
 
-    fn note_caught_up(&self, change: u32) {
+    fn note_caught_up(&self, change: OutsideChange) {
         self.node.note_caught_up(change);
     }
 }

@@ -3,7 +3,10 @@
 use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::fd::AsFd;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{
+    AtomicBool, AtomicU32, AtomicU64,
+    Ordering::{Relaxed, SeqCst},
+};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant, SystemTime};
 
@@ -19,7 +22,7 @@ use super::credentials::Subject;
 use super::descriptor::Descriptor;
 use super::status::{Identity, Status};
 use super::threads::CallKind;
-use crate::backend::{InodeId, Kind, Metadata, Owner};
+use crate::backend::{InodeId, Kind, Metadata, OutsideChange, Owner};
 
 /// The least that the page cache below reads or writes.
 pub const PAGE_BYTES: u64 = 4096;
@@ -37,6 +40,8 @@ pub struct Node {
     pub opens: AtomicU32,
     /// Whether it has been overwritten in parts of pages. Each such write needs the old page.
     pub is_patched: AtomicBool,
+    /// After the furthest byte that has been read or written. The kernel has no page beyond.
+    pub used_bytes: AtomicU64,
     generation: u32,
     table: Arc<Table>,
     state: Mutex<State>,
@@ -98,6 +103,7 @@ impl Node {
             mount,
             opens: AtomicU32::new(0),
             is_patched: AtomicBool::new(false),
+            used_bytes: AtomicU64::new(0),
             generation,
             table: table.clone(),
             state: Mutex::new(State {
@@ -231,13 +237,16 @@ impl Node {
         *seen = seen.wrapping_add(1);
     }
 
-    pub fn outside_change(&self) -> Option<u32> {
+    pub fn outside_change(&self) -> Option<OutsideChange> {
         let (seen, caught_up) = self.state.lock().outside_changes;
-        (seen != caught_up).then_some(seen)
+        (seen != caught_up).then(|| OutsideChange {
+            number: seen,
+            cached_bytes: self.used_bytes.load(SeqCst),
+        })
     }
 
-    pub fn note_caught_up(&self, change: u32) {
-        self.state.lock().outside_changes.1 = change;
+    pub fn note_caught_up(&self, change: OutsideChange) {
+        self.state.lock().outside_changes.1 = change.number;
     }
 
     /// Lets other calls reach the file through `descriptor` for as long as that lives.

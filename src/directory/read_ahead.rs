@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use dashmap::DashMap;
 use parking_lot::Mutex;
+use rangemap::RangeSet;
 use tokio::sync::SetOnce;
 
 use super::calls::{Calls, Turn};
@@ -38,6 +39,8 @@ struct State {
     sequential_bytes: u64,
     fetched_to: u64,
     fetches: VecDeque<Arc<Fetch>>,
+    /// What they bring, less what has been read. That is dropped below, and would have to be read anew.
+    unread: RangeSet<u64>,
     /// Whether a read has had to wait. What is cached below needs no read-ahead.
     is_cold: bool,
     vain_fetches: u32,
@@ -91,16 +94,24 @@ impl State {
         self.sequential_bytes += bytes.end.saturating_sub(self.next.max(bytes.start));
         self.next = self.next.max(bytes.end);
         let is_passed = |fetch: &mut Arc<Fetch>| fetch.bytes.end + tolerance <= bytes.start;
-        while self.fetches.pop_front_if(is_passed).is_some() {}
+        while let Some(passed) = self.fetches.pop_front_if(is_passed) {
+            self.unread.remove(passed.bytes.clone());
+        }
     }
 
-    /// `None` unless they have all of `bytes`.
-    fn fetches_for(&self, bytes: &Range<u64>) -> Option<Vec<Arc<Fetch>>> {
+    fn add(&mut self, fetch: Arc<Fetch>) {
+        self.unread.insert(fetch.bytes.clone());
+        self.fetches.push_back(fetch);
+    }
+
+    /// The fetches that bring `bytes` to their first reader; `None` unless they have all of them.
+    fn take(&mut self, bytes: Range<u64>) -> Option<Vec<Arc<Fetch>>> {
+        if bytes.is_empty() || self.unread.gaps(&bytes).next().is_some() {
+            return None;
+        }
+        self.unread.remove(bytes.clone());
         let overlaps = |it: &&Arc<Fetch>| it.bytes.start < bytes.end && bytes.start < it.bytes.end;
-        let fetches: Vec<_> = self.fetches.iter().filter(overlaps).cloned().collect();
-        let mut parts = fetches.iter().map(|fetch| &fetch.bytes);
-        let end = parts.try_fold(bytes.start, |end, it| (it.start <= end).then_some(it.end))?;
-        (end >= bytes.end && !fetches.is_empty()).then_some(fetches)
+        Some(self.fetches.iter().filter(overlaps).cloned().collect())
     }
 }
 
@@ -132,8 +143,8 @@ impl ReadAhead {
         };
         let starts = step.clone().step_by(MAX_TRANSFER_BYTES as usize);
         let new: Vec<_> = starts.map(fetch).collect();
-        state.fetches.extend(new.iter().cloned());
-        let fetches = state.fetches_for(&(bytes.start..bytes.end.min(size)));
+        new.iter().for_each(|fetch| state.add(fetch.clone()));
+        let fetches = state.take(bytes.start..bytes.end.min(size));
         if bytes.end >= size {
             state.reader = None;
         }

@@ -63,7 +63,9 @@ pub async fn catch_up<B: Backend>(
     for inode in inodes {
         if let Some(change) = inode.outside_change() {
             let cache = server.page_cache.clone();
-            (cache.drop_pages(pass.class, inode.id(), 0..MAX_FILE_BYTES)).await?;
+            // Never nothing, since this drops the attributes too.
+            let bytes = 0..change.cached_bytes.clamp(1, MAX_FILE_BYTES);
+            cache.drop_pages(pass.class, inode.id(), bytes).await?;
             inode.note_caught_up(change);
         }
     }

@@ -117,6 +117,12 @@ fn as_root_only_the_daemon_reads_ahead_and_what_it_has_read_is_not_cached_twice(
     wait_until("the scheduler has seen every byte", || {
         read_from_device() - before <= device_counter(&mount, "read_bytes")
     });
+    drop_page_cache(&mount.path("file"));
+    file.read_exact_at(&mut vec![0; MIB], 15 * MIB as u64)
+        .unwrap();
+    wait_until("it has seen those that are read again too", || {
+        read_from_device() - before <= device_counter(&mount, "read_bytes")
+    });
     assert!(fs::read(mount.path("file")).unwrap() == data);
     wait_until("little is left below", || {
         cached_bytes(&mount.below("file")) <= 4 * MIB
