@@ -93,3 +93,8 @@ pub struct SetXattr {
     /// For an access ACL from a caller who is outside the file's group, as with `chmod`.
     pub clear_set_gid: bool,
 }
+
+/// Whether `exec` has opened the file. The kernel calls this flag `__FMODE_EXEC`.
+pub fn is_program(flags: i32) -> bool {
+    flags & 0x20 != 0
+}

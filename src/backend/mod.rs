@@ -12,7 +12,9 @@ pub mod settings;
 mod space;
 mod time;
 
-pub use arguments::{Allocation, Changes, Existing, NewInode, OnTarget, Rename, SetXattr};
+pub use arguments::{
+    Allocation, Changes, Existing, NewInode, OnTarget, Rename, SetXattr, is_program,
+};
 pub use contract::{Backend, Eventually, LoadedInode, directions_of, nothing_mapped};
 pub use error::{Error, Result, StorageError};
 pub use fetch::{Fetch, fetched};

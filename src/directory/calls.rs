@@ -23,11 +23,13 @@ use crate::config::ClassId;
 use crate::dispatch::Dispatcher;
 use crate::governor::Governor;
 use crate::qos::{Action, Tag};
-use crate::runtime::{Nanos, SECOND};
+use crate::runtime::{MILLISECOND, Nanos, SECOND};
 use crate::throttle::Pass;
 
 /// A call that takes longer gives the device back, since it may be waiting for something else.
 pub const LONGEST_LEASE: Nanos = 2 * SECOND;
+/// A disk does one request within this time. A call that sleeps longer waits for those of others.
+const LONGEST_OWN_SLEEP: Nanos = 25 * MILLISECOND;
 
 /// System calls that block. They may be made again after an error.
 pub trait Work<T>: FnMut() -> rustix::io::Result<T> + Send + 'static {}
@@ -111,7 +113,7 @@ impl Calls {
         let charge = move |timing: Timing| {
             // The journal writes that a change will cause are not to be seen, so its own time
             // stands in for them.
-            if timing.has_waited || call.kind == CallKind::Change {
+            if timing.has_waited() || call.kind == CallKind::Change {
                 calls.charge(class, timing, call.bytes);
             }
         };
@@ -133,8 +135,7 @@ impl Calls {
         let (calls, class, due) = (self.clone(), pass.class, runtime.now() + LONGEST_LEASE);
         let charge_the_rest = move |timing: Timing| {
             if timing.ended > due {
-                let started = due.max(timing.started);
-                calls.charge(class, Timing { started, ..timing }, 0);
+                (calls.dispatcher).charge(class, timing.ended - due.max(timing.started), 0);
             }
         };
         let mut done = pin!(self.make(pass, call, work, charge_the_rest));
@@ -155,7 +156,7 @@ impl Calls {
         let (calls, close) = (self.clone(), move || drop(descriptor));
         let end = move |(), timing: Timing| {
             calls.closes.end(class);
-            if timing.has_waited {
+            if timing.has_waited() {
                 calls.charge(class, timing, 0);
             }
         };
@@ -200,7 +201,7 @@ impl Calls {
         let (sender, done) = oneshot::async_channel();
         let end = move |outcome, timing: Timing| {
             charge(timing);
-            drop(sender.send((outcome, timing.has_waited)));
+            drop(sender.send((outcome, timing.has_waited())));
         };
         (self.threads).start(pass.class, call.kind, call.is_local, work, end);
         // A change that outlived its caller could land on top of a later one.
@@ -225,11 +226,12 @@ impl Calls {
         }
     }
 
-    fn charge(&self, class: ClassId, Timing { started, ended, .. }: Timing, bytes: u64) {
+    fn charge(&self, class: ClassId, timing: Timing, bytes: u64) {
         let mut charged_until = self.charged_until.entry(class).or_default();
-        let time = ended.saturating_sub(started.max(*charged_until));
-        *charged_until = ended.max(*charged_until);
+        let time = (timing.ended).saturating_sub(timing.started.max(*charged_until));
+        *charged_until = timing.ended.max(*charged_until);
         drop(charged_until);
-        self.dispatcher.charge(class, time, bytes);
+        let most = timing.sleeps.max(1) * LONGEST_OWN_SLEEP;
+        self.dispatcher.charge(class, time.min(most), bytes);
     }
 }

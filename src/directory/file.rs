@@ -15,12 +15,11 @@ use super::read_ahead::Window;
 use super::status::Status;
 use super::threads::CallKind;
 use crate::backend::settings::{NAMES, Settings};
-use crate::backend::{Error, InodeId, Kind, LoadedInode, Metadata, OutsideChange, Result};
+use crate::backend::{
+    Error, InodeId, Kind, LoadedInode, Metadata, OutsideChange, Result, is_program,
+};
 use crate::governor::Bookings;
 use crate::throttle::Pass;
-
-/// The kernel's flag for a file that `exec` opens.
-const FOR_EXEC: i32 = 0x20;
 
 #[derive(Clone)]
 pub struct Inode {
@@ -165,7 +164,7 @@ fn open(
         opened => opened,
     };
     let descriptor = below.lasting(node, || {
-        if flags & FOR_EXEC == 0 {
+        if !is_program(flags) {
             return open();
         }
         // The kernel reads a program for a caller who may only run it.

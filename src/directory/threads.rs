@@ -47,8 +47,14 @@ pub enum CallKind {
 pub struct Timing {
     pub started: Nanos,
     pub ended: Nanos,
-    /// Whether the thread slept, as it does for I/O. Losing the processor does not count.
-    pub has_waited: bool,
+    /// How often the thread slept, as it does for I/O. Losing the processor does not count.
+    pub sleeps: u64,
+}
+
+impl Timing {
+    pub fn has_waited(self) -> bool {
+        self.sleeps > 0
+    }
 }
 
 pub struct Threads {
@@ -144,15 +150,18 @@ impl Threads {
         let outcome = work();
         IS_IN_CALL.set(false);
         let ended = self.runtime.now();
-        let has_waited = ended - started >= SHORTEST_WAIT && sleeps_so_far() != earlier_sleeps;
+        let sleeps = match ended - started {
+            ..SHORTEST_WAIT => 0,
+            _ => sleeps_so_far().abs_diff(earlier_sleeps),
+        };
         self.starts.lock().remove(key);
         let quick_calls = &self.quick_calls[kind as usize];
         let in_a_row = QUICK_IN_A_ROW.min(quick_calls.load(Relaxed) + 1);
-        quick_calls.store(if has_waited { 0 } else { in_a_row }, Relaxed);
+        quick_calls.store(if sleeps > 0 { 0 } else { in_a_row }, Relaxed);
         let timing = Timing {
             started,
             ended,
-            has_waited,
+            sleeps,
         };
         (outcome, timing)
     }

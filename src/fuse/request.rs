@@ -27,8 +27,3 @@ pub enum Route {
 pub fn is_mappable(flags: i32) -> bool {
     flags & libc::O_ACCMODE == libc::O_RDWR
 }
-
-/// Whether `exec` has opened the file. The kernel calls this flag `__FMODE_EXEC`.
-pub fn is_program(flags: i32) -> bool {
-    flags & 0x20 != 0
-}

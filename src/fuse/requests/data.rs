@@ -7,13 +7,13 @@ use bytes::Bytes;
 use fuser::{Errno, OpenFlags, WriteFlags};
 
 use super::set_id;
-use crate::backend::{self, Allocation, Backend, InodeId, LoadedInode};
+use crate::backend::{self, Allocation, Backend, InodeId, LoadedInode, is_program};
 use crate::fuse::call::Call;
 use crate::fuse::errno::Result;
 use crate::fuse::parked::{Data, Lodging};
 use crate::fuse::prefetches::PageRead;
 use crate::fuse::pseudo::Pseudo;
-use crate::fuse::request::{Route, Target, is_mappable, is_program};
+use crate::fuse::request::{Route, Target, is_mappable};
 use crate::throttle::Pass;
 
 /// `number` is the kernel's for the request.
