@@ -1,6 +1,7 @@
 //! Sizes, durations and rates, as people write and read them.
 
 use std::fmt;
+use std::num::NonZeroU64;
 use std::str::FromStr;
 
 use super::mistake::{Mistake, with_advice};
@@ -142,13 +143,15 @@ pub(super) fn percentage(text: &str, whole: u64) -> Result<u64, Mistake> {
 /// One file's rate: `bytes` in every `period`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FileRate {
-    pub bytes: u64,
+    /// Never zero, which lets every waiting call's pass hold two optional rates in less room.
+    pub bytes: NonZeroU64,
     pub period: Nanos,
 }
 
 impl FileRate {
     pub fn bytes_per_second(self) -> u64 {
-        let rate = u128::from(self.bytes) * u128::from(SECOND) / u128::from(self.period.max(1));
+        let rate =
+            u128::from(self.bytes.get()) * u128::from(SECOND) / u128::from(self.period.max(1));
         u64::try_from(rate).unwrap_or(u64::MAX)
     }
 }
@@ -189,16 +192,16 @@ fn rate(text: &str) -> Result<FileRate, Mistake> {
             duration(period).map_err(|mistake| mistake.within(|time| format!("{amount}/{time}")))?
         }
     };
-    if period > DAY || u128::from(bytes) * u128::from(SECOND) < u128::from(period) {
-        return Err("a rate must be 1B/s or more, over a period of a day or less".into());
-    }
-    scale(bytes, SECOND, period)?;
+    let is_usable = period <= DAY && u128::from(bytes) * u128::from(SECOND) >= u128::from(period);
+    let bytes = (NonZeroU64::new(bytes).filter(|_| is_usable))
+        .ok_or("a rate must be 1B/s or more, over a period of a day or less")?;
+    scale(bytes.get(), SECOND, period)?;
     Ok(FileRate { bytes, period })
 }
 
 impl fmt::Display for FileRate {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let amount = in_largest_unit(self.bytes, &DECIMAL_SIZES);
+        let amount = in_largest_unit(self.bytes.get(), &DECIMAL_SIZES);
         match self.period {
             SECOND => write!(out, "{amount}/s"),
             period => write!(out, "{amount}/{}", format_duration(period)),

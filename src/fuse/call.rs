@@ -79,7 +79,8 @@ impl<B: Backend> Call<B> {
         target: Target,
         bytes: u64,
     ) -> impl Future<Output = Result<(Pass, Arc<FileState<B>>)>> {
-        self.files.for_call(&self.identity, target, bytes)
+        // Boxed, so that a request that is parked later does not keep the room for this.
+        Box::pin(self.files.for_call(&self.identity, target, bytes))
     }
 
     pub(super) async fn load(&self, pass: &Pass, number: INodeNo) -> Result<B::Inode> {

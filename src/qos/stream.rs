@@ -26,7 +26,7 @@ impl Stream {
     /// For how long a transfer of `bytes` keeps the file's rate, if it has one.
     pub(super) fn span(self, bytes: u64) -> Option<Nanos> {
         let rate = self.rate?;
-        Some((bytes as f64 * rate.period as f64 / rate.bytes.max(1) as f64) as Nanos)
+        Some((bytes as f64 * rate.period as f64 / rate.bytes.get() as f64) as Nanos)
     }
 }
 

@@ -326,7 +326,7 @@ fn files_with_many_different_rates_leave_another_class_its_share_of_the_cache() 
     let mut charges = rig.fill("a");
     for bytes in (1..300).map(|step| step * step * 1000) {
         let write_rate = Some(crate::config::FileRate {
-            bytes,
+            bytes: std::num::NonZeroU64::new(bytes).unwrap(),
             period: SECOND,
         });
         charges.extend(rig.throttle.try_charge(

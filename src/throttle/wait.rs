@@ -102,7 +102,7 @@ impl Waiting<'_> {
     }
 
     /// Ends once the caller's fate calls for a relief that `ends_it` takes.
-    pub async fn for_relief(self, ends_it: fn(Relief) -> bool) -> Relief {
+    pub async fn for_relief(&self, ends_it: fn(Relief) -> bool) -> Relief {
         if self.pass.fate.is_none() && self.pass.overdue_at.is_none() {
             return std::future::pending().await;
         }

@@ -25,7 +25,7 @@ fn spellings_of_one_rate_agree() {
     assert_eq!(
         "4MB/100ms".parse(),
         Ok(FileRate {
-            bytes: 4_000_000,
+            bytes: 4_000_000.try_into().unwrap(),
             period: 100 * MILLISECOND
         })
     );
