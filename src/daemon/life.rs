@@ -134,9 +134,12 @@ fn go_live<B: Mountable>(
         (mounted.server).connect(kernel, session.notifier(), mount.major_and_minor()?);
         let announcer = Announcer::new(&mount.device_number)?;
         mounted.announcer.get_or_init(|| announcer);
-        // Only root may, and the backend reads ahead for itself in any case.
-        let read_ahead_kib = (MAX_REQUEST_BYTES >> 10).to_string();
-        drop(std::fs::write(mount.read_ahead_setting(), read_ahead_kib));
+        // Only root may, and the backend reads ahead for itself in any case. A directory is no
+        // faster for it, and pays for the kernel's wrong guesses in time of the device.
+        if !mounted.options.over {
+            let read_ahead_kib = (MAX_REQUEST_BYTES >> 10).to_string();
+            drop(std::fs::write(mount.read_ahead_setting(), read_ahead_kib));
+        }
         let flags = mounted.options.flags.of_new_mount();
         mounted.follower.start(mount.clone(), flags)?;
         std::env::set_current_dir("/")?;

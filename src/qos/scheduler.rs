@@ -108,6 +108,9 @@ impl Scheduler {
                 self.contended_until = now + CONTENTION_MEMORY;
             }
         }
+        if request.is_impatient() {
+            self.model.note_impatience(now);
+        }
         self.flushes.note_submitted(class, &request);
         self.end_hold(now);
 

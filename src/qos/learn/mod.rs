@@ -13,14 +13,17 @@
 //!    from earlier flushes, and corrected by the next one (`write_cache`).
 //!
 //! From both, [`DeviceModel::has_room`] keeps the device busy with as short a queue as it can: what is
-//! in the device's own queue is out of the policy's reach.
+//! in the device's own queue is out of the policy's reach. Only scattered requests gain from a longer
+//! one (`sorting`).
 
 mod mean_times;
 mod parallelism;
+mod sorting;
 mod write_cache;
 
 use mean_times::{MeanTimes, Shape};
 use parallelism::{Parallelism, Sample};
+use sorting::{Run, Sorting};
 
 pub use write_cache::Portion;
 use write_cache::{Leaving, WriteCache, load_bytes};
@@ -49,6 +52,8 @@ pub struct Launch {
     /// Its shape, had it needed no seek at all.
     in_sequence: Option<Shape>,
     estimate: Nanos,
+    /// For a transfer that does not follow the last one.
+    run: Option<Run>,
     started: Nanos,
     /// Its number among all dispatches, if it found the device empty.
     found_empty: Option<u64>,
@@ -87,6 +92,7 @@ pub struct Measured {
 pub struct DeviceModel {
     times: MeanTimes,
     parallelism: Parallelism,
+    sorting: Sorting,
     cache: WriteCache,
     /// How many requests are in flight, apart from flushes, and how many of those.
     transfers: usize,
@@ -173,8 +179,14 @@ impl DeviceModel {
             (false, false) => BACKLOG_ALONE,
             (false, true) => BACKLOG_ALONE_IN_PARALLEL,
         };
-        count < MOST_IN_FLIGHT
-            && (count < self.parallelism.depth(is_contended) || self.backlog + estimate < backlog)
+        let for_sorting = self.sorting.depth(self.advanced_at, self.in_flight());
+        let depth = self.parallelism.depth(is_contended).max(for_sorting);
+        count < MOST_IN_FLIGHT && (count < depth || self.backlog + estimate < backlog)
+    }
+
+    /// A request has arrived whose caller feels every millisecond.
+    pub fn note_impatience(&mut self, now: Nanos) {
+        self.sorting.note_impatience(now);
     }
 
     /// `class_head` is where the last request of the same class ended.
@@ -190,11 +202,13 @@ impl DeviceModel {
         };
         self.advance(now);
         self.dispatches += 1;
+        let is_scattered = action.direction().is_some() && offset != self.head;
         let mut launch = Launch {
             action_and_shape: Some((action, shape)),
             undisturbed: Shape::of(action, offset, len, class_head).filter(|own| *own != shape),
             in_sequence: Shape::of(action, offset, len, offset).filter(|_| offset != class_head),
             estimate: self.times.guess(shape),
+            run: is_scattered.then(|| self.sorting.start(errand.class)),
             started: now,
             found_empty: (self.in_flight() == 0).then_some(self.dispatches),
             shared_time: self.shared_time,
@@ -224,6 +238,9 @@ impl DeviceModel {
             _ => self.advance(now),
         }
         *self.count_of(action) -= 1;
+        if let Some(run) = launch.run {
+            self.sorting.finish(run);
+        }
         let share = self.shared_time - launch.shared_time;
         self.backlog -= launch.estimate;
         debug_assert!(self.in_flight() > 0 || self.backlog == 0);

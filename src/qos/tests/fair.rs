@@ -37,6 +37,31 @@ fn random_readers_get_bytes_by_weight() {
 }
 
 #[test]
+fn a_drive_gets_the_scattered_reads_of_a_class_to_choose_among() {
+    let total_rate = |count: usize| {
+        let mut rig = pair(Model::Drive, 25, 75);
+        rig.start("low", count, Job::RANDOM);
+        rig.start("high", count, Job::RANDOM);
+        assert_in!(rig.measure(20).share("high"), near(75.0, 1.5));
+        rig.total_rate()
+    };
+    // Of two requests, one is being served, which leaves no choice.
+    assert_in!(total_rate(4) / total_rate(2), 1.1..);
+}
+
+#[test]
+fn an_occasional_small_read_finds_no_queue_that_is_kept_for_sorting() {
+    let (mut rig, think) = (pair(Model::Hdd, 25, 75), 300 * MILLISECOND);
+    rig.start("low", 8, Job::RANDOM);
+    rig.start("high", 1, Job { think, ..Job::LONE });
+    // Behind four reads, it would wait twice as long.
+    assert_in!(
+        rig.measure(60).seen("high").latency(0.5),
+        ..25 * MILLISECOND
+    );
+}
+
+#[test]
 fn a_lone_reader_keeps_most_of_its_rate_beside_streams() {
     let mut rig = pair(Model::Hdd, 20, 80);
     rig.start("low", 4, Job::READ_AHEAD);
