@@ -256,7 +256,7 @@ pub trait Backend: Clone + Send + Sync + 'static {
     /// Makes every change so far durable.
     fn sync_all(&self, pass: &Pass) -> impl Eventually<()>;
 
-    /// For the file system that has the inode `id`.
+    /// For the file system that has the inode `id`, as far as the class of `pass` may use it.
     fn statfs(&self, pass: &Pass, id: InodeId) -> impl Eventually<Statfs>;
 
     /// The governor's snapshot, with what the backend knows of its devices and its space. It waits

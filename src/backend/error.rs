@@ -60,6 +60,10 @@ pub enum StorageError {
     NoSuchObject(u64),
     #[error("the volume is full")]
     NoSpace,
+    #[error("the file's class is at its limit of space or of files")]
+    OverQuota,
+    #[error("a snapshot cannot be changed")]
+    InSnapshot,
     #[error("a file cannot be that large")]
     TooLarge,
     #[error("the volume is read-only: {0}")]

@@ -9,6 +9,8 @@ pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 pub const MAX_NAME_BYTES: usize = 255;
 /// The name in the root directory that a mount uses for its pseudo-files.
 pub const RESERVED_NAME: &[u8] = b".qosfs";
+/// The name of [`InodeId::SNAPSHOTS`] there.
+pub const SNAPSHOTS_NAME: &str = "snapshots";
 
 /// The number that `stat` shows. All hard links of a file have the same.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -16,6 +18,8 @@ pub struct InodeId(pub u64);
 
 impl InodeId {
     pub const ROOT: Self = Self(1);
+    /// The directory of a volume's snapshots. The inodes in those have the ids above it.
+    pub const SNAPSHOTS: Self = Self(1 << 61);
     /// No inode of a backend has this id or a higher one. A mount gives those to its pseudo-files.
     pub const FIRST_RESERVED: Self = Self(1 << 62);
 

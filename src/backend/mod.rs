@@ -21,7 +21,7 @@ pub use fetch::{Fetch, fetched};
 pub use foreign::{FileLock, Foreign, LockHolder, LockKind, OutsideChange};
 pub use inode::{
     Entry, FIRST_POSITION, InodeId, Kind, MAX_FILE_BYTES, MAX_NAME_BYTES, Metadata, Owner,
-    RESERVED_NAME,
+    RESERVED_NAME, SNAPSHOTS_NAME,
 };
 pub use locks::Locks;
 pub use space::{Occupancy, Statfs};

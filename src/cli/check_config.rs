@@ -170,7 +170,8 @@ fn class_settings(class: &Class) -> String {
         .by_key("reserve")
         .chain(class.limit.by_key("limit"));
     let rates = rates.map(|(key, amount)| Some(format!("{key} {}", format_amount(&key, amount))));
-    listed(rates.chain(others))
+    let space = (class.space.by_key()).map(|(key, value)| Some(format!("{key} {value}")));
+    listed(rates.chain(space).chain(others))
 }
 
 fn rules(config: &Config, most: usize) -> Columns {

@@ -1,12 +1,9 @@
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
-
-use anyhow::Context;
 
 use super::findings::count;
 use super::progress;
-use crate::daemon::control::{Request, root_above};
+use crate::daemon::control::{Request, locate};
 use crate::fs::Defragmented;
 
 /// Write scattered files anew in long runs, in the class `maintenance`
@@ -23,8 +20,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let (mount_point, inode) =
-        locate(&args.path).with_context(|| args.path.display().to_string())?;
+    let (mount_point, inode) = locate(&args.path)?;
     let outcome: Defragmented = progress::call(
         &mount_point,
         &Request::Defragment {
@@ -52,13 +48,4 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     }
     super::print(&(text + "\n"))?;
     Ok(u8::from(!outcome.damaged.is_empty()).into())
-}
-
-/// The root of the volume that `path` is in, and the path's inode.
-fn locate(path: &Path) -> anyhow::Result<(PathBuf, u64)> {
-    let inode = path.metadata()?.ino();
-    let root = root_above(path).context(
-        "not below the mount point of a qosfs volume; `findmnt -t fuse.qosfs,fuseblk.qosfs` lists them",
-    )?;
-    Ok((root, inode))
 }

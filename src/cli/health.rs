@@ -15,7 +15,7 @@ pub const WRONG_USAGE: u8 = Condition::Unknown as u8;
 /// It exits with 2 (critical) if a failure has made the volume read-only, a device is stalled, the
 /// volume is full, or the daemon is dead or does not answer. It exits with 1 (warning) for device
 /// errors, a missed reservation, a failed reload or scrub, a missing account, less than 10% of free
-/// space, or a daemon that is older than the installed binary. It exits with 3 if it cannot tell.
+/// space beside the reserves, a class that has 95% of its space or its files, or a daemon that is older than the installed binary. It exits with 3 if it cannot tell.
 #[derive(clap::Args)]
 pub struct Args {
     /// How long to wait for the daemon

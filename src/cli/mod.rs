@@ -1,5 +1,6 @@
 //! The command line. It only parses and prints; each command has a file.
 
+mod assign;
 mod bench;
 mod bench_disk;
 mod bench_worker;
@@ -26,6 +27,7 @@ mod run;
 mod scrub;
 mod set;
 mod simulate;
+mod snapshot;
 mod stats;
 mod streams;
 mod sync;
@@ -33,6 +35,7 @@ mod top;
 mod umount;
 mod unset;
 mod upgrade;
+mod usage;
 mod which;
 mod why;
 
@@ -61,6 +64,9 @@ enum Command {
     Upgrade(upgrade::Args),
     Scrub(scrub::Args),
     Defrag(defrag::Args),
+    Snapshot(snapshot::Args),
+    Usage(usage::Args),
+    Assign(assign::Args),
     Reload(reload::Args),
     Set(set::Args),
     Unset(unset::Args),
@@ -118,6 +124,9 @@ pub fn main() -> ExitCode {
         Command::Upgrade(args) => finish(upgrade::run(args)),
         Command::Scrub(args) => finish(scrub::run(args)),
         Command::Defrag(args) => finish(defrag::run(args)),
+        Command::Snapshot(args) => finish(snapshot::run(args)),
+        Command::Usage(args) => finish(usage::run(args)),
+        Command::Assign(args) => finish(assign::run(args)),
         Command::Reload(args) => finish(reload::run(args)),
         Command::Set(args) => finish(set::run(args)),
         Command::Unset(args) => finish(unset::run(args)),

@@ -140,6 +140,7 @@ pub(super) fn check_key(key: &str, is_named: bool) -> Result<(), String> {
         "parent" | "allow" | "each" | "fast_space" => Err(format!(
             "an automatic child takes no `{key}`; give that to its parent"
         )),
+        "reserve_space" => Ok(()),
         _ if key.starts_with("reserve") && !is_named => Err(format!(
             "`each` takes no `{key}`, since no capacity covers any number of children; give it to the parent, or to one child by its name"
         )),

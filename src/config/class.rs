@@ -3,6 +3,7 @@
 use std::fmt;
 
 use super::principals::Principal;
+use super::units::format_size;
 use crate::runtime::Nanos;
 
 pub const DEFAULT_WEIGHT: u32 = 100;
@@ -33,6 +34,7 @@ pub struct Class {
     pub tier: Option<Tier>,
     /// The most that the class's data may take of the fast tier.
     pub fast_space_bytes: Option<u64>,
+    pub space: SpaceKeys,
     /// `None` leaves it to the parent.
     pub page_cache: Option<bool>,
     /// `None` admits whoever a rule matches.
@@ -86,6 +88,14 @@ pub struct Rates {
     pub write_operations: Option<u64>,
 }
 
+/// What the files of a class and of those below it may take of a volume, and what is kept for them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct SpaceKeys {
+    pub limit_bytes: Option<u64>,
+    pub limit_files: Option<u64>,
+    pub reserve_bytes: Option<u64>,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tier {
     Fast,
@@ -111,6 +121,7 @@ impl Class {
             latency_target: None,
             tier: None,
             fast_space_bytes: None,
+            space: SpaceKeys::default(),
             page_cache: None,
             allow: None,
             each: None,
@@ -158,6 +169,18 @@ impl Rates {
     pub fn by_key(mut self, stem: &str) -> impl Iterator<Item = (String, u64)> {
         (Self::ENDINGS.into_iter())
             .filter_map(move |ending| Some((format!("{stem}{ending}"), (*self.field(ending)?)?)))
+    }
+}
+
+impl SpaceKeys {
+    /// Those that are set, each with its value as a class file would have it.
+    pub fn by_key(self) -> impl Iterator<Item = (&'static str, String)> {
+        let values = [
+            ("limit_space", self.limit_bytes.map(format_size)),
+            ("limit_files", self.limit_files.map(|it| it.to_string())),
+            ("reserve_space", self.reserve_bytes.map(format_size)),
+        ];
+        (values.into_iter()).filter_map(|(key, value)| Some((key, value?)))
     }
 }
 

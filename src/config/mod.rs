@@ -23,7 +23,7 @@ mod warnings;
 mod written;
 
 pub use children::{MAX_CHILDREN, Target};
-pub use class::{By, Class, ClassId, DEFAULT_WEIGHT, Member, Rates, Role, Tier};
+pub use class::{By, Class, ClassId, DEFAULT_WEIGHT, Member, Rates, Role, SpaceKeys, Tier};
 pub use error::{ConfigError, Place, suggestion};
 pub use glob::escaped_byte;
 pub use model::*;

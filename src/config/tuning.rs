@@ -3,16 +3,18 @@
 
 use super::values::{optional, size, truth, whole_number};
 use super::{
-    Class, ClassId, Config, Rates, counts_operations, format_amount, parse_duration, parse_rate,
-    printable,
+    Class, ClassId, Config, Rates, counts_operations, format_amount, format_size, parse_duration,
+    parse_rate, printable,
 };
 
 pub const MAX_WEIGHT: u64 = 10_000;
 const MAX_IOPS: u64 = 1_000_000_000;
+const MAX_FILES: u64 = 1_000_000_000_000;
 
 #[rustfmt::skip]
 pub const KEYS: &[&str] = &[
     "weight", "latency", "burst", "tier", "fast_space", "page_cache",
+    "limit_space", "limit_files", "reserve_space",
     "limit", "limit_read", "limit_write", "limit_iops", "limit_read_iops", "limit_write_iops",
     "reserve", "reserve_read", "reserve_write", "reserve_iops", "reserve_read_iops", "reserve_write_iops",
 ];
@@ -26,6 +28,12 @@ impl Class {
             "latency" => self.latency_target = text.map(optional(parse_duration)).transpose()?,
             "tier" => self.tier = text.map(str::parse).transpose()?,
             "fast_space" => self.fast_space_bytes = text.map(size).transpose()?,
+            "limit_space" => self.space.limit_bytes = text.map(optional(size)).transpose()?,
+            "limit_files" => {
+                let files = optional(whole_number(1..=MAX_FILES));
+                self.space.limit_files = text.map(files).transpose()?;
+            }
+            "reserve_space" => self.space.reserve_bytes = text.map(optional(size)).transpose()?,
             "page_cache" => self.page_cache = text.map(truth).transpose()?,
             _ => {
                 let field = match key.strip_prefix("limit") {
@@ -48,14 +56,29 @@ impl Config {
     pub(crate) fn reservation_above_limit(&self, id: ClassId) -> Option<(String, String)> {
         let reserver = self.class(id);
         self.lineage(id).find_map(|limited| {
-            let [(ending, floor), (limit_ending, ceiling)] = excess(reserver.reserve, limited.limit)?;
+            let space = reserver.space.reserve_bytes.zip(limited.space.limit_bytes);
+            let space = space.filter(|(floor, ceiling)| floor > ceiling);
+            let space = space.map(|(floor, ceiling)| [("_space", floor), ("_space", ceiling)]);
+            let [(ending, floor), (limit_ending, ceiling)] = excess(reserver.reserve, limited.limit).or(space)?;
             let key = format!("reserve{ending}");
-            let [floor, ceiling] = [floor, ceiling].map(|amount| format_amount(&key, amount));
+            let [floor, ceiling] = [floor, ceiling].map(|amount| match ending {
+                "_space" => format_size(amount),
+                _ => format_amount(&key, amount),
+            });
             let [reserver, limited] = [reserver, limited].map(|class| printable(&class.name));
             let cause = format!(
                 "class `{reserver}` reserves {floor}, above the limit of {ceiling}: `{key}` is above `limit{limit_ending}` of class `{limited}`; lower the one or raise the other"
             );
             Some((key, cause))
+        })
+    }
+
+    /// The first class that has a key about space, and that key.
+    pub(crate) fn first_space_key(&self) -> Option<(&str, &'static str)> {
+        self.classes.iter().find_map(|class| {
+            let in_each = class.each.iter().flat_map(|each| each.keys.space.by_key());
+            let (key, _) = class.space.by_key().chain(in_each).next()?;
+            Some((class.name.as_str(), key))
         })
     }
 }

@@ -78,6 +78,9 @@ impl Directory {
         let threads = Threads::new(governor.runtime().clone(), Pool::new()?, spare_threads);
         let flusher = Flusher::new(&source, governor.runtime().clone(), threads.clone())?;
         let dispatcher = governor.start_dispatcher(Arc::new(flusher.clone()))?;
+        governor.refuse_space_keys(
+            "which needs a qosfs volume, and this mount serves a directory; remove the key, and use the quotas of the directory's own file system",
+        );
         let warnings = governor.start(None)?;
         warnings.iter().for_each(|warning| log::warn!("{warning}"));
         let calls = Calls::new(governor.clone(), dispatcher, threads, Credentials::new()?);

@@ -36,7 +36,8 @@ impl AccessTimes {
     pub async fn note_access(&self, pass: &Pass, inode: &Inode) {
         let old = inode.status().attributes;
         let rule = self.rule_for(kind_of(old.mode));
-        if rule == Atime::Never || pass.spares_atime || self.store.is_read_only() {
+        let is_frozen = self.store.is_read_only() || inode.is_in_snapshot();
+        if rule == Atime::Never || pass.spares_atime || is_frozen {
             return;
         }
         let now = self.store.now();

@@ -21,7 +21,11 @@ pub async fn change(inodes: &Inodes, pass: &Pass, inode: &Inode, changes: &Chang
     }
     match change_record(inodes, pass, inode, changes).await {
         // The truncation stands, and after an error the kernel would keep the pages it cut off.
-        Err(Error::Storage(store::Error::Abandoned)) if changes.size.is_some() => Ok(()),
+        Err(Error::Storage(store::Error::Abandoned | store::Error::NoSpace))
+            if changes.size.is_some() =>
+        {
+            Ok(())
+        }
         changed => changed,
     }
 }

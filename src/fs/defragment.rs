@@ -4,7 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use super::directory;
 use super::inodes::{Inode, Inodes};
-use crate::backend::{Error, FIRST_POSITION, InodeId, Kind, LoadedInode, Result};
+use super::walk::Walk;
+use crate::backend::{InodeId, Result};
 use crate::config::ClassId;
 use crate::store::{self, Meter, Watcher};
 use crate::throttle::Pass;
@@ -13,7 +14,6 @@ use crate::throttle::Pass;
 const WINDOW_BYTES: u64 = 8 << 20;
 /// Even a new file has one, where one run of free space ends and the next begins.
 const TOLERATED_SEEKS: u64 = 1;
-const ENTRIES_PER_STEP: usize = 256;
 
 #[derive(Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Defragmented {
@@ -26,42 +26,6 @@ pub struct Defragmented {
     pub damaged: Vec<String>,
 }
 
-/// The regular files at or below an inode.
-struct Files {
-    unread: Vec<(InodeId, u64)>,
-}
-
-impl Files {
-    fn below(top: InodeId) -> Self {
-        Self {
-            unread: vec![(top, FIRST_POSITION)],
-        }
-    }
-
-    async fn next(&mut self, inodes: &Inodes, pass: &Pass) -> Result<Option<Inode>> {
-        while let Some((id, position)) = self.unread.pop() {
-            let inode = match inodes.load(pass, id).await {
-                Err(Error::NotFound) => continue,
-                inode => inode?,
-            };
-            match inode.kind() {
-                Kind::File => return Ok(Some(inode)),
-                Kind::Directory => {
-                    let entries =
-                        directory::entries_from(inodes, pass, &inode, position, ENTRIES_PER_STEP)
-                            .await?;
-                    self.unread
-                        .extend(entries.last().map(|last| (id, last.position + 1)));
-                    self.unread
-                        .extend(entries.iter().rev().map(|entry| (entry.id, FIRST_POSITION)));
-                }
-                _ => {}
-            }
-        }
-        Ok(None)
-    }
-}
-
 /// Defragments a file, or all below a directory. Contents and times stay as they are.
 /// With `all`, it rewrites what is not scattered too.
 pub async fn defragment(
@@ -72,14 +36,15 @@ pub async fn defragment(
 ) -> Result<Defragmented> {
     let pass = &Pass::of(ClassId::MAINTENANCE);
     let top_inode = inodes.load(pass, top).await?;
-    let (mut total_bytes, mut files) = (0u64, Files::below(top));
-    while let Some(file) = files.next(inodes, pass).await? {
+    directory::require_in_present(&top_inode)?;
+    let (mut total_bytes, mut files) = (0u64, Walk::below(top));
+    while let Some(file) = files.next_file(inodes, pass).await? {
         total_bytes = total_bytes.saturating_add(file.status().size);
         Meter::new(watcher, "listing", 0).advance(0)?;
     }
     let mut meter = Meter::new(watcher, "defragmenting", total_bytes);
-    let (mut outcome, mut files) = (Defragmented::default(), Files::below(top));
-    while let Some(file) = files.next(inodes, pass).await? {
+    let (mut outcome, mut files) = (Defragmented::default(), Walk::below(top));
+    while let Some(file) = files.next_file(inodes, pass).await? {
         outcome.files += 1;
         match defragment_file(inodes, pass, &file, all, &mut meter, &mut outcome).await {
             Err(error @ (store::Error::DamagedData { .. } | store::Error::DamagedMetadata(_))) => {

@@ -8,7 +8,9 @@ use bytes::Bytes;
 use super::inodes::{Inode, Inodes, require_directory};
 use super::items::{Place, StoredEntry, check_name};
 use super::known_paths::Step;
-use crate::backend::{Entry, Error, InodeId, Kind, LoadedInode, RESERVED_NAME, Result};
+use crate::backend::{
+    Entry, Error, InodeId, Kind, LoadedInode, RESERVED_NAME, Result, SNAPSHOTS_NAME,
+};
 use crate::config::printable;
 use crate::runtime::give_way;
 use crate::store::{self, Table};
@@ -49,6 +51,13 @@ pub async fn entries_from(
     position: u64,
     limit: usize,
 ) -> Result<Vec<Entry>> {
+    if directory.id() == InodeId::SNAPSHOTS {
+        let all = inodes.store.snapshots().into_iter().map(Entry::from);
+        return Ok(all
+            .filter(|it| it.position >= position)
+            .take(limit)
+            .collect());
+    }
     let from = position.to_be_bytes();
     let items = inodes
         .store
@@ -56,7 +65,7 @@ pub async fn entries_from(
         .await?;
     items
         .iter()
-        .map(|(key, value)| Entry::from_listing(key, value))
+        .map(|(key, value)| Ok(seen_from(directory.id(), Entry::from_listing(key, value)?)))
         .collect()
 }
 
@@ -170,8 +179,18 @@ async fn directory_step(inodes: &Inodes, pass: &Pass, directory: InodeId) -> Res
 }
 
 async fn step_to(inodes: &Inodes, pass: &Pass, inode: &Inode) -> Result<Step> {
+    if inode.id() == InodeId::SNAPSHOTS {
+        let name = [RESERVED_NAME, b"/", SNAPSHOTS_NAME.as_bytes()]
+            .concat()
+            .into();
+        let parent = InodeId::ROOT;
+        return Ok(Step { parent, name });
+    }
     let place = Place::in_record(&inode.status().attributes);
-    let entry = entry_at(inodes, pass, place).await?;
+    let entry = match place.directory {
+        InodeId::SNAPSHOTS => inodes.store.snapshot_with(inode.id()).map(Entry::from),
+        _ => entry_at(inodes, pass, place).await?,
+    };
     let entry = entry.filter(|entry| entry.id == inode.id());
     Ok(Step {
         parent: place.directory,
@@ -200,7 +219,12 @@ pub async fn entry_at(inodes: &Inodes, pass: &Pass, place: Place) -> Result<Opti
         .get(pass, place.directory, Table::Listing, &key)
         .await?;
     value
-        .map(|value| Entry::from_listing(&key, &value))
+        .map(|value| {
+            Ok(seen_from(
+                place.directory,
+                Entry::from_listing(&key, &value)?,
+            ))
+        })
         .transpose()
 }
 
@@ -212,13 +236,22 @@ pub async fn entry(
 ) -> Result<Option<Entry>> {
     require_directory(directory)?;
     check_name(name)?;
+    if directory.id() == InodeId::SNAPSHOTS {
+        return Ok(inodes.store.snapshot_named(name).map(Entry::from));
+    }
     let value = inodes
         .store
         .get(pass, directory.id(), Table::Names, name)
         .await?;
     value
-        .map(|value| Entry::from_names(name, &value))
+        .map(|value| Ok(seen_from(directory.id(), Entry::from_names(name, &value)?)))
         .transpose()
+}
+
+/// An entry in a snapshot names an inode in that snapshot.
+fn seen_from(directory: InodeId, entry: Entry) -> Entry {
+    let id = store::beside(directory, entry.id);
+    Entry { id, ..entry }
 }
 
 pub async fn find(
@@ -289,7 +322,16 @@ pub async fn require_free(
     }
 }
 
+/// The store would refuse the change too, but other errors would come before that.
+pub fn require_in_present(inode: &Inode) -> Result<()> {
+    match inode.is_in_snapshot() {
+        true => Err(store::Error::InSnapshot.into()),
+        false => Ok(()),
+    }
+}
+
 pub(super) fn require_open_to(directory: &Inode, name: &[u8]) -> Result<()> {
+    require_in_present(directory)?;
     if directory.status().attributes.links == 0 {
         Err(Error::NotFound)
     } else if directory.id() == InodeId::ROOT && name == RESERVED_NAME {

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::assign::{Assigned, assign};
 use super::atime::AccessTimes;
 use super::data::{Contents, OpenFile};
 use super::defragment::{Defragmented, defragment};
@@ -11,11 +12,13 @@ use super::file_settings::FileSettings;
 use super::inodes::{Inode, Inodes};
 use super::report::Report;
 use super::scrub::scrub;
+use super::snapshots::{self, ListedSnapshot};
 use super::{change, create, directory, remove, rename, xattr};
 use crate::backend::{
     Allocation, Atime, Backend, Changes, Entry, Eventually, Fetch, InodeId, NewInode, Owner,
     Rename, Result, SetXattr, Statfs,
 };
+use crate::config::Target;
 use crate::qos::Direction;
 use crate::stats::Snapshot;
 use crate::store::{Payload, Store, Watcher};
@@ -63,6 +66,28 @@ impl FileSystem {
         watcher: Watcher<'_>,
     ) -> impl Eventually<Defragmented> {
         defragment(&self.inodes, top, all, watcher)
+    }
+
+    pub fn assign(
+        &self,
+        top: InodeId,
+        class: &Target,
+        from: Option<&str>,
+        watcher: Watcher<'_>,
+    ) -> impl Eventually<Assigned> {
+        assign(&self.inodes, top, class, from, watcher)
+    }
+
+    pub fn take_snapshot(&self, name: &str) -> impl Eventually<()> {
+        snapshots::take(&self.inodes, name)
+    }
+
+    pub fn delete_snapshot(&self, name: &str) -> impl Eventually<()> {
+        snapshots::delete(&self.inodes, name)
+    }
+
+    pub fn list_snapshots(&self, pass: &Pass) -> impl Eventually<Vec<ListedSnapshot>> {
+        snapshots::list(self.store(), pass)
     }
 }
 
@@ -185,6 +210,9 @@ impl Backend for FileSystem {
     }
 
     async fn open_for(&self, pass: &Pass, file: &OpenFile, direction: Direction) -> Result<()> {
+        if direction == Direction::Write {
+            directory::require_in_present(file.inode())?;
+        }
         // A failure to read the file's settings is reported by the first read or write.
         drop(self.contents.booked_pass(pass, file, direction).await);
         Ok(())
@@ -238,8 +266,8 @@ impl Backend for FileSystem {
         Ok(self.store().sync_all(pass).await?)
     }
 
-    async fn statfs(&self, _: &Pass, _: InodeId) -> Result<Statfs> {
-        Ok(self.store().usage().into())
+    async fn statfs(&self, pass: &Pass, _: InodeId) -> Result<Statfs> {
+        Ok(self.store().statfs(pass.class))
     }
 
     fn snapshot(&self) -> Snapshot {

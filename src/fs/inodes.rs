@@ -4,7 +4,7 @@ use super::known_paths::KnownPaths;
 use crate::backend::{Error, InodeId, Kind, LoadedInode, Locks, Metadata, Result};
 use crate::device::BLOCK_BYTES;
 pub use crate::store::Object as Inode;
-use crate::store::{self, Store};
+use crate::store::{self, Attributes, Store};
 use crate::throttle::Pass;
 
 pub const PERMISSION_BITS: u32 = 0o7777;
@@ -28,10 +28,30 @@ impl Inodes {
     }
 
     pub async fn load(&self, pass: &Pass, id: InodeId) -> Result<Inode> {
+        if id == InodeId::SNAPSHOTS {
+            return Ok(self.directory_of_snapshots());
+        }
         match self.store.object(pass, id).await {
             Err(store::Error::NoSuchObject(_)) => Err(Error::NotFound),
             other => Ok(other?),
         }
+    }
+
+    fn directory_of_snapshots(&self) -> Inode {
+        let newest = self.store.newest_snapshot();
+        let time = newest.map(|it| it.created).unwrap_or_default();
+        let attributes = Attributes {
+            mode: Kind::Directory.mode_bits() | 0o555,
+            // Programs take this to mean that the subdirectories are not counted.
+            links: 1,
+            accessed: time,
+            modified: time,
+            changed: time,
+            parent: InodeId::FIRST_RESERVED,
+            next_position: u32::MAX.into(),
+            ..Attributes::default()
+        };
+        self.store.stand_in(InodeId::SNAPSHOTS, attributes)
     }
 }
 
@@ -67,8 +87,9 @@ impl LoadedInode for Inode {
             modified: attributes.modified,
             changed: attributes.changed,
             created: attributes.created,
-            // An inode that a crash or `mkfs` has undone gives its number to a later one.
-            generation: attributes.created.low_nanos(),
+            // An inode that a crash or `mkfs` has undone gives its number to a later one,
+            // and so does a snapshot that is long gone.
+            generation: attributes.created.low_nanos() ^ status.snapshot,
             parent: attributes.parent,
         }
     }

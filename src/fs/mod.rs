@@ -8,11 +8,13 @@
 //! 2. `directory` reads names, and `edit` has the steps of which every change is made.
 //! 3. `xattr`, then `newborn`, `change` and `file_settings`, which read or write xattrs.
 //! 4. `create`, `remove`, `rename` and `data`.
+//! 5. `snapshots`, `assign`, `defragment` and `scrub`, which are for the volume's administrator.
 //!
 //! Nothing here checks who may do what: the kernel does that for a mount, and a program that
 //! holds the devices may do anything.
 
 mod acl;
+mod assign;
 mod atime;
 mod change;
 mod check;
@@ -33,10 +35,13 @@ mod remove;
 mod rename;
 mod report;
 mod scrub;
+mod snapshots;
 #[cfg(test)]
 mod tests;
+mod walk;
 mod xattr;
 
+pub use assign::Assigned;
 pub use check::check;
 pub use data::OpenFile;
 pub use defragment::Defragmented;
@@ -46,3 +51,4 @@ pub use inodes::{Inode, require_file};
 #[cfg(test)]
 pub use newborn::root_attributes;
 pub use report::{Finding, Report};
+pub use snapshots::ListedSnapshot;

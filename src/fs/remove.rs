@@ -16,6 +16,7 @@ pub async fn remove(
     name: &[u8],
     as_directory: bool,
 ) -> Result<Inode> {
+    directory::require_in_present(directory)?;
     loop {
         let found = directory::find(inodes, pass, directory, name)
             .await?

@@ -35,6 +35,7 @@ pub async fn rename<Collected: Eventually<()>>(
     how: Rename,
     collect: impl Fn(Inode) -> Collected,
 ) -> Result<Option<Inode>> {
+    directory::require_in_present(from).and(directory::require_in_present(to))?;
     let whiteout = match how.whiteout {
         Some(_) if how.target == OnTarget::Exchange => {
             return Err(Error::invalid("an exchange leaves no whiteout"));

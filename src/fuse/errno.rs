@@ -53,7 +53,8 @@ impl From<StorageError> for Refusal {
             NoSuchObject(_) => Errno::ESTALE,
             NoSpace => Errno::ENOSPC,
             TooLarge => Errno::EFBIG,
-            ReadOnly(_) => Errno::EROFS,
+            OverQuota => Errno::EDQUOT,
+            ReadOnly(_) | InSnapshot => Errno::EROFS,
             Abandoned => Errno::EINTR,
             // The backend has logged it with the file's path.
             DamagedData { .. } => Errno::EIO,

@@ -4,7 +4,7 @@ use fuser::{Errno, INodeNo};
 
 use super::errno::Result;
 use super::request::Name;
-use crate::backend::{Entry, FIRST_POSITION, InodeId, Kind, RESERVED_NAME};
+use crate::backend::{Entry, FIRST_POSITION, InodeId, Kind, RESERVED_NAME, SNAPSHOTS_NAME};
 
 /// What is left of a number after dividing by this says which pseudo-file it is.
 const KINDS: u64 = 8;
@@ -45,14 +45,26 @@ impl Pseudo {
         Some(file.map(|(_, file)| *file))
     }
 
-    pub fn listing() -> Vec<Entry> {
+    /// Whether `wanted` is `.qosfs/snapshots`, which is an inode of the backend if that has any.
+    pub fn is_snapshots(wanted: &Name) -> bool {
+        Self::numbered(wanted.directory).is_some() && wanted.bytes == SNAPSHOTS_NAME.as_bytes()
+    }
+
+    pub fn listing(has_snapshots: bool) -> Vec<Entry> {
         let entry = |(position, (name, file)): (u64, (&'static str, Self))| Entry {
             position,
             id: file.id(),
             kind: Kind::File,
             name: name.into(),
         };
-        (FIRST_POSITION..).zip(FILES).map(entry).collect()
+        let snapshots = has_snapshots.then(|| Entry {
+            position: FIRST_POSITION + FILES.len() as u64,
+            id: InodeId::SNAPSHOTS,
+            kind: Kind::Directory,
+            name: SNAPSHOTS_NAME.into(),
+        });
+        let files = (FIRST_POSITION..).zip(FILES).map(entry);
+        files.chain(snapshots).collect()
     }
 
     pub fn is_text(self) -> bool {

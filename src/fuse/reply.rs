@@ -115,7 +115,7 @@ impl CacheTime {
     }
 
     pub fn of_attributes(self, metadata: &Metadata) -> Duration {
-        match is_one_hole(metadata) {
+        match is_one_hole(metadata) || metadata.id == InodeId::SNAPSHOTS {
             true => Duration::ZERO,
             false => self.of_name(metadata),
         }
@@ -126,6 +126,8 @@ impl CacheTime {
         match Pseudo::numbered(INodeNo(metadata.id.0)) {
             Some(pseudo) if pseudo.is_text() => Duration::ZERO,
             Some(_) => Self::OF_OWN_FILES.span(),
+            // Snapshots come and go without the kernel's knowing.
+            None if metadata.parent == InodeId::SNAPSHOTS => Duration::ZERO,
             None => self.span(),
         }
     }

@@ -169,6 +169,11 @@ impl<B: Backend> Server<B> {
         self.syncs_names.load(SeqCst)
     }
 
+    /// Whether the backend has the directory [`InodeId::SNAPSHOTS`].
+    pub(super) fn has_snapshots(&self) -> bool {
+        self.backend.foreign().is_none()
+    }
+
     /// The number that `stat` and listings show for an inode.
     pub(super) fn shown_id(&self, id: InodeId) -> InodeId {
         match self.backend.foreign() {

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::Governor;
 use super::orders::Orders;
 use super::review::{Occasion, review};
-use crate::config::{Config, Member, Override, Target};
+use crate::config::{Config, Member, Override, Target, printable};
 use crate::device::Profile;
 use crate::qos::Ledger;
 use crate::runtime::{Nanos, Task};
@@ -29,6 +29,11 @@ impl Governor {
     pub fn start(self: &Arc<Self>, profile: Option<Profile>) -> Ruling {
         self.file_rates.lock().profile = profile;
         self.reconfigure(self.orders().class_file())
+    }
+
+    /// From here on, classes with keys about space are refused, with `cause` as the reason.
+    pub fn refuse_space_keys(&self, cause: &'static str) {
+        self.lacks_accounts.get_or_init(|| cause);
     }
 
     /// Takes a new class file. What was set at run time stays, as far as its class does.
@@ -89,6 +94,11 @@ impl Governor {
         let occasion = change(&mut orders).map_err(Refused)?;
         let child_of = |parent, member: &Member| self.children.id_of(parent, member);
         let mut config = orders.classes().succeeding(&previous, child_of);
+        if let Some((cause, (class, key))) = self.lacks_accounts.get().zip(config.first_space_key())
+        {
+            let class = printable(class);
+            return Err(Refused(format!("class `{class}` has `{key}`, {cause}")));
+        }
         config.vacate(&previous, |class| self.is_idle(class));
 
         // Locked throughout, or a file and a class could both be given the last of the capacity.

@@ -75,6 +75,13 @@ impl Children {
         self.state.lock().families.get(&parent)?.id_of(member)
     }
 
+    /// The member that has the slot `id` below `parent`, and the name of its account.
+    pub fn member_in(&self, parent: ClassId, id: ClassId) -> Option<(Member, Option<String>)> {
+        let state = self.state.lock();
+        let (member, child) = state.families.get(&parent)?.member_in(id)?;
+        Some((member.clone(), child.account.clone()))
+    }
+
     /// The name of every class, by its id.
     pub fn names(&self) -> HashMap<ClassId, String> {
         let (config, live) = self.live();

@@ -96,6 +96,11 @@ impl Family {
         Some(self.children.get(member)?.id)
     }
 
+    /// Whose child is in the slot `id`.
+    pub fn member_in(&self, id: ClassId) -> Option<(&Member, &Child)> {
+        self.children.iter().find(|(_, child)| child.id == id)
+    }
+
     pub fn live(&self) -> impl Iterator<Item = (&Member, &Child)> {
         (self.children.iter()).filter(|(_, child)| child.state == State::Live)
     }

@@ -35,6 +35,11 @@ impl Governor {
         self.children.name_for(parent, member, account)
     }
 
+    /// Who has the slot `class` below `parent`, and the name of that user or group if it is known.
+    pub fn member_in(&self, parent: ClassId, class: ClassId) -> Option<(Member, Option<String>)> {
+        self.children.member_in(parent, class)
+    }
+
     /// As the stats have them, by id.
     pub fn class_names(&self) -> HashMap<ClassId, String> {
         self.children.names()

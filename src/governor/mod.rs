@@ -27,8 +27,8 @@ mod tests;
 
 use std::borrow::Cow;
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock};
 
@@ -61,6 +61,8 @@ pub struct Governor {
     reservations: Reservations,
     file_rates: FileRates,
     scheduling: Scheduling,
+    /// Why the backend cannot count the classes' space, with the remedy.
+    lacks_accounts: OnceLock<&'static str>,
     /// Locked for the whole of a change, so that nothing gets older classes after newer ones.
     schedulers: Mutex<Schedulers>,
     /// Locked while they are called, or one could take older classes after newer ones.
@@ -102,6 +104,7 @@ impl Governor {
             config: class_file.into(),
             stats,
             scheduling,
+            lacks_accounts: OnceLock::new(),
             schedulers: Mutex::default(),
             listeners: Mutex::default(),
         })

@@ -100,9 +100,11 @@ impl Snapshot {
                 "the class file names a missing account, which `qosfs check-config` shows".into(),
             );
         }
-        if self.has_less_than(|size| LITTLE_SPACE_PART * size) && !self.is_full() {
+        let kept_bytes = self.kept_bytes() as f64;
+        if self.has_less_than(|size| LITTLE_SPACE_PART * size + kept_bytes) && !self.is_full() {
             warnings.push(format!("little space: {}", self.space_left()));
         }
+        warnings.extend(first_few(self.classes_near_limits().into_iter()));
         // The first version did not tell its number.
         let version = Some(&*self.version)
             .filter(|it| !it.is_empty())
@@ -123,7 +125,7 @@ impl Snapshot {
         self.has_less_than(|size| FULL_BYTES.min(FULL_PART * size))
     }
 
-    fn has_less_than(&self, bytes_for_size: fn(f64) -> f64) -> bool {
+    fn has_less_than(&self, bytes_for_size: impl Fn(f64) -> f64) -> bool {
         (self.space)
             .is_some_and(|it| (it.available_bytes as f64) < bytes_for_size(it.size_bytes as f64))
     }
@@ -131,7 +133,11 @@ impl Snapshot {
     fn space_left(&self) -> String {
         self.space.map_or("free space unknown".into(), |space| {
             let part = format_percentage(space.available_bytes as f64, space.size_bytes as f64);
-            format!("{} free ({part})", format_size(space.available_bytes))
+            let free = format!("{} free ({part})", format_size(space.available_bytes));
+            match self.kept_bytes() {
+                0 => free,
+                kept => format!("{free}, and reserves keep {}", format_size(kept)),
+            }
         })
     }
 }

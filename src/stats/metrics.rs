@@ -10,6 +10,7 @@ use prometheus_client::registry::Registry;
 
 use super::snapshot::{ClassSnapshot, DeviceSnapshot, ReservationSnapshot, Snapshot};
 use super::totals::Totals;
+use super::usage::ClassUsage;
 use crate::config::{counts_operations, printable};
 
 /// A metric's name (without `qosfs_` and `_total`), type and help, and how to get its value.
@@ -35,6 +36,10 @@ const VOLUME: &[Metric<Snapshot>] = &[
     ("space_size_bytes", Gauge, "Size of the volume, as df shows it.", |volume| Some(volume.space?.size_bytes as f64)),
     ("space_used_bytes", Gauge, "Used space, as df shows it.", |volume| Some(volume.space?.used_bytes as f64)),
     ("space_available_bytes", Gauge, "Available space, as df shows it.", |volume| Some(volume.space?.available_bytes as f64)),
+    ("space_kept_bytes", Gauge, "Free space that only classes with a reserve may use.", |volume| volume.space.map(|_| volume.kept_bytes() as f64)),
+    ("snapshots", Gauge, "Snapshots that the volume has.", |volume| Some(volume.snapshots?.count as f64)),
+    ("snapshots_deleting", Gauge, "Deleted snapshots whose space has yet to come back.", |volume| Some(volume.snapshots?.deleting as f64)),
+    ("snapshots_held_bytes", Gauge, "File data that only snapshots have.", |volume| Some(volume.snapshots?.held_bytes as f64)),
     ("capacity_bytes_per_second", Gauge, "The rate that reservations are admitted against.", |volume| Some(volume.capacity_bytes_per_second? as f64)),
     ("booked_bytes_per_second", Gauge, "The part of the capacity that is booked.", |volume| Some(volume.booked_bytes_per_second as f64)),
     ("root_bytes_per_second", Gauge, "The rate of the root bucket of htb.", |volume| Some(volume.root_bytes_per_second? as f64)),
@@ -59,6 +64,17 @@ const CLASS: &[Metric<ClassSnapshot>] = &[
     ("class_median_latency_seconds", Gauge, "Median of recent reads, writes and syncs.", |class| Some(class.latency_ms.p50 / 1000.0)),
     ("class_tail_latency_seconds", Gauge, "99th percentile of recent reads, writes and syncs.", |class| Some(class.latency_ms.p99 / 1000.0)),
 ];
+
+#[rustfmt::skip]
+const USAGE: &[Metric<ClassUsage>] = &[
+    ("class_space_used_bytes", Gauge, "Space that the files of the class and of those below it take.", |class| Some(class.used_bytes as f64)),
+    ("class_space_limit_bytes", Gauge, "The class's limit_space.", |class| Some(class.limit_space? as f64)),
+    ("class_space_reserve_bytes", Gauge, "The class's reserve_space.", |class| Some(class.reserve_space? as f64)),
+    ("class_files", Gauge, "Files of the class and of those below it.", |class| Some(class.files as f64)),
+    ("class_files_limit", Gauge, "The class's limit_files.", |class| Some(class.limit_files? as f64)),
+];
+/// Of the classes that the class file does not name, only the fullest have series of their usage.
+const MOST_UNNAMED_USAGE: usize = 50;
 
 #[rustfmt::skip]
 const DEVICE: &[Metric<DeviceSnapshot>] = &[
@@ -178,6 +194,15 @@ impl Collector for Samples {
             mode,
         )?;
         families(&mut encoder, CLASS, &classes)?;
+        let (mut unnamed, named): (Vec<_>, Vec<_>) =
+            (volume.usage.iter()).partition(|(_, class)| class.automatic || class.gone);
+        let part = |class: &ClassUsage| class.fullest_limit().map_or(0.0, |(_, part)| part);
+        unnamed.sort_by(|(_, a), (_, b)| {
+            (part(b).total_cmp(&part(a))).then(b.used_bytes.cmp(&a.used_bytes))
+        });
+        unnamed.truncate(MOST_UNNAMED_USAGE);
+        let usage = (named.into_iter().chain(unnamed)).map(|(name, it)| (label("class", name), it));
+        families(&mut encoder, USAGE, &usage.collect::<Vec<_>>())?;
         let mut limits = Vec::new();
         for (labels, class) in &classes {
             limits.extend(class.limits.iter().map(|(key, per_second)| {

@@ -15,6 +15,7 @@ mod snapshot;
 mod table;
 mod totals;
 mod tree;
+mod usage;
 mod why;
 mod words;
 
@@ -25,6 +26,7 @@ pub use health::Condition;
 pub use snapshot::*;
 pub use totals::{Totals, seconds};
 pub use tree::interleave;
+pub use usage::{ClassUsage, SnapshotTotals, UNOWNED, UsageReport};
 pub use words::{format_limits, format_percentage};
 
 #[cfg(test)]

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::counters::Stats;
 use super::totals::{Totals, seconds};
+use super::usage::{SnapshotTotals, UsageReport};
 use crate::config::{ClassId, Config, Role, printable};
 use crate::runtime::{MILLISECOND, Nanos};
 
@@ -30,6 +31,10 @@ pub struct Snapshot {
     pub read_only: Option<String>,
     pub cache_bytes: u64,
     pub space: Option<SpaceSnapshot>,
+    /// Empty over a directory.
+    pub usage: UsageReport,
+    /// `None` unless the volume can have snapshots.
+    pub snapshots: Option<SnapshotTotals>,
     /// The mode that `obis` is in.
     pub mode: Option<String>,
     /// The rate of the root bucket of `htb`, which the maximizer moves.

@@ -8,6 +8,9 @@ use super::tree::interleave;
 use super::words::{format_limits, format_percentage, format_seconds};
 use crate::config::{format_amount, format_rate, format_size, printable};
 
+/// `qosfs usage` shows the others.
+const MOST_NEAR_LIMITS: usize = 2;
+
 /// A line of the tables of classes, with the figures of all classes below it added in.
 struct Row<'a> {
     label: String,
@@ -250,7 +253,12 @@ impl Snapshot {
                 device.path
             )
         });
-        read_only.chain(stalled).map(printable).collect()
+        let near_limits = self
+            .classes_near_limits()
+            .into_iter()
+            .take(MOST_NEAR_LIMITS);
+        let near_limits = near_limits.map(|what| format!("NEARLY FULL: {what}"));
+        (read_only.chain(stalled).chain(near_limits).map(printable)).collect()
     }
 }
 

@@ -19,6 +19,7 @@ use super::layout::BLOCK;
 use super::layout::address::Span;
 use super::layout::key::{self, Key, SETTINGS, VOLUME};
 use super::layout::superblock::Superblock;
+use super::layout::version::Format;
 use super::memory::{CACHED_ITEM_NODES, CACHED_SPACE_NODES, Memory};
 use super::pool::{Pool, start_dispatcher};
 use super::space::Space;
@@ -168,6 +169,11 @@ impl Core {
                 is_damaged = true;
             }
             loaded => loaded?,
+        }
+        if superblock.format == Format::One {
+            governor.refuse_space_keys(
+                "which needs format 2, and the volume has format 1; run `qosfs upgrade` while it is not mounted",
+            );
         }
         for warning in governor
             .start(stored_profile(&index).await)

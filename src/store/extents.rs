@@ -10,10 +10,13 @@ use super::draft::{Committer, Draft};
 use super::env::Env;
 use super::error::{Error, Result};
 use super::journal::Index;
-use super::layout::extent::{Extent, MAX_DATA_BLOCKS};
+use super::layout::extent::{END_BLOCK, Extent, MAX_DATA_BLOCKS};
 use super::layout::key::{self, EXTENTS, Key};
+use super::layout::node::Entry;
 use super::layout::object::ObjectId;
+use super::layout::past::slot_and_object;
 use super::objects::{Mapping, Presence, SoleMapping, Writing};
+use super::snapshots::{Ending, View};
 use crate::config::ClassId;
 use crate::qos::{Tag, Urgency};
 use crate::throttle::Pass;
@@ -67,7 +70,10 @@ impl Extents {
         let mut wanted =
             limit.min(1 + (blocks.end - blocks.start).div_ceil(MAX_DATA_BLOCKS) as usize);
         loop {
-            let items = self.index.scan_with(tag, &keys, wanted).await?;
+            let items = match object >= ObjectId::SNAPSHOTS {
+                true => Box::pin(self.in_snapshot(tag, object, blocks, wanted)).await?,
+                false => self.index.scan_with(tag, &keys, wanted).await?,
+            };
             let mut extents = items
                 .into_iter()
                 .map(|(key, value)| Extent::decode(&key, value))
@@ -86,8 +92,25 @@ impl Extents {
         }
     }
 
+    /// Stops where no extent with data in `blocks` can end. Otherwise a hole would have it pass all
+    /// that has been written behind it since.
+    async fn in_snapshot(
+        &self,
+        tag: Tag,
+        id: ObjectId,
+        blocks: &Range<u64>,
+        limit: usize,
+    ) -> Result<Vec<Entry>> {
+        let view = View::of(&self.committer.catalog, &self.index, id)?;
+        let view = view.ok_or(Error::NoSuchObject(id.0))?;
+        let end = key::extent(view.object, blocks.end.min(END_BLOCK) + MAX_DATA_BLOCKS);
+        let keys = keys_from(view.object, blocks.start).start..end;
+        view.scan(tag, keys, limit).await
+    }
+
     /// Prepares for look-ups that go through the object's extents from `block` on.
     pub async fn prefetch(&self, class: ClassId, object: ObjectId, block: u64) {
+        let object = slot_and_object(object).map_or(object, |(_, object)| object);
         self.index.prefetch(class, &keys_from(object, block)).await;
     }
 
@@ -164,7 +187,7 @@ impl Extents {
     ) -> u64 {
         let object = mapping.object();
         let reached = reached(old, blocks);
-        let new = new.and_then(|new| new.clipped(&(0..reached)));
+        let mut new = new.and_then(|new| new.clipped(&(0..reached)));
         let fast_devices = self.env.pool.preferences().fast_devices;
         let fast_len = |extent: &Extent| {
             if extent.is_on(fast_devices) {
@@ -179,9 +202,9 @@ impl Extents {
                 draft
                     .record
                     .delete(&key::extent(object.id, extent.blocks.end));
-                draft.give_up(&removed);
                 removed_blocks += removed.len();
                 removed_fast += fast_len(&removed);
+                draft.give_up(object.id, removed);
             }
             before = before.or_else(|| extent.clipped(&(0..blocks.start)));
             after = extent.clipped(&(blocks.end..u64::MAX));
@@ -189,6 +212,9 @@ impl Extents {
         let (added_blocks, added_fast) = new
             .as_ref()
             .map_or((0, 0), |new| (new.len(), fast_len(new)));
+        if let Some(unborn) = new.take_if(|_| draft.bequest.ending == Ending::Now) {
+            draft.give_birth(object.id, unborn);
+        }
         new.iter().for_each(|new| draft.take_up(new));
 
         let joined = before
@@ -243,6 +269,7 @@ impl Extents {
             if blocks.is_empty() {
                 draft.update_state(object, |state| state.record.trimming = false);
             }
+            let _room = draft.room_for_bequest().await?;
             draft.commit().await?;
         }
         Ok(())
@@ -279,10 +306,7 @@ impl Extents {
     ) -> Result<()> {
         self.budget.headroom.make_room_to_keep().await?;
         let (object, mut draft) = (writing.object, self.committer.draft(class));
-        draft.take_up(&extent);
-        draft
-            .record
-            .put(&key::extent(object.id, extent.blocks.end), &extent.encode());
+        draft.give_birth(object.id, extent.clone());
         draft.update_state(object, move |state| {
             state.reach(extent.blocks.end);
             state.record.blocks += extent.len();

@@ -45,6 +45,8 @@ pub struct ObjectStatus {
     pub size: u64,
     /// Blocks that are written, dirty or preallocated.
     pub blocks: u64,
+    /// The number of the snapshot that it is in, or else 0.
+    pub snapshot: u32,
 }
 
 /// Keeps an object alive, in little memory however many there are.
@@ -88,6 +90,10 @@ impl Handles {
     /// The object is stored only once a transaction has committed it.
     pub fn create(self: &Arc<Self>, attributes: Attributes) -> Object {
         self.adopt(self.objects.create(attributes))
+    }
+
+    pub fn stand_in(self: &Arc<Self>, id: ObjectId, attributes: Attributes) -> Object {
+        self.adopt(self.objects.stand_in(id, attributes))
     }
 
     /// For a handle that `resident` counts already.
@@ -153,7 +159,12 @@ impl Object {
             attributes: state.record.attributes,
             size: state.size,
             blocks: state.blocks(),
+            snapshot: u32::from(self.is_in_snapshot()) * state.record.born.0,
         }
+    }
+
+    pub fn is_in_snapshot(&self) -> bool {
+        self.resident.is_in_snapshot()
     }
 
     pub fn hold(&self) -> Hold {
@@ -188,16 +199,15 @@ impl Drop for Object {
         if state.die_if_unused() {
             // Under the lock: whoever finds the dirty data gone counts on the reaper to wait for
             // the waves that are under way.
-            self.handles
-                .reaper
-                .reap_later(state.last_class, self.resident.clone());
-            let dirty = std::mem::take(&mut state.dirty);
+            let (class, owner) = (state.last_class, state.record.owner);
+            (self.handles.reaper).reap_later(class, owner, self.resident.clone());
+            let discarded_blocks = state.dirty.discard_newer();
             drop(state);
             self.handles
                 .budget
                 .headroom
                 .earmarked
-                .give_back(dirty.blocks());
+                .give_back(discarded_blocks);
             self.resident.written.notify(usize::MAX);
         }
     }

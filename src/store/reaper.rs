@@ -6,6 +6,7 @@ use std::sync::Arc;
 use event_listener::Event;
 use parking_lot::Mutex;
 
+use super::accounts::{Names, Usage};
 use super::budget::Budget;
 use super::core::Core;
 use super::draft::Committer;
@@ -14,11 +15,21 @@ use super::error::{Error, Result};
 use super::journal::Index;
 use super::layout::extent::Extent;
 use super::layout::key::{self, RECORD};
+use super::layout::node::Entry;
+use super::layout::object::{ClassKey, ObjectId, ObjectRecord};
 use super::objects::{Presence, Resident};
+use super::snapshots::Ending;
 use crate::config::ClassId;
 use crate::runtime::{MILLISECOND, Nanos};
 
 const ITEMS_PER_STEP: usize = 256;
+/// What a step deletes may go into the past, and so into one record of the log.
+const BYTES_PER_STEP: usize = 192 << 10;
+const DYING: Usage = Usage {
+    blocks: 0,
+    files: 0,
+    dying_files: 1,
+};
 /// Lets a run of deletes share one wake-up.
 const GATHER_DELAY: Nanos = 5 * MILLISECOND;
 /// A class with more dead objects than this waits before its next change.
@@ -38,8 +49,8 @@ struct Backlog {
     /// A class has a task for as long as it has a queue. An object leaves once it is gone.
     queues: BTreeMap<ClassId, VecDeque<(u64, Arc<Resident>)>>,
     last_number: u64,
-    /// More dead objects may be on their way, which an earlier mount has left.
-    expects_more: bool,
+    /// So many passes over the chores may yet bring dead objects.
+    searches: usize,
 }
 
 impl Reaper {
@@ -54,7 +65,8 @@ impl Reaper {
         })
     }
 
-    pub fn reap_later(self: &Arc<Self>, class: ClassId, object: Arc<Resident>) {
+    pub fn reap_later(self: &Arc<Self>, class: ClassId, owner: ClassKey, object: Arc<Resident>) {
+        self.committer.accounts.add(owner, Names::default, DYING);
         let mut state = self.state.lock();
         state.last_number += 1;
         let number = state.last_number;
@@ -84,7 +96,7 @@ impl Reaper {
         } = self;
         self.env
             .health
-            .wait_until(progress, || !state.lock().expects_more)
+            .wait_until(progress, || state.lock().searches == 0)
             .await?;
         let last = state.lock().last_number;
         let is_past =
@@ -95,9 +107,13 @@ impl Reaper {
             .await
     }
 
-    /// While this is set, [`Reaper::wait`] waits.
-    pub fn expect_more(&self, expects_more: bool) {
-        self.state.lock().expects_more = expects_more;
+    /// [`Reaper::wait`] waits until [`Reaper::end_search`].
+    pub fn begin_search(&self) {
+        self.state.lock().searches += 1;
+    }
+
+    pub fn end_search(&self) {
+        self.state.lock().searches -= 1;
         self.progress.notify(usize::MAX);
     }
 
@@ -118,7 +134,9 @@ impl Reaper {
 
     /// A volume that has stopped has said why, and its next mount takes the chores up again.
     pub fn report(&self, what: &str, error: &Error) {
-        if self.env.health.running().is_ok() {
+        if matches!(error, Error::NoSpace) {
+            log::warn!("cannot {what} until a snapshot is deleted: {error}");
+        } else if self.env.health.running().is_ok() {
             log::error!(
                 "cannot {what}: {error}; the space stays in use until the next mount, or if the \
                  volume is damaged, until it is unmounted and `qosfs fsck --repair` has run"
@@ -142,6 +160,8 @@ impl Reaper {
                 Err(Error::ReadOnly(_)) => continue,
                 Err(error) => self.report(&format!("delete inode {}", object.id.0), &error),
             }
+            let owner = object.state.lock().record.owner;
+            self.committer.accounts.give_back(owner, DYING);
             let mut state = self.state.lock();
             let queue = state
                 .queues
@@ -159,11 +179,21 @@ impl Reaper {
 
     /// The record and its chore go last, so that a crash between two steps starts this again.
     async fn reap(&self, class: ClassId, object: &Arc<Resident>) -> Result<()> {
+        let is_stored = || !object.state.lock().dirty.has_older();
+        self.env
+            .health
+            .wait_until(&object.written, is_stored)
+            .await?;
         let _mapping = object.lock_mapping().await;
         // Only now, since a wave that was under way has given some of them extents.
-        let never_stored = std::mem::take(&mut object.state.lock().unmapped_blocks);
-        self.budget.ceiling.granted.give_back(never_stored);
-        if object.state.lock().record.fast.blocks > 0 {
+        let (never_stored, spare_blocks, record) = {
+            let mut state = object.state.lock();
+            let unmapped_blocks = std::mem::take(&mut state.unmapped_blocks);
+            (unmapped_blocks, state.use_spare(0), state.record)
+        };
+        (self.budget.ceiling.granted).give_back(never_stored + spare_blocks);
+        (self.committer.accounts).give_back(record.owner, Usage::of(never_stored, 0));
+        if record.fast.blocks > 0 {
             let mut draft = self.committer.draft(class);
             draft.update_state(object, |state| state.record.fast.blocks = 0);
             draft.commit().await?;
@@ -178,27 +208,53 @@ impl Reaper {
                 self.index.prefetch(class, &keys).await;
             }
             let items = self.index.scan(class, &keys, ITEMS_PER_STEP).await?;
-            let (mut draft, mut blocks) = (self.committer.draft(class), 0u64);
-            for (key, value) in &items {
-                draft.record.delete(key);
-                if key::is_extent(key) {
-                    let extent = Extent::decode(key, value.clone())?;
-                    draft.give_up(&extent);
-                    blocks = blocks.saturating_add(extent.len());
-                }
-            }
-            let unfinished = items.get(ITEMS_PER_STEP - 1);
-            if unfinished.is_none() {
-                draft.record.delete(&key::record(object.id));
-                draft.record.delete(&key::chore(object.id));
-                draft.record.count(-1, 0);
-            }
-            draft.commit().await?;
-            self.budget.ceiling.granted.give_back(blocks);
-            let Some((last, _)) = unfinished else {
-                return Ok(());
+            let mut bytes = 0;
+            let fits = |(key, value): &&Entry| {
+                bytes += 4 * key.len() + value.len();
+                bytes <= BYTES_PER_STEP
             };
-            (keys.start, is_large) = (last.to_vec(), true);
+            let step = &items[..items.iter().take_while(fits).count()];
+            let is_last = step.len() == items.len() && items.len() < ITEMS_PER_STEP;
+            self.take_step(class, object.id, &record, step, is_last)
+                .await?;
+            match step.last() {
+                Some((last, _)) if !is_last => (keys.start, is_large) = (last.to_vec(), true),
+                _ => return Ok(()),
+            }
         }
+    }
+
+    async fn take_step(
+        &self,
+        class: ClassId,
+        object: ObjectId,
+        record: &ObjectRecord,
+        items: &[Entry],
+        is_last: bool,
+    ) -> Result<()> {
+        let (mut draft, mut blocks) = (self.committer.draft(class), 0u64);
+        // Snapshots from after it lost its last name cannot reach it.
+        draft.bequest.ending = Ending::In(record.born);
+        for (key, value) in items {
+            draft.record.delete(key);
+            if key::is_extent(key) {
+                let extent = Extent::decode(key, value.clone())?;
+                blocks = blocks.saturating_add(extent.len());
+                draft.give_up(object, extent);
+            }
+        }
+        if is_last {
+            draft.record.delete(&key::record(object));
+            draft.record.delete(&key::chore(object));
+            draft.record.count(-1, 0);
+        }
+        draft.reap(record.owner, Usage::of(blocks, is_last.into()));
+        if self.committer.catalog.oldest_with(object).is_some() {
+            draft.look_up_items().await?;
+        }
+        let _room = draft.room_for_bequest().await?;
+        draft.commit().await?;
+        self.budget.ceiling.granted.give_back(blocks);
+        Ok(())
     }
 }

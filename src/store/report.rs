@@ -1,10 +1,11 @@
 //! What the stats say of a volume's devices and space.
 
 use super::layout::BLOCK;
+use super::layout::version::Format;
 use super::pool::Disk;
 use super::services::Services;
 use crate::runtime::SECOND;
-use crate::stats::{DeviceSnapshot, Snapshot, SpaceSnapshot};
+use crate::stats::{DeviceSnapshot, Snapshot, SnapshotTotals, SpaceSnapshot};
 
 pub fn snapshot(services: &Services) -> Snapshot {
     let usage = services.budget.ceiling.usage();
@@ -15,6 +16,12 @@ pub fn snapshot(services: &Services) -> Snapshot {
             size_bytes: usage.total_bytes,
             used_bytes: usage.total_bytes.saturating_sub(usage.available_bytes),
             available_bytes: usage.available_bytes,
+        }),
+        usage: services.accounts.report(),
+        snapshots: (env.format > Format::One).then(|| SnapshotTotals {
+            count: services.catalog.count(),
+            deleting: services.catalog.unswept(),
+            held_bytes: services.catalog.clock().held_blocks.saturating_mul(BLOCK),
         }),
         ..env
             .governor

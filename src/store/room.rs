@@ -5,15 +5,19 @@
 
 use std::sync::Arc;
 
+use super::accounts::{Accounts, Charge, Names, Usage};
 use super::budget::{
     Budget, Intent, Portion, Tally, blocks_for_new_items, blocks_worth_items, less_their_extents,
 };
 use super::core::Core;
+use super::draft::Committer;
 use super::env::Env;
 use super::error::{Error, Result};
 use super::journal::Checkpoints;
 use super::layout::BLOCK;
+use super::layout::object::ClassKey;
 use super::reaper::Reaper;
+use super::snapshots::Catalog;
 use super::space::Space;
 use super::write_back::WriteBack;
 use crate::config::ClassId;
@@ -29,6 +33,8 @@ pub struct Room {
     space: Arc<Space>,
     checkpoints: Arc<Checkpoints>,
     budget: Arc<Budget>,
+    catalog: Arc<Catalog>,
+    accounts: Arc<Accounts>,
     reaper: Arc<Reaper>,
     write_back: Arc<WriteBack>,
     /// Those who wait for headroom are served in order.
@@ -39,10 +45,51 @@ pub struct Room {
     moves: tokio::sync::RwLock<()>,
 }
 
+/// What a change to a file's content asks of the volume.
+#[derive(Clone, Copy)]
+pub struct Need {
+    pub owner: ClassKey,
+    /// Those that the file lacks. They count against its owner.
+    pub new_blocks: u64,
+    /// Those that it replaces and a snapshot keeps.
+    pub displaced_blocks: u64,
+}
+
+/// The room for a [`Need`], which goes back on drop unless it has been handed over.
+pub struct Grant<'a> {
+    portion: Portion<'a>,
+    charge: Charge<'a>,
+    pub new_blocks: u64,
+}
+
+impl Need {
+    /// A displaced block may get an extent, a listing and a sum of its own in the past.
+    fn blocks(self) -> u64 {
+        self.new_blocks + self.displaced_blocks + self.displaced_blocks.div_ceil(6)
+    }
+}
+
+impl Grant<'_> {
+    /// The file now has so many of the new blocks.
+    pub fn hand_over(&mut self, blocks: u64) {
+        let blocks = blocks.min(self.new_blocks);
+        self.new_blocks -= blocks;
+        self.portion.hand_over(blocks);
+        self.charge.hand_over(Usage::of(blocks, 0));
+    }
+
+    /// Gives what is set aside for displaced blocks, which the caller has to give back in the end.
+    pub fn hand_over_spare(&mut self) -> u64 {
+        let spare_blocks = self.portion.blocks() - self.new_blocks;
+        self.portion.hand_over(spare_blocks);
+        spare_blocks
+    }
+}
+
 impl Room {
     pub fn new(
         core: &Core,
-        budget: &Arc<Budget>,
+        committer: &Committer,
         reaper: &Arc<Reaper>,
         write_back: &Arc<WriteBack>,
     ) -> Arc<Self> {
@@ -50,7 +97,9 @@ impl Room {
             env: core.env.clone(),
             space: core.space.clone(),
             checkpoints: core.journal.checkpoints.clone(),
-            budget: budget.clone(),
+            budget: committer.budget.clone(),
+            catalog: committer.catalog.clone(),
+            accounts: committer.accounts.clone(),
             reaper: reaper.clone(),
             write_back: write_back.clone(),
             line: tokio::sync::Mutex::default(),
@@ -64,7 +113,7 @@ impl Room {
         if intent == Intent::Keep {
             return self.budget.headroom.make_room_to_keep().await;
         }
-        self.grant(intent, 0).await?;
+        self.grant(intent, 0, || self.kept_from(class, 0)).await?;
         self.earmark(class, BLOCKS_FOR_SMALL_CHANGES)
             .await
             .map(drop)
@@ -77,18 +126,51 @@ impl Room {
         intent: Intent,
         bytes: u64,
     ) -> Result<[Portion<'_>; 2]> {
+        let blocks = blocks_worth_items(bytes);
         Ok([
-            self.grant(intent, blocks_worth_items(bytes)).await?,
+            (self.grant(intent, blocks, || self.kept_from(class, blocks))).await?,
             self.earmark(class, blocks_for_new_items(bytes)).await?,
         ])
     }
 
-    /// Lets files have `blocks` more. It may wait for deletes, and writes nobody's data out.
-    pub async fn grant(&self, intent: Intent, blocks: u64) -> Result<Portion<'_>> {
-        match self.budget.ceiling.try_grant(intent, blocks) {
+    /// Lets files have `blocks` more, beside the `kept_blocks` that are reserved for others. It may
+    /// wait for deletes, and writes nobody's data out.
+    pub async fn grant(
+        &self,
+        intent: Intent,
+        blocks: u64,
+        kept_blocks: impl Fn() -> u64 + Send + Sync,
+    ) -> Result<Portion<'_>> {
+        match self.budget.ceiling.try_grant(intent, blocks, kept_blocks()) {
             Some(grant) => Ok(grant),
-            None => Box::pin(self.grant_after_deletes(intent, blocks)).await,
+            None => Box::pin(self.grant_after_deletes(intent, blocks, kept_blocks)).await,
         }
+    }
+
+    /// A change that needs nothing is granted however full the volume is.
+    pub fn try_grant(&self, need: Need) -> Option<Grant<'_>> {
+        let ceiling = &self.budget.ceiling;
+        let portion = match need.blocks() {
+            0 => ceiling.granted.take(0),
+            blocks => ceiling.try_grant(Intent::Grow, blocks, self.kept_beside(need))?,
+        };
+        Some(Grant {
+            portion,
+            charge: self.accounts.try_charge(need.owner, need.new_blocks)?,
+            new_blocks: need.new_blocks,
+        })
+    }
+
+    /// Returns when [`Self::try_grant`] would have said yes, and fails if waiting cannot bring that.
+    pub async fn wait_for(&self, need: Need) -> Result<()> {
+        let usage = Usage::of(need.new_blocks, 0);
+        drop(
+            self.accounts
+                .charge(need.owner, &Names::default(), usage)
+                .await?,
+        );
+        let granted = self.grant(Intent::Grow, need.blocks(), || self.kept_beside(need));
+        granted.await.map(drop)
     }
 
     /// Free blocks for a change to be written to.
@@ -133,20 +215,34 @@ impl Room {
         self.checkpoints.take().await
     }
 
-    async fn grant_after_deletes(&self, intent: Intent, blocks: u64) -> Result<Portion<'_>> {
+    fn kept_from(&self, class: ClassId, blocks: u64) -> u64 {
+        (self.accounts).kept_from(|| self.accounts.owner_for(class), Some(blocks))
+    }
+
+    /// Displaced blocks use up nobody's reserve, so one cannot let them come before another.
+    fn kept_beside(&self, need: Need) -> u64 {
+        let covered = (need.displaced_blocks == 0).then_some(need.new_blocks);
+        self.accounts.kept_from(|| need.owner, covered)
+    }
+
+    async fn grant_after_deletes(
+        &self,
+        intent: Intent,
+        blocks: u64,
+        kept_blocks: impl Fn() -> u64 + Send + Sync,
+    ) -> Result<Portion<'_>> {
         if blocks > self.space.blocks().total {
             return Err(Error::NoSpace);
         }
-        let ceiling = &self.budget.ceiling;
+        let (ceiling, catalog) = (&self.budget.ceiling, &self.catalog);
+        let is_over =
+            || catalog.unswept() == 0 || ceiling.try_grant(intent, blocks, kept_blocks()).is_some();
+        self.env
+            .health
+            .wait_until(&catalog.changed, is_over)
+            .await?;
         self.reaper.wait().await?;
-        let may_fit = ceiling.may_fit_after_checkpoint(intent, blocks);
-        if let Some(grant) = ceiling.try_grant(intent, blocks) {
-            return Ok(grant);
-        }
-        if may_fit {
-            self.checkpoints.take().await?;
-        }
-        ceiling.try_grant(intent, blocks).ok_or(Error::NoSpace)
+        (ceiling.grant_after_checkpoint(intent, blocks, kept_blocks)).await
     }
 
     async fn earmark_in_line(&self, class: ClassId, blocks: u64) -> Result<Portion<'_>> {

@@ -4,15 +4,18 @@
 use std::pin::pin;
 use std::sync::Arc;
 
-use super::budget::Intent;
+use super::accounts::Usage;
+use super::budget::{Intent, Portion};
 use super::core::{Core, profile_key};
 use super::draft::{Committer, Draft};
 use super::env::Env;
-use super::error::Result;
+use super::error::{Error, Result};
 use super::handle::{Handles, Object};
 use super::journal::{Journal, Origin};
+use super::layout::era::Era;
 use super::layout::key::{self, Table};
 use super::layout::object::{Attributes, ObjectId};
+use super::objects::Presence;
 use super::reaper::Reaper;
 use super::room::Room;
 use crate::throttle::Pass;
@@ -39,6 +42,7 @@ pub struct Transaction<'a> {
     caller: Option<&'a Pass>,
     /// An object that loses its last link here dies no sooner than the commit.
     kept_alive: Vec<Object>,
+    new_objects: u64,
 }
 
 impl Transactions {
@@ -82,14 +86,16 @@ impl Transactions {
             intent,
             caller: Some(pass),
             kept_alive: Vec::new(),
+            new_objects: 0,
         })
     }
 }
 
-impl Transaction<'_> {
+impl<'a> Transaction<'a> {
     pub fn create(&mut self, attributes: Attributes) -> Object {
         let object = self.source.handles.create(attributes);
         self.update(&object, |_| {});
+        self.new_objects += 1;
         object
     }
 
@@ -122,37 +128,87 @@ impl Transaction<'_> {
         self.draft.record.put(&profile_key(), profile);
     }
 
-    /// Call it before a step that cannot be undone. A killed caller gives up here, or not at all.
+    /// Call it before a step that cannot be undone. A killed caller gives up here, or not at all, and
+    /// so does one whose change snapshots leave no room for.
     pub(super) async fn pass_point_of_no_return(&mut self) -> Result<()> {
-        match self.caller.take() {
-            Some(pass) => self.source.journal.wait_until_ready(pass).await,
-            None => Ok(()),
+        let Some(pass) = self.caller.take() else {
+            return Ok(());
+        };
+        let Committer {
+            budget, catalog, ..
+        } = &*self.source.committer;
+        if catalog.newest().is_some() {
+            Box::pin(
+                budget
+                    .ceiling
+                    .grant_after_checkpoint(Intent::Bequeath, 1, || 0),
+            )
+            .await?;
         }
+        self.source.journal.wait_until_ready(pass).await
     }
 
     /// Waits while the log or the open epoch is full, and if it is large, for space. A caller that
     /// is killed meanwhile changes nothing.
     pub async fn commit(self) -> Result<()> {
-        let Self {
-            source,
-            draft,
-            intent,
-            caller,
-            kept_alive: _kept_alive,
-        } = self;
-        let committed = pin!(async {
-            let mut _room = None;
-            if intent != Intent::Keep && draft.record.len() > SMALL_RECORD_BYTES {
-                let room = source
-                    .room
-                    .for_items(draft.class, intent, draft.most_bytes() as u64);
-                _room = Some(Box::pin(room).await?);
-            }
-            draft.commit_for(Origin::Caller).await
-        });
+        self.commit_unless_after(None).await.map(drop)
+    }
+
+    /// As [`Self::commit`]. False if `era` has ended first, and then nothing has changed.
+    pub(super) async fn commit_unless_after(mut self, era: Option<Era>) -> Result<bool> {
+        if self.kept_alive.iter().any(Object::is_in_snapshot) {
+            return Err(Error::InSnapshot);
+        }
+        let (env, caller) = (&self.source.env, self.caller);
+        let committed = pin!(self.charge_and_commit(era));
         match caller {
-            Some(pass) => source.env.unless_killed(pass, committed).await?,
+            Some(pass) => env.unless_killed(pass, committed).await?,
             None => committed.await,
+        }
+    }
+
+    async fn charge_and_commit(&mut self, only_in: Option<Era>) -> Result<bool> {
+        let (source, class) = (self.source, self.draft.class);
+        let mut _room = None;
+        if self.intent != Intent::Keep && self.draft.record.len() > SMALL_RECORD_BYTES {
+            let room = (source.room).for_items(class, self.intent, self.draft.item_bytes() as u64);
+            _room = Some(Box::pin(room).await?);
+        }
+        let mut charge = None;
+        if self.new_objects > 0 {
+            let charged = source
+                .committer
+                .accounts
+                .charge_files(class, self.new_objects);
+            let owner = charge.insert(charged.await?).owner;
+            for object in &self.kept_alive {
+                let mut state = object.resident.state.lock();
+                if state.presence == Presence::Uncommitted {
+                    state.record.owner = owner;
+                }
+            }
+        }
+        loop {
+            let (era, mut _bequeathed) = (only_in.unwrap_or(source.committer.catalog.era()), None);
+            self.draft.bequest.only_in = Some(era);
+            if era != Era::default() {
+                _bequeathed = Box::pin(self.prepare_bequest()).await?;
+            }
+            let is_made = self.draft.try_commit(Origin::Caller).await?;
+            if let Some(charge) = charge.as_mut().filter(|_| is_made) {
+                charge.hand_over(Usage::of(0, self.new_objects));
+            }
+            if is_made || only_in.is_some() {
+                return Ok(is_made);
+            }
+        }
+    }
+
+    async fn prepare_bequest(&mut self) -> Result<Option<Portion<'a>>> {
+        self.draft.look_up_items().await?;
+        match self.caller {
+            Some(_) => self.draft.room_for_bequest().await,
+            None => Ok(None),
         }
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::accounts::Names as OwnerNames;
 use super::budget::Intent;
 use super::check::{Scrub, Scrubbed, Watcher};
 use super::core::{Core, OpenOptions};
@@ -14,14 +15,15 @@ use super::error::Result;
 use super::handle::Object;
 use super::layout::key::Table;
 use super::layout::object::{Attributes, ObjectId, Timestamp};
+use super::layout::past::slot_and_object;
 use super::layout::version::Format;
-use super::maintenance::Maintenance;
+use super::maintenance::{Maintenance, SnapshotInfo};
 use super::report;
 use super::services::Services;
 use super::superblocks::first_superblock;
 use super::transaction::Transaction;
-use crate::backend::{Allocation, Occupancy};
-use crate::config::Tier;
+use crate::backend::{Allocation, Occupancy, Statfs};
+use crate::config::{ClassId, Tier};
 use crate::device::Device;
 use crate::governor::Governor;
 use crate::runtime::Runtime;
@@ -273,8 +275,69 @@ impl Store {
     }
 }
 
+/// Snapshots. Their objects are read by the calls above, under ids of their own.
+impl Store {
+    pub async fn take_snapshot(&self, name: &[u8]) -> Result<()> {
+        self.maintenance.snapshotter.take(name).await
+    }
+
+    pub async fn delete_snapshot(&self, name: &[u8]) -> Result<SnapshotInfo> {
+        self.maintenance.snapshotter.delete(name).await
+    }
+
+    /// The oldest first.
+    pub fn snapshots(&self) -> Vec<SnapshotInfo> {
+        let ready = self.services.catalog.ready();
+        ready.into_iter().map(SnapshotInfo::new).collect()
+    }
+
+    pub fn newest_snapshot(&self) -> Option<SnapshotInfo> {
+        let catalog = &self.services.catalog;
+        let newest = catalog.newest()?;
+        let before = || catalog.in_slot(catalog.newest_before(newest)?.slot());
+        // The very newest may not be ready yet.
+        (catalog.in_slot(newest.slot()).or_else(before)).map(SnapshotInfo::new)
+    }
+
+    pub fn snapshot_named(&self, name: &[u8]) -> Option<SnapshotInfo> {
+        self.services.catalog.named(name).map(SnapshotInfo::new)
+    }
+
+    /// The snapshot that the object `id` is in.
+    pub fn snapshot_with(&self, id: ObjectId) -> Option<SnapshotInfo> {
+        let (slot, _) = slot_and_object(id)?;
+        self.services.catalog.in_slot(slot).map(SnapshotInfo::new)
+    }
+
+    pub async fn exclusive_bytes(&self, pass: &Pass, snapshot: &SnapshotInfo) -> Result<u64> {
+        let snapshotter = &self.maintenance.snapshotter;
+        snapshotter.exclusive_bytes(pass.class, snapshot).await
+    }
+
+    /// An object that is stored nowhere and cannot be changed, such as the directory of the snapshots.
+    pub fn stand_in(&self, id: ObjectId, attributes: Attributes) -> Object {
+        self.services.handles.stand_in(id, attributes)
+    }
+}
+
 /// Administration.
 impl Store {
+    /// Has the object count against `owner`, whatever its limits are. With `from`, only if that class
+    /// has it. Says whether that was a change.
+    pub async fn assign(
+        &self,
+        pass: &Pass,
+        object: &Object,
+        owner: &OwnerNames,
+        from: Option<&str>,
+    ) -> Result<bool> {
+        self.data.assigner.assign(pass, object, owner, from).await
+    }
+
+    pub fn format_version(&self) -> Format {
+        self.core.env.format
+    }
+
     pub async fn is_spare(&self, device: Arc<dyn Device>) -> bool {
         self.maintenance.members.is_spare(device).await
     }
@@ -342,6 +405,12 @@ impl Store {
 
     pub fn usage(&self) -> Occupancy {
         self.services.budget.ceiling.usage()
+    }
+
+    /// What `df` shows to a caller in `class`.
+    pub fn statfs(&self, class: ClassId) -> Statfs {
+        let accounts = &self.services.accounts;
+        accounts.narrow(accounts.owner_for(class), self.usage().into())
     }
 
     pub fn devices(&self) -> Vec<DeviceSnapshot> {

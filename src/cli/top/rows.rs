@@ -39,7 +39,7 @@ pub struct Selection {
     /// Show idle classes too (key: a)
     #[arg(long)]
     pub all: bool,
-    /// Show each class's history, limits and busiest processes (key: d)
+    /// Show each class's history, space, limits and busiest processes (key: d)
     #[arg(long)]
     pub details: bool,
 }

@@ -13,7 +13,7 @@ use super::history::{History, Interval};
 use super::keys::Screen;
 use super::rows::{Row, Rows, Selection};
 use crate::config::{format_rate, format_size, printable};
-use crate::stats::{format_limits, format_percentage};
+use crate::stats::{ClassUsage, format_limits, format_percentage};
 
 /// A title and a width.
 type Column = (&'static str, usize);
@@ -28,6 +28,7 @@ const CLASS_COLUMNS: [Column; 8] = [
     ("DIRTY", 7),
     ("WAITS", 9),
 ];
+const SPACE_COLUMN: Column = ("SPACE", 7);
 const DEVICE_COLUMNS: [Column; 7] = [
     ("TIER", 4),
     ("BUSY", 6),
@@ -106,7 +107,8 @@ fn heading(history: &History, width: usize) -> TextLines {
             .iter()
             .map(|alarm| Line::from(fit(alarm, width)).red().bold()),
     );
-    lines.push(titles("CLASS", CLASS_COLUMNS, width));
+    let (title, width) = with_space(history, SPACE_COLUMN.0, width);
+    lines.push(titles("CLASS", CLASS_COLUMNS, width) + Span::from(title));
     lines
 }
 
@@ -118,7 +120,10 @@ fn classes(history: &History, selection: &Selection, width: usize) -> TextLines 
             count => format!("{} +{count}", class.name),
         };
         let figures = figures(class, history.seconds, rows.device_seconds);
-        let line = Line::from(row(&name, CLASS_COLUMNS, figures, width));
+        let used = history.latest.usage.get(&class.name);
+        let used = used.map_or("-".into(), |usage| format_size(usage.used_bytes));
+        let (space, rest) = with_space(history, &used, width);
+        let line = Line::from(row(&name, CLASS_COLUMNS, figures, rest) + &space);
         lines.push(match (class.is_active, class.active_descendants) {
             (false, _) => line.dim(),
             (true, 0) if !selection.details => line,
@@ -138,6 +143,19 @@ fn classes(history: &History, selection: &Selection, width: usize) -> TextLines 
         lines.push(Line::from(format!("({} {why})", rows.hidden)).dim());
     }
     lines
+}
+
+/// The last cell of a class's line, and the width that it leaves. Names need the room more, unless the
+/// class file has keys about space.
+fn with_space(history: &History, cell: &str, width: usize) -> (String, usize) {
+    let (_, cell_width) = SPACE_COLUMN;
+    match history.latest.usage.values().any(ClassUsage::has_keys) {
+        true => (
+            format!(" {cell:>cell_width$}"),
+            width.saturating_sub(cell_width + 1),
+        ),
+        false => (String::new(), width),
+    }
 }
 
 fn figures(class: &Row, seconds: f64, device_seconds: f64) -> [String; CLASS_COLUMNS.len()] {
@@ -229,6 +247,7 @@ fn details(history: &History, row: &Row, width: usize) -> impl Iterator<Item = L
     let facts = [
         Some(format!("weight {}  p50 {p50}", class.weight)),
         hit_ratio.map(|ratio| format!("hit ratio {}", format_percentage(ratio, 1.0))),
+        (history.latest.usage.get(&row.name)).map(|usage| usage.summary()),
         (!class.limits.is_empty()).then(|| format_limits(&class.limits)),
     ];
     let processes = class.processes.iter().map(|process| {

@@ -89,8 +89,10 @@ pub fn read(sections: &[Value], config: &mut Config, accounts: &mut Accounts) ->
     }
     for (id, table) in &tables {
         if let Some((key, cause)) = config.reservation_above_limit(*id) {
-            let value = table.get(&key).expect("the reservation has that key");
-            return Err(value.error(cause));
+            // A child may have the key from `each`.
+            let section = sections.iter().find(|it| it.key == config.class(*id).name);
+            let value = table.get(&key).or(section.copied());
+            return Err(value.expect("the class has a section").error(cause));
         }
         if let Some(allow) = table.get("allow").filter(|_| config.holds_default(*id)) {
             return Err(allow.error(

@@ -5,11 +5,12 @@ use std::path::Path;
 use anyhow::{Context, ensure};
 
 use crate::backend::InodeId;
-use crate::config::Tier;
+use crate::config::{Target, Tier, printable};
 use crate::daemon::mountable::Mountable;
-use crate::fs::{self, Defragmented, FileSystem, FormatOptions, Report};
+use crate::fs::{self, Assigned, Defragmented, FileSystem, FormatOptions, ListedSnapshot, Report};
 use crate::runtime::on_own_thread;
 use crate::store::Progress;
+use crate::throttle::Pass;
 
 /// Is told how much of how much is done, and says whether to go on.
 type GoOn<'a> = &'a (dyn Fn(u64, u64) -> bool + Sync);
@@ -35,6 +36,33 @@ impl<'a> Administration<'a> {
     ) -> anyhow::Result<Defragmented> {
         let watcher = |Progress { done, total, .. }| go_on(done, total);
         Ok(self.0.defragment(top, all, &watcher).await?)
+    }
+
+    pub async fn assign(
+        self,
+        top: InodeId,
+        class: &Target,
+        from: Option<&str>,
+        go_on: GoOn<'_>,
+    ) -> anyhow::Result<Assigned> {
+        let watcher = |Progress { done, total, .. }| go_on(done, total);
+        Ok(self.0.assign(top, class, from, &watcher).await?)
+    }
+
+    pub async fn take_snapshot(self, name: &str) -> anyhow::Result<()> {
+        self.0.take_snapshot(name).await?;
+        log::info!("took the snapshot `{}`", printable(name));
+        Ok(())
+    }
+
+    pub async fn delete_snapshot(self, name: &str) -> anyhow::Result<()> {
+        self.0.delete_snapshot(name).await?;
+        log::info!("deleted the snapshot `{}`", printable(name));
+        Ok(())
+    }
+
+    pub async fn list_snapshots(self, pass: &Pass) -> anyhow::Result<Vec<ListedSnapshot>> {
+        Ok(self.0.list_snapshots(pass).await?)
     }
 
     pub async fn add_device(

@@ -51,7 +51,7 @@ pub async fn unset(
 }
 
 /// The name of an automatic child may have to be looked up at a directory server.
-async fn target(governor: &Governor, name: String) -> Result<Target> {
+pub async fn target(governor: &Governor, name: String) -> Result<Target> {
     let config = governor.config();
     on_own_thread(move || config.target(&name))
         .await?

@@ -5,7 +5,7 @@ use serde_json::{Value, to_value};
 
 use super::administration::Administration;
 use super::job::Job;
-use super::overrides::{set, unset};
+use super::overrides::{set, target, unset};
 use crate::backend::InodeId;
 use crate::config::{Tier, format_exact_rate};
 use crate::daemon::control::{Progress, Request};
@@ -13,6 +13,7 @@ use crate::daemon::mountable::Mountable;
 use crate::daemon::mounted::Mounted;
 use crate::fs::FormatOptions;
 use crate::fuse::Call;
+use crate::throttle::Pass;
 
 /// The key that `qosfs reserve` sets.
 const RESERVE: &str = "reserve";
@@ -49,6 +50,23 @@ pub async fn serve<B: Mountable>(
         Request::Defragment { inode, all } => {
             to_value(volume()?.defragment(InodeId(inode), all, &go_on).await?)?
         }
+        Request::Assign { inode, class, from } => {
+            let (volume, class) = (volume()?, target(governor, class).await?);
+            to_value((volume.assign(InodeId(inode), &class, from.as_deref(), &go_on)).await?)?
+        }
+        Request::TakeSnapshot { name } => {
+            let volume = volume()?;
+            // One user's lost page must not keep everybody from a backup.
+            let mapped = call.mappings.collect_all(&pass_of_client(call).await).await;
+            volume.take_snapshot(&name).await?;
+            to_value(Vec::from_iter(mapped.err().map(|lost| lost.to_string())))?
+        }
+        Request::DeleteSnapshot { name } => to_value(volume()?.delete_snapshot(&name).await?)?,
+        Request::ListSnapshots => to_value(
+            volume()?
+                .list_snapshots(&pass_of_client(call).await)
+                .await?,
+        )?,
         Request::Reload => to_value(mounted.reload().await?)?,
         Request::AddDevice {
             device,
@@ -99,6 +117,15 @@ pub async fn serve<B: Mountable>(
     })
 }
 
+/// The client does not wait in the kernel, so nothing keeps it from dying.
+async fn pass_of_client<B: Mountable>(call: &Call<B>) -> Pass {
+    let fate = None;
+    Pass {
+        fate,
+        ..call.pass().await
+    }
+}
+
 /// A sync takes memory for each dirty file and cannot be called back, so they go one at a time.
 async fn sync<B: Mountable>(
     mounted: &Mounted<B>,
@@ -107,9 +134,7 @@ async fn sync<B: Mountable>(
     is_privileged: bool,
 ) -> anyhow::Result<()> {
     if !call.backend.is_read_only() {
-        let mut pass = call.pass().await;
-        // The client does not wait in the kernel, so nothing keeps it from dying.
-        pass.fate = None;
+        let pass = pass_of_client(call).await;
         let locked = async { Some(mounted.sync_lanes[usize::from(is_privileged)].lock().await) };
         let given_up = async {
             job.until_client_leaves().await;

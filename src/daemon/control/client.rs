@@ -49,7 +49,7 @@ pub fn open_pseudo_file(directory: &Path, name: &str) -> anyhow::Result<File> {
 }
 
 /// The root of the volume that `path` is in.
-pub fn root_above(path: &Path) -> Option<PathBuf> {
+fn root_above(path: &Path) -> Option<PathBuf> {
     let path = path.canonicalize().ok()?;
     let device = path.metadata().ok()?.dev();
     let is_root = |directory: &&Path| {
@@ -58,6 +58,18 @@ pub fn root_above(path: &Path) -> Option<PathBuf> {
             .is_ok_and(|it| (it.dev(), it.ino()) == (device, InodeId::FIRST_RESERVED.0))
     };
     path.ancestors().find(is_root).map(Path::to_owned)
+}
+
+/// The root of the volume that `path` is in, and the path's inode.
+pub fn locate(path: &Path) -> anyhow::Result<(PathBuf, u64)> {
+    let locate = || {
+        let inode = path.metadata()?.ino();
+        let root = root_above(path).context(
+            "not below the mount point of a qosfs volume; `findmnt -t fuse.qosfs,fuseblk.qosfs` lists them",
+        )?;
+        anyhow::Ok((root, inode))
+    };
+    locate().with_context(|| path.display().to_string())
 }
 
 pub struct Connection(File);

@@ -8,6 +8,6 @@
 mod client;
 mod protocol;
 
-pub use client::{Connection, DeadDaemon, call, open_pseudo_file, root_above};
+pub use client::{Connection, DeadDaemon, call, locate, open_pseudo_file};
 pub use protocol::Request;
 pub(super) use protocol::{Message, Progress, RemountWishes};

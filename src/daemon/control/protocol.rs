@@ -22,6 +22,18 @@ pub enum Request {
         inode: u64,
         all: bool,
     },
+    Assign {
+        inode: u64,
+        class: String,
+        from: Option<String>,
+    },
+    TakeSnapshot {
+        name: String,
+    },
+    DeleteSnapshot {
+        name: String,
+    },
+    ListSnapshots,
     Reload,
     AddDevice {
         device: String,
@@ -96,7 +108,11 @@ impl Request {
     pub fn is_open_to_all(&self) -> bool {
         matches!(
             self,
-            Self::Sync | Self::Which { .. } | Self::Run { .. } | Self::ClassesOf(_)
+            Self::Sync
+                | Self::ListSnapshots
+                | Self::Which { .. }
+                | Self::Run { .. }
+                | Self::ClassesOf(_)
         )
     }
 

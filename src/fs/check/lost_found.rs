@@ -106,6 +106,9 @@ async fn add_name(
         name,
     };
     checker.put_entry(directory, &entry);
+    for (table, key, _) in entry.items() {
+        checker.survey.mark_as_new(directory, table, &key);
+    }
     entry.count_in(&mut parent);
     Place {
         directory,

@@ -101,7 +101,8 @@ impl PseudoFiles {
 
     pub fn unopened(&self, pseudo: Pseudo, id: InodeId) -> Metadata {
         let (kind, permissions, links) = match pseudo {
-            Pseudo::Directory => (Kind::Directory, 0o555, 2),
+            // One link tells programs that the subdirectories are not counted.
+            Pseudo::Directory => (Kind::Directory, 0o555, 1),
             _ => (Kind::File, 0o444, 1),
         };
         Metadata {

@@ -23,10 +23,18 @@ use crate::fuse::request::Route;
 /// mount's type is `fuse.qosfs`. It asks `statfs` first, which says just `fuse`. If that call
 /// fails, it reads the mount table, which has the full type.
 pub async fn statfs<B: Backend>(call: Call<B>, number: INodeNo) -> Result<Statfs> {
-    let (pass, id) = (
+    let (mut pass, id) = (
         call.pass().await,
         backend_id(number).unwrap_or(InodeId::ROOT),
     );
+    // The answer depends on the class that a new file there would have. Any name stands for that file.
+    if call.identity.needs_path()
+        && id != InodeId::ROOT
+        && call.backend.foreign().is_none()
+        && let Ok((there, _)) = Box::pin(call.directory_for(number, b"file")).await
+    {
+        pass = there;
+    }
     if !call.caller.is_named("umount") {
         return Ok(call.backend.statfs(&pass, id).await?);
     }

@@ -152,7 +152,10 @@ async fn entries<B: Backend>(
     if Pseudo::numbered(number).is_some() {
         return Ok(Listed {
             dots: dots(InodeId::ROOT),
-            named: Pseudo::listing().into_iter().filter(is_left).collect(),
+            named: (Pseudo::listing(call.has_snapshots())
+                .into_iter()
+                .filter(is_left))
+            .collect(),
             directory: None,
         });
     }

@@ -17,12 +17,18 @@ pub async fn lookup<B: Backend>(call: Call<B>, name: Name) -> Result<Option<Meta
     if matches!(&name.bytes[..], b"." | b"..") {
         return look_up_by_handle(&call, name).await.map(Some);
     }
+    if Pseudo::is_snapshots(&name) && call.has_snapshots() {
+        let pass = call.identity.pass_to_find_file();
+        let snapshots = call.load(&pass, INodeNo(InodeId::SNAPSHOTS.0)).await?;
+        return Ok(Some(call.known.count_lookup(&snapshots)));
+    }
     if let Some(found) = Pseudo::find(&name) {
         return Ok(found.map(|pseudo| call.pseudo_files.look_up(pseudo)));
     }
     let (pass, directory) = directory_of(&call, &name).await?;
     match call.backend.lookup(&pass, &directory, &name.bytes).await {
-        Err(backend::Error::NotFound) => Ok(None),
+        // The kernel would remember that a name is missing, and snapshots come without its knowing.
+        Err(backend::Error::NotFound) if directory.id() != InodeId::SNAPSHOTS => Ok(None),
         inode => Ok(Some(call.known.count_lookup(&inode?))),
     }
 }
@@ -45,7 +51,11 @@ async fn look_up_by_handle<B: Backend>(call: &Call<B>, name: Name) -> Result<Met
         return Err(Errno::ESTALE.into());
     }
     if wants_parent {
-        inode = call.backend.inode(&pass, inode.metadata().parent).await?;
+        let parent = inode.metadata().parent;
+        if let Some(pseudo) = Pseudo::numbered(INodeNo(parent.0)) {
+            return Ok(call.pseudo_files.unopened(pseudo, parent));
+        }
+        inode = call.backend.inode(&pass, parent).await?;
     }
     Ok(call.known.count_lookup(&inode))
 }

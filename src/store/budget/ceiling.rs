@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::headroom::{BLOCKS_PER_NODE, SPARE_NODES};
 use super::tally::{Portion, Tally};
 use crate::backend::Occupancy;
+use crate::store::error::{Error, Result};
 use crate::store::journal::{Checkpoints, Index, Journal};
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::DeviceId;
@@ -32,6 +33,9 @@ pub enum Intent {
     Grow,
     /// Grows a little, as a longer name does. A full volume takes many of these, and then no more.
     Stretch,
+    /// Deletes or changes in place what a snapshot has, which so stays. A full volume takes many of
+    /// these too, and then still has the room to delete a snapshot.
+    Bequeath,
     /// Deletes or changes in place, so it may use the space that is held back.
     Keep,
 }
@@ -69,6 +73,7 @@ fn slack_blocks(total_blocks: u64, intent: Intent) -> u64 {
     match intent {
         Intent::Grow => slack,
         Intent::Stretch => slack / 2,
+        Intent::Bequeath => slack / 4,
         Intent::Keep => 0,
     }
 }
@@ -126,15 +131,29 @@ impl Ceiling {
         part.min(u128::from(own * BLOCK)) as u64
     }
 
-    pub fn try_grant(&self, intent: Intent, blocks: u64) -> Option<Portion<'_>> {
+    /// `None` unless `kept_blocks` are left for others afterwards.
+    pub fn try_grant(&self, intent: Intent, blocks: u64, kept_blocks: u64) -> Option<Portion<'_>> {
         let most = self.most_blocks(intent, self.item_bytes())?;
-        self.granted.take_within(blocks, most)
+        self.granted
+            .take_within(blocks, most.checked_sub(kept_blocks)?)
     }
 
-    /// Whether a checkpoint, which learns what deletes have freed, could make room for `blocks`.
-    pub fn may_fit_after_checkpoint(&self, intent: Intent, blocks: u64) -> bool {
+    /// Takes a checkpoint, which learns what deletes have freed, if that could make the room.
+    pub async fn grant_after_checkpoint(
+        &self,
+        intent: Intent,
+        blocks: u64,
+        kept_blocks: impl Fn() -> u64 + Send,
+    ) -> Result<Portion<'_>> {
         let at_best = self.most_blocks(intent, self.least_item_bytes());
-        at_best >= Some(self.granted.blocks().saturating_add(blocks))
+        let wanted = (self.granted.blocks().saturating_add(blocks)).saturating_add(kept_blocks());
+        if let Some(grant) = self.try_grant(intent, blocks, kept_blocks()) {
+            return Ok(grant);
+        }
+        if at_best >= Some(wanted) {
+            self.checkpoints.take().await?;
+        }
+        (self.try_grant(intent, blocks, kept_blocks())).ok_or(Error::NoSpace)
     }
 
     pub fn is_overfilled(&self) -> bool {

@@ -7,17 +7,21 @@ mod examine;
 mod items;
 mod nodes;
 mod objects;
+mod past;
 mod repair;
+mod rollback;
 mod scrub;
 mod space;
 mod survey;
 #[cfg(test)]
 mod tests;
+mod usage;
 mod used_blocks;
 
 pub use self::examine::examine;
 pub use self::items::Cursor;
 pub use self::repair::repair;
+pub use self::rollback::roll_back;
 pub use self::scrub::{Scrub, Scrubbed};
 pub use self::survey::Survey;
 use super::core::Core;

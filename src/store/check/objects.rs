@@ -6,14 +6,20 @@ use bytes::Bytes;
 
 use super::data::{self, DataCheck};
 use super::items::Cursor;
+use super::past::check_past;
 use super::survey::{Survey, implied_keys};
+use super::usage::check_usage;
 use super::{Meter, Repair};
+use crate::store::accounts::Usage;
 use crate::store::layout::BLOCK;
+use crate::store::layout::era::Era;
 use crate::store::layout::extent::Extent;
 use crate::store::layout::key::{
-    self, CHORES, EXTENTS, FAST_OBJECTS, FAST_USE, RECORD, SETTINGS, VOLUME, all_keys,
+    self, CHORES, EXTENTS, FAST_OBJECTS, FAST_USE, HELD, Key, RECORD, SETTINGS, SNAPSHOTS, USAGE,
+    VOLUME,
 };
 use crate::store::layout::object::{ClassKey, ObjectRecord};
+use crate::store::layout::past::{all_past, item_of_birth};
 use crate::store::layout::superblock::{MAX_COUNTER, Totals};
 use crate::store::{Attributes, MAX_OBJECT_BYTES, ObjectId, Result};
 
@@ -29,6 +35,7 @@ struct ObjectSums {
     end: u64,
     data_end: u64,
     shares_blocks: bool,
+    latest_era: Era,
 }
 
 /// What all the objects add up to.
@@ -36,6 +43,8 @@ struct ObjectSums {
 struct Sums {
     totals: Totals,
     fast_blocks: BTreeMap<ClassKey, u64>,
+    usage: BTreeMap<ClassKey, Usage>,
+    latest_era: Era,
 }
 
 pub(super) async fn check_objects(
@@ -45,14 +54,17 @@ pub(super) async fn check_objects(
 ) -> Result<()> {
     let (mut sums, mut data) = (Sums::default(), DataCheck::default());
     let mut object: Option<ObjectSums> = None;
-    let mut cursor = Cursor::over(all_keys());
+    let mut cursor = Cursor::over(Key::new()..all_past().start);
     while let Some((key, value)) = cursor.next_in(&survey.items).await? {
+        let birth = item_of_birth(&key).filter(|item| key::is_possible(item));
+        if let Some(born) = birth.and_then(|_| Era::decode(&mut &value[..]).ok()) {
+            sums.latest_era = sums.latest_era.max(born);
+            continue;
+        }
         let (id, table) = match key::split(&key) {
             Some((VOLUME, CHORES | SETTINGS | FAST_USE | FAST_OBJECTS, _)) => continue,
-            Some(
-                (id @ ObjectId(1..MAX_COUNTER), table @ RECORD, [])
-                | (id @ ObjectId(1..MAX_COUNTER), table @ 1..=EXTENTS, _),
-            ) => (id, table),
+            Some((VOLUME, SNAPSHOTS | USAGE | HELD, _)) => continue,
+            Some((id, table, _)) if key::is_possible(&key) => (id, table),
             _ => {
                 survey.items.delete(&key);
                 survey.note(
@@ -87,8 +99,9 @@ pub(super) async fn check_objects(
     survey.problems.extend(data::problems_of(data.damage));
     check_implied_items(survey).await?;
     check_fast_use(survey, sums.fast_blocks).await?;
+    check_usage(survey, sums.usage).await?;
     check_totals(survey, sums.totals);
-    Ok(())
+    check_past(survey, meter, read_data, sums.latest_era).await
 }
 
 /// Gives what can be kept of the extent.
@@ -123,6 +136,7 @@ fn count_extent(
         );
     }
     object.end = extent.blocks.end;
+    object.latest_era = object.latest_era.max(extent.born);
     object.blocks += extent.len();
     object.fast_blocks += if extent.is_on(fast_devices) {
         extent.len()
@@ -187,6 +201,9 @@ async fn finish_object(survey: &mut Survey, object: ObjectSums, sums: &mut Sums)
             );
         }
     }
+    sums.latest_era = sums.latest_era.max(object.latest_era).max(record.born);
+    let usage = sums.usage.entry(record.owner).or_default();
+    *usage = *usage + Usage::of(record.blocks, 1);
     let (totals, fast_blocks) = (
         &mut sums.totals,
         sums.fast_blocks.entry(record.fast.class).or_default(),

@@ -18,6 +18,7 @@ use crate::store::layout::extent::Extent;
 use crate::store::layout::group::{self, GROUPS_PER_PAGE, Summary};
 use crate::store::layout::key::{self, EXTENTS, RECORD, all_keys};
 use crate::store::layout::node::NodePointer;
+use crate::store::layout::past;
 use crate::store::layout::superblock::Superblock;
 use crate::store::space::Purpose;
 use crate::store::tree::rebuild::Builder;
@@ -102,11 +103,26 @@ async fn write_items(
     while let Some((key, value)) = cursor.next_in(&survey.items).await? {
         let (object, table, _) = key::split(&key).expect("malformed keys have been removed");
         if table != EXTENTS {
-            meter.advance((table == RECORD).into())?;
+            meter.advance((table == RECORD && !past::is_past(object)).into())?;
             builder.append(&key, &value).await?;
             continue;
         }
-        let extent = Extent::decode(&key, value)?;
+        let (own, lifetime) = match past::is_past(object) {
+            true => past::split_past(&key).map(|(own, lifetime)| (own, Some(lifetime)))?,
+            false => (key.to_vec(), None),
+        };
+        let extent = Extent::decode(&own, value)?;
+        if let Some((span, lifetime)) = extent.span().zip(lifetime) {
+            let place = match used.overlaps(&span) {
+                true => copy_in_one_piece(core, &extent, span.start).await?,
+                false => extent,
+            };
+            place.span().inspect(|span| used.insert(span));
+            builder
+                .append(&past::past_key(&own, lifetime), &place.encode())
+                .await?;
+            continue;
+        }
         let parts = match extent.span() {
             Some(span) if used.overlaps(&span) => copy_of(core, &extent, span.start).await?,
             _ => vec![extent],
@@ -152,14 +168,21 @@ async fn copy_of(core: &Core, extent: &Extent, from: Address) -> Result<Vec<Exte
         }
         core.env.pool.write(TAG, &span, blocks).finish().await?;
         let first = extent.blocks.start + done;
-        let mut part = extent
-            .clipped(&(first..first + blocks_in(&span)))
-            .expect("it is within the extent");
-        part.data.as_mut().expect("the extent has data").address = span.start;
-        parts.push(part);
+        let part = extent.clipped(&(first..first + blocks_in(&span)));
+        parts.push(part.expect("it is within the extent").moved_to(span.start));
         done += blocks_in(&span);
     }
     Ok(parts)
+}
+
+/// For an extent in the past, whose listing has been written already. A copy that comes in several
+/// pieces is of no use, and the next one starts in a new run of free blocks.
+async fn copy_in_one_piece(core: &Core, extent: &Extent, from: Address) -> Result<Extent> {
+    loop {
+        if let [whole] = &copy_of(core, extent, from).await?[..] {
+            return Ok(whole.clone());
+        }
+    }
 }
 
 async fn write_space(

@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use super::copies::damaged_superblocks;
 use super::data::{self, Damage, DataCheck};
 use super::nodes::{Which, walk};
@@ -13,8 +15,10 @@ use crate::store::handle::Handles;
 use crate::store::layout::BLOCK;
 use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
 use crate::store::layout::key::{self, EXTENTS, Key, all_keys, key_after};
+use crate::store::layout::past;
 use crate::store::services::Services;
-use crate::store::{Error, Object, Result, superblocks};
+use crate::store::snapshots::Catalog;
+use crate::store::{Error, Object, ObjectId, Result, superblocks};
 use crate::throttle::Pass;
 
 const ITEMS_PER_STEP: usize = 256;
@@ -26,6 +30,7 @@ pub struct Scrubbed {
 
 pub struct Scrub<'a> {
     core: &'a Arc<Core>,
+    catalog: &'a Catalog,
     handles: &'a Arc<Handles>,
     reader: &'a Reader,
 }
@@ -34,6 +39,7 @@ impl<'a> Scrub<'a> {
     pub fn new(services: &'a Services, reader: &'a Reader) -> Self {
         Self {
             core: &services.core,
+            catalog: &services.catalog,
             handles: &services.handles,
             reader,
         }
@@ -99,10 +105,8 @@ impl<'a> Scrub<'a> {
                 .get(ITEMS_PER_STEP - 1)
                 .map_or_else(|| keys.end.clone(), |(last, _)| key_after(last));
             for (key, value) in items {
-                if let Some((object, EXTENTS, _)) = key::split(&key) {
-                    check
-                        .add(self.core, meter, object, Extent::decode(&key, value)?)
-                        .await?;
+                if let Some((object, extent)) = self.extent_in(&key, value)? {
+                    check.add(self.core, meter, object, extent).await?;
                 }
             }
             if keys.is_empty() {
@@ -113,6 +117,20 @@ impl<'a> Scrub<'a> {
             meter.advance(0)?;
         }
         Ok(())
+    }
+
+    /// With the object that it can be read in, which for one in the past is in a snapshot.
+    fn extent_in(&self, key: &[u8], value: Bytes) -> Result<Option<(ObjectId, Extent)>> {
+        let Some((object, EXTENTS, _)) = key::split(key) else {
+            return Ok(None);
+        };
+        if !past::is_past(object) {
+            return Ok(Some((object, Extent::decode(key, value)?)));
+        }
+        let (own, lifetime) = past::split_past(key)?;
+        let extent = Extent::decode(&own, value)?;
+        let left = self.catalog.lifetime(lifetime.first, lifetime.last.next());
+        Ok(left.map(|left| (past::seen_in(left.first.slot(), object), extent)))
     }
 
     /// Blocks may have been overwritten and reused since their extent was found, so only those that

@@ -16,8 +16,10 @@ use crate::device::Device;
 use crate::governor::Governor;
 use crate::runtime::Runtime;
 use crate::store::core::Core;
-use crate::store::layout::key::{self, Key, PREFIX_BYTES, all_keys};
+use crate::store::layout::era::Era;
+use crate::store::layout::key::{self, Key, PREFIX_BYTES};
 use crate::store::layout::object::{ObjectRecord, Timestamp};
+use crate::store::layout::past::{all_past, birth_key, item_of_birth};
 use crate::store::layout::superblock::Totals;
 use crate::store::layout::version::Format;
 use crate::store::{Attributes, ObjectId, OpenOptions, Result, Table};
@@ -26,6 +28,8 @@ pub struct Survey {
     pub(super) items: Items,
     pub(super) used: UsedBlocks,
     pub(super) totals: Totals,
+    /// Known once the store's part of the check is over.
+    pub(super) era: Era,
     pub problems: Vec<Problem>,
 }
 
@@ -52,6 +56,7 @@ impl Survey {
             items,
             used: UsedBlocks::default(),
             totals,
+            era: Era::default(),
             problems: Vec::new(),
         })
     }
@@ -102,12 +107,15 @@ impl Survey {
 
     /// The object with the lowest id above `id`.
     pub async fn object_after(&self, id: ObjectId) -> Result<Option<(ObjectId, Attributes)>> {
-        let mut cursor = Cursor::over(key::record(ObjectId(id.0 + 1))..all_keys().end);
-        let Some((key, value)) = cursor.next_in(&self.items).await? else {
-            return Ok(None);
-        };
-        let (id, ..) = key::split(&key).expect("malformed keys have been removed");
-        Ok(Some((id, ObjectRecord::decode(&value)?.attributes)))
+        let mut cursor = Cursor::over(key::record(ObjectId(id.0 + 1))..all_past().start);
+        while let Some((key, value)) = cursor.next_in(&self.items).await? {
+            // Damage can leave births without an object, and they do no harm.
+            if item_of_birth(&key).is_none() {
+                let (id, ..) = key::split(&key).expect("malformed keys have been removed");
+                return Ok(Some((id, ObjectRecord::decode(&value)?.attributes)));
+            }
+        }
+        Ok(None)
     }
 
     pub fn unused_id(&self) -> ObjectId {
@@ -124,6 +132,7 @@ impl Survey {
         self.totals.last_object = self.totals.last_object.max(id.0);
         let record = ObjectRecord {
             attributes,
+            born: old.map_or(self.era, |old| old.born),
             ..old.unwrap_or_default()
         };
         implied_keys(id, &record).for_each(|key| self.items.put(&key, &[]));
@@ -135,8 +144,17 @@ impl Survey {
         self.items.get(&key::item(object, table as u8, key)).await
     }
 
+    /// For an item that is mended, and so is in the same snapshots as before.
     pub fn put(&mut self, object: ObjectId, table: Table, key: &[u8], value: &[u8]) {
         self.items.put(&key::item(object, table as u8, key), value);
+    }
+
+    /// Keeps an item that the repair makes up out of all snapshots.
+    pub fn mark_as_new(&mut self, object: ObjectId, table: Table, key: &[u8]) {
+        if self.era != Era::default() {
+            let birth = birth_key(&key::item(object, table as u8, key));
+            self.items.put(&birth, &self.era.encode());
+        }
     }
 
     pub fn delete(&mut self, object: ObjectId, table: Table, key: &[u8]) {

@@ -21,7 +21,7 @@ use crate::store::extents::Extents;
 use crate::store::layout::BLOCK;
 use crate::store::layout::extent::Extent;
 use crate::store::objects::{Resident, SoleMapping, Writing};
-use crate::store::room::Room;
+use crate::store::room::{Grant, Room};
 use crate::store::services::Services;
 use crate::store::transaction::Transactions;
 use crate::store::write_back::CacheCharge;
@@ -110,7 +110,7 @@ impl Fallocator {
 
     /// Promises space for `bytes`, so that writing them cannot fail for lack of any, and makes the
     /// `zeroed` among them read as zeros. It never gives space up, so a full volume refuses only
-    /// holes, and does so before anything has changed.
+    /// holes and what snapshots keep, and does so before anything has changed.
     async fn preallocate(
         &self,
         pass: &Pass,
@@ -120,9 +120,11 @@ impl Fallocator {
         keep_size: bool,
     ) -> Result<()> {
         let mut transaction = self.transactions.begin(pass, Intent::Keep).await?;
-        let blocks = blocks_of(&bytes);
+        let (blocks, replaced) = (blocks_of(&bytes), blocks_of(&zeroed));
         let room = self.room_for_edges(pass, &zeroed).await?;
-        let locked = self.writer.lock_with_grant(pass, object, &blocks);
+        let locked = self
+            .writer
+            .lock_with_grant(pass, object, &blocks, &replaced);
         let (writing, grant) = self.env.unless_killed(pass, locked).await??;
         let clearing = self.prepare_clearing(pass, &writing, &zeroed, room).await?;
         transaction.pass_point_of_no_return().await?;
@@ -153,7 +155,7 @@ impl Fallocator {
         pass: &Pass,
         writing: &Writing<'_>,
         blocks: Range<u64>,
-        mut grant: Portion<'_>,
+        mut grant: Grant<'_>,
     ) -> Result<()> {
         let (object, class) = (writing.object, pass.class);
         let mut lacking = Lacking::within(object, blocks);
@@ -166,7 +168,7 @@ impl Fallocator {
                 let extent = Extent::promising(hole.clone());
                 self.extents.fill_hole(class, writing, extent).await?;
                 // A damaged count of blocks may have hidden holes from the grant.
-                grant.hand_over(grant.blocks().min(hole.end - hole.start));
+                grant.hand_over(hole.end - hole.start);
             }
         }
     }

@@ -8,7 +8,8 @@ use crate::store::Result;
 use crate::store::blocks::gaps;
 use crate::store::extents::{EXTENTS_PER_STEP, Extents};
 use crate::store::layout::BLOCK;
-use crate::store::layout::extent::END_BLOCK;
+use crate::store::layout::era::Era;
+use crate::store::layout::extent::{END_BLOCK, Extent};
 use crate::store::objects::Resident;
 
 /// Finds the ranges that an object lacks, a few at a time. They stay so while the object is locked
@@ -66,6 +67,35 @@ pub(super) async fn count_lacking(
         return Ok(past_end);
     }
     Ok(past_end + Box::pin(count_holes(extents, class, object, below_end)).await?)
+}
+
+/// How many of `blocks` have content that the snapshot `newest` has too.
+pub(super) async fn count_displaced(
+    extents: &Extents,
+    class: ClassId,
+    object: &Resident,
+    blocks: &Range<u64>,
+    newest: Era,
+) -> Result<u64> {
+    // Dirty runs first: they turn into extents, never the other way.
+    let dirty: Vec<_> = {
+        let state = object.state.lock();
+        let runs = state.dirty.within(blocks.clone());
+        runs.map(|run| (run.blocks(), run.born)).collect()
+    };
+    let held = dirty.iter().filter(|(_, born)| *born <= newest);
+    let mut count = held.map(|(run, _)| run.end - run.start).sum();
+    for clean in gaps(dirty.into_iter().map(|(run, _)| run), blocks.clone()) {
+        let add = |extent: &Extent| {
+            let held = extent
+                .clipped(&clean)
+                .filter(|it| it.data.is_some() && it.born <= newest);
+            count += held.map_or(0, |held| held.len());
+            false
+        };
+        extents.find(class, object.id, clean.clone(), add).await?;
+    }
+    Ok(count)
 }
 
 async fn count_holes(

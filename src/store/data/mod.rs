@@ -3,6 +3,7 @@
 //! The [`Reader`] takes no lock. The [`Writer`] puts bytes in the cache, where write-back takes over.
 //! The other families of calls that change content are built on these two.
 
+mod assign;
 mod fallocate;
 mod fetch;
 mod footprint;
@@ -22,6 +23,7 @@ mod write;
 
 use std::sync::Arc;
 
+use self::assign::Assigner;
 use self::fallocate::Fallocator;
 pub use self::fragments::{seeks_among, seeks_within};
 pub use self::payload::Payload;
@@ -43,6 +45,7 @@ pub struct DataPath {
     pub truncator: Truncator,
     pub fallocator: Fallocator,
     pub syncer: Syncer,
+    pub assigner: Assigner,
 }
 
 impl DataPath {
@@ -55,6 +58,7 @@ impl DataPath {
             truncator: Truncator::new(services, &reader, &writer),
             fallocator: Fallocator::new(services, &reader, &writer),
             syncer: Syncer::new(services),
+            assigner: Assigner::new(services, &writer),
             scatter,
             reader,
             writer,

@@ -7,14 +7,15 @@
 //! 3. Under the file's mapping, each block that is still where it was read gets the copy as its
 //!    extent. A block that has been written or removed meanwhile stays so, and its copy is freed.
 //!
-//! A crash before the last step leaves the copies in space that nothing has recorded as used.
+//! A copy keeps the era of its original, so snapshots find it at the new place, and the old one is
+//! freed. A crash before the last step leaves the copies in space that nothing has recorded as used.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rangemap::RangeSet;
+use rangemap::{RangeMap, RangeSet};
 
 use super::read::Reader;
 use crate::config::ClassId;
@@ -27,14 +28,16 @@ use crate::store::extents::{EXTENTS_PER_STEP, Extents};
 use crate::store::journal::Journal;
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::{Address, spans_of};
+use crate::store::layout::era::Era;
 use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
 use crate::store::objects::{Presence, Resident, Run};
 use crate::store::pool::finish_all;
 use crate::store::room::Room;
 use crate::store::services::Services;
+use crate::store::snapshots::Ending;
 use crate::store::space::{Space, Watch};
 use crate::store::write_back::{Chunk, Placer, WAVE_BLOCKS, WriteBack};
-use crate::store::{Object, ObjectId, Result};
+use crate::store::{Error, Object, ObjectId, Result};
 use crate::throttle::Pass;
 
 /// Each may keep an object in memory.
@@ -51,12 +54,15 @@ pub struct Batch {
     pub last_read: ObjectId,
 }
 
+/// The address and the era of a block, if it has an address and is not dirty.
+type Place = Option<(Address, Era)>;
+
 /// A run as it was read.
 struct Original {
     object: Arc<Resident>,
     first_block: u64,
     data: Bytes,
-    places: Vec<Option<Address>>,
+    places: Vec<Place>,
     watches: Vec<Watch>,
 }
 
@@ -126,6 +132,9 @@ impl Rewriter {
         mut blocks: Range<u64>,
         picked: impl Fn(&Extent) -> bool,
     ) -> Result<()> {
+        if object.is_in_snapshot() {
+            return Err(Error::InSnapshot);
+        }
         while !blocks.is_empty() {
             let extents = (self.extents).within(pass.class, object.id, &blocks, EXTENTS_PER_STEP);
             let extents = extents.await?;
@@ -202,7 +211,7 @@ impl Rewriter {
         let period = self.space.reuse.period();
         let in_turn = Tag::new(pass.class, Urgency::Awaited);
         let places = self.clean_places(in_turn, &object, &run).await?;
-        let spans = spans_of(places.iter().flatten().copied()).into_iter();
+        let spans = spans_of(places.iter().flatten().map(|(address, _)| *address)).into_iter();
         let watches = spans.map(|span| self.space.reuse.watch(span, period));
         Ok(Original {
             watches: watches.collect(),
@@ -261,43 +270,43 @@ impl Rewriter {
         let places = self.clean_places(out_of_turn, object, &around).await?;
         let stale: RangeSet<_> = original.watches.iter().flat_map(Watch::stale).collect();
         let is_alive = object.state.lock().presence != Presence::Dead;
-        let is_unchanged = |block: &u64| {
+        let unchanged = blocks.clone().filter_map(|block| {
             let before = original.places[(block - original.first_block) as usize];
             let now = places[(block - around.start) as usize];
-            is_alive && before == now && now.is_some_and(|at| !stale.contains(&at))
-        };
-        let unchanged = blocks.clone().filter(is_unchanged);
-        let unchanged: RangeSet<_> = unchanged.map(|block| block..block + 1).collect();
-        for part in unchanged.iter() {
+            let (address, born) = now.filter(|_| is_alive && before == now)?;
+            // Blocks of eras that no snapshot lies between can then share an extent again.
+            let born = self.committer.catalog.earliest_like(born);
+            (!stale.contains(&address)).then_some((block..block + 1, born))
+        });
+        let unchanged: RangeMap<_, _> = unchanged.collect();
+        for (part, born) in unchanged.iter() {
             let mut draft = self.committer.draft(class);
-            (self.extents.remap(
-                &mut draft,
-                out_of_turn.urgency,
-                &mapping,
-                part,
-                copy.clipped(part),
-            ))
+            draft.bequest.ending = Ending::Moved;
+            let new = copy.clipped(part).map(|new| new.born_in(*born));
+            (self
+                .extents
+                .remap(&mut draft, out_of_turn.urgency, &mapping, part, new))
             .await?;
             draft.commit().await?;
         }
         drop(mapping);
         let mut draft = self.committer.draft(class);
-        let unused = gaps(unchanged.into_iter(), blocks.clone());
+        draft.bequest.ending = Ending::Moved;
+        let unused = gaps(unchanged.into_iter().map(|(part, _)| part), blocks.clone());
         for part in unused.iter().filter_map(|part| copy.clipped(part)) {
             // Only what a record has taken can be released.
             draft.take_up(&part);
-            draft.give_up(&part);
+            draft.give_up(object.id, part);
         }
         draft.commit().await
     }
 
-    /// For each of `blocks`, its address if it has one and is not dirty.
     async fn clean_places(
         &self,
         tag: Tag,
         object: &Resident,
         blocks: &Range<u64>,
-    ) -> Result<Vec<Option<Address>>> {
+    ) -> Result<Vec<Place>> {
         // Dirty runs first: they turn into extents, never the other way.
         let dirty: RangeSet<u64> = {
             let state = object.state.lock();
@@ -315,7 +324,7 @@ impl Rewriter {
             let extent =
                 extents.get(extents.partition_point(|extent| extent.blocks.end <= block))?;
             let address = extent.span()?.start + block.checked_sub(extent.blocks.start)?;
-            (!dirty.contains(&block)).then_some(address)
+            (!dirty.contains(&block)).then_some((address, extent.born))
         };
         Ok(blocks.clone().map(place).collect())
     }

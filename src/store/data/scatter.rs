@@ -104,7 +104,8 @@ impl Scatter {
         blocks: &Range<u64>,
         extents: &[Extent],
     ) {
-        if seeks_among(extents) * REGION_BLOCKS > TOLERATED_SEEKS * (blocks.end - blocks.start) {
+        let tolerated = TOLERATED_SEEKS * (blocks.end - blocks.start);
+        if !object.is_in_snapshot() && seeks_among(extents) * REGION_BLOCKS > tolerated {
             self.earn(class, object, blocks, CREDIT_PER_SCANNED_BLOCK);
         }
     }

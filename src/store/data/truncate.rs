@@ -11,20 +11,21 @@ use crate::store::env::Env;
 use crate::store::extents::{EXTENTS_PER_STEP, Extents};
 use crate::store::layout::BLOCK;
 use crate::store::layout::extent::{END_BLOCK, Extent};
-use crate::store::objects::{SoleMapping, Writing};
+use crate::store::objects::{Resident, SoleMapping, Writing};
 use crate::store::room::Room;
 use crate::store::services::Services;
-use crate::store::space::Purpose;
-use crate::store::space::Space;
+use crate::store::snapshots::Catalog;
+use crate::store::space::{Purpose, Space};
 use crate::store::tiers::Tiers;
 use crate::store::transaction::Transactions;
 use crate::store::write_back::WriteBack;
-use crate::store::{Intent, Object, Result, Transaction};
+use crate::store::{Error, Intent, Object, Result, Transaction};
 use crate::throttle::Pass;
 
 pub struct Truncator {
     env: Arc<Env>,
     space: Arc<Space>,
+    catalog: Arc<Catalog>,
     tiers: Arc<Tiers>,
     extents: Arc<Extents>,
     write_back: Arc<WriteBack>,
@@ -39,6 +40,7 @@ impl Truncator {
         Self {
             env: services.core.env.clone(),
             space: services.core.space.clone(),
+            catalog: services.catalog.clone(),
             tiers: services.tiers.clone(),
             extents: services.extents.clone(),
             write_back: services.write_back.clone(),
@@ -51,8 +53,14 @@ impl Truncator {
 
     /// Unless the object grows, it loses what is preallocated past `size`, as on ext4.
     pub async fn truncate(&self, pass: &Pass, object: &Object, size: u64) -> Result<()> {
-        let (env, object) = (&self.env, &object.resident);
         byte_range(size, 0)?;
+        while !self.try_truncate(pass, &object.resident, size).await? {}
+        Ok(())
+    }
+
+    /// False if a snapshot has come to need the dirty data that this was about to drop.
+    async fn try_truncate(&self, pass: &Pass, object: &Arc<Resident>, size: u64) -> Result<bool> {
+        let env = &self.env;
         let mut transaction = self.transactions.begin(pass, Intent::Keep).await?;
         let mut _for_last_block = None;
         if !size.is_multiple_of(BLOCK) {
@@ -62,8 +70,13 @@ impl Truncator {
         let locked = self.writer.lock_for_change(pass, object);
         let writing = env.unless_killed(pass, locked).await??;
         let (mut mapping, mut trimming) = (None, false);
-        if size <= object.state.lock().size {
-            if size > 0 {
+        let (shrinks, era, is_in_snapshot) = {
+            let (state, era) = (&mut object.state.lock(), self.catalog.era());
+            state.enter(era);
+            (size <= state.size, era, state.dirty.has_older())
+        };
+        if shrinks {
+            if size > 0 || is_in_snapshot {
                 self.write_back.write_out(pass, &writing).await?;
             }
             let mapping = mapping.insert(env.unless_killed(pass, object.lock_mapping()).await?);
@@ -76,10 +89,17 @@ impl Truncator {
             (state.size, state.record.trimming) = (size, trimming);
             state.touch(now);
         });
-        transaction.commit().await?;
+        let drops_dirty_data = size == 0 && !is_in_snapshot;
+        if !(transaction.commit_unless_after(drops_dirty_data.then_some(era))).await? {
+            return Ok(false);
+        }
         drop(mapping);
         object.written.notify(usize::MAX);
-        self.writer.finish_trim(pass, &writing).await
+        match self.writer.finish_trim(pass, &writing).await {
+            // The truncation stands, and its chore is taken up when a snapshot has been deleted.
+            Ok(()) | Err(Error::NoSpace) => Ok(true),
+            Err(error) => Err(error),
+        }
     }
 
     /// Has `transaction` drop all dirty data, and the extents past `size`. True if those are too many

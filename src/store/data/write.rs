@@ -6,31 +6,35 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::footprint::count_lacking;
+use super::footprint::{count_displaced, count_lacking};
 use super::payload::{Payload, charged};
 use super::read::Reader;
 use super::scatter::Scatter;
 use crate::device::BLOCK_BYTES;
 use crate::governor::Work;
+use crate::store::accounts::Accounts;
 use crate::store::blocks::{blocks_of, byte_range};
-use crate::store::budget::{Budget, Intent, Portion};
+use crate::store::budget::{Budget, Portion};
 use crate::store::env::Env;
 use crate::store::extents::Extents;
 use crate::store::layout::BLOCK;
 use crate::store::layout::extent::END_BLOCK;
 use crate::store::memory::Memory;
 use crate::store::objects::{Presence, Resident, State, Writing};
-use crate::store::room::Room;
+use crate::store::room::{Grant, Need, Room};
 use crate::store::services::Services;
+use crate::store::snapshots::Catalog;
 use crate::store::tiers::Tiers;
 use crate::store::write_back::WriteBack;
-use crate::store::{Object, Result};
+use crate::store::{Error, Object, Result};
 use crate::throttle::Pass;
 
 pub struct Writer {
     env: Arc<Env>,
     memory: Arc<Memory>,
     budget: Arc<Budget>,
+    catalog: Arc<Catalog>,
+    accounts: Arc<Accounts>,
     tiers: Arc<Tiers>,
     extents: Arc<Extents>,
     write_back: Arc<WriteBack>,
@@ -45,6 +49,8 @@ impl Writer {
             env: services.core.env.clone(),
             memory: services.core.memory.clone(),
             budget: services.budget.clone(),
+            catalog: services.catalog.clone(),
+            accounts: services.accounts.clone(),
             tiers: services.tiers.clone(),
             extents: services.extents.clone(),
             write_back: services.write_back.clone(),
@@ -79,9 +85,15 @@ impl Writer {
         let mut buffer = payload.into_blocks().await?;
         let prepare = async {
             let earmark = self.room.earmark(pass.class, cached_bytes / BLOCK).await?;
-            let (writing, grant) = self.lock_with_grant(pass, object, &blocks).await?;
-            self.fill_edges(pass, &writing, &bytes, &mut buffer).await?;
-            Result::Ok((earmark, writing, grant))
+            loop {
+                let era = self.catalog.era();
+                let (writing, grant) = self.lock_with_grant(pass, object, &blocks, &blocks).await?;
+                self.fill_edges(pass, &writing, &bytes, &mut buffer).await?;
+                // After a snapshot, the write displaces more.
+                if self.catalog.era() == era {
+                    return Result::Ok((earmark, writing, grant));
+                }
+            }
         };
         let (mut earmark, writing, mut grant) =
             self.env.unless_killed(pass, pin!(prepare)).await??;
@@ -92,8 +104,9 @@ impl Writer {
         let now = self.env.now();
         self.make_dirty(pass, &writing, blocks.start, data, &mut earmark, |state| {
             state.reach(blocks.end);
-            state.unmapped_blocks += grant.blocks();
-            grant.hand_over(grant.blocks());
+            state.unmapped_blocks += grant.new_blocks;
+            state.spare_blocks += grant.hand_over_spare();
+            grant.hand_over(grant.new_blocks);
             state.size = state.size.max(bytes.end);
             state.touch(now);
         })
@@ -152,6 +165,8 @@ impl Writer {
         if state.presence == Presence::Dead {
             return Ok(());
         }
+        // Under the lock too, so that a snapshot finds every block of the era that it has ended.
+        state.enter(self.catalog.era());
         let before = state.dirty.blocks();
         state.dirty.insert(first_block, data, pass.class);
         earmark.hand_over(state.dirty.blocks() - before);
@@ -168,34 +183,57 @@ impl Writer {
         bytes: Range<u64>,
     ) -> Result<bool> {
         let blocks = blocks_of(&byte_range(bytes.start, bytes.end - bytes.start)?);
-        let available = self.budget.ceiling.available_blocks();
-        Ok(blocks.end - blocks.start <= available
-            || count_lacking(&self.extents, pass.class, &object.resident, &blocks).await?
-                <= available)
+        let (object, volume) = (&object.resident, self.budget.ceiling.usage().into());
+        let owner = object.state.lock().record.owner;
+        let available = self.accounts.narrow(owner, volume).available_blocks;
+        if 2 * (blocks.end - blocks.start) <= available {
+            return Ok(true);
+        }
+        let need = self.need(pass, object, &blocks, &blocks).await?;
+        Ok(self.room.try_grant(need).is_some())
     }
 
-    /// Locks the object, and takes a grant of exactly as many of `blocks` as the object lacks.
+    /// Locks the object, and takes a grant of exactly as many of `blocks` as the object lacks, and of
+    /// what snapshots will keep of those that are `replaced`.
     pub(super) async fn lock_with_grant<'a>(
         &'a self,
         pass: &Pass,
         object: &'a Arc<Resident>,
         blocks: &Range<u64>,
-    ) -> Result<(Writing<'a>, Portion<'a>)> {
-        let mut waited_for: Option<Portion> = None;
+        replaced: &Range<u64>,
+    ) -> Result<(Writing<'a>, Grant<'a>)> {
         loop {
             let writing = self.lock_for_change(pass, object).await?;
-            let lacking = count_lacking(&self.extents, pass.class, object, blocks).await?;
-            let grant = match lacking {
-                0 => Some(self.budget.ceiling.granted.take(0)),
-                _ => (waited_for.take().filter(|grant| grant.blocks() == lacking))
-                    .or_else(|| self.budget.ceiling.try_grant(Intent::Grow, lacking)),
-            };
-            if let Some(grant) = grant {
+            let need = self.need(pass, object, blocks, replaced).await?;
+            if let Some(grant) = self.room.try_grant(need) {
                 return Ok((writing, grant));
             }
             drop(writing);
-            waited_for = Some(self.room.grant(Intent::Grow, lacking).await?);
+            Box::pin(self.room.wait_for(need)).await?;
         }
+    }
+
+    async fn need(
+        &self,
+        pass: &Pass,
+        object: &Resident,
+        blocks: &Range<u64>,
+        replaced: &Range<u64>,
+    ) -> Result<Need> {
+        let (extents, class) = (&*self.extents, pass.class);
+        let new_blocks = count_lacking(extents, class, object, blocks).await?;
+        let displaced_blocks = match self.catalog.newest() {
+            Some(newest) if new_blocks < blocks.end - blocks.start && !replaced.is_empty() => {
+                Box::pin(count_displaced(extents, class, object, replaced, newest)).await?
+            }
+            _ => 0,
+        };
+        let owner = object.state.lock().record.owner;
+        Ok(Need {
+            owner,
+            new_blocks,
+            displaced_blocks,
+        })
     }
 
     /// Locks the object, and finishes a truncation that was cut short. It is safe to drop.
@@ -204,6 +242,9 @@ impl Writer {
         pass: &Pass,
         object: &'a Arc<Resident>,
     ) -> Result<Writing<'a>> {
+        if object.is_in_snapshot() {
+            return Err(Error::InSnapshot);
+        }
         let writing = object.lock_writing().await;
         self.finish_trim(pass, &writing).await?;
         Ok(writing)

@@ -8,9 +8,11 @@ use rangemap::RangeSet;
 use crate::config::ClassId;
 use crate::store::layout::address::{Address, Span, blocks_in};
 use crate::store::layout::key;
-use crate::store::layout::node::LENGTHS_BYTES;
+use crate::store::layout::node::entry_bytes;
+use crate::store::layout::past::is_past;
 use crate::store::layout::record::Change;
 use crate::store::layout::superblock::Totals;
+use crate::store::layout::weight::counted_bytes;
 use crate::store::space::{Released, Unused};
 use crate::store::tree::rebuild::Edits;
 
@@ -40,7 +42,7 @@ pub struct Epoch {
     pub unwritten: BTreeMap<Address, CarriedBlock>,
     /// A bound on how much the tree grows.
     pub put_bytes: u64,
-    /// The part of that which is not in extents, and how many such items were deleted.
+    /// The part of that which is not counted with blocks, and how many such items were deleted.
     pub item_put_bytes: u64,
     pub item_deletes: u64,
     pub memory_bytes: u64,
@@ -67,7 +69,7 @@ impl Epoch {
             ));
             match change {
                 Change::Put { key, value } => {
-                    if let Some((object, ..)) = key::split(&key) {
+                    if let Some((object, ..)) = key::split(&key).filter(|it| !is_past(it.0)) {
                         totals.last_object = totals.last_object.max(object.0);
                     }
                     self.edit(key, Some(value));
@@ -137,19 +139,15 @@ impl Epoch {
     }
 
     fn edit(&mut self, key: Bytes, value: Option<Bytes>) {
-        let (key_bytes, is_extent) = (key.len(), key::is_extent(&key));
-        let bytes_of = |value: &Option<Bytes>| {
-            value
-                .as_ref()
-                .map_or(0, |value| (LENGTHS_BYTES + key_bytes + value.len()) as u64)
+        let sizes = |value: &Option<Bytes>| {
+            let bytes = value.as_ref().map(|value| entry_bytes(&key, value));
+            bytes.map_or((0, 0), |bytes| (bytes as u64, counted_bytes(&key, bytes)))
         };
-        let added = bytes_of(&value);
-        let replaced = bytes_of(&self.edits.insert(key, value).flatten());
-        self.put_bytes = self.put_bytes + added - replaced;
-        if !is_extent {
-            self.item_put_bytes = self.item_put_bytes + added - replaced;
-            self.item_deletes += u64::from(added == 0);
-        }
+        self.item_deletes += u64::from(value.is_none() && !key::is_extent(&key));
+        let added = sizes(&value);
+        let replaced = sizes(&self.edits.insert(key.clone(), value).flatten());
+        self.put_bytes = self.put_bytes + added.0 - replaced.0;
+        self.item_put_bytes = self.item_put_bytes + added.1 - replaced.1;
     }
 }
 

@@ -138,26 +138,49 @@ impl Index {
 
     /// As [`Self::scan`], with `tag` on the reads of nodes.
     pub async fn scan_with(&self, tag: Tag, keys: &Range<Key>, limit: usize) -> Result<Vec<Entry>> {
+        let [entries] = self.scan_together(tag, [keys], limit).await?;
+        Ok(entries)
+    }
+
+    /// The first `limit` items within each of `ranges`, all as of the same moment.
+    pub async fn scan_together<const N: usize>(
+        &self,
+        tag: Tag,
+        ranges: [&Range<Key>; N],
+        limit: usize,
+    ) -> Result<[Vec<Entry>; N]> {
         let (mut wanted, mut most_deleted) = (limit.max(1), FEW_DELETED_KEYS);
-        loop {
+        'again: loop {
             give_way(tag.class.0).await;
             let (search, root) = (Search::new(&self.tree, tag), self.view().root);
-            let stored = search.scan(root, keys, wanted).await;
+            let mut found = [const { Vec::new() }; N];
+            for index in 0..N {
+                found[index] = match search.scan(root, ranges[index], wanted).await {
+                    Err(_) if self.view().root != root => continue 'again,
+                    stored => stored?,
+                };
+            }
             let view = self.view();
             if view.root != root {
                 continue;
             }
-            let stored = stored?;
-            let cut_at = stored.last().filter(|_| stored.len() == wanted);
-            let end = cut_at.map_or(Bound::Excluded(&keys.end[..]), |(last, _)| {
-                Bound::Included(&last[..])
-            });
-            let within = (Bound::Included(&keys.start[..]), end);
-            match view.overlay(&stored, within, limit, most_deleted) {
-                Some(entries) if entries.len() == limit || cut_at.is_none() => return Ok(entries),
-                Some(_) => wanted = wanted.saturating_mul(4),
-                None => most_deleted = usize::MAX,
+            for (stored, keys) in found.iter_mut().zip(ranges) {
+                let cut_at = stored.last().filter(|_| stored.len() == wanted);
+                let end = cut_at.map_or(Bound::Excluded(&keys.end[..]), |(last, _)| {
+                    Bound::Included(&last[..])
+                });
+                let within = (Bound::Included(&keys.start[..]), end);
+                match view.overlay(stored, within, limit, most_deleted) {
+                    Some(entries) if entries.len() == limit || cut_at.is_none() => {
+                        *stored = entries;
+                        continue;
+                    }
+                    Some(_) => wanted = wanted.saturating_mul(4),
+                    None => most_deleted = usize::MAX,
+                }
+                continue 'again;
             }
+            return Ok(found);
         }
     }
 
@@ -205,6 +228,6 @@ impl Index {
     }
 }
 
-fn in_turn(class: ClassId) -> Tag {
+pub fn in_turn(class: ClassId) -> Tag {
     Tag::new(class, Urgency::Awaited)
 }

@@ -19,7 +19,7 @@ use std::sync::Arc;
 use event_listener::Event;
 
 pub use self::checkpoint::{CheckpointWriter, Checkpoints, SuperblockLock};
-pub use self::index::Index;
+pub use self::index::{Index, in_turn};
 pub use self::log::Log;
 pub use self::tail::Tail;
 use super::env::Env;

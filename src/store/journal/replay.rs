@@ -13,6 +13,7 @@ use crate::store::layout::address::Span;
 use crate::store::layout::batch::{Header, LogPoint, MAX_BATCH_BYTES};
 use crate::store::layout::key;
 use crate::store::layout::object::ObjectId;
+use crate::store::layout::past::is_past;
 use crate::store::layout::record::{self, Change};
 use crate::store::layout::ring::Ring;
 use crate::store::layout::superblock::{MAX_COUNTER, Superblock};
@@ -169,7 +170,9 @@ pub async fn changed_after(
 
 fn object_of(change: &Change) -> Option<ObjectId> {
     match change {
-        Change::Put { key, .. } | Change::Delete { key } => Some(key::split(key)?.0),
+        Change::Put { key, .. } | Change::Delete { key } => {
+            Some(key::split(key)?.0).filter(|object| !is_past(*object))
+        }
         _ => None,
     }
 }

@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use bytes::{Buf, BufMut, Bytes};
 
-use super::address::{Address, DeviceSet, Span};
+use super::address::{Address, DeviceId, DeviceSet, MAX_DEVICE_BLOCKS, MAX_DEVICES, Span};
+use super::era::Era;
 use super::object::MAX_OBJECT_BYTES;
 use super::version::Format;
 use super::{BLOCK, key, node};
@@ -14,9 +15,9 @@ use crate::store::error::{Error, Result};
 pub const MAX_DATA_BLOCKS: u64 = 256;
 /// One past the last block that an object can have.
 pub const END_BLOCK: u64 = MAX_OBJECT_BYTES.div_ceil(BLOCK);
-const CHECKSUM_BYTES: usize = 4;
+pub const CHECKSUM_BYTES: usize = 4;
 /// The kind, and the address or the length.
-const HEADER_BYTES: usize = 9;
+pub const HEADER_BYTES: usize = 9;
 /// What an extent of one block takes in a node. No extent takes more for each of its blocks.
 pub const LONE_BLOCK_ENTRY_BYTES: u64 =
     (node::LENGTHS_BYTES + key::PREFIX_BYTES + size_of::<u64>() + HEADER_BYTES + CHECKSUM_BYTES)
@@ -24,12 +25,20 @@ pub const LONE_BLOCK_ENTRY_BYTES: u64 =
 const DATA_WITH_CRC: u8 = 0;
 const PROMISED: u8 = 1;
 const DATA_WITH_XXH3: u8 = 2;
+/// Data from after the first snapshot has its era in the bits that its kind and its address leave
+/// unused, so that it takes no more room. These two kinds have six of those bits.
+const DATED_WITH_CRC: u8 = 0x80;
+const DATED_WITH_XXH3: u8 = 0xc0;
+const BLOCK_BITS: u32 = MAX_DEVICE_BLOCKS.count_ones();
+const PLACE_BITS: u32 = BLOCK_BITS + MAX_DEVICES.ilog2();
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Extent {
     pub blocks: Range<u64>,
     /// `None` for preallocated blocks: they have space promised, but no place, and read as zeros.
     pub data: Option<Data>,
+    /// When the blocks got their content. Moving them does not change it.
+    pub born: Era,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -83,11 +92,23 @@ impl Extent {
                 algorithm,
                 checksums,
             }),
+            born: Era::default(),
         }
     }
 
     pub fn promising(blocks: Range<u64>) -> Self {
-        Self { blocks, data: None }
+        let (data, born) = Default::default();
+        Self { blocks, data, born }
+    }
+
+    pub fn born_in(self, born: Era) -> Self {
+        Self { born, ..self }
+    }
+
+    /// The same content at another place.
+    pub fn moved_to(mut self, address: Address) -> Self {
+        self.data.as_mut().expect("the extent has data").address = address;
+        self
     }
 
     pub fn len(&self) -> u64 {
@@ -123,7 +144,8 @@ impl Extent {
             checksums: data.checksums.slice(at(blocks.start)..at(blocks.end)),
             ..*data
         });
-        Some(Self { blocks, data })
+        let born = self.born;
+        Some(Self { blocks, data, born })
     }
 
     /// Both as one, if `next` continues this extent in the object and on the device.
@@ -131,31 +153,37 @@ impl Extent {
         let (first, second) = (self.data.as_ref()?, next.data.as_ref()?);
         let continues = self.blocks.end == next.blocks.start
             && first.address + self.len() == second.address
-            && first.algorithm == second.algorithm;
+            && (first.algorithm, self.born) == (second.algorithm, next.born);
         (continues && self.len() + next.len() <= MAX_DATA_BLOCKS).then(|| Self {
             blocks: self.blocks.start..next.blocks.end,
             data: Some(Data {
                 checksums: [&first.checksums[..], &second.checksums].concat().into(),
                 ..*first
             }),
+            born: self.born,
         })
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let (kind, number, checksums) = match &self.data {
+        let (is_dated, era) = (self.born != Era::default(), self.born.encode());
+        let (kind, number, rest) = match &self.data {
             Some(data) => {
-                let kind = match data.algorithm {
-                    Algorithm::Crc32c => DATA_WITH_CRC,
-                    Algorithm::Xxh3 => DATA_WITH_XXH3,
+                let (plain, dated) = match data.algorithm {
+                    Algorithm::Crc32c => (DATA_WITH_CRC, DATED_WITH_CRC),
+                    Algorithm::Xxh3 => (DATA_WITH_XXH3, DATED_WITH_XXH3),
                 };
-                (kind, data.address.0, &data.checksums[..])
+                let (high, low) = pack(self.born, data.address);
+                match is_dated {
+                    true => (dated | high, low, &data.checksums[..]),
+                    false => (plain, data.address.0, &data.checksums[..]),
+                }
             }
-            None => (PROMISED, self.len(), &[][..]),
+            None => (PROMISED, self.len(), if is_dated { &era[..] } else { &[] }),
         };
-        let mut bytes = Vec::with_capacity(HEADER_BYTES + checksums.len());
+        let mut bytes = Vec::with_capacity(HEADER_BYTES + rest.len());
         bytes.put_u8(kind);
         bytes.put_u64_le(number);
-        bytes.put_slice(checksums);
+        bytes.put_slice(rest);
         bytes
     }
 
@@ -163,25 +191,48 @@ impl Extent {
         let (kind, number) = (value.try_get_u8()?, value.try_get_u64_le()?);
         let checksums = (value.len() / CHECKSUM_BYTES) as u64;
         let is_data = checksums <= MAX_DATA_BLOCKS && value.len().is_multiple_of(CHECKSUM_BYTES);
-        let data = |algorithm| Data {
-            address: Address(number),
-            algorithm,
-            checksums: value,
+        let (mut born, address) = match kind {
+            DATED_WITH_CRC.. => unpack(kind & !DATED_WITH_XXH3, number),
+            _ => (Era::default(), Address(number)),
         };
-        let (len, data) = match kind {
-            DATA_WITH_CRC if is_data => (checksums, Some(data(Algorithm::Crc32c))),
-            DATA_WITH_XXH3 if is_data => (checksums, Some(data(Algorithm::Xxh3))),
-            PROMISED => (number, None),
+        let algorithm = match kind {
+            DATA_WITH_XXH3 | DATED_WITH_XXH3.. if is_data => Some(Algorithm::Xxh3),
+            DATA_WITH_CRC | DATED_WITH_CRC.. if is_data => Some(Algorithm::Crc32c),
+            PROMISED => None,
             _ => return Err(Error::damaged("an extent is of no known kind")),
         };
+        if kind == PROMISED && !value.is_empty() {
+            born = Era::decode(&mut value)?;
+        }
+        let len = algorithm.map_or(number, |_| checksums);
+        let data = algorithm.map(|algorithm| Data {
+            address,
+            algorithm,
+            checksums: value,
+        });
         match key::number(key) {
             Some(end) if (1..=end).contains(&len) && end <= END_BLOCK => Ok(Self {
                 blocks: end - len..end,
                 data,
+                born,
             }),
             _ => Err(Error::damaged("an extent lies outside its object")),
         }
     }
+}
+
+/// The era, the device and the block as one number of 70 bits.
+fn pack(born: Era, address: Address) -> (u8, u64) {
+    let place = u64::from(address.device().0) << BLOCK_BITS | address.block();
+    let all = u128::from(born.0) << PLACE_BITS | u128::from(place);
+    ((all >> u64::BITS) as u8, all as u64)
+}
+
+fn unpack(high: u8, low: u64) -> (Era, Address) {
+    let all = u128::from(high) << u64::BITS | u128::from(low);
+    let device = DeviceId(((low >> BLOCK_BITS) % MAX_DEVICES as u64) as u16);
+    let address = Address::new(device, low & MAX_DEVICE_BLOCKS);
+    (Era((all >> PLACE_BITS) as u32), address)
 }
 
 #[cfg(test)]
@@ -208,5 +259,21 @@ mod tests {
             Format::ALL.map(|format| joins(format).is_some()),
             [true, false]
         );
+    }
+
+    #[test]
+    fn an_era_takes_no_room_and_comes_back_whole_beside_any_address() {
+        let last = Address::new(DeviceId(MAX_DEVICES as u16 - 1), MAX_DEVICE_BLOCKS);
+        let block = [Bytes::from(vec![1; BLOCK as usize])];
+        for format in Format::ALL {
+            for (born, address) in [(Era(1), last), (Era::LAST, Address(256)), (Era::LAST, last)] {
+                let plain = Extent::holding(format, 0, address, &block);
+                for extent in [plain.clone(), Extent::promising(0..1)].map(|it| it.born_in(born)) {
+                    let (key, value) = (key::extent(key::VOLUME, 1), extent.encode());
+                    assert_eq!(value.len(), plain.encode().len());
+                    assert_eq!(Extent::decode(&key, value.into()).unwrap(), extent);
+                }
+            }
+        }
     }
 }

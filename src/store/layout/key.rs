@@ -19,13 +19,17 @@ pub const CHORES: u8 = 6;
 pub const SETTINGS: u8 = 7;
 pub const FAST_USE: u8 = 8;
 pub const FAST_OBJECTS: u8 = 9;
+pub const SNAPSHOTS: u8 = 10;
+pub const USAGE: u8 = 11;
+pub const HELD: u8 = 12;
 
 /// Holds the items that belong to no object.
 pub const VOLUME: ObjectId = ObjectId(0);
 pub const PREFIX_BYTES: usize = 9;
 const MAX_ITEM_KEY_BYTES: usize = 260;
 pub const MAX_ITEM_VALUE_BYTES: usize = 4096;
-pub const MAX_KEY_BYTES: usize = PREFIX_BYTES + MAX_ITEM_KEY_BYTES;
+/// With room for what a snapshot's listing puts before an item's key.
+pub const MAX_KEY_BYTES: usize = PREFIX_BYTES + MAX_ITEM_KEY_BYTES + 18;
 
 pub type Key = Vec<u8>;
 
@@ -77,8 +81,23 @@ pub fn split(key: &[u8]) -> Option<(ObjectId, u8, &[u8])> {
     Some((ObjectId(u64::from_be_bytes(*object)), *table, rest))
 }
 
+/// Whether it is the key of an extent that a file has now.
 pub fn is_extent(key: &[u8]) -> bool {
-    matches!(split(key), Some((_, EXTENTS, _)))
+    matches!(split(key), Some((object, EXTENTS, _)) if object < ObjectId::SNAPSHOTS)
+}
+
+/// Whether `number` is that of a [`Table`].
+pub fn is_table(number: u8) -> bool {
+    (Table::Names as u8..=Table::Symlink as u8).contains(&number)
+}
+
+/// Whether an object can have an item with this key.
+pub fn is_possible(key: &[u8]) -> bool {
+    let is_object = |object| (ObjectId::ROOT..ObjectId::SNAPSHOTS).contains(&object);
+    split(key).is_some_and(|(object, table, rest)| match table {
+        RECORD => is_object(object) && rest.is_empty(),
+        _ => is_object(object) && table <= EXTENTS && rest.len() <= MAX_ITEM_KEY_BYTES,
+    })
 }
 
 /// The number that is the whole key within a table: an extent's end, or a chore's object.

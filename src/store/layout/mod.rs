@@ -2,16 +2,20 @@
 
 pub mod address;
 pub mod batch;
+pub mod era;
 pub mod extent;
 pub mod far_place;
 pub mod group;
 pub mod key;
 pub mod node;
 pub mod object;
+pub mod past;
 pub mod record;
 pub mod ring;
 pub mod superblock;
+pub mod usage;
 pub mod version;
+pub mod weight;
 
 use bytes::{Buf, Bytes};
 

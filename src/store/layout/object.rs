@@ -2,13 +2,14 @@
 
 use bytes::{Buf, BufMut};
 
+use super::era::Era;
 /// An object is one file, and has its id. Ids are never reused within a volume.
 pub use crate::backend::InodeId as ObjectId;
 pub use crate::backend::{MAX_FILE_BYTES as MAX_OBJECT_BYTES, Timestamp};
 use crate::config::Tier;
 use crate::store::error::{Error, Result};
 
-const ENCODED_BYTES: usize = 138;
+const ENCODED_BYTES: usize = 150;
 
 /// What the file system keeps in an object's record. The store sets `modified` and `changed` when
 /// data changes, and deletes an object, with all its items, once it has no links and no handles.
@@ -45,6 +46,10 @@ pub struct ObjectRecord {
     pub trimming: bool,
     pub pin: Option<Pin>,
     pub fast: FastUse,
+    /// When it last changed. It stays as it is while the object has no links.
+    pub born: Era,
+    /// The class whose space the object counts against.
+    pub owner: ClassKey,
 }
 
 /// The tier that an object's data was asked to be on, and by whose setting.
@@ -78,10 +83,13 @@ pub struct FastUse {
 }
 
 /// A class by the hash of its name, since ids last only for one mount.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ClassKey(pub u64);
 
 impl ClassKey {
+    /// Owns the files that were made in format 1.
+    pub const NOBODY: Self = Self(0);
+
     pub fn named(class: &str) -> Self {
         Self(twox_hash::XxHash3_64::oneshot(class.as_bytes()))
     }
@@ -116,6 +124,10 @@ impl ObjectRecord {
         );
         bytes.put_u64_le(self.fast.class.0);
         bytes.put_u64_le(self.fast.blocks);
+        if (self.born, self.owner) != Default::default() {
+            bytes.put_slice(&self.born.encode());
+            bytes.put_u64_le(self.owner.0);
+        }
         bytes
     }
 
@@ -147,7 +159,13 @@ impl ObjectRecord {
         if size.max(blocks).max(fast.blocks) > MAX_OBJECT_BYTES {
             return Err(Error::damaged("an object is larger than any can be"));
         }
+        let (born, owner) = match bytes {
+            [] => Default::default(),
+            _ => (Era::decode(&mut bytes)?, ClassKey(bytes.try_get_u64_le()?)),
+        };
         Ok(Self {
+            born,
+            owner,
             attributes,
             size,
             blocks,
@@ -163,7 +181,7 @@ impl ObjectRecord {
     }
 }
 
-fn decode_time(bytes: &mut &[u8]) -> Result<Timestamp> {
+pub(super) fn decode_time(bytes: &mut &[u8]) -> Result<Timestamp> {
     let time = Timestamp {
         seconds: bytes.try_get_i64_le()?,
         nanos: bytes.try_get_u32_le()?,

@@ -87,6 +87,16 @@ impl Record {
         self.0.len()
     }
 
+    /// The changes so far.
+    pub fn changes(&self) -> Vec<Change> {
+        decode(Bytes::copy_from_slice(&self.0)).expect("a record that was just encoded decodes")
+    }
+
+    /// Leaves an empty record that has no memory of its own.
+    pub fn take(&mut self) -> Self {
+        Self(std::mem::take(&mut self.0))
+    }
+
     pub fn into_bytes(self) -> Bytes {
         self.0.into_boxed_slice().into()
     }

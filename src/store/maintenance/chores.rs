@@ -1,4 +1,4 @@
-//! Takes up the deletes and truncations that a crash cut short. Each has left a *chore*: an item of
+//! Takes up the deletes and truncations that a crash or a lack of space cut short. Each has left a *chore*: an item of
 //! the volume that names its object.
 
 use std::sync::Arc;
@@ -35,13 +35,13 @@ impl Chores {
 
     /// Goes through the chores once, in the background.
     pub fn resume(self: &Arc<Self>) {
-        self.reaper.expect_more(true);
+        self.reaper.begin_search();
         let chores = self.clone();
         let resume = async move {
             if let Err(error) = chores.do_chores().await {
                 chores.reaper.report("look for unfinished deletes", &error);
             }
-            chores.reaper.expect_more(false);
+            chores.reaper.end_search();
         };
         self.env.runtime.spawn(resume).detach();
     }
@@ -70,8 +70,12 @@ impl Chores {
         let id = key::number(chore).ok_or_else(|| Error::damaged("a chore names no object"))?;
         let object = self.objects.load(class, ObjectId(id)).await?;
         self.reaper.keep_up(class).await?;
-        if object.state.lock().die_if_unused() {
-            self.reaper.reap_later(class, object);
+        let (dies, owner) = {
+            let mut state = object.state.lock();
+            (state.die_if_unused(), state.record.owner)
+        };
+        if dies {
+            self.reaper.reap_later(class, owner, object);
             return Ok(());
         }
         (self.writer.lock_for_change(&Pass::of(class), &object).await).map(drop)

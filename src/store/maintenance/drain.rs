@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::past_mover::PastMover;
 use crate::config::ClassId;
 use crate::store::budget::Budget;
 use crate::store::data::{Batch, Rewriter};
@@ -10,6 +11,7 @@ use crate::store::layout::BLOCK;
 use crate::store::layout::address::{DeviceId, DeviceSet};
 use crate::store::layout::extent::Extent;
 use crate::store::layout::key::{self, EXTENTS};
+use crate::store::layout::past::all_past;
 use crate::store::objects::Objects;
 use crate::store::pool::Disk;
 use crate::store::reaper::Reaper;
@@ -35,10 +37,11 @@ pub struct Drain {
     reaper: Arc<Reaper>,
     room: Arc<Room>,
     rewriter: Arc<Rewriter>,
+    past_mover: Arc<PastMover>,
 }
 
 impl Drain {
-    pub fn new(services: &Services, rewriter: &Arc<Rewriter>) -> Self {
+    pub fn new(services: &Services, rewriter: &Arc<Rewriter>, past_mover: &Arc<PastMover>) -> Self {
         Self {
             space: services.core.space.clone(),
             index: services.core.journal.index.clone(),
@@ -48,6 +51,7 @@ impl Drain {
             reaper: services.reaper.clone(),
             room: services.room.clone(),
             rewriter: rewriter.clone(),
+            past_mover: past_mover.clone(),
         }
     }
 
@@ -56,7 +60,7 @@ impl Drain {
     pub async fn begin(&self, disk: &Disk) -> Result<()> {
         let blocks = self.space.blocks_on(disk.member.id).total;
         let lost_blocks = self.room.lost_with_device(blocks).await?;
-        let _its_capacity = match self.room.grant(Intent::Grow, lost_blocks).await {
+        let _its_capacity = match self.room.grant(Intent::Grow, lost_blocks, || 0).await {
             Err(Error::NoSpace) => {
                 let missing_mib = (lost_blocks * BLOCK)
                     .saturating_sub(self.budget.ceiling.usage().available_bytes)
@@ -126,12 +130,14 @@ impl Drain {
         let (pass, mut devices) = (&Pass::of(CLASS), DeviceSet::default());
         devices.insert(device);
         let is_on_device = |extent: &Extent| extent.is_on(devices);
-        let mut keys = key::record(ObjectId::ROOT)..key::record(ObjectId(u64::MAX));
+        let mut keys = key::record(ObjectId::ROOT)..all_past().start;
+        let interrupted = || Error::Unusable("the removal was interrupted".into());
+        let report = |moved_bytes| go_on(moved_bytes).then_some(()).ok_or_else(interrupted);
         let mut moved_bytes = 0;
         loop {
             let items = self.index.scan(CLASS, &keys, ITEMS_PER_SCAN).await?;
             let Some((last, _)) = items.last() else {
-                return self.rewriter.finish(pass, batch).await;
+                break;
             };
             keys.start = key::key_after(last);
             for (key, value) in items {
@@ -151,11 +157,17 @@ impl Drain {
                     .rewriter
                     .gather(pass, batch, &object, extent.blocks, is_on_device))
                 .await?;
-                if !go_on(moved_bytes) {
-                    return Err(Error::Unusable("the removal was interrupted".into()));
-                }
+                report(moved_bytes)?;
             }
         }
+        self.rewriter.finish(pass, batch).await?;
+        // The past comes last, since extents move there and never back.
+        let mut keys = all_past();
+        while !keys.is_empty() {
+            moved_bytes += self.past_mover.step(&mut keys, devices).await?;
+            report(moved_bytes)?;
+        }
+        Ok(())
     }
 
     async fn mark_nodes_on(&self, device: DeviceId) -> Result<()> {

@@ -5,6 +5,7 @@
 use std::sync::Arc;
 
 use super::drain::Drain;
+use super::past_mover::PastMover;
 use crate::config::{ClassId, Tier};
 use crate::device::Device;
 use crate::store::data::Rewriter;
@@ -32,14 +33,18 @@ pub struct Members {
 }
 
 impl Members {
-    pub fn new(services: &Services, rewriter: &Arc<Rewriter>) -> Arc<Self> {
+    pub fn new(
+        services: &Services,
+        rewriter: &Arc<Rewriter>,
+        past_mover: &Arc<PastMover>,
+    ) -> Arc<Self> {
         Arc::new(Self {
             env: services.core.env.clone(),
             space: services.core.space.clone(),
             log: services.core.journal.log.clone(),
             checkpoints: services.core.journal.checkpoints.clone(),
             tiers: services.tiers.clone(),
-            drain: Drain::new(services, rewriter),
+            drain: Drain::new(services, rewriter, past_mover),
             changing: tokio::sync::Mutex::default(),
         })
     }

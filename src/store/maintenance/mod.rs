@@ -1,4 +1,4 @@
-//! What an open volume does by itself or for its administrator: the background jobs, changes of its
+//! What an open volume does by itself or for its administrator: the background jobs, snapshots, changes of its
 //! devices, turning read-only and writable again, and closing.
 
 mod chores;
@@ -6,6 +6,8 @@ mod defragmenter;
 mod drain;
 mod members;
 mod mover;
+mod past_mover;
+mod snapshotter;
 
 use std::sync::Arc;
 
@@ -13,11 +15,15 @@ use self::chores::Chores;
 use self::defragmenter::Defragmenter;
 use self::members::Members;
 use self::mover::Mover;
+use self::past_mover::PastMover;
+pub use self::snapshotter::SnapshotInfo;
+use self::snapshotter::Snapshotter;
 use super::core::Core;
 use super::data::DataPath;
 use super::error::Result;
 use super::room::Room;
 use super::services::Services;
+use super::sweeper::Sweeper;
 use crate::config::ClassId;
 
 pub struct Maintenance {
@@ -26,19 +32,24 @@ pub struct Maintenance {
     mover: Arc<Mover>,
     defragmenter: Arc<Defragmenter>,
     chores: Arc<Chores>,
+    sweeper: Arc<Sweeper>,
     pub members: Arc<Members>,
+    pub snapshotter: Arc<Snapshotter>,
 }
 
 impl Maintenance {
     /// On a volume that was opened read-only, the jobs start only once it is made writable.
     pub async fn start(services: &Services, data: &DataPath) -> Result<Arc<Self>> {
+        let past_mover = PastMover::new(services);
         let maintenance = Self {
             core: services.core.clone(),
             room: services.room.clone(),
-            mover: Mover::new(services, &data.rewriter),
+            mover: Mover::new(services, &data.rewriter, &past_mover),
             defragmenter: Defragmenter::new(services, data),
             chores: Chores::new(services, &data.writer),
-            members: Members::new(services, &data.rewriter),
+            sweeper: services.sweeper.clone(),
+            members: Members::new(services, &data.rewriter, &past_mover),
+            snapshotter: Snapshotter::new(services),
         };
         let Core {
             env,
@@ -124,6 +135,11 @@ impl Maintenance {
         });
         self.run_whenever_writable(journal, |journal| async move {
             journal.checkpoint_unasked().await
+        });
+        let parts = Arc::new((self.sweeper.clone(), self.chores.clone()));
+        self.run_whenever_writable(&parts, |parts| async move {
+            // A delete may have stopped for lack of the room that the snapshot took.
+            parts.0.sweep_all().await.map(|()| parts.1.resume())
         });
         self.chores.resume();
     }

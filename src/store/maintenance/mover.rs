@@ -1,21 +1,25 @@
 //! Moves stripes between the tiers, one at a time, in the class `maintenance`.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
+use super::past_mover::PastMover;
 use crate::config::{ClassId, Tier};
 use crate::store::data::Rewriter;
 use crate::store::env::Env;
 use crate::store::extents::Extents;
 use crate::store::journal::Index;
 use crate::store::layout::extent::{END_BLOCK, Extent};
-use crate::store::layout::key;
+use crate::store::layout::key::{self, Key};
 use crate::store::layout::object::{ClassKey, Pin};
+use crate::store::layout::past::all_past;
 use crate::store::objects::{Objects, Resident};
 use crate::store::pool::STRIPE_BLOCKS;
 use crate::store::services::Services;
 use crate::store::space::Space;
 use crate::store::tiers::{Tiers, Wish};
+use crate::store::write_back::WAVE_BLOCKS;
 use crate::store::{Error, ObjectId, Result};
 use crate::throttle::Pass;
 
@@ -24,6 +28,9 @@ const CLASS: ClassId = ClassId::MAINTENANCE;
 const SWEEP_STEPS: usize = 64;
 /// A stripe replaces only one that is this many times colder, so that two never take turns.
 const HEAT_MARGIN: f32 = 2.0;
+
+/// Enough to bring a checkpoint, and with it the space, soon.
+const EVICTED_PAST_BYTES: u64 = 32 << 20;
 
 /// Where the search among each class's fast data goes on: an object and a block.
 type Hands = BTreeMap<ClassKey, (ObjectId, u64)>;
@@ -36,10 +43,17 @@ pub struct Mover {
     tiers: Arc<Tiers>,
     extents: Arc<Extents>,
     rewriter: Arc<Rewriter>,
+    past_mover: Arc<PastMover>,
+    /// Where the search for fast data that only snapshots have goes on.
+    unsearched_past: tokio::sync::Mutex<Range<Key>>,
 }
 
 impl Mover {
-    pub fn new(services: &Services, rewriter: &Arc<Rewriter>) -> Arc<Self> {
+    pub fn new(
+        services: &Services,
+        rewriter: &Arc<Rewriter>,
+        past_mover: &Arc<PastMover>,
+    ) -> Arc<Self> {
         Arc::new(Self {
             env: services.core.env.clone(),
             space: services.core.space.clone(),
@@ -48,6 +62,8 @@ impl Mover {
             tiers: services.tiers.clone(),
             extents: services.extents.clone(),
             rewriter: rewriter.clone(),
+            past_mover: past_mover.clone(),
+            unsearched_past: all_past().into(),
         })
     }
 
@@ -154,13 +170,11 @@ impl Mover {
 
     /// The copy is placed by the same rule that asked for the move.
     async fn move_stripe(&self, object: &Arc<Resident>, stripe: u64, to: Tier) -> Result<()> {
-        let preferences = self.env.pool.preferences();
-        let free = preferences
-            .devices_of(to)
-            .iter()
-            .map(|device| self.space.blocks_on(*device).free);
-        if free.sum::<u64>() < STRIPE_BLOCKS {
-            return Ok(());
+        if self.free_blocks_on(to) < STRIPE_BLOCKS {
+            return match to {
+                Tier::Fast => self.evict_past().await,
+                Tier::Slow => Ok(()),
+            };
         }
         self.rewriter
             .rewrite_if(&Pass::of(CLASS), object, blocks_of(stripe), |extent| {
@@ -169,12 +183,39 @@ impl Mover {
             .await
     }
 
+    /// What only snapshots have counts against no class, and stays fast until its room is needed.
+    async fn evict_past(&self) -> Result<()> {
+        let (mut keys, mut moved_bytes) = (self.unsearched_past.lock().await, 0);
+        let fast_devices = self.env.pool.preferences().fast_devices;
+        for _ in 0..SWEEP_STEPS {
+            if self.free_blocks_on(Tier::Slow) < 2 * WAVE_BLOCKS {
+                break;
+            }
+            moved_bytes += self.past_mover.step(&mut keys, fast_devices).await?;
+            if keys.is_empty() {
+                *keys = all_past();
+                break;
+            } else if moved_bytes >= EVICTED_PAST_BYTES {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn free_blocks_on(&self, tier: Tier) -> u64 {
+        let preferences = self.env.pool.preferences();
+        let devices = preferences.devices_of(tier).iter();
+        devices
+            .map(|device| self.space.blocks_on(*device).free)
+            .sum()
+    }
+
     fn is_off(&self, tier: Tier, extent: &Extent) -> bool {
         extent.data.is_some()
             && extent.is_on(self.env.pool.preferences().fast_devices) != (tier == Tier::Fast)
     }
 }
 
-fn blocks_of(stripe: u64) -> std::ops::Range<u64> {
+fn blocks_of(stripe: u64) -> Range<u64> {
     stripe * STRIPE_BLOCKS..(stripe + 1) * STRIPE_BLOCKS
 }

@@ -15,14 +15,16 @@ use self::resident::Residents;
 pub use self::resident::{Mapping, Presence, Resident, SharedMapping, SoleMapping, State, Writing};
 use super::error::{Error, Result};
 use super::health::Health;
-use super::journal::Index;
+use super::journal::{Index, in_turn};
 use super::layout::key::{self, PREFIX_BYTES, Table};
 use super::layout::object::{Attributes, ObjectId, ObjectRecord};
+use super::snapshots::{Catalog, View};
 use crate::config::ClassId;
 use crate::runtime::give_way;
 
 pub struct Objects {
     index: Arc<Index>,
+    catalog: Arc<Catalog>,
     residents: Arc<Residents>,
     /// Those that were in memory when the volume failed. Write-back then lets go of them, and their
     /// dirty data has to stay readable, since it is stored nowhere.
@@ -34,9 +36,10 @@ pub struct Objects {
 }
 
 impl Objects {
-    pub fn new(index: &Arc<Index>, health: &Health) -> Arc<Self> {
+    pub fn new(index: &Arc<Index>, catalog: &Arc<Catalog>, health: &Health) -> Arc<Self> {
         let objects = Arc::new(Self {
             index: index.clone(),
+            catalog: catalog.clone(),
             residents: Arc::default(),
             stranded: OnceLock::new(),
             last_id: AtomicU64::new(index.view().totals.last_object),
@@ -54,10 +57,15 @@ impl Objects {
     /// Reads the object's record at the cost of `class`, unless it is in memory.
     pub async fn load(&self, class: ClassId, id: ObjectId) -> Result<Arc<Resident>> {
         give_way(class.0).await;
-        let resident = self.enter(id);
+        let (view, resident) = (self.view_of(id)?, self.enter(id));
         if resident.state.lock().presence == Presence::Unread {
-            let stored = self.index.get(class, &key::record(id)).await?;
-            let record = ObjectRecord::decode(&stored.ok_or(Error::NoSuchObject(id.0))?)?;
+            let record = match view {
+                Some(view) => Box::pin(view.record(in_turn(class))).await?,
+                None => {
+                    let stored = self.index.get(class, &key::record(id)).await?;
+                    ObjectRecord::decode(&stored.ok_or(Error::NoSuchObject(id.0))?)?
+                }
+            };
             let mut state = resident.state.lock();
             if state.presence == Presence::Unread {
                 (state.presence, state.record, state.size) =
@@ -85,6 +93,16 @@ impl Objects {
         resident
     }
 
+    /// An object that is stored nowhere, with one handle counted. Nobody else finds it by `id`.
+    pub fn stand_in(&self, id: ObjectId, attributes: Attributes) -> Arc<Resident> {
+        let resident = Resident::new(id, self.residents.clone());
+        let mut state = resident.state.lock();
+        (state.presence, state.handles) = (Presence::Stored, 1);
+        state.record.attributes = attributes;
+        drop(state);
+        Arc::new(resident)
+    }
+
     /// One item of an object's table.
     pub async fn item(
         &self,
@@ -93,9 +111,13 @@ impl Objects {
         table: Table,
         key: &[u8],
     ) -> Result<Option<Bytes>> {
-        self.index
-            .get(class, &key::item(object, table as u8, key))
-            .await
+        let key = |object| key::item(object, table as u8, key);
+        match self.view_of(object)? {
+            Some(view) => {
+                Box::pin(async move { view.get(in_turn(class), &key(view.object)).await }).await
+            }
+            None => self.index.get(class, &key(object)).await,
+        }
     }
 
     /// Keys and values from `from` on, in order. Fewer than `limit` means that there are no more.
@@ -107,10 +129,14 @@ impl Objects {
         from: &[u8],
         limit: usize,
     ) -> Result<Vec<(Bytes, Bytes)>> {
-        let entries = self
-            .index
-            .scan(class, &key::table_from(object, table as u8, from), limit)
-            .await?;
+        let keys = |object| key::table_from(object, table as u8, from);
+        let entries = match self.view_of(object)? {
+            Some(view) => {
+                Box::pin(async move { view.scan(in_turn(class), keys(view.object), limit).await })
+                    .await?
+            }
+            None => self.index.scan(class, &keys(object), limit).await?,
+        };
         Ok(entries
             .into_iter()
             .map(|(key, value)| (key.slice(PREFIX_BYTES..), value))
@@ -123,6 +149,11 @@ impl Objects {
         residents.retain(|resident| resident.state.lock().dirty.blocks() > 0);
         residents.sort_by_key(|resident| resident.id);
         residents
+    }
+
+    /// Fails for the id of an object in a snapshot that is gone.
+    fn view_of(&self, id: ObjectId) -> Result<Option<View<'_>>> {
+        View::of(&self.catalog, &self.index, id)
     }
 
     fn in_memory(&self) -> Vec<Arc<Resident>> {

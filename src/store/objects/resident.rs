@@ -11,7 +11,8 @@ use tokio::sync::{MutexGuard, OwnedRwLockReadGuard, RwLockWriteGuard};
 use super::dirty::DirtyRuns;
 use crate::config::ClassId;
 use crate::qos::{Flow, Stream};
-use crate::store::layout::object::{ObjectId, ObjectRecord, Timestamp};
+use crate::store::layout::era::Era;
+use crate::store::layout::object::{FastUse, ObjectId, ObjectRecord, Timestamp};
 
 pub(super) type Residents = DashMap<ObjectId, Weak<Resident>, RandomState>;
 
@@ -73,6 +74,10 @@ pub struct State {
     pub dirty: DirtyRuns,
     /// The dirty blocks that no extent covers yet.
     pub unmapped_blocks: u64,
+    /// Granted for the blocks that snapshots will keep when the dirty ones replace them.
+    pub spare_blocks: u64,
+    /// Earlier records that the next commit leaves to snapshots, each with the era that ended it.
+    pub outdated: Vec<(ObjectRecord, Era)>,
     /// The object has no block from here on. `None` until a change needs to know.
     pub end_block: Option<u64>,
     pub schedule: Schedule,
@@ -111,6 +116,10 @@ impl Resident {
             written: Event::new(),
             residents,
         }
+    }
+
+    pub fn is_in_snapshot(&self) -> bool {
+        self.id >= ObjectId::SNAPSHOTS
     }
 
     pub async fn lock_writing(self: &Arc<Self>) -> Writing<'_> {
@@ -187,6 +196,48 @@ impl State {
     /// Stored, preallocated or dirty, and each counted once.
     pub fn blocks(&self) -> u64 {
         self.record.blocks + self.unmapped_blocks
+    }
+
+    /// Call it before any change. The first one in an era keeps the object as it is for snapshots.
+    pub fn enter(&mut self, era: Era) {
+        if era.previous().is_some_and(|last| self.is_as_in(last)) {
+            let shown = ObjectRecord {
+                size: self.size,
+                blocks: self.blocks(),
+                fast: FastUse {
+                    blocks: 0,
+                    ..self.record.fast
+                },
+                ..self.record
+            };
+            self.outdated.push((shown, era));
+            self.record.born = era;
+        }
+        if self.dirty.enter(era, self.size) {
+            self.schedule.cursor = 0;
+        }
+    }
+
+    /// Makes a change to the record in `era`.
+    pub fn change_in(&mut self, era: Era, change: impl FnOnce(&mut Self)) {
+        self.enter(era);
+        change(self);
+        if self.presence == Presence::Uncommitted || self.record.attributes.links > 0 {
+            self.record.born = era;
+        }
+    }
+
+    /// Whether the snapshot with this number can reach the object, and it has not changed since.
+    pub fn is_as_in(&self, snapshot: Era) -> bool {
+        self.presence == Presence::Stored
+            && self.record.attributes.links > 0
+            && self.record.born <= snapshot
+    }
+
+    /// A commit has left `held_blocks` to snapshots. Gives the spare blocks that are no longer needed.
+    pub fn use_spare(&mut self, held_blocks: u64) -> u64 {
+        let left = (self.spare_blocks.saturating_sub(held_blocks)).min(2 * self.dirty.blocks());
+        std::mem::replace(&mut self.spare_blocks, left) - left
     }
 
     /// Call it before the object gets blocks up to `end_block`.

@@ -84,8 +84,7 @@ fn overlapping_extents_are_damage() {
     rig.write(&object, 0, &[1; 8192]);
     rig.sync(&object);
     let mut transaction = rig.store.services.transactions.draft(rig.pass.class);
-    let (blocks, data) = (0..1, None);
-    let extent = Extent { blocks, data }.encode();
+    let extent = Extent::promising(0..1).encode();
     transaction
         .record
         .put(&key::extent(object.id(), 1), &extent);

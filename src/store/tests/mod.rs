@@ -64,8 +64,19 @@ impl Store {
         self.core.journal.checkpoints.take().await
     }
 
-    pub fn format_version(&self) -> Format {
-        self.core.env.format
+    pub fn era(&self) -> u32 {
+        self.services.catalog.era().0
+    }
+
+    /// Waits until the space of the deleted snapshots has come back.
+    pub async fn wait_for_sweeper(&self) -> Result<()> {
+        let catalog = &self.services.catalog;
+        (self
+            .core
+            .env
+            .health
+            .wait_until(&catalog.changed, || catalog.unswept() == 0))
+        .await
     }
 
     /// Waits until the objects that are dead now are gone.

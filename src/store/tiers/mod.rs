@@ -172,6 +172,7 @@ impl Tiers {
             .get(pass.class.index())
             .and_then(|class| class.tier);
         if pass.class == ClassId::MAINTENANCE
+            || object.is_in_snapshot()
             || reader_tier == Some(Tier::Slow) && pass.tier.is_none()
         {
             return;

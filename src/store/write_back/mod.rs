@@ -34,6 +34,7 @@ use super::env::Env;
 use super::error::Result;
 use super::journal::Journal;
 use super::layout::BLOCK;
+use super::layout::era::Era;
 use super::layout::extent::MAX_DATA_BLOCKS;
 use super::objects::{Mapping, Objects, Resident, SharedMapping, State, Writing};
 use super::pool::STRIPE_BLOCKS;
@@ -129,6 +130,27 @@ impl WriteBack {
         Ok(())
     }
 
+    /// Commits the extents of all the data that was dirty when `era` began. It takes no lock, so
+    /// writers and their syncs go on meanwhile.
+    pub async fn write_out_before(self: &Arc<Self>, class: ClassId, era: Era) -> Result<()> {
+        let mut objects = self.objects.dirty();
+        objects.retain(|object| {
+            let mut state = object.state.lock();
+            state.enter(era);
+            state.dirty.has_older()
+        });
+        self.hurry(class, objects.clone());
+        for object in &objects {
+            let _waiter = object.urge_waves();
+            let is_stored = || !object.state.lock().dirty.has_older();
+            self.env
+                .health
+                .wait_until(&object.written, is_stored)
+                .await?;
+        }
+        Ok(())
+    }
+
     /// Starts to write all the data that is dirty now, and does not wait for it.
     pub fn hurry_all(self: &Arc<Self>, class: ClassId) {
         self.hurry(class, self.objects.dirty());
@@ -166,8 +188,9 @@ impl WriteBack {
 
     async fn start_all_waves(self: &Arc<Self>, class: ClassId, mapping: SharedMapping) {
         let idle_blocks = || mapping.object().state.lock().dirty.idle_blocks();
-        // As many as take what is dirty now, with one to wrap around; a writer may add more.
-        for _ in 0..=idle_blocks().div_ceil(WAVE_BLOCKS) {
+        // As many as take what is dirty now, with one to wrap around and one for the end of a
+        // snapshot's layer. A writer may add more.
+        for _ in 0..idle_blocks().div_ceil(WAVE_BLOCKS) + 2 {
             if idle_blocks() == 0 || self.env.health.writable().is_err() {
                 break;
             }

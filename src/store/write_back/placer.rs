@@ -16,8 +16,10 @@ use crate::store::error::Result;
 use crate::store::extents::Extents;
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::{Span, blocks_in};
-use crate::store::layout::extent::{END_BLOCK, Extent, MAX_DATA_BLOCKS};
+use crate::store::layout::era::Era;
+use crate::store::layout::extent::{Extent, MAX_DATA_BLOCKS};
 use crate::store::objects::{Mapping, Resident, Run, SoleMapping};
+use crate::store::snapshots::Ending;
 use crate::store::space::{Purpose, Space, Wanted};
 use crate::store::tiers::{Allotment, Tiers};
 
@@ -35,6 +37,7 @@ pub struct Chunk {
     pub span: Span,
     pub pieces: Vec<Bytes>,
     pub class: ClassId,
+    born: Era,
     _allotment: Option<Allotment>,
 }
 
@@ -54,7 +57,7 @@ impl Placer {
         })
     }
 
-    /// Finds room for `runs`, if possible where `following_blocks` fit after them. No chunk crosses
+    /// Finds room for `runs` of one era, if possible where `following_blocks` fit after them. No chunk crosses
     /// a multiple of 1 MiB, so aligned reads need no copy.
     pub async fn place(
         &self,
@@ -67,7 +70,10 @@ impl Placer {
         let mut runs = VecDeque::from(runs);
         let mut chunks = Vec::new();
         while let Some(&Run {
-            first_block, class, ..
+            first_block,
+            class,
+            born,
+            ..
         }) = runs.front()
         {
             let unit_end = (first_block + 1).next_multiple_of(MAX_DATA_BLOCKS);
@@ -103,6 +109,7 @@ impl Placer {
                 span,
                 pieces,
                 class,
+                born,
                 _allotment,
             });
         }
@@ -127,11 +134,19 @@ impl Placer {
             chunk.span.start,
             &chunk.pieces,
         );
+        let born = chunk.born;
+        draft.bequest.ending = Ending::In(born);
         self.extents
-            .remap(&mut draft, Urgency::Awaited, mapping, &blocks, Some(extent))
+            .remap(
+                &mut draft,
+                Urgency::Awaited,
+                mapping,
+                &blocks,
+                Some(extent.born_in(born)),
+            )
             .await?;
         draft.update_state(mapping.object(), move |state| {
-            state.dirty.remove_written(&blocks, wave);
+            state.dirty.remove_written(&blocks, wave, born);
             state.record.size = state.record.size.max(size.min(blocks.end * BLOCK));
         });
         Ok(draft)
@@ -140,12 +155,28 @@ impl Placer {
     /// Commits all of the object's dirty data inside log records. A checkpoint writes it to its place.
     pub async fn carry_in_log(&self, class: ClassId, mapping: &SoleMapping<'_>) -> Result<()> {
         self.env.health.writable()?;
-        let object = mapping.object();
-        let (runs, size) = {
-            let state = object.state.lock();
-            (state.dirty.within(0..END_BLOCK).collect(), state.size)
-        };
-        for chunk in self.place(object, runs, 0).await? {
+        loop {
+            let (runs, size) = {
+                let state = mapping.object().state.lock();
+                let (runs, older_size) = state.dirty.first_layer();
+                (runs, older_size.unwrap_or(state.size))
+            };
+            if runs.is_empty() {
+                return Ok(());
+            }
+            self.carry(class, mapping, runs, size).await?;
+            mapping.object().written.notify(usize::MAX);
+        }
+    }
+
+    async fn carry(
+        &self,
+        class: ClassId,
+        mapping: &SoleMapping<'_>,
+        runs: Vec<Run>,
+        size: u64,
+    ) -> Result<()> {
+        for chunk in self.place(mapping.object(), runs, 0).await? {
             let mut draft = self.map(class, mapping, &chunk, size, None).await?;
             let blocks = chunk
                 .pieces

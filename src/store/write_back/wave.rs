@@ -39,14 +39,14 @@ impl Wave {
         let mut state = mapping.object().state.lock();
         let (ticket, cursor) = (state.schedule.waves_started, state.schedule.cursor);
         state.schedule.waves_started += 1;
-        let runs = state.dirty.assign(ticket, cursor, enough_blocks);
+        let (runs, older_size) = state.dirty.assign(ticket, cursor, enough_blocks);
         // The last block again, since an append may be about to replace it.
         let is_full = runs.iter().map(Run::len).sum::<u64>() >= enough_blocks;
         state.schedule.cursor = runs
             .last()
-            .filter(|_| is_full)
+            .filter(|_| is_full && older_size.is_none())
             .map_or(0, |last| last.blocks().end - 1);
-        let (size, stream) = (state.size, state.schedule.stream);
+        let (size, stream) = (older_size.unwrap_or(state.size), state.schedule.stream);
         drop(state);
         (
             Self {

@@ -173,6 +173,10 @@ impl History {
     /// # Panics
     /// If this history does not allow it.
     pub fn resumed_on(&self, volume: &Tree) -> Self {
+        (self.try_resumed_on(volume)).unwrap_or_else(|complaint| panic!("{complaint}"))
+    }
+
+    pub fn try_resumed_on(&self, volume: &Tree) -> Result<Self, String> {
         let mut found = self.own_part(volume.clone());
         let files = found.iter_mut().filter(|(_, node)| node.kind == Kind::File);
         let data: Vec<_> = files
@@ -191,15 +195,14 @@ impl History {
                 .iter()
                 .try_for_each(|(file, contents)| self.allows(step, file, contents))
             {
-                Ok(()) => return self.resumed_at(step, data),
+                Ok(()) => return Ok(self.resumed_at(step, data)),
                 Err(why) => drop(complaint.get_or_insert(why)),
             }
         }
-        let complaint = complaint.unwrap_or_else(|| {
+        Err(complaint.unwrap_or_else(|| {
             let since_sync = difference(&tree_of(&steps[0]), &found).unwrap();
             format!("the names match no state since the last sync, after which {since_sync}")
-        });
-        panic!("{complaint}");
+        }))
     }
 
     fn allows(&self, step: &Step, file: &Target, contents: &[u8]) -> Result<(), String> {

@@ -101,10 +101,14 @@ pub fn assert_clean(devices: Vec<Arc<dyn Device>>) {
 
 /// Deletes everything. The volume then has to be as empty as a new one, in memory and on the devices.
 pub fn assert_no_leak(machine: &Machine, mount: Mount) {
+    let store = mount.store();
+    for snapshot in store.snapshots() {
+        mount.run(store.delete_snapshot(&snapshot.name)).unwrap();
+    }
     for found in mount.run(walk(&mount.fs)).into_iter().rev() {
         mount.run(found.remove(&mount.fs)).unwrap();
     }
-    let store = mount.store();
+    mount.run(store.wait_for_sweeper()).unwrap();
     mount.run(store.wait_for_reaper()).unwrap();
     mount.run(store.checkpoint()).unwrap();
     // A move between tiers that was under way gives back the space that it had set aside.
@@ -118,6 +122,13 @@ pub fn assert_no_leak(machine: &Machine, mount: Mount) {
         ),
         (1, EMPTY_TREES_BYTES, 0),
         "something has leaked"
+    );
+    let stats = store.snapshot();
+    let classes = stats.usage.values().filter(|class| class.parent.is_none());
+    let charged = classes.fold((0, 0), |sum, it| (sum.0 + it.files, sum.1 + it.used_bytes));
+    assert_eq!(
+        (charged, stats.snapshots.unwrap_or_default()),
+        ((1, 0), Default::default())
     );
     mount.close().unwrap();
     assert_clean(machine.as_devices());

@@ -170,6 +170,15 @@ impl Machine {
         upgraded
     }
 
+    /// Deletes the later snapshots.
+    pub fn roll_back(&self, name: &str) -> store::Result<()> {
+        let (runtime, devices) = (Runtime::simulated(self.template.seed), self.as_devices());
+        let rolled_back = store::roll_back(&runtime, devices, name.as_bytes(), true, &|_| true);
+        let rolled_back = run(&runtime, rolled_back);
+        runtime.shut_down();
+        rolled_back.map(drop)
+    }
+
     pub fn mount(&self) -> store::Result<Mount> {
         Mount::new(0, self.as_devices(), Arc::default(), OpenOptions::default())
     }

@@ -25,6 +25,8 @@ pub struct Scenario {
     pub max_bytes: u64,
     /// Whether some files get long enough for whole batches, or have hundreds of extents.
     pub has_large_files: bool,
+    /// Whether it takes any, once the volume has format 2.
+    pub has_snapshots: bool,
     /// The volume starts with only this much room.
     pub room_bytes: Option<u64>,
 }
@@ -50,6 +52,7 @@ impl Scenario {
             episodes: 16,
             max_bytes: 40_000,
             has_large_files: false,
+            has_snapshots: false,
             room_bytes: None,
         }
     }
@@ -65,7 +68,7 @@ impl Scenario {
             )
         };
         Self {
-            format: one_of(rng, Format::ALL),
+            format: one_of(rng, [Format::One, Format::Two, Format::Two]),
             devices: (0..one_of(rng, [1, 1, 2, 3]))
                 .map(|_| device(rng))
                 .collect(),
@@ -76,12 +79,14 @@ impl Scenario {
             episodes: rng.usize(10..60),
             max_bytes: one_of(rng, [20_000, 100_000, 500_000]),
             has_large_files,
+            has_snapshots: rng.u32(..5) > 0,
             room_bytes: is_nearly_full.then(|| rng.u64(..2 * MIB)),
         }
     }
 
-    /// The first worker's class is throttled, and the fourth's may have automatic children.
-    pub fn classes(&self, rng: &mut Rng) -> Config {
+    /// The first worker's class is throttled, and the fourth's may have automatic children. In
+    /// format 2, some have keys about space.
+    pub fn classes(&self, format: Format, rng: &mut Rng) -> Config {
         let policy = one_of(
             rng,
             ["fair", "fair", "wrr", "fifo", "htb", "obis", "reward"],
@@ -97,6 +102,14 @@ impl Scenario {
                 rng.u32(1..500)
             );
             text += one_of(rng, ["", "", "tier = 'fast'\n", "tier = 'slow'\n"]);
+            if format > Format::One {
+                let keys = [
+                    "limit_space = '600KiB'\n",
+                    "limit_files = 6\n",
+                    "reserve_space = '1MiB'\n",
+                ];
+                text += keys.get(rng.usize(..10)).unwrap_or(&"");
+            }
             text += match worker {
                 0 => "limit = '1MB/s'\n",
                 3 => one_of(rng, ["", "each.by = 'user'\n"]),

@@ -5,9 +5,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use fastrand::Rng;
 
+use super::album::{Album, read_snapshots};
 use super::history::History;
 use super::inspect::{assert_no_leak, fill, fsck, overwrite_start, tree};
 use super::machine::{Machine, Mount, Outage};
+use super::photographer::photograph;
 use super::scenario::{MIB, Scenario, class_name, one_of};
 use super::workload::{Stopped, Workload};
 use crate::backend::Kind;
@@ -28,6 +30,10 @@ pub enum Cut {
     },
     /// The life is an upgrade, and no mount.
     InUpgrade {
+        writes: u64,
+    },
+    /// The life is a rollback to any snapshot, if there is one.
+    InRollback {
         writes: u64,
     },
     InWork {
@@ -79,7 +85,7 @@ impl Life {
             6 => Some(Event::Grow),
             _ => None,
         };
-        let cut = match (&event, rng.u32(..10)) {
+        let cut = match (&event, rng.u32(..11)) {
             (Some(Event::Faults(_)), _) => Cut::AtEnd,
             (Some(_), _) => Cut::InEvent {
                 writes: rng.u64(..60) >> rng.u32(..3),
@@ -88,6 +94,9 @@ impl Life {
                 writes: rng.u64(..20) >> rng.u32(..2),
             },
             (None, 4) => Cut::InUpgrade {
+                writes: rng.u64(..40),
+            },
+            (None, 5) => Cut::InRollback {
                 writes: rng.u64(..40),
             },
             (None, 2 | 3) => Cut::After(rng.u64(..20 * SECOND)),
@@ -109,6 +118,9 @@ pub struct Simulation {
     /// Every member has been seen with a far copy of its superblock.
     has_far_copies: bool,
     histories: Vec<History>,
+    pub album: Album,
+    /// The snapshot of a rollback that was cut short.
+    rollback_in_doubt: Option<String>,
     rng: Rng,
 }
 
@@ -139,6 +151,8 @@ impl Simulation {
             scenario,
             machine,
             histories,
+            album: Album::default(),
+            rollback_in_doubt: None,
             rng,
         }
     }
@@ -151,6 +165,8 @@ impl Simulation {
             machine: self.machine.after(outage, &mut rng),
             has_far_copies: self.has_far_copies,
             histories: self.histories.clone(),
+            album: self.album.clone(),
+            rollback_in_doubt: self.rollback_in_doubt.clone(),
             rng,
         }
     }
@@ -163,6 +179,7 @@ impl Simulation {
         }
         let outcome = match life.cut {
             Cut::InUpgrade { .. } => self.upgrade(),
+            Cut::InRollback { writes } => self.roll_back(writes),
             Cut::InRecovery { .. } => self.recover().and_then(Mount::close),
             _ => self.recover().map(|mount| self.work(&mount, life)),
         };
@@ -188,14 +205,56 @@ impl Simulation {
         Ok(())
     }
 
+    fn roll_back(&mut self, writes: u64) -> Result<(), Error> {
+        // A rollback refuses a volume that has lost a superblock's copy, as this many devices may.
+        if self.rollback_in_doubt.is_some() || self.machine.devices.len() >= 5 {
+            return Ok(());
+        }
+        let Some(name) = self.rng.choice(self.album.certain()) else {
+            return Ok(());
+        };
+        self.machine.power().cut_after_writes(writes);
+        self.rollback_in_doubt = Some(name.clone());
+        self.machine.roll_back(&name)?;
+        (self.histories, self.album) = self.rolled_back(&name);
+        self.rollback_in_doubt = None;
+        Ok(())
+    }
+
+    fn rolled_back(&self, name: &str) -> (Vec<History>, Album) {
+        let mut album = self.album.clone();
+        album.remove_later_than(name);
+        (album.histories(name), album)
+    }
+
+    /// The histories and the album that go on from what the devices hold.
+    ///
+    /// # Panics
+    /// If the present ones do not allow that.
+    fn resumed_on(&self, devices: Vec<Arc<dyn Device>>) -> (Vec<History>, Album) {
+        let mount = Mount::read_only(devices).unwrap();
+        let (found, snapshots) = (
+            tree(&mount).unwrap(),
+            mount.run(read_snapshots(&mount.fs)).unwrap(),
+        );
+        let is_as_before = || {
+            self.album
+                .allows(&Vec::from_iter(snapshots.keys().cloned()))
+                && (self.histories.iter()).all(|history| history.try_resumed_on(&found).is_ok())
+        };
+        let (histories, album) = match &self.rollback_in_doubt {
+            Some(name) if !is_as_before() => self.rolled_back(name),
+            _ => (self.histories.clone(), self.album.clone()),
+        };
+        let resumed = histories.iter().map(|history| history.resumed_on(&found));
+        (resumed.collect(), album.resumed_on(&snapshots))
+    }
+
     /// Had the crash also zeroed the first MiB of every device, a repair would have lost nothing.
     fn assert_far_copies_suffice(&self) {
         let machine = overwrite_start(self.machine.media(), MIB);
         assert_eq!(fsck(machine.as_devices(), true).unwrap().remaining, []);
-        let found = tree(&Mount::read_only(machine.as_devices()).unwrap()).unwrap();
-        for history in &self.histories {
-            history.resumed_on(&found);
-        }
+        self.resumed_on(machine.as_devices());
     }
 
     /// Looks at the volume read-only first, so that the mount starts with cold caches.
@@ -206,25 +265,21 @@ impl Simulation {
         let may_be_torn = |finding: &Finding| {
             self.machine.devices.len() >= 5 && finding.text.contains("of the superblock")
         };
-        let findings = fsck(devices.clone(), false).unwrap().remaining;
+        let report = fsck(devices.clone(), false).unwrap();
+        let (findings, format) = (report.remaining, report.format.and_then(Format::numbered));
         assert!(findings.iter().all(may_be_torn), "{findings:?}");
         if self.has_far_copies && self.machine.in_doubt.is_none() && self.rng.u32(..4) == 0 {
             self.assert_far_copies_suffice();
         }
-        let found = tree(&Mount::read_only(devices.clone()).unwrap()).unwrap();
-        let resumed = self
-            .histories
-            .iter()
-            .map(|history| history.resumed_on(&found))
-            .collect();
+        let resumed = self.resumed_on(devices.clone());
         let options = OpenOptions {
             discard: self.scenario.discard,
             ..OpenOptions::default()
         };
-        let classes = Arc::new(self.scenario.classes(&mut self.rng));
+        let classes = Arc::new(self.scenario.classes(format.unwrap(), &mut self.rng));
         let mount = Mount::new(self.rng.u64(..), devices, classes, options)?;
         // Whatever a mount has shown is durable, even if the last daemon had not flushed it.
-        self.histories = resumed;
+        ((self.histories, self.album), self.rollback_in_doubt) = (resumed, None);
         self.machine.unplug_all_but_members_of(mount.store());
         Ok(mount)
     }
@@ -235,6 +290,7 @@ impl Simulation {
             fs: mount.fs.clone(),
             scenario: self.scenario.clone(),
             histories: std::mem::take(&mut self.histories).into(),
+            album: std::mem::take(&mut self.album).into(),
             power: power.clone(),
             has_faults: false.into(),
         });
@@ -248,11 +304,12 @@ impl Simulation {
                 };
                 runtime.spawn(cut).detach();
             }
-            Cut::InRecovery { .. } | Cut::InUpgrade { .. } | Cut::InEvent { .. } | Cut::AtEnd => {}
+            _ => {}
         }
         let start = |worker| runtime.spawn(workload.clone().work(worker, self.rng.fork()));
         let workers: Vec<_> = (0..self.scenario.workers).map(start).collect();
         let meddler = runtime.spawn(workload.clone().meddle(self.rng.fork()));
+        let photographer = runtime.spawn(photograph(workload.clone(), self.rng.fork()));
         mount.run(async {
             if let Some(event) = &life.event {
                 runtime.sleep(self.rng.u64(..8 * SECOND)).await;
@@ -268,6 +325,7 @@ impl Simulation {
                 let (Ok(()) | Err(Stopped)) = worker.await;
             }
             meddler.cancel().await;
+            photographer.cancel().await;
         });
         if let Some(Event::Faults(faults)) = &life.event {
             self.assert_failure_sticks(mount, faults);
@@ -279,7 +337,11 @@ impl Simulation {
                 Err(error) => drop(workload.excuse(error)),
             }
         }
+        for (worker, mark) in workload.marks().iter().enumerate() {
+            workload.observe(worker, mark);
+        }
         self.histories = std::mem::take(&mut workload.histories.lock());
+        self.album = std::mem::take(&mut workload.album.lock());
     }
 
     async fn bring_about(&mut self, event: &Event, workload: &Workload) -> Result<(), Error> {

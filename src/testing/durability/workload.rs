@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use fastrand::Rng;
 use parking_lot::Mutex;
 
+use super::album::Album;
 use super::history::{History, Mark};
 use super::scenario::{MIB, Scenario, class_name, one_of};
 use crate::backend::{self, Backend, Error, Kind, OnTarget};
@@ -13,7 +14,7 @@ use crate::config::{ClassId, Member, Tier};
 use crate::device::Power;
 use crate::fs::{FileSystem, OpenFile};
 use crate::runtime::{MILLISECOND, SECOND};
-use crate::store;
+use crate::store::{self, Format};
 use crate::testing::model::{Operation, Scope, Subject, Target, agree};
 use crate::testing::overrides;
 use crate::testing::volume::resolve;
@@ -26,6 +27,7 @@ pub struct Workload {
     pub fs: FileSystem,
     pub scenario: Scenario,
     pub histories: Mutex<Vec<History>>,
+    pub album: Mutex<Album>,
     pub power: Power,
     /// Whether the devices have been told to fail now and then.
     pub has_faults: AtomicBool,
@@ -70,7 +72,11 @@ impl Workload {
                 if self.power.is_cut() {
                     return Err(Stopped);
                 }
-                self.perform(worker, &mut subject, &operation).await?;
+                let mark = self.histories.lock()[worker].mark();
+                self.observe(worker, &mark);
+                let performed = self.perform(worker, &mut subject, &operation).await;
+                self.observe(worker, &mark);
+                performed?;
             }
             // The longer pauses let write-back, the log, checkpoints and defragmenting come unasked.
             let most = one_of(
@@ -91,6 +97,12 @@ impl Workload {
             futures_lite::future::yield_now().await;
         }
         Ok(())
+    }
+
+    /// For the snapshots whose instant has come since the worker was at `mark`.
+    pub fn observe(&self, worker: usize, mark: &Mark) {
+        let (era, history) = (self.fs.store().era(), &self.histories.lock()[worker]);
+        self.album.lock().observe(era, worker, history, mark);
     }
 
     /// One operation of any kind, or a run of them as programs make it.
@@ -197,8 +209,8 @@ impl Workload {
     ) -> Result<(), Stopped> {
         let marks = matches!(operation, Operation::Sync { .. }).then(|| self.marks());
         let found = match Box::pin(subject.apply(operation)).await {
-            Err(Error::Storage(store::Error::NoSpace)) => {
-                return self.note_refusal(worker, subject, operation).await;
+            Err(Error::Storage(refusal @ (store::Error::NoSpace | store::Error::OverQuota))) => {
+                return self.note_refusal(worker, subject, operation, refusal).await;
             }
             Err(Error::Storage(error)) => {
                 self.histories.lock()[worker].record_doubtful(operation);
@@ -227,13 +239,16 @@ impl Workload {
         worker: usize,
         subject: &mut Subject,
         operation: &Operation,
+        refusal: store::Error,
     ) -> Result<(), Stopped> {
+        let may_be_held = matches!(refusal, store::Error::NoSpace) && self.fs.store().era() > 0;
         match operation {
-            Operation::Sync { .. }
-            | Operation::Unlink { .. }
+            Operation::Sync { .. } => panic!("a sync needs no space"),
+            Operation::Unlink { .. }
             | Operation::RemoveDirectory { .. }
             | Operation::Truncate { size: 0, .. } => {
-                panic!("{operation:?} needs no space")
+                assert!(may_be_held, "{operation:?} needs no space");
+                Ok(())
             }
             Operation::Allocate { of, .. } => {
                 let read = Operation::Read {
@@ -256,7 +271,7 @@ impl Workload {
         }
     }
 
-    /// Reads, syncs and moves the workers' files behind their backs, until it is dropped.
+    /// Reads, syncs, moves and reassigns the workers' files behind their backs, until it is dropped.
     pub async fn meddle(self: Arc<Self>, mut rng: Rng) -> Stopped {
         loop {
             let most = one_of(&mut rng, [10 * MILLISECOND, SECOND, 5 * SECOND]);
@@ -280,7 +295,7 @@ impl Workload {
         let file = fs
             .inode(&pass, rng.choice(entries).ok_or(Error::NotFound)?.id)
             .await?;
-        match rng.u32(..16) {
+        match rng.u32(..17) {
             0 => {
                 store.sync_all(&pass).await?;
                 self.acknowledge(&marks, |_, _| true);
@@ -292,13 +307,21 @@ impl Workload {
             2 => fs.sync(&pass, &file).await?,
             3..7 => store.checkpoint().await?,
             7 => {
-                let (governor, classes) = (store.governor(), self.scenario.classes(rng));
+                let (governor, classes) = (
+                    store.governor(),
+                    self.scenario.classes(store.format_version(), rng),
+                );
                 let reloaded = governor.reconfigure(Arc::new(classes));
                 reloaded.expect("the scenario reserves nothing");
                 let class = class_name(rng.usize(..marks.len()));
                 let keys = one_of(rng, ["weight=7", "limit=2MB/s", "limit=none", "tier=fast"]);
                 let span = rng.u64(..100) * MILLISECOND;
                 overrides::set(governor, &class, keys, Some(span)).unwrap();
+            }
+            16 if store.format_version() > Format::One => {
+                let class = class_name(rng.usize(..marks.len()));
+                let class = store.governor().config().target(&class).unwrap();
+                fs.assign(directory.id(), &class, None, &|_| true).await?;
             }
             8..12 => {
                 pass.tier = one_of(rng, [None, Some(Tier::Fast), Some(Tier::Slow)]);

@@ -173,9 +173,14 @@ impl Subject {
 
     /// Reads everything in the volume.
     pub async fn tree(&self) -> Result<Tree> {
+        self.tree_below(String::new(), InodeId::ROOT).await
+    }
+
+    /// Reads the inode `top`, which has `path`, and everything below it.
+    pub async fn tree_below(&self, path: String, top: InodeId) -> Result<Tree> {
         let (fs, pass) = (&self.fs, &self.pass);
         let mut tree = Tree::new();
-        let mut unread = vec![(String::new(), fs.inode(pass, InodeId::ROOT).await?)];
+        let mut unread = vec![(path, fs.inode(pass, top).await?)];
         while let Some((path, inode)) = unread.pop() {
             if inode.kind() == Kind::Directory {
                 for entry in fs.list(pass, &inode, 0..u64::MAX, usize::MAX).await? {

@@ -108,10 +108,7 @@ fn an_extent_outside_the_volume_or_over_another_is_cut_away() {
     let (rig, files) = populated();
     let (mut outside, first) = (first_extent(&rig, files[0]), first_extent(&rig, files[1]));
     outside.data.as_mut().unwrap().address = Address(LOG_START_BLOCK);
-    let overlapping = Extent {
-        blocks: first.blocks.end - 1..first.blocks.end + 1,
-        data: None,
-    };
+    let overlapping = Extent::promising(first.blocks.end - 1..first.blocks.end + 1);
     tamper(&rig, |record| {
         record.put(
             &key::extent(files[0], outside.blocks.end),

@@ -14,8 +14,8 @@ use crate::store::journal::epoch::CarriedBlock;
 use crate::store::layout::BLOCK;
 use crate::store::layout::address::{Address, DeviceId, Span, blocks_in};
 use crate::store::layout::extent::MAX_DATA_BLOCKS;
-use crate::store::layout::key;
 use crate::store::layout::node::{COPIES, NODE_BLOCKS, NodePointer, node_checksum};
+use crate::store::layout::weight::counted_bytes;
 use crate::store::pool::{Pending, finish_all};
 use crate::store::space::{Purpose, Space};
 use crate::store::tree::rebuild::NodeSink;
@@ -183,8 +183,7 @@ impl NodeSink for CheckpointWriter<'_> {
     }
 
     fn resize_item(&mut self, key: &[u8], added_bytes: i64) {
-        if !key::is_extent(key) {
-            self.nodes.item_bytes += added_bytes;
-        }
+        let counted = counted_bytes(key, added_bytes.unsigned_abs() as usize);
+        self.nodes.item_bytes += added_bytes.signum() * counted as i64;
     }
 }

@@ -96,6 +96,42 @@ fn a_cut_at_any_write_of_an_upgrade_loses_nothing_that_was_promised() {
     });
 }
 
+/// A volume that has crashed with two snapshots or more.
+fn crashed_with_snapshots(tiers: &[Tier], seed: u64) -> Simulation {
+    let mut simulation = short(Format::Two, tiers, seed);
+    simulation.scenario.has_snapshots = true;
+    for life in 0..20 {
+        simulation = simulation.after(Outage::DaemonDeath, seed << 8 | life);
+        simulation.live(&Life {
+            unmounts: false,
+            ..plain_life(Cut::AtEnd)
+        });
+        if simulation.album.certain().len() >= 2 {
+            return simulation;
+        }
+    }
+    panic!("no two snapshots were kept");
+}
+
+#[test]
+fn a_cut_at_any_write_of_taking_and_deleting_snapshots_leaves_each_whole_or_gone() {
+    for_each_seed(1, |seed| {
+        let mut start = crashed_with_snapshots(&[Slow], seed);
+        start.scenario.episodes = 8;
+        cut_at_every_write(&start, seed, |writes| plain_life(Cut::InWork { writes }));
+    });
+}
+
+#[test]
+fn a_cut_at_any_write_of_a_rollback_leaves_it_done_or_not_done() {
+    for_each_seed(2, |seed| {
+        let start = crashed_with_snapshots([&[Slow][..], &[Slow, Fast]][seed as usize % 2], seed);
+        cut_at_every_write(&start, seed, |writes| {
+            plain_life(Cut::InRollback { writes })
+        });
+    });
+}
+
 #[test]
 fn a_cut_at_any_write_of_adding_a_device_leaves_it_in_or_out() {
     cut_during(Event::Add(Fast), &[Slow]);
@@ -111,13 +147,15 @@ fn a_cut_at_any_write_of_growing_loses_nothing() {
     cut_during(Event::Grow, &[Slow, Fast]);
 }
 
-/// Gives the volume after its last crash, and how many cuts came before a life's end.
-fn random_lives(seed: u64) -> (Simulation, usize) {
+/// Gives the volume after its last crash, how many cuts came before a life's end, and how many
+/// left snapshots to check.
+fn random_lives(seed: u64) -> (Simulation, usize, usize) {
     let mut rng = Rng::with_seed(seed);
     let mut simulation = Simulation::new(Scenario::random(&mut rng), rng.fork());
-    let mut early_cuts = 0;
+    let (mut early_cuts, mut with_snapshots) = (0, 0);
     for _ in 0..LIVES {
         early_cuts += usize::from(simulation.live(&Life::random(&mut rng)));
+        with_snapshots += usize::from(!simulation.album.is_empty());
         let outage = one_of(
             &mut rng,
             [
@@ -129,18 +167,21 @@ fn random_lives(seed: u64) -> (Simulation, usize) {
         );
         simulation = simulation.after(outage, rng.u64(..));
     }
-    (simulation, early_cuts)
+    (simulation, early_cuts, with_snapshots)
 }
 
 #[test]
 fn random_crashes_and_faults_under_concurrent_classes_lose_nothing_that_was_promised() {
-    let (mut crashes, mut early_cuts) = (0, 0);
+    let (mut crashes, mut early_cuts, mut with_snapshots) = (0, 0, 0);
     for_each_seed(6, |seed| {
-        let (simulation, cuts) = random_lives(seed);
+        let (simulation, cuts, pictured) = random_lives(seed);
         simulation.finish();
         (crashes, early_cuts) = (crashes + LIVES, early_cuts + cuts);
+        with_snapshots += pictured;
     });
-    println!("{crashes} crashes, {early_cuts} of them in the middle of work or recovery");
+    println!(
+        "{crashes} crashes, {early_cuts} of them in the middle of work or recovery, {with_snapshots} with snapshots"
+    );
 }
 
 #[test]
