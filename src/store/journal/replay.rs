@@ -13,7 +13,7 @@ use crate::store::layout::address::Span;
 use crate::store::layout::batch::{Header, LogPoint, MAX_BATCH_BYTES};
 use crate::store::layout::key;
 use crate::store::layout::object::ObjectId;
-use crate::store::layout::past::is_past;
+use crate::store::layout::past::split_past;
 use crate::store::layout::record::{self, Change};
 use crate::store::layout::ring::Ring;
 use crate::store::layout::superblock::{MAX_COUNTER, Superblock};
@@ -170,8 +170,8 @@ pub async fn changed_after(
 
 fn object_of(change: &Change) -> Option<ObjectId> {
     match change {
-        Change::Put { key, .. } | Change::Delete { key } => {
-            Some(key::split(key)?.0).filter(|object| !is_past(*object))
+        Change::Put { key, .. } | Change::Delete { key } if split_past(key).is_err() => {
+            Some(key::split(key)?.0)
         }
         _ => None,
     }

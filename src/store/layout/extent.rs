@@ -39,12 +39,14 @@ pub struct Extent {
     pub data: Option<Data>,
     /// When the blocks got their content. Moving them does not change it.
     pub born: Era,
+    /// Of the data. Here it fits in what would be padding, so an extent is no larger than the entry
+    /// that it is decoded from, and a look-up can use one vector for both.
+    algorithm: Algorithm,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Data {
     pub address: Address,
-    algorithm: Algorithm,
     checksums: Bytes,
 }
 
@@ -65,14 +67,6 @@ impl Algorithm {
     }
 }
 
-impl Data {
-    /// Whether `content` has the checksum of the extent's block number `index`.
-    pub fn matches(&self, index: u64, content: &[u8]) -> bool {
-        let stored = (&self.checksums[index as usize * CHECKSUM_BYTES..]).get_u32_le();
-        stored == self.algorithm.checksum(content)
-    }
-}
-
 impl Extent {
     /// The extent that has the whole blocks of `pieces` at `address`.
     pub fn holding(format: Format, first_block: u64, address: Address, pieces: &[Bytes]) -> Self {
@@ -87,18 +81,19 @@ impl Extent {
         let end = first_block + (checksums.len() / CHECKSUM_BYTES) as u64;
         Self {
             blocks: first_block..end,
-            data: Some(Data {
-                address,
-                algorithm,
-                checksums,
-            }),
+            data: Some(Data { address, checksums }),
             born: Era::default(),
+            algorithm,
         }
     }
 
     pub fn promising(blocks: Range<u64>) -> Self {
-        let (data, born) = Default::default();
-        Self { blocks, data, born }
+        Self {
+            blocks,
+            data: None,
+            born: Era::default(),
+            algorithm: Algorithm::Xxh3,
+        }
     }
 
     pub fn born_in(self, born: Era) -> Self {
@@ -127,9 +122,11 @@ impl Extent {
 
     /// Whether `content` is what the extent has in the object's block `block`.
     pub fn matches(&self, block: u64, content: &[u8]) -> bool {
-        self.data
-            .as_ref()
-            .is_some_and(|data| data.matches(block - self.blocks.start, content))
+        self.data.as_ref().is_some_and(|data| {
+            let mut stored =
+                &data.checksums[(block - self.blocks.start) as usize * CHECKSUM_BYTES..];
+            stored.get_u32_le() == self.algorithm.checksum(content)
+        })
     }
 
     /// The part within `blocks`, if there is one.
@@ -142,10 +139,12 @@ impl Extent {
         let data = self.data.as_ref().map(|data| Data {
             address: data.address + (blocks.start - self.blocks.start),
             checksums: data.checksums.slice(at(blocks.start)..at(blocks.end)),
-            ..*data
         });
-        let born = self.born;
-        Some(Self { blocks, data, born })
+        Some(Self {
+            blocks,
+            data,
+            ..*self
+        })
     }
 
     /// Both as one, if `next` continues this extent in the object and on the device.
@@ -153,14 +152,14 @@ impl Extent {
         let (first, second) = (self.data.as_ref()?, next.data.as_ref()?);
         let continues = self.blocks.end == next.blocks.start
             && first.address + self.len() == second.address
-            && (first.algorithm, self.born) == (second.algorithm, next.born);
+            && (self.algorithm, self.born) == (next.algorithm, next.born);
         (continues && self.len() + next.len() <= MAX_DATA_BLOCKS).then(|| Self {
             blocks: self.blocks.start..next.blocks.end,
             data: Some(Data {
                 checksums: [&first.checksums[..], &second.checksums].concat().into(),
                 ..*first
             }),
-            born: self.born,
+            ..*self
         })
     }
 
@@ -168,7 +167,7 @@ impl Extent {
         let (is_dated, era) = (self.born != Era::default(), self.born.encode());
         let (kind, number, rest) = match &self.data {
             Some(data) => {
-                let (plain, dated) = match data.algorithm {
+                let (plain, dated) = match self.algorithm {
                     Algorithm::Crc32c => (DATA_WITH_CRC, DATED_WITH_CRC),
                     Algorithm::Xxh3 => (DATA_WITH_XXH3, DATED_WITH_XXH3),
                 };
@@ -205,9 +204,8 @@ impl Extent {
             born = Era::decode(&mut value)?;
         }
         let len = algorithm.map_or(number, |_| checksums);
-        let data = algorithm.map(|algorithm| Data {
+        let data = algorithm.map(|_| Data {
             address,
-            algorithm,
             checksums: value,
         });
         match key::number(key) {
@@ -215,6 +213,7 @@ impl Extent {
                 blocks: end - len..end,
                 data,
                 born,
+                algorithm: algorithm.unwrap_or(Algorithm::Xxh3),
             }),
             _ => Err(Error::damaged("an extent lies outside its object")),
         }

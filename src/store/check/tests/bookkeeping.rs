@@ -100,7 +100,13 @@ fn a_lost_record_leaves_the_data() {
     let (rig, files) = populated();
     tamper(&rig, |record| record.put(&key::record(files[0]), b"short"));
     rig.run(rig.store.close());
-    assert_intact(&finds_and_repairs(&rig, &["its record is lost"]), files);
+    assert_intact(
+        &finds_and_repairs(
+            &rig,
+            &["its record is lost", "class `default` is miscounted"],
+        ),
+        files,
+    );
 }
 
 #[test]
@@ -125,6 +131,7 @@ fn an_extent_outside_the_volume_or_over_another_is_cut_away() {
         "extents of 1048576 bytes are lost",
         "overlap",
         "overlap",
+        "class `default` is miscounted",
         "totals",
         "recorded as used",
     ];
