@@ -174,13 +174,13 @@ impl<'a> Draft<'a> {
         let records = self.updates.iter().filter(|(object, _)| is_held(object));
         let (bytes, doubled_blocks) = self.bequest.growth(catalog);
         let bytes = bytes + (records.count() * PAST_RECORD_BYTES) as u64;
+        let blocks = doubled_blocks + blocks_worth_items(bytes);
         let intent = match doubled_blocks {
-            0 if bytes == 0 => return Ok(None),
+            _ if blocks <= self.bequest.freed_blocks(catalog) => return Ok(None),
             // A truncation copies the block that it ends in, and should work on a full volume.
             0 | 1 => Intent::Bequeath,
             _ => Intent::Grow,
         };
-        let blocks = doubled_blocks + blocks_worth_items(bytes);
         let grant = budget.ceiling.grant_after_checkpoint(intent, blocks, || 0);
         Box::pin(grant).await.map(Some)
     }

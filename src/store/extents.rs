@@ -10,9 +10,9 @@ use super::draft::{Committer, Draft};
 use super::env::Env;
 use super::error::{Error, Result};
 use super::journal::Index;
-use super::layout::extent::{END_BLOCK, Extent, MAX_DATA_BLOCKS};
+use super::layout::era::Era;
+use super::layout::extent::{Extent, MAX_DATA_BLOCKS};
 use super::layout::key::{self, EXTENTS, Key};
-use super::layout::node::Entry;
 use super::layout::object::ObjectId;
 use super::layout::past::slot_and_object;
 use super::objects::{Mapping, Presence, SoleMapping, Writing};
@@ -65,15 +65,15 @@ impl Extents {
         blocks: &Range<u64>,
         limit: usize,
     ) -> Result<Vec<Extent>> {
+        if let Some(view) = View::of(&self.committer.catalog, &self.index, object)? {
+            return Box::pin(async move { view.extents(tag, blocks, limit).await }).await;
+        }
         let keys = keys_from(object, blocks.start);
         // The keys are ends, so they do not say where to stop: ask for more until the range is passed.
         let mut wanted =
             limit.min(1 + (blocks.end - blocks.start).div_ceil(MAX_DATA_BLOCKS) as usize);
         loop {
-            let items = match object >= ObjectId::SNAPSHOTS {
-                true => Box::pin(self.in_snapshot(tag, object, blocks, wanted)).await?,
-                false => self.index.scan_with(tag, &keys, wanted).await?,
-            };
+            let items = self.index.scan_with(tag, &keys, wanted).await?;
             let mut extents = items
                 .into_iter()
                 .map(|(key, value)| Extent::decode(&key, value))
@@ -90,22 +90,6 @@ impl Extents {
             }
             wanted = limit.min(wanted.saturating_mul(8));
         }
-    }
-
-    /// Stops where no extent with data in `blocks` can end. Otherwise a hole would have it pass all
-    /// that has been written behind it since.
-    async fn in_snapshot(
-        &self,
-        tag: Tag,
-        id: ObjectId,
-        blocks: &Range<u64>,
-        limit: usize,
-    ) -> Result<Vec<Entry>> {
-        let view = View::of(&self.committer.catalog, &self.index, id)?;
-        let view = view.ok_or(Error::NoSuchObject(id.0))?;
-        let end = key::extent(view.object, blocks.end.min(END_BLOCK) + MAX_DATA_BLOCKS);
-        let keys = keys_from(view.object, blocks.start).start..end;
-        view.scan(tag, keys, limit).await
     }
 
     /// Prepares for look-ups that go through the object's extents from `block` on.
@@ -249,7 +233,7 @@ impl Extents {
     }
 
     /// Replaces `blocks` by what `new` gives, in as many commits as that takes. None of them
-    /// may be dirty.
+    /// may be dirty. The caller has room for all that snapshots keep of them in the era `paid_in`.
     pub async fn remap_in_steps(
         &self,
         pass: &Pass,
@@ -257,6 +241,7 @@ impl Extents {
         mapping: &SoleMapping<'_>,
         mut blocks: Range<u64>,
         new: fn(Range<u64>) -> Option<Extent>,
+        paid_in: Option<Era>,
     ) -> Result<()> {
         let (object, class, mut is_killed) = (writing.object, pass.class, false);
         debug_assert!(Arc::ptr_eq(object, mapping.object()));
@@ -269,7 +254,10 @@ impl Extents {
             if blocks.is_empty() {
                 draft.update_state(object, |state| state.record.trimming = false);
             }
-            let _room = draft.room_for_bequest().await?;
+            let mut _room = None;
+            if paid_in != Some(self.committer.catalog.era()) {
+                _room = draft.room_for_bequest().await?;
+            }
             draft.commit().await?;
         }
         Ok(())

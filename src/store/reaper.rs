@@ -7,7 +7,7 @@ use event_listener::Event;
 use parking_lot::Mutex;
 
 use super::accounts::{Names, Usage};
-use super::budget::Budget;
+use super::budget::{Budget, Intent};
 use super::core::Core;
 use super::draft::Committer;
 use super::env::Env;
@@ -48,6 +48,9 @@ pub struct Reaper {
 struct Backlog {
     /// A class has a task for as long as it has a queue. An object leaves once it is gone.
     queues: BTreeMap<ClassId, VecDeque<(u64, Arc<Resident>)>>,
+    /// Those that snapshots have, and that the volume had no room to move into the past. Each has
+    /// lost a name within the room for that, which bounds their number.
+    parked: Vec<(ClassId, ClassKey, Arc<Resident>)>,
     last_number: u64,
     /// So many passes over the chores may yet bring dead objects.
     searches: usize,
@@ -66,6 +69,27 @@ impl Reaper {
     }
 
     pub fn reap_later(self: &Arc<Self>, class: ClassId, owner: ClassKey, object: Arc<Resident>) {
+        self.unpark();
+        self.enqueue(class, owner, object);
+    }
+
+    /// Takes up the deletes that lacked room, if there is more now.
+    pub fn unpark(self: &Arc<Self>) {
+        let has_room = || {
+            self.budget
+                .ceiling
+                .try_grant(Intent::Stretch, 0, 0)
+                .is_some()
+        };
+        if !self.state.lock().parked.is_empty() && has_room() {
+            let parked = std::mem::take(&mut self.state.lock().parked);
+            for (class, owner, object) in parked {
+                self.enqueue(class, owner, object);
+            }
+        }
+    }
+
+    fn enqueue(self: &Arc<Self>, class: ClassId, owner: ClassKey, object: Arc<Resident>) {
         self.committer.accounts.add(owner, Names::default, DYING);
         let mut state = self.state.lock();
         state.last_number += 1;
@@ -90,14 +114,13 @@ impl Reaper {
     }
 
     /// Waits until the objects that are dead now are gone.
-    pub async fn wait(&self) -> Result<()> {
-        let Self {
-            state, progress, ..
-        } = self;
+    pub async fn wait(self: &Arc<Self>) -> Result<()> {
+        let (state, progress) = (&self.state, &self.progress);
         self.env
             .health
             .wait_until(progress, || state.lock().searches == 0)
             .await?;
+        self.unpark();
         let last = state.lock().last_number;
         let is_past =
             |queue: &VecDeque<(u64, _)>| queue.front().is_none_or(|(number, _)| *number > last);
@@ -135,7 +158,9 @@ impl Reaper {
     /// A volume that has stopped has said why, and its next mount takes the chores up again.
     pub fn report(&self, what: &str, error: &Error) {
         if matches!(error, Error::NoSpace) {
-            log::warn!("cannot {what} until a snapshot is deleted: {error}");
+            log::warn!(
+                "cannot {what} until a snapshot is deleted or the volume is mounted again: {error}"
+            );
         } else if self.env.health.running().is_ok() {
             log::error!(
                 "cannot {what}: {error}; the space stays in use until the next mount, or if the \
@@ -155,12 +180,15 @@ impl Reaper {
         while let Some((_, object)) = &next
             && self.env.health.until_writable().await.is_ok()
         {
+            let owner = object.state.lock().record.owner;
             match self.reap(class, object).await {
                 Ok(()) => {}
+                Err(Error::NoSpace) => {
+                    (self.state.lock().parked).push((class, owner, object.clone()))
+                }
                 Err(Error::ReadOnly(_)) => continue,
                 Err(error) => self.report(&format!("delete inode {}", object.id.0), &error),
             }
-            let owner = object.state.lock().record.owner;
             self.committer.accounts.give_back(owner, DYING);
             let mut state = self.state.lock();
             let queue = state

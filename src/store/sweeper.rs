@@ -77,10 +77,11 @@ impl Sweeper {
     /// The lifetimes that end with a snapshot lie between its two neighbours.
     async fn sweep(&self, number: Era) -> Result<()> {
         let first = self.catalog.earliest_like(number);
-        let next = self.catalog.oldest_after(number);
+        // The era first, since a snapshot that begins in between ends it.
+        let (era, next) = (self.catalog.era(), self.catalog.oldest_after(number));
         let from = |last| past::held_from(Lifetime { last, first });
         let end = Lifetime {
-            last: next.unwrap_or(self.catalog.era()),
+            last: next.unwrap_or(era),
             first: Era::default(),
         };
         let (mut keys, mut limit) = (from(number)..past::held_from(end), 1);

@@ -73,7 +73,7 @@ fn slack_blocks(total_blocks: u64, intent: Intent) -> u64 {
     match intent {
         Intent::Grow => slack,
         Intent::Stretch => slack / 2,
-        Intent::Bequeath => slack / 4,
+        Intent::Bequeath => slack * 3 / 8,
         Intent::Keep => 0,
     }
 }

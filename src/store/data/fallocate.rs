@@ -14,15 +14,19 @@ use super::read::Reader;
 use super::write::Writer;
 use crate::backend::Allocation;
 use crate::device::{AlignedBuffer, BLOCK_BYTES};
+use crate::store::accounts::Accounts;
 use crate::store::blocks::{blocks_of, byte_range};
-use crate::store::budget::Portion;
+use crate::store::budget::{Budget, Portion, blocks_worth_items};
 use crate::store::env::Env;
 use crate::store::extents::Extents;
 use crate::store::layout::BLOCK;
+use crate::store::layout::era::Era;
 use crate::store::layout::extent::Extent;
+use crate::store::layout::weight::counted_for_past_extent;
 use crate::store::objects::{Resident, SoleMapping, Writing};
 use crate::store::room::{Grant, Room};
 use crate::store::services::Services;
+use crate::store::snapshots::Catalog;
 use crate::store::transaction::Transactions;
 use crate::store::write_back::CacheCharge;
 use crate::store::write_back::WriteBack;
@@ -35,6 +39,12 @@ const EDGE_BLOCKS: u64 = 2;
 /// Room in the cache and on the devices for the edges of a range, if it has any.
 type RoomForEdges<'a> = Option<(CacheCharge, Portion<'a>)>;
 
+/// The block that a snapshot keeps, and its items in the past.
+const SPARE_BLOCKS_PER_EDGE: u64 = 2;
+
+/// Room for what snapshots keep of a range, as long as the era lasts.
+type RoomForBequest<'a> = (Era, Portion<'a>);
+
 /// All that it takes to make a range read as zeros, without another long wait.
 struct Clearing<'a> {
     /// The blocks that the range covers whole, if there are any.
@@ -46,6 +56,9 @@ struct Clearing<'a> {
 
 pub struct Fallocator {
     env: Arc<Env>,
+    budget: Arc<Budget>,
+    catalog: Arc<Catalog>,
+    accounts: Arc<Accounts>,
     extents: Arc<Extents>,
     write_back: Arc<WriteBack>,
     room: Arc<Room>,
@@ -58,6 +71,9 @@ impl Fallocator {
     pub fn new(services: &Services, reader: &Arc<Reader>, writer: &Arc<Writer>) -> Self {
         Self {
             env: services.core.env.clone(),
+            budget: services.budget.clone(),
+            catalog: services.catalog.clone(),
+            accounts: services.accounts.clone(),
             extents: services.extents.clone(),
             write_back: services.write_back.clone(),
             room: services.room.clone(),
@@ -102,8 +118,12 @@ impl Fallocator {
                 bytes.end = size.next_multiple_of(BLOCK);
             }
             let clearing = self.prepare_clearing(pass, &writing, &bytes, room).await?;
+            let bequest = self
+                .room_for_bequest(pass, object, &clearing, false)
+                .await?;
             transaction.pass_point_of_no_return().await?;
-            self.clear(pass, &writing, clearing, |_| None).await?;
+            self.clear(pass, &writing, clearing, bequest, |_| None)
+                .await?;
         }
         self.end_allocation(transaction, writing, 0).await
     }
@@ -120,17 +140,17 @@ impl Fallocator {
         keep_size: bool,
     ) -> Result<()> {
         let mut transaction = self.transactions.begin(pass, Intent::Keep).await?;
-        let (blocks, replaced) = (blocks_of(&bytes), blocks_of(&zeroed));
+        let blocks = blocks_of(&bytes);
         let room = self.room_for_edges(pass, &zeroed).await?;
-        let locked = self
-            .writer
-            .lock_with_grant(pass, object, &blocks, &replaced);
+        let locked = self.writer.lock_with_grant(pass, object, &blocks, false);
         let (writing, grant) = self.env.unless_killed(pass, locked).await??;
         let clearing = self.prepare_clearing(pass, &writing, &zeroed, room).await?;
+        let bequest = self.room_for_bequest(pass, object, &clearing, true).await?;
         transaction.pass_point_of_no_return().await?;
         self.promise_holes(pass, &writing, blocks, grant).await?;
         let promised = |blocks| Some(Extent::promising(blocks));
-        self.clear(pass, &writing, clearing, promised).await?;
+        self.clear(pass, &writing, clearing, bequest, promised)
+            .await?;
         let least_size = if keep_size { 0 } else { bytes.end };
         self.end_allocation(transaction, writing, least_size).await
     }
@@ -218,6 +238,52 @@ impl Fallocator {
         })
     }
 
+    /// Sets aside all that snapshots will keep, so that the clearing cannot stop half way. If the
+    /// range `stays_allocated`, its blocks then count twice.
+    async fn room_for_bequest(
+        &self,
+        pass: &Pass,
+        object: &Resident,
+        clearing: &Clearing<'_>,
+        stays_allocated: bool,
+    ) -> Result<RoomForBequest<'_>> {
+        let (ceiling, era) = (&self.budget.ceiling, self.catalog.era());
+        let Some(newest) = self.catalog.newest() else {
+            return Ok((era, ceiling.granted.take(0)));
+        };
+        let whole = clearing
+            .whole
+            .as_ref()
+            .map_or(0..0, |(blocks, _)| blocks.clone());
+        let (mut held_blocks, mut item_bytes) = (0, 0);
+        let add = |extent: &Extent| {
+            let held = extent
+                .clipped(&whole)
+                .filter(|it| it.data.is_some() && it.born <= newest);
+            held_blocks += held.as_ref().map_or(0, Extent::len);
+            item_bytes += held.map_or(0, |held| counted_for_past_extent(held.len()));
+            false
+        };
+        let counted = self.extents.find(pass.class, object.id, whole.clone(), add);
+        self.env.unless_killed(pass, counted).await??;
+        let (owner, doubles) = (
+            object.state.lock().record.owner,
+            stays_allocated && held_blocks > 0,
+        );
+        let blocks =
+            blocks_worth_items(item_bytes) + SPARE_BLOCKS_PER_EDGE * clearing.edges.len() as u64;
+        let kept_blocks = || self.accounts.kept_from(|| owner, None);
+        let portion = match (doubles, blocks) {
+            (true, _) => {
+                (ceiling.grant_after_checkpoint(Intent::Grow, blocks + held_blocks, kept_blocks))
+                    .await?
+            }
+            (false, 0) => ceiling.granted.take(0),
+            (false, _) => (ceiling.grant_after_checkpoint(Intent::Bequeath, blocks, || 0)).await?,
+        };
+        Ok((era, portion))
+    }
+
     /// The blocks that `bytes` cover in part and that have data there, with zeros in its place.
     async fn zeroed_edges(
         &self,
@@ -256,12 +322,17 @@ impl Fallocator {
         pass: &Pass,
         writing: &Writing<'_>,
         mut clearing: Clearing<'_>,
+        (paid_in, mut bequest): RoomForBequest<'_>,
         new: fn(Range<u64>) -> Option<Extent>,
     ) -> Result<()> {
         if let Some(earmark) = &mut clearing.earmark {
             for (block, data) in clearing.edges {
                 self.writer
-                    .make_dirty(pass, writing, block, data, earmark, |_| {})?;
+                    .make_dirty(pass, writing, block, data, earmark, |state| {
+                        let spare_blocks = SPARE_BLOCKS_PER_EDGE.min(bequest.blocks());
+                        bequest.hand_over(spare_blocks);
+                        state.spare_blocks += spare_blocks;
+                    })?;
             }
         }
         let Some((blocks, mapping)) = clearing.whole else {
@@ -269,7 +340,7 @@ impl Fallocator {
         };
         let extents = &self.extents;
         extents
-            .remap_in_steps(pass, writing, &mapping, blocks, new)
+            .remap_in_steps(pass, writing, &mapping, blocks, new, Some(paid_in))
             .await
     }
 }

@@ -71,9 +71,8 @@ impl Truncator {
         let writing = env.unless_killed(pass, locked).await??;
         let (mut mapping, mut trimming) = (None, false);
         let (shrinks, era, is_in_snapshot) = {
-            let (state, era) = (&mut object.state.lock(), self.catalog.era());
-            state.enter(era);
-            (size <= state.size, era, state.dirty.has_older())
+            let (state, era) = (object.state.lock(), self.catalog.era());
+            (size <= state.size, era, state.dirty.has_any_before(era))
         };
         if shrinks {
             if size > 0 || is_in_snapshot {

@@ -87,7 +87,7 @@ impl Writer {
             let earmark = self.room.earmark(pass.class, cached_bytes / BLOCK).await?;
             loop {
                 let era = self.catalog.era();
-                let (writing, grant) = self.lock_with_grant(pass, object, &blocks, &blocks).await?;
+                let (writing, grant) = self.lock_with_grant(pass, object, &blocks, true).await?;
                 self.fill_edges(pass, &writing, &bytes, &mut buffer).await?;
                 // After a snapshot, the write displaces more.
                 if self.catalog.era() == era {
@@ -189,22 +189,22 @@ impl Writer {
         if 2 * (blocks.end - blocks.start) <= available {
             return Ok(true);
         }
-        let need = self.need(pass, object, &blocks, &blocks).await?;
+        let need = self.need(pass, object, &blocks, true).await?;
         Ok(self.room.try_grant(need).is_some())
     }
 
     /// Locks the object, and takes a grant of exactly as many of `blocks` as the object lacks, and of
-    /// what snapshots will keep of those that are `replaced`.
+    /// what snapshots will keep of the others if the change `replaces` them.
     pub(super) async fn lock_with_grant<'a>(
         &'a self,
         pass: &Pass,
         object: &'a Arc<Resident>,
         blocks: &Range<u64>,
-        replaced: &Range<u64>,
+        replaces: bool,
     ) -> Result<(Writing<'a>, Grant<'a>)> {
         loop {
             let writing = self.lock_for_change(pass, object).await?;
-            let need = self.need(pass, object, blocks, replaced).await?;
+            let need = self.need(pass, object, blocks, replaces).await?;
             if let Some(grant) = self.room.try_grant(need) {
                 return Ok((writing, grant));
             }
@@ -218,13 +218,13 @@ impl Writer {
         pass: &Pass,
         object: &Resident,
         blocks: &Range<u64>,
-        replaced: &Range<u64>,
+        replaces: bool,
     ) -> Result<Need> {
         let (extents, class) = (&*self.extents, pass.class);
         let new_blocks = count_lacking(extents, class, object, blocks).await?;
         let displaced_blocks = match self.catalog.newest() {
-            Some(newest) if new_blocks < blocks.end - blocks.start && !replaced.is_empty() => {
-                Box::pin(count_displaced(extents, class, object, replaced, newest)).await?
+            Some(newest) if replaces && new_blocks < blocks.end - blocks.start => {
+                Box::pin(count_displaced(extents, class, object, blocks, newest)).await?
             }
             _ => 0,
         };
@@ -261,7 +261,7 @@ impl Writer {
         Box::pin(async {
             let mapping = object.lock_mapping().await;
             self.extents
-                .remap_in_steps(pass, writing, &mapping, first..END_BLOCK, |_| None)
+                .remap_in_steps(pass, writing, &mapping, first..END_BLOCK, |_| None, None)
                 .await
         })
         .await

@@ -44,19 +44,21 @@ impl UsageRecord {
     }
 
     pub fn decode(key: &[u8], mut value: &[u8]) -> Result<(ClassKey, Self)> {
-        let (blocks, files) = (value.try_get_u64_le()?, value.try_get_u64_le()?);
-        let name_bytes = usize::from(value.try_get_u16_le()?);
-        let names = str::from_utf8(value).ok();
-        let names = names.and_then(|both| both.split_at_checked(name_bytes));
-        let (Some((name, label)), Some(class @ 1..)) = (names, key::number(key)) else {
-            return Err(Error::damaged("the usage of a class is malformed"));
-        };
+        Self::try_decode(key, &mut value)
+            .ok_or_else(|| Error::damaged("the usage of a class is malformed"))
+    }
+
+    fn try_decode(key: &[u8], value: &mut &[u8]) -> Option<(ClassKey, Self)> {
+        let (blocks, files) = (value.try_get_u64_le().ok()?, value.try_get_u64_le().ok()?);
+        let name_bytes = usize::from(value.try_get_u16_le().ok()?);
+        let (name, label) = str::from_utf8(value).ok()?.split_at_checked(name_bytes)?;
+        let class = key::number(key).filter(|class| *class != ClassKey::NOBODY.0)?;
         let record = Self {
             blocks,
             files,
             name: name.to_owned(),
             label: label.to_owned(),
         };
-        Ok((ClassKey(class), record))
+        Some((ClassKey(class), record))
     }
 }

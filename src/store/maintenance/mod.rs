@@ -21,6 +21,7 @@ use self::snapshotter::Snapshotter;
 use super::core::Core;
 use super::data::DataPath;
 use super::error::Result;
+use super::reaper::Reaper;
 use super::room::Room;
 use super::services::Services;
 use super::sweeper::Sweeper;
@@ -32,6 +33,7 @@ pub struct Maintenance {
     mover: Arc<Mover>,
     defragmenter: Arc<Defragmenter>,
     chores: Arc<Chores>,
+    reaper: Arc<Reaper>,
     sweeper: Arc<Sweeper>,
     pub members: Arc<Members>,
     pub snapshotter: Arc<Snapshotter>,
@@ -47,6 +49,7 @@ impl Maintenance {
             mover: Mover::new(services, &data.rewriter, &past_mover),
             defragmenter: Defragmenter::new(services, data),
             chores: Chores::new(services, &data.writer),
+            reaper: services.reaper.clone(),
             sweeper: services.sweeper.clone(),
             members: Members::new(services, &data.rewriter, &past_mover),
             snapshotter: Snapshotter::new(services),
@@ -136,10 +139,18 @@ impl Maintenance {
         self.run_whenever_writable(journal, |journal| async move {
             journal.checkpoint_unasked().await
         });
-        let parts = Arc::new((self.sweeper.clone(), self.chores.clone()));
-        self.run_whenever_writable(&parts, |parts| async move {
-            // A delete may have stopped for lack of the room that the snapshot took.
-            parts.0.sweep_all().await.map(|()| parts.1.resume())
+        let parts = (
+            self.sweeper.clone(),
+            self.reaper.clone(),
+            self.chores.clone(),
+        );
+        self.run_whenever_writable(&Arc::new(parts), |parts| async move {
+            let (sweeper, reaper, chores) = &*parts;
+            sweeper.sweep_all().await?;
+            // Deletes and truncations may have stopped for lack of the room that the snapshots took.
+            reaper.unpark();
+            chores.resume();
+            Ok(())
         });
         self.chores.resume();
     }

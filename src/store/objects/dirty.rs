@@ -90,6 +90,11 @@ impl DirtyRuns {
         self.older.is_some()
     }
 
+    /// As [`Self::has_older`] would be after entering `era`.
+    pub fn has_any_before(&self, era: Era) -> bool {
+        self.has_older() || self.era < era && self.newer.blocks > 0
+    }
+
     /// Later writes are of `era`. `size` is that of the object. Says whether a layer has ended.
     pub fn enter(&mut self, era: Era, size: u64) -> bool {
         let ends = self.era < era && self.newer.blocks > 0;

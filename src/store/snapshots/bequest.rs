@@ -130,6 +130,19 @@ impl Bequest {
         (items.chain(bytes).sum(), doubled.sum())
     }
 
+    /// The blocks that the commit would free for good, as things stand.
+    pub fn freed_blocks(&self, catalog: &Catalog) -> u64 {
+        let died = self.died(catalog.era()).filter(|_| self.unborn.is_none());
+        let is_freed = |it: &&Extent| {
+            died.is_some_and(|died| it.data.is_none() || catalog.lifetime(it.born, died).is_none())
+        };
+        self.lost
+            .iter()
+            .filter(is_freed)
+            .map(Extent::len)
+            .fold(0, u64::saturating_add)
+    }
+
     /// Frees each thing that is lost, or moves it into the past. Gives the blocks that it has moved.
     /// `unlinked_in` is the era since which [the object](Self::object) has had no name, if so.
     pub fn settle(self, catalog: &Catalog, record: &mut Record, unlinked_in: Option<Era>) -> u64 {

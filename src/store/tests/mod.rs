@@ -64,6 +64,25 @@ impl Store {
         self.core.journal.checkpoints.take().await
     }
 
+    /// Records a snapshot as a crash would have left it. This mount goes on as if it were ready.
+    pub async fn forge_stage(&self, name: &[u8], stage: layout::past::Stage) -> Result<()> {
+        let (number, mut snapshot) = self.services.catalog.named(name).unwrap();
+        snapshot.stage = stage;
+        let mut draft = self.services.transactions.draft(Default::default());
+        let key = layout::past::SnapshotRecord::key(number);
+        draft.record.put(&key, &snapshot.encode());
+        draft.commit().await
+    }
+
+    /// Leaves the extents past `size` as a chore, as a crash after a truncation's first commit does.
+    pub async fn forge_truncation(&self, object: &Object, size: u64) -> Result<()> {
+        let mut draft = self.services.transactions.draft(Default::default());
+        draft.update_state(&object.resident, move |state| {
+            (state.size, state.record.trimming) = (size, true);
+        });
+        draft.commit().await
+    }
+
     pub fn era(&self) -> u32 {
         self.services.catalog.era().0
     }

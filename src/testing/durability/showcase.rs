@@ -1,14 +1,13 @@
 //! A small volume that uses every feature of the newest format, left as a crash would leave it.
 
-use std::task::Poll;
-
 use super::inspect::apply;
 use super::machine::{Machine, Mount};
 use super::scenario::MIB;
 use crate::backend::{Allocation, Backend, Kind, NewInode, OnTarget, Owner, SetXattr};
-use crate::config::Tier;
+use crate::config::{Config, Tier};
 use crate::device::Media;
 use crate::fs::{Inode, OpenFile};
+use crate::store::layout::past::Stage;
 use crate::store::{Format, Payload};
 use crate::testing::model::{Operation, Target};
 use crate::testing::volume::resolve;
@@ -37,8 +36,9 @@ pub fn showcase() -> Vec<Media> {
     machine.upgrade().unwrap();
 
     let builder = Builder::on(&machine);
-    builder.write(&builder.inode("/upgraded"), 10_000, 10_000);
     let (mount, store) = (&builder.mount, builder.mount.store());
+    mount.run(store.take_snapshot(b"upgraded")).unwrap();
+    builder.write(&builder.inode("/upgraded"), 10_000, 10_000);
     let fragmented = builder.fragmented("/fragmented", BITMAP_RUNS + 50);
     mount
         .run(store.add_device(machine.plug_in(Media::new(16 * MIB)), Tier::Slow))
@@ -49,20 +49,15 @@ pub fn showcase() -> Vec<Media> {
     let _open_files = ["/checkpointed", "/logged"].map(|directory| {
         mount.run(store.checkpoint()).unwrap();
         let open_file = builder.every_feature(directory);
+        builder.snapshot_and_change(directory);
         mount.run(store.sync_all(&builder.pass)).unwrap();
         open_file
     });
-    // Given up after its first steps, the truncation leaves the rest as a chore.
-    let truncation = store.truncate(&builder.pass, &fragmented, 10_000);
-    let has_begun = std::future::poll_fn(|_| match fragmented.status().size {
-        10_000 => Poll::Ready(Ok(())),
-        _ => Poll::Pending,
-    });
+    builder.leave_unfinished_snapshots();
     mount
-        .run(futures_lite::future::or(truncation, has_begun))
+        .run(store.forge_truncation(&fragmented, 8192))
         .unwrap();
     mount.run(store.sync_all(&builder.pass)).unwrap();
-    assert!((3..BITMAP_RUNS).contains(&fragmented.status().blocks));
     machine.media()
 }
 
@@ -79,8 +74,10 @@ fn text(label: &str, len: usize) -> Vec<u8> {
 
 impl Builder {
     fn on(machine: &Machine) -> Self {
+        let classes = Config::parse("class.people.each.by = 'user'").unwrap();
+        let mount = Mount::new(0, machine.as_devices(), classes.into(), Default::default());
         Self {
-            mount: machine.mount().unwrap(),
+            mount: mount.unwrap(),
             pass: Pass::default(),
         }
     }
@@ -142,6 +139,50 @@ impl Builder {
         (0..extents)
             .for_each(|index| self.allocate(&file, index * 8192 + 4096, 4096, Allocation::Punch));
         file
+    }
+
+    /// Puts each kind of item in the past, and gives each kind a later birth.
+    fn snapshot_and_change(&self, path: &str) {
+        let (store, at) = (self.mount.store(), |name: &str| format!("{path}/{name}"));
+        let link = |path| Operation::Symlink {
+            path,
+            target: "gone".into(),
+        };
+        self.apply(link(at("removed")));
+        self.mount
+            .run(store.take_snapshot(&path.as_bytes()[1..]))
+            .unwrap();
+        self.apply(Operation::Unlink {
+            path: at("removed"),
+        });
+        self.apply(link(at("added")));
+        self.set_xattr(&self.inode(&at("small")), "user.short", b"changed");
+        self.write(&self.inode(&at("fast/striped")), 100, 5000);
+        let reserve = Allocation::Reserve { keep_size: true };
+        self.allocate(&self.inode(&at("small")), MIB, 8192, reserve);
+        let child = store.governor().config().target("people/70001").unwrap();
+        let slow = self.inode(&at("slow")).id();
+        let assigned = self.mount.fs.assign(slow, &child, None, &|_| true);
+        self.mount.run(assigned).unwrap();
+        self.mount.run(store.wait_for_reaper()).unwrap();
+    }
+
+    /// One that is deleted and one that is only begun, each with data that it holds alone.
+    fn leave_unfinished_snapshots(&self) {
+        let (store, file) = (self.mount.store(), self.create("/twice held", Kind::File));
+        for (offset, name) in [(1, "deleted"), (2, "begun")] {
+            self.write(&file, offset, 5000);
+            self.mount
+                .run(store.take_snapshot(name.as_bytes()))
+                .unwrap();
+        }
+        self.write(&file, 3, 5000);
+        self.mount
+            .run(store.forge_stage(b"deleted", Stage::Deleted))
+            .unwrap();
+        self.mount
+            .run(store.forge_stage(b"begun", Stage::Begun))
+            .unwrap();
     }
 
     /// Gives a file that is open and has no name.

@@ -37,10 +37,15 @@ impl Found {
 
 /// Each directory comes before its entries. What cannot be read is left out.
 pub async fn walk(fs: &FileSystem) -> Vec<Found> {
+    walk_below(fs, "", InodeId::ROOT).await
+}
+
+/// As [`walk`], from the directory `top`, which has `path`.
+pub async fn walk_below(fs: &FileSystem, path: &str, top: InodeId) -> Vec<Found> {
     let (pass, mut found) = (&Pass::default(), Vec::new());
-    let root = fs.inode(pass, InodeId::ROOT).await;
-    let mut unread = Vec::from_iter(root.map(|root| (String::new(), root)));
-    let mut seen = BTreeSet::from([InodeId::ROOT]);
+    let directory = fs.inode(pass, top).await;
+    let mut unread = Vec::from_iter(directory.map(|it| (path.to_owned(), it)));
+    let mut seen = BTreeSet::from([top]);
     while let Some((above, directory)) = unread.pop() {
         for entry in fs
             .list(pass, &directory, 0..u64::MAX, usize::MAX)

@@ -12,6 +12,7 @@ mod random_calls;
 mod random_neighbours;
 mod reservations;
 mod rig;
+mod snapshots;
 mod tables;
 mod tally;
 mod work;

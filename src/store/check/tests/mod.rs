@@ -3,6 +3,7 @@
 mod bookkeeping;
 mod media;
 mod scrub;
+mod snapshots;
 
 use std::sync::Arc;
 

@@ -7,10 +7,12 @@ use std::path::{Path, PathBuf};
 use flate2::{Compression, read::GzDecoder, write::GzEncoder};
 
 use super::*;
+use crate::backend::InodeId;
 use crate::device::BLOCK_BYTES;
+use crate::stats::UNOWNED;
 use crate::testing::durability::inspect::{assert_clean, assert_no_leak, fsck, overwrite_start};
 use crate::testing::durability::showcase::showcase;
-use crate::testing::durability::survey::{describe, walk};
+use crate::testing::durability::survey::{Found, describe, walk_below};
 
 const DEVICES: usize = 3;
 
@@ -38,15 +40,28 @@ pub fn fixture(format: Format) -> Vec<Media> {
     (0..DEVICES).map(load).collect()
 }
 
+/// Every file of the present and of each snapshot, and what the classes that have files take.
 fn listing(mount: &Mount) -> String {
-    let line = |found: crate::testing::durability::survey::Found| {
-        format!(
-            "{}: {}\n",
-            found.path,
-            mount.run(describe(&mount.fs, &found.inode)).unwrap()
-        )
+    let line = |found: Found| {
+        let described = mount.run(describe(&mount.fs, &found.inode));
+        format!("{}: {}\n", found.path, described.unwrap())
     };
-    mount.run(walk(&mount.fs)).into_iter().map(line).collect()
+    let tops = [
+        ("", InodeId::ROOT),
+        ("/.qosfs/snapshots", InodeId::SNAPSHOTS),
+    ];
+    let found = tops.map(|(path, top)| mount.run(walk_below(&mount.fs, path, top)));
+    let mut text: String = found.into_iter().flatten().map(line).collect();
+    mount.run(mount.store().wait_for_reaper()).unwrap();
+    let mut usage = mount.store().snapshot().usage;
+    usage.retain(|class, usage| usage.files > 0 && class != UNOWNED);
+    for (class, usage) in usage {
+        text += &format!(
+            "class {class}: {} bytes, {} files\n",
+            usage.used_bytes, usage.files
+        );
+    }
+    text
 }
 
 /// `machine` has the fixture of the format `made`, and is to have the format `now`.
@@ -75,6 +90,32 @@ fn a_volume_of_format_1_opens_with_all_that_it_held() {
 fn a_volume_of_format_1_is_upgraded_with_all_that_it_held() {
     let machine = Machine::holding(fixture(Format::One));
     machine.upgrade().unwrap();
+    assert_whole(&machine, Format::One, Format::NEWEST);
+}
+
+#[test]
+fn a_volume_of_format_1_takes_a_snapshot_once_it_is_upgraded() {
+    let machine = Machine::holding(fixture(Format::One));
+    let mount = machine.mount().unwrap();
+    let refusal = mount.run(mount.fs.take_snapshot("then")).unwrap_err();
+    assert!(refusal.to_string().contains("run `qosfs upgrade`"));
+    mount.close().unwrap();
+    machine.upgrade().unwrap();
+
+    let mount = machine.mount().unwrap();
+    mount.run(mount.fs.take_snapshot("then")).unwrap();
+    for found in mount
+        .run(walk_below(&mount.fs, "", InodeId::ROOT))
+        .into_iter()
+        .rev()
+    {
+        mount.run(found.remove(&mount.fs)).unwrap();
+    }
+    mount.close().unwrap();
+    machine.roll_back("then").unwrap();
+    let mount = machine.mount().unwrap();
+    mount.run(mount.fs.delete_snapshot("then")).unwrap();
+    mount.close().unwrap();
     assert_whole(&machine, Format::One, Format::NEWEST);
 }
 

@@ -3,13 +3,13 @@
 
 use super::*;
 use crate::backend::{
-    self, Allocation, Backend, Changes, Kind, LoadedInode, NewInode, Owner, Rename, SetXattr,
-    nothing_mapped,
+    self, Allocation, Backend, Changes, InodeId, Kind, LoadedInode, NewInode, Owner, Rename,
+    SetXattr, nothing_mapped,
 };
 use crate::fs::{self, FileSystem, OpenFile};
 use crate::store::{self, Payload};
 use crate::testing::durability::inspect::{assert_no_leak, fsck};
-use crate::testing::durability::survey::{Found, describe, walk};
+use crate::testing::durability::survey::{Found, describe, walk, walk_below};
 use crate::testing::forge;
 use crate::testing::seeds::for_each_seed;
 use crate::throttle::Pass;
@@ -82,6 +82,18 @@ fn survives_use(media: Vec<Media>) -> bool {
     for found in mount.run(walk(fs)) {
         outcomes.extend([mount.run(read(fs, &found)), mount.run(change(fs, &found))]);
     }
+    for found in mount.run(walk_below(fs, "", InodeId::SNAPSHOTS)) {
+        outcomes.push(mount.run(read(fs, &found)));
+    }
+    for snapshot in fs.store().snapshots() {
+        let store = fs.store();
+        let deleted = mount.run(async {
+            store.exclusive_bytes(&Pass::default(), &snapshot).await?;
+            store.delete_snapshot(&snapshot.name).await?;
+            store.wait_for_sweeper().await
+        });
+        outcomes.push(deleted.map_err(Into::into));
+    }
     outcomes.push(mount.run(fs.store().checkpoint()).map_err(Into::into));
     assert!(fs.store().usage().available_bytes <= fs.store().usage().total_bytes);
     for found in mount.run(walk(fs)).into_iter().rev() {
@@ -126,5 +138,6 @@ fn forge_and_use(whole: &[Media], seed: u64) {
     let mut media = whole.to_vec();
     forge::damage(&mut media, &mut fastrand::Rng::with_seed(seed));
     survives_use(media.clone());
+    drop(Machine::holding(media.clone()).roll_back("checkpointed"));
     assert_repairable(Machine::holding(media));
 }

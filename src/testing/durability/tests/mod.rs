@@ -5,7 +5,9 @@ mod fixture;
 mod forged;
 mod full;
 mod scattered;
+mod snapshots;
 mod upgrade;
+mod usage;
 
 use super::machine::{Machine, Mount};
 use super::scenario::MIB;
