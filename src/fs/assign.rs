@@ -30,7 +30,10 @@ pub async fn assign(
     let mut meter = Meter::new(watcher, "assigning", store.usage().objects);
     let (mut assigned, mut walk) = (Assigned::default(), Walk::below(top));
     while let Some(inode) = walk.next(inodes, pass).await? {
-        if store.assign(pass, &inode, &owner, from).await? {
+        if store
+            .assign(pass, &inode, &owner, from, inodes.locks.lock(inode.id()))
+            .await?
+        {
             assigned.files += 1;
             assigned.bytes += inode.metadata().allocated_bytes;
         }

@@ -134,6 +134,10 @@ impl<'a> Edit<'a> {
             self.transaction
                 .delete(inode.id(), Table::Xattrs, &xattr_key(name, index));
         }
+        let bytes = |value: Option<&[u8]>| {
+            (count(value) * xattr_key(name, 0).len() + value.map_or(0, <[u8]>::len)) as u64
+        };
+        self.transaction.resize_xattrs(inode, [old, new].map(bytes));
         let (name, existed, exists) = (name.to_vec(), old.is_some(), new.is_some());
         self.update(inode, move |attributes| {
             let flags = Flags(attributes.flags);

@@ -5,14 +5,14 @@
 
 use std::sync::Arc;
 
-use super::accounts::{Accounts, Usage};
+use super::accounts::{Accounts, Names, Usage};
 use super::budget::{Budget, Intent, Portion, blocks_worth_items};
 use super::error::Result;
 use super::journal::{Appender, Journal, Origin};
 use super::layout::era::Era;
 use super::layout::extent::Extent;
 use super::layout::key;
-use super::layout::object::{ClassKey, ObjectId};
+use super::layout::object::{ClassKey, ObjectId, ObjectRecord};
 use super::layout::record::Record;
 use super::layout::usage::MOST_USAGE_BYTES;
 use super::objects::{Presence, Resident, State};
@@ -22,7 +22,7 @@ use crate::config::ClassId;
 
 /// More than an object's record and the items that follow from it add to a log record. A change of
 /// its owner changes the usage of two classes, and its record may go into the past for two eras.
-const BYTES_PER_OBJECT: usize = 332 + 2 * MOST_USAGE_BYTES + 2 * PAST_RECORD_BYTES;
+const BYTES_PER_OBJECT: usize = 340 + 2 * MOST_USAGE_BYTES + 2 * PAST_RECORD_BYTES;
 
 type Update = Box<dyn FnOnce(&mut State) + Send>;
 
@@ -75,7 +75,7 @@ impl Committer {
         (headroom.earmarked).give_back(dirty_blocks - state.dirty.blocks());
         let lost_blocks = blocks.saturating_sub(state.blocks());
         ceiling.granted.give_back(lost_blocks);
-        self.book_usage(record, (!is_new).then_some((old.owner, old.blocks)), state);
+        self.book_usage(record, (!is_new).then_some(&old), &state.record);
         (self.accounts).give_back(old.owner, Usage::of(lost_blocks, 0));
         (self.fast_space).book(record, object, old.fast.blocks, state.record.fast);
         if state.dirty.blocks() == 0 {
@@ -96,15 +96,27 @@ impl Committer {
         record.put(&key::record(object), &state.record.encode());
     }
 
-    /// `old` has the owner and the blocks that were stored before, unless the object is new.
-    fn book_usage(&self, record: &mut Record, old: Option<(ClassKey, u64)>, state: &State) {
-        let (owner, now) = (state.record.owner, Usage::of(state.record.blocks, 1));
-        let mut before = old.map_or(Usage::default(), |(_, blocks)| Usage::of(blocks, 1));
-        if let Some((former, _)) = old.filter(|(former, _)| *former != owner) {
-            let before = std::mem::take(&mut before);
-            self.accounts.book(record, former, before, Usage::default());
+    /// `old` is the record that was stored before, unless the object is new.
+    fn book_usage(&self, record: &mut Record, old: Option<&ObjectRecord>, new: &ObjectRecord) {
+        let (accounts, former) = (&self.accounts, old.map_or(new.owner, |old| old.owner));
+        let xattrs = [
+            old.map(Usage::of_xattrs).unwrap_or_default(),
+            Usage::of_xattrs(new),
+        ];
+        if (former, xattrs[0]) != (new.owner, xattrs[1]) {
+            accounts.add(new.owner, Names::default, xattrs[1]);
+            accounts.give_back(former, xattrs[0]);
         }
-        self.accounts.book(record, owner, before, now);
+        let mut before = old.map(Usage::of_object).unwrap_or_default();
+        if former != new.owner {
+            accounts.book(
+                record,
+                former,
+                std::mem::take(&mut before),
+                Usage::default(),
+            );
+        }
+        accounts.book(record, new.owner, before, Usage::of_object(new));
     }
 }
 

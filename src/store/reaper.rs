@@ -27,6 +27,7 @@ const ITEMS_PER_STEP: usize = 256;
 const BYTES_PER_STEP: usize = 192 << 10;
 const DYING: Usage = Usage {
     blocks: 0,
+    xattr_blocks: 0,
     files: 0,
     dying_files: 1,
 };
@@ -271,12 +272,14 @@ impl Reaper {
                 draft.give_up(object, extent);
             }
         }
+        let mut usage = Usage::of(blocks, 0);
         if is_last {
+            usage = Usage::of(blocks, 1) + Usage::of_xattrs(record);
             draft.record.delete(&key::record(object));
             draft.record.delete(&key::chore(object));
             draft.record.count(-1, 0);
         }
-        draft.reap(record.owner, Usage::of(blocks, is_last.into()));
+        draft.reap(record.owner, usage);
         if self.committer.catalog.oldest_with(object).is_some() {
             draft.look_up_items().await?;
         }

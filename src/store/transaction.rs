@@ -4,7 +4,7 @@
 use std::pin::pin;
 use std::sync::Arc;
 
-use super::accounts::Usage;
+use super::accounts::{Names, Usage};
 use super::budget::{Intent, Portion};
 use super::core::{Core, profile_key};
 use super::draft::{Committer, Draft};
@@ -43,6 +43,8 @@ pub struct Transaction<'a> {
     /// An object that loses its last link here dies no sooner than the commit.
     kept_alive: Vec<Object>,
     new_objects: u64,
+    /// The one object whose xattrs grow, and by how many bytes.
+    more_xattrs: Option<Box<(Object, u64)>>,
 }
 
 impl Transactions {
@@ -87,6 +89,7 @@ impl Transactions {
             caller: Some(pass),
             kept_alive: Vec::new(),
             new_objects: 0,
+            more_xattrs: None,
         })
     }
 }
@@ -121,6 +124,21 @@ impl<'a> Transaction<'a> {
         self.draft
             .record
             .delete(&key::item(object, table as u8, key));
+    }
+
+    /// The keys and values of the object's xattrs go from so many bytes to so many. The commit holds
+    /// its owner to its limit for that.
+    pub fn resize_xattrs(&mut self, object: &Object, [old_bytes, new_bytes]: [u64; 2]) {
+        if new_bytes > old_bytes {
+            let more = self
+                .more_xattrs
+                .get_or_insert_with(|| (object.clone(), 0).into());
+            more.1 += new_bytes - old_bytes;
+        }
+        self.update(object, move |attributes| {
+            let others = attributes.xattr_bytes.saturating_sub(old_bytes);
+            attributes.xattr_bytes = others.saturating_add(new_bytes);
+        });
     }
 
     /// Keeps the measurements of the volume's devices, which fit in one item.
@@ -187,6 +205,19 @@ impl<'a> Transaction<'a> {
                     state.record.owner = owner;
                 }
             }
+        }
+        let mut _for_xattrs = None;
+        if let Some((object, bytes)) = self.more_xattrs.as_deref() {
+            let record = object.resident.state.lock().record;
+            let usage = Usage::of(record.xattr_blocks(*bytes) - record.xattr_blocks(0), 0);
+            let charged = async move {
+                source
+                    .committer
+                    .accounts
+                    .charge(record.owner, &Names::default(), usage)
+                    .await
+            };
+            _for_xattrs = Some(Box::pin(charged).await?);
         }
         loop {
             let (era, mut _bequeathed) = (only_in.unwrap_or(source.committer.catalog.era()), None);

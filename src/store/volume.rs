@@ -330,8 +330,13 @@ impl Store {
         object: &Object,
         owner: &OwnerNames,
         from: Option<&str>,
+        keep_xattrs: impl Future<Output = impl Send>,
     ) -> Result<bool> {
-        self.data.assigner.assign(pass, object, owner, from).await
+        (self
+            .data
+            .assigner
+            .assign(pass, object, owner, from, keep_xattrs))
+        .await
     }
 
     pub fn format_version(&self) -> Format {

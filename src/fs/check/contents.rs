@@ -90,12 +90,13 @@ async fn check_symlink(checker: &mut Checker, id: InodeId, inode: &mut Attribute
 }
 
 async fn check_xattrs(checker: &mut Checker, id: InodeId, inode: &mut Attributes) -> Result<()> {
-    let (mut flags, mut current) = (Flags::default(), None::<Pieces>);
+    let (mut flags, mut bytes, mut current) = (Flags::default(), 0, None::<Pieces>);
+    let earlier_problems = checker.survey.problems.len();
     let mut cursor = Cursor::new(id, Table::Xattrs);
     while let Some((key, piece)) = cursor.next(&checker.survey).await? {
         let (name, index) = split_xattr_key(&key).unwrap_or((&key, usize::from(u8::MAX)));
         if let Some(finished) = current.take_if(|pieces| pieces.name != name) {
-            keep_or_drop(checker, id, finished, &mut flags);
+            bytes += keep_or_drop(checker, id, finished, &mut flags);
         }
         let (keys, value) = Default::default();
         let pieces = current.get_or_insert_with(|| Pieces {
@@ -110,7 +111,7 @@ async fn check_xattrs(checker: &mut Checker, id: InodeId, inode: &mut Attributes
         pieces.keys.push(key.clone());
     }
     if let Some(last) = current {
-        keep_or_drop(checker, id, last, &mut flags);
+        bytes += keep_or_drop(checker, id, last, &mut flags);
     }
     let recorded = Flags(inode.flags);
     if recorded.listed_bytes() > flags.listed_bytes() {
@@ -127,10 +128,17 @@ async fn check_xattrs(checker: &mut Checker, id: InodeId, inode: &mut Attributes
         );
     }
     inode.flags = flags.0;
+    if inode.xattr_bytes != bytes && checker.survey.has_owner(id).await? {
+        if checker.survey.problems.len() == earlier_problems {
+            checker.note(id, Repair::Whole, "its extended attributes are miscounted");
+        }
+        inode.xattr_bytes = bytes;
+    }
     Ok(())
 }
 
-fn keep_or_drop(checker: &mut Checker, id: InodeId, pieces: Pieces, flags: &mut Flags) {
+/// Gives the bytes of the keys and the value that it keeps.
+fn keep_or_drop(checker: &mut Checker, id: InodeId, pieces: Pieces, flags: &mut Flags) -> u64 {
     let Pieces {
         name,
         keys,
@@ -145,7 +153,10 @@ fn keep_or_drop(checker: &mut Checker, id: InodeId, pieces: Pieces, flags: &mut 
         && xattr::check_name(&name).is_ok()
         && (!is_acl || Acl::stored(&value).is_ok());
     match flags.with_xattr(&name).filter(|_| is_whole) {
-        Some(with) => *flags = with,
+        Some(with) => {
+            *flags = with;
+            (keys.iter().map(Bytes::len).sum::<usize>() + value.len()) as u64
+        }
         None => {
             checker.note(
                 id,
@@ -154,6 +165,7 @@ fn keep_or_drop(checker: &mut Checker, id: InodeId, pieces: Pieces, flags: &mut 
             );
             keys.iter()
                 .for_each(|key| checker.survey.delete(id, Table::Xattrs, key));
+            0
         }
     }
 }

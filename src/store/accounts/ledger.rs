@@ -5,29 +5,13 @@
 //! its own class and of those above it, and all other slack is kept from it.
 
 use std::collections::HashMap;
-use std::ops::{Add, Sub};
 
 use foldhash::fast::RandomState;
 
 use crate::config::{Class, Config, Role, SpaceKeys, Target};
 use crate::store::layout::BLOCK;
 use crate::store::layout::object::ClassKey;
-
-/// The sums saturate, since a damaged volume can hold any numbers.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Usage {
-    pub blocks: u64,
-    pub files: u64,
-    /// Those of the files that are being deleted.
-    pub dying_files: u64,
-}
-
-/// The names of a class, as in a [`UsageRecord`](crate::store::layout::usage::UsageRecord).
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Names {
-    pub name: String,
-    pub label: String,
-}
+use crate::store::layout::usage::{Names, Usage};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Standing {
@@ -63,47 +47,8 @@ pub struct Ledger {
     pub slack_blocks: u64,
 }
 
-impl Usage {
-    pub fn of(blocks: u64, files: u64) -> Self {
-        Self {
-            blocks,
-            files,
-            dying_files: 0,
-        }
-    }
-
-    fn zip(self, other: Self, operation: fn(u64, u64) -> u64) -> Self {
-        Self {
-            blocks: operation(self.blocks, other.blocks),
-            files: operation(self.files, other.files),
-            dying_files: operation(self.dying_files, other.dying_files),
-        }
-    }
-
-    /// Whether `more` would go beyond a limit. One that it does not add to is no obstacle.
-    fn overflows(self, more: Self, keys: SpaceKeys) -> bool {
-        let left = keys_less(keys, self);
-        left.0.is_some_and(|left| more.blocks > left)
-            || left.1.is_some_and(|left| more.files > left)
-    }
-}
-
-impl Add for Usage {
-    type Output = Self;
-    fn add(self, other: Self) -> Self {
-        self.zip(other, u64::saturating_add)
-    }
-}
-
-impl Sub for Usage {
-    type Output = Self;
-    fn sub(self, other: Self) -> Self {
-        self.zip(other, u64::saturating_sub)
-    }
-}
-
 /// The blocks and the files that are left under the limits.
-pub fn keys_less(keys: SpaceKeys, used: Usage) -> (Option<u64>, Option<u64>) {
+pub fn left_under(keys: SpaceKeys, used: Usage) -> (Option<u64>, Option<u64>) {
     (
         (keys.limit_bytes).map(|bytes| (bytes / BLOCK).saturating_sub(used.blocks)),
         (keys.limit_files).map(|files| files.saturating_sub(used.files)),
@@ -123,10 +68,6 @@ impl Names {
                 label: String::new(),
             },
         }
-    }
-
-    pub fn key(&self) -> ClassKey {
-        ClassKey::named(&self.name)
     }
 }
 
@@ -232,10 +173,15 @@ impl Ledger {
             .chain(self.lineage(key).map(|it| (it.keys, it.total)))
     }
 
-    /// What counts against the limits that `more` would go beyond.
+    /// What counts against the limits that `more` would go beyond. One that it does not add to is no
+    /// obstacle.
     pub fn obstacles(&self, key: ClassKey, more: Usage) -> impl Iterator<Item = Usage> {
         let limits = self.limits(key);
-        limits.filter_map(move |(keys, used)| used.overflows(more, keys).then_some(used))
+        limits.filter_map(move |(keys, used)| {
+            let (blocks, files) = left_under(keys, used);
+            let overflows = |left: Option<u64>, more| left.is_some_and(|left| more > left);
+            (overflows(blocks, more.blocks) || overflows(files, more.files)).then_some(used)
+        })
     }
 
     /// The slack that the class's files may use.

@@ -14,16 +14,14 @@ use event_listener::Event;
 use parking_lot::Mutex;
 
 use self::ledger::Ledger;
-pub use self::ledger::{Names, Usage};
 use super::budget::Budget;
 use super::core::Core;
 use super::env::Env;
 use super::error::{Error, Result};
 use super::layout::key::{self, USAGE, VOLUME};
-use super::layout::node::Entry;
 use super::layout::object::ClassKey;
 use super::layout::record::Record;
-use super::layout::usage::UsageRecord;
+pub use super::layout::usage::{Names, Usage};
 use super::layout::version::Format;
 use super::snapshots::Catalog;
 use crate::backend::Statfs;
@@ -66,8 +64,10 @@ impl Accounts {
             budget.ceiling.granted.blocks(),
             core.journal.index.view().totals.objects,
         );
-        let rest = (records.iter()).fold(all, |rest, (_, _, usage)| rest - *usage);
-        let unowned = rest - Usage::of(catalog.clock().held_blocks, 0);
+        let (held, owned) = (Usage::of(catalog.clock().held_blocks, 0), records.iter());
+        let data_of =
+            |usage: &Usage| Usage::of(usage.blocks.saturating_sub(usage.xattr_blocks), usage.files);
+        let unowned = owned.fold(all - held, |rest, (_, _, usage)| rest - data_of(usage));
         records.push((ClassKey::NOBODY, Names::default(), unowned));
         accounts.with_ledger(|ledger| {
             for (key, names, usage) in records {
@@ -173,17 +173,15 @@ impl Accounts {
         let mut ledger = self.ledger.lock();
         let account = ledger.open(owner, Names::default);
         account.stored = account.stored + after - before;
-        let (Usage { blocks, files, .. }, names) = (account.stored, &account.names);
+        let is_empty = account.stored == Usage::default();
         // A rollback may bring the class's files back, and then needs its name.
-        match (blocks, files) == (0, 0) && self.catalog.newest().is_none() {
+        match is_empty && self.catalog.newest().is_none() {
             _ if owner == ClassKey::NOBODY => {}
-            true => record.delete(&UsageRecord::key(owner)),
-            false => record.put(
-                &UsageRecord::key(owner),
-                &UsageRecord::encode_parts(blocks, files, &names.name, &names.label),
-            ),
+            true => record.delete(&Usage::key(owner)),
+            false => record.put(&Usage::key(owner), &account.stored.encode(&account.names)),
         }
-        if files == 0 {
+        if is_empty {
+            // This ends the account, unless something else keeps it.
             ledger.change(owner, |own| own);
             self.slack_blocks.store(ledger.slack_blocks, Relaxed);
         }
@@ -270,16 +268,7 @@ async fn stored_usage(core: &Core) -> Result<Vec<(ClassKey, Names, Usage)>> {
     }
     let (index, keys) = (&core.journal.index, key::table_from(VOLUME, USAGE, &[]));
     let items = index.scan(ClassId::MAINTENANCE, &keys, usize::MAX).await?;
-    let decode = |(key, value): &Entry| {
-        let (key, record) = UsageRecord::decode(&key[..], value)?;
-        let (name, label) = (record.name, record.label);
-        Ok((
-            key,
-            Names { name, label },
-            Usage::of(record.blocks, record.files),
-        ))
-    };
-    items.iter().map(decode).collect()
+    (items.iter().map(|(key, value)| Usage::decode(key, value))).collect()
 }
 
 impl Charge<'_> {

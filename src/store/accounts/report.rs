@@ -1,6 +1,6 @@
 //! The ledger as the stats and `df` show it.
 
-use super::ledger::{Account, Ledger, Standing, keys_less};
+use super::ledger::{Account, Ledger, Standing, left_under};
 use crate::backend::Statfs;
 use crate::stats::{ClassUsage, UNOWNED, UsageReport};
 use crate::store::layout::BLOCK;
@@ -54,16 +54,16 @@ pub fn narrow(ledger: &Ledger, owner: ClassKey, mut shown: Statfs) -> Statfs {
     shown.free_inodes = shown.free_inodes.min(shown.available_blocks);
     let limits = || ledger.limits(owner);
     let of_blocks = limits()
-        .filter_map(|(keys, used)| Some((keys_less(keys, used).0?, keys.limit_bytes? / BLOCK)));
+        .filter_map(|(keys, used)| Some((left_under(keys, used).0?, keys.limit_bytes? / BLOCK)));
     if let Some((left, limit)) = of_blocks.min().filter(|(_, limit)| *limit < shown.blocks) {
         (shown.blocks, shown.free_blocks) = (limit, left);
     }
     let least_left = limits()
-        .filter_map(|(keys, used)| keys_less(keys, used).0)
+        .filter_map(|(keys, used)| left_under(keys, used).0)
         .min();
     shown.available_blocks = shown.available_blocks.min(least_left.unwrap_or(u64::MAX));
     let of_files =
-        limits().filter_map(|(keys, used)| Some((keys_less(keys, used).1?, keys.limit_files?)));
+        limits().filter_map(|(keys, used)| Some((left_under(keys, used).1?, keys.limit_files?)));
     if let Some((left, limit)) = of_files.min().filter(|(left, _)| *left < shown.free_inodes) {
         (shown.inodes, shown.free_inodes) = (limit, left);
     }

@@ -203,7 +203,7 @@ async fn finish_object(survey: &mut Survey, object: ObjectSums, sums: &mut Sums)
     }
     sums.latest_era = sums.latest_era.max(object.latest_era).max(record.born);
     let usage = sums.usage.entry(record.owner).or_default();
-    *usage = *usage + Usage::of(record.blocks, 1);
+    *usage = *usage + Usage::of_object(&record);
     let (totals, fast_blocks) = (
         &mut sums.totals,
         sums.fast_blocks.entry(record.fast.class).or_default(),

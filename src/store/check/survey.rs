@@ -18,9 +18,10 @@ use crate::runtime::Runtime;
 use crate::store::core::Core;
 use crate::store::layout::era::Era;
 use crate::store::layout::key::{self, Key, PREFIX_BYTES};
-use crate::store::layout::object::{ObjectRecord, Timestamp};
+use crate::store::layout::object::{ClassKey, ObjectRecord, Timestamp};
 use crate::store::layout::past::{all_past, birth_key, item_of_birth};
 use crate::store::layout::superblock::Totals;
+use crate::store::layout::usage::Usage;
 use crate::store::layout::version::Format;
 use crate::store::{Attributes, ObjectId, OpenOptions, Result, Table};
 
@@ -137,7 +138,21 @@ impl Survey {
         };
         implied_keys(id, &record).for_each(|key| self.items.put(&key, &[]));
         self.items.put(&key::record(id), &record.encode());
+        let [before, after] = [old.unwrap_or_default(), record].map(|it| Usage::of_xattrs(&it));
+        let key = Usage::key(record.owner);
+        if before != after
+            && let Some(stored) = self.items.get(&key).await?
+        {
+            let (_, names, usage) = Usage::decode(&key, &stored)?;
+            (self.items).put(&key, &(usage + after - before).encode(&names));
+        }
         Ok(())
+    }
+
+    /// Whether the object counts against a class, and so keeps [`Attributes::xattr_bytes`].
+    pub async fn has_owner(&self, id: ObjectId) -> Result<bool> {
+        let record = self.record(id).await?;
+        Ok(record.is_some_and(|record| record.owner != ClassKey::NOBODY))
     }
 
     pub async fn get(&self, object: ObjectId, table: Table, key: &[u8]) -> Result<Option<Bytes>> {

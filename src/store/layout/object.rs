@@ -9,7 +9,9 @@ pub use crate::backend::{MAX_FILE_BYTES as MAX_OBJECT_BYTES, Timestamp};
 use crate::config::Tier;
 use crate::store::error::{Error, Result};
 
-const ENCODED_BYTES: usize = 150;
+const ENCODED_BYTES: usize = 158;
+/// So many bytes of items take a block's worth of the volume.
+const XATTR_BYTES_PER_BLOCK: u64 = 512;
 
 /// What the file system keeps in an object's record. The store sets `modified` and `changed` when
 /// data changes, and deletes an object, with all its items, once it has no links and no handles.
@@ -33,6 +35,8 @@ pub struct Attributes {
     /// For a directory: how many entries it has, and the next listing position to give out.
     pub entries: u64,
     pub next_position: u64,
+    /// Of the keys and values of its xattrs. It means nothing unless a class owns the object.
+    pub xattr_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -127,12 +131,13 @@ impl ObjectRecord {
         if (self.born, self.owner) != Default::default() {
             bytes.put_slice(&self.born.encode());
             bytes.put_u64_le(self.owner.0);
+            bytes.put_u64_le(a.xattr_bytes);
         }
         bytes
     }
 
     pub fn decode(mut bytes: &[u8]) -> Result<Self> {
-        let attributes = Attributes {
+        let mut attributes = Attributes {
             mode: bytes.try_get_u32_le()?,
             uid: bytes.try_get_u32_le()?,
             gid: bytes.try_get_u32_le()?,
@@ -147,6 +152,7 @@ impl ObjectRecord {
             position: bytes.try_get_u64_le()?,
             entries: bytes.try_get_u64_le()?,
             next_position: bytes.try_get_u64_le()?,
+            xattr_bytes: 0,
         };
         let (size, blocks) = (bytes.try_get_u64_le()?, bytes.try_get_u64_le()?);
         let trimming = bytes.try_get_u8()? != 0;
@@ -159,10 +165,11 @@ impl ObjectRecord {
         if size.max(blocks).max(fast.blocks) > MAX_OBJECT_BYTES {
             return Err(Error::damaged("an object is larger than any can be"));
         }
-        let (born, owner) = match bytes {
-            [] => Default::default(),
-            _ => (Era::decode(&mut bytes)?, ClassKey(bytes.try_get_u64_le()?)),
-        };
+        let (mut born, mut owner) = Default::default();
+        if !bytes.is_empty() {
+            (born, owner) = (Era::decode(&mut bytes)?, ClassKey(bytes.try_get_u64_le()?));
+            attributes.xattr_bytes = bytes.try_get_u64_le()?;
+        }
         Ok(Self {
             born,
             owner,
@@ -173,6 +180,14 @@ impl ObjectRecord {
             pin,
             fast,
         })
+    }
+
+    /// What the object's xattrs count as against its owner, with `more_bytes` of them. A few are free.
+    pub fn xattr_blocks(&self, more_bytes: u64) -> u64 {
+        match self.owner {
+            ClassKey::NOBODY => 0,
+            _ => self.attributes.xattr_bytes.saturating_add(more_bytes) / XATTR_BYTES_PER_BLOCK,
+        }
     }
 
     /// Whether the record needs a chore beside it.

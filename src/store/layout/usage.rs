@@ -1,9 +1,11 @@
 //! What the files of one class take, as the volume records it.
 
+use std::ops::{Add, Sub};
+
 use bytes::{Buf, BufMut};
 
 use super::key::{self, Key, USAGE, VOLUME};
-use super::object::ClassKey;
+use super::object::{ClassKey, ObjectRecord};
 use crate::store::error::{Error, Result};
 
 /// That of a parent, a slash, and that of a cgroup.
@@ -11,54 +13,109 @@ const MAX_NAME_BYTES: usize = 511;
 /// More than the change of one such item takes in the log.
 pub const MOST_USAGE_BYTES: usize = 1100;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct UsageRecord {
+/// The sums saturate, since a damaged volume can hold any numbers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
     pub blocks: u64,
+    /// Those of the blocks that stand for xattrs.
+    pub xattr_blocks: u64,
     pub files: u64,
-    /// What the key is made from. An automatic child has the number of its account here, since the
+    /// Those of the files that are being deleted. It is not stored.
+    pub dying_files: u64,
+}
+
+/// What a class is called.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Names {
+    /// What its key is made from. An automatic child has the number of its account here, since the
     /// name of that can change, or be out of reach.
     pub name: String,
     /// As the stats call the class, if that is not `name`.
     pub label: String,
 }
 
-impl UsageRecord {
+impl Usage {
+    pub fn of(blocks: u64, files: u64) -> Self {
+        Self {
+            blocks,
+            files,
+            ..Self::default()
+        }
+    }
+
+    pub fn of_xattrs(record: &ObjectRecord) -> Self {
+        let xattr_blocks = record.xattr_blocks(0);
+        Self {
+            xattr_blocks,
+            ..Self::of(xattr_blocks, 0)
+        }
+    }
+
+    /// All that is stored of an object.
+    pub fn of_object(record: &ObjectRecord) -> Self {
+        Self::of(record.blocks, 1) + Self::of_xattrs(record)
+    }
+
     pub fn key(class: ClassKey) -> Key {
         key::item(VOLUME, USAGE, &class.0.to_be_bytes())
     }
 
-    pub fn encode(&self) -> Vec<u8> {
-        Self::encode_parts(self.blocks, self.files, &self.name, &self.label)
-    }
-
-    /// For a commit, which has no time to make a record first.
-    pub fn encode_parts(blocks: u64, files: u64, name: &str, label: &str) -> Vec<u8> {
+    pub fn encode(self, Names { name, label }: &Names) -> Vec<u8> {
         let [name, label] = [name, label].map(|it| &it[..it.floor_char_boundary(MAX_NAME_BYTES)]);
-        let mut bytes = Vec::with_capacity(18 + name.len() + label.len());
-        bytes.put_u64_le(blocks);
-        bytes.put_u64_le(files);
+        let mut bytes = Vec::with_capacity(size_of::<Self>() + name.len() + label.len());
+        for field in [self.blocks, self.xattr_blocks, self.files] {
+            bytes.put_u64_le(field);
+        }
         bytes.put_u16_le(name.len() as u16);
         bytes.put_slice(name.as_bytes());
         bytes.put_slice(label.as_bytes());
         bytes
     }
 
-    pub fn decode(key: &[u8], mut value: &[u8]) -> Result<(ClassKey, Self)> {
-        Self::try_decode(key, &mut value)
-            .ok_or_else(|| Error::damaged("the usage of a class is malformed"))
+    pub fn decode(key: &[u8], mut value: &[u8]) -> Result<(ClassKey, Names, Self)> {
+        let mut decode = || {
+            let mut field = || value.try_get_u64_le().ok();
+            let usage = Self {
+                blocks: field()?,
+                xattr_blocks: field()?,
+                files: field()?,
+                dying_files: 0,
+            };
+            let name_bytes = usize::from(value.try_get_u16_le().ok()?);
+            let (name, label) = str::from_utf8(value).ok()?.split_at_checked(name_bytes)?;
+            let (name, label) = (name.to_owned(), label.to_owned());
+            let class = Some(ClassKey(key::number(key)?)).filter(|it| *it != ClassKey::NOBODY)?;
+            Some((class, Names { name, label }, usage))
+        };
+        decode().ok_or_else(|| Error::damaged("the usage of a class is malformed"))
     }
 
-    fn try_decode(key: &[u8], value: &mut &[u8]) -> Option<(ClassKey, Self)> {
-        let (blocks, files) = (value.try_get_u64_le().ok()?, value.try_get_u64_le().ok()?);
-        let name_bytes = usize::from(value.try_get_u16_le().ok()?);
-        let (name, label) = str::from_utf8(value).ok()?.split_at_checked(name_bytes)?;
-        let class = key::number(key).filter(|class| *class != ClassKey::NOBODY.0)?;
-        let record = Self {
-            blocks,
-            files,
-            name: name.to_owned(),
-            label: label.to_owned(),
-        };
-        Some((ClassKey(class), record))
+    fn zip(self, other: Self, operation: fn(u64, u64) -> u64) -> Self {
+        Self {
+            blocks: operation(self.blocks, other.blocks),
+            xattr_blocks: operation(self.xattr_blocks, other.xattr_blocks),
+            files: operation(self.files, other.files),
+            dying_files: operation(self.dying_files, other.dying_files),
+        }
+    }
+}
+
+impl Add for Usage {
+    type Output = Self;
+    fn add(self, other: Self) -> Self {
+        self.zip(other, u64::saturating_add)
+    }
+}
+
+impl Sub for Usage {
+    type Output = Self;
+    fn sub(self, other: Self) -> Self {
+        self.zip(other, u64::saturating_sub)
+    }
+}
+
+impl Names {
+    pub fn key(&self) -> ClassKey {
+        ClassKey::named(&self.name)
     }
 }

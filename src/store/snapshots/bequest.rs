@@ -18,7 +18,7 @@ use crate::store::layout::record::{Change, Record};
 use crate::store::layout::weight::{counted_for_past_extent, past_entry_bytes};
 
 /// More than an object's record and its listing take in the past.
-pub const PAST_RECORD_BYTES: usize = 220;
+pub const PAST_RECORD_BYTES: usize = 228;
 /// More than an extent without its checksums, with its listing and its sum, takes in the log.
 const PAST_EXTENT_BYTES: usize = 130;
 /// More than the clock takes in the log.

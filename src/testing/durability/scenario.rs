@@ -104,7 +104,7 @@ impl Scenario {
             text += one_of(rng, ["", "", "tier = 'fast'\n", "tier = 'slow'\n"]);
             if format > Format::One {
                 let keys = [
-                    "limit_space = '600KiB'\n",
+                    "limit_space = '900KiB'\n",
                     "limit_files = 6\n",
                     "reserve_space = '1MiB'\n",
                 ];

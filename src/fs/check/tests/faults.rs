@@ -25,7 +25,7 @@ fn after_fault(fault: Fault) -> (Vec<Finding>, Tree, Tree) {
 
 #[test]
 fn what_is_recorded_twice_is_restored_without_loss() {
-    let faults: [(Fault, &str); 16] = [
+    let faults: [(Fault, &str); 17] = [
         (
             |t, s| t.delete(s.a.id(), Table::Names, b"b"),
             "/a: its names and its listing disagree",
@@ -69,6 +69,10 @@ fn what_is_recorded_twice_is_restored_without_loss() {
         (
             |t, s| t.update(&s.a, |a| a.flags = 0),
             "/a: its flags do not match its extended attributes",
+        ),
+        (
+            |t, s| t.update(&s.a, |a| a.xattr_bytes = 1 << 20),
+            "/a: its extended attributes are miscounted",
         ),
         (
             |t, s| t.update(&s.b, |b| b.mode = 0o170755),

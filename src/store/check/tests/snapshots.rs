@@ -3,7 +3,7 @@
 use super::*;
 use crate::store::layout::era::Era;
 use crate::store::layout::past::{self, Clock, Lifetime, SnapshotRecord};
-use crate::store::layout::usage::UsageRecord;
+use crate::store::layout::usage::Usage;
 
 const LIFETIME: Lifetime = Lifetime {
     last: Era(0),
@@ -45,11 +45,11 @@ fn wrong_lists_and_counts_are_put_right_without_loss() {
             "totals for snapshots",
         ),
         (
-            |record, _| record.delete(&UsageRecord::key(ClassKey::named("default"))),
+            |record, _| record.delete(&Usage::key(ClassKey::named("default"))),
             "a class is miscounted",
         ),
         (
-            |record, _| record.put(&UsageRecord::key(ClassKey(1)), b"short"),
+            |record, _| record.put(&Usage::key(ClassKey(1)), b"short"),
             "usage",
         ),
     ];

@@ -157,6 +157,44 @@ fn a_refusal_writes_nothing_and_a_class_over_its_limit_can_delete_and_write_agai
 }
 
 #[test]
+fn large_xattrs_count_as_the_space_that_they_take_and_small_ones_are_free() {
+    let (machine, mount) = volume_with("class.small.limit_space = '1MiB'");
+    create(&mount, "small", "/file").unwrap();
+    let set = |name: &str, len| {
+        let (of, name, existing) = (
+            Target::Path("/file".into()),
+            format!("user.{name}"),
+            Default::default(),
+        );
+        apply_as(
+            &mount,
+            "default",
+            Operation::SetXattr {
+                of,
+                name,
+                len,
+                seed: 0,
+                existing,
+            },
+        )
+    };
+    set("label", 400).unwrap();
+    assert_eq!(used(&mount, "small"), (0, 1));
+    ["a", "b"]
+        .into_iter()
+        .for_each(|name| set(name, 60_000).unwrap());
+    assert!(is_over_quota(set("c", 60_000)) && used(&mount, "small").0 > 900 << 10);
+    set("a", 1).unwrap();
+    set("c", 60_000).unwrap();
+    let before = used(&mount, "small");
+    mount.close().unwrap();
+    assert_clean(machine.as_devices());
+    let mount = machine.mount().unwrap();
+    assert_eq!(used(&mount, "small"), before);
+    assert_no_leak(&machine, mount);
+}
+
+#[test]
 fn limits_nest_and_one_line_gives_each_user_a_quota() {
     let classes = "class.all.limit_space = '5MiB'
         class.people = { parent = 'all', limit_files = 5, each = { by = 'user', limit_space = '2MiB', limit_files = 3 } }
