@@ -52,13 +52,33 @@ tests:
       - {series: 'qosfs_space_size_bytes{mount="/well"}', values: '1e11+0x70'}
       - {series: 'qosfs_space_size_bytes{mount="/ill"}', values: '1e11+0x70'}
       - {series: 'qosfs_space_available_bytes{mount="/well"}', values: '11e9+0x70'}
-      - {series: 'qosfs_space_available_bytes{mount="/ill"}', values: '9e9+0x70'}
+      - {series: 'qosfs_space_available_bytes{mount="/ill"}', values: '14e9+0x70'}
+      - {series: 'qosfs_space_kept_bytes{mount="/well"}', values: '0+0x70'}
+      - {series: 'qosfs_space_kept_bytes{mount="/ill"}', values: '5e9+0x70'}
     alert_rule_test:
       - eval_time: 70m
         alertname: QosfsLittleSpace
         exp_alerts:
           - exp_labels: {severity: warning, mount: /ill}
             exp_annotations: {summary: "/ill has less than 10% free."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'qosfs_class_space_used_bytes{mount="/well",class="a"}', values: '94+0x70'}
+      - {series: 'qosfs_class_space_limit_bytes{mount="/well",class="a"}', values: '100+0x70'}
+      - {series: 'qosfs_class_files{mount="/well",class="a"}', values: '1000+0x70'}
+      - {series: 'qosfs_class_space_used_bytes{mount="/ill",class="a"}', values: '96+0x70'}
+      - {series: 'qosfs_class_space_limit_bytes{mount="/ill",class="a"}', values: '100+0x70'}
+      - {series: 'qosfs_class_files{mount="/ill",class="b"}', values: '96+0x70'}
+      - {series: 'qosfs_class_files_limit{mount="/ill",class="b"}', values: '100+0x70'}
+    alert_rule_test:
+      - eval_time: 70m
+        alertname: QosfsNearLimit
+        exp_alerts:
+          - exp_labels: {severity: warning, mount: /ill, class: a}
+            exp_annotations: {summary: "Class a on /ill is near its limit of space or files."}
+          - exp_labels: {severity: warning, mount: /ill, class: b}
+            exp_annotations: {summary: "Class b on /ill is near its limit of space or files."}
 
   - interval: 1m
     input_series:

@@ -30,11 +30,20 @@ groups:
           summary: "{{ $labels.mount }} was mounted within the hour, and gives no metrics now."
 
       - alert: QosfsLittleSpace
-        expr: qosfs_space_available_bytes < qosfs_space_size_bytes / 10
+        expr: qosfs_space_available_bytes - qosfs_space_kept_bytes < qosfs_space_size_bytes / 10
         for: 10m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.mount }} has less than 10% free."
+
+      - alert: QosfsNearLimit
+        expr: >
+          qosfs_class_space_used_bytes >= 0.95 * qosfs_class_space_limit_bytes
+          or qosfs_class_files >= 0.95 * qosfs_class_files_limit
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Class {{ $labels.class }} on {{ $labels.mount }} is near its limit of space or files."
 
       - alert: QosfsDeviceErrors
         expr: qosfs_device_errors_total > 0
