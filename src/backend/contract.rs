@@ -26,7 +26,7 @@ use super::inode::{Entry, InodeId, Kind, Metadata, Owner};
 use super::space::Statfs;
 use super::time::Atime;
 use crate::qos::Direction;
-use crate::stats::Snapshot;
+use crate::stats::Readout;
 use crate::throttle::Pass;
 
 /// The future of a call. Any thread may go on with it.
@@ -259,9 +259,9 @@ pub trait Backend: Clone + Send + Sync + 'static {
     /// For the file system that has the inode `id`, as far as the class of `pass` may use it.
     fn statfs(&self, pass: &Pass, id: InodeId) -> impl Eventually<Statfs>;
 
-    /// The governor's snapshot, with what the backend knows of its devices and its space. It waits
+    /// The governor's readout, with what the backend knows of its devices and its space. It waits
     /// for no I/O, so that the stats can be read while a device is stalled.
-    fn snapshot(&self) -> Snapshot;
+    fn readout(&self) -> Readout;
 
     // Files of another file system. A backend that is not foreign needs none of these.
 

@@ -11,7 +11,7 @@ use super::applied_rules::AppliedRules;
 use super::facts::Facts;
 use super::{Caller, CallerIdentity, Classifier, RECENT_FOR};
 use crate::config::printable;
-use crate::stats::{ProcessSnapshot, Snapshot};
+use crate::stats::{ProcessReadout, Readout};
 
 const BUSIEST_PER_CLASS: usize = 5;
 const MAX_CLASSES_USED: usize = 64;
@@ -78,7 +78,7 @@ impl Classifier {
     }
 
     /// Fills in each class's busiest processes, of those that the viewer may see.
-    pub fn add_processes(&self, snapshot: &mut Snapshot, viewer_uid: u32) {
+    pub fn add_processes(&self, readout: &mut Readout, viewer_uid: u32) {
         let now = self.runtime.now();
         let (threads, names) = (self.threads(), self.placer.governor.class_names());
         let mut processes = BTreeMap::new();
@@ -91,7 +91,7 @@ impl Classifier {
             } = *thread.facts;
             for (class, rate) in thread.activity.rates(now) {
                 let key = (names.get(&class), pid, uid);
-                let process = processes.entry(key).or_insert_with(|| ProcessSnapshot {
+                let process = processes.entry(key).or_insert_with(|| ProcessReadout {
                     pid,
                     uid,
                     name: printable(name.as_deref().unwrap_or(b"?")),
@@ -103,7 +103,7 @@ impl Classifier {
         let mut processes: Vec<_> = processes.into_iter().collect();
         processes.sort_by_key(|(_, process)| Reverse(process.bytes_per_second));
         for ((class, ..), process) in processes {
-            let class = class.and_then(|class| snapshot.classes.get_mut(class));
+            let class = class.and_then(|class| readout.classes.get_mut(class));
             if let Some(class) = class.filter(|class| class.processes.len() < BUSIEST_PER_CLASS) {
                 class.processes.push(process);
             }

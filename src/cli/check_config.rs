@@ -6,7 +6,7 @@ use crate::config::{
     format_rate, format_size,
 };
 use crate::qos::Ledger;
-use crate::stats::{Columns, Snapshot, Stats, format_percentage};
+use crate::stats::{Columns, Readout, Stats, format_percentage};
 
 const MOST_RULES: usize = 30;
 
@@ -81,7 +81,7 @@ fn settings(config: &Config) -> String {
 
 /// Also says whether some classes have no line of their own.
 fn classes(config: &Config, complete: bool) -> (Columns, bool) {
-    let idle = Snapshot::take(&Stats::default(), config, 0, Vec::new(), None);
+    let idle = Readout::take(&Stats::default(), config, 0, Vec::new(), None);
     let by_name: HashMap<_, _> = config
         .classes
         .iter()

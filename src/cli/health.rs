@@ -28,9 +28,9 @@ pub struct Args {
 
 pub fn run(Args { timeout, directory }: Args) -> ExitCode {
     let (sender, answer) = mpsc::channel();
-    std::thread::spawn(move || drop(sender.send(super::stats::snapshot(&directory))));
+    std::thread::spawn(move || drop(sender.send(super::stats::readout(&directory))));
     let (condition, line) = match answer.recv_timeout(Duration::from_nanos(timeout)) {
-        Ok(Ok(snapshot)) => snapshot.health(VERSION),
+        Ok(Ok(readout)) => readout.health(VERSION),
         Ok(Err(error)) if error.is::<DeadDaemon>() => (Condition::Critical, format!("{error:#}")),
         Ok(Err(error)) => (Condition::Unknown, format!("{error:#}")),
         Err(_) => {

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 
 use crate::daemon::control::open_pseudo_file;
-use crate::stats::Snapshot;
+use crate::stats::Readout;
 
 /// Show what each class and device has done since the mount
 ///
@@ -26,12 +26,12 @@ pub struct Args {
 pub fn run(args: Args) -> anyhow::Result<()> {
     super::print(&match (args.json, args.all) {
         (true, _) => read(&args.directory, "stats.json")?,
-        (false, true) => snapshot(&args.directory)?.table(true),
+        (false, true) => readout(&args.directory)?.table(true),
         (false, false) => read(&args.directory, "stats")?,
     })
 }
 
-pub fn snapshot(directory: &Path) -> anyhow::Result<Snapshot> {
+pub fn readout(directory: &Path) -> anyhow::Result<Readout> {
     let json = read(directory, "stats.json")?;
     serde_json::from_str(&json).context("the stats are not those of a qosfs daemon")
 }

@@ -17,7 +17,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let stats = super::stats::snapshot(&args.directory)?;
+    let stats = super::stats::readout(&args.directory)?;
     ensure!(
         stats.over.is_none(),
         "that command needs a qosfs volume, and this mount serves a directory; use the quotas of its own file system"

@@ -7,7 +7,7 @@ use nix::unistd::{User, geteuid, getgrouplist};
 use crate::classify::Inquiry;
 use crate::config::{printable, suggestion};
 use crate::daemon::control::{self, Request};
-use crate::stats::Snapshot;
+use crate::stats::Readout;
 
 /// Say what a user, a process or a class has waited for in the last seconds, and what would help
 ///
@@ -43,17 +43,17 @@ pub fn run(args: Args) -> Result<()> {
             (format!("User {name}"), Some(classes_of(inquiry)?))
         }
     };
-    let snapshot = super::stats::snapshot(&args.directory)?;
+    let readout = super::stats::readout(&args.directory)?;
     let classes = match classes {
         Some(classes) => classes,
-        None => with_descendants(&snapshot, args.class.as_deref().unwrap_or_default())?,
+        None => with_descendants(&readout, args.class.as_deref().unwrap_or_default())?,
     };
-    let class = snapshot
+    let class = readout
         .most_delayed(&classes)
         .context("the daemon named no class")?;
     let mut others = classes
         .iter()
-        .filter(|other| *other != class && snapshot.was_busy(other));
+        .filter(|other| *other != class && readout.was_busy(other));
     let opening = match (&args.class, others.next()) {
         (Some(asked), _) if asked == class => format!("This is about {subject}."),
         (Some(_), _) => format!("In {subject}, the child that waited most is `{class}`."),
@@ -62,7 +62,7 @@ pub fn run(args: Args) -> Result<()> {
             format!("{subject} is in class `{class}`, and waited less in `{other}`.")
         }
     };
-    let sentences = snapshot.why(class, &args.directory.to_string_lossy());
+    let sentences = readout.why(class, &args.directory.to_string_lossy());
     super::print(&format!(
         "{}\n{}\n",
         printable(opening),
@@ -108,13 +108,13 @@ fn user(word: &str) -> Result<(String, Inquiry)> {
 }
 
 /// An automatic child that is idle is not in the stats, and is no mistake.
-fn with_descendants(snapshot: &Snapshot, name: &str) -> Result<Vec<String>> {
+fn with_descendants(readout: &Readout, name: &str) -> Result<Vec<String>> {
     let parent = name
         .rsplit_once('/')
-        .and_then(|(parent, _)| snapshot.classes.get(parent));
-    if !snapshot.classes.contains_key(name) && parent.is_none_or(|parent| parent.each.is_none()) {
-        let hint = suggestion(name, snapshot.classes.keys().map(String::as_str));
+        .and_then(|(parent, _)| readout.classes.get(parent));
+    if !readout.classes.contains_key(name) && parent.is_none_or(|parent| parent.each.is_none()) {
+        let hint = suggestion(name, readout.classes.keys().map(String::as_str));
         bail!("there is no class `{}`; {hint}", printable(name));
     }
-    Ok(snapshot.class_and_descendants(name))
+    Ok(readout.class_and_descendants(name))
 }

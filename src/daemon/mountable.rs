@@ -4,14 +4,14 @@ use nix::mount::MsFlags;
 
 use crate::backend::{Backend, Eventually};
 use crate::fs::FileSystem;
-use crate::stats::DeviceSnapshot;
+use crate::stats::DeviceReadout;
 
 pub trait Mountable: Backend {
     /// For the commands that only a volume has, such as `scrub` and `device add`.
     fn volume(&self) -> Option<&FileSystem>;
 
     /// What the files are on, with the traffic so far. It waits for no I/O.
-    fn devices(&self) -> Vec<DeviceSnapshot>;
+    fn devices(&self) -> Vec<DeviceReadout>;
 
     /// The flags that the mount has to keep, so that it allows no more than the one below it.
     fn required_flags(&self) -> Option<MsFlags> {

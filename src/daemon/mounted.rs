@@ -18,7 +18,7 @@ use crate::config::Config;
 use crate::fuse::{Server, Setup};
 use crate::governor::Governor;
 use crate::runtime::on_own_thread;
-use crate::stats::EventSnapshot;
+use crate::stats::EventReadout;
 
 pub struct Mounted<B: Mountable> {
     pub server: Arc<Server<B>>,
@@ -113,13 +113,13 @@ impl<B: Mountable> Mounted<B> {
     }
 
     /// Something that has just ended, with an `error` or without.
-    pub fn event(&self, error: Option<String>) -> EventSnapshot {
+    pub fn event(&self, error: Option<String>) -> EventReadout {
         let now = self
             .server
             .runtime()
             .wall_clock()
             .duration_since(UNIX_EPOCH);
-        EventSnapshot {
+        EventReadout {
             unix_seconds: now.unwrap_or_default().as_secs(),
             successful: error.is_none(),
             error,

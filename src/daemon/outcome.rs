@@ -17,7 +17,7 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 use super::mount_table::MountEntry;
 use super::own_proc;
 use crate::runtime::{MILLISECOND, Nanos, Runtime};
-use crate::stats::DeviceSnapshot;
+use crate::stats::DeviceReadout;
 
 const DURABLE: &str = "durable";
 const PROGRESS_PERIOD: Nanos = 100 * MILLISECOND;
@@ -39,7 +39,7 @@ impl Announcer {
     pub async fn showing_progress<T>(
         &self,
         runtime: &Runtime,
-        devices: impl Fn() -> Vec<DeviceSnapshot>,
+        devices: impl Fn() -> Vec<DeviceReadout>,
         flush: impl Future<Output = T>,
     ) -> T {
         let show = async {

@@ -16,7 +16,7 @@ use crate::directory::{Directory, Options, Source};
 use crate::fs::FileSystem;
 use crate::governor::Governor;
 use crate::runtime::{Nanos, SECOND};
-use crate::stats::DeviceSnapshot;
+use crate::stats::DeviceReadout;
 use crate::throttle::Pass;
 
 const USUAL_RECHECK: Nanos = SECOND;
@@ -46,7 +46,7 @@ impl Mountable for Directory {
         None
     }
 
-    fn devices(&self) -> Vec<DeviceSnapshot> {
+    fn devices(&self) -> Vec<DeviceReadout> {
         vec![self.device()]
     }
 

@@ -11,7 +11,7 @@ use crate::device::{self, Access, Device};
 use crate::fs::{self, FileSystem, FormatOptions};
 use crate::governor::Governor;
 use crate::runtime::Runtime;
-use crate::stats::DeviceSnapshot;
+use crate::stats::DeviceReadout;
 use crate::store::{self, Store};
 
 /// A volume of which any device exists is never formatted.
@@ -95,7 +95,7 @@ impl Mountable for FileSystem {
         Some(self)
     }
 
-    fn devices(&self) -> Vec<DeviceSnapshot> {
+    fn devices(&self) -> Vec<DeviceReadout> {
         self.store().devices()
     }
 

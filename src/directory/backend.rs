@@ -35,7 +35,7 @@ use crate::config::ClassId;
 use crate::governor::Governor;
 use crate::qos::Direction;
 use crate::runtime::Nanos;
-use crate::stats::{DeviceSnapshot, Snapshot};
+use crate::stats::{DeviceReadout, Readout};
 use crate::throttle::Pass;
 
 #[derive(Clone)]
@@ -119,7 +119,7 @@ impl Directory {
         self.0.core.nodes.restrictions_in_use()
     }
 
-    pub fn device(&self) -> DeviceSnapshot {
+    pub fn device(&self) -> DeviceReadout {
         self.0.report.device()
     }
 
@@ -374,8 +374,8 @@ impl Backend for Directory {
         attributes::statfs(&self.0.core, pass, self.inode(pass, id).await?.node).await
     }
 
-    fn snapshot(&self) -> Snapshot {
-        self.0.report.snapshot()
+    fn readout(&self) -> Readout {
+        self.0.report.readout()
     }
 
     fn foreign(&self) -> Option<Foreign> {

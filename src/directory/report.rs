@@ -13,7 +13,7 @@ use super::core::Core;
 use crate::backend::{Result, Statfs};
 use crate::config::ClassId;
 use crate::runtime::{MILLISECOND, Nanos, SECOND};
-use crate::stats::{DeviceSnapshot, Snapshot, SpaceSnapshot, seconds};
+use crate::stats::{DeviceReadout, Readout, SpaceReadout, seconds};
 use crate::throttle::Pass;
 
 /// All classes get the answers, so none of them may hold a question up with its debt.
@@ -91,10 +91,10 @@ impl Report {
         answer
     }
 
-    pub fn device(&self) -> DeviceSnapshot {
+    pub fn device(&self) -> DeviceReadout {
         let (calls, space) = (&self.core.calls, self.space());
         let (traffic, longest) = (calls.dispatcher.traffic(), calls.threads.longest_call());
-        DeviceSnapshot {
+        DeviceReadout {
             path: calls.dispatcher.device().name().to_owned(),
             size_bytes: space.size_bytes,
             used_bytes: space.used_bytes,
@@ -111,20 +111,20 @@ impl Report {
         }
     }
 
-    pub fn snapshot(&self) -> Snapshot {
+    pub fn readout(&self) -> Readout {
         let (device, space) = (self.device(), self.space());
-        Snapshot {
+        Readout {
             over: Some(device.path.clone()),
             // Some file systems tell no size.
             space: (space.size_bytes > 0).then_some(space),
-            ..self.core.calls.governor.snapshot(vec![device], None)
+            ..self.core.calls.governor.readout(vec![device], None)
         }
     }
 
-    fn space(&self) -> SpaceSnapshot {
+    fn space(&self) -> SpaceReadout {
         let space = *self.space.lock();
         let bytes = |blocks: u64| blocks.saturating_mul(space.block_bytes.into());
-        SpaceSnapshot {
+        SpaceReadout {
             size_bytes: bytes(space.blocks),
             used_bytes: bytes(space.blocks.saturating_sub(space.free_blocks)),
             available_bytes: bytes(space.available_blocks),

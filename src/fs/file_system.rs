@@ -20,7 +20,7 @@ use crate::backend::{
 };
 use crate::config::Target;
 use crate::qos::Direction;
-use crate::stats::Snapshot;
+use crate::stats::Readout;
 use crate::store::{Payload, Store, Watcher};
 use crate::throttle::Pass;
 
@@ -270,8 +270,8 @@ impl Backend for FileSystem {
         Ok(self.store().statfs(pass.class))
     }
 
-    fn snapshot(&self) -> Snapshot {
-        self.store().snapshot()
+    fn readout(&self) -> Readout {
+        self.store().readout()
     }
 
     fn poll(&self) -> bool {

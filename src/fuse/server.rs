@@ -27,7 +27,7 @@ use crate::backend::{Atime, Backend, InodeId, Owner};
 use crate::classify::Classifier;
 use crate::governor::Governor;
 use crate::runtime::{MILLISECOND, Nanos, Runtime};
-use crate::stats::{DaemonSnapshot, Snapshot};
+use crate::stats::{DaemonReadout, Readout};
 
 /// What the daemon has found out about the mount and the machine.
 pub struct Setup {
@@ -53,7 +53,7 @@ pub struct Server<B: Backend> {
     pub classifier: Arc<Classifier>,
     pub mappings: Mappings<B>,
     /// The daemon notes here what the stats are to say of it.
-    pub history: Mutex<DaemonSnapshot>,
+    pub history: Mutex<DaemonReadout>,
     pub(super) known: Arc<KnownInodes<B::Inode>>,
     pub(super) files: OpenFiles<B>,
     pub(super) listings: Listings<B>,
@@ -139,11 +139,11 @@ impl<B: Backend> Server<B> {
     }
 
     /// The stats, as far as the user `uid` may see them.
-    pub(super) fn snapshot(&self, uid: u32) -> Snapshot {
-        let mut snapshot = self.backend.snapshot();
-        self.classifier.add_processes(&mut snapshot, uid);
-        snapshot.daemon = self.history.lock().clone();
-        let daemon = &mut snapshot.daemon;
+    pub(super) fn readout(&self, uid: u32) -> Readout {
+        let mut readout = self.backend.readout();
+        self.classifier.add_processes(&mut readout, uid);
+        readout.daemon = self.history.lock().clone();
+        let daemon = &mut readout.daemon;
         // The kernel marks the link, so this need not touch the file system that has the binary.
         let is_replaced = |path: PathBuf| path.as_os_str().as_bytes().ends_with(b" (deleted)");
         daemon.binary_replaced = std::env::current_exe().is_ok_and(is_replaced);
@@ -152,7 +152,7 @@ impl<B: Backend> Server<B> {
             let events = daemon.last_reload.iter_mut().chain(&mut daemon.last_scrub);
             events.for_each(|event| event.error = None);
         }
-        snapshot
+        readout
     }
 
     pub fn set_atime(&self, files: Atime, directories: Atime) {

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::family::Family;
 use crate::config::{ClassId, Config, Member};
 use crate::runtime::Nanos;
-use crate::stats::{ClassSnapshot, Snapshot, Stats, Totals};
+use crate::stats::{ClassReadout, Readout, Stats, Totals};
 
 pub struct Children {
     stats: Arc<Stats>,
@@ -136,7 +136,7 @@ impl Children {
     }
 
     /// Adds the live children, and what the dropped ones did.
-    pub fn report(&self, now: Nanos, snapshot: &mut Snapshot) {
+    pub fn report(&self, now: Nanos, readout: &mut Readout) {
         let _counting = self.counting.lock();
         let (config, live) = self.live();
         let mut unlisted: BTreeMap<_, _> = (self.state.lock().families.iter())
@@ -146,14 +146,14 @@ impl Children {
             if !is_listed {
                 *unlisted.entry(config.family(id)).or_default() += self.stats.class(id).counts();
             }
-            let child = ClassSnapshot {
+            let child = ClassReadout {
                 is_unlisted: !is_listed,
-                ..ClassSnapshot::take(&self.stats, id, &config, now)
+                ..ClassReadout::take(&self.stats, id, &config, now)
             };
-            snapshot.classes.insert(name, child);
+            readout.classes.insert(name, child);
         }
         for (parent, family) in &self.state.lock().families {
-            let class = snapshot.classes.get_mut(&config.class(*parent).name);
+            let class = readout.classes.get_mut(&config.class(*parent).name);
             if let Some(each) = class.and_then(|class| class.each.as_mut()) {
                 (each.children, each.full) = (family.live().count(), family.is_full(now));
                 [each.dropped, each.unlisted] = [family.dropped, unlisted[parent]].map(Totals::of);

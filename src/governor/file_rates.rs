@@ -22,7 +22,7 @@ use crate::config::{Admission, ClassId, Config, format_rate, printable};
 use crate::device::Profile;
 use crate::qos::{Attainment, Direction, Ledger, bytes_covered, span, tightest_limit};
 use crate::runtime::{Nanos, Runtime, SECOND};
-use crate::stats::{ReservationSnapshot, Snapshot};
+use crate::stats::{Readout, ReservationReadout};
 use crate::throttle::Pass;
 
 /// How often a rate that was refused is put to admission again, while its file is in use.
@@ -179,25 +179,20 @@ impl BookedFiles {
     }
 
     /// Adds the capacity, what is booked of it, and a row for each rate, admitted or not.
-    pub fn report(
-        &mut self,
-        now: Nanos,
-        names: &HashMap<ClassId, String>,
-        snapshot: &mut Snapshot,
-    ) {
+    pub fn report(&mut self, now: Nanos, names: &HashMap<ClassId, String>, readout: &mut Readout) {
         let ledger = Ledger {
             config: &self.config,
             profile: self.profile,
             files: &self.booked(),
         };
-        snapshot.capacity_bytes_per_second = ledger.capacity();
-        snapshot.booked_bytes_per_second = ledger.booked();
+        readout.capacity_bytes_per_second = ledger.capacity();
+        readout.booked_bytes_per_second = ledger.booked();
         for (rated, booked) in self.files.iter_mut().take(MAX_LISTED_FILES) {
             let key = match rated.direction {
                 Direction::Read => "read_rate",
                 Direction::Write => "write_rate",
             };
-            snapshot.reservations.push(ReservationSnapshot {
+            readout.reservations.push(ReservationReadout {
                 class: names.get(&rated.class).cloned().unwrap_or_default(),
                 key: key.to_owned(),
                 per_second: rated.bytes_per_second,

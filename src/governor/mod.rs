@@ -10,7 +10,7 @@
 //!    [booked](Governor::book_rate) before that.
 //! 3. It has its background work [paced](Governor::pace) by the same limits, and charges the dirty
 //!    data that it keeps at the watermark of the [throttle](Governor::throttle).
-//! 4. It adds what it knows of its devices to a [snapshot](Governor::snapshot).
+//! 4. It adds what it knows of its devices to a [readout](Governor::readout).
 
 mod call;
 mod changes;
@@ -46,7 +46,7 @@ use crate::device::Device;
 use crate::dispatch::Dispatcher;
 use crate::qos::{Direction, Scheduling};
 use crate::runtime::{Runtime, Task};
-use crate::stats::{ClassCounters, DeviceSnapshot, Snapshot, Stats};
+use crate::stats::{ClassCounters, DeviceReadout, Readout, Stats};
 use crate::throttle::{Abandoned, Pass, Throttle};
 
 pub struct Governor {
@@ -242,16 +242,16 @@ impl Governor {
     }
 
     /// How the classes fare on `devices`. `failure` is why the backend turned read-only, if it has.
-    pub fn snapshot(&self, devices: Vec<DeviceSnapshot>, failure: Option<String>) -> Snapshot {
+    pub fn readout(&self, devices: Vec<DeviceReadout>, failure: Option<String>) -> Readout {
         let (config, now) = (self.config(), self.runtime.now());
-        let mut snapshot = Snapshot::take(&self.stats, &config, now, devices, failure);
-        self.children.report(now, &mut snapshot);
-        self.reservations.report(&mut snapshot);
-        self.orders().report(now, &mut snapshot);
+        let mut readout = Readout::take(&self.stats, &config, now, devices, failure);
+        self.children.report(now, &mut readout);
+        self.reservations.report(&mut readout);
+        self.orders().report(now, &mut readout);
         let names = self.children.names();
-        self.file_rates.lock().report(now, &names, &mut snapshot);
-        schedulers::report(&self.scheduling, &config, now, &mut snapshot);
-        snapshot
+        self.file_rates.lock().report(now, &names, &mut readout);
+        schedulers::report(&self.scheduling, &config, now, &mut readout);
+        readout
     }
 
     fn orders(&self) -> Arc<Orders> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::config::{Config, Override, Target, printable};
 use crate::runtime::Nanos;
-use crate::stats::{OverrideSnapshot, Snapshot, seconds};
+use crate::stats::{OverrideReadout, Readout, seconds};
 
 const MAX_OVERRIDES: usize = 10_000;
 
@@ -108,21 +108,21 @@ impl Orders {
     }
 
     /// Marks the overrides in the rows of their classes and reservations.
-    pub fn report(&self, now: Nanos, snapshot: &mut Snapshot) {
+    pub fn report(&self, now: Nanos, readout: &mut Readout) {
         for change in &self.overrides {
             let name = self.class_file.name_of(&change.class);
             let expires_in_seconds = change
                 .expires_at
                 .map(|end| seconds(end.saturating_sub(now)));
-            if let Some(class) = snapshot.classes.get_mut(name) {
+            if let Some(class) = readout.classes.get_mut(name) {
                 let value = change.value.clone();
-                let row = OverrideSnapshot {
+                let row = OverrideReadout {
                     value,
                     expires_in_seconds,
                 };
                 class.overrides.insert(change.key.clone(), row);
             }
-            let mut rows = snapshot.reservations.iter_mut();
+            let mut rows = readout.reservations.iter_mut();
             if let Some(row) = rows.find(|row| row.class == name && row.key == change.key) {
                 row.expires_in_seconds = expires_in_seconds;
             }

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use crate::config::{ClassId, Config};
 use crate::qos::{Attainment, Direction, Promise, lineage};
 use crate::runtime::{Nanos, Runtime};
-use crate::stats::{ReservationSnapshot, Snapshot, seconds};
+use crate::stats::{Readout, ReservationReadout, seconds};
 
 /// The classes in force, and how each of their rates is being kept.
 #[derive(Default)]
@@ -79,10 +79,10 @@ impl Reservations {
     }
 
     /// Adds a row for each reserved rate.
-    pub fn report(&self, snapshot: &mut Snapshot) {
+    pub fn report(&self, readout: &mut Readout) {
         let (state, now) = (&mut *self.state.lock(), self.runtime.now());
         for (promise, attainment) in &mut state.promises {
-            snapshot.reservations.push(ReservationSnapshot {
+            readout.reservations.push(ReservationReadout {
                 class: state.in_force.class(promise.class).name.clone(),
                 key: promise.key(),
                 per_second: promise.per_second,
@@ -115,12 +115,12 @@ impl Drop for ClassAttendance<'_> {
 }
 
 /// The part of a row of the stats that says how a rate is being kept.
-pub fn row_of(attainment: &mut Attainment, now: Nanos, is_admitted: bool) -> ReservationSnapshot {
+pub fn row_of(attainment: &mut Attainment, now: Nanos, is_admitted: bool) -> ReservationReadout {
     attainment.advance(now);
-    ReservationSnapshot {
+    ReservationReadout {
         admitted: is_admitted,
         met: is_admitted && !attainment.is_missed,
         missed_seconds: seconds(attainment.missed),
-        ..ReservationSnapshot::default()
+        ..ReservationReadout::default()
     }
 }

@@ -6,7 +6,7 @@ use crate::config::{Config, PolicyKind};
 use crate::dispatch::Dispatcher;
 use crate::qos::Scheduling;
 use crate::runtime::Nanos;
-use crate::stats::Snapshot;
+use crate::stats::Readout;
 
 #[derive(Default)]
 pub struct Schedulers {
@@ -47,10 +47,10 @@ impl Schedulers {
 }
 
 /// Adds the figures that only some policies have.
-pub fn report(scheduling: &Scheduling, config: &Config, now: Nanos, snapshot: &mut Snapshot) {
+pub fn report(scheduling: &Scheduling, config: &Config, now: Nanos, readout: &mut Readout) {
     match config.scheduler.policy {
-        PolicyKind::Obis => snapshot.mode = Some(scheduling.obis_mode(now).to_owned()),
-        PolicyKind::Htb => snapshot.root_bytes_per_second = Some(scheduling.htb_bytes_per_second()),
+        PolicyKind::Obis => readout.mode = Some(scheduling.obis_mode(now).to_owned()),
+        PolicyKind::Htb => readout.root_bytes_per_second = Some(scheduling.htb_bytes_per_second()),
         _ => {}
     }
 }

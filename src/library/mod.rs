@@ -119,7 +119,7 @@ impl Volume {
 
     /// What a mount shows in `.qosfs/stats.json`.
     pub fn stats_json(&self) -> String {
-        self.fs.store().snapshot().json()
+        self.fs.store().readout().json()
     }
 
     /// Makes everything written so far durable.

@@ -144,7 +144,7 @@ fn data_that_was_synced_before_a_crash_is_unharmed_and_the_profile_is_kept() {
                 .await;
             assert!(read.unwrap() == content(index));
         }
-        let capacity = store.snapshot().capacity_bytes_per_second;
+        let capacity = store.readout().capacity_bytes_per_second;
         assert_eq!(capacity, Some(measured.volume.capacity_bytes_per_second));
     });
 }

@@ -2,13 +2,15 @@
 
 use super::{Direction, Tag, Urgency};
 use crate::config::ClassId;
-use crate::runtime::Nanos;
+use crate::runtime::{Nanos, SECOND};
 
 /// Merging stops at this size. The scheduler never splits, so callers keep requests within it too.
 pub const MAX_TRANSFER_BYTES: u64 = 1 << 20;
 
 /// Up to this size, a request's latency is mostly the time that it waits.
 const SMALL_BYTES: u64 = 64 << 10;
+/// For this long after an impatient request, another is expected, and the device is kept ready for it.
+pub(super) const IMPATIENCE_MEMORY: Nanos = 2 * SECOND;
 
 /// Chosen by the caller, and unique among its unfinished requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

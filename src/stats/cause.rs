@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::snapshot::ClassSnapshot;
+use super::readout::ClassReadout;
 use super::totals::{Totals, Waits};
 
 /// The part of a span that requests must wait, in sum, for that to be worth a word.
@@ -52,7 +52,7 @@ impl Waits {
     }
 }
 
-impl ClassSnapshot {
+impl ClassReadout {
     /// What it waits for most, if it did `done` in the last `seconds` while the other classes took
     /// `others_load` of a device. A class that has slow calls or queued ones always has a cause.
     pub(crate) fn cause(&self, done: &Totals, seconds: f64, others_load: f64) -> Option<Cause> {

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::snapshot::{EventSnapshot, Snapshot};
+use super::readout::{EventReadout, Readout};
 use super::words::{format_percentage, format_seconds};
 use crate::config::{format_size, printable};
 
@@ -34,7 +34,7 @@ impl fmt::Display for Condition {
     }
 }
 
-impl Snapshot {
+impl Readout {
     /// The condition, and one line with the worst findings first.
     pub(crate) fn health(&self, installed_version: &str) -> (Condition, String) {
         let (critical, warnings) = (self.critical_findings(), self.warnings(installed_version));
@@ -84,7 +84,7 @@ impl Snapshot {
         warnings.extend(first_few(missed.map(|it| {
             format!("class `{}` misses its reservation `{}`", it.class, it.key)
         })));
-        let failure = |what, event: &Option<EventSnapshot>| {
+        let failure = |what, event: &Option<EventReadout>| {
             let failed = event.as_ref().filter(|event| !event.successful)?;
             let cause = failed.error.as_ref().map(|cause| format!(" ({cause})"));
             Some(format!(

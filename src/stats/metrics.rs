@@ -1,4 +1,4 @@
-//! The snapshot in Prometheus's text format.
+//! The readout in Prometheus's text format.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -8,7 +8,7 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 
-use super::snapshot::{ClassSnapshot, DeviceSnapshot, ReservationSnapshot, Snapshot};
+use super::readout::{ClassReadout, DeviceReadout, Readout, ReservationReadout};
 use super::totals::Totals;
 use super::usage::ClassUsage;
 use crate::config::{counts_operations, printable};
@@ -23,7 +23,7 @@ type Metric<T> = (
 );
 
 #[rustfmt::skip]
-const VOLUME: &[Metric<Snapshot>] = &[
+const VOLUME: &[Metric<Readout>] = &[
     ("uptime_seconds", Gauge, "Time since the mount.", |volume| Some(volume.uptime_seconds)),
     ("read_only", Gauge, "1 if a failure has made the volume read-only.", |volume| Some(volume.read_only.is_some().into())),
     ("binary_replaced", Gauge, "1 if the daemon's binary has been replaced since it started.", |volume| Some(volume.daemon.binary_replaced.into())),
@@ -46,7 +46,7 @@ const VOLUME: &[Metric<Snapshot>] = &[
 ];
 
 #[rustfmt::skip]
-const CLASS: &[Metric<ClassSnapshot>] = &[
+const CLASS: &[Metric<ClassReadout>] = &[
     ("class_weight", Gauge, "Weight among the class's siblings.", |class| Some(class.weight.into())),
     ("class_overrides", Gauge, "Keys of the class that were set at run time.", |class| (!class.overrides.is_empty()).then_some(class.overrides.len() as f64)),
     ("class_children", Gauge, "Automatic children that the class has now.", |class| Some(class.each.as_ref()?.children as f64)),
@@ -77,7 +77,7 @@ const USAGE: &[Metric<ClassUsage>] = &[
 const MOST_UNNAMED_USAGE: usize = 50;
 
 #[rustfmt::skip]
-const DEVICE: &[Metric<DeviceSnapshot>] = &[
+const DEVICE: &[Metric<DeviceReadout>] = &[
     ("device_size_bytes", Gauge, "Size of the device.", |device| Some(device.size_bytes as f64)),
     ("device_used_bytes", Gauge, "Space on the device that is in use or set aside.", |device| Some(device.used_bytes as f64)),
     ("device_busy_seconds", Counter, "Time that the device spent on requests.", |device| Some(device.busy_seconds)),
@@ -88,7 +88,7 @@ const DEVICE: &[Metric<DeviceSnapshot>] = &[
 ];
 
 #[rustfmt::skip]
-const RESERVATION: &[Metric<ReservationSnapshot>] = &[
+const RESERVATION: &[Metric<ReservationReadout>] = &[
     ("reservation_bytes_per_second", Gauge, "A reserved rate in bytes.", |reserved| (!counts_operations(&reserved.key)).then_some(reserved.per_second as f64)),
     ("reservation_ops_per_second", Gauge, "A reserved rate in operations.", |reserved| counts_operations(&reserved.key).then_some(reserved.per_second as f64)),
     ("reservation_met", Gauge, "1 if the class gets what it has reserved, or asks for less.", |reserved| Some(reserved.met.into())),
@@ -108,7 +108,7 @@ struct Limit {
 
 type Labels = Vec<(&'static str, String)>;
 
-impl Snapshot {
+impl Readout {
     /// The contents of `metrics`. Every sample is labelled with the `mount` point, so that the
     /// files of several volumes can be collected side by side.
     pub fn metrics(&self, mount: &str) -> String {
@@ -125,11 +125,11 @@ impl Snapshot {
         let mut sums: BTreeMap<_, _> = (self.classes.iter())
             .filter_map(|(parent, class)| {
                 let each = class.each.as_ref()?;
-                let sum = ClassSnapshot {
+                let sum = ClassReadout {
                     weight: each.weight,
                     limits: each.limits.clone(),
                     totals: each.unlisted,
-                    ..ClassSnapshot::default()
+                    ..ClassReadout::default()
                 };
                 Some((parent, sum))
             })
@@ -150,7 +150,7 @@ impl Snapshot {
 }
 
 #[derive(Debug)]
-struct Samples(Snapshot);
+struct Samples(Readout);
 
 impl Collector for Samples {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {

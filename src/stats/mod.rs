@@ -1,7 +1,7 @@
-//! What each class and device has done: live counters, a snapshot of them, its three forms, and what
+//! What each class and device has done: live counters, a readout of them, its three forms, and what
 //! can be concluded from it.
 //!
-//! A new figure takes a counter in `counters`, a field in `totals` or `snapshot`, a row in `metrics`,
+//! A new figure takes a counter in `counters`, a field in `totals` or `readout`, a row in `metrics`,
 //! and a line in docs/stats.md.
 
 mod cause;
@@ -10,8 +10,9 @@ mod counters;
 mod health;
 mod latency;
 mod metrics;
+mod readout;
 mod shares;
-mod snapshot;
+mod space;
 mod table;
 mod totals;
 mod tree;
@@ -23,7 +24,7 @@ pub use cause::Cause;
 pub use columns::Columns;
 pub use counters::*;
 pub use health::Condition;
-pub use snapshot::*;
+pub use readout::*;
 pub use totals::{Totals, seconds};
 pub use tree::interleave;
 pub use usage::{ClassUsage, SnapshotTotals, UNOWNED, UsageReport};

@@ -2,16 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use super::snapshot::{ClassSnapshot, Snapshot};
+use super::readout::{ClassReadout, Readout};
 use crate::config::DEFAULT_WEIGHT;
 
-impl Snapshot {
+impl Readout {
     /// The part of the device, from 0 to 1, that each busy class should get for its own requests,
     /// apart from its children's. A parent's own requests compete with its children as one more
     /// child would.
     pub(crate) fn target_shares(&self, is_busy: impl Fn(&str) -> bool) -> BTreeMap<&str, f64> {
         let busy = || self.classes.iter().filter(|(name, _)| is_busy(name));
-        let own_weight = |class: &ClassSnapshot| {
+        let own_weight = |class: &ClassReadout| {
             f64::from((class.each.as_ref()).map_or(DEFAULT_WEIGHT, |each| each.weight))
         };
         let contenders: BTreeMap<_, _> = busy().flat_map(|(name, _)| self.lineage(name)).collect();
@@ -22,7 +22,7 @@ impl Snapshot {
         for class in contenders.into_values() {
             *weight_below.entry(class.parent.as_deref()).or_default() += f64::from(class.weight);
         }
-        let level = |(_, class): (_, &ClassSnapshot)| {
+        let level = |(_, class): (_, &ClassReadout)| {
             f64::from(class.weight) / weight_below[&class.parent.as_deref()]
         };
         let share = |name, class| {

@@ -1,9 +1,9 @@
-//! The snapshot as tables for people.
+//! The readout as tables for people.
 
 use std::collections::BTreeMap;
 
 use super::columns::Columns;
-use super::snapshot::{ClassSnapshot, Latency, Snapshot};
+use super::readout::{ClassReadout, Latency, Readout};
 use super::tree::interleave;
 use super::words::{format_limits, format_percentage, format_seconds};
 use crate::config::{format_amount, format_rate, format_size, printable};
@@ -15,11 +15,11 @@ const MOST_NEAR_LIMITS: usize = 2;
 struct Row<'a> {
     label: String,
     /// `None` for a line that stands for many siblings.
-    class: Option<&'a ClassSnapshot>,
-    sum: ClassSnapshot,
+    class: Option<&'a ClassReadout>,
+    sum: ClassReadout,
 }
 
-impl Snapshot {
+impl Readout {
     /// The contents of `stats`. Unless it is `complete`, long lists of siblings are cut short.
     pub fn table(&self, complete: bool) -> String {
         let top = [vec![self.headline()], self.alarms()].concat();
@@ -42,8 +42,8 @@ impl Snapshot {
     }
 
     fn rows(&self, complete: bool) -> Vec<Row<'_>> {
-        let sums: BTreeMap<_, ClassSnapshot> =
-            self.with_children(|sum: &mut ClassSnapshot, _, class| {
+        let sums: BTreeMap<_, ClassReadout> =
+            self.with_children(|sum: &mut ClassReadout, _, class| {
                 sum.absorb(class, class.totals);
                 sum.totals += class
                     .each
@@ -54,7 +54,7 @@ impl Snapshot {
         let measures = |name: &&str| [sums[name].totals.device_seconds, sums[name].latency_ms.p99];
         let lines = self.outline(complete, |siblings| interleave(siblings, measures));
         let rows = lines.into_iter().map(|line| {
-            let mut sum = ClassSnapshot::default();
+            let mut sum = ClassReadout::default();
             line.classes
                 .iter()
                 .for_each(|name| sum.absorb(&sums[name], sums[name].totals));
@@ -142,7 +142,7 @@ impl Snapshot {
             "CLASS", ">WEIGHT", ">SHARE", ">DEVICE", ">READ", ">WRITTEN", ">READS", ">WRITES",
             ">DIRTY",
         ]);
-        let seconds = |class: &ClassSnapshot| {
+        let seconds = |class: &ClassReadout| {
             let dropped = class.each.as_ref().map(|each| each.dropped.device_seconds);
             class.totals.device_seconds + dropped.unwrap_or(0.0)
         };
@@ -235,7 +235,7 @@ impl Snapshot {
             let stored = class.map_or("-".into(), |class| format_size(class.fast_bytes));
             table.row([label.clone(), hit_ratio, stored]);
         }
-        let is_tiered = |class: &ClassSnapshot| class.hit_ratio.is_some() || class.fast_bytes > 0;
+        let is_tiered = |class: &ClassReadout| class.hit_ratio.is_some() || class.fast_bytes > 0;
         self.classes.values().any(is_tiered).then_some(table)
     }
 

@@ -1,8 +1,8 @@
-//! The classes of a snapshot as the tree that their parents make.
+//! The classes of a readout as the tree that their parents make.
 
 use std::collections::BTreeMap;
 
-use super::snapshot::{ClassSnapshot, Snapshot};
+use super::readout::{ClassReadout, Readout};
 
 /// Of a longer list of siblings, an outline shows half this many.
 const MOST_SIBLINGS: usize = 20;
@@ -15,11 +15,11 @@ pub struct Line<'a> {
     pub classes: Vec<&'a str>,
 }
 
-impl Snapshot {
+impl Readout {
     /// The class itself, then its parent, and so on up.
-    pub(crate) fn lineage(&self, name: &str) -> impl Iterator<Item = (&str, &ClassSnapshot)> {
+    pub(crate) fn lineage(&self, name: &str) -> impl Iterator<Item = (&str, &ClassReadout)> {
         let parent =
-            |(_, class): &(_, &ClassSnapshot)| self.classes.get_key_value(class.parent.as_ref()?);
+            |(_, class): &(_, &ClassReadout)| self.classes.get_key_value(class.parent.as_ref()?);
         std::iter::successors(self.classes.get_key_value(name), parent)
             .take(self.classes.len())
             .map(|(name, class)| (name.as_str(), class))
@@ -28,7 +28,7 @@ impl Snapshot {
     /// For each class, what `add` makes of the class and of all that are below it.
     pub(crate) fn with_children<T: Default>(
         &self,
-        add: impl Fn(&mut T, &str, &ClassSnapshot),
+        add: impl Fn(&mut T, &str, &ClassReadout),
     ) -> BTreeMap<&str, T> {
         let mut sums = BTreeMap::new();
         for (name, class) in &self.classes {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::cause::Cause;
-use super::snapshot::{ClassSnapshot, LimitSnapshot, Snapshot};
+use super::readout::{ClassReadout, LimitReadout, Readout};
 use super::totals::Totals;
 use super::words::{format_percentage, format_seconds};
 use crate::config::{
@@ -14,11 +14,11 @@ const MOST_RIVALS: usize = 3;
 /// With less than this part of the device's busy time, the other classes are not the trouble.
 const RIVALS_MATTER: f64 = 0.1;
 
-/// One class of a snapshot, with what all classes did lately.
+/// One class of a readout, with what all classes did lately.
 struct Inquiry<'a> {
-    snapshot: &'a Snapshot,
+    readout: &'a Readout,
     name: &'a str,
-    class: &'a ClassSnapshot,
+    class: &'a ClassReadout,
     /// For the commands that it suggests.
     directory: &'a str,
     done: Totals,
@@ -28,7 +28,7 @@ struct Inquiry<'a> {
     all_time: f64,
 }
 
-impl Snapshot {
+impl Readout {
     /// Of the `classes`, the one that is held back most, or else the busiest.
     pub(crate) fn most_delayed<'a>(&self, classes: &'a [String]) -> Option<&'a String> {
         let measures = |name: &&String| {
@@ -59,10 +59,10 @@ impl Snapshot {
             sentences.push("It has not used the volume lately.".to_owned());
             return sentences;
         };
-        let time = |class: &ClassSnapshot| class.lately().0.device_seconds;
+        let time = |class: &ClassReadout| class.lately().0.device_seconds;
         let seconds = self.classes.values().map(|class| class.lately().1);
         let inquiry = Inquiry {
-            snapshot: self,
+            readout: self,
             name,
             class,
             directory,
@@ -150,11 +150,11 @@ impl Inquiry<'_> {
     /// Who had the device: the largest of the branches beside the class's own, and the class.
     fn holders(&self) -> Option<String> {
         let lineage: Vec<_> = self
-            .snapshot
+            .readout
             .lineage(self.name)
             .map(|(name, _)| name)
             .collect();
-        let rival = |(name, class): (&String, &ClassSnapshot)| {
+        let rival = |(name, class): (&String, &ClassReadout)| {
             let is_beside = class
                 .parent
                 .as_deref()
@@ -165,7 +165,7 @@ impl Inquiry<'_> {
             };
             (is_beside && name != self.name && time > 0.0).then(|| (name.clone(), time))
         };
-        let mut rivals: Vec<_> = self.snapshot.classes.iter().filter_map(rival).collect();
+        let mut rivals: Vec<_> = self.readout.classes.iter().filter_map(rival).collect();
         rivals.sort_by(|a, b| b.1.total_cmp(&a.1));
         let rest = rivals.split_off(rivals.len().min(MOST_RIVALS));
         let part = |time| format_percentage(time, self.all_time);
@@ -190,15 +190,15 @@ impl Inquiry<'_> {
         })
     }
 
-    /// A snapshot has only the processes that its reader may see.
+    /// A readout has only the processes that its reader may see.
     fn busiest_process(&self, rival: &str) -> String {
-        let mut classes = self.snapshot.class_and_descendants(rival);
+        let mut classes = self.readout.class_and_descendants(rival);
         if classes.iter().any(|name| name == self.name) {
             classes.truncate(1);
         }
         let processes = classes
             .iter()
-            .flat_map(|name| &self.snapshot.classes[name].processes);
+            .flat_map(|name| &self.readout.classes[name].processes);
         let busiest = processes.max_by_key(|process| process.bytes_per_second);
         busiest.map_or(String::new(), |it| format!(" ({}[{}])", it.name, it.pid))
     }
@@ -209,9 +209,9 @@ impl Inquiry<'_> {
             .recent
             .as_ref()
             .and_then(|it| it.last_limit.as_ref());
-        let found = last.and_then(|LimitSnapshot { class, key }| {
+        let found = last.and_then(|LimitReadout { class, key }| {
             let name = class.as_deref().unwrap_or(self.name);
-            let class = self.snapshot.classes.get(name)?;
+            let class = self.readout.classes.get(name)?;
             let amount = match key.strip_prefix("each.") {
                 Some(key) => class.each.as_ref()?.limits.get(key),
                 None => class.limits.get(key),
@@ -244,7 +244,7 @@ impl Inquiry<'_> {
 
     fn is_in_each(&self, parent: &str, key: &str, amount: u64) -> bool {
         let each = self
-            .snapshot
+            .readout
             .classes
             .get(parent)
             .and_then(|it| it.each.as_ref());
@@ -253,14 +253,14 @@ impl Inquiry<'_> {
 
     /// The weight that matters is on the level at which the siblings took most.
     fn remedy_for_share(&self) -> String {
-        if self.snapshot.policy == "fifo" {
+        if self.readout.policy == "fifo" {
             return "The `policy` is `fifo`, which ignores weights; choose `fair` in the class file.".to_owned();
         }
-        let taken_by_siblings = |(name, class): &(&str, &ClassSnapshot)| {
+        let taken_by_siblings = |(name, class): &(&str, &ClassReadout)| {
             let above = class.parent.as_deref().and_then(|it| self.times.get(it));
             above.unwrap_or(&self.all_time) - self.times[name]
         };
-        let levels = self.snapshot.lineage(self.name);
+        let levels = self.readout.lineage(self.name);
         let (name, class) = (levels
             .max_by(|a, b| taken_by_siblings(a).total_cmp(&taken_by_siblings(b))))
         .expect("a class is in its own lineage");

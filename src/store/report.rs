@@ -5,14 +5,14 @@ use super::layout::version::Format;
 use super::pool::Disk;
 use super::services::Services;
 use crate::runtime::SECOND;
-use crate::stats::{DeviceSnapshot, Snapshot, SnapshotTotals, SpaceSnapshot};
+use crate::stats::{DeviceReadout, Readout, SnapshotTotals, SpaceReadout};
 
-pub fn snapshot(services: &Services) -> Snapshot {
+pub fn readout(services: &Services) -> Readout {
     let usage = services.budget.ceiling.usage();
     let env = &services.core.env;
-    Snapshot {
+    Readout {
         format: Some(env.format.number()),
-        space: Some(SpaceSnapshot {
+        space: Some(SpaceReadout {
             size_bytes: usage.total_bytes,
             used_bytes: usage.total_bytes.saturating_sub(usage.available_bytes),
             available_bytes: usage.available_bytes,
@@ -25,15 +25,15 @@ pub fn snapshot(services: &Services) -> Snapshot {
         }),
         ..env
             .governor
-            .snapshot(devices(services), env.health.failure().cloned())
+            .readout(devices(services), env.health.failure().cloned())
     }
 }
 
-pub fn devices(services: &Services) -> Vec<DeviceSnapshot> {
-    let snapshot = |disk: &Disk| {
+pub fn devices(services: &Services) -> Vec<DeviceReadout> {
+    let readout = |disk: &Disk| {
         let (member, traffic) = (disk.member, disk.dispatcher.traffic());
         let size_bytes = member.blocks * BLOCK;
-        DeviceSnapshot {
+        DeviceReadout {
             path: disk.name().to_owned(),
             size_bytes,
             used_bytes: size_bytes
@@ -52,6 +52,6 @@ pub fn devices(services: &Services) -> Vec<DeviceSnapshot> {
         .pool
         .disks()
         .values()
-        .map(snapshot)
+        .map(readout)
         .collect()
 }

@@ -27,7 +27,7 @@ use crate::config::{ClassId, Tier};
 use crate::device::Device;
 use crate::governor::Governor;
 use crate::runtime::Runtime;
-use crate::stats::{DeviceSnapshot, Snapshot};
+use crate::stats::{DeviceReadout, Readout};
 use crate::throttle::Pass;
 
 /// An open volume. Its tasks run until [`Store::close`].
@@ -418,12 +418,12 @@ impl Store {
         accounts.narrow(accounts.owner_for(class), self.usage().into())
     }
 
-    pub fn devices(&self) -> Vec<DeviceSnapshot> {
+    pub fn devices(&self) -> Vec<DeviceReadout> {
         report::devices(&self.services)
     }
 
-    pub fn snapshot(&self) -> Snapshot {
-        report::snapshot(&self.services)
+    pub fn readout(&self) -> Readout {
+        report::readout(&self.services)
     }
 
     pub fn poll_devices(&self) -> bool {

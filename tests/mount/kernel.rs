@@ -228,7 +228,7 @@ fn the_pseudo_files_are_unlisted_and_cannot_be_changed() {
 }
 
 #[test]
-fn each_open_of_the_stats_sees_one_snapshot() {
+fn each_open_of_the_stats_sees_one_readout() {
     let volume = Volume::new();
     let mount = volume.mount();
     let mut early = File::open(mount.path(".qosfs/stats.json")).unwrap();

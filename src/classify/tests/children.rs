@@ -21,7 +21,7 @@ fn a_path_rule_makes_its_child_only_when_such_a_file_is_used() {
     let governor = &fixture.classifier.placer.governor;
     let exists = || {
         governor
-            .snapshot(Vec::new(), None)
+            .readout(Vec::new(), None)
             .classes
             .contains_key("a/3000000")
     };

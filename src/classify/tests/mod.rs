@@ -10,7 +10,7 @@ use nix::unistd::{getegid, geteuid, gettid};
 
 use super::*;
 use crate::runtime::SECOND;
-use crate::stats::{Snapshot, Stats};
+use crate::stats::{Readout, Stats};
 use crate::throttle::Fate;
 
 const OWNER: u32 = 70_000;
@@ -449,10 +449,9 @@ fn other_users_processes_are_shown_only_to_root_and_the_owner() {
         identity.count(&identity.pass(None), bytes);
     }
     let seen_by = |viewer| {
-        let mut snapshot =
-            Snapshot::take(&Stats::default(), &Config::default(), 0, Vec::new(), None);
-        fixture.classifier.add_processes(&mut snapshot, viewer);
-        snapshot.classes["default"]
+        let mut readout = Readout::take(&Stats::default(), &Config::default(), 0, Vec::new(), None);
+        fixture.classifier.add_processes(&mut readout, viewer);
+        readout.classes["default"]
             .processes
             .iter()
             .map(|process| (process.uid, process.bytes_per_second))

@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use crate::stats::{DeviceSnapshot, Snapshot, Totals};
+use crate::stats::{DeviceReadout, Readout, Totals};
 
 const KEPT_INTERVALS: usize = 120;
 
 pub struct History {
-    pub latest: Snapshot,
+    pub latest: Readout,
     /// The length of the last interval; 0 until there has been one.
     pub seconds: f64,
     /// The oldest first, and only for classes that did something in that time.
@@ -31,7 +31,7 @@ pub struct Interval {
 }
 
 impl History {
-    pub fn new(first: Snapshot) -> Self {
+    pub fn new(first: Readout) -> Self {
         Self {
             latest: first,
             seconds: 0.0,
@@ -40,9 +40,9 @@ impl History {
         }
     }
 
-    pub fn add(&mut self, snapshot: Snapshot) {
-        let seconds = snapshot.uptime_seconds - self.latest.uptime_seconds;
-        let before = std::mem::replace(&mut self.latest, snapshot);
+    pub fn add(&mut self, readout: Readout) {
+        let seconds = readout.uptime_seconds - self.latest.uptime_seconds;
+        let before = std::mem::replace(&mut self.latest, readout);
         let mut earlier = std::mem::take(&mut self.classes);
         self.devices.clear();
         self.seconds = seconds.max(0.0);
@@ -56,7 +56,7 @@ impl History {
                 .iter()
                 .find(|earlier| earlier.path == device.path)
                 .unwrap_or(device);
-            let rate = |counter: fn(&DeviceSnapshot) -> f64| {
+            let rate = |counter: fn(&DeviceReadout) -> f64| {
                 (counter(device) - counter(earlier)).max(0.0) / seconds
             };
             self.devices.push(DeviceInterval {

@@ -1,4 +1,4 @@
-//! A live view of a mount, made of the differences between snapshots of its stats.
+//! A live view of a mount, made of the differences between readouts of its stats.
 
 mod history;
 mod keys;
@@ -17,7 +17,7 @@ use ratatui::crossterm::event::{self, Event};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::config::parse_duration;
-use crate::stats::Snapshot;
+use crate::stats::Readout;
 use history::History;
 use keys::Screen;
 use rows::Selection;
@@ -46,8 +46,8 @@ pub struct Args {
 }
 
 impl Args {
-    fn snapshot(&self) -> anyhow::Result<Snapshot> {
-        super::stats::snapshot(&self.directory)
+    fn readout(&self) -> anyhow::Result<Readout> {
+        super::stats::readout(&self.directory)
     }
 
     fn updates(&self) -> std::ops::Range<u64> {
@@ -56,7 +56,7 @@ impl Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let history = History::new(args.snapshot()?);
+    let history = History::new(args.readout()?);
     if !std::io::stdout().is_terminal() {
         return print_frames(&args, history);
     }
@@ -73,7 +73,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 fn print_frames(args: &Args, mut history: History) -> anyhow::Result<()> {
     for _ in args.updates() {
         std::thread::sleep(Duration::from_nanos(args.interval));
-        history.add(args.snapshot()?);
+        history.add(args.readout()?);
         match writeln!(
             std::io::stdout(),
             "{}",
@@ -116,7 +116,7 @@ fn interact(
                 return Ok(());
             }
         }
-        history.add(args.snapshot()?);
+        history.add(args.readout()?);
     }
     Ok(())
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use clap::ValueEnum;
 
 use super::history::History;
-use crate::stats::{Cause, ClassSnapshot, interleave};
+use crate::stats::{Cause, ClassReadout, interleave};
 
 #[derive(Clone, Copy, Default, PartialEq, ValueEnum)]
 pub enum Order {
@@ -49,7 +49,7 @@ pub struct Selection {
 pub struct Row {
     pub name: String,
     /// Its totals are those of the interval.
-    pub sum: ClassSnapshot,
+    pub sum: ClassReadout,
     pub target: Option<f64>,
     /// The device time of those of the classes that have no target.
     seconds_without_target: f64,
@@ -98,20 +98,20 @@ impl Order {
 
 impl Rows {
     pub fn of(history: &History, selection: &Selection) -> Self {
-        let (snapshot, seconds) = (&history.latest, history.seconds);
+        let (readout, seconds) = (&history.latest, history.seconds);
         let done = |name: &str| history.last_interval(name).done;
-        let busy_seconds: f64 = snapshot
+        let busy_seconds: f64 = readout
             .classes
             .keys()
             .map(|name| done(name).device_seconds)
             .sum();
-        let contends = |name: &str| snapshot.classes[name].contends(&done(name), seconds);
+        let contends = |name: &str| readout.classes[name].contends(&done(name), seconds);
         let device_seconds = busy_seconds.max(seconds);
         let targets = targets(history, device_seconds);
-        let mut rows = snapshot.with_children(|row: &mut Row, name, class| {
+        let mut rows = readout.with_children(|row: &mut Row, name, class| {
             let (done, is_active) = (
                 done(name),
-                contends(name) || snapshot.was_busy(name) || class.dirty_bytes > 0,
+                contends(name) || readout.was_busy(name) || class.dirty_bytes > 0,
             );
             let others_load = (busy_seconds - done.device_seconds) / seconds;
             let cause = class
@@ -133,9 +133,9 @@ impl Rows {
             }
             row.is_active |= is_active;
         });
-        for name in snapshot.classes.keys() {
+        for name in readout.classes.keys() {
             let is_active = usize::from(rows[name.as_str()].is_active);
-            for (above, _) in snapshot.lineage(name).skip(1) {
+            for (above, _) in readout.lineage(name).skip(1) {
                 rows.entry(above).or_default().active_descendants += is_active;
             }
         }
@@ -152,7 +152,7 @@ impl Rows {
             .collect();
         selection.sort.sort(&mut shown);
         Self {
-            hidden: snapshot.classes.len() - shown.len(),
+            hidden: readout.classes.len() - shown.len(),
             shown,
             device_seconds,
         }
@@ -162,12 +162,12 @@ impl Rows {
 /// The classes that want their shares divide what the others have left of `device_seconds`. If each
 /// user who reads now and then counted for a whole share, the busy ones would seem to get too much.
 fn targets(history: &History, device_seconds: f64) -> BTreeMap<&str, f64> {
-    let snapshot = &history.latest;
+    let readout = &history.latest;
     let done = |name: &str| history.last_interval(name).done;
-    let wants = |name: &str| snapshot.classes[name].wants_its_share(&done(name), history.seconds);
-    let light = snapshot.classes.keys().filter(|name| !wants(name));
+    let wants = |name: &str| readout.classes[name].wants_its_share(&done(name), history.seconds);
+    let light = readout.classes.keys().filter(|name| !wants(name));
     let taken: f64 = light.map(|name| done(name).device_seconds).sum();
-    let mut targets = snapshot.target_shares(wants);
+    let mut targets = readout.target_shares(wants);
     for target in targets.values_mut() {
         *target *= 1.0 - taken / device_seconds;
     }

@@ -4,40 +4,40 @@ use ratatui::crossterm::event::KeyCode;
 
 use super::*;
 use crate::config::Config;
-use crate::stats::{DeviceSnapshot, ProcessSnapshot, Stats};
+use crate::stats::{ClassUsage, DeviceReadout, ProcessReadout, Stats};
 
 /// Two seconds in which `high` reads, and the class with the hostile name writes at its limit.
 fn two_seconds(idle_classes: usize) -> History {
     let mut text = "class.high.weight = 300\nclass.\"low\\u001b[2J数据库\" = {}\n".to_owned();
     text.extend((0..idle_classes).map(|index| format!("class.z{index:02} = {{}}\n")));
-    let device = DeviceSnapshot {
+    let device = DeviceReadout {
         path: "/long".repeat(20) + "/sdb",
         size_bytes: 1 << 30,
         ..Default::default()
     };
-    let mut snapshot = Snapshot::take(
+    let mut readout = Readout::take(
         &Stats::default(),
         &Config::parse(text).unwrap(),
         0,
         vec![device],
         None,
     );
-    let mut history = History::new(snapshot.clone());
-    snapshot.uptime_seconds = 2.0;
-    let high = snapshot.classes.get_mut("high").unwrap();
+    let mut history = History::new(readout.clone());
+    readout.uptime_seconds = 2.0;
+    let high = readout.classes.get_mut("high").unwrap();
     (
         high.totals.read_bytes,
         high.totals.read_ops,
         high.totals.device_seconds,
     ) = (100_000_000, 800, 1.6);
     (high.latency_ms.p50, high.latency_ms.p99, high.queued) = (2.5, 31.0, 4);
-    high.processes.push(ProcessSnapshot {
+    high.processes.push(ProcessReadout {
         pid: 42,
         uid: 0,
         name: "db\x1b[2J".into(),
         bytes_per_second: 5000,
     });
-    let low = snapshot.classes.get_mut("low\x1b[2J数据库").unwrap();
+    let low = readout.classes.get_mut("low\x1b[2J数据库").unwrap();
     (
         low.totals.write_bytes,
         low.totals.device_seconds,
@@ -48,13 +48,13 @@ fn two_seconds(idle_classes: usize) -> History {
         low.totals.waited_seconds.limit,
     ) = (0.2, 1.5);
     (low.totals.fast_read_bytes, low.totals.slow_read_bytes) = (3000, 1000);
-    let device = &mut snapshot.devices[0];
+    let device = &mut readout.devices[0];
     (
         device.busy_seconds,
         device.read_bytes,
         device.stalled_seconds,
     ) = (1.8, 100_000_000, 3.0);
-    history.add(snapshot);
+    history.add(readout);
     history
 }
 
@@ -129,7 +129,7 @@ fn scrolling_reaches_the_last_class_on_any_screen() {
 #[test]
 fn a_remount_starts_the_history_anew() {
     let mut history = two_seconds(0);
-    history.add(Snapshot::default());
+    history.add(Readout::default());
     assert!(history.classes.is_empty());
 }
 
@@ -141,10 +141,10 @@ fn crowded() -> History {
         users.collect::<String>()
     ))
     .unwrap();
-    let mut snapshot = Snapshot::take(&Stats::default(), &config, 0, Vec::new(), None);
-    let mut history = History::new(snapshot.clone());
-    snapshot.uptime_seconds = 1.0;
-    for (name, class) in &mut snapshot.classes {
+    let mut readout = Readout::take(&Stats::default(), &config, 0, Vec::new(), None);
+    let mut history = History::new(readout.clone());
+    readout.uptime_seconds = 1.0;
+    for (name, class) in &mut readout.classes {
         let (totals, p99) = (&mut class.totals, &mut class.latency_ms.p99);
         match name.as_str() {
             "user150" => (totals.device_seconds, totals.read_ops, *p99) = (0.604, 90, 9.0),
@@ -158,7 +158,7 @@ fn crowded() -> History {
             }
         }
     }
-    history.add(snapshot);
+    history.add(readout);
     history
 }
 
@@ -184,9 +184,9 @@ fn among_200_users_the_busiest_and_the_most_delayed_lead_the_first_screen() {
 #[test]
 fn the_busy_have_targets_in_what_the_occasional_users_leave() {
     let mut history = crowded();
-    let mut snapshot = history.latest.clone();
-    snapshot.uptime_seconds += 1.0;
-    for (name, class) in &mut snapshot.classes {
+    let mut readout = history.latest.clone();
+    readout.uptime_seconds += 1.0;
+    for (name, class) in &mut readout.classes {
         class.unserved_seconds = 0.0;
         class.totals.device_seconds += match name.as_str() {
             "user000" | "user001" => 0.4,
@@ -195,7 +195,7 @@ fn the_busy_have_targets_in_what_the_occasional_users_leave() {
         };
         class.totals.read_ops += 1;
     }
-    history.add(snapshot);
+    history.add(readout);
     let screen = screen(&history, (80, 24), "");
     for expected in [
         "100.0% 100.0% 0B/s 4",
@@ -224,16 +224,16 @@ fn an_idle_class_is_hidden_and_on_request_shows_no_target_and_no_cause() {
 
 #[test]
 fn a_share_is_a_part_of_the_devices_time_and_not_of_the_little_that_was_used() {
-    let mut snapshot = Snapshot::take(&Stats::default(), &Config::default(), 0, Vec::new(), None);
-    let mut history = History::new(snapshot.clone());
-    snapshot.uptime_seconds = 1.0;
-    snapshot
+    let mut readout = Readout::take(&Stats::default(), &Config::default(), 0, Vec::new(), None);
+    let mut history = History::new(readout.clone());
+    readout.uptime_seconds = 1.0;
+    readout
         .classes
         .get_mut("maintenance")
         .unwrap()
         .totals
         .device_seconds = 0.002;
-    history.add(snapshot);
+    history.add(readout);
     assert!(screen(&history, (80, 24), "a").contains("maintenance - 0.2%"));
 }
 
@@ -256,5 +256,27 @@ fn each_order_has_its_own_leader() {
             leader,
             "{screen}"
         );
+    }
+}
+
+#[test]
+fn space_has_a_column_once_a_class_has_a_key_for_it() {
+    let mut history = two_seconds(0);
+    let mut usage = ClassUsage {
+        used_bytes: 3 << 30,
+        files: 12,
+        ..Default::default()
+    };
+    history.latest.usage.insert("high".into(), usage.clone());
+    assert!(!screen(&history, (80, 24), "").contains("SPACE"));
+    usage.limit_space = Some(4 << 30);
+    history.latest.usage.insert("high".into(), usage);
+    let screen = screen(&history, (80, 24), "d");
+    for expected in [
+        "WAITS SPACE",
+        "4 0B device 3GiB",
+        "space 3GiB of 4GiB files 12",
+    ] {
+        assert!(screen.contains(expected), "{expected} in {screen}");
     }
 }

@@ -21,7 +21,7 @@ impl ImageName {
         let part = |text: &str| CString::new(text).ok().filter(|part| !part.is_empty());
         let parts: Option<Vec<_>> = spec[PREFIX.len()..].split('/').map(part).collect();
         let (pool, namespace, image) = match parts.as_deref() {
-            _ if spec.contains('@') => return Err(refuse("a snapshot cannot be locked")),
+            _ if spec.contains('@') => return Err(refuse("a readout cannot be locked")),
             Some([pool, image]) => (pool, CString::default(), image),
             Some([pool, namespace, image]) => (pool, namespace.clone(), image),
             _ => return Err(refuse("it does not name a pool and an image")),

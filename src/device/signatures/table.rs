@@ -37,7 +37,7 @@ const HEADERS: &[Signature] = &[
     ("a VMFS file system", b"\x5e\xf1\xab\x2f", &[2 * MIB]),
     ("a dm-integrity device", b"integrt\0", &[0]),
     ("a dm-verity hash device", b"verity\0\0", &[0]),
-    ("a device-mapper snapshot", b"SnAp", &[0]),
+    ("a device-mapper readout", b"SnAp", &[0]),
     ("DRBD's metadata", DRBD_MAGIC, &[60]),
     ("an Oracle ASM disk", b"ORCLDISK", &[32]),
     ("a Ceph OSD", b"bluestore block device", &[0]),

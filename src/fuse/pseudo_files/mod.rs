@@ -1,11 +1,11 @@
 //! `.qosfs/`: files that the daemon makes up, so that reading them waits for no device.
 //!
 //! `sendfile` and `splice` read through the page cache, up to the inode's size. So that each reader
-//! has a snapshot of its own there too, every look-up of a text makes a new inode for the kernel,
+//! has a readout of its own there too, every look-up of a text makes a new inode for the kernel,
 //! which gets its size when it is opened. `stat` shows one number for all of them.
 
 mod conversation;
-mod snapshots;
+mod readouts;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use fuser::{Errno, FileHandle, FopenFlags, INodeNo, OpenFlags};
 
 use self::conversation::Conversation;
 pub use self::conversation::{Answer, ioctl_number};
-use self::snapshots::{Kept, Snapshots};
+use self::readouts::{Kept, Readouts};
 use super::errno::Result;
 use super::page_cache::PageCache;
 use super::pseudo::Pseudo;
@@ -26,7 +26,7 @@ use super::request::{Route, Target};
 use crate::backend::{InodeId, Kind, Metadata, Owner, Timestamp};
 use crate::classify::{Quota, Ticket};
 use crate::runtime::Runtime;
-use crate::stats::Snapshot;
+use crate::stats::Readout;
 
 /// A request through `control` counts as open until it has ended.
 const MAX_OPENS_PER_USER: usize = 512;
@@ -40,7 +40,7 @@ pub struct PseudoFiles {
     /// The mount point, which labels the metrics.
     directory: String,
     quota: Arc<Quota>,
-    snapshots: Snapshots,
+    readouts: Readouts,
     opens: DashMap<u64, Open>,
     next_handle: AtomicU64,
     text_lookups: AtomicU64,
@@ -56,7 +56,7 @@ enum Open {
 
 /// It has several opens only if it is reached with no look-up, as through a bind mount.
 struct OpenText {
-    /// The one whose snapshot the page cache may hold.
+    /// The one whose readout the page cache may hold.
     first_handle: FileHandle,
     size: u64,
     opens: usize,
@@ -76,7 +76,7 @@ impl PseudoFiles {
             owner,
             directory,
             quota: Quota::new(MAX_OPENS_PER_USER, MAX_OPENS),
-            snapshots: Snapshots::default(),
+            readouts: Readouts::default(),
             opens: DashMap::new(),
             next_handle: AtomicU64::new(0),
             text_lookups: AtomicU64::new(0),
@@ -130,7 +130,7 @@ impl PseudoFiles {
         number: INodeNo,
         flags: OpenFlags,
         uid: u32,
-        snapshot: impl FnOnce() -> Snapshot,
+        readout: impl FnOnce() -> Readout,
     ) -> Result<Opened> {
         if flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
             return Err(Errno::EACCES.into());
@@ -141,15 +141,15 @@ impl PseudoFiles {
             Pseudo::Directory => return Err(Errno::EISDIR.into()),
             Pseudo::Control => self.add(Open::Control(Conversation::new(ticket).into())),
             Pseudo::Table => {
-                self.open_text(number, uid, ticket, || snapshot().table(false))
+                self.open_text(number, uid, ticket, || readout().table(false))
                     .await
             }
             Pseudo::Json => {
-                self.open_text(number, uid, ticket, || snapshot().json())
+                self.open_text(number, uid, ticket, || readout().json())
                     .await
             }
             Pseudo::Metrics => {
-                let metrics = || snapshot().metrics(&self.directory);
+                let metrics = || readout().metrics(&self.directory);
                 self.open_text(number, uid, ticket, metrics).await
             }
         };
@@ -164,7 +164,7 @@ impl PseudoFiles {
         ticket: Ticket,
         make: impl FnOnce() -> String,
     ) -> FileHandle {
-        let (kept, text) = self.snapshots.make(uid, make).await;
+        let (kept, text) = self.readouts.make(uid, make).await;
         let handle = self.add(Open::Text(Arc::new((kept, ticket))));
         match self.open_texts.entry(number.0) {
             Slot::Occupied(mut open) => open.get_mut().opens += 1,

@@ -21,8 +21,8 @@ pub async fn open<B: Backend>(
     }
     if let Some(pseudo) = Pseudo::numbered(number) {
         let uid = call.identity.uid();
-        let snapshot = || call.snapshot(uid);
-        return Box::pin(call.pseudo_files.open(pseudo, number, flags, uid, snapshot)).await;
+        let readout = || call.readout(uid);
+        return Box::pin(call.pseudo_files.open(pseudo, number, flags, uid, readout)).await;
     }
     let (pass, inode) = call.inode(number).await?;
     if flags.0 & libc::O_ACCMODE != libc::O_RDONLY {

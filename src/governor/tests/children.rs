@@ -11,7 +11,7 @@ const MOST: u32 = MAX_CHILDREN as u32;
 const UID: u32 = 3_000_000;
 
 fn children(rig: &Rig) -> usize {
-    rig.snapshot().classes["people"]
+    rig.readout().classes["people"]
         .each
         .as_ref()
         .unwrap()
@@ -23,14 +23,11 @@ fn each_child_has_a_limit_of_its_own_and_leaves_the_stats_when_it_is_idle() {
     let rig = Rig::with(PEOPLE);
     assert_eq!([1, 2].map(|uid| rig.write(&rig.child(uid), MB)), [0.0; 2]);
     assert!(rig.write(&rig.child(1), MB) > 0.99);
-    assert_eq!(
-        rig.snapshot().classes["people/1"].totals.write_bytes,
-        2 * MB
-    );
+    assert_eq!(rig.readout().classes["people/1"].totals.write_bytes, 2 * MB);
     rig.run(DROP_AFTER - 2 * SECOND);
     rig.child(2);
     rig.run(3 * SWEEP_INTERVAL);
-    let classes = rig.snapshot().classes;
+    let classes = rig.readout().classes;
     assert!(!classes.contains_key("people/1") && classes.contains_key("people/2"));
     assert_eq!(
         classes["people"].each.as_ref().unwrap().dropped.write_bytes,
@@ -82,7 +79,7 @@ fn newcomers_beyond_the_bound_share_the_parent_and_the_limit_of_one_child() {
     assert_eq!(rig.write(&rig.child(MOST), MB), 0.0);
     assert!(rig.write(&rig.child(MOST + 1), MB) > 0.99);
     assert_eq!(rig.write(&rig.child(0), MB), 0.0);
-    assert!(rig.snapshot().classes["people"].each.as_ref().unwrap().full);
+    assert!(rig.readout().classes["people"].each.as_ref().unwrap().full);
     rig.run(UNTIL_DROPPED);
     assert!(ids.contains(&rig.child(MOST).class));
 }
@@ -99,7 +96,7 @@ fn ten_thousand_children_leave_the_tables_and_the_series_as_large_as_a_few_do() 
                 "user {uid} has its whole burst"
             );
         }
-        let metrics = rig.snapshot().metrics("/");
+        let metrics = rig.readout().metrics("/");
         let series = metrics
             .lines()
             .filter(|line| line.starts_with("qosfs_class_write_bytes_total"));
@@ -130,13 +127,13 @@ fn a_child_keeps_its_state_through_a_reload_and_while_it_has_keys_of_its_own() {
     rig.set(name, "weight=5").unwrap();
     rig.set("people", "each.limit=3MB/s").unwrap();
     assert_eq!(
-        (rig.limit(name), rig.snapshot().classes[name].weight),
+        (rig.limit(name), rig.readout().classes[name].weight),
         (Some(3), 5)
     );
     assert_eq!(rig.child(UID).class, pass.class);
     rig.unset(name, "").unwrap();
     assert_eq!(rig.child(UID).class, pass.class);
-    let child = &rig.snapshot().classes[name];
+    let child = &rig.readout().classes[name];
     assert_eq!((child.weight, child.totals.write_bytes), (100, MB));
     assert!(rig.write(&pass, MB) > 0.3, "its burst is still spent");
 }
@@ -150,10 +147,10 @@ fn a_child_with_a_section_has_those_keys_before_it_comes_and_is_never_dropped() 
         rig.governor.config().class_named("people/root")
     );
     rig.run(UNTIL_DROPPED);
-    let snapshot = rig.snapshot();
-    assert_eq!(snapshot.classes["people/root"].weight, 5);
+    let readout = rig.readout();
+    assert_eq!(readout.classes["people/root"].weight, 5);
     assert_eq!(
-        (rig.limit("people/root"), snapshot.booked_bytes_per_second),
+        (rig.limit("people/root"), readout.booked_bytes_per_second),
         (Some(1), MB)
     );
 }

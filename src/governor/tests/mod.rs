@@ -59,7 +59,7 @@ impl Rig {
     }
 
     fn limit(&self, class: &str) -> Option<u64> {
-        Some(self.snapshot().classes[class].limits.get("limit")? / MB)
+        Some(self.readout().classes[class].limits.get("limit")? / MB)
     }
 
     fn run(&self, span: Nanos) {
@@ -78,8 +78,8 @@ impl Rig {
         pass.read_rate.is_some()
     }
 
-    fn snapshot(&self) -> Snapshot {
-        self.governor.snapshot(Vec::new(), None)
+    fn readout(&self) -> Readout {
+        self.governor.readout(Vec::new(), None)
     }
 }
 

@@ -9,11 +9,11 @@ fn a_key_that_is_set_binds_calls_outlives_a_reload_and_expires() {
     set(&rig.governor, "backup", "limit=1MB/s", Some(100 * SECOND)).unwrap();
     rig.reload(&BACKUP.replace("5MB", "8MB")).unwrap();
     assert!((9.0..10.1).contains(&rig.write(&pass, 10 * MB)));
-    let set = &rig.snapshot().classes["backup"].overrides["limit"];
+    let set = &rig.readout().classes["backup"].overrides["limit"];
     assert!(set.value == "1MB/s" && (89.9..91.0).contains(&set.expires_in_seconds.unwrap()));
     rig.run(91 * SECOND);
     assert_eq!(rig.limit("backup"), Some(8));
-    assert!(rig.snapshot().classes["backup"].overrides.is_empty());
+    assert!(rig.readout().classes["backup"].overrides.is_empty());
 }
 
 #[test]
@@ -29,7 +29,7 @@ fn setting_a_key_again_replaces_its_expiry_and_no_other() {
     set(&rig.governor, "backup", "limit=none", Some(3 * SECOND)).unwrap();
     rig.run(2 * SECOND);
     assert_eq!(
-        (rig.limit("backup"), rig.snapshot().classes["backup"].weight),
+        (rig.limit("backup"), rig.readout().classes["backup"].weight),
         (None, 25)
     );
     rig.run(2 * SECOND);
@@ -88,7 +88,7 @@ fn unset_ends_the_named_keys_or_all_and_refuses_one_that_is_not_set() {
     assert_eq!(rig.limit("backup"), Some(1));
     rig.unset("backup", "limit").unwrap();
     assert_eq!(
-        (rig.limit("backup"), rig.snapshot().classes["backup"].weight),
+        (rig.limit("backup"), rig.readout().classes["backup"].weight),
         (Some(5), 1)
     );
     rig.unset("backup", "").unwrap();
@@ -102,7 +102,7 @@ fn going_back_to_the_class_file_is_never_refused_and_says_if_that_overbooks() {
     rig.set("a", "reserve=none").unwrap();
     rig.set("b", "reserve=8MB/s").unwrap();
     assert!(rig.unset("a", "").unwrap()[0].contains("is booked"));
-    assert_eq!(rig.snapshot().booked_bytes_per_second, 16 * MB);
+    assert_eq!(rig.readout().booked_bytes_per_second, 16 * MB);
     rig.set("b", "weight=5").unwrap();
 }
 

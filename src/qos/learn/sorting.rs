@@ -5,12 +5,11 @@
 //! class, and while nobody is in a hurry.
 
 use crate::config::ClassId;
-use crate::runtime::{Nanos, SECOND};
+use crate::qos::IMPATIENCE_MEMORY;
+use crate::runtime::Nanos;
 
 /// With three to choose from while it serves one, a disk waits half as long for the platter.
 const DEPTH: usize = 4;
-/// For this long after an impatient request, another is expected.
-const IMPATIENCE_MEMORY: Nanos = 2 * SECOND;
 
 /// The scattered transfers of one class, with none of another in between.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -2,23 +2,23 @@ use super::*;
 
 const GIB: u64 = 1 << 30;
 
-fn with_free(snapshot: &mut Snapshot, available_bytes: u64) {
-    snapshot.space = Some(SpaceSnapshot {
+fn with_free(readout: &mut Readout, available_bytes: u64) {
+    readout.space = Some(SpaceReadout {
         size_bytes: 100 * GIB,
         used_bytes: 100 * GIB - available_bytes,
         available_bytes,
     });
 }
 
-fn failed() -> Option<EventSnapshot> {
-    Some(EventSnapshot {
+fn failed() -> Option<EventReadout> {
+    Some(EventReadout {
         error: Some("line 2\nis wrong".into()),
         ..Default::default()
     })
 }
 
-fn missed(inode: Option<u64>) -> ReservationSnapshot {
-    ReservationSnapshot {
+fn missed(inode: Option<u64>) -> ReservationReadout {
+    ReservationReadout {
         class: "database".into(),
         inode,
         ..Default::default()
@@ -28,7 +28,7 @@ fn missed(inode: Option<u64>) -> ReservationSnapshot {
 #[test]
 fn each_trouble_gives_its_condition_and_is_named_in_one_line() {
     use Condition::*;
-    type Trouble = fn(&mut Snapshot);
+    type Trouble = fn(&mut Readout);
     let cases: [(Trouble, _, _); 15] = [
         (|_| {}, Well, "50GiB free (50.0%)"),
         (
@@ -79,13 +79,13 @@ fn each_trouble_gives_its_condition_and_is_named_in_one_line() {
         (|it| it.version = "0.11.0".into(), Well, "free"),
     ];
     for (trouble, expected, phrase) in cases {
-        let mut snapshot = Snapshot {
+        let mut readout = Readout {
             version: "0.10.0".into(),
             ..busy_database()
         };
-        with_free(&mut snapshot, 50 * GIB);
-        trouble(&mut snapshot);
-        let (condition, line) = snapshot.health("0.10.0");
+        with_free(&mut readout, 50 * GIB);
+        trouble(&mut readout);
+        let (condition, line) = readout.health("0.10.0");
         assert!(
             condition == expected && line.contains(phrase),
             "{condition}: {line}"

@@ -9,11 +9,11 @@ use super::*;
 use crate::config::Config;
 use crate::runtime::{MILLISECOND, SECOND};
 
-fn idle(config: &Config) -> Snapshot {
-    Snapshot::take(&Stats::default(), config, 0, Vec::new(), None)
+fn idle(config: &Config) -> Readout {
+    Readout::take(&Stats::default(), config, 0, Vec::new(), None)
 }
 
-fn busy_database() -> Snapshot {
+fn busy_database() -> Readout {
     let config = Config::parse("[class.database]\nweight = 400").unwrap();
     let stats = Stats::default();
     let counters = stats.class(config.class_named("database").unwrap());
@@ -23,19 +23,19 @@ fn busy_database() -> Snapshot {
     counters.add(0, Counter::ShareWaitNanos, SECOND);
     counters.add(0, Counter::LimitWaitNanos, 2 * SECOND);
     counters.record_latency(SECOND, MILLISECOND / 4);
-    let device = DeviceSnapshot {
+    let device = DeviceReadout {
         path: "disk.img".into(),
         size_bytes: 8192,
         used_bytes: 2048,
         ..Default::default()
     };
-    Snapshot::take(&stats, &config, 2 * SECOND, vec![device], None)
+    Readout::take(&stats, &config, 2 * SECOND, vec![device], None)
 }
 
 #[test]
 fn json_has_the_promised_fields_and_reads_back() {
-    let snapshot = busy_database();
-    let json: serde_json::Value = serde_json::from_str(&snapshot.json()).unwrap();
+    let readout = busy_database();
+    let json: serde_json::Value = serde_json::from_str(&readout.json()).unwrap();
     let promised = json!({ "weight": 400, "read_bytes": 3 << 20, "write_bytes": 0, "read_ops": 0,
         "write_ops": 7, "device_seconds": 1.5, "throttled_seconds": 3.0, "queued": 0,
         "dirty_bytes": 0, "latency_ms": { "p50": 0.25, "p99": 0.25 } });
@@ -46,13 +46,13 @@ fn json_has_the_promised_fields_and_reads_back() {
         (&json["policy"], &json["devices"][0]["used_bytes"]),
         (&json!("fair"), &json!(2048))
     );
-    assert_eq!(serde_json::from_value::<Snapshot>(json).unwrap(), snapshot);
+    assert_eq!(serde_json::from_value::<Readout>(json).unwrap(), readout);
 }
 
 #[test]
 fn the_table_and_the_metrics_show_the_same_figures() {
-    let snapshot = busy_database();
-    let table = snapshot
+    let readout = busy_database();
+    let table = readout
         .table(false)
         .split_whitespace()
         .collect::<Vec<_>>()
@@ -64,7 +64,7 @@ fn the_table_and_the_metrics_show_the_same_figures() {
     ] {
         assert!(table.contains(row), "{row} in {table}");
     }
-    let metrics = snapshot.metrics("/mnt");
+    let metrics = readout.metrics("/mnt");
     for line in [
         "# TYPE qosfs_class_read_bytes_total counter",
         r#"qosfs_class_read_bytes_total{mount="/mnt",class="database"} 3145728.0"#,
@@ -81,18 +81,14 @@ fn the_table_and_the_metrics_show_the_same_figures() {
 #[test]
 fn a_hostile_name_stays_text_in_every_form() {
     let config = Config::parse(r#"[class."a\"} 1\n\u001b[2J\u009b\u202e\\"]"#).unwrap();
-    let mut snapshot = idle(&config);
+    let mut readout = idle(&config);
     let name = &config.classes[2].name;
-    snapshot.devices.push(DeviceSnapshot {
+    readout.devices.push(DeviceReadout {
         path: name.clone(),
         ..Default::default()
     });
-    snapshot.read_only = Some(name.clone());
-    for form in [
-        snapshot.table(false),
-        snapshot.json(),
-        snapshot.metrics(name),
-    ] {
+    readout.read_only = Some(name.clone());
+    for form in [readout.table(false), readout.json(), readout.metrics(name)] {
         assert!(
             form.chars().all(|c| c == '\n' || (' '..='~').contains(&c)),
             "{form}"
@@ -100,13 +96,13 @@ fn a_hostile_name_stays_text_in_every_form() {
         assert!(!form.contains("1\n\\"), "{form}");
     }
     assert!(
-        snapshot
+        readout
             .metrics("/")
             .contains(r#"class="a\"} 1\\n\\u{1b}[2J\\u{9b}\\u{202e}\\\\"} 100.0"#)
     );
     assert_eq!(
-        serde_json::from_str::<Snapshot>(&snapshot.json()).unwrap(),
-        snapshot
+        serde_json::from_str::<Readout>(&readout.json()).unwrap(),
+        readout
     );
 }
 
@@ -118,7 +114,7 @@ fn a_retired_class_is_shown_until_it_has_drained() {
         Stats::default(),
     );
     let shown = || {
-        Snapshot::take(&stats, &config, 0, Vec::new(), None)
+        Readout::take(&stats, &config, 0, Vec::new(), None)
             .classes
             .contains_key("gone")
     };
@@ -134,9 +130,9 @@ fn a_retired_class_is_shown_until_it_has_drained() {
 fn target_shares_follow_the_weights_of_the_busy_level_by_level() {
     let text =
         "class.a.weight = 300\nclass.b.weight = 100\nclass.c = { parent = 'b', weight = 300 }";
-    let snapshot = idle(&Config::parse(text).unwrap());
+    let readout = idle(&Config::parse(text).unwrap());
     let shares = |busy: &[&str]| {
-        snapshot
+        readout
             .target_shares(|name| busy.contains(&name))
             .into_values()
             .collect::<Vec<_>>()
@@ -173,14 +169,14 @@ fn the_recent_counts_are_those_of_the_last_two_periods() {
 fn the_table_of_200_users_has_their_sum_and_those_who_stand_out() {
     let users = (0..200)
         .map(|user| format!("class.user{user:03} = {{ parent = 'people', limit = '1MB/s' }}\n"));
-    let mut snapshot = idle(
+    let mut readout = idle(
         &Config::parse(format!(
             "class.people = {{}}\n{}",
             users.collect::<String>()
         ))
         .unwrap(),
     );
-    for (name, class) in &mut snapshot.classes {
+    for (name, class) in &mut readout.classes {
         class.totals.device_seconds = match name.as_str() {
             "user150" => 101.0,
             "default" => 100.0,
@@ -188,7 +184,7 @@ fn the_table_of_200_users_has_their_sum_and_those_who_stand_out() {
         };
         class.latency_ms.p99 = if name == "user199" { 2000.0 } else { 0.0 };
     }
-    let table = snapshot.table(false);
+    let table = readout.table(false);
     assert!(
         table.lines().count() < 65 && table.lines().all(|line| line.len() <= 80),
         "{table}"
@@ -202,28 +198,28 @@ fn the_table_of_200_users_has_their_sum_and_those_who_stand_out() {
     ] {
         assert!(words.contains(row), "{row} in {table}");
     }
-    assert_eq!(snapshot.table(true).matches("user123").count(), 3);
+    assert_eq!(readout.table(true).matches("user123").count(), 3);
 }
 
 #[test]
 fn limits_and_reservations_and_what_the_daemon_did_are_in_the_metrics() {
-    let mut snapshot =
+    let mut readout =
         idle(&Config::parse("class.a = { limit_read = '2MB/s', limit_iops = 9 }").unwrap());
-    snapshot.reservations.push(ReservationSnapshot {
+    readout.reservations.push(ReservationReadout {
         class: "a".into(),
         key: "reserve".into(),
         per_second: 5,
         ..Default::default()
     });
     let event = |successful| {
-        Some(EventSnapshot {
+        Some(EventReadout {
             unix_seconds: 77,
             successful,
             error: None,
         })
     };
-    (snapshot.daemon.last_reload, snapshot.daemon.last_scrub) = (event(false), event(true));
-    let metrics = snapshot.metrics("/").replace("mount=\"/\"", "");
+    (readout.daemon.last_reload, readout.daemon.last_scrub) = (event(false), event(true));
+    let metrics = readout.metrics("/").replace("mount=\"/\"", "");
     for line in [
         r#"class_limit_bytes_per_second{,class="a",key="limit_read"} 2000000.0"#,
         r#"class_limit_ops_per_second{,class="a",key="limit_iops"} 9.0"#,

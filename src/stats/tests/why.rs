@@ -24,8 +24,8 @@ fn why(class: &str, counted: &[(&str, Counter, u64)]) -> String {
         is_of_each: false,
         ending: "_write",
     });
-    let snapshot = Snapshot::take(&stats, &config, 8 * SECOND, Vec::new(), None);
-    snapshot.why(class, "/my data").join("\n")
+    let readout = Readout::take(&stats, &config, 8 * SECOND, Vec::new(), None);
+    readout.why(class, "/my data").join("\n")
 }
 
 #[test]

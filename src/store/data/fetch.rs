@@ -214,7 +214,7 @@ pub(super) async fn verified_segments(
             let bytes = bytes.slice(bytes_in(address - first)..bytes_in(end - first));
             let mut blocks = (done..).zip(bytes.chunks(BLOCK_BYTES));
             let is_wrong =
-                |(index, block): &(u64, _)| !extent.matches(extent.blocks.start + index, *block);
+                |(index, block): &(u64, &[u8])| !extent.matches(extent.blocks.start + index, block);
             if let Some((index, _)) = blocks.find(is_wrong) {
                 return fault(index, 1, true);
             }

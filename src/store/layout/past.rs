@@ -90,7 +90,7 @@ impl Lifetime {
 
 /// The id by which callers know `object` in the snapshot that has `slot`.
 pub fn seen_in(slot: u32, object: ObjectId) -> ObjectId {
-    ObjectId(ObjectId::SNAPSHOTS.0 | u64::from(slot) << OBJECT_BITS | object.0 % MAX_OBJECTS)
+    ObjectId(ObjectId::SNAPSHOTS.0 | u64::from(slot) << OBJECT_BITS | (object.0 % MAX_OBJECTS))
 }
 
 /// The reverse of [`seen_in`]. `None` for an object of the present.

@@ -138,9 +138,7 @@ fn discards_are_charged_to_the_class_that_freed_the_blocks() {
         // These changes make the default class the payer of nearly all else in the checkpoint.
         (0..3000).for_each(|_| drop(rig.create()));
         rig.free_blocks();
-        rig.store.snapshot().classes["puncher"]
-            .totals
-            .device_seconds
+        rig.store.readout().classes["puncher"].totals.device_seconds
     };
     let (without, with) = (time_charged(false), time_charged(true));
     assert!(with > 3.0 * without, "{with} s against {without} s");

@@ -65,11 +65,11 @@ fn data_moves_to_the_fast_tier_once_it_is_hot() {
     let slow_reads = rig.devices[1].counts().reads;
     visit(&rig, &a, &object, 1);
     assert_eq!(rig.devices[1].counts().reads, slow_reads);
-    let snapshot = rig.store.snapshot();
+    let readout = rig.store.readout();
     assert_eq!(
         (
-            snapshot.classes["a"].hit_ratio,
-            snapshot.classes["a"].fast_bytes
+            readout.classes["a"].hit_ratio,
+            readout.classes["a"].fast_bytes
         ),
         (Some(0.25), 8 * MIB)
     );
@@ -145,7 +145,7 @@ fn a_checkpoint_leaves_a_class_no_debt_at_a_device_that_has_none_of_its_data() {
     (0..100).for_each(|block| commit("pinned", &on_fast, block));
     commit("a", &on_slow, 0);
     rig.run(rig.store.checkpoint());
-    let seconds = |class: &str| rig.store.snapshot().classes[class].totals.device_seconds;
+    let seconds = |class: &str| rig.store.readout().classes[class].totals.device_seconds;
     assert!(seconds("a") > 0.001, "{}", seconds("a"));
     assert!(seconds("pinned") < 0.001, "{}", seconds("pinned"));
 }

@@ -123,7 +123,7 @@ pub fn assert_no_leak(machine: &Machine, mount: Mount) {
         (1, EMPTY_TREES_BYTES, 0),
         "something has leaked"
     );
-    let stats = store.snapshot();
+    let stats = store.readout();
     let classes = stats.usage.values().filter(|class| class.parent.is_none());
     let charged = classes.fold((0, 0), |sum, it| (sum.0 + it.files, sum.1 + it.used_bytes));
     assert_eq!(

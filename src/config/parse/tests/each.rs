@@ -67,3 +67,20 @@ fn a_mistake_in_each_is_refused_with_its_line_and_a_remedy() {
     };
     assert!(Config::parse(parents(8)).is_ok() && refusal(parents(9)).contains("at most 8"));
 }
+
+#[test]
+fn a_child_takes_the_keys_for_space_from_each_unless_it_has_its_own() {
+    let text = "class.a.each = { by = 'user', limit_space = '2GiB', limit_files = 10 }
+                class.'a/0' = { limit_files = 'none', reserve_space = '1GB' }";
+    let config = Config::parse(text).unwrap();
+    let child = config.class(config.class_named("a/0").unwrap()).space;
+    assert_eq!(
+        (child.limit_bytes, child.limit_files, child.reserve_bytes),
+        (Some(2 << 30), None, Some(1_000_000_000))
+    );
+    let refusal = refusal(text.replace("1GB", "3GiB"));
+    assert!(
+        refusal.contains("`reserve_space` is above `limit_space`"),
+        "{refusal}"
+    );
+}

@@ -101,7 +101,7 @@ fn users_who_each_write_once_do_not_wait_for_the_others_data_to_age() {
     }
     rig.wait(2);
     let written = rig
-        .snapshot()
+        .readout()
         .classes
         .into_values()
         .map(|class| class.totals.write_ops);
@@ -139,7 +139,7 @@ fn a_child_that_is_ahead_of_its_siblings_keeps_its_slot_until_they_have_caught_u
             .collect()
     };
     rig.wait(80);
-    assert!(!rig.snapshot().classes.contains_key("people/0"));
+    assert!(!rig.readout().classes.contains_key("people/0"));
     assert!(!newcomers(1..1001).contains(&debtor.class));
 
     rig.start("people/1", Work::Read, [file]);

@@ -27,7 +27,7 @@ fn buffered_writers_see_their_weights_and_the_stats_say_why_they_wait() {
             (high / (low + high) - 0.7).abs() < 0.02,
             "{policy}: {low} and {high}"
         );
-        let waited = rig.snapshot().classes["low"].totals.waited_seconds;
+        let waited = rig.readout().classes["low"].totals.waited_seconds;
         assert!(
             waited.share > 2.5 && waited.watermark > 10.0 && waited.limit == 0.0,
             "{waited:?}"
@@ -45,7 +45,7 @@ fn many_readers_with_a_small_share_get_their_bytes_and_none_waits_for_long() {
     );
     let [low, high] = rig.rates([&low, &high], 12);
     assert!((low / (low + high) - 0.1).abs() < 0.015, "{low} and {high}");
-    let p99 = rig.snapshot().classes["low"].latency_ms.p99;
+    let p99 = rig.readout().classes["low"].latency_ms.p99;
     assert!(p99 < 6000.0, "{p99}");
 }
 
@@ -78,13 +78,7 @@ fn a_tightly_limited_class_with_very_many_readers_leaves_another_nearly_all() {
         free > 0.9 * alone && (limited - 1.0).abs() < 0.1,
         "{free} of {alone}, beside {limited}"
     );
-    assert!(
-        rig.snapshot().classes["limited"]
-            .totals
-            .waited_seconds
-            .limit
-            > 800.0
-    );
+    assert!(rig.readout().classes["limited"].totals.waited_seconds.limit > 800.0);
 }
 
 #[test]
@@ -108,7 +102,7 @@ fn a_class_that_churns_small_files_pays_for_the_device_time_that_it_causes() {
         Ok(())
     });
     let [beside] = rig.rates([&reader], 3);
-    let charged = rig.snapshot().classes["churn"].totals.device_seconds;
+    let charged = rig.readout().classes["churn"].totals.device_seconds;
     assert!(
         beside > 0.8 * alone && (0.3..0.9).contains(&charged),
         "{beside} of {alone}; {charged} s"

@@ -31,7 +31,7 @@ fn files_with_rates_keep_them_beside_greedy_readers_and_writers_of_their_class()
             "{policy}: {player}, {recorder}"
         );
         assert!(
-            rig.snapshot()
+            rig.readout()
                 .reservations
                 .iter()
                 .all(|reservation| reservation.met)
@@ -63,10 +63,10 @@ fn a_file_with_a_low_rate_is_not_read_far_ahead() {
     let rig = Rig::new(Model::Hdd, "class.slow.limit = '1MB/s'");
     let file = rig.rated(rig.file(FILE_BYTES), READ_RATE, "1MB/s");
     let read = rig.start("slow", Work::Read, [file]);
-    let before = rig.snapshot().devices[0].read_bytes;
+    let before = rig.readout().devices[0].read_bytes;
     rig.wait(10);
     let read = read.take(rig.runtime.now(), 10 * SECOND).bytes();
-    let ahead = rig.snapshot().devices[0].read_bytes - before - read;
+    let ahead = rig.readout().devices[0].read_bytes - before - read;
     assert!(ahead <= 2 << 20, "{ahead}");
 }
 
@@ -77,7 +77,7 @@ const ROOM_FOR_40: &str =
 fn a_reservation_made_at_run_time_is_admitted_survives_a_reload_and_ends() {
     let rig = Rig::new(Model::Hdd, ROOM_FOR_40);
     let governor = rig.fs.store().governor();
-    let booked = || rig.snapshot().booked_bytes_per_second / 1_000_000;
+    let booked = || rig.readout().booked_bytes_per_second / 1_000_000;
     let refusal = |class, rate: u64| {
         let ruling = set(governor, class, &format!("reserve={rate}MB/s"), None);
         ruling.unwrap_err().to_string()
@@ -131,11 +131,11 @@ fn a_file_is_booked_once_while_it_is_open_and_only_within_what_its_class_is_allo
     assert!(!open("a", &first).0, "above the reservation of its class");
     let handles = [open("b", &first), open("b", &first)];
     assert!(handles.iter().all(|(has_rate, _)| *has_rate));
-    assert_eq!(rig.snapshot().booked_bytes_per_second, 30_000_000);
+    assert_eq!(rig.readout().booked_bytes_per_second, 30_000_000);
     assert!(!open("default", &second).0, "above the capacity");
     drop(handles);
     assert!(open("default", &second).0);
-    assert_eq!(rig.snapshot().booked_bytes_per_second, 10_000_000);
+    assert_eq!(rig.readout().booked_bytes_per_second, 10_000_000);
 }
 
 #[test]
@@ -145,7 +145,7 @@ fn fallocate_puts_a_write_rate_to_admission_control_as_a_write_does() {
     let pass = rig.pass("b");
     let punch = rig.fs.allocate(&pass, &file, 1, 9000, Allocation::Punch);
     rig.runtime.block_on(punch).unwrap();
-    assert_eq!(rig.snapshot().booked_bytes_per_second, 30_000_000);
+    assert_eq!(rig.readout().booked_bytes_per_second, 30_000_000);
 }
 
 #[test]
@@ -158,7 +158,7 @@ fn the_stats_tell_a_missed_reservation_from_one_that_is_met_or_unused() {
     let rig = Rig::new(Model::Hdd, &class_file("30MB/s"));
     let (reserved, _) = (rig.writers("a", 1), rig.writers("default", 1));
     let states = || -> Vec<_> {
-        let reservations = rig.snapshot().reservations.into_iter();
+        let reservations = rig.readout().reservations.into_iter();
         reservations
             .map(|reserved| (reserved.class, reserved.met, reserved.missed_seconds > 1.0))
             .collect()
@@ -177,6 +177,6 @@ fn the_stats_tell_a_missed_reservation_from_one_that_is_met_or_unused() {
         states().contains(&("a".into(), false, true))
             && states().contains(&("idle".into(), true, false)),
         "{:?}",
-        rig.snapshot().reservations
+        rig.readout().reservations
     );
 }

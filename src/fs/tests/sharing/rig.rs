@@ -11,7 +11,7 @@ use crate::device::{Device, Model, SimulatedDevice};
 use crate::fs::*;
 use crate::governor::{Governor, Ruling};
 use crate::runtime::{Runtime, SECOND};
-use crate::stats::Snapshot;
+use crate::stats::Readout;
 use crate::store::{self, OpenOptions, Payload, Store};
 use crate::throttle::Pass;
 
@@ -111,8 +111,8 @@ impl Rig {
         (self.fs.store().governor()).reconfigure(Arc::new(classes(class_file)))
     }
 
-    pub fn snapshot(&self) -> Snapshot {
-        self.fs.store().snapshot()
+    pub fn readout(&self) -> Readout {
+        self.fs.store().readout()
     }
 
     /// A file of `len` zeros, which a simulated device keeps in no memory.

@@ -51,7 +51,7 @@ fn a_committer_hardly_waits_for_a_snapshot_that_waits_for_a_slow_class() {
                     .await
                     .unwrap();
             }
-            assert!(rig.snapshot().classes["low"].dirty_bytes >= 7 << 20);
+            assert!(rig.readout().classes["low"].dirty_bytes >= 7 << 20);
             let began = rig.runtime.now();
             fs.take_snapshot("then").await.unwrap();
             began
@@ -84,7 +84,7 @@ fn shares_hold_beside_reads_of_a_snapshot_which_count_as_the_readers() {
     let contest = rig.contest(Work::Commit, 1, || {
         rig.start("low", Work::Read, vec![table.unwrap(); 2])
     });
-    let charged = rig.snapshot().classes["low"].totals.read_bytes;
+    let charged = rig.readout().classes["low"].totals.read_bytes;
     assert!(
         contest.kept_percent >= LEAST_KEPT_PERCENT && contest.low.rate() > 5.0,
         "{contest}"

@@ -57,7 +57,7 @@ fn shares_hold_beside_the_rewriting_of_a_table() {
     let mut figures = Figures::default();
     for work in [Work::Commit, Work::LoneRead] {
         let rig = Rig::new(Model::Drive, "class.high.weight = 40");
-        let moving_seconds = || rig.snapshot().classes["maintenance"].totals.device_seconds;
+        let moving_seconds = || rig.readout().classes["maintenance"].totals.device_seconds;
         let table = rig.file(2 * LARGE_FILE_BYTES);
         let contest = rig.contest(work, 1, || {
             update(&rig, &table);

@@ -11,13 +11,11 @@
 use super::targets::Targets;
 use crate::config::{ClassId, Config};
 use crate::qos::policy::{Choice, Served};
-use crate::qos::{Action, Load, Promise, Queued};
-use crate::runtime::{MILLISECOND, Nanos, SECOND};
+use crate::qos::{Action, IMPATIENCE_MEMORY, Load, Promise, Queued};
+use crate::runtime::{MILLISECOND, Nanos};
 
 /// For this long after a commit, its class is expected to make another.
 const COMMIT_MEMORY: Nanos = 250 * MILLISECOND;
-/// For this long after an impatient request, the device's cache is kept small for the next.
-const IMPATIENCE_MEMORY: Nanos = 2 * SECOND;
 /// Less cached time than this is not worth a flush.
 const TRIFLING_CACHED_TIME: Nanos = MILLISECOND;
 

@@ -53,7 +53,7 @@ fn listing(mount: &Mount) -> String {
     let found = tops.map(|(path, top)| mount.run(walk_below(&mount.fs, path, top)));
     let mut text: String = found.into_iter().flatten().map(line).collect();
     mount.run(mount.store().wait_for_reaper()).unwrap();
-    let mut usage = mount.store().snapshot().usage;
+    let mut usage = mount.store().readout().usage;
     usage.retain(|class, usage| usage.files > 0 && class != UNOWNED);
     for (class, usage) in usage {
         text += &format!(

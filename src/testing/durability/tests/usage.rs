@@ -77,7 +77,7 @@ fn fill(mount: &Mount, class: &str, path: &str) -> (u64, store::Error) {
 }
 
 fn usage(mount: &Mount, class: &str) -> ClassUsage {
-    mount.store().snapshot().usage.remove(class).expect(class)
+    mount.store().readout().usage.remove(class).expect(class)
 }
 
 fn used(mount: &Mount, class: &str) -> (u64, u64) {
@@ -205,7 +205,7 @@ fn limits_nest_and_one_line_gives_each_user_a_quota() {
     assert_eq!(sizes, [2 * MIB, MIB / 2, 2 * MIB, MIB / 2]);
     create(&mount, "people/70001", "/fifth").unwrap();
     assert!(is_over_quota(create(&mount, "people/70005", "/sixth")));
-    assert!(!mount.store().snapshot().usage.contains_key("people/70005"));
+    assert!(!mount.store().readout().usage.contains_key("people/70005"));
     mount.close().unwrap();
 
     // The users come in another order, and so get other slots.
@@ -331,7 +331,7 @@ fn files_of_format_1_and_of_a_class_that_is_gone_have_no_limits_until_they_are_a
             (assigned.unwrap().files, used(&mount, "new")),
             (files, total)
         );
-        assert!(!mount.store().snapshot().usage.contains_key(from));
+        assert!(!mount.store().readout().usage.contains_key(from));
     }
     assert!(is_over_quota(write(&mount, "default", "/upgraded", MIB, 1)));
     assert_no_leak(&machine, mount);

@@ -16,11 +16,11 @@ pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 // Each type defaults what is missing, so that `top` can read a daemon of another version.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Snapshot {
+pub struct Readout {
     /// That of the daemon.
     pub version: String,
     #[serde(flatten)]
-    pub daemon: DaemonSnapshot,
+    pub daemon: DaemonReadout,
     pub policy: String,
     pub uptime_seconds: f64,
     /// The number of the volume's on-disk format.
@@ -30,7 +30,7 @@ pub struct Snapshot {
     /// Why the volume turned read-only, if it has.
     pub read_only: Option<String>,
     pub cache_bytes: u64,
-    pub space: Option<SpaceSnapshot>,
+    pub space: Option<SpaceReadout>,
     /// Empty over a directory.
     pub usage: UsageReport,
     /// `None` unless the volume can have snapshots.
@@ -41,14 +41,14 @@ pub struct Snapshot {
     pub root_bytes_per_second: Option<u64>,
     pub capacity_bytes_per_second: Option<u64>,
     pub booked_bytes_per_second: u64,
-    pub reservations: Vec<ReservationSnapshot>,
-    pub classes: BTreeMap<String, ClassSnapshot>,
-    pub devices: Vec<DeviceSnapshot>,
+    pub reservations: Vec<ReservationReadout>,
+    pub classes: BTreeMap<String, ClassReadout>,
+    pub devices: Vec<DeviceReadout>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct ClassSnapshot {
+pub struct ClassReadout {
     pub weight: u32,
     pub parent: Option<String>,
     /// Whether it is a child that `each` has made.
@@ -56,15 +56,15 @@ pub struct ClassSnapshot {
     /// The amounts per second that are in force, by their keys.
     pub limits: BTreeMap<String, u64>,
     /// The keys that were set at run time.
-    pub overrides: BTreeMap<String, OverrideSnapshot>,
-    pub each: Option<Box<EachSnapshot>>,
+    pub overrides: BTreeMap<String, OverrideReadout>,
+    pub each: Option<Box<EachReadout>>,
     /// Of its own calls, and not its children's.
     #[serde(flatten)]
     pub totals: Totals,
     /// The sum of `waited_seconds`.
     pub throttled_seconds: f64,
     /// `None` if it has done nothing lately.
-    pub recent: Option<Box<RecentSnapshot>>,
+    pub recent: Option<Box<RecentReadout>>,
     pub queued: u64,
     /// For how long it has had requests queued at the devices, none of which was taken.
     pub unserved_seconds: f64,
@@ -75,7 +75,7 @@ pub struct ClassSnapshot {
     /// What the class has on the fast tier.
     pub fast_bytes: u64,
     /// The busiest first.
-    pub processes: Vec<ProcessSnapshot>,
+    pub processes: Vec<ProcessReadout>,
     /// In the metrics, it is counted with the other children of its parent that have no series.
     #[serde(skip)]
     pub is_unlisted: bool,
@@ -84,18 +84,18 @@ pub struct ClassSnapshot {
 /// What has happened to the daemon since the mount.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct DaemonSnapshot {
+pub struct DaemonReadout {
     /// Whether the file that the daemon was started from has been replaced or removed.
     pub binary_replaced: bool,
     /// How many names in the class file stand for nobody.
     pub missing_accounts: usize,
-    pub last_reload: Option<EventSnapshot>,
-    pub last_scrub: Option<EventSnapshot>,
+    pub last_reload: Option<EventReadout>,
+    pub last_scrub: Option<EventReadout>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct EventSnapshot {
+pub struct EventReadout {
     /// When it ended.
     pub unix_seconds: u64,
     pub successful: bool,
@@ -106,7 +106,7 @@ pub struct EventSnapshot {
 /// The automatic children of one class.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct EachSnapshot {
+pub struct EachReadout {
     pub by: String,
     pub weight: u32,
     pub limits: BTreeMap<String, u64>,
@@ -124,7 +124,7 @@ pub struct EachSnapshot {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct OverrideSnapshot {
+pub struct OverrideReadout {
     pub value: String,
     pub expires_in_seconds: Option<f64>,
 }
@@ -132,17 +132,17 @@ pub struct OverrideSnapshot {
 /// What a class did in the last `seconds`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct RecentSnapshot {
+pub struct RecentReadout {
     pub seconds: f64,
     #[serde(flatten)]
     pub totals: Totals,
-    pub last_limit: Option<LimitSnapshot>,
+    pub last_limit: Option<LimitReadout>,
 }
 
 /// A limit that a class has waited for.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct LimitSnapshot {
+pub struct LimitReadout {
     /// The ancestor that has it, unless the class itself does.
     pub class: Option<String>,
     pub key: String,
@@ -151,7 +151,7 @@ pub struct LimitSnapshot {
 /// The volume as `df` shows it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct SpaceSnapshot {
+pub struct SpaceReadout {
     pub size_bytes: u64,
     pub used_bytes: u64,
     pub available_bytes: u64,
@@ -160,7 +160,7 @@ pub struct SpaceSnapshot {
 /// One reserved rate of a class, or the rate of an open file.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct ReservationSnapshot {
+pub struct ReservationReadout {
     pub class: String,
     pub inode: Option<u64>,
     /// As the class file calls it, such as `reserve_iops` or `read_rate`.
@@ -182,7 +182,7 @@ pub struct Latency {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct ProcessSnapshot {
+pub struct ProcessReadout {
     pub pid: u32,
     pub uid: u32,
     pub name: String,
@@ -191,7 +191,7 @@ pub struct ProcessSnapshot {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct DeviceSnapshot {
+pub struct DeviceReadout {
     pub path: String,
     pub size_bytes: u64,
     /// With its part of the space that is set aside.
@@ -206,12 +206,12 @@ pub struct DeviceSnapshot {
     pub stalled_seconds: f64,
 }
 
-impl Snapshot {
+impl Readout {
     pub(crate) fn take(
         stats: &Stats,
         config: &Config,
         now: Nanos,
-        devices: Vec<DeviceSnapshot>,
+        devices: Vec<DeviceReadout>,
         read_only: Option<String>,
     ) -> Self {
         let classes = |retired| {
@@ -220,7 +220,7 @@ impl Snapshot {
             chosen.map(|(id, class)| {
                 (
                     class.name.clone(),
-                    ClassSnapshot::take(stats, id, config, now),
+                    ClassReadout::take(stats, id, config, now),
                 )
             })
         };
@@ -255,7 +255,7 @@ impl Snapshot {
     }
 }
 
-impl ClassSnapshot {
+impl ClassReadout {
     pub(crate) fn take(stats: &Stats, id: ClassId, config: &Config, now: Nanos) -> Self {
         let (counters, class) = (stats.class(id), config.class(id));
         let read = |gauge: &AtomicU64| gauge.load(Ordering::Relaxed);
@@ -267,14 +267,14 @@ impl ClassSnapshot {
         let last_limit = counters.last_limit.lock().and_then(|limit| {
             let owner = config.classes.get(limit.class.index())?;
             let in_each = if limit.is_of_each { "each." } else { "" };
-            Some(LimitSnapshot {
+            Some(LimitReadout {
                 class: (limit.class != id).then(|| owner.name.clone()),
                 key: format!("{in_each}limit{}", limit.ending),
             })
         });
         let recent = counters
             .recent_counts(now)
-            .map(|(counts, span)| RecentSnapshot {
+            .map(|(counts, span)| RecentReadout {
                 seconds: seconds(span),
                 totals: Totals::of(counts),
                 last_limit,
@@ -285,11 +285,11 @@ impl ClassSnapshot {
             automatic: class.role != Role::Ordinary,
             limits: class.limit.by_key("limit").collect(),
             each: class.each.as_ref().map(|each| {
-                EachSnapshot {
+                EachReadout {
                     by: each.by.to_string(),
                     weight: each.keys.weight,
                     limits: each.keys.limit.by_key("limit").collect(),
-                    ..EachSnapshot::default()
+                    ..EachReadout::default()
                 }
                 .into()
             }),

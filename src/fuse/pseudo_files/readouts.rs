@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 const MOST_BYTES: usize = 24 << 20;
 
 #[derive(Default)]
-pub struct Snapshots {
+pub struct Readouts {
     texts: Arc<Mutex<Texts>>,
     /// Making a text takes several times its size.
     making: tokio::sync::Mutex<()>,
@@ -33,7 +33,7 @@ pub struct Kept {
     number: u64,
 }
 
-impl Snapshots {
+impl Readouts {
     pub async fn make(&self, uid: u32, make: impl FnOnce() -> String) -> (Kept, Bytes) {
         let _one_at_a_time = self.making.lock().await;
         // With thousands of classes it takes a while, so it leaves the threads that serve requests.
@@ -93,9 +93,9 @@ mod tests {
 
     #[test]
     fn a_user_who_opens_without_end_loses_only_old_texts_of_its_own() {
-        let snapshots = Snapshots::default();
+        let readouts = Readouts::default();
         let open = |uid| {
-            let making = snapshots.make(uid, || " ".repeat(MOST_BYTES / 3));
+            let making = readouts.make(uid, || " ".repeat(MOST_BYTES / 3));
             futures_lite::future::block_on(making).0
         };
         let (others, greedy) = (open(1), [2; 5].map(open));
@@ -106,6 +106,6 @@ mod tests {
             [false, false, false, true, true]
         );
         drop((others, greedy));
-        assert_eq!(snapshots.texts.lock().bytes, 0);
+        assert_eq!(readouts.texts.lock().bytes, 0);
     }
 }

@@ -1,5 +1,9 @@
 //! What snapshots show, and what they cost in space and in I/O.
 
+mod costs;
+mod full;
+mod upkeep;
+
 use std::collections::BTreeSet;
 
 use super::*;
@@ -70,6 +74,17 @@ fn settled_bytes(mount: &Mount) -> u64 {
 fn requests(machine: &Machine) -> u64 {
     let counts = machine.devices[0].counts();
     counts.reads + counts.writes
+}
+
+/// A file whose even pages are in the snapshot `then` alone, and whose odd pages are shared with it.
+fn half_overwritten(mount: &Mount) -> Tree {
+    write_file(mount, "/file", 4 * MIB as usize, 1).unwrap();
+    take(mount, "then");
+    for offset in (0..4 * MIB).step_by(2 * PAGE as usize) {
+        overwrite(mount, "/file", offset, PAGE, offset).unwrap();
+    }
+    sync_all(mount);
+    tree_of(mount, "then")
 }
 
 fn is_no_space<T>(result: backend::Result<T>) -> bool {
@@ -236,134 +251,6 @@ fn what_a_snapshot_holds_alone_is_what_deleting_it_frees() {
 }
 
 #[test]
-fn on_a_full_volume_overwrites_are_refused_preallocated_space_is_not_and_deleting_works() {
-    let (machine, mount) = new_volume(32 * MIB);
-    write_file(&mount, "/table", 8 * MIB as usize, 1).unwrap();
-    write_file(&mount, "/reserved", 0, 0).unwrap();
-    let (of, how) = (
-        Target::Path("/reserved".into()),
-        Allocation::Reserve { keep_size: false },
-    );
-    apply(
-        &mount,
-        Operation::Allocate {
-            of,
-            offset: 0,
-            len: 4 * MIB,
-            how,
-        },
-    )
-    .unwrap();
-    fill(&mount, "/ballast", 2 * MIB);
-    take(&mount, "then");
-    let (then, mut table) = (tree_of(&mount, "then"), noise(1, 8 * MIB as usize));
-
-    // Every other page, so that each has an extent of its own.
-    let offsets = (0..8 * MIB).step_by(2 * PAGE as usize);
-    let accepted =
-        offsets.take_while(|offset| !is_no_space(overwrite(&mount, "/table", *offset, PAGE, 2)));
-    let accepted: Vec<_> = accepted.collect();
-    assert!((200..512).contains(&accepted.len()), "{}", accepted.len());
-    (accepted.iter()).for_each(|at| {
-        table[*at as usize..][..PAGE as usize].copy_from_slice(&noise(2, PAGE as usize))
-    });
-    // What has been written since the snapshot is not in it.
-    overwrite(&mount, "/table", 0, PAGE, 2).unwrap();
-    for page in 0..4 * MIB / PAGE {
-        overwrite(&mount, "/reserved", page * 7 % 1024 * PAGE, PAGE, 3).unwrap();
-    }
-    sync_all(&mount);
-
-    let machine = machine.after(Outage::PowerCut, &mut fastrand::Rng::with_seed(0));
-    let mount = machine.mount().unwrap();
-    assert!(tree(&mount).unwrap()["/table"].contents == table && tree_of(&mount, "then") == then);
-    remove_file(&mount, "/ballast");
-    assert!(is_no_space(overwrite(
-        &mount,
-        "/table",
-        4 * MIB,
-        2 * MIB,
-        4
-    )));
-    mount.run(mount.fs.delete_snapshot("then")).unwrap();
-    overwrite(&mount, "/table", 8 * MIB, 4 * MIB, 4).unwrap();
-    assert_no_leak(&machine, mount);
-}
-
-#[test]
-fn deletes_that_only_feed_a_snapshot_are_refused_while_the_snapshot_can_still_go() {
-    let (machine, mount) = new_volume(32 * MIB);
-    let names: Vec<_> = (0..1000).map(|index| format!("/{index:0200}")).collect();
-    (names.iter()).for_each(|path| write_file(&mount, path, 1, 0).unwrap());
-    take(&mount, "then");
-    fill(&mount, "/ballast", 0);
-    let refusal = mount.run(mount.fs.take_snapshot("more")).unwrap_err();
-    assert!(refusal.to_string().contains("too full"), "{refusal}");
-    let unlink = |path: &&String| {
-        !is_no_space(apply(
-            &mount,
-            Operation::Unlink {
-                path: path.to_string(),
-            },
-        ))
-    };
-    let removed = names.iter().take_while(unlink).count();
-    assert!((50..names.len()).contains(&removed), "{removed}");
-    assert_eq!(tree_of(&mount, "then").len(), 1 + names.len());
-    assert_no_leak(&machine, mount);
-}
-
-/// A full volume with a snapshot of a file in which each block has an extent of its own.
-fn full_with_scattered_file(blocks: u64) -> (Machine, Mount) {
-    let (machine, mount) = new_volume(64 * MIB);
-    write_file(&mount, "/scattered", 0, 0).unwrap();
-    (0..blocks).for_each(|at| overwrite(&mount, "/scattered", 2 * at * PAGE, PAGE, 1).unwrap());
-    take(&mount, "then");
-    fill(&mount, "/ballast", 0);
-    (machine, mount)
-}
-
-#[test]
-fn on_a_full_volume_a_range_that_a_snapshot_has_is_cleared_whole_or_not_at_all() {
-    const BLOCKS: u64 = 8000;
-    let (machine, mount) = full_with_scattered_file(BLOCKS);
-    let clear = |offset, len, how| {
-        let of = Target::Path("/scattered".into());
-        is_no_space(apply(
-            &mount,
-            Operation::Allocate {
-                of,
-                offset,
-                len,
-                how,
-            },
-        ))
-    };
-    let file = mount
-        .run(resolve(&mount.fs, &Pass::default(), "/scattered"))
-        .unwrap();
-    assert!(clear(0, 2 * BLOCKS * PAGE, Allocation::Punch));
-    assert!(clear(0, 100 * PAGE, Allocation::Zero { keep_size: true }));
-    assert_eq!(file.status().blocks, BLOCKS);
-    drop(file);
-    // Each of these has the snapshot keep a block.
-    let punched = (0..BLOCKS).take_while(|at| !clear(2 * at * PAGE, 100, Allocation::Punch));
-    assert!((50..500).contains(&punched.count()));
-    assert_no_leak(&machine, mount);
-}
-
-#[test]
-fn a_delete_that_lacked_the_room_goes_on_when_there_is_some() {
-    let (_machine, mount) = full_with_scattered_file(8000);
-    remove_file(&mount, "/scattered");
-    settled_bytes(&mount);
-    assert_eq!(mount.store().usage().objects, 3, "it had the room");
-    remove_file(&mount, "/ballast");
-    (0..2).for_each(|_| _ = settled_bytes(&mount));
-    assert_eq!(mount.store().usage().objects, 1);
-}
-
-#[test]
 fn a_snapshot_reads_the_same_while_commits_split_the_extent_under_the_reader() {
     let (machine, mount) = new_volume(64 * MIB);
     write_file(&mount, "/file", 0, 0).unwrap();
@@ -394,167 +281,6 @@ fn a_snapshot_reads_the_same_while_commits_split_the_extent_under_the_reader() {
         }
     }));
     assert_no_leak(&machine, mount);
-}
-
-#[test]
-fn taking_and_deleting_cost_no_more_for_more_files_or_for_what_others_hold() {
-    let io = |files: u64| {
-        let (machine, mount) = new_volume(1 << 30);
-        let paths = || (0..files).map(|index| format!("/{index:0200}"));
-        paths().for_each(|path| write_file(&mount, &path, 1, 0).unwrap());
-        write_file(&mount, "/file", 1, 0).unwrap();
-        take(&mount, "older");
-        take(&mount, "middle");
-        paths()
-            .skip(files as usize / 2)
-            .for_each(|path| remove_file(&mount, &path));
-        mount.close().unwrap();
-        let mount = machine.mount().unwrap();
-        let before = requests(&machine);
-        take(&mount, "newer");
-        let taken = requests(&machine);
-        delete(&mount, "middle");
-        (taken - before, requests(&machine) - taken)
-    };
-    let (few, many) = (io(2), io(3000));
-    assert!(
-        few.0 == 1 && many.0 == 1 && many.1 <= few.1 + 4,
-        "{few:?}, {many:?}"
-    );
-}
-
-#[test]
-fn a_thousand_snapshots_add_little_to_a_mount_or_a_commit_and_each_can_be_read() {
-    let io = |snapshots: u64| {
-        let (machine, mount) = new_volume(256 * MIB);
-        write_file(&mount, "/file", MIB as usize, 0).unwrap();
-        for number in 1..=snapshots {
-            overwrite(&mount, "/file", 0, PAGE, number).unwrap();
-            take(&mount, &number.to_string());
-        }
-        mount.close().unwrap();
-        let before = requests(&machine);
-        let mount = machine.mount().unwrap();
-        let mounted = requests(&machine);
-        for page in 0..100 {
-            overwrite(&mount, "/file", page * PAGE, PAGE, 0).unwrap();
-            sync_file(&mount, "/file").unwrap();
-        }
-        let committed = requests(&machine);
-        for number in (1..=snapshots).step_by(111) {
-            let file = FileSystem::file(inode_in(&mount, &number.to_string(), &["file"]).unwrap());
-            let page = mount.run(mount.fs.read(&Pass::default(), &file, 0, PAGE as usize));
-            assert!(page.unwrap() == noise(number, PAGE as usize));
-        }
-        assert_no_leak(&machine, mount);
-        (mounted - before, committed - mounted)
-    };
-    let (none, many) = (io(0), io(1000));
-    assert!(
-        many.0 <= none.0 + 10 && many.1 <= none.1 + 3,
-        "{none:?}, {many:?}"
-    );
-}
-
-/// A file whose even pages are in the snapshot `then` alone, and whose odd pages are shared with it.
-fn half_overwritten(mount: &Mount) -> Tree {
-    write_file(mount, "/file", 4 * MIB as usize, 1).unwrap();
-    take(mount, "then");
-    for offset in (0..4 * MIB).step_by(2 * PAGE as usize) {
-        overwrite(mount, "/file", offset, PAGE, offset).unwrap();
-    }
-    sync_all(mount);
-    tree_of(mount, "then")
-}
-
-#[test]
-fn defragmenting_and_removing_a_device_move_shared_blocks_and_multiply_none() {
-    let machine = Machine::holding([Media::new(32 * MIB), Media::new(32 * MIB)]);
-    machine.format([Tier::Slow, Tier::Slow]);
-    let mount = machine.mount().unwrap();
-    let (then, store) = (half_overwritten(&mount), mount.store());
-    let (now, granted, allocated) = (
-        tree(&mount).unwrap(),
-        store.granted_bytes(),
-        settled_bytes(&mount),
-    );
-    let done = mount.run(mount.fs.defragment(InodeId::ROOT, true, &|_| true));
-    assert_eq!(done.unwrap().rewritten_files, 1);
-    assert!(settled_bytes(&mount) <= allocated + (64 << 10) && store.granted_bytes() == granted);
-
-    let mut machine = machine;
-    let added = machine.plug_in(Media::new(32 * MIB));
-    mount.run(store.add_device(added, Tier::Slow)).unwrap();
-    for name in ["disk0", "disk1"] {
-        mount.run(store.remove_device(name, |_, _| true)).unwrap();
-    }
-    assert!(settled_bytes(&mount) <= allocated + (64 << 10) && store.granted_bytes() == granted);
-    machine.unplug_all_but_members_of(store);
-    mount.close().unwrap();
-    let mount = machine.mount().unwrap();
-    assert!(tree(&mount).unwrap() == now && tree_of(&mount, "then") == then);
-    assert_eq!(exclusive_bytes(&mount), [2 * MIB]);
-    assert_no_leak(&machine, mount);
-}
-
-#[test]
-fn data_that_only_snapshots_have_leaves_the_fast_tier_when_its_room_is_needed() {
-    let machine = Machine::holding([Media::new(32 * MIB), Media::new(128 * MIB)]);
-    machine.format([Tier::Fast, Tier::Slow]);
-    let config = crate::config::Config::parse("class.default.tier = 'fast'").unwrap();
-    let mount = Mount::new(0, machine.as_devices(), config.into(), Default::default()).unwrap();
-    write_file(&mount, "/file", 0, 0).unwrap();
-    for round in 0..5 {
-        (0..8).for_each(|at| overwrite(&mount, "/file", at * MIB, MIB, round).unwrap());
-        take(&mount, &round.to_string());
-    }
-    let fast_bytes = || mount.store().snapshot().classes["default"].fast_bytes;
-    let granted = mount.store().granted_bytes();
-    assert!(fast_bytes() < 4 * MIB, "the fast tier is not full");
-    for _ in 0..4 {
-        for offset in [0, 4 * MIB] {
-            let (from, len) = (Target::Path("/file".into()), PAGE as usize);
-            apply(&mount, Operation::Read { from, offset, len }).unwrap();
-        }
-        mount.run(mount.runtime.sleep(60 * SECOND));
-    }
-    assert_eq!(
-        (fast_bytes(), mount.store().granted_bytes()),
-        (8 * MIB, granted)
-    );
-    assert!(tree_of(&mount, "0")["/file"].contents[..MIB as usize] == noise(0, MIB as usize));
-    assert_no_leak(&machine, mount);
-}
-
-#[test]
-fn a_scrub_and_a_check_name_the_snapshot_that_has_damaged_data() {
-    let (machine, mount) = new_volume(32 * MIB);
-    let then = half_overwritten(&mount);
-    settled_bytes(&mount);
-    let (media, page) = (
-        machine.media().remove(0),
-        &then["/file"].contents[8192..][..4096],
-    );
-    let (offset, _) = media
-        .blocks()
-        .find(|(_, block)| block[..] == *page)
-        .unwrap();
-    machine.devices[0].alter(|media| media.flip_bit(offset, 0));
-    let damage = "damaged data: 4096 bytes at offset 8192";
-    let scrubbed = mount.run(mount.fs.scrub(&|_| true)).unwrap().remaining;
-    assert_eq!(scrubbed.len(), 1);
-    assert_eq!(
-        scrubbed[0].text,
-        format!("/.qosfs/snapshots/then/file: {damage}")
-    );
-    mount.close().unwrap();
-    let checked = fsck(machine.as_devices(), true).unwrap().remaining;
-    assert_eq!((checked.len(), checked[0].repair), (1, Repair::Impossible));
-    assert_eq!(
-        checked[0].text,
-        format!("/file: in the snapshot `then`: {damage}")
-    );
-    assert_no_leak(&machine, machine.mount().unwrap());
 }
 
 #[test]
