@@ -66,6 +66,7 @@ impl<'a> Edit<'a> {
     pub fn add_link(&mut self, inode: &Inode, place: Place) {
         let is_first = inode.status().attributes.links == 0;
         if !is_first {
+            self.transaction.charge_link(inode);
             self.transaction
                 .put(inode.id(), Table::Names, &place.key(), &[]);
         }

@@ -99,13 +99,13 @@ impl Committer {
     /// `old` is the record that was stored before, unless the object is new.
     fn book_usage(&self, record: &mut Record, old: Option<&ObjectRecord>, new: &ObjectRecord) {
         let (accounts, former) = (&self.accounts, old.map_or(new.owner, |old| old.owner));
-        let xattrs = [
-            old.map(Usage::of_xattrs).unwrap_or_default(),
-            Usage::of_xattrs(new),
+        let items = [
+            old.map(Usage::of_items).unwrap_or_default(),
+            Usage::of_items(new),
         ];
-        if (former, xattrs[0]) != (new.owner, xattrs[1]) {
-            accounts.add(new.owner, Names::default, xattrs[1]);
-            accounts.give_back(former, xattrs[0]);
+        if (former, items[0]) != (new.owner, items[1]) {
+            accounts.add(new.owner, Names::default, items[1]);
+            accounts.give_back(former, items[0]);
         }
         let mut before = old.map(Usage::of_object).unwrap_or_default();
         if former != new.owner {

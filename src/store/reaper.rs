@@ -27,7 +27,7 @@ const ITEMS_PER_STEP: usize = 256;
 const BYTES_PER_STEP: usize = 192 << 10;
 const DYING: Usage = Usage {
     blocks: 0,
-    xattr_blocks: 0,
+    item_blocks: 0,
     files: 0,
     dying_files: 1,
 };
@@ -274,7 +274,7 @@ impl Reaper {
         }
         let mut usage = Usage::of(blocks, 0);
         if is_last {
-            usage = Usage::of(blocks, 1) + Usage::of_xattrs(record);
+            usage = Usage::of(blocks, 1) + Usage::of_items(record);
             draft.record.delete(&key::record(object));
             draft.record.delete(&key::chore(object));
             draft.record.count(-1, 0);

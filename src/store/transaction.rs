@@ -14,7 +14,7 @@ use super::handle::{Handles, Object};
 use super::journal::{Journal, Origin};
 use super::layout::era::Era;
 use super::layout::key::{self, Table};
-use super::layout::object::{Attributes, ObjectId};
+use super::layout::object::{Attributes, LINK_BYTES, ObjectId};
 use super::objects::Presence;
 use super::reaper::Reaper;
 use super::room::Room;
@@ -43,8 +43,8 @@ pub struct Transaction<'a> {
     /// An object that loses its last link here dies no sooner than the commit.
     kept_alive: Vec<Object>,
     new_objects: u64,
-    /// The one object whose xattrs grow, and by how many bytes.
-    more_xattrs: Option<Box<(Object, u64)>>,
+    /// The one object whose xattrs or hard links grow, and by how many bytes.
+    more_items: Option<Box<(Object, u64)>>,
 }
 
 impl Transactions {
@@ -89,7 +89,7 @@ impl Transactions {
             caller: Some(pass),
             kept_alive: Vec::new(),
             new_objects: 0,
-            more_xattrs: None,
+            more_items: None,
         })
     }
 }
@@ -130,15 +130,22 @@ impl<'a> Transaction<'a> {
     /// its owner to its limit for that.
     pub fn resize_xattrs(&mut self, object: &Object, [old_bytes, new_bytes]: [u64; 2]) {
         if new_bytes > old_bytes {
-            let more = self
-                .more_xattrs
-                .get_or_insert_with(|| (object.clone(), 0).into());
-            more.1 += new_bytes - old_bytes;
+            self.charge_items(object, new_bytes - old_bytes);
         }
         self.update(object, move |attributes| {
             let others = attributes.xattr_bytes.saturating_sub(old_bytes);
             attributes.xattr_bytes = others.saturating_add(new_bytes);
         });
+    }
+
+    /// The object gets a further name. The commit holds its owner to its limit for that.
+    pub fn charge_link(&mut self, object: &Object) {
+        self.charge_items(object, LINK_BYTES);
+    }
+
+    fn charge_items(&mut self, object: &Object, bytes: u64) {
+        let more = (self.more_items).get_or_insert_with(|| (object.clone(), 0).into());
+        more.1 += bytes;
     }
 
     /// Keeps the measurements of the volume's devices, which fit in one item.
@@ -206,10 +213,10 @@ impl<'a> Transaction<'a> {
                 }
             }
         }
-        let mut _for_xattrs = None;
-        if let Some((object, bytes)) = self.more_xattrs.as_deref() {
+        let mut _for_items = None;
+        if let Some((object, bytes)) = self.more_items.as_deref() {
             let record = object.resident.state.lock().record;
-            let usage = Usage::of(record.xattr_blocks(*bytes) - record.xattr_blocks(0), 0);
+            let usage = Usage::of(record.item_blocks(*bytes) - record.item_blocks(0), 0);
             let charged = async move {
                 source
                     .committer
@@ -217,7 +224,7 @@ impl<'a> Transaction<'a> {
                     .charge(record.owner, &Names::default(), usage)
                     .await
             };
-            _for_xattrs = Some(Box::pin(charged).await?);
+            _for_items = Some(Box::pin(charged).await?);
         }
         loop {
             let (era, mut _bequeathed) = (only_in.unwrap_or(source.committer.catalog.era()), None);

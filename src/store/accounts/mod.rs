@@ -66,7 +66,7 @@ impl Accounts {
         );
         let (held, owned) = (Usage::of(catalog.clock().held_blocks, 0), records.iter());
         let data_of =
-            |usage: &Usage| Usage::of(usage.blocks.saturating_sub(usage.xattr_blocks), usage.files);
+            |usage: &Usage| Usage::of(usage.blocks.saturating_sub(usage.item_blocks), usage.files);
         let unowned = owned.fold(all - held, |rest, (_, _, usage)| rest - data_of(usage));
         records.push((ClassKey::NOBODY, Names::default(), unowned));
         accounts.with_ledger(|ledger| {

@@ -50,9 +50,9 @@ async fn roll_back_open(
     let deleted: Vec<_> = ready.map(|it| it.name.clone()).collect();
     if let Some(next) = deleted.first().filter(|_| !force) {
         return Err(Error::Unusable(format!(
-            "there are later snapshots, {} from `{}` on; add --force to delete them",
-            deleted.len(),
-            printable(next)
+            "`{}` is a later snapshot; add --force to delete it and any after it, {} in all",
+            printable(next),
+            deleted.len()
         )));
     }
     examine(survey, watcher, false).await?;

@@ -138,7 +138,7 @@ impl Survey {
         };
         implied_keys(id, &record).for_each(|key| self.items.put(&key, &[]));
         self.items.put(&key::record(id), &record.encode());
-        let [before, after] = [old.unwrap_or_default(), record].map(|it| Usage::of_xattrs(&it));
+        let [before, after] = [old.unwrap_or_default(), record].map(|it| Usage::of_items(&it));
         let key = Usage::key(record.owner);
         if before != after
             && let Some(stored) = self.items.get(&key).await?

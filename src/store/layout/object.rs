@@ -5,13 +5,16 @@ use bytes::{Buf, BufMut};
 use super::era::Era;
 /// An object is one file, and has its id. Ids are never reused within a volume.
 pub use crate::backend::InodeId as ObjectId;
+use crate::backend::Kind;
 pub use crate::backend::{MAX_FILE_BYTES as MAX_OBJECT_BYTES, Timestamp};
 use crate::config::Tier;
 use crate::store::error::{Error, Result};
 
 const ENCODED_BYTES: usize = 158;
 /// So many bytes of items take a block's worth of the volume.
-const XATTR_BYTES_PER_BLOCK: u64 = 512;
+const ITEM_BYTES_PER_BLOCK: u64 = 512;
+/// What the items of a hard link count as. They take from 130 to 640, by the length of the name.
+pub const LINK_BYTES: u64 = 256;
 
 /// What the file system keeps in an object's record. The store sets `modified` and `changed` when
 /// data changes, and deletes an object, with all its items, once it has no links and no handles.
@@ -182,12 +185,18 @@ impl ObjectRecord {
         })
     }
 
-    /// What the object's xattrs count as against its owner, with `more_bytes` of them. A few are free.
-    pub fn xattr_blocks(&self, more_bytes: u64) -> u64 {
-        match self.owner {
-            ClassKey::NOBODY => 0,
-            _ => self.attributes.xattr_bytes.saturating_add(more_bytes) / XATTR_BYTES_PER_BLOCK,
-        }
+    /// What the object's xattrs and hard links count as against its owner, with `more_bytes` of
+    /// them. A few are free.
+    pub fn item_blocks(&self, more_bytes: u64) -> u64 {
+        let attributes = &self.attributes;
+        let further_names = match Kind::from_mode(attributes.mode) {
+            _ if self.owner == ClassKey::NOBODY => return 0,
+            Some(Kind::Directory) => 0,
+            _ => u64::from(attributes.links.saturating_sub(1)),
+        };
+        let bytes =
+            (attributes.xattr_bytes).saturating_add(further_names * LINK_BYTES + more_bytes);
+        bytes / ITEM_BYTES_PER_BLOCK
     }
 
     /// Whether the record needs a chore beside it.

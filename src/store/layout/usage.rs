@@ -17,8 +17,8 @@ pub const MOST_USAGE_BYTES: usize = 1100;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
     pub blocks: u64,
-    /// Those of the blocks that stand for xattrs.
-    pub xattr_blocks: u64,
+    /// Those of the blocks that stand for xattrs and hard links.
+    pub item_blocks: u64,
     pub files: u64,
     /// Those of the files that are being deleted. It is not stored.
     pub dying_files: u64,
@@ -43,17 +43,17 @@ impl Usage {
         }
     }
 
-    pub fn of_xattrs(record: &ObjectRecord) -> Self {
-        let xattr_blocks = record.xattr_blocks(0);
+    pub fn of_items(record: &ObjectRecord) -> Self {
+        let item_blocks = record.item_blocks(0);
         Self {
-            xattr_blocks,
-            ..Self::of(xattr_blocks, 0)
+            item_blocks,
+            ..Self::of(item_blocks, 0)
         }
     }
 
     /// All that is stored of an object.
     pub fn of_object(record: &ObjectRecord) -> Self {
-        Self::of(record.blocks, 1) + Self::of_xattrs(record)
+        Self::of(record.blocks, 1) + Self::of_items(record)
     }
 
     pub fn key(class: ClassKey) -> Key {
@@ -63,7 +63,7 @@ impl Usage {
     pub fn encode(self, Names { name, label }: &Names) -> Vec<u8> {
         let [name, label] = [name, label].map(|it| &it[..it.floor_char_boundary(MAX_NAME_BYTES)]);
         let mut bytes = Vec::with_capacity(size_of::<Self>() + name.len() + label.len());
-        for field in [self.blocks, self.xattr_blocks, self.files] {
+        for field in [self.blocks, self.item_blocks, self.files] {
             bytes.put_u64_le(field);
         }
         bytes.put_u16_le(name.len() as u16);
@@ -77,7 +77,7 @@ impl Usage {
             let mut field = || value.try_get_u64_le().ok();
             let usage = Self {
                 blocks: field()?,
-                xattr_blocks: field()?,
+                item_blocks: field()?,
                 files: field()?,
                 dying_files: 0,
             };
@@ -93,7 +93,7 @@ impl Usage {
     fn zip(self, other: Self, operation: fn(u64, u64) -> u64) -> Self {
         Self {
             blocks: operation(self.blocks, other.blocks),
-            xattr_blocks: operation(self.xattr_blocks, other.xattr_blocks),
+            item_blocks: operation(self.item_blocks, other.item_blocks),
             files: operation(self.files, other.files),
             dying_files: operation(self.dying_files, other.dying_files),
         }

@@ -195,6 +195,26 @@ fn large_xattrs_count_as_the_space_that_they_take_and_small_ones_are_free() {
 }
 
 #[test]
+fn hard_links_count_as_space_so_that_they_cannot_fill_the_volume() {
+    let (machine, mount) = volume_with("class.small.limit_space = '16KiB'");
+    create(&mount, "small", "/file").unwrap();
+    let link = |number: u32| {
+        let (of, path) = (Target::Path("/file".into()), format!("/link{number}"));
+        apply_as(&mount, "small", Operation::Link { of, path })
+    };
+    link(1).unwrap();
+    assert_eq!(used(&mount, "small"), (0, 1));
+    (2..10).for_each(|number| link(number).unwrap());
+    assert!(is_over_quota(link(10)));
+    assert_eq!(used(&mount, "small"), (16 << 10, 1));
+    mount.close().unwrap();
+    assert_clean(machine.as_devices());
+    let mount = machine.mount().unwrap();
+    assert_eq!(used(&mount, "small"), (16 << 10, 1));
+    assert_no_leak(&machine, mount);
+}
+
+#[test]
 fn limits_nest_and_one_line_gives_each_user_a_quota() {
     let classes = "class.all.limit_space = '5MiB'
         class.people = { parent = 'all', limit_files = 5, each = { by = 'user', limit_space = '2MiB', limit_files = 3 } }

@@ -296,7 +296,7 @@ fn a_rollback_is_refused_before_later_snapshots_and_keeps_earlier_ones() {
 
     let (runtime, before) = (crate::runtime::Runtime::simulated(0), machine.media());
     for (name, expected) in [
-        ("second", "`third` on; add --force"),
+        ("second", "`third` is a later snapshot; add --force"),
         ("none", "no snapshot `none`"),
     ] {
         let refused = store::roll_back(
