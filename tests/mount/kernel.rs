@@ -209,7 +209,7 @@ fn the_pseudo_files_are_unlisted_and_cannot_be_changed() {
     let mount = volume.mount();
     assert_eq!(fs::read_dir(mount.dir()).unwrap().count(), 0);
     let listing = command("ls").arg(mount.path(".qosfs")).succeeds();
-    assert_eq!(listing, "control\nmetrics\nstats\nstats.json\n");
+    assert_eq!(listing, "control\nmetrics\nsnapshots\nstats\nstats.json\n");
     fs::create_dir(mount.path("other")).unwrap();
     let refusals = [
         fs::write(mount.path(".qosfs/stats"), "x"),
@@ -224,6 +224,7 @@ fn the_pseudo_files_are_unlisted_and_cannot_be_changed() {
         let kind = refusal.unwrap_err().kind();
         assert_eq!(kind, std::io::ErrorKind::PermissionDenied);
     }
+    fs::create_dir(mount.path(".qosfs/snapshots/new")).unwrap_err();
     fs::create_dir(mount.path("other/.qosfs")).unwrap();
 }
 
